@@ -1,0 +1,5 @@
+"""`python -m jaxpend`."""
+
+from .cli import main
+
+raise SystemExit(main())

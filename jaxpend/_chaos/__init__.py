@@ -1,0 +1,1 @@
+"""The rest of the portrait: manifolds, rotation numbers, Lyapunov exponents and basins."""

@@ -1,0 +1,85 @@
+"""Lyapunov exponents."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from .._core.checks import prepare
+from .._core.derivatives import isolated
+from .._core.inputs import as_count, as_scalar
+from .._core.status import Status, first_failure, report
+from .._core.system import System
+from .._integrate.settings import MAX_STEPS, TOL, Settings, Solver
+from .._integrate.solve import solve
+from .._maps.points import for_each_point
+from .birkhoff import bump
+
+
+def _spectrum(
+    x: Array, system: System, t0: Array, settings: Settings, count: int, skip: int, pieces: int
+) -> tuple:
+    def piece(carry: tuple, _: None) -> tuple[tuple, None]:
+        k, x, frame, total, weights, code = carry
+
+        def step(x: Array) -> tuple[Array, tuple]:
+            y, code = solve(system, x, t0, 1 / pieces, settings, shift=k % pieces / pieces)
+            return y, (y, code)
+
+        jacobian, (y, failure) = jax.jacfwd(step, has_aux=True)(x)
+        turned, r = jnp.linalg.qr(jacobian @ frame)
+        stretch = jnp.abs(jnp.diag(r))
+        is_lost = (k >= skip * pieces) & (
+            stretch.min() < 10 * settings.noise * jnp.maximum(1, stretch.max())
+        )
+        code = first_failure(
+            (code != 0, code), (failure != 0, failure), (is_lost, Status.UNRESOLVED)
+        )
+        weight = bump(k // pieces - skip, count)
+        new = y, turned, total + weight * jnp.log(jnp.where(weight > 0, stretch, 1))
+        # A point that has failed stays where it was, so that no NaN enters its neighbours' gradients.
+        x, frame, total = jax.tree.map(
+            lambda a, b: jnp.where(code == 0, a, b), new, (x, frame, total)
+        )
+        return (k + 1, x, frame, total, weights + weight, code), None
+
+    zero = jnp.zeros((), int)
+    start = zero, x, jnp.eye(len(x)), jnp.zeros(len(x)), jnp.zeros(()), zero
+    *_, total, weights, code = lax.scan(piece, start, length=(skip + count) * pieces)[0]
+    exponents = -jnp.sort(-total) * pieces / (weights * system.period)
+    return isolated(lambda a: a, exponents, code != 0), code
+
+
+def lyapunov(
+    system: System,
+    x: Any,
+    count: int,
+    t0: ArrayLike = 0.0,
+    skip: int = 0,
+    *,
+    pieces: int = 4,
+    tol: float = TOL,
+    solver: Solver = None,
+    max_steps: int = MAX_STEPS,
+    progress: bool = True,
+) -> Array:
+    """The Lyapunov exponents, largest first, per unit of time, with shape `(..., d)`.
+
+    Multiply by the forcing period for those of the stroboscopic map. They are weighted Birkhoff
+    averages over `count` periods, after `skip` periods, and take constant memory.
+
+    Args:
+        pieces: How often in a period the tangent vectors are made orthonormal again. A very
+            dissipative system needs more, and says so. The other options are those of `flow`.
+    """
+    system, x = prepare(system, x, batch=True)
+    counts = as_count(count, "count", 1), as_count(skip, "skip"), as_count(pieces, "pieces", 1)
+    args = system, as_scalar(t0, "t0"), Settings.checked(tol, solver, max_steps)
+    work = 4 * counts[2] * (counts[0] + counts[1])
+    exponents, code = for_each_point(
+        _spectrum, x, *args, static=counts, name="lyapunov", progress=progress, work=work
+    )
+    report("lyapunov", code)
+    return exponents

@@ -1,0 +1,1 @@
+"""One path follower, and the branches, bifurcations and curves that it traces."""

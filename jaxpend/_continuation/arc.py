@@ -1,0 +1,113 @@
+"""The stretch of a path between two points, and a polynomial model of it.
+
+Special points are located on the model and not by a root finder on the path, because at a branch
+point Newton's matrix is singular. The model also shows whether the two ends lie on one smooth
+path at all.
+"""
+
+import contextlib
+import dataclasses
+import functools
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from .path import Point, Rejected
+
+_NODES = -np.cos(np.pi * np.arange(10) / 9)
+_FIT = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
+_ACCURACY = 1e-9
+_MAX_SPLITS = 3
+
+
+def real_roots(coefficients: np.ndarray, lo: float = -1, hi: float = 1) -> list[float]:
+    """The roots of a Chebyshev series in [lo, hi], in order."""
+    roots = chebyshev.chebroots(
+        chebyshev.chebtrim(coefficients, 1e-15 * np.abs(coefficients).max())
+    )
+    return [float(r.real) for r in roots if not r.imag and lo - 1e-12 <= r.real <= hi + 1e-12]
+
+
+def evaluate(coefficients: np.ndarray, s: float) -> np.ndarray:
+    return np.cos(np.arange(len(coefficients)) * np.arccos(min(max(s, -1), 1))) @ coefficients
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Arc:
+    """From `a` to `b`. Its coordinate s runs from −1 to 1 along the chord."""
+
+    a: Point
+    b: Point
+
+    @functools.cached_property
+    def length(self) -> float:
+        return float(np.linalg.norm(self.b.w - self.a.w))
+
+    @functools.cached_property
+    def chord(self) -> np.ndarray:
+        return (self.b.w - self.a.w) / self.length
+
+    def point(self, s: float) -> Point:
+        """Corrected from the cubic through both ends and their tangents."""
+        a, b, u = self.a, self.b, (s + 1) / 2
+        bend_a, bend_b = (p.tangent / (p.tangent @ self.chord) - self.chord for p in (a, b))
+        bulge = self.length * u * (1 - u) * ((1 - u) * bend_a - u * bend_b)
+        return a.path.point(a.w + u * (b.w - a.w) + bulge, self.chord)
+
+    def models(self, splits: int = _MAX_SPLITS) -> list["Model"]:
+        """Models of consecutive parts of the arc, as many as it takes to be accurate."""
+        with contextlib.suppress(Rejected) if splits else contextlib.nullcontext():
+            if self._model.is_accurate or not splits:
+                return [self._model]
+        return [model for part in self._parts for model in part.models(splits - 1)]
+
+    @functools.cached_property
+    def _parts(self) -> tuple["Arc", "Arc"]:
+        """Cut off the middle, where an arc around a singular point is likely to have that point."""
+        try:
+            cut = self.point(-0.2)
+        except Rejected:
+            cut = self.point(0.3)
+        return Arc(self.a, cut), Arc(cut, self.b)
+
+    @functools.cached_property
+    def _model(self) -> "Model":
+        points = [self.a, *map(self.point, _NODES[1:-1]), self.b]
+        w, tests = _FIT @ [p.w - self.a.w for p in points], _FIT @ [p.tests for p in points]
+        noise = sorted(p.noise for p in points)[len(points) // 2]
+        tails = np.abs(w[-2:]).max(), np.abs(tests[-2:, 1:]).max() / max(1, np.abs(tests).max())
+        # Near a branch point the tangents are noisy, so folds are read from the positions.
+        tests[:, 0] = np.append(chebyshev.chebder(w[:, -1]), 0) * 2 / self.length
+        return Model(self, w, tests, noise, max(tails) <= _ACCURACY + noise)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Model:
+    """Chebyshev series in s of the position relative to the start of the arc, and of the tests."""
+
+    arc: Arc
+    shift: np.ndarray
+    tests: np.ndarray
+    noise: float
+    is_accurate: bool
+
+    def position(self, s: float) -> np.ndarray:
+        return self.arc.a.w + evaluate(self.shift, s)
+
+    def point(self, s: float, iterate: bool = True) -> Point:
+        return self.arc.a.path.point(self.position(s), self.arc.chord, iterate=iterate)
+
+    def passes(self, value: float) -> list[float]:
+        """Where the leading parameter has this value."""
+        series = self.shift[:, -1].copy()
+        series[0] += self.arc.a.w[-1] - value / self.arc.a.path.scale[-1]
+        return real_roots(series)
+
+    def point_at(self, s: float, value: float) -> Point:
+        """The point near `s` whose parameter is exactly `value`."""
+        path, w = self.arc.a.path, self.position(s)
+        w[-1] = value / path.scale[-1]
+        point = path.point(w, path.leading * (1 if evaluate(self.tests[:, 0], s) >= 0 else -1))
+        if np.abs(point.w - w).max() > 0.01 * self.arc.length + point.error:
+            raise Rejected()
+        return point

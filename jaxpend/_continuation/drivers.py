@@ -1,0 +1,207 @@
+"""Continuation of orbits and of their bifurcations."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._core.inputs import as_count, as_real, as_scalar, require_known
+from .._core.status import warn
+from .._orbits.orbit import Orbit, require_orbit
+from .._orbits.shooting import Cycle
+from .branch import Bifurcation, Branch, Curve
+from .detect import bifurcations
+from .equations import Form
+from .follow import MAX_POINTS, Trail, follow
+from .path import Path, Point, Rejected
+
+_STEP_OFF = 5e-3  # The longest first step from a bifurcation onto the branch that is born there.
+
+
+def _goal(system: Any, parameter: str, to: Any, bounds: Any) -> tuple[float, float, list[float]]:
+    """The checked start, target and bounds."""
+    require_known([parameter], system.params)
+    value = float(
+        as_scalar(system.params[parameter], f"A parameter to continue, like {parameter!r},")
+    )
+    to = float(as_scalar(to, "to"))
+    pair = as_real((-math.inf, math.inf) if bounds is None else bounds, "bounds")
+    if pair.shape != (2,) or not pair[0] < pair[1]:
+        raise ValueError(f"bounds must be (lo, hi) with lo < hi, got {bounds!r}.")
+    for what, number in (("The target to", to), (f"The start {parameter}", value)):
+        if not pair[0] <= number <= pair[1]:
+            raise ValueError(
+                f"{what} = {number:.10g} lies outside the bounds {bounds!r}. Widen them."
+            )
+    return value, to, pair.tolist()
+
+
+def _unit(value: float, to: float) -> float:
+    """The change of a parameter that counts as much as a change of the state by its own size."""
+    return min(max(abs(to - value), 0.01 * abs(value)), max(abs(value), 1)) or 1
+
+
+def _start(orbit: Orbit, form: Form, units: list[float], direction: float) -> Point:
+    path = Path.through(orbit.cycle, form, np.asarray(orbit.nodes), units)
+    try:
+        return path.start(
+            np.asarray(orbit.nodes), [orbit.system.params[k] for k in form.names], direction
+        )
+    except Rejected as rejection:
+        raise ValueError(
+            f"No single path in {form.names[-1]} leads through this orbit: {rejection.cause.message}. "
+            "At a branch point use switch_branch."
+        ) from None
+
+
+def _follow(
+    name: str,
+    start: Point,
+    to: float,
+    bounds: list[float],
+    max_points: int,
+    progress: bool,
+    **options: Any,
+) -> Trail:
+    trail = follow(
+        start,
+        to,
+        bounds,
+        max_points=as_count(max_points, "max_points", 1),
+        progress=progress,
+        **options,
+    )
+    if not trail.is_complete:
+        warn(f"{name} ended early: {trail.message}.")
+    return trail
+
+
+def continue_orbit(
+    orbit: Orbit,
+    parameter: str,
+    to: float,
+    bounds: Sequence[float] | None = None,
+    *,
+    max_points: int = MAX_POINTS,
+    progress: bool = True,
+) -> Branch:
+    """Follow `orbit` in a parameter, through folds, and locate its bifurcations.
+
+    The branch sets off toward `to`. It ends exactly there, at a bound, where it closes, or with a
+    `status` that says why it could not go on. It keeps the orbit's `t0`, `tol` and `solver`, and
+    adds segments where the orbit becomes very unstable.
+
+    Args:
+        bounds: `(lo, hi)` for the parameter, in case the branch turns back.
+        max_points: The most steps.
+    """
+    require_orbit(orbit, "continue_orbit")
+    value, to, bounds = _goal(orbit.system, parameter, to, bounds)
+    start = _start(orbit, Form((parameter,)), [_unit(value, to)], math.copysign(1, to - value))
+    trail = _follow("continue_orbit", start, to, bounds, max_points, progress)
+    return Branch(trail, bifurcations(trail.arcs))
+
+
+def _require_kind(bifurcation: Any, name: str, kinds: tuple[str, ...]) -> None:
+    if not isinstance(bifurcation, Bifurcation):
+        raise TypeError(f"{name} needs one of branch.bifurcations, got {bifurcation!r}.")
+    if bifurcation.kind not in kinds:
+        raise ValueError(f"{name} needs a {' or '.join(kinds)}, got a {bifurcation.kind}.")
+
+
+def _twice_round(cycle: Cycle, nodes: np.ndarray) -> tuple[Cycle, np.ndarray]:
+    """The same orbit with twice the period. A single segment stays single, to share its program."""
+    second = nodes + 2 * np.pi * cycle.winding
+    doubled = cycle._replace(m=2 * cycle.m, winding=2 * cycle.winding)
+    return doubled, nodes if len(nodes) == 1 else np.vstack([nodes, second])
+
+
+def _fork(bifurcation: Bifurcation, unit: float) -> tuple[Point, np.ndarray]:
+    """The bifurcation as a point of the new path, and the direction across the old one."""
+    old = bifurcation._point
+    cycle, nodes = old.path.form.split(old.path.cycle, old.z)
+    heading = bifurcation._heading * old.path.scale
+    if bifurcation.kind == "period-doubling":  # In twice the period it is a pitchfork.
+        cycle, nodes = _twice_round(cycle, nodes)
+        heading = np.append(np.resize(heading[:-1], nodes.size), heading[-1])
+    path = Path.through(cycle, old.path.form, nodes, [unit])
+    point = path.point(np.append(nodes, old.value) / path.scale, path.leading, iterate=False)
+    plane = np.linalg.svd(point.jacobian)[2][-2:]  # It holds the tangents of both branches.
+    a, b = plane @ (heading / path.scale)
+    across = (a * plane[1] - b * plane[0]) / math.hypot(a, b)
+    return point, across * np.sign(across[np.argmax(np.abs(across))])
+
+
+def _new_branch(bifurcation: Bifurcation, unit: float) -> tuple[Point, np.ndarray, float]:
+    """The start of the new branch, its tangent, and a length over which it is nearly straight."""
+    step = _STEP_OFF
+    while step > 1e-7:
+        fork, across = _fork(bifurcation, unit)
+        try:
+            a, b = (fork.path.point(fork.w + step * way, way) for way in (across, -across))
+        except Rejected:
+            step /= 8
+            continue
+        secant = a.w - b.w
+        bend = abs(a.w[-1] + b.w[-1] - 2 * fork.w[-1]) / np.linalg.norm(secant)
+        if np.abs(np.arcsinh(a.polynomial) - np.arcsinh(fork.polynomial)).max() > 0.03:
+            step /= 4
+        elif bend > 0.03:  # A narrow parabola, which a larger unit for the parameter opens up.
+            unit *= bend / 0.01
+        else:
+            return fork, secant / np.linalg.norm(secant), step
+    raise ValueError(f"No single branch is born at {bifurcation}: it is degenerate.")
+
+
+def switch_branch(
+    bifurcation: Bifurcation,
+    to: float,
+    bounds: Sequence[float] | None = None,
+    *,
+    other_side: bool = False,
+    max_points: int = MAX_POINTS,
+    progress: bool = True,
+) -> Branch:
+    """The branch that is born at a period doubling, with twice the period, or at a branch point.
+
+    It sets off on whichever side of the bifurcation it exists, and toward `to` if on both.
+
+    Args:
+        other_side: Take the other half of the new branch, such as a pitchfork's mirror image.
+            The other arguments are those of `continue_orbit`.
+    """
+    _require_kind(bifurcation, "switch_branch", ("period-doubling", "branch-point"))
+    value, to, bounds = _goal(bifurcation.orbit.system, bifurcation.parameter, to, bounds)
+    fork, tangent, step = _new_branch(bifurcation, _unit(value, to))
+    is_away = tangent[-1] * math.copysign(1, to - value) < -0.01
+    tangent = -tangent if is_away != other_side else tangent
+    start = dataclasses.replace(fork, tangent=tangent, error=math.inf)  # Its tests have no sign.
+    trail = _follow("switch_branch", start, to, bounds, max_points, progress, step=2 * step)
+    trail.start = dataclasses.replace(start, error=float(bifurcation.orbit.error))
+    return Branch(trail, bifurcations(trail.arcs))
+
+
+def continue_bifurcation(
+    bifurcation: Bifurcation,
+    parameter: str,
+    to: float,
+    bounds: Sequence[float] | None = None,
+    *,
+    max_points: int = MAX_POINTS,
+    progress: bool = True,
+) -> Curve:
+    """Follow a fold, period doubling or torus point as a second parameter changes.
+
+    The parameter of its branch is free, and `to` and `bounds` apply to the second one. The curve
+    passes cusps and turning points. The other arguments are those of `continue_orbit`.
+    """
+    _require_kind(bifurcation, "continue_bifurcation", ("fold", "period-doubling", "torus"))
+    if parameter == bifurcation.parameter:
+        raise ValueError(f"The second parameter must differ from the branch's own, {parameter!r}.")
+    value, to, bounds = _goal(bifurcation.orbit.system, parameter, to, bounds)
+    form = Form((bifurcation.parameter, parameter), bifurcation.kind)
+    units = [bifurcation._point.path.scale[-1], _unit(value, to)]
+    start = _start(bifurcation.orbit, form, units, math.copysign(1, to - value))
+    return Curve(_follow("continue_bifurcation", start, to, bounds, max_points, progress))

@@ -1,0 +1,171 @@
+"""The one path follower: pseudo-arclength continuation with step control."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.parallel import progress_bar
+from .._core.status import Status
+from .arc import Arc, real_roots
+from .path import Point, Rejected, reformulated
+
+MAX_POINTS = 2000
+_FIRST_STEP, _MIN_STEP, _MAX_STEP = 0.02, 1e-9, 0.15  # In the units of the path.
+_TURN = 0.2  # The angle, in radians, by which the tangent should turn in a step.
+_SWING = 0.3  # The same for the change of the multipliers; see `_strain`.
+
+
+@dataclasses.dataclass
+class Trail:
+    """The arcs of a path so far, and why it ended. `cause` is what stopped a path that stalled."""
+
+    start: Point
+    arcs: list[Arc] = dataclasses.field(default_factory=list)
+    status: Status = Status.MAX_POINTS
+    cause: Status | None = None
+
+    @property
+    def end(self) -> Point:
+        return self.arcs[-1].b if self.arcs else self.start
+
+    @property
+    def is_complete(self) -> bool:
+        return self.status in (Status.SUCCESS, Status.BOUND, Status.CLOSED)
+
+    @property
+    def message(self) -> str:
+        what = "reached the target" if self.status == Status.SUCCESS else self.status.message
+        why = f" ({self.cause.message})" if self.cause not in (None, self.status) else ""
+        return f"{what} at {self.end.path.form.names[-1]} = {self.end.value:.10g}{why}"
+
+
+class _Ending(NamedTuple):
+    s: float
+    status: Status
+    value: float | None = None
+
+
+def _strain(arc: Arc) -> float:
+    """How demanding a step was; 1 is as intended.
+
+    It counts the turn of the tangent against the chord, which is large after a jump to another
+    branch, and the movement of the multipliers, so that the tests are sampled densely enough.
+    """
+    turn = max(math.acos(min(1, p.tangent @ arc.chord)) for p in (arc.a, arc.b))
+    swing = np.abs(np.arcsinh(arc.b.polynomial) - np.arcsinh(arc.a.polynomial)).max()
+    return max(2 * turn / _TURN, swing / _SWING)
+
+
+def changes_sign(arc: Arc, test: int) -> bool:
+    """Whether a test passes zero, or enters or leaves its noise."""
+    a, b = (np.sign(p.tests[test]) * (abs(p.tests[test]) > p.noise) for p in (arc.a, arc.b))
+    return bool(a != b)
+
+
+def _closes(arc: Arc, start: Point) -> bool:
+    """Whether the arc may pass through the start of the path again."""
+    return (
+        arc.a is not start
+        and _offset(arc.a, start) @ arc.chord > 0 >= _offset(arc.b, start) @ arc.chord
+        and bool(np.linalg.norm(_offset(arc.a, start)) < 1.1 * arc.length)
+    )
+
+
+def _offset(point: Point, start: Point) -> np.ndarray:
+    """From `point` to `start`, by the first node and the parameters, with angles modulo 2π."""
+    path, count = point.path, len(point.path.form.names)
+    if len(start.w) != len(point.w):  # The segments have changed, so there is no telling.
+        return np.full(len(point.w), np.nan)
+    gap, d = start.z - point.z, len(path.cycle.winding)
+    angles = np.append(
+        np.isin(np.arange(len(gap) - count) % d, path.cycle.system.angles), [0] * count
+    )
+    return (gap - 2 * np.pi * angles * np.round(gap / (2 * np.pi))) / path.scale
+
+
+def _ending(
+    arc: Arc, start: Point, limits: dict[float, Status], stop_at_fold: bool
+) -> tuple[Point, Status] | None:
+    """Where on this arc the path ends, if it does."""
+    turns, closes = changes_sign(arc, 0), _closes(arc, start)
+    passed = any((arc.a.value - limit) * (arc.b.value - limit) <= 0 for limit in limits)
+    # A determinant changes sign at a branch point, but also after a jump across a narrow gap.
+    if not (turns or closes or passed or changes_sign(arc, 1)):
+        return None
+    models = arc.models()
+    if not all(model.is_accurate for model in models):
+        raise Rejected()
+    for model in models:
+        ends = [
+            _Ending(s, status, value)
+            for value, status in limits.items()
+            for s in model.passes(value)
+        ]
+        if stop_at_fold and turns:
+            ends += [_Ending(s, Status.FOLD) for s in real_roots(model.tests[:, 0])]
+        if closes:
+            offset = _offset(model.arc.a, start)
+            s = 2 * (offset @ model.arc.chord) / model.arc.length - 1
+            if abs(s) <= 1 and np.abs(model.position(s) - model.arc.a.w - offset).max() < 1e-6:
+                ends.append(_Ending(s, Status.CLOSED))
+        for s, status, value in sorted(ends, key=lambda end: end.s):
+            if model.arc.a is not start or s > -1 + 1e-6 or value != start.value:
+                return model.point(s, iterate=False) if value is None else model.point_at(
+                    s, value
+                ), status
+    return None
+
+
+def follow(
+    start: Point,
+    to: float,
+    bounds: Sequence[float] = (),
+    *,
+    step: float = _FIRST_STEP,
+    stop_at_fold: bool = False,
+    max_points: int = MAX_POINTS,
+    progress: bool = False,
+) -> Trail:
+    """Follow the path from `start` along its tangent, until the leading parameter is `to`."""
+    trail, point = Trail(start), start
+    limits = {**dict.fromkeys(filter(math.isfinite, bounds), Status.BOUND), to: Status.SUCCESS}
+    if start.value == to:
+        return dataclasses.replace(trail, status=Status.SUCCESS)
+    bend = np.zeros(len(start.w))  # The curvature, for a predictor of second order.
+    with progress_bar(None, "continuation", progress) as bar:
+        while len(trail.arcs) < max_points:
+            try:
+                if (better := reformulated(point)) is not point:
+                    point, bend = better, np.zeros(len(better.w))
+                guess = point.w + step * point.tangent + step**2 / 2 * bend
+                arc = Arc(point, point.path.point(guess, point.tangent))
+                if (strain := _strain(arc)) > 2:
+                    raise Rejected()
+                ending = _ending(arc, start, limits, stop_at_fold)
+            except Rejected as rejection:
+                step, trail.cause = (
+                    step / 2,
+                    max(rejection.cause, trail.cause or rejection.cause, key=_is_specific),
+                )
+                if step < _MIN_STEP:
+                    return dataclasses.replace(trail, status=Status.MIN_STEP)
+                continue
+            if ending:
+                is_new = np.abs(ending[0].w - point.w).max() > 1e-11 or not trail.arcs
+                trail.arcs.append(Arc(point if is_new else trail.arcs.pop().a, ending[0]))
+                return dataclasses.replace(trail, status=ending[1], cause=None)
+            trail.arcs.append(arc)
+            bend, point = (arc.b.tangent - point.tangent) / arc.length, arc.b
+            longest = _MAX_STEP * max(
+                1, abs(point.value - start.value) / point.path.scale[-1], np.abs(point.w[:-1]).max()
+            )
+            step = min(step / max(strain, 0.5), longest)
+            bar.update()
+    return dataclasses.replace(trail, cause=None)
+
+
+def _is_specific(cause: Status) -> bool:
+    return cause != Status.MIN_STEP

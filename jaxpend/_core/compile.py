@@ -1,0 +1,67 @@
+"""How jaxpend asks JAX and XLA to compile its programs."""
+
+import functools
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import jax
+from jax.extend.core import get_opaque_trace_state
+
+F = TypeVar("F", bound=Callable)
+
+_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+if jax.__version_info__ < (0, 11):  # The older code generator is as good here, and twice as quick.
+    _OPTIONS["xla_cpu_use_fusion_emitters"] = False
+
+with jax.core.eval_context():
+    _EAGER = get_opaque_trace_state()
+
+
+def is_eager() -> bool:
+    """Whether no JAX transformation is under way."""
+    return get_opaque_trace_state() == _EAGER
+
+
+def is_concrete(tree: Any) -> bool:
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def jit(function: F, **options: Any) -> F:
+    """`jax.jit` with the compiler options that jaxpend uses for its own calls.
+
+    They let XLA use AVX-512, which doubles the speed of large batches where the processor has it.
+    JAX takes compiler options from the outermost `jit` only, so use this one for your own.
+    """
+    outermost = jax.jit(function, compiler_options=_OPTIONS, **options)
+    nested = jax.jit(function, **options)
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        return (outermost if is_eager() else nested)(*args, **kwargs)
+
+    return cast(F, call)
+
+
+def use_cache(directory: str | os.PathLike | None = None) -> None:
+    """Turn on JAX's persistent cache, so that later processes do not compile the same programs.
+
+    Args:
+        directory: By default the one that JAX is configured with, or else `~/.cache/jaxpend`.
+    """
+    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    configured = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
+    jax.config.update("jax_compilation_cache_dir", str(directory or configured or home / "jaxpend"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def jit_with_static(*names: str) -> Callable[[F], F]:
+    return lambda function: jit(function, static_argnames=names)
+
+
+def branch(condition: Any, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+    """`lax.cond`, except that a known condition leaves the other side uncompiled."""
+    if is_concrete(condition):
+        return if_true() if condition else if_false()
+    return jax.lax.cond(condition, if_true, if_false)

@@ -1,0 +1,138 @@
+"""Derivative rules: the implicit function theorem, and failures that stay in their place."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from .status import nan_where
+
+_poison = Primitive("poison")
+
+
+def poison(tangent: Array, failed: Array) -> Array:
+    """`tangent`, times NaN where `failed`, with the rule that zero times NaN is zero.
+
+    The derivative of a failed result is then NaN, and yet in reverse mode the result adds nothing
+    to a gradient that does not use it.
+    """
+    return _poison.bind(*jnp.broadcast_arrays(tangent, failed))
+
+
+def _poisoned(tangent: Array, failed: Array) -> Array:
+    return jnp.where(failed & (tangent != 0), jnp.nan, tangent)
+
+
+def _poison_batch(args: tuple, axes: tuple) -> tuple[Array, int]:
+    first = [a[None] if i is None else jnp.moveaxis(a, i, 0) for a, i in zip(args, axes)]
+    return poison(*first), 0
+
+
+_poison.def_impl(_poisoned)
+_poison.def_abstract_eval(lambda tangent, failed: tangent)
+mlir.register_lowering(_poison, mlir.lower_fun(_poisoned, multiple_results=False))
+ad.defjvp(_poison, lambda dot, tangent, failed: poison(dot, failed), None)
+ad.primitive_transposes[_poison] = lambda cotangent, tangent, failed: [
+    poison(ad.instantiate_zeros(cotangent), failed),
+    None,
+]
+batching.primitive_batchers[_poison] = _poison_batch
+
+
+def is_perturbed(tangent: Any) -> bool:
+    return not isinstance(tangent, SymbolicZero) and jax.typeof(tangent).dtype != jax.dtypes.float0
+
+
+def restrict(function: Callable, tree: Any, chosen: list[bool]) -> tuple[Callable, list]:
+    """`function(tree)` as a function of the chosen leaves alone, and those leaves."""
+    leaves, structure = jax.tree.flatten(tree)
+
+    def restricted(values: list) -> Any:
+        new = iter(values)
+        return function(structure.unflatten(next(new) if c else a for a, c in zip(leaves, chosen)))
+
+    return restricted, [leaf for leaf, c in zip(leaves, chosen, strict=True) if c]
+
+
+def _jvp(function: Callable, tree: Any, tangents: Any) -> Any:
+    """The derivative of `function` along the tangents that are not known to vanish."""
+    dots = jax.tree.leaves(tangents)
+    restricted, values = restrict(function, tree, list(map(is_perturbed, dots)))
+    return jax.jvp(restricted, (values,), (list(filter(is_perturbed, dots)),))[1]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _implicit(equations: Callable, describe: Callable, known: tuple, args: Any) -> tuple:
+    return known
+
+
+@functools.partial(_implicit.defjvp, symbolic_zeros=True)
+def _implicit_jvp(
+    equations: Callable, describe: Callable, primals: tuple, tangents: tuple
+) -> tuple:
+    (_, args), (_, dargs) = primals, tangents
+    z, description = _implicit(equations, describe, *primals)
+    change = _jvp(lambda args: equations(z, args), args, dargs)
+    dz = -jnp.linalg.solve(jax.jacfwd(equations)(z, args), change)
+    return (z, description), (dz, _jvp(lambda both: describe(*both), (z, args), (dz, dargs)))
+
+
+@jax.custom_jvp
+def _mark(failed: Array, value: Any, inputs: Any) -> Any:
+    return nan_where(failed, value)
+
+
+@functools.partial(_mark.defjvp, symbolic_zeros=True)
+def _mark_jvp(primals: tuple, tangents: tuple) -> tuple:
+    (failed, value, _), (_, dvalue, dinputs) = primals, tangents
+    moved = sum(map(jnp.sum, filter(is_perturbed, jax.tree.leaves(dinputs))), jnp.zeros(()))
+    nan = poison(moved, failed)
+
+    def marked(a: Array, dot: Any) -> Array:
+        return jnp.where(failed, nan, dot if is_perturbed(dot) else jnp.zeros_like(a))
+
+    return _mark(*primals), jax.tree.map(marked, value, dvalue)
+
+
+def isolated(function: Callable, args: Any, failed: Array) -> Any:
+    """`function(args)`, or NaN if `failed`, without harm to the gradients of a batch's others."""
+    gated = jax.tree.map(lambda a: _gate(failed, a), args)
+    return _mark(failed, function(gated), args)
+
+
+@jax.custom_jvp
+def _gate(failed: Array, a: Array) -> Array:
+    return a
+
+
+@functools.partial(_gate.defjvp, symbolic_zeros=True)
+def _gate_jvp(primals: tuple, tangents: tuple) -> tuple:
+    (failed, _), (_, dot) = primals, tangents
+    return _gate(*primals), jnp.where(failed, 0, dot) if is_perturbed(dot) else dot
+
+
+def implicit(
+    equations: Callable[[Array, Any], Array],
+    z: Array,
+    args: Any,
+    failed: Array,
+    describe: Callable[[Array, Any], Any] = lambda z, args: (),
+    description: Any = (),
+) -> tuple[Array, Any]:
+    """Give a root its derivatives of every order, by the implicit function theorem.
+
+    Args:
+        z: A root of `equations(z, args)`, found without regard to derivatives.
+        description: The value of `describe(z, args)`, which the search has computed already.
+
+    Returns:
+        `z` and `description` as differentiable functions of `args`, or NaN if `failed`.
+    """
+    known = lax.stop_gradient((z, description))
+    return isolated(lambda args: _implicit(equations, describe, known, args), args, failed)

@@ -1,0 +1,96 @@
+"""Input as people type it, turned into arrays of one type so that nothing recompiles.
+
+Known numbers are handled with NumPy, because each eager JAX operation costs a compilation.
+"""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .compile import is_concrete
+
+
+def as_real(value: Any, name: str) -> Any:
+    """`value` as a float64 array."""
+    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        raise ValueError(
+            "jaxpend needs float64, but it is turned off. "
+            'Turn it on with jax.config.update("jax_enable_x64", True).'
+        )
+    library = np if is_concrete(value) else jnp
+    try:
+        array = library.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} must be a regular array of numbers, got {value!r}.") from error
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.integer, jnp.floating)):
+        raise TypeError(f"{name} must hold real numbers, got {value!r}.")
+    return library.asarray(array, dtype=np.float64)
+
+
+def as_finite(value: Any, name: str) -> Any:
+    array = as_real(value, name)
+    if is_concrete(array) and not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, got {value!r}.")
+    return array
+
+
+def as_scalar(value: Any, name: str) -> Any:
+    array = as_finite(value, name)
+    if array.ndim:
+        raise ValueError(
+            f"{name} must be one number, got shape {array.shape}. Use jax.vmap for many values."
+        )
+    return array
+
+
+def as_positive(value: Any, name: str) -> Any:
+    array = as_scalar(value, name)
+    if is_concrete(array) and array <= 0:
+        raise ValueError(f"{name} must be positive, got {value!r}.")
+    return array
+
+
+def as_integer(value: Any, name: str, minimum: int | None = None) -> Any:
+    """`value` as an int64 scalar, which may be traced."""
+    number = as_scalar(value, name)
+    if is_concrete(number) and (number % 1 or (minimum is not None and number < minimum)):
+        bound = "" if minimum is None else f" of at least {minimum}"
+        raise ValueError(f"{name} must be an integer{bound}, got {value!r}.")
+    return number.astype(np.int64)
+
+
+def as_count(value: Any, name: str, minimum: int = 0) -> int:
+    """`value` as a Python integer, because it sets the shape of an array."""
+    if not is_concrete(value):
+        raise TypeError(f"{name} sets the shape of the result, so jit must treat it as static.")
+    return int(as_integer(value, name, minimum))
+
+
+def as_resonance(m: Any, n: Any) -> tuple[Any, Any]:
+    m, n = as_integer(m, "m", 1), as_integer(n, "n", 1)
+    if is_concrete((m, n)) and (common := math.gcd(m, n)) > 1:
+        raise ValueError(
+            f"m and n must be coprime, got m={m}, n={n}. Use m={m // common}, n={n // common}."
+        )
+    return m, n
+
+
+def as_box(box: Any) -> np.ndarray:
+    """One row (lo, hi) per coordinate."""
+    array = np.asarray(as_finite(box, "box"))
+    if array.ndim != 2 or array.shape[1] != 2 or (array[:, 0] > array[:, 1]).any():
+        raise ValueError(f"box must give (lo, hi) with lo <= hi for each coordinate, got {box!r}.")
+    return array
+
+
+def require_known(names: Iterable[str], known: Iterable[str]) -> None:
+    known = list(known)
+    for name in names:
+        if name not in known:
+            raise ValueError(
+                f"Unknown parameter {name!r}. The system has: {', '.join(known) or 'none'}."
+            )

@@ -1,0 +1,101 @@
+"""Work in chunks, spread over the local devices or cores, with a progress bar."""
+
+import collections
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import PartitionSpec
+
+from .compile import jit
+
+
+def progress_bar(total: int | None, name: str, show: bool, unit: str = "point") -> Any:
+    """A bar that appears after a second, on a terminal or in a notebook."""
+    from tqdm.auto import tqdm
+
+    disable = None if show else True
+    return tqdm(total=total, desc=name, unit=unit, delay=1, leave=False, disable=disable)
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def sharded(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """Compile `function(rows, shared)` so that the local devices divide the rows among them."""
+
+    def on_devices(rows: Any, shared: Any) -> Any:
+        devices = jax.local_devices()
+        if len(devices) == 1:
+            return function(rows, shared)
+        split, whole = PartitionSpec("rows"), PartitionSpec()
+        mesh = jax.sharding.Mesh(np.array(devices), "rows")
+        size = len(jax.tree.leaves(rows)[0])
+        padded = jax.tree.map(lambda a: pad(a, size + -size % len(devices)), rows)
+        result = jax.shard_map(
+            function, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False
+        )(padded, shared)
+        return jax.tree.map(lambda a: a[:size], result)
+
+    return jit(on_devices)
+
+
+def pad(rows: Any, size: int) -> Any:
+    """`rows` with its last row repeated until there are `size`."""
+    if size == len(rows):
+        return rows
+    return rows.__array_namespace__().concat([rows, rows[-1:].repeat(size - len(rows), 0)])
+
+
+def in_parallel(work: Callable[[Any], Any], items: Iterable) -> Iterator:
+    """`map(work, items)`, on all cores if JAX runs on a single CPU device.
+
+    XLA runs a loop on one core, but it runs the calls of several threads side by side.
+    """
+    alone = jax.default_backend() != "cpu" or jax.local_device_count() > 1
+    workers = 1 if alone else cores()
+    if workers == 1:
+        yield from map(work, items)
+        return
+    pending: collections.deque[Future] = collections.deque()
+    pool = ThreadPoolExecutor(workers)
+    try:
+        for item in items:
+            pending.append(pool.submit(work, item))
+            if len(pending) > 2 * workers:  # Results wait in memory, so stay only a little ahead.
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def map_rows(
+    function: Callable[[Any], Any], rows: np.ndarray, size: int, name: str, progress: bool
+) -> Any:
+    """`function(rows)`, computed in chunks of `size` rows and assembled in NumPy arrays."""
+
+    def work(start: int) -> tuple[int, Any]:
+        return start, jax.device_get(function(pad(rows[start : start + size], size)))
+
+    result = None
+    with progress_bar(len(rows), name, progress) as bar:
+        for start, part in in_parallel(work, range(0, len(rows), size)):
+            if result is None:
+                result = jax.tree.map(lambda a: _aligned((len(rows), *a.shape[1:]), a.dtype), part)
+            count = min(size, len(rows) - start)
+            for whole, piece in zip(jax.tree.leaves(result), jax.tree.leaves(part), strict=True):
+                whole[start : start + count] = piece[:count]
+            bar.update(count)
+    return result
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An empty array that JAX can take over without a copy."""
+    size = int(np.prod(shape)) * dtype.itemsize
+    memory = np.empty(size + 64, np.uint8)
+    return memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)

@@ -1,0 +1,135 @@
+"""Why a computation failed, and how the user hears of it."""
+
+import enum
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .compile import is_concrete
+
+_PACKAGE = str(Path(__file__).parents[1])
+
+
+class ConvergenceWarning(UserWarning):
+    """A computation failed, so that its numbers are NaN or its result is incomplete."""
+
+
+class Status(enum.IntEnum):
+    """The outcome of a computation. In a batch or under `jit` it is an array of these codes."""
+
+    SUCCESS = 0
+    NOT_FINITE = 1
+    BLOW_UP = 2
+    MAX_STEPS = 3
+    NO_RETURN = 4
+    TANGENCY = 5
+    SINGULAR = 6
+    STALLED = 7
+    MAX_ITERATIONS = 8
+    NOT_CLOSED = 9
+    NO_RESONANCE = 10
+    BOUND = 11
+    CLOSED = 12
+    MIN_STEP = 13
+    MAX_POINTS = 14
+    REAL_PAIR = 15
+    NOT_PERIODIC = 16
+    FOLD = 17
+    NO_SEPARATRIX = 18
+    UNRESOLVED = 19
+
+    @property
+    def message(self) -> str:
+        """The cause in words, with the remedy."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.SUCCESS: "success",
+    Status.NOT_FINITE: "the state, a time or the period is not a finite number",
+    Status.BLOW_UP: "the solution blew up, or left the domain of the field",
+    Status.MAX_STEPS: "the integration took too many steps in one forcing period: raise "
+    "max_steps, or pass an implicit solver if the system is stiff",
+    Status.NO_RETURN: "the trajectory did not return to the section: raise max_steps if it should",
+    Status.TANGENCY: "the trajectory is tangent to the section: choose another section",
+    Status.SINGULAR: "Newton's matrix is singular: a multiplier is 1, so that the orbit is not "
+    "isolated, or the orbit is so unstable that it needs more segments",
+    Status.STALLED: "Newton's method stalled away from any solution: try another guess, or more "
+    "segments",
+    Status.MAX_ITERATIONS: "Newton's method did not converge: try another guess, or raise "
+    "max_iterations",
+    Status.NOT_CLOSED: "the unperturbed orbit through x does not close as required",
+    Status.NOT_PERIODIC: "the point is an equilibrium, or its unperturbed orbit does not close",
+    Status.NO_RESONANCE: "no orbit of this family has the period mT/n",
+    Status.FOLD: "turned back at a fold",
+    Status.NO_SEPARATRIX: "the unperturbed orbit through x does not run from a saddle to a saddle",
+    Status.UNRESOLVED: "the smallest exponent is lost in rounding: raise pieces",
+    Status.BOUND: "reached a bound",
+    Status.CLOSED: "closed on itself",
+    Status.MIN_STEP: "the step became too small to go on",
+    Status.MAX_POINTS: "took max_points steps: raise max_points, or set bounds",
+    Status.REAL_PAIR: "the multipliers on the unit circle met on the real axis, where tori end",
+}
+
+
+class Result(eqx.Module):
+    """What every result with a status has. `code` is the status as an array."""
+
+    code: Array
+
+    @property
+    def status(self) -> Any:
+        """A `Status`; in a batch or under `jit`, an array of its codes."""
+        code = as_python(self.code)
+        return Status(code) if isinstance(code, int) else code
+
+    @property
+    def converged(self) -> Any:
+        """Whether the computation succeeded."""
+        return self.status == Status.SUCCESS.value
+
+    @property
+    def message(self) -> Any:
+        """The status in words; for a batch, an array of them."""
+        return as_python(np.array([status.message for status in Status])[np.asarray(self.code)])
+
+
+def as_python(value: Any) -> Any:
+    """A known scalar as a Python one, and anything else as it is."""
+    return value.item() if is_concrete(value) and np.ndim(value) == 0 else value
+
+
+def first_failure(*causes: tuple[Any, Any]) -> Array:
+    """The status of the first `(condition, status)` whose condition holds, else success."""
+    code = jnp.zeros((), int)
+    for condition, status in reversed(causes):
+        code = jnp.where(condition, status.value if isinstance(status, Status) else status, code)
+    return code
+
+
+def nan_where(failed: Any, tree: Any) -> Any:
+    return jax.tree.map(lambda a: jnp.where(failed, jnp.nan, a), tree)
+
+
+def warn(message: str) -> None:
+    """Emit a `ConvergenceWarning` that points at the user's call."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ConvergenceWarning, stacklevel=level)
+
+
+def report(name: str, code: Any) -> None:
+    """Warn once if the call `name` failed anywhere, provided that the codes are known."""
+    if not is_concrete(code) or not (codes := np.asarray(code)).any():
+        return
+    causes = "; ".join(Status(c).message for c in np.unique(codes[codes != 0]))
+    where = f" for {np.count_nonzero(codes)} of {codes.size} inputs" if codes.size > 1 else ""
+    warn(f"{name} failed{where}: {causes}.")

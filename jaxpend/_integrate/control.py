@@ -1,0 +1,116 @@
+"""Step-size control, for one point or for a block of points that share their steps."""
+
+import functools
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optimistix as optx
+from jax import Array, lax
+
+from .._core.status import Status, first_failure
+
+FIRST_STEP = 1 / 16
+_MIN_STEP = 5e-16  # A few roundings of s, which runs from 0 to 1.
+
+
+class Node(NamedTuple):
+    """A point between two steps, from which the integration can go on as if it had not stopped."""
+
+    piece: Array
+    s: Array
+    y: Any
+    step: Array
+    steps: Array  # How many steps of this piece this point has been a reason for.
+    code: Array
+
+
+def across_block(value: Array, axis: str | None) -> Array:
+    """The maximum over the points that share their steps."""
+    return value if axis is None else lax.pmax(value, axis)
+
+
+class Controller(diffrax.AbstractAdaptiveStepSizeController):
+    """Keeps the error of each step below `rtol`, relative and absolute, for each point.
+
+    A step that is cut short at an output time must not affect later ones. So the state holds,
+    beside the current node, the last one before such a step, and the next solve resumes there.
+
+    Attributes:
+        node: Where the solve starts.
+        stop: The output time, or infinity if the solve runs to the end of its piece.
+        axis: The name of the `vmap` axis along which points share their steps.
+    """
+
+    rtol: Array
+    max_steps: Array
+    node: Node
+    stop: Array
+    longest: float = eqx.field(static=True)
+    axis: str | None = eqx.field(static=True)
+
+    @property
+    def atol(self) -> Array:  # type: ignore[override]
+        return self.rtol
+
+    @property
+    def norm(self) -> Any:  # type: ignore[override]
+        return optx.max_norm
+
+    def wrap(self, direction: Any) -> "Controller":
+        return self
+
+    def _next(self, node: Node) -> Array:
+        """Equal steps to the end of the piece leave no sliver, and are seldom rejected."""
+        left = 1 - node.s
+        count = jnp.maximum(1, jnp.ceil(left / jnp.minimum(node.step, self.longest)))
+        return jnp.minimum(node.s + left / count, self.stop)
+
+    def init(self, *_: Any) -> tuple[Array, tuple]:  # type: ignore[override]
+        return self._next(self.node), (self.node._replace(y=None), self.node, jnp.array(False))
+
+    def adapt_step_size(  # type: ignore[override]
+        self,
+        s0: Array,
+        s1: Array,
+        y0: Any,
+        y1: Any,
+        args: Any,
+        y_error: Any,
+        order: Any,
+        state: tuple,
+    ) -> tuple:
+        node, resume, was_cut = state
+        # 0 · y1 is NaN if the step overflowed.
+        errors = jax.tree.map(
+            lambda e, a, b: jnp.abs(e) / (1 + jnp.abs(a)) + 0 * b, y_error, y0, y1
+        )
+        error = functools.reduce(jnp.maximum, map(jnp.max, jax.tree.leaves(errors))) / self.rtol
+        error = jnp.where(node.code != 0, 0, jnp.where(jnp.isnan(error), jnp.inf, error))
+        worst = across_block(error, self.axis)
+        accept = worst <= 1
+        step = (s1 - s0) * jnp.clip(0.9 * worst ** (-1 / order), 0.1, 4)
+        too_short = (step < _MIN_STEP) & (step < s1 - s0)
+
+        # Only the points that hold a block back can fail, and the others then go on without them.
+        to_blame = (node.code == 0) & (error >= 1e-3 * worst)
+        steps = node.steps + to_blame
+        code = first_failure(
+            (node.code != 0, node.code),
+            (to_blame & too_short, Status.BLOW_UP),
+            (steps > self.max_steps, Status.MAX_STEPS),
+        )
+        step = jnp.where(too_short, FIRST_STEP, step)
+        node = Node(node.piece, jnp.where(accept, s1, s0), None, step, steps, code)
+
+        was_cut |= s1 >= self.stop
+        y = jax.tree.map(lambda a, b: jnp.where(accept, a, b), y1, y0)
+        resume = jax.tree.map(lambda a, b: jnp.where(was_cut, a, b), resume, node._replace(y=y))
+        result = diffrax.RESULTS.where(
+            (across_block((code == 0).astype(int), self.axis) > 0) & (node.s < self.stop),
+            diffrax.RESULTS.successful,
+            diffrax.RESULTS.event_occurred,
+        )
+        return accept, node.s, self._next(node), False, (node, resume, was_cut), result

@@ -1,0 +1,63 @@
+"""A whole integration as one piece of machine code.
+
+XLA's CPU runtime dispatches each operation of a loop on its own, which for a small ODE costs ten
+times the arithmetic. It compiles a call as a single function if the call is marked as small, but
+its code generator for those knows only simple operations.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Jaxpr, subjaxprs
+
+from . import rules
+
+_SIMPLE = {*rules.ELEMENTWISE, *rules.ARRAYWISE, *rules.CALLS} - {
+    "dot_general",
+    "cumsum",
+    "cumprod",
+}
+_SIMPLE |= set(
+    """abs and ceil clamp cond convert_element_type dynamic_slice dynamic_update_slice empty empty2
+    eq floor ge gt iota is_finite le lt max min ne nextafter nonbatchable not or pmax reduce reduce_and
+    reduce_max reduce_min reduce_or rem round scan select_if_vmap select_n sign unvmap_all
+    unvmap_any unvmap_max while""".split()
+)
+_MAX_REDUCTION = 4000  # XLA hands larger reductions to a library.
+
+
+def _is_simple(jaxpr: Jaxpr) -> bool:
+    for eqn in jaxpr.eqns:
+        name = eqn.primitive.name
+        if name not in _SIMPLE:
+            return False
+        if name.startswith("reduce_") and eqn.invars[0].aval.size > _MAX_REDUCTION:  # type: ignore[attr-defined]
+            return False
+    return all(map(_is_simple, subjaxprs(jaxpr)))
+
+
+def as_kernel(function: Callable[..., list], *args: Array) -> list:
+    """`function(*args)`, as one kernel if XLA can make one of it."""
+    ends = np.cumsum([a.size for a in args])
+
+    @jax.jit
+    def call(packed: Array) -> list:
+        parts = [
+            lax.slice(packed, [end - a.size], [end]) for a, end in zip(args, ends, strict=True)
+        ]
+        return function(
+            *(p.reshape(a.shape).astype(a.dtype) for p, a in zip(parts, args, strict=True))
+        )
+
+    # XLA aborts on a kernel with a parameter that it does not use. So there is only one, and the
+    # barrier keeps it from being replaced by a constant.
+    packed = lax.optimization_barrier(jnp.concatenate([a.ravel().astype(float) for a in args]))
+    first, *rest = call(packed)
+    if _is_simple(call.trace(packed).jaxpr.jaxpr):
+        first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
+    return [first, *rest]

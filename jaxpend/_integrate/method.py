@@ -1,0 +1,109 @@
+"""Which solver a problem gets."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import diffrax
+import jax
+import numpy as np
+
+from .._core.checks import prepare
+from .._core.system import System
+from .problem import Problem, Start
+from .record import record
+from .series import convolutions
+from .settings import Solver
+from .tape import NoSeries
+from .taylor import Taylor
+
+MAX_TERMS = 600  # Beyond this, compiling the recurrences costs more than they save.
+_MAX_UNROLLED = 40  # The same for the convolutions of an unrolled step.
+
+
+class SolverChoice(NamedTuple):
+    """The Diffrax `solver` that a system gets by default, and the `reason`."""
+
+    solver: diffrax.AbstractSolver
+    reason: str
+
+    @property
+    def name(self) -> str:
+        """The name of the solver: `"Taylor"` or `"Dopri8"`."""
+        return type(self.solver).__name__
+
+    def __repr__(self) -> str:
+        return f"{self.name}: {self.reason}"
+
+
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """How a problem is integrated.
+
+    Attributes:
+        longest: The longest step, as a fraction of a piece. It keeps a step from passing over a
+            pulse in the forcing that neither of its ends can see.
+        can_unroll: Whether the solver is Taylor's and a batch should unroll it.
+    """
+
+    solver: Any
+    reason: str
+    longest: float = 1 / 32
+    can_unroll: bool = False
+
+
+def choose_method(problem: Problem, start: Start, solver: Solver) -> Method:
+    """Only the shapes in `start` matter."""
+    if solver is not None and not isinstance(solver, Taylor):
+        adaptive = isinstance(solver, diffrax.AbstractAdaptiveSolver)
+        return Method(solver if adaptive else diffrax.HalfSolver(solver), "it was asked for")
+    try:
+        if jax.eval_shape(lambda start: start.system.jumps, start).size:
+            raise NoSeries("the forcing jumps")
+        y = jax.eval_shape(problem.initial, start)
+        recording = record(Rate(problem), y, (start, np.zeros((), int)))
+        size = sum(term.degree > 0 for term in recording.terms)
+        if size > MAX_TERMS and solver is None:
+            raise NoSeries(f"the field has {size} scalar operations, too many for series to pay")
+    except NoSeries as error:
+        if solver is not None:
+            raise ValueError(f"Taylor does not apply: {error}. Leave out solver=.") from None
+        return Method(diffrax.Dopri8(), str(error))
+    taylor = solver or Taylor()
+    small = len(convolutions(recording)) <= _MAX_UNROLLED
+    return Method(
+        taylor,
+        "every operation of the field has a series rule",
+        longest=1 / 64 if recording.may_pulse else 1 / 2,
+        can_unroll=small if taylor.unroll is None else taylor.unroll,
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class Rate:
+    """The rate of a problem with Diffrax's signature, for a vector or a tuple of scalars."""
+
+    problem: Problem
+
+    def __call__(self, s: Any, y: Any, args: tuple[Start, Any]) -> Any:
+        if isinstance(y, tuple):
+            return tuple(self(s, jax.numpy.stack(y), args))
+        return _rate(self.problem, s, y, *args)
+
+
+@functools.partial(jax.jit, static_argnums=0)  # So that it is traced only once.
+def _rate(problem: Problem, *args: Any) -> Any:
+    return problem.rate(*args)
+
+
+def solver_for(system: System, x: Any) -> SolverChoice:
+    """The solver that `system` gets by default, and why.
+
+    It is `Taylor` if every operation of the field has a series rule and there are not too many
+    of them, and Diffrax's `Dopri8` otherwise. The state `x` gives only the dimension.
+    """
+    system, x = prepare(system, x, batch=True)
+    method = choose_method(
+        Problem(), jax.eval_shape(Start.of, system, np.zeros(x.shape[-1]), 0.0), None
+    )
+    return SolverChoice(method.solver, method.reason)

@@ -1,0 +1,184 @@
+"""From the jaxpr of a field to its tape."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jaxtyping import PyTree
+
+from . import rules
+from .tape import NoSeries, Tape, Term, Value, degree
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Recording:
+    """The scalar operations of `field(t, y, args)`, with `y` and `args` flattened."""
+
+    time: Term
+    state: list[Term]
+    constants: list[Term]
+    rates: list[Value]
+    terms: list[Term]
+
+    @property
+    def has_branch_points(self) -> bool:
+        """Whether the field has roots or powers, which have no series at zero."""
+        return any(t.degree and (t.op == "sqrt" or t.function in rules.ROOTS) for t in self.terms)
+
+    @property
+    def may_pulse(self) -> bool:
+        """Whether the forcing could hide a narrow pulse, as a few sines and cosines cannot."""
+        forced = [t for t in self.terms if t.forced]
+        sharp = [t.op in ("div", "sqrt", "call") and t.function not in rules.WAVES for t in forced]
+        products = [t for t in forced if t.op == "mul" and t.args[0] is t.args[1]]
+        return any(sharp) or len(products) > 3
+
+
+def record(field: Callable, y: PyTree, args: PyTree) -> Recording:
+    """Record `field` for arguments shaped like these, or raise `NoSeries`."""
+    leaves, structure = jax.tree.flatten((y, args))
+    types = tuple(jax.ShapeDtypeStruct(jnp.shape(a), jnp.result_type(a)) for a in leaves)
+    return _record(field, structure, types)
+
+
+@functools.lru_cache(maxsize=256)
+def _record(field: Callable, structure: Any, types: tuple) -> Recording:
+    y, args = jax.tree.unflatten(structure, types)
+    closed = jax.make_jaxpr(field)(jax.ShapeDtypeStruct((), float), y, args)
+    tape = Tape()
+    time = tape.input(degree=1, forced=True)
+    state = [_inputs(tape, leaf.shape, math.inf) for leaf in jax.tree.leaves(y)]
+    constants = [_inputs(tape, leaf.shape, 0) for leaf in jax.tree.leaves(args)]
+    outputs = _interpret(tape, closed.jaxpr, closed.consts, [np.array(time), *state, *constants])
+    rates = _flat(outputs)
+    return Recording(time, _flat(state), _flat(constants), rates, tape.needed_for(rates))
+
+
+def _inputs(tape: Tape, shape: tuple[int, ...], degree: float) -> np.ndarray:
+    return np.array([tape.input(degree) for _ in range(math.prod(shape))], object).reshape(shape)
+
+
+def _flat(arrays: Sequence[np.ndarray]) -> list[Any]:
+    return [value for array in arrays for value in array.ravel().tolist()]
+
+
+def _interpret(tape: Tape, jaxpr: Jaxpr, consts: Sequence, inputs: Sequence) -> list[np.ndarray]:
+    if any(isinstance(const, jax.core.Tracer) for const in consts):
+        raise NoSeries("the field closes over a traced value")
+    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*consts, *inputs), strict=True))
+
+    def read(var: Any) -> np.ndarray:
+        return np.asarray(var.val if isinstance(var, Literal) else known[var])
+
+    for eqn in jaxpr.eqns:
+        outputs = _apply(tape, eqn, [read(var) for var in eqn.invars])
+        known.update(zip(eqn.outvars, outputs, strict=True))
+    return [read(var) for var in jaxpr.outvars]
+
+
+def _apply(tape: Tape, eqn: JaxprEqn, inputs: list[np.ndarray]) -> Sequence:
+    name, params = eqn.primitive.name, eqn.params
+    if name in rules.CALLS:
+        inner = params.get("jaxpr") or params["call_jaxpr"]
+        return _interpret(
+            tape, getattr(inner, "jaxpr", inner), getattr(inner, "consts", ()), inputs
+        )
+
+    if all(_is_real(var) for var in (*eqn.invars, *eqn.outvars)):
+        if name in rules.ARRAYWISE:
+            result = rules.ARRAYWISE[name](*inputs, **params)
+            return result if eqn.primitive.multiple_results else [result]
+        if name == "convert_element_type":
+            return inputs
+    if not _has_terms(inputs):
+        return _evaluate(eqn, inputs)
+    if _is_real(eqn.outvars[0]):
+        if name in rules.ELEMENTWISE:
+            return [np.frompyfunc(functools.partial(_element, eqn), len(inputs), 1)(*inputs)]
+        if name == "select_n" and not _varies(inputs[:1]):
+            return [np.frompyfunc(rules.select, len(inputs), 1)(*inputs)]
+        indices = [a for a, var in zip(inputs, eqn.invars, strict=True) if not _is_real(var)]
+        if name in rules.INDEXING and not _has_terms(indices):
+            return [_index(eqn, inputs)]
+    if _varies(inputs):
+        raise NoSeries(f"the field uses `{name}`, which is not smooth or has no series rule")
+    return _opaque(tape, eqn, inputs)
+
+
+def _is_real(var: Any) -> bool:
+    return bool(var.aval.dtype == np.float64)
+
+
+def _has_terms(arrays: Sequence[np.ndarray]) -> bool:
+    return any(isinstance(value, Term) for value in _flat(arrays))
+
+
+def _varies(arrays: Sequence[np.ndarray]) -> bool:
+    return any(map(degree, _flat(arrays)))
+
+
+def _bind(eqn: JaxprEqn, inputs: Sequence) -> list[jax.Array]:
+    arrays = [jnp.asarray(a, var.aval.dtype) for a, var in zip(inputs, eqn.invars, strict=True)]
+    result = eqn.primitive.bind(*arrays, **eqn.params)
+    return result if eqn.primitive.multiple_results else [result]
+
+
+def _evaluate(eqn: JaxprEqn, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """The value of an equation whose inputs are all numbers."""
+    name = eqn.primitive.name
+    if name == "convert_element_type":
+        return [inputs[0].astype(eqn.params["new_dtype"])]
+    if name in ("add", "add_any", "sub", "mul", "neg"):  # Common, and JAX would compile each.
+        return [rules.ELEMENTWISE[name](*inputs)]
+    with jax.ensure_compile_time_eval():
+        return [np.asarray(a) for a in _bind(eqn, [np.array(a.tolist()) for a in inputs])]
+
+
+def _element(eqn: JaxprEqn, *args: Value) -> Value:
+    name = eqn.primitive.name
+    if not any(isinstance(arg, Term) for arg in args):
+        return float(_evaluate(eqn, [np.asarray(arg) for arg in args])[0])
+    return rules.ELEMENTWISE[name](*args, *([eqn.params["y"]] if name == "integer_pow" else []))
+
+
+def _index(eqn: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray:
+    """An indexing primitive is an affine map: read off its matrix, and apply that."""
+    data = [i for i, var in enumerate(eqn.invars) if _is_real(var)]
+    values = np.array(_flat([inputs[i] for i in data]), object)
+    ends = np.cumsum([inputs[i].size for i in data])[:-1]
+
+    def moved(flat: jax.Array) -> jax.Array:
+        parts = dict(zip(data, jnp.split(flat, ends), strict=True))
+        operands = [parts[i].reshape(a.shape) if i in parts else a for i, a in enumerate(inputs)]
+        return _bind(eqn, operands)[0]
+
+    with jax.core.eval_context():
+        basis = np.eye(len(values) + 1, len(values))
+        *images, offset = np.asarray(jax.jit(jax.vmap(moved))(basis))
+    return np.tensordot(values, (np.array(images) - offset).astype(object), 1) + offset
+
+
+def _opaque(tape: Tape, eqn: JaxprEqn, inputs: list[np.ndarray]) -> list[np.ndarray]:
+    """Any primitive may act on constants, such as `abs` of a parameter: it needs no series."""
+    ends = np.cumsum([a.size for a in inputs])
+
+    def run(*flat: Any) -> list[jax.Array]:
+        parts = [flat[end - a.size : end] for a, end in zip(inputs, ends, strict=True)]
+        return _bind(eqn, [jnp.array(p).reshape(a.shape) for p, a in zip(parts, inputs)])
+
+    results = tape.apply("opaque", *_flat(inputs), function=run)
+
+    def entry(i: int, index: tuple[int, ...]) -> Term:
+        return tape.apply("opaque", results, function=lambda arrays: arrays[i][index])
+
+    shapes: list[Any] = [var.aval.shape for var in eqn.outvars]  # type: ignore[attr-defined]
+    return [
+        np.array([entry(i, index) for index in np.ndindex(shape)], object).reshape(shape)
+        for i, shape in enumerate(shapes)
+    ]

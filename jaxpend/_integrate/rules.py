@@ -1,0 +1,164 @@
+"""One rule per JAX primitive: what it does to NumPy arrays of `Term`s."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jax import lax
+
+from .tape import Term, Value, degree
+
+
+def _call(function: Callable, *args: Value) -> Value:
+    tape = next(arg.tape for arg in args if isinstance(arg, Term))
+    return tape.call(function, SLOPES[function], *args)
+
+
+def _sqrt(u: Any) -> Value:
+    return u.tape.apply("sqrt", u)
+
+
+def _integer_power(u: Value, y: int) -> Value:
+    if y < 0:
+        return 1 / _integer_power(u, -y)
+    if y < 2:
+        return u if y else 1.0
+    half = _integer_power(u, y // 2)
+    return half * half * u if y % 2 else half * half
+
+
+def _power(u: Value, r: Value) -> Value:
+    if not isinstance(r, Term) and float(r).is_integer():
+        return _integer_power(u, int(r))
+    return _call(_pow, u, r)
+
+
+def _pow(u: Any, r: Any) -> Any:
+    return u**r
+
+
+def _power_slopes(w: Term, u: Value, r: Value) -> tuple[Value, Value]:
+    if not degree(r):
+        return r * (w / u), 0.0
+    return r * (w / u), w * (_call(lax.log, u) if isinstance(u, Term) else float(np.log(u)))
+
+
+# The derivative of w = f(u) in terms of w and u. The recurrence follows from w' = slope · u'.
+SLOPES: dict[Callable, Callable] = {
+    lax.exp: lambda w, u: w,
+    lax.exp2: lambda w, u: math.log(2) * w,
+    lax.expm1: lambda w, u: w + 1,
+    lax.log: lambda w, u: 1 / u,
+    lax.log1p: lambda w, u: 1 / (1 + u),
+    lax.cbrt: lambda w, u: w / u / 3,
+    lax.sin: lambda w, u: _call(lax.cos, u),
+    lax.cos: lambda w, u: -_call(lax.sin, u),
+    lax.tan: lambda w, u: 1 + w * w,
+    lax.asin: lambda w, u: 1 / _sqrt(1 - u * u),
+    lax.acos: lambda w, u: -1 / _sqrt(1 - u * u),
+    lax.atan: lambda w, u: 1 / (1 + u * u),
+    lax.sinh: lambda w, u: _call(lax.cosh, u),
+    lax.cosh: lambda w, u: _call(lax.sinh, u),
+    lax.tanh: lambda w, u: 1 - w * w,
+    lax.asinh: lambda w, u: 1 / _sqrt(u * u + 1),
+    lax.acosh: lambda w, u: 1 / _sqrt(u * u - 1),
+    lax.atanh: lambda w, u: 1 / (1 - u * u),
+    lax.logistic: lambda w, u: w - w * w,
+    lax.erf: lambda w, u: 2 / math.sqrt(math.pi) * _call(lax.exp, -(u * u)),
+    lax.erfc: lambda w, u: -2 / math.sqrt(math.pi) * _call(lax.exp, -(u * u)),
+    lax.atan2: lambda w, y, x: (x / (x * x + y * y), -y / (x * x + y * y)),
+    _pow: _power_slopes,
+}
+ROOTS = (_pow, lax.cbrt)
+WAVES = (lax.sin, lax.cos)
+
+# Rules for one element. At least one argument is a `Term`.
+ELEMENTWISE: dict[str, Callable[..., Value]] = {
+    **{f.__name__: functools.partial(_call, f) for f in SLOPES if f is not _pow},
+    "add": operator.add,
+    "add_any": operator.add,
+    "sub": operator.sub,
+    "mul": operator.mul,
+    "div": operator.truediv,
+    "neg": operator.neg,
+    "square": lambda u: u * u,
+    "one_minus_square": lambda u: 1 - u * u,
+    "integer_pow": _integer_power,
+    "pow": _power,
+    "sqrt": _sqrt,
+    "rsqrt": lambda u: 1 / _sqrt(u),
+}
+
+
+def select(which: Value, *cases: Value) -> Value:
+    """A choice that stays the same along the trajectory."""
+    if not isinstance(which, Term):
+        return cases[int(which)]
+    return which.tape.record("select", (which, *cases), max(map(degree, cases)))
+
+
+def _broadcast(a: np.ndarray, shape: tuple, broadcast_dimensions: tuple, **_: Any) -> np.ndarray:
+    sizes = dict(zip(broadcast_dimensions, a.shape, strict=True))
+    return np.broadcast_to(a.reshape([sizes.get(i, 1) for i in range(len(shape))]), shape)
+
+
+def _slice(a: np.ndarray, start_indices: tuple, limit_indices: tuple, strides: Any) -> np.ndarray:
+    return a[(*map(slice, start_indices, limit_indices, strides or [1] * a.ndim), ...)]
+
+
+def _pad(a: np.ndarray, value: np.ndarray, padding_config: tuple) -> np.ndarray:
+    inner = [max(n + (n - 1) * gap, 0) for n, (_, _, gap) in zip(a.shape, padding_config)]
+    margins = [(max(lo, 0), max(hi, 0)) for lo, hi, _ in padding_config]
+    padded = np.full([n + sum(m) for n, m in zip(inner, margins)], value.item(), dtype=object)
+    steps = [gap + 1 for _, _, gap in padding_config]
+    padded[tuple(slice(m[0], m[0] + n, s) for m, n, s in zip(margins, inner, steps))] = a
+    return padded[tuple(slice(max(-lo, 0), min(hi, 0) or None) for lo, hi, _ in padding_config)]
+
+
+def _dot(a: np.ndarray, b: np.ndarray, dimension_numbers: tuple, **_: Any) -> np.ndarray:
+    (a_sum, b_sum), (a_batch, b_batch) = dimension_numbers
+    shared = dict(zip((*b_sum, *b_batch), (*a_sum, *a_batch), strict=True))
+    a_axes = list(range(a.ndim))
+    b_axes = [shared.get(i, a.ndim + i) for i in range(b.ndim)]
+    free = [i for i in a_axes + b_axes if i not in shared.values()]
+    return np.einsum(a.astype(object), a_axes, b.astype(object), b_axes, [*a_batch, *free])
+
+
+def _cumulative(ufunc: np.ufunc, a: np.ndarray, axis: int, reverse: bool) -> np.ndarray:
+    flip = functools.partial(np.flip, axis=axis if reverse else ())
+    return flip(ufunc.accumulate(flip(a), axis))
+
+
+# Rules for whole arrays, called with the primitive's parameters.
+ARRAYWISE: dict[str, Callable[..., Any]] = {
+    "broadcast_in_dim": _broadcast,
+    "concatenate": lambda *arrays, dimension: np.concatenate(arrays, dimension),
+    "copy": lambda a: a,
+    "cumprod": functools.partial(_cumulative, np.multiply),
+    "cumsum": functools.partial(_cumulative, np.add),
+    "dot_general": _dot,
+    "pad": _pad,
+    "reduce_prod": lambda a, axes, **_: a.prod(tuple(axes)),
+    "reduce_sum": lambda a, axes, **_: a.sum(tuple(axes)),
+    "reshape": lambda a, new_sizes, dimensions, **_: (
+        a if dimensions is None else a.transpose(dimensions)
+    ).reshape(new_sizes),
+    "rev": lambda a, dimensions: np.flip(a, dimensions),
+    "slice": _slice,
+    "split": lambda a, sizes, axis: np.split(a, np.cumsum(sizes)[:-1], axis),
+    "squeeze": lambda a, dimensions: a.squeeze(tuple(dimensions)),
+    "stack": lambda *arrays, axis: np.stack(arrays, axis),
+    "stop_gradient": lambda a: a,
+    "tile": lambda a, reps: np.tile(a, reps),
+    "transpose": lambda a, permutation: a.transpose(permutation),
+    "unstack": lambda a, axis: list(np.moveaxis(a, axis, 0)),
+}
+
+# Primitives that are linear in their floating-point operands, given their integer ones.
+INDEXING = {"gather", "dynamic_slice", "dynamic_update_slice", "scatter", "scatter-add"}
+
+# Primitives that only wrap a jaxpr.
+CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"}

@@ -1,0 +1,201 @@
+"""The Taylor coefficients of a solution, from the recording of its field.
+
+The k-th coefficient of a term is linear in the k-th coefficients of its arguments, apart from
+convolutions of lower orders. `_coefficient` states that once. `unrolled` and `rolled` are two
+schedules for it: one runs fastest on a block of points, the other compiles fastest.
+"""
+
+import functools
+import operator
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import accumulate
+from typing import Any, NamedTuple, TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .record import Recording
+from .tape import Term, Value, degree
+
+Scalar: TypeAlias = Array | float  # A Python 0.0 is a coefficient that is known to vanish.
+Scalars: TypeAlias = dict[Term, Scalar]
+# (a, b, weighted) stands for Σ a_j b_(k-j) over 0 < j < k, with a factor j if weighted.
+Convolution: TypeAlias = tuple[Term, Term, bool]
+
+_OPERATIONS: dict[str, Callable] = {
+    "add": operator.add,
+    "mul": operator.mul,
+    "div": operator.truediv,
+    "sqrt": lax.sqrt,
+    "select": lambda which, *cases: lax.select_n(which, *(jnp.asarray(c, float) for c in cases)),
+}
+_AS_IS: dict[str, Any] = {"allow_negative_indices": False}
+
+
+class Expansion(NamedTuple):
+    """The polynomial Σ c_k θ^k over k = 1, …, order. The lists have one entry per coordinate.
+
+    Attributes:
+        coefficients: Of shape (order, d).
+        change: Its value at θ = 1.
+        slope: Its derivative there.
+        last: Its highest coefficient.
+    """
+
+    coefficients: Array
+    change: list[Any]
+    slope: list[Any]
+    last: list[Any]
+
+
+def _is_zero(a: Scalar) -> bool:
+    return isinstance(a, float) and a == 0
+
+
+def _times(a: Scalar, b: Scalar) -> Scalar:
+    if _is_zero(a) or _is_zero(b):
+        return 0.0
+    return a * b if isinstance(a, float) and isinstance(b, float) else lax.mul(a, b)
+
+
+def total(values: Iterable[Scalar]) -> Scalar:
+    return functools.reduce(lax.add, [v for v in values if not _is_zero(v)] or [0.0])
+
+
+def evaluate(
+    recording: Recording, inputs: Scalars, substitutes: Mapping[Callable, Callable]
+) -> Scalars:
+    """The value of every term, with `substitutes` in place of some functions."""
+    values = dict(inputs)
+    for term in recording.terms:
+        if term not in values:
+            function = _OPERATIONS.get(term.op) or substitutes.get(term.function, term.function)
+            values[term] = function(*(value_of(values, arg) for arg in term.args))
+    return values
+
+
+def value_of(values: Scalars, value: Value) -> Scalar:
+    return values[value] if isinstance(value, Term) else float(value)
+
+
+def _convolutions(term: Term) -> list[Convolution]:
+    candidates: list[tuple[Any, Any, bool]] = []
+    if term.op == "mul":
+        candidates = [(term.args[0], term.args[1], False)]
+    elif term.op == "div":
+        candidates = [(term, term.args[1], False)]
+    elif term.op == "sqrt":
+        candidates = [(term, term, False)]
+    elif term.op == "call" and term.degree:
+        candidates = [(u, g, True) for u, g in zip(term.args, term.slopes, strict=True)]
+    return [(a, b, weighted) for a, b, weighted in candidates if degree(a) and degree(b)]
+
+
+def convolutions(recording: Recording) -> list[Convolution]:
+    return [pair for term in recording.terms for pair in _convolutions(term)]
+
+
+def _coefficient(term: Term, values: Scalars, new: Scalars, lower: Scalar, k: Scalar) -> Scalar:
+    """The k-th coefficient of `term`, from those of its arguments and its convolutions."""
+    at_0 = [value_of(values, arg) for arg in term.args]
+    at_k = [new.get(arg, 0.0) for arg in term.args]  # type: ignore[arg-type]
+    match term.op:
+        case "add":
+            return total(at_k)
+        case "mul" if term.args[0] is term.args[1]:
+            return total([lower, _times(2 * at_0[0], at_k[0])])
+        case "mul":
+            return total([lower, _times(at_0[0], at_k[1]), _times(at_0[1], at_k[0])])
+        case "div":  # From a = w b.
+            known = total([lower, _times(values[term], at_k[1])])
+            return _times(at_k[0] - known, 1 / at_0[1])
+        case "sqrt":  # From a = w w.
+            return _times(at_k[0] - lower, 0.5 / values[term])
+        case "select":
+            return _OPERATIONS["select"](at_0[0], *at_k[1:])
+        case _:  # From w' = Σ slope · u'.
+            slopes = [value_of(values, slope) for slope in term.slopes]
+            return total([_times(lower, 1 / k), *map(_times, slopes, at_k)])
+
+
+def _order(
+    recording: Recording,
+    values: Scalars,
+    k: Scalar,
+    time: Scalar,
+    state: Sequence[Scalar],
+    convolve: Callable[[Convolution], Scalar],
+) -> Scalars:
+    """The k-th coefficient of every term that varies, from those of time and the state."""
+    new = {recording.time: time, **dict(zip(recording.state, state, strict=True))}
+    for term in recording.terms:
+        if term.degree and term.op != "input":
+            lower = total(map(convolve, _convolutions(term)))
+            new[term] = _coefficient(term, values, new, lower, k)
+    return new
+
+
+def unrolled(recording: Recording, values: Scalars, order: int) -> Expansion:
+    """The expansion as straight-line code."""
+    orders = [values]
+    state = [[value_of(values, rate) for rate in recording.rates]]
+
+    @functools.cache
+    def factor(term: Term, j: int, weighted: bool) -> Scalar:
+        return _times(float(j), orders[j][term]) if weighted and j > 1 else orders[j][term]
+
+    def convolve(pair: Convolution) -> Scalar:
+        (a, b, weighted), k = pair, len(orders)
+        products = (_times(factor(a, j, weighted), orders[k - j][b]) for j in range(1, k))
+        if a is b and not weighted:  # A square has each product twice.
+            half = [next(products) for _ in range(k // 2)]
+            middle = [half.pop()] if k % 2 == 0 else []
+            return total([_times(2.0, total(half)), *middle])
+        return total(products)
+
+    for k in range(1, order):
+        new = _order(recording, values, float(k), float(k == 1), state[-1], convolve)
+        orders.append(new)
+        state.append([_times(new.get(rate, 0.0), 1 / (k + 1)) for rate in recording.rates])  # type: ignore[arg-type]
+    # The sum of the tails Σ_{j ≥ k} c_j is the slope Σ k c_k, and the longest is the change.
+    tails = [
+        list(accumulate(c[::-1], lambda a, b: total([a, b]))) for c in zip(*state, strict=True)
+    ]
+    coefficients = stack([c for row in state for c in row]).reshape(order, -1)
+    return Expansion(coefficients, [t[-1] for t in tails], list(map(total, tails)), state[-1])
+
+
+def rolled(recording: Recording, values: Scalars, order: int) -> Expansion:
+    """The expansion by a loop over the orders, with all convolutions side by side."""
+    pairs = convolutions(recording)
+    columns = {pair: i for i, pair in enumerate(pairs)}
+
+    def next_order(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        state, left, right = carry
+        # `right` is filled from its middle backward, so row j of the window holds order k - j.
+        sums = list(
+            jnp.sum(left * lax.dynamic_slice_in_dim(right, order - k, order, **_AS_IS), axis=0)
+        )
+        kth = list(lax.dynamic_index_in_dim(state, k - 1, keepdims=False, **_AS_IS))
+        j = k.astype(float)
+        time = (k == 1).astype(float)
+        new: Any = _order(recording, values, j, time, kth, lambda pair: sums[columns[pair]])
+        rates = stack([new.get(rate, 0.0) for rate in recording.rates])
+        lefts = stack([_times(j, new[a]) if weighted else new[a] for a, _, weighted in pairs])
+        rights = stack([new[b] for _, b, _ in pairs])
+        return (
+            lax.dynamic_update_index_in_dim(state, rates / (j + 1), k, 0, **_AS_IS),
+            lax.dynamic_update_index_in_dim(left, lefts, k, 0, **_AS_IS),
+            lax.dynamic_update_index_in_dim(right, rights, order - k, 0, **_AS_IS),
+        )
+
+    first = stack([value_of(values, rate) for rate in recording.rates])
+    empty = jnp.zeros((order, len(pairs))), jnp.zeros((2 * order, len(pairs)))
+    state = lax.fori_loop(1, order, next_order, (jnp.tile(first, (order, 1)), *empty))[0]
+    slope = jnp.sum(state * np.arange(1.0, order + 1)[:, None], axis=0)
+    return Expansion(state, list(jnp.sum(state[::-1], axis=0)), list(slope), list(state[-1]))
+
+
+def stack(scalars: Sequence[Scalar]) -> Array:
+    return lax.concatenate([lax.reshape(s, (1,)) for s in scalars], 0) if scalars else jnp.zeros(0)

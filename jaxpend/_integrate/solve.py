@@ -1,0 +1,106 @@
+"""The solution of a system at given times, with its derivatives."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._core.derivatives import is_perturbed, poison
+from .._core.status import Status, first_failure, nan_where
+from .._core.system import Forced
+from .batch import integrate
+from .control import Node
+from .problem import Problem, Start, Tangents
+from .settings import Settings
+from .stepper import Stepper
+
+
+@dataclasses.dataclass(frozen=True)
+class _Visit:
+    """The states and statuses at a sequence of (piece, s)."""
+
+    can_share_steps = True
+
+    def shapes(self, y: Any, goal: tuple[Array, Array]) -> list:
+        count = len(goal[0])
+        return [jax.ShapeDtypeStruct((count, *y.shape), float), jax.ShapeDtypeStruct((count,), int)]
+
+    def __call__(self, stepper: Stepper, goal: tuple[Array, Array]) -> list[Array]:
+        def visit(node: Node, target: tuple[Array, Array]) -> tuple[Node, list[Array]]:
+            y, node = stepper.advance(node, *target)
+            return node, [y, node.code]
+
+        return lax.scan(visit, stepper.first(), goal)[1]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _solve(problem: Problem, start: Start, piece: Array, s: Array, settings: Settings) -> list:
+    return integrate(_Visit(), problem, start, settings, (piece, s))
+
+
+@functools.partial(_solve.defjvp, symbolic_zeros=True)
+def _solve_jvp(problem: Problem, primals: tuple, tangents: tuple) -> tuple:
+    """Build the small Jacobian in forward mode. Its product with a tangent can be transposed."""
+    (start, piece, s, _), (dstart, _, ds, _) = primals, tangents
+    dots = [dot if is_perturbed(dot) and dot.size else None for dot in jax.tree.leaves(dstart)]
+    moved = [dot.ravel() for dot in dots if dot is not None]
+    lifted = Tangents(problem, tuple(dot is not None for dot in dots)) if moved else problem
+    rows, code = _solve(lifted, *primals)
+    rows = rows.reshape(len(s), 1 + sum(map(len, moved)), -1)
+    y, failed = rows[:, 0], (code != 0)[:, None]
+
+    dy = jnp.zeros_like(y)
+    if moved:
+        jacobian = jnp.where(failed[..., None], 1, rows[:, 1:])
+        dy = jnp.sum(jacobian * jnp.concatenate(moved)[:, None], axis=1)
+    if is_perturbed(ds):  # The derivative in an end time is the field.
+        rate = jax.vmap(problem.rate, (0, 0, None, 0))(s, y, start, piece)
+        dy += jnp.where(failed, 1, rate) * ds[:, None]
+    return [y, code], [poison(dy, failed), np.zeros(code.shape, jax.dtypes.float0)]
+
+
+def solve(
+    system: Forced, x: Array, t0: Any, periods: Any, settings: Settings, shift: Any = 0.0
+) -> tuple[Array, Array]:
+    """The states, and their statuses, a number of forcing periods after `t0`.
+
+    Args:
+        periods: A number, or a vector that moves away from zero in either direction.
+        shift: The state is given this many periods after `t0`, and `periods` count from there.
+    """
+    targets = jnp.atleast_1d(jnp.asarray(periods, float))
+    direction = jnp.where(lax.stop_gradient(targets[-1]) < 0, -1.0, 1.0)
+    start = Start.of(system, x, t0, shift, direction)
+    distance = direction * targets
+    invalid = ~jnp.isfinite(distance) | jnp.any(jnp.diff(distance, prepend=0.0) < 0)
+    y, code = _solve(Problem(), start, *start.locate(jnp.where(invalid, 0, distance)), settings)
+    code = first_failure((invalid, Status.NOT_FINITE), (True, code))
+    return nan_where(invalid[:, None], y).reshape(*jnp.shape(periods), -1), code.reshape(
+        jnp.shape(periods)
+    )
+
+
+class Extended(eqx.Module):
+    """A system with further coordinates: the integrals of `integrand(system, t, x)` along it."""
+
+    system: Any
+    integrand: Callable
+    size: int = eqx.field(static=True)  # The dimension of `system`.
+
+    @property
+    def period(self) -> Any:
+        return self.system.period
+
+    @property
+    def jumps(self) -> Any:
+        return self.system.jumps
+
+    def field(self, t: Any, y: Array) -> Array:
+        x = y[: self.size]
+        return jnp.hstack([self.system.field(t, x), self.integrand(self.system, t, x)])

@@ -1,0 +1,97 @@
+"""The one call to Diffrax."""
+
+import dataclasses
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._core.status import Status, first_failure
+from .control import FIRST_STEP, Controller, Node, across_block
+from .method import Method, Rate
+from .problem import Problem, Start
+from .settings import Settings
+from .taylor import Taylor
+
+
+class _Resume(diffrax.AbstractAdjoint):
+    """Diffrax's plain loop, entered at `s`.
+
+    With `t0=s` instead, the direction and the rounding of the end would be computed at run time,
+    in two thousand operations that take longer to compile than the solver.
+    """
+
+    s: Array
+
+    def loop(self, *, init_state: Any, **options: Any) -> Any:  # type: ignore[override]
+        state = eqx.tree_at(lambda state: state.tprev, init_state, self.s)
+        return diffrax.ForwardMode().loop(init_state=state, **options)
+
+
+@dataclasses.dataclass(frozen=True)
+class Stepper:
+    """Moves along one solution, from node to node. See `Controller` for `axis`."""
+
+    problem: Problem
+    start: Start
+    settings: Settings
+    method: Method
+    axis: str | None = None
+
+    def first(self) -> Node:
+        y: Any = self.problem.initial(self.start)
+        is_valid = (
+            jnp.isfinite(y).all() & jnp.isfinite(self.start.time) & (self.start.system.period > 0)
+        )
+        if isinstance(self.method.solver, Taylor) and self.method.solver.unroll:
+            y = tuple(y)  # Under `vmap`, one contiguous array for each coordinate.
+        zero = jnp.zeros((), int)
+        code = first_failure((~is_valid, Status.NOT_FINITE))
+        return Node(zero, jnp.zeros(()), y, jnp.array(FIRST_STEP), zero, code)
+
+    def advance(self, node: Node, piece: Array, s: Array) -> tuple[Array, Node]:
+        """The state at (piece, s), not before `node`, and the node to go on from."""
+
+        def unfinished(carry: tuple[Any, Node, Array]) -> Array:
+            _, node, arrived = carry
+            return ~arrived & (across_block((node.code == 0).astype(int), self.axis) > 0)
+
+        def one_piece(carry: tuple[Any, Node, Array]) -> tuple[Any, Node, Array]:
+            is_last = carry[1].piece >= piece
+            y, node = self._solve(carry[1], jnp.where(is_last, s, jnp.inf))
+            return y, node, is_last | ((node.piece == piece) & (s == 0))
+
+        y, node, _ = lax.while_loop(unfinished, one_piece, (node.y, node, jnp.array(False)))
+        return jnp.where(node.code == 0, jnp.asarray(y), jnp.nan), node
+
+    def _solve(self, node: Node, stop: Array) -> tuple[Any, Node]:
+        """Integrate to `stop`, or to the end of the piece if that comes first."""
+        tol, max_steps = self.settings.tol, self.settings.max_steps
+        solution: Any = diffrax.diffeqsolve(
+            diffrax.ODETerm(Rate(self.problem)),
+            self.method.solver,
+            t0=0.0,
+            t1=1.0,
+            dt0=None,
+            y0=node.y,
+            args=(self.start, node.piece),
+            saveat=diffrax.SaveAt(t1=True, controller_state=True),
+            stepsize_controller=Controller(
+                tol, max_steps, node, stop, self.method.longest, self.axis
+            ),
+            adjoint=_Resume(node.s),
+            max_steps=None,
+            throw=False,
+        )
+        last, resume, _ = solution.controller_state
+        at_end = stop > 1
+        node = resume._replace(
+            piece=node.piece + at_end,
+            s=jnp.where(at_end, 0, resume.s),
+            steps=jnp.where(at_end, 0, resume.steps),
+            code=last.code,
+        )
+        return jax.tree.map(lambda y: y[0], solution.ys), node

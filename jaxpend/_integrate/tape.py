@@ -1,0 +1,133 @@
+"""A field as a list of scalar operations, few enough in kind to have a series rule each."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, TypeAlias
+
+MAX_LENGTH = 20_000
+
+
+class NoSeries(Exception):
+    """The field has no Taylor recurrence; the message says why."""
+
+
+@dataclasses.dataclass(eq=False, repr=False)
+class Term:
+    """One scalar of the field. Arithmetic on terms records further terms on their tape.
+
+    Attributes:
+        op: `input`, `add`, `mul`, `div`, `sqrt`, `select`, `call` (a function with known
+            `slopes`) or `opaque` (any function of constants).
+        degree: Its degree as a polynomial in time: 0 for a constant, else mostly infinite.
+        forced: Whether time enters it directly, and not only through the state.
+        slopes: The derivative of a `call` in each of its arguments.
+    """
+
+    tape: Tape
+    op: str
+    args: tuple[Value, ...]
+    degree: float
+    forced: bool = False
+    function: Any = None
+    slopes: tuple[Value, ...] = ()
+
+    def __add__(self, other: Value) -> Value:
+        if other == 0:
+            return self
+        return self.tape.record("add", (self, other), max(self.degree, degree(other)))
+
+    def __mul__(self, other: Value) -> Value:
+        if other == 0 or other == 1:
+            return self if other == 1 else 0.0
+        # A constant factor comes first, and absorbs the next one: each costs a product per order.
+        a, b = sorted((self, other), key=lambda v: (degree(v), self.tape.position(v)))
+        if degree(a) == 0 < degree(b) and (scaled := _scaled(b)):
+            return (a * scaled[0]) * scaled[1]
+        return self.tape.record("mul", (a, b), degree(a) + degree(b))
+
+    def __truediv__(self, other: Value) -> Value:
+        if degree(other) == 0 < self.degree:
+            return self * (1 / other if other != 0 else math.inf)
+        return self.tape.apply("div", self, other)
+
+    def __rtruediv__(self, other: Value) -> Value:
+        return 0.0 if other == 0 else self.tape.apply("div", other, self)
+
+    def __neg__(self) -> Value:
+        return self * -1.0
+
+    def __sub__(self, other: Value) -> Value:
+        return 0.0 if other is self else self + -other
+
+    def __rsub__(self, other: Value) -> Value:
+        return -self + other
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+
+Value: TypeAlias = "Term | float"
+
+
+def degree(value: Value) -> float:
+    return value.degree if isinstance(value, Term) else 0
+
+
+def _scaled(value: Value) -> tuple[Value, ...] | None:
+    if isinstance(value, Term) and value.op == "mul" and degree(value.args[0]) == 0:
+        return value.args
+    return None
+
+
+class Tape:
+    """The terms of one field, each after its arguments, and none twice."""
+
+    def __init__(self) -> None:
+        self._known: dict[Hashable, Term] = {}
+        self._positions: dict[Term, int] = {}
+
+    def position(self, value: Value) -> int:
+        return self._positions[value] if isinstance(value, Term) else -1
+
+    def input(self, degree: float, forced: bool = False) -> Term:
+        return self._append(Term(self, "input", (), degree, forced))
+
+    def record(self, op: str, args: tuple[Value, ...], degree: float, function: Any = None) -> Term:
+        key = (op, function, args)
+        if key not in self._known:
+            forced = any(isinstance(arg, Term) and arg.forced for arg in args)
+            self._known[key] = self._append(Term(self, op, args, degree, forced, function))
+        return self._known[key]
+
+    def apply(self, op: str, *args: Value, function: Any = None) -> Term:
+        """Record an operation that is not a polynomial."""
+        return self.record(op, args, math.inf if any(map(degree, args)) else 0, function)
+
+    def call(self, function: Callable, slopes: Callable, *args: Value) -> Term:
+        """Record w = function(*args), whose partial derivatives are `slopes(w, *args)`."""
+        is_new = ("call", function, args) not in self._known
+        term = self.apply("call", *args, function=function)
+        if is_new and term.degree:
+            found = slopes(term, *args)
+            term.slopes = found if isinstance(found, tuple) else (found,)
+        return term
+
+    def needed_for(self, outputs: Sequence[Value]) -> list[Term]:
+        """The terms on which `outputs` depend, in order."""
+        needed: set[Term] = set()
+        pending = list(outputs)
+        while pending:
+            term = pending.pop()
+            if isinstance(term, Term) and term not in needed:
+                needed.add(term)
+                pending += [*term.args, *term.slopes]
+        return sorted(needed, key=self.position)
+
+    def _append(self, term: Term) -> Term:
+        if len(self._positions) >= MAX_LENGTH:
+            raise NoSeries(f"the field has more than {MAX_LENGTH} scalar operations")
+        self._positions[term] = len(self._positions)
+        return term

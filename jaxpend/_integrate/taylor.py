@@ -1,0 +1,170 @@
+"""The Taylor-series method, as a Diffrax solver."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import PyTree
+
+from . import series, trig
+from .record import Recording, record
+
+_VECTORISED: dict[Callable, Callable] = {lax.sin: trig.sin, lax.cos: trig.cos}
+
+
+class _Polynomial(diffrax.AbstractLocalInterpolation):
+    """The dense output: each leaf of `coefficients` holds the orders along its first axis."""
+
+    t0: Any
+    t1: Any
+    coefficients: PyTree
+
+    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> PyTree:
+        if t1 is not None:
+            return jax.tree.map(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
+        theta = (t0 - self.t0) / jnp.where(self.t1 == self.t0, 1, self.t1 - self.t0)
+        return jax.tree.map(lambda c: jnp.polyval(c[::-1], theta), self.coefficients)
+
+
+class Taylor(diffrax.AbstractAdaptiveSolver):
+    """A Taylor-series method whose recurrences are derived from the jaxpr of the field.
+
+    It is the default solver, so pass one as `solver=` only to change its settings. It is an
+    ordinary Diffrax solver, with the polynomial as its dense output.
+
+    Args:
+        order: The degree of the polynomial.
+        unroll: Whether to write out the recurrences for all orders, which runs faster and
+            compiles more slowly. By default jaxpend does so for batches.
+    """
+
+    term_structure: ClassVar = diffrax.AbstractTerm
+    interpolation_cls: ClassVar[Callable[..., _Polynomial]] = _Polynomial
+
+    degree: int = eqx.field(static=True)
+    unroll: bool | None = eqx.field(static=True)
+
+    def __init__(self, order: int = 18, unroll: bool | None = None) -> None:
+        if not isinstance(order, int | np.integer) or not 2 <= order <= 40:
+            raise ValueError(f"The order must be an integer from 2 to 40, got {order!r}.")
+        self.degree, self.unroll = int(order), unroll
+
+    def order(self, terms: Any) -> int:
+        return self.degree
+
+    def error_order(self, terms: Any) -> int:
+        return self.degree
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: PyTree) -> None:
+        return None
+
+    def func(self, terms: Any, t0: Any, y0: PyTree, args: PyTree) -> PyTree:
+        return terms.vf(t0, y0, args)
+
+    def step(
+        self,
+        terms: Any,
+        t0: Any,
+        t1: Any,
+        y0: PyTree,
+        args: PyTree,
+        solver_state: None,
+        made_jump: Any,
+    ) -> tuple[PyTree, PyTree, dict[str, PyTree], None, diffrax.RESULTS]:
+        arrays, rest = eqx.partition((terms, t0, t1, args), eqx.is_array_like)
+        leaves, structure = jax.tree.flatten(rest)
+        recording = record(_InStepTime(tuple(leaves), structure), y0, arrays)
+        y1, error, coefficients = _step(recording, self.degree, bool(self.unroll), y0, arrays)
+        return y1, error, {"coefficients": coefficients}, None, diffrax.RESULTS.successful
+
+
+@dataclasses.dataclass(frozen=True)
+class _InStepTime:
+    """The field in the time θ that runs from 0 to 1 over a step."""
+
+    static_leaves: tuple
+    structure: Any
+
+    def __call__(self, theta: Array, y: PyTree, arrays: PyTree) -> PyTree:
+        rest = jax.tree.unflatten(self.structure, self.static_leaves)
+        terms, t0, t1, args = eqx.combine(arrays, rest)
+        return terms.vf_prod(t0 + theta * (t1 - t0), y, args, terms.contr(t0, t1))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _step(
+    recording: Recording, order: int, unroll: bool, y0: PyTree, arrays: PyTree
+) -> tuple[PyTree, PyTree, PyTree]:
+    """The state at the end of the step, its error, and the coefficients of the polynomial."""
+    constants = dict(zip(recording.constants, _scalars(arrays), strict=True))
+
+    def values_at(theta: float, state: list[Any]) -> series.Scalars:
+        inputs = {recording.time: theta, **dict(zip(recording.state, state, strict=True))}
+        return series.evaluate(recording, constants | inputs, _VECTORISED if unroll else {})
+
+    start = _scalars(y0)
+    values = values_at(0.0, start)
+    expansion = (series.unrolled if unroll else series.rolled)(recording, values, order)
+    if recording.has_branch_points:
+        expansion = _or_euler(expansion, [series.value_of(values, r) for r in recording.rates])
+    end = [y + change for y, change in zip(start, expansion.change, strict=True)]
+
+    # The last term misleads where it happens to vanish, as at rest or at a point of symmetry.
+    # The defect, the field at the end less the slope of the polynomial, holds all later terms.
+    final = values_at(1.0, end)
+    error = [
+        jnp.abs(last) + jnp.abs(series.value_of(final, rate) - slope) / order
+        for last, rate, slope in zip(expansion.last, recording.rates, expansion.slope, strict=True)
+    ]
+    if unroll:
+        both = _in_one_loop(end + error)
+        end, error = both[: len(end)], both[len(end) :]
+    dense = jnp.concatenate([series.stack(start)[None], expansion.coefficients])
+    return _like(y0, end), _like(y0, error), jax.vmap(ravel_pytree(y0)[1])(dense)
+
+
+def _or_euler(expansion: series.Expansion, rates: list[Any]) -> series.Expansion:
+    """At a point such as u = 0 of u**1.5 the field exists and its series does not.
+
+    A short step of Euler's method, whose error the defect shows, leaves that point.
+    """
+    exists = jnp.isfinite(series.total(expansion.change))
+    linear = jnp.zeros_like(expansion.coefficients).at[0].set(series.stack(rates))
+    euler = series.Expansion(linear, rates, rates, [0.0] * len(rates))
+    return jax.tree.map(lambda a, b: jnp.where(exists, a, b), expansion, euler)
+
+
+@jax.custom_jvp
+def _in_one_loop(scalars: list[Any]) -> list[Any]:
+    """The identity. Without it XLA repeats the whole step in a separate loop for each output.
+
+    A reduction of several arrays at once is the only loop with several outputs that it emits.
+    """
+    twice = [jnp.broadcast_to(scalar, (2,)) for scalar in scalars]
+    return list(lax.reduce(twice, [0.0] * len(twice), lambda _, second: list(second), [0]))
+
+
+_in_one_loop.defjvp(lambda primals, tangents: (_in_one_loop(*primals), tangents[0]))
+
+
+def _scalars(tree: PyTree) -> list[Any]:
+    return [s for leaf in jax.tree.leaves(tree) for s in (leaf.ravel() if leaf.ndim else [leaf])]
+
+
+def _like(tree: PyTree, scalars: list[Any]) -> PyTree:
+    """The inverse of `_scalars`."""
+    remaining = iter(scalars)
+
+    def gather(leaf: Array) -> Array:
+        part = [next(remaining) for _ in range(leaf.size)]
+        return series.stack(part).reshape(leaf.shape) if leaf.ndim else part[0]
+
+    return jax.tree.map(gather, tree)

@@ -1,0 +1,35 @@
+"""Sine and cosine as polynomials. They vectorise, which XLA's float64 versions do not."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+# π in three parts. The first two have 33 bits, so their products with a multiple are exact.
+_PI = (3.1415926534682512, 1.2154201012607932e-10, 4.044532497591901e-21)
+_SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
+_COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(11)]
+
+
+def _reduce(x: Array) -> tuple[Array, Array]:
+    """(r, ±1) with x = r + nπ, |r| ≤ π/2 and the sign of cos nπ."""
+    n = jnp.round(x * (1 / math.pi))
+    r = x - n * _PI[0] - n * _PI[1] - n * _PI[2]
+    return r, 1 - 2 * (n - 2 * lax.floor(n * 0.5))
+
+
+def _horner(coefficients: list[float], x: Array) -> Array:
+    total = x * coefficients[-1]
+    for coefficient in coefficients[-2:0:-1]:
+        total = (total + coefficient) * x
+    return total + coefficients[0]
+
+
+def sin(x: Array) -> Array:
+    r, sign = _reduce(x)
+    return sign * r * _horner(_SINE, r * r)
+
+
+def cos(x: Array) -> Array:
+    r, sign = _reduce(x)
+    return sign * _horner(_COSINE, r * r)

@@ -1,0 +1,1 @@
+"""The flow, and the stroboscopic and Poincaré maps."""

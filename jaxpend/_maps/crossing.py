@@ -1,0 +1,166 @@
+"""Finding where a trajectory crosses a surface g(x) = 0.
+
+Diffrax's events miss two crossings within a step, and locate them on an interpolant. Here g is
+sampled several times per step at full accuracy, and at each extremum that might hide a crossing.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from .._core.status import Status, first_failure
+from .._core.system import Forced
+from .._integrate.batch import integrate
+from .._integrate.control import Node
+from .._integrate.problem import Problem, Start
+from .._integrate.settings import Settings
+from .._integrate.solve import Extended
+from .._integrate.stepper import Stepper
+
+_SAMPLES_PER_STEP = 4
+
+
+class Surface(Protocol):
+    """A pytree that describes a section."""
+
+    def height(self, x: Array) -> Array:
+        """Zero on the section."""
+
+    def orientation(self, x: Array) -> Any:
+        """1 where a rising height is an upward crossing, −1 where downward, 0 to ignore it."""
+
+
+class _Sample(NamedTuple):
+    time: Array  # In periods from the start, as are the rates.
+    x: Array
+    velocity: Array
+    g: Array
+    slope: Array
+    noise: Array  # Within this of zero, g has no sign.
+    node: Node
+
+
+class _March(NamedTuple):
+    left: _Sample
+    gap: Array  # From `left` to the next sample.
+    side: Array  # The sign of g after `left`; 0 until the trajectory has left the section.
+    direction: Array
+    remaining: Array
+    samples: Array
+    code: Array
+
+
+def _sample(stepper: Stepper, surface: Surface, time: Array, y: Array, node: Node) -> _Sample:
+    system, x = stepper.start.system, y[:-1]
+    velocity = system.period * system.field(stepper.start.time + time % 1 * system.period, y)[:-1]
+    g, normal = jax.value_and_grad(surface.height)(x)
+    noise = stepper.settings.noise * jnp.sum(jnp.abs(normal) * (1 + jnp.abs(x)))
+    return _Sample(time, x, velocity, g, jnp.sum(normal * velocity), noise, node)
+
+
+def _first_turn(a: _Sample, b: _Sample) -> Array:
+    """Where, from 0 to 1, the Hermite cubic first has an extremum that neither end stands for."""
+    d0, d1, rise = a.slope * (b.time - a.time), b.slope * (b.time - a.time), b.g - a.g
+    c2, c3 = 3 * rise - 2 * d0 - d1, d0 + d1 - 2 * rise
+    q = -(c2 + jnp.where(c2 < 0, -1, 1) * jnp.sqrt(c2**2 - 3 * c3 * d0))
+    theta = jnp.stack([q / (3 * c3), d0 / q])
+    g = a.g + theta * (d0 + theta * (c2 + theta * c3))
+    is_new = [jnp.abs(g - end.g) > 0.1 * jnp.abs(end.g) + end.noise for end in (a, b)]
+    return jnp.min(jnp.where((theta > 0) & (theta < 1) & is_new[0] & is_new[1], theta, 1))
+
+
+def _stride(stepper: Stepper, node: Node) -> Array:
+    length = jnp.max(jnp.diff(stepper.start.knots)) if stepper.start.system.jumps.size else 1
+    return length * jnp.minimum(node.step, stepper.method.longest) / _SAMPLES_PER_STEP
+
+
+def _march(stepper: Stepper, surface: Surface, state: _March) -> _March:
+    """Take one sample, and either move up to it or aim for a nearer one."""
+    a, gap, side = state.left, state.gap, state.side
+    y, node = stepper.advance(a.node, *stepper.start.locate(a.time + gap))
+    b = _sample(stepper, surface, a.time + gap, y, node)
+    stride, to_section = _stride(stepper, node), -b.g / b.slope
+
+    is_on = (jnp.abs(b.g) <= b.noise) | (jnp.abs(to_section) <= 1e-9 * stride)
+    turn = _first_turn(a, b)
+    overshot = (side * b.g < 0) & ~is_on
+    is_inside = (to_section < 0) & (to_section > -gap)
+    nearer = jnp.where(turn < 1, turn * gap, jnp.where(is_inside, gap + to_section, gap / 2))
+    accept = (turn == 1) & ~overshot
+
+    curvature = jnp.abs(b.slope - a.slope) / gap
+    touches = (jnp.abs(b.g) <= 2 * b.noise) & (b.slope**2 <= 8 * b.noise * curvature)
+    crosses = accept & is_on & (side * b.slope < 0)
+    leaves = accept & (side == 0) & ~is_on
+    side = jnp.where(crosses, -side, jnp.where(leaves, jnp.sign(b.g), side))
+    heading = side * surface.orientation(b.x)
+    direction = jnp.where(leaves & (state.direction == 0), heading, state.direction)
+    counts = crosses & (heading == direction)
+
+    code = first_failure(
+        (node.code != 0, node.code),
+        (accept & touches & (state.side != 0), Status.TANGENCY),
+        (state.samples >= stepper.settings.max_steps, Status.NO_RETURN),
+    )
+    further = jnp.where(
+        (side * b.slope < 0) & (to_section > 0), jnp.minimum(stride, to_section), stride
+    )
+    return _March(
+        jax.tree.map(lambda new, old: jnp.where(accept, new, old), b, a),
+        jnp.where(accept, further, nearer),
+        side,
+        direction,
+        state.remaining - counts,
+        jnp.where(counts, 0, state.samples + 1),
+        code,
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class _Cross:
+    """The state, the time in periods and the status of the n-th crossing in some direction."""
+
+    can_share_steps = False
+
+    def shapes(self, y: Any, goal: Any) -> list:
+        shapes = [((y.size - 1,), float), ((), float), ((), int)]
+        return [jax.ShapeDtypeStruct(*shape) for shape in shapes]
+
+    def __call__(self, stepper: Stepper, goal: tuple[Surface, Array, Array]) -> list[Array]:
+        surface, direction, n = goal
+        node = stepper.first()
+        start = _sample(stepper, surface, jnp.zeros(()), jnp.asarray(node.y), node)
+        side = jnp.where(jnp.abs(start.g) > start.noise, jnp.sign(start.g), 0)
+        direction = jnp.where((direction == 0) & (side != 0), 1, direction)
+        end = lax.while_loop(
+            lambda state: (state.remaining > 0) & (state.code == 0),
+            lambda state: _march(stepper, surface, state),
+            _March(start, _stride(stepper, node), side, direction, n, 0 * n, node.code),
+        )
+        last = end.left
+        rest = -last.g / last.slope  # So short that a straight line is exact.
+        return [last.x + rest * last.velocity, last.time + rest, end.code]
+
+
+def _climb(surface: Surface, system: Forced, t: Array, x: Array) -> Array:
+    return jax.jvp(surface.height, (x,), (system.field(t, x),))[1]
+
+
+def find_crossing(
+    system: Forced, x: Array, t0: Any, surface: Surface, direction: Any, n: Any, settings: Settings
+) -> tuple[Array, Array, Array]:
+    """The state, time and status of the n-th crossing, without derivatives.
+
+    Args:
+        direction: 1 or −1; or 0 for the one in which the flow leaves, upward from off the section.
+    """
+    system, x, t0, surface, settings = lax.stop_gradient((system, x, t0, surface, settings))
+    # With g as a further coordinate, the steps resolve the section as well as the trajectory.
+    start = Start.of(Extended(system, Partial(_climb, surface), len(x)), jnp.append(x, 0.0), t0)
+    goal = surface, jnp.asarray(direction, float), jnp.asarray(n, int)
+    y, periods, code = integrate(_Cross(), Problem(), start, settings, goal)
+    return y, t0 + periods * system.period, code

@@ -1,0 +1,133 @@
+"""The flow and the stroboscopic map."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._core.checks import prepare
+from .._core.compile import is_concrete
+from .._core.inputs import as_count, as_finite, as_integer, as_scalar
+from .._core.status import report
+from .._core.system import System
+from .._integrate.settings import MAX_STEPS, TOL, Settings, Solver
+from .._integrate.solve import solve
+from .points import for_each_point
+
+
+def _at_times(x: Array, system: System, t0: Array, ts: Array, settings: Settings) -> tuple:
+    y, code = solve(system, x, t0, (ts - t0) / system.period, settings)
+    return y, code.max()
+
+
+def _at_periods(x: Array, system: System, t0: Array, periods: Array, settings: Settings) -> tuple:
+    y, code = solve(system, x, t0, periods, settings)
+    return y, code.max()
+
+
+def _run(name: str, function: Any, system: System, x: Any, *args: Any, **options: Any) -> Array:
+    system, x = prepare(system, x, batch=True)
+    y, code = for_each_point(function, x, system, *args, name=name, **options)
+    report(name, code)
+    return y
+
+
+def flow(
+    system: System,
+    x: Any,
+    t0: ArrayLike,
+    t1: ArrayLike,
+    *,
+    tol: float = TOL,
+    solver: Solver = None,
+    max_steps: int = MAX_STEPS,
+    progress: bool = True,
+) -> Array:
+    """The state at `t1` of the solution that is at `x` at time `t0`, forward or backward.
+
+    Where the integration fails the state is NaN, and a `ConvergenceWarning` gives the cause.
+
+    Args:
+        x: States, along the last axis; any leading axes are kept.
+        tol: The error allowed in each step, relative and absolute.
+        solver: Any Diffrax solver, in place of the one that `solver_for` gives.
+        max_steps: The most steps in one forcing period.
+        progress: Whether long work shows a progress bar.
+    """
+    times = as_scalar(t0, "t0"), as_scalar(t1, "t1")
+    settings = Settings.checked(tol, solver, max_steps)
+    return _run("flow", _at_times, system, x, *times, settings, progress=progress)
+
+
+def trajectory(
+    system: System,
+    x: Any,
+    ts: Any,
+    *,
+    tol: float = TOL,
+    solver: Solver = None,
+    max_steps: int = MAX_STEPS,
+    progress: bool = True,
+) -> Array:
+    """The states at the times `ts`, from `x` at `ts[0]`, with shape `(..., len(ts), d)`.
+
+    Each state has the full accuracy of the solver, and the steps do not depend on `ts`.
+
+    Args:
+        ts: Increasing or decreasing times. The other arguments are those of `flow`.
+    """
+    ts = as_finite(ts, "ts")
+    if ts.ndim != 1 or not ts.size:
+        raise ValueError(f"ts must be a vector of at least one time, got shape {ts.shape}.")
+    if is_concrete(ts) and (np.diff(ts) < 0).any() and (np.diff(ts) > 0).any():
+        raise ValueError("ts must be increasing or decreasing, but it is neither. Sort it.")
+    args = (
+        np.asarray(ts[0]) if is_concrete(ts) else ts[0],
+        ts,
+        Settings.checked(tol, solver, max_steps),
+    )
+    return _run("trajectory", _at_times, system, x, *args, progress=progress, work=len(ts))
+
+
+def strobe(
+    system: System,
+    x: Any,
+    m: ArrayLike = 1,
+    t0: ArrayLike = 0.0,
+    *,
+    tol: float = TOL,
+    solver: Solver = None,
+    max_steps: int = MAX_STEPS,
+    progress: bool = True,
+) -> Array:
+    """s^m(x), the state `m` forcing periods after `t0`. A negative `m` inverts the map.
+
+    The other arguments are those of `flow`.
+    """
+    args = as_scalar(t0, "t0"), as_integer(m, "m"), Settings.checked(tol, solver, max_steps)
+    return _run("strobe", _at_periods, system, x, *args, progress=progress)
+
+
+def iterate(
+    system: System,
+    x: Any,
+    count: int,
+    t0: ArrayLike = 0.0,
+    skip: ArrayLike = 0,
+    *,
+    tol: float = TOL,
+    solver: Solver = None,
+    max_steps: int = MAX_STEPS,
+    progress: bool = True,
+) -> Array:
+    """s^skip(x) and its next `count` images, with shape `(..., count + 1, d)`.
+
+    Angles are not wrapped. A point that fails keeps its images up to the failure. The other
+    arguments are those of `flow`.
+    """
+    count, skip = as_count(count, "count"), as_integer(skip, "skip", 0)
+    periods = skip + (np if is_concrete(skip) else jnp).arange(count + 1)
+    args = as_scalar(t0, "t0"), periods, Settings.checked(tol, solver, max_steps)
+    return _run("iterate", _at_periods, system, x, *args, progress=progress, work=count + 1)

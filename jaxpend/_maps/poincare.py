@@ -1,0 +1,91 @@
+"""The Poincaré map."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._core.checks import prepare
+from .._core.derivatives import implicit
+from .._core.inputs import as_integer, as_scalar
+from .._core.status import Result, report
+from .._core.system import Forced, System
+from .._integrate.settings import MAX_STEPS, TOL, Settings, Solver
+from .._integrate.solve import solve
+from .crossing import Surface, find_crossing
+from .points import for_each_point
+from .section import Section, as_surface
+
+
+class Crossing(Result):
+    """Where and when a trajectory meets a section, with `status` and `message`.
+
+    Attributes:
+        x: The state, on the section to rounding error. Angles are not wrapped.
+        t: The time.
+    """
+
+    x: Array
+    t: Array
+
+    def __repr__(self) -> str:
+        return f"Crossing(x={self.x}, t={self.t}, status={self.status!r})"
+
+
+def _state_at(t: Array, args: tuple) -> Array:
+    system, x, t0, _, settings = args
+    return solve(system, x, t0, (t[0] - t0) / system.period, settings)[0]
+
+
+def _height_at(t: Array, args: tuple) -> Array:
+    return args[3].height(_state_at(t, args))[None]
+
+
+def differentiable_crossing(
+    system: Forced, x: Array, t0: Any, surface: Surface, settings: Settings, found: tuple
+) -> Crossing:
+    """A crossing that has been `found`, with its time as the root of h(φ(t)) = 0."""
+    y, t, code = found
+    args = system, x, jnp.asarray(t0, float), surface, settings
+    t, y = implicit(_height_at, t[None], args, code != 0, _state_at, y)
+    return Crossing(code, y, t[0])
+
+
+def cross(
+    x: Array, system: Forced, n: Any, t0: Any, surface: Surface, direction: Any, settings: Settings
+) -> Crossing:
+    found = find_crossing(system, x, t0, surface, direction, n, settings)
+    return differentiable_crossing(system, x, t0, surface, settings, found)
+
+
+def poincare(
+    system: System,
+    x: Any,
+    n: ArrayLike = 1,
+    t0: ArrayLike = 0.0,
+    section: Section | None = None,
+    *,
+    tol: float = TOL,
+    solver: Solver = None,
+    max_steps: int = MAX_STEPS,
+    progress: bool = True,
+) -> Crossing:
+    """The `n`-th return to `section` of the solution that is at `x` at time `t0`.
+
+    A start on the section is not a return. A tangency, or a trajectory that does not come back,
+    gives NaN and a status that says so.
+
+    Args:
+        section: By default x[0] = 0, modulo 2π if that coordinate is an angle.
+        max_steps: It also bounds the samples, about four a step, from one return to the next.
+            The other arguments are those of `flow`.
+    """
+    system, x = prepare(system, x, batch=True)
+    args = as_integer(n, "n", 1), as_scalar(t0, "t0"), *as_surface(section, system, x.shape[-1])
+    settings = Settings.checked(tol, solver, max_steps)
+    crossing = for_each_point(
+        cross, x, system, *args, settings, name="poincare", progress=progress, work=200
+    )
+    report("poincare", crossing.code)
+    return crossing

@@ -1,0 +1,66 @@
+"""One computation for each state of an array with any leading axes."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._core.compile import is_eager, jit
+from .._core.parallel import cores, map_rows, sharded
+from .._integrate.batch import BLOCK
+
+_CHUNK_WORK = 2**20  # Forcing periods in one call: about a quarter of a second.
+_MAX_CHUNK = 2**15
+
+
+@functools.lru_cache(maxsize=256)
+def _programs(function: Callable, static: tuple) -> tuple[Callable, Callable, Callable]:
+    def one(x: Any, shared: tuple) -> Any:
+        return function(x, *shared, *static)
+
+    many = jax.vmap(one, (0, None))
+    return jit(one), jit(many), sharded(many)
+
+
+def for_each_point(
+    function: Callable,
+    x: Any,
+    *shared: Any,
+    static: tuple = (),
+    name: str,
+    progress: bool = True,
+    work: int = 1,
+) -> Any:
+    """`function(state, *shared, *static)`, compiled, with the leading axes of `x` in front.
+
+    Outside JAX's transformations a large batch goes to all cores or devices, in chunks.
+
+    Args:
+        work: Roughly how many periods each point takes. It must not change between calls that
+            should share a program, because it sets the size of the chunks.
+    """
+    one, many, spread = _programs(function, static)
+    if x.ndim == 1:
+        return one(x, shared)
+    batch, rows = x.shape[:-1], x.reshape(-1, x.shape[-1])
+    if not is_eager() or len(rows) <= 2 * BLOCK:
+        result = many(rows, shared)
+        if len(batch) == 1:
+            return result
+    else:
+        size = _chunk_size(len(rows), work)
+        result = map_rows(lambda chunk: spread(chunk, shared), rows, size, name, progress)
+    shaped = jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), result)
+    return jax.device_put(shaped, may_alias=True) if is_eager() else shaped
+
+
+def _chunk_size(count: int, work: int) -> int:
+    """Whole blocks, as evenly as possible, in at least one chunk for each core."""
+    devices = jax.local_device_count()
+    on_cpu = jax.default_backend() == "cpu"
+    largest = devices * np.clip(_CHUNK_WORK // work, BLOCK, _MAX_CHUNK) if on_cpu else 2**20
+    chunks = max(math.ceil(count / largest), cores() if on_cpu and devices == 1 else 1)
+    return BLOCK * math.ceil(count / (chunks * BLOCK))

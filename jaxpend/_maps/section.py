@@ -1,0 +1,82 @@
+"""Poincaré sections."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from .._core.compile import is_concrete
+from .._core.system import System
+from .crossing import Surface
+
+
+@dataclasses.dataclass(frozen=True)
+class Section:
+    """The surface h(x) = 0.
+
+    Attributes:
+        h: A smooth function from a state to a number.
+        direction: 1 to count the crossings where h rises, −1 where it falls. By default it is the
+            direction in which the flow leaves the section, or 1 from a start off it.
+    """
+
+    h: Callable[[Array], Any]
+    direction: int | None = None
+
+    def __post_init__(self) -> None:
+        if not callable(self.h):
+            raise TypeError(f"Expected a function h(x), got {self.h!r}.")
+        if self.direction not in (None, 1, -1):
+            raise ValueError(f"direction must be 1, -1 or None, got {self.direction!r}.")
+
+
+class _Level(eqx.Module):
+    h: Partial
+
+    def height(self, x: Array) -> Array:
+        return jnp.asarray(self.h(x), float)
+
+    def orientation(self, x: Array) -> float:
+        return 1.0
+
+
+class _ZeroAngle(eqx.Module):
+    """x[0] = 0 modulo 2π."""
+
+    def height(self, x: Array) -> Array:
+        return jnp.sin(x[0] / 2)
+
+    def orientation(self, x: Array) -> Array:
+        return jnp.sign(jnp.cos(x[0] / 2))
+
+
+def _first_coordinate(x: Array) -> Array:
+    return x[0]
+
+
+def as_surface(section: Any, system: System, d: int) -> tuple[Surface, Any]:
+    """A checked section as a pytree, and its direction as a number."""
+    if section is None:
+        return _ZeroAngle() if 0 in system.angles else _Level(Partial(_first_coordinate)), np.zeros(
+            ()
+        )
+    if not isinstance(section, Section):
+        raise TypeError(f"section must be a jaxpend.Section(h), got {section!r}.")
+    closed = jax.make_jaxpr(section.h)(np.zeros(d))
+    if (shapes := [aval.shape for aval in closed.out_avals]) != [()]:
+        raise ValueError(f"The section's h must return one number, got shapes {shapes}.")
+    h = Partial(section.h)
+    if not is_concrete(closed.consts):  # Derivatives see only the leaves of a pytree.
+        h = Partial(functools.partial(_evaluate, closed.jaxpr), closed.consts)
+    return _Level(h), np.asarray(section.direction or 0, float)
+
+
+def _evaluate(jaxpr: Any, consts: list, x: Array) -> Array:
+    return jax.core.eval_jaxpr(jaxpr, consts, x)[0]

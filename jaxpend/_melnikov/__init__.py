@@ -1,0 +1,1 @@
+"""The unperturbed system, its resonances, and Melnikov's method."""

@@ -1,0 +1,132 @@
+"""The bifurcation function: the exact counterpart of Melnikov's function at a finite eps."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from .._core.checks import prepare_planar
+from .._core.compile import jit
+from .._core.derivatives import implicit
+from .._core.inputs import as_finite, as_resonance
+from .._core.newton import Linearization, newton
+from .._core.status import Status, first_failure, report
+from .._core.system import PerturbedHamiltonian, with_params, wrap
+from .._integrate.settings import MAX_STEPS, TOL, Settings, Solver
+from .equilibria import gradient
+from .function import sample_loop
+from .quadrature import energy_gain
+
+GRID = 128  # Values of t0 in one batch.
+_STAGES = 4  # eps rises in this many steps, so that Newton's method keeps the number of loops.
+
+
+def _unit(v: Array) -> Array:
+    return v / jnp.linalg.norm(v)
+
+
+def _start(s: Array, system: PerturbedHamiltonian, x: Array) -> Array:
+    return x + s * _unit(gradient(x, system))
+
+
+def _lap(s: Array, args: tuple) -> tuple[Array, tuple]:
+    """How far past the section the path from its point `s` is after mT; B; the end; the status."""
+    system, x, m, t0, settings = args
+    end, gain, code = energy_gain(system, _start(s, system, x), t0, m, settings)
+    return (wrap(system, end - x) @ _unit(system.unperturbed(x)))[None], (gain, end, code)
+
+
+def _linearize(s: Array, args: tuple) -> Linearization:
+    lead, slope, (gain, end, code) = jax.jvp(
+        lambda s: _lap(s, args), (s,), (jnp.ones(1),), has_aux=True
+    )
+    noise = args[-1].noise * (1 + jnp.abs(end).max()) * (1 + jnp.abs(slope))
+    return Linearization(lead, slope[None], noise, code, (gain, end))
+
+
+def _at(
+    system: PerturbedHamiltonian, x: Array, m: Array, t0: Array, code: Array, settings: Settings
+) -> tuple:
+    args = system, x, m, t0, settings
+    fixed, *rest = lax.stop_gradient(args)
+
+    def stage(carry: tuple[Array, Array], fraction: Array) -> tuple:
+        before, s = carry
+        weaker = with_params(fixed, {"eps": fraction * fixed.params["eps"]})
+        root = newton(_linearize, 2 * s - before, (weaker, *rest), settings.tol / 100)
+        return (s, root.z), (root.code, root.value.extra)
+
+    zero = jnp.zeros(1)
+    (_, s), (codes, (gains, ends)) = lax.scan(
+        stage, (zero, zero), np.arange(1, _STAGES + 1) / _STAGES
+    )
+    came_round = system.unperturbed(ends[-1]) @ system.unperturbed(x) > 0
+    code = first_failure(
+        (code != 0, code), (codes.any(), codes.max()), (~came_round, Status.NOT_CLOSED)
+    )
+    s, gain = implicit(_lead, s, args, code != 0, _gain, gains[-1])
+    return gain, _start(s, system, x), code
+
+
+def _lead(s: Array, args: tuple) -> Array:
+    return _lap(s, args)[0]
+
+
+def _gain(s: Array, args: tuple) -> Array:
+    return _lap(s, args)[1][0]
+
+
+@jit
+def _evaluate(
+    system: PerturbedHamiltonian, x: Array, m: Array, t0: Array, code: Array, settings: Settings
+) -> tuple[Array, Array, Array]:
+    """B, the start of its path and the status, at each `t0`. `code` is that of the level."""
+    results = jax.vmap(lambda t: _at(system, x, m, t, code, settings))(t0.ravel())
+    return jax.tree.map(lambda a: a.reshape(t0.shape + a.shape[1:]), results)
+
+
+@jit
+def with_slope(
+    system: PerturbedHamiltonian, x: Array, m: Array, t0: Array, settings: Settings
+) -> tuple:
+    """B, B' and the start of the path, for a point `x` that is known to be resonant."""
+    (value, start), (slope, _) = jax.jvp(
+        lambda t0: _evaluate(system, x, m, t0, jnp.zeros((), int), settings)[:2],
+        (t0,),
+        (jnp.ones_like(t0),),
+    )
+    return value, slope, start
+
+
+def bifurcation_function(
+    system: PerturbedHamiltonian,
+    x: Any,
+    m: ArrayLike,
+    n: ArrayLike,
+    t0: Any,
+    *,
+    tol: float = TOL,
+    solver: Solver = None,
+    max_steps: int = MAX_STEPS,
+) -> Array:
+    """B(t0), whose zeros are the resonant orbits at the system's eps, also where M vanishes.
+
+    A path starts at `t0` on the line through `x` normal to the unperturbed flow, with the energy
+    at which its `n`-th return to that line takes exactly mT. B is the integral of f ∧ g along
+    it: the energy gained, divided by eps, without the cancellation. At eps = 0 it is M.
+
+    Args:
+        x: A point whose unperturbed orbit has the period mT/n.
+        t0: Initial times, of any shape; the result has the same shape.
+    """
+    system, x = prepare_planar(system, x)
+    (m, n), t0 = as_resonance(m, n), as_finite(t0, "t0")
+    settings = Settings.checked(tol, solver, max_steps)
+    values, _, code = _evaluate(
+        system, x, m, t0, sample_loop(system, x, m, n, settings).code, settings
+    )
+    report("bifurcation_function", code)
+    return values

@@ -1,0 +1,141 @@
+"""The subharmonic Melnikov function."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._core.checks import prepare_planar
+from .._core.compile import is_concrete, jit
+from .._core.inputs import as_finite, as_integer
+from .._core.status import Status, first_failure, report
+from .._core.system import PerturbedHamiltonian, wrap
+from .._integrate.settings import MAX_STEPS, TOL, Settings, Solver
+from .._integrate.solve import solve
+from .period import Unperturbed, orbit_period
+from .quadrature import BATCH, NODES, Track, integrate_power
+from .zeros import periodic_zeros
+
+
+def _gap(system: PerturbedHamiltonian, points: Any) -> Any:
+    """How far a path is from closing, relative to its size."""
+    return abs(wrap(system, points[-1] - points[0])).max() / (
+        abs(points - points[0]).max() + 1e-300
+    )
+
+
+@jit
+def _sample(system: PerturbedHamiltonian, x: Array, periods: Array, settings: Settings) -> Track:
+    duration = periods * system.period
+    points, codes = solve(Unperturbed(system, duration), x, 0.0, NODES, settings.tighter())
+    is_open = _gap(system, points) > 1e-6 + 1e3 * settings.tol
+    code = first_failure((codes[-1] != 0, codes[-1]), (is_open, Status.NOT_CLOSED))
+    return Track.of(system, duration * NODES, points, code, settings)
+
+
+def sample_loop(system: PerturbedHamiltonian, x: Any, m: Any, n: Any, settings: Settings) -> Track:
+    """The orbit through `x` over mT/n. If it is known not to close, this raises."""
+    loop = _sample(system, x, m / n, settings)
+    if is_concrete((loop.code, system, x)) and np.asarray(loop.code) == Status.NOT_CLOSED:
+        period = float(orbit_period(system, x, tol=settings.tol, solver=settings.solver))
+        actual = f"its period is {period:.10g}" if np.isfinite(period) else "it is not periodic"
+        raise ValueError(
+            f"The unperturbed orbit through x does not close after {'mT' if n == 1 else 'mT/n'} = "
+            f"{m / n * system.period:.10g}: {actual}. Take x from resonance(system, m, n).x."
+        )
+    return loop
+
+
+def melnikov(
+    system: PerturbedHamiltonian,
+    x: Any,
+    m: ArrayLike,
+    t0: Any,
+    *,
+    tol: float = TOL,
+    solver: Solver = None,
+    max_steps: int = MAX_STEPS,
+) -> Array:
+    """The subharmonic Melnikov function of the resonant orbit through `x`.
+
+    M(t0) = ∫ f(φ(t)) ∧ g(t + t0, φ(t)) dt over [0, mT], with φ the unperturbed flow from `x`.
+
+    Args:
+        x: A point whose unperturbed orbit closes after `m` forcing periods.
+        t0: Initial times, of any shape; the result has the same shape.
+
+    Raises:
+        ValueError: If the orbit does not close. Under `jit` the result is NaN instead.
+    """
+    system, x = prepare_planar(system, x)
+    m, t0 = as_integer(m, "m", 1), as_finite(t0, "t0")
+    settings = Settings.checked(tol, solver, max_steps)
+    values, code = integrate_power(system, sample_loop(system, x, m, 1, settings), t0, settings)
+    report("melnikov", code)
+    return values
+
+
+@dataclasses.dataclass(frozen=True)
+class MelnikovZeros:
+    """The simple zeros of a Melnikov function.
+
+    Attributes:
+        t0: The zeros in [0, T), sorted. It is a single NaN if M could not be computed.
+        slope: M' at each.
+        vanishes: Whether M is zero to within its own error. Then `t0` is empty.
+        error: That error.
+        function: M itself, as a function of t0.
+        period: The forcing period T.
+        status: `Status.SUCCESS`, or why M could not be computed.
+    """
+
+    t0: np.ndarray
+    slope: np.ndarray
+    vanishes: bool
+    error: float
+    function: Callable[[Any], Array] = dataclasses.field(repr=False)
+    period: float = dataclasses.field(repr=False)
+    status: Status = dataclasses.field(repr=False)
+
+
+def find_zeros(system: PerturbedHamiltonian, loop: Track, settings: Settings) -> MelnikovZeros:
+    codes = [0]
+
+    def values_and_slopes(t0: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        both, code = jax.device_get(integrate_power(system, loop, t0, settings, with_slope=True))
+        codes.append(code.max())
+        return both
+
+    def function(t0: Any) -> Array:
+        return integrate_power(system, loop, as_finite(t0, "t0"), settings)[0]
+
+    relative = settings.noise * (1 if loop.is_resolved else 100) + 10 * _gap(
+        system, np.asarray(loop.points)
+    )
+    period, noise = float(system.period), float(relative * float(loop.size))
+    t0, slope, size = periodic_zeros(values_and_slopes, period, noise, BATCH)
+    status = Status(max(codes))
+    if status:
+        t0 = slope = np.full(1, np.nan)
+    return MelnikovZeros(t0, slope, not status and size <= noise, noise, function, period, status)
+
+
+def melnikov_zeros(
+    system: PerturbedHamiltonian,
+    x: Any,
+    m: ArrayLike,
+    *,
+    tol: float = TOL,
+    solver: Solver = None,
+    max_steps: int = MAX_STEPS,
+) -> MelnikovZeros:
+    """The simple zeros in [0, T) of `melnikov(system, x, m, t0)`."""
+    system, x = prepare_planar(system, x)
+    m, settings = as_integer(m, "m", 1), Settings.checked(tol, solver, max_steps)
+    zeros = find_zeros(system, sample_loop(system, x, m, 1, settings), settings)
+    report("melnikov_zeros", zeros.status)
+    return zeros

@@ -1,0 +1,112 @@
+"""The period of an unperturbed orbit, as the time that it takes to return."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from .._core.checks import prepare_planar
+from .._core.status import Status, first_failure, report
+from .._core.system import PerturbedHamiltonian, is_angle, wrap
+from .._integrate.settings import MAX_STEPS, TOL, Settings, Solver
+from .._integrate.solve import Extended
+from .._maps.crossing import find_crossing
+from .._maps.poincare import differentiable_crossing
+from .._maps.points import for_each_point
+
+
+class Unperturbed(eqx.Module):
+    """The system at eps = 0. It has every period, so `period` only sets the unit of time."""
+
+    system: PerturbedHamiltonian
+    period: Array
+    sign: Any = 1.0  # −1 reverses the flow.
+
+    @property
+    def jumps(self) -> np.ndarray:
+        return np.zeros(0)
+
+    def field(self, t: Any, x: Array) -> Array:
+        return self.sign * self.system.unperturbed(x)
+
+    @classmethod
+    def near(cls, system: PerturbedHamiltonian, x: Array, sign: Any = 1.0) -> "Unperturbed":
+        """With a unit of time that suits the orbit through `x`, whatever the forcing period."""
+        speed = jnp.sum(jnp.abs(system.unperturbed(x))) / (1 + jnp.sum(jnp.abs(x)))
+        rate = jnp.max(jnp.abs(jax.jacfwd(system.unperturbed)(x))) + speed
+        return cls(system, lax.stop_gradient(16 / rate), sign)
+
+
+class Gate(eqx.Module):
+    """A short segment through `x`, normal to the flow: the only one that every orbit has."""
+
+    system: PerturbedHamiltonian
+    x: Array
+    width: Array
+
+    def height(self, y: Array) -> Array:
+        shift = y[:2] - self.x
+        shift = [jnp.sin(s) if angle else s for s, angle in zip(shift, is_angle(self.system, 2))]
+        f = self.system.unperturbed(self.x)
+        return jnp.sum(f * jnp.stack(shift)) / jnp.sqrt(jnp.sum(f * f))
+
+    def orientation(self, y: Array) -> Array:
+        return jnp.all(jnp.abs(wrap(self.system, y[:2] - self.x)) <= self.width).astype(float)
+
+
+def _gate(system: PerturbedHamiltonian, x: Array, settings: Settings) -> Gate:
+    return Gate(system, x, lax.stop_gradient(jnp.sqrt(settings.noise) * (1 + jnp.abs(x).max())))
+
+
+def _action_rate(flow: Unperturbed, t: Array, x: Array) -> Array:
+    f = flow.field(t, x)
+    return -x[0] * f[1] if flow.system.angles == (1,) else x[1] * f[0]
+
+
+def close_loop(
+    system: PerturbedHamiltonian, x: Array, settings: Settings
+) -> tuple[Array, Array, Array]:
+    """(the state after one loop and the action ∮ v du, the period, the status); no derivatives."""
+    flow = Extended(Unperturbed.near(system, x), Partial(_action_rate), 2)
+    # An equilibrium would wait out the whole bound on the steps, so it starts as NaN.
+    at_rest = jnp.max(jnp.abs(system.unperturbed(x))) * flow.period <= 16 * settings.noise * (
+        1 + jnp.abs(x).max()
+    )
+    at_rest |= jnp.isinf(flow.period)
+    start = jnp.append(x, jnp.where(at_rest, jnp.nan, 0.0))
+    y, period, code = find_crossing(flow, start, 0.0, _gate(system, x, settings), 1, 1, settings)
+    never = at_rest | (code == Status.NO_RETURN.value) | (code == Status.TANGENCY.value)
+    return y, period, first_failure((never, Status.NOT_PERIODIC), (True, code))
+
+
+def period_of(x: Array, system: PerturbedHamiltonian, settings: Settings) -> tuple[Array, Array]:
+    y, period, code = close_loop(system, x, settings)
+    flow, gate = Unperturbed.near(system, x), _gate(system, x, settings)
+    return differentiable_crossing(flow, x, 0.0, gate, settings, (y[:2], period, code)).t, code
+
+
+def orbit_period(
+    system: PerturbedHamiltonian,
+    x: Any,
+    *,
+    tol: float = TOL,
+    solver: Solver = None,
+    max_steps: int = MAX_STEPS,
+    progress: bool = True,
+) -> Array:
+    """T_c, the period of the unperturbed orbit through `x`.
+
+    For a rotation it is the time in which the angle gains 2π. At an equilibrium, or on an orbit
+    that does not close, it is NaN. The arguments are those of `flow`.
+    """
+    system, x = prepare_planar(system, x, batch=True)
+    settings = Settings.checked(tol, solver, max_steps).tighter()
+    period, code = for_each_point(
+        period_of, x, system, settings, name="orbit_period", progress=progress, work=200
+    )
+    report("orbit_period", code)
+    return period

@@ -1,0 +1,145 @@
+"""The integral of f ∧ g along an unperturbed path, for many initial times."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from .._core.compile import branch, jit_with_static
+from .._core.derivatives import isolated
+from .._core.status import first_failure
+from .._core.system import PerturbedHamiltonian, with_params
+from .._integrate.settings import Settings
+from .._integrate.solve import Extended, solve
+
+BATCH = 256  # Values of t0 at a time.
+_INTERVALS = 1024
+_PROBES = np.arange(1, 6) * 0.618034 % 1  # Phases at which the quadrature is tested.
+
+
+def clenshaw_curtis(intervals: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights on [0, 1]. Every second node gives the rule with half as many.
+
+    The trapezoidal rule would do for M, but the integrands of its derivatives are not periodic.
+    """
+    k = np.arange(intervals + 1)
+    moments = np.where(k % 2, 0, 1 / np.where(k == 1, 1, 1 - k**2))
+    weights = np.fft.irfft(moments)[: intervals + 1] * np.where(k % intervals, 2, 1)
+    return np.sin(np.pi * k / (2 * intervals)) ** 2, weights
+
+
+NODES, _WEIGHTS = clenshaw_curtis(_INTERVALS)
+_DIFFERENCE = _WEIGHTS.copy()
+_DIFFERENCE[::2] -= clenshaw_curtis(_INTERVALS // 2)[1]
+
+
+class Track(NamedTuple):
+    """An unperturbed path at the `NODES` between two times.
+
+    Attributes:
+        size: The integral of |f| |g|, which sets the scale of every error.
+        is_resolved: Whether the nodes suffice for the perturbation.
+    """
+
+    times: Array
+    points: Array
+    size: Array
+    is_resolved: Array
+    code: Array
+
+    @classmethod
+    def of(
+        cls,
+        system: PerturbedHamiltonian,
+        times: Array,
+        points: Array,
+        code: Array,
+        settings: Settings,
+    ) -> "Track":
+        def terms(t: Array, x: Array) -> tuple[Array, Array]:
+            f, g = system.unperturbed(x), system.perturbation(t, x)
+            return f[0] * g[1], f[1] * g[0]
+
+        a, b = lax.stop_gradient(
+            jax.vmap(lambda t0: jax.vmap(terms)(times + t0, points))(_PROBES * system.period)
+        )
+        size, error = (
+            jnp.max((jnp.abs(a) + jnp.abs(b)) @ _WEIGHTS),
+            jnp.max(jnp.abs((a - b) @ _DIFFERENCE)),
+        )
+        is_resolved = (error <= settings.noise * size) & (system.jumps.size == 0)
+        return cls(
+            times,
+            points,
+            lax.stop_gradient(size * jnp.abs(times[-1] - times[0])),
+            is_resolved,
+            code,
+        )
+
+
+def _power(system: PerturbedHamiltonian, t: Array, x: Array) -> Array:
+    return system.power(t, x)
+
+
+def energy_gain(
+    system: PerturbedHamiltonian, x: Array, t0: Array, periods: Array, settings: Settings
+) -> tuple[Array, Array, Array]:
+    """The state some periods later, the integral of f ∧ g on the way there, and the status."""
+    y, code = solve(Extended(system, Partial(_power), 2), jnp.append(x, 0.0), t0, periods, settings)
+    return y[:2], y[2], code
+
+
+def _by_quadrature(
+    system: PerturbedHamiltonian, track: Track, settings: Settings, t0: Array
+) -> tuple:
+    def integral(args: tuple) -> Array:
+        system, times, points, t0 = args
+        return (times[-1] - times[0]) * (jax.vmap(system.power)(times + t0, points) @ _WEIGHTS)
+
+    return isolated(integral, (system, track.times, track.points, t0), track.code != 0), track.code
+
+
+def _by_integration(
+    system: PerturbedHamiltonian, track: Track, settings: Settings, t0: Array
+) -> tuple:
+    """For jumps, kinks and fine detail: one adaptive integration for each t0."""
+    start = isolated(lambda x: x, track.points[0], track.code != 0)
+    periods = (track.times[-1] - track.times[0]) / system.period
+    _, gain, code = energy_gain(
+        with_params(system, {"eps": 0.0}), start, t0 + track.times[0], periods, settings
+    )
+    return gain, first_failure((track.code != 0, track.code), (True, code))
+
+
+@jit_with_static("method", "with_slope")
+def _evaluate(args: tuple, t0: Array, method: Callable, with_slope: bool) -> tuple:
+    def one(t0: Array) -> tuple:
+        if not with_slope:
+            return method(*args, t0)
+        value, slope, code = jax.jvp(lambda t: method(*args, t), (t0,), (1.0,), has_aux=True)
+        return (value, slope), code
+
+    batches = -(-t0.size // BATCH)
+    width = -(-t0.size // max(batches, 1))
+    results = lax.map(jax.vmap(one), jnp.resize(t0, (batches, width)))
+    return jax.tree.map(lambda a: a.ravel()[: t0.size].reshape(t0.shape), results)
+
+
+def integrate_power(
+    system: PerturbedHamiltonian,
+    track: Track,
+    t0: Any,
+    settings: Settings,
+    with_slope: bool = False,
+) -> tuple[Any, Array]:
+    """∫ f ∧ g(t + t0) dt along the track, with its derivative in t0 if asked, and the statuses."""
+    args = system, track, settings
+    return branch(
+        track.is_resolved,
+        lambda: _evaluate(args, t0, method=_by_quadrature, with_slope=with_slope),
+        lambda: _evaluate(args, t0, method=_by_integration, with_slope=with_slope),
+    )

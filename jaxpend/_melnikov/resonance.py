@@ -1,0 +1,263 @@
+"""The level of energy whose period is in resonance with the forcing."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from .._core.checks import prepare_planar
+from .._core.compile import is_concrete, is_eager, jit
+from .._core.derivatives import implicit, isolated
+from .._core.inputs import as_finite, as_resonance
+from .._core.status import Result, Status, first_failure
+from .._core.system import PerturbedHamiltonian
+from .._integrate.settings import MAX_STEPS, TOL, Settings, Solver
+from .equilibria import gradient
+from .family import Family, find_family
+from .period import close_loop, period_of
+
+_MAX_TRIALS = 400  # In each direction; a separatrix is reached to rounding error in about 150.
+_FARTHEST = 1e8
+
+
+class Resonance(Result):
+    """The unperturbed orbit with T_c = mT/n.
+
+    Attributes:
+        x: A point of it, straight above the centre.
+        energy: Its level c of H.
+        twist: dT_c/dc there.
+    """
+
+    x: Array
+    energy: Array
+    twist: Array
+
+    def __repr__(self) -> str:
+        return f"Resonance(x={self.x}, energy={self.energy}, twist={self.twist})"
+
+
+class _Orbit(NamedTuple):
+    s: Array
+    period: Array
+    action: Array
+    energy: Array
+
+
+class _Search(NamedTuple):
+    here: _Orbit  # The last orbit known to be in the family and short of the target.
+    beyond: _Orbit  # The nearest one past the target, or NaN.
+    step: Array
+    trials: Array
+    periods: Array  # The shortest and the longest seen.
+
+
+class Level(NamedTuple):
+    """The outcome of the search along a family: `x` is its point `s`, if `found`."""
+
+    x: Array
+    s: Array
+    found: Array
+    periods: Array
+
+
+def _same_family(a: _Orbit, b: _Orbit) -> Array:
+    """Within a family d(action) = T dH. Across a separatrix the action jumps."""
+    expected = (a.period + b.period) / 2 * (b.energy - a.energy)
+    allowed = (
+        0.02 * jnp.abs(expected) + 1e-7 * jnp.abs(a.action) + 1e-14 * a.period * jnp.abs(a.energy)
+    )
+    is_near = jnp.abs(jnp.log(b.period / a.period)) < 0.25
+    return is_near & (jnp.abs(b.action - a.action - expected) <= allowed)
+
+
+def _walk(measure: Any, target: Array, family: Family, sign: Array) -> _Search:
+    """Go along the family until the period passes `target`, then close in by false position."""
+    scale = 1e-3 * (1 + jnp.abs(family.base).max())
+
+    def is_open(state: _Search) -> Array:
+        here = state.here
+        arrived = jnp.abs(here.period - target) <= 2e-16 * target
+        resolution = jnp.where(jnp.isnan(state.beyond.s), 1e-13, 2e-16) * (jnp.abs(here.s) + scale)
+        can_move = (jnp.abs(state.step) > resolution) & (jnp.abs(here.s) < _FARTHEST * scale)
+        in_family = jnp.isfinite(here.period) & can_move & ~arrived
+        return (state.trials == 0) | (in_family & (state.trials < _MAX_TRIALS))
+
+    def trial(state: _Search) -> _Search:
+        is_first, here = state.trials == 0, state.here
+        new = measure(jnp.where(is_first, family.start, here.s + state.step))
+        # The far side of the centre has the same orbits again.
+        belongs = is_first | (
+            _same_family(here, new) & ~(family.has_centre & (new.s * here.s <= 0))
+        )
+        passed = belongs & ((new.period - target) * (here.period - target) < 0)
+        here = jax.tree.map(lambda a, b: jnp.where(belongs & ~passed, a, b), new, here)
+        beyond = jax.tree.map(lambda a, b: jnp.where(passed, a, b), new, state.beyond)
+        secant = (target - here.period) / (beyond.period - here.period) * (beyond.s - here.s)
+        step = jnp.where(
+            belongs, jnp.where(jnp.isnan(secant), 2 * state.step, secant), state.step / 3
+        )
+        seen = jnp.stack(
+            [jnp.fmin(state.periods[0], new.period), jnp.fmax(state.periods[1], new.period)]
+        )
+        return _Search(
+            here, beyond, step, state.trials + 1, jnp.where(belongs, seen, state.periods)
+        )
+
+    nothing = _Orbit(*jnp.full(4, jnp.nan))
+    first = _Search(nothing, nothing, sign * scale, jnp.zeros((), int), jnp.full(2, jnp.nan))
+    return lax.while_loop(is_open, trial, first)
+
+
+@jit
+def _search(
+    system: PerturbedHamiltonian, family: Family, m: Array, n: Array, settings: Settings
+) -> Level:
+    target = m * system.period / n
+
+    def measure(s: Array) -> _Orbit:
+        x = family.base + s * family.direction
+        end, period, code = close_loop(system, x, settings)
+        return _Orbit(s, jnp.where(code == 0, period, jnp.nan), end[2], system.hamiltonian(x))
+
+    def one_way(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        sign, _, periods = carry
+        end = _walk(measure, target, family, sign)
+        found = jnp.isfinite(end.beyond.s) | (jnp.abs(end.here.period - target) <= 2e-16 * target)
+        is_nearer = jnp.abs(end.beyond.period - target) < jnp.abs(end.here.period - target)
+        s = jnp.where(found, jnp.where(is_nearer, end.beyond.s, end.here.s), jnp.nan)
+        seen = jnp.stack(
+            [jnp.fmin(periods[0], end.periods[0]), jnp.fmax(periods[1], end.periods[1])]
+        )
+        return sign - 2, s, seen
+
+    nan = jnp.array(jnp.nan)
+    _, s, periods = lax.while_loop(
+        lambda carry: (carry[0] >= -1) & jnp.isnan(carry[1]),
+        one_way,
+        (1.0, nan, jnp.stack([nan, nan])),
+    )
+    has_twist = periods[1] - periods[0] > 1e5 * settings.noise * periods[0]
+    return Level(family.base + s * family.direction, s, jnp.isfinite(s) & has_twist, periods)
+
+
+def find_level(
+    system: PerturbedHamiltonian, m: Any, n: Any, near: Any, settings: Settings
+) -> tuple[Family, Level]:
+    """The resonant level, without derivatives. If it is known not to exist, this raises."""
+    if not is_eager():
+        system, near, settings = lax.stop_gradient((system, near, settings))
+    family = find_family(system, near, settings)
+    level = _search(system, family, m, n, settings)
+    if is_concrete(level) and not level.found:
+        raise ValueError(
+            _why_not(float(system.period), m, n, near, *jax.device_get((family, level)))
+        )
+    return family, level
+
+
+def _why_not(period: float, m: int, n: int, near: Any, family: Family, level: Level) -> str:
+    def point(x: Any) -> str:
+        return "({:.4g}, {:.4g})".format(*np.round(x, 12) + 0.0)
+
+    lo, hi = level.periods
+    if np.isnan(lo):
+        if near is None:
+            return "H has no centre near the origin. Pass near=, a point of a periodic orbit."
+        return f"The unperturbed orbit through near={point(near)} is not periodic. Choose another."
+    where = (
+        f"around {point(family.base)}" if near is None else f"of the family through {point(near)}"
+    )
+    wanted = f"mT/n = {m * period / n:.4g} (m={m}, n={n}, T={period:.4g})"
+    if hi - lo < 1e-6 * lo:
+        return f"Every orbit {where} has the period {lo:.4g}, so that {wanted} singles out none."
+    change = (
+        "Raise m or the forcing period" if m * period / n < lo else "Lower m or the forcing period"
+    )
+    return (
+        f"No orbit {where} has period {wanted}: the periods there run from {lo:.4g} to {hi:.4g}, as "
+        f"far as they can be resolved. {change}, or pass near= for another family of orbits."
+    )
+
+
+@jit
+def _describe(
+    system: PerturbedHamiltonian,
+    family: Family,
+    level: Level,
+    m: Array,
+    n: Array,
+    settings: Settings,
+) -> Resonance:
+    def describe(system: PerturbedHamiltonian) -> tuple[Array, Array, Array]:
+        base = _moving_base(system, family)
+        s, _ = implicit(
+            _mismatch, level.s[None], (system, base, family.direction, m / n, settings), failed
+        )
+        x = base + s * family.direction
+        _, (dt, dc) = jax.jvp(
+            lambda x: (period_of(x, system, settings)[0], system.hamiltonian(x)),
+            (x,),
+            (family.direction,),
+        )
+        return x, system.hamiltonian(x), dt / dc
+
+    failed = ~level.found
+    return Resonance(
+        first_failure((failed, Status.NO_RESONANCE)), *isolated(describe, system, failed)
+    )
+
+
+def _mismatch(s: Array, args: tuple) -> Array:
+    system, base, direction, ratio, settings = args
+    return (period_of(base + s * direction, system, settings)[0] - ratio * system.period)[None]
+
+
+def _centring(x: Array, args: tuple) -> Array:
+    system, base, moves = args
+    return jnp.where(moves, gradient(x, system), x - base)
+
+
+def _moving_base(system: PerturbedHamiltonian, family: Family) -> Array:
+    """The base of the family as a function of the parameters. A degenerate centre stays put."""
+    is_regular = jnp.linalg.det(jax.jacfwd(gradient)(family.base, lax.stop_gradient(system))) > 0
+    args = system, family.base, family.has_centre & is_regular
+    return implicit(_centring, family.base, args, jnp.array(False))[0]
+
+
+def check_resonance(
+    system: Any, m: Any, n: Any, near: Any
+) -> tuple[PerturbedHamiltonian, Any, Any, Any]:
+    x = np.zeros(2) if near is None else as_finite(near, "near")
+    system, x = prepare_planar(system, x, name="near")
+    return system, *as_resonance(m, n), None if near is None else x
+
+
+def resonance(
+    system: PerturbedHamiltonian,
+    m: ArrayLike,
+    n: ArrayLike = 1,
+    near: Any = None,
+    *,
+    tol: float = TOL,
+    solver: Solver = None,
+    max_steps: int = MAX_STEPS,
+) -> Resonance:
+    """The unperturbed orbit that makes `n` loops in `m` forcing periods: T_c = mT/n.
+
+    If the period is not monotonic and several levels qualify, it is the first one outward from
+    `near`, or from the centre.
+
+    Args:
+        near: Any point of the wanted family of orbits, librations or rotations. The default is
+            the family around the centre nearest the origin.
+
+    Raises:
+        ValueError: If the family has no such orbit. Under `jit` the result is NaN instead.
+    """
+    system, m, n, near = check_resonance(system, m, n, near)
+    settings = Settings.checked(tol, solver, max_steps).tighter()
+    return _describe(system, *find_level(system, m, n, near, settings), m, n, settings)

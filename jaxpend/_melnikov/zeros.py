@@ -1,0 +1,64 @@
+"""All simple zeros of a noisy periodic function that is cheap in batches of one size."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+_ROUNDS = 6
+_RESOLUTION = 1e-7  # In periods. Linear interpolation then has an error near rounding.
+
+
+def periodic_zeros(
+    function: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+    period: float,
+    noise: float,
+    grid: int,
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The zeros in [0, period), the slopes there, and the largest magnitude of the function.
+
+    Args:
+        function: From `grid` times to the values and the slopes.
+        noise: A value below this has no sign.
+    """
+
+    def sample(t: np.ndarray) -> np.ndarray:
+        batches = np.resize(t, (-(-len(t) // grid), grid))
+        return np.vstack([t, np.hstack([function(batch) for batch in batches])[:, : len(t)]])
+
+    samples = sample((np.arange(grid) + 0.3) * period / grid)
+    top = np.argmax(np.abs(samples[1]))
+    size = float(np.abs(samples[1, top]))
+    if not size > noise:
+        return np.zeros(0), np.zeros(0), size
+    # One period from the largest value, so that no zero lies at an end.
+    samples = np.hstack([samples[:, top:], samples[:, : top + 1] + [[period], [0], [0]]])
+
+    for _ in range(_ROUNDS):
+        t, gaps = samples[0], np.flatnonzero(_may_hold_zeros(*samples, period, noise))
+        if not len(gaps):
+            break
+        points = np.linspace(t[gaps], t[gaps + 1], max(grid // len(gaps), 16) + 2)[1:-1]
+        samples = np.hstack([samples, sample(points.ravel())])
+        samples = samples[:, np.argsort(samples[0])]
+
+    t, value, _ = samples[:, np.abs(samples[1]) > noise]
+    left = np.flatnonzero(value[:-1] * value[1:] < 0)
+    if not len(left):
+        return np.zeros(0), np.zeros(0), size
+    secant = np.diff(value)[left] / np.diff(t)[left]
+    zeros = (t[left] - value[left] / secant) % period
+    is_origin = np.minimum(zeros, period - zeros) <= noise / np.abs(secant) + 1e-13 * period
+    zeros, _, slopes = sample(np.where(is_origin, 0.0, zeros))
+    simple = np.flatnonzero(slopes / secant > 0.5)  # A multiple zero is flatter than its secant.
+    simple = simple[np.argsort(zeros[simple])]
+    return zeros[simple], slopes[simple], size
+
+
+def _may_hold_zeros(
+    t: np.ndarray, value: np.ndarray, slope: np.ndarray, period: float, noise: float
+) -> np.ndarray:
+    """The gaps with a change of sign, the edge of the noise, or a dip toward zero."""
+    width, sign = np.diff(t), np.sign(value) * (np.abs(value) > noise)
+    turns = (sign[:-1] * slope[:-1] < 0) & (sign[1:] * slope[1:] > 0)
+    in_reach = np.abs(value[:-1]) + np.abs(value[1:]) < 2 * width * np.abs(np.diff(slope))
+    return ((sign[:-1] != sign[1:]) | (turns & in_reach)) & (width > _RESOLUTION * period)

@@ -1,0 +1,216 @@
+"""Newton's method on the stroboscopic map and on the Poincaré map."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from .._core.checks import prepare
+from .._core.compile import is_concrete, jit_with_static
+from .._core.derivatives import implicit
+from .._core.inputs import as_count, as_finite, as_integer, as_real, as_scalar
+from .._core.newton import MAX_ITERATIONS, Linearization, Root, newton
+from .._core.status import nan_where, report
+from .._core.system import System, is_angle, wrap
+from .._integrate.settings import MAX_STEPS, TOL, Settings, Solver
+from .._maps.crossing import Surface
+from .._maps.poincare import cross
+from .._maps.section import Section, as_surface
+from .multipliers import Floquet, floquet
+from .orbit import Orbit
+from .shooting import Cycle, gaps, shoot, subdivide
+
+
+def _assemble(cycle: Cycle, nodes: Array, spectrum: Floquet, root: Root) -> Orbit:
+    residual, error = nan_where(root.code != 0, (jnp.abs(root.value.residual).max(), root.error))
+    history = root.history[:, : nodes.shape[1]]
+    return Orbit(
+        root.code, cycle, nodes[0], nodes, *spectrum, residual, error, history, root.residuals
+    )
+
+
+def _linearize(z: Array, cycle: Cycle) -> Linearization:
+    shot = shoot(cycle, z.reshape(-1, len(cycle.winding)))
+    return shot.equations._replace(extra=shot._replace(equations=None))  # type: ignore[arg-type]
+
+
+def _spectrum(z: Array, cycle: Cycle) -> Floquet:
+    nodes = z.reshape(-1, len(cycle.winding))
+    return floquet(cycle, nodes, shoot(cycle, nodes))
+
+
+@jit_with_static("damped", "segments", "max_iterations")
+def converge(cycle: Cycle, x: Array, damped: bool, segments: int, max_iterations: int) -> Orbit:
+    fixed, x = lax.stop_gradient((cycle, x))
+
+    def from_guess(nodes: Array) -> Root:
+        return newton(
+            _linearize,
+            nodes.ravel(),
+            fixed,
+            fixed.settings.tol,
+            damped=damped,
+            max_iterations=max_iterations,
+        )
+
+    if x.ndim == 2 or segments == 1:
+        root = from_guess(x)
+    else:
+        # The trajectory of x is the better guess for a mild orbit, and x itself in every segment
+        # for a very unstable one. Of the two outcomes, keep the one that stays nearer to x.
+        roots = lax.map(
+            from_guess, jnp.stack([subdivide(fixed, x[None], segments), jnp.tile(x, (segments, 1))])
+        )
+        distance = jnp.where(
+            roots.code == 0, jnp.abs(roots.z[:, : len(x)] - x).max(axis=1), jnp.inf
+        )
+        root = jax.tree.map(lambda a: a[jnp.argmin(distance)], roots)
+    known = floquet(fixed, root.z.reshape(segments, -1), root.value.extra)
+    z, spectrum = implicit(gaps, root.z, cycle, root.code != 0, _spectrum, known)
+    return _assemble(cycle, z.reshape(segments, -1), spectrum, root)
+
+
+def as_winding(winding: Any, system: System, d: int) -> Any:
+    """The turns of each coordinate, from one integer for all angles or one for each."""
+    turns, count = as_finite(winding, "winding"), len(system.angles)
+    if turns.shape not in ((), (count,)) or (is_concrete(turns) and (turns % 1).any()):
+        raise ValueError(
+            f"winding must be an integer, or one for each of {count} angles, got {winding!r}."
+        )
+    if not count and is_concrete(turns) and turns.any():
+        raise ValueError("winding counts the turns of angles, but the system declares no angles=.")
+    return ((turns * np.ones(count)) @ np.eye(d)[list(system.angles)]).astype(np.int64)
+
+
+def find_orbit(
+    system: System,
+    x: Any,
+    m: ArrayLike = 1,
+    t0: ArrayLike = 0.0,
+    damped: bool = True,
+    segments: int = 1,
+    winding: Any = 0,
+    *,
+    tol: float = TOL,
+    solver: Solver = None,
+    max_steps: int = MAX_STEPS,
+    max_iterations: int = MAX_ITERATIONS,
+) -> Orbit:
+    """The orbit of period mT that Newton's method on s^m(x) − x finds from the guess `x`.
+
+    Its derivatives, and those of its monodromy, come from the implicit function theorem.
+
+    Args:
+        x: A guess for the state at `t0`, or one for each segment, of shape (segments, d).
+        damped: Whether to hold back long steps, which tends to find the orbit nearest the guess.
+            With `False` it is the plain Newton method.
+        segments: Above 1 it is multiple shooting, for orbits with very large multipliers.
+        winding: The turns that the angles gain in mT: one integer, or one for each angle.
+        max_iterations: The most Newton steps. The other options are
+            those of `flow`.
+    """
+    segments, x = as_count(segments, "segments", 1), as_real(x, "x")
+    if x.ndim > 2 or (x.ndim == 2 and len(x) != segments):
+        raise ValueError(
+            f"x must be one state, or one for each of the {segments} segments, got shape "
+            f"{x.shape}. For many guesses use jax.vmap or search_orbits."
+        )
+    system, x = prepare(system, x, batch=True)
+    turns, settings = (
+        as_winding(winding, system, x.shape[-1]),
+        Settings.checked(tol, solver, max_steps),
+    )
+    cycle = Cycle(system, as_scalar(t0, "t0"), as_integer(m, "m", 1), turns, settings)
+    limit = as_count(max_iterations, "max_iterations")
+    orbit = converge(cycle, x, damped=bool(damped), segments=segments, max_iterations=limit)
+    report("find_orbit", orbit.code)
+    return orbit
+
+
+def _project(x: Array, surface: Surface) -> Array:
+    """A point of the section near `x`, so that no iterate starts just short of a crossing."""
+
+    def closer(x: Array, _: None) -> tuple[Array, None]:
+        height, normal = jax.value_and_grad(surface.height)(x)
+        return x - height * normal / (normal @ normal), None
+
+    return lax.scan(closer, x, length=12)[0]
+
+
+def _return_gap(z: Array, args: tuple) -> tuple[Array, tuple]:
+    system, m, n, surface, direction, settings = args
+    x, t0 = z[:-1], z[-1]
+    crossing = cross(_project(x, surface), system, n, t0, surface, direction, settings)
+    gap = jnp.append(wrap(system, crossing.x - x), crossing.t - t0 - m * system.period)
+    turns = is_angle(system, len(x)) * jnp.round((crossing.x - x) / (2 * np.pi))
+    return gap, (gap, crossing.code, turns)
+
+
+def _section_equations(z: Array, args: tuple) -> Array:
+    return _return_gap(z, args)[0]
+
+
+def _linearize_return(z: Array, args: tuple) -> Linearization:
+    jacobian, (gap, code, turns) = jax.jacfwd(_return_gap, has_aux=True)(z, args)
+    noise = args[-1].noise * (jnp.abs(jacobian) + 1) @ (1 + jnp.abs(z))
+    return Linearization(gap, jacobian, noise, code, turns)
+
+
+def _section_spectrum(z: Array, args: tuple) -> Floquet:
+    system, m, *_, settings = args
+    return _spectrum(z[:-1], Cycle(system, z[-1], m, np.zeros(len(z) - 1), settings))
+
+
+@jit_with_static("damped", "max_iterations")
+def _converge_on_section(
+    x: Array, t0: Array, args: tuple, damped: bool, max_iterations: int
+) -> Orbit:
+    system, m, _, surface, _, settings = args
+    guess = jnp.append(_project(x, surface), t0)
+    root = newton(
+        _linearize_return, guess, args, settings.tol, damped=damped, max_iterations=max_iterations
+    )
+    known = _section_spectrum(root.z, lax.stop_gradient(args))
+    z, spectrum = implicit(
+        _section_equations, root.z, args, root.code != 0, _section_spectrum, known
+    )
+    cycle = Cycle(system, z[-1], m, jnp.nan_to_num(root.value.extra).astype(int), settings)
+    return _assemble(cycle, z[None, :-1], spectrum, root)
+
+
+def find_orbit_on_section(
+    system: System,
+    x: Any,
+    m: ArrayLike,
+    n: ArrayLike = 1,
+    t0: ArrayLike = 0.0,
+    section: Section | None = None,
+    *,
+    damped: bool = True,
+    tol: float = TOL,
+    solver: Solver = None,
+    max_steps: int = MAX_STEPS,
+    max_iterations: int = MAX_ITERATIONS,
+) -> Orbit:
+    """The orbit that Newton's method on P^n(x, t0) = (x, t0 + mT) finds from `x` and `t0`.
+
+    The time is among the unknowns, so the result has its own `t0`, at which it is on the section.
+    A guess off the section is moved onto it first. See `poincare` and `find_orbit` for the rest.
+    """
+    system, x = prepare(system, x)
+    counts = as_integer(m, "m", 1), as_integer(n, "n", 1)
+    args = (
+        system,
+        *counts,
+        *as_surface(section, system, len(x)),
+        Settings.checked(tol, solver, max_steps),
+    )
+    limit = as_count(max_iterations, "max_iterations")
+    orbit = _converge_on_section(
+        x, as_scalar(t0, "t0"), args, damped=bool(damped), max_iterations=limit
+    )
+    report("find_orbit_on_section", orbit.code)
+    return orbit

@@ -1,0 +1,160 @@
+"""A periodic orbit."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._core.compile import is_concrete, jit
+from .._core.inputs import as_finite
+from .._core.status import Result, as_python, report
+from .._integrate.solve import solve
+from .multipliers import classify, is_stable
+from .shooting import Cycle
+
+
+class Orbit(Result):
+    """A solution of period mT, with its stability. If the search failed, its numbers are NaN.
+
+    It is a pytree, and it has `status`, `message` and `converged` like every result.
+
+    Attributes:
+        x: The state at `t0`.
+        nodes: The states at the starts of the segments, of shape (segments, d).
+        monodromy: Ds^m at `x`.
+        multipliers: Its eigenvalues, largest modulus first. A forced system has no trivial one.
+        residual: The largest entry of s^m(x) − x, or of the gaps between the segments.
+        error: An estimate from above of the distance from `x` to the true orbit. It counts the
+            conditioning of Newton's matrix and the error of the integration.
+    """
+
+    cycle: Cycle
+    x: Array
+    nodes: Array
+    monodromy: Array
+    multipliers: Array
+    uncertainty: Array
+    residual: Array
+    error: Array
+    newton_points: Array
+    newton_residuals: Array
+
+    @property
+    def system(self) -> Any:
+        """The system, at the parameter values of this orbit."""
+        return self.cycle.system
+
+    @property
+    def t0(self) -> Any:
+        """The time at which the orbit is at `x`."""
+        return as_python(self.cycle.t0)
+
+    @property
+    def m(self) -> Any:
+        """The period, in forcing periods."""
+        return as_python(self.cycle.m)
+
+    @property
+    def period(self) -> Any:
+        """The period mT."""
+        return self.m * self.system.period
+
+    @property
+    def winding(self) -> Any:
+        """The turns that each coordinate gains in one period; zero but for angles."""
+        return self.cycle.winding
+
+    @property
+    def trace(self) -> Any:
+        """The trace of the monodromy."""
+        return _known(self.monodromy).trace(axis1=-2, axis2=-1)
+
+    @property
+    def kind(self) -> Any:
+        """`"elliptic"`, `"saddle"`, `"sink"`, `"source"`, or `"degenerate"`.
+
+        The last means that the error allows no verdict. Under `jit` use `stable` instead.
+        """
+        if not is_concrete(self.multipliers):
+            raise TypeError("kind is text, which JAX cannot trace. Use orbit.stable instead.")
+        return as_python(classify(np.asarray(self.multipliers), np.asarray(self.uncertainty)))
+
+    @property
+    def stable(self) -> Any:
+        """Whether the orbit was found, and no multiplier lies outside the unit circle."""
+        return as_python(is_stable(*_known((self.multipliers, self.uncertainty))))
+
+    @property
+    def history(self) -> Any:
+        """Newton's iterates of `x`, the guess first. Under `jit` or in a batch, NaN fills the end."""
+        return self._taken(self.newton_points)
+
+    @property
+    def residuals(self) -> Any:
+        """The residual at each point of `history`."""
+        return self._taken(self.newton_residuals)
+
+    def _taken(self, rows: Any) -> Any:
+        if not is_concrete(self.newton_points) or self.newton_points.ndim > 2:
+            return rows
+        return np.asarray(rows)[: max(1, np.isfinite(self.newton_points).all(axis=1).sum())]
+
+    def at(self, t: Any) -> Array:
+        """The state at the times `t`, of any shape and in any order."""
+        states, code = _at(self.cycle, self.nodes, as_finite(t, "t"))
+        report("Orbit.at", code)
+        return states
+
+    def points(self) -> Array:
+        """The `m` points of the orbit under the stroboscopic map, from `x`."""
+        return self.at(self.t0 + np.arange(self.m) * self.system.period)
+
+    def __repr__(self) -> str:
+        if not is_concrete(self) or self.code.ndim:
+            return f"Orbit(batch of shape {self.code.shape})"
+        if not self.converged:
+            return f"Orbit(failed, m={self.m}: {self.message})"
+        x = ", ".join(f"{a:.10g}" for a in np.asarray(self.x).round(12) + 0.0)
+        return (
+            f"Orbit({self.kind}, m={self.m}, t0={self.t0:.6g}, x=({x}), "
+            f"multipliers=({format_multipliers(self.multipliers)}), error={float(self.error):.0e})"
+        )
+
+
+def _known(tree: Any) -> Any:
+    """NumPy arrays where possible, because each eager JAX operation costs a compilation."""
+    return jax.tree.map(np.asarray, tree) if is_concrete(tree) else tree
+
+
+def format_multipliers(multipliers: Any) -> str:
+    """With one entry for each conjugate pair."""
+    upper = [z for z in np.asarray(multipliers) if not z.imag < 0]
+    return ", ".join(f"{z.real:.6g}" + (f"±{z.imag:.6g}i" if z.imag else "") for z in upper)
+
+
+@jit
+def _at(cycle: Cycle, nodes: Array, times: Array) -> tuple[Array, Array]:
+    """Each time is reached from the node before it, so that an instability has no time to act."""
+    length = cycle.m / len(nodes)
+
+    def state(t: Array) -> tuple[Array, Array]:
+        periods = (t - cycle.t0) / cycle.system.period
+        passed = jnp.floor(periods / length).astype(int)
+        laps, index = jnp.divmod(passed, len(nodes))
+        rest = periods - passed * length
+        x, code = solve(cycle.system, nodes[index], cycle.t0, rest, cycle.settings, index * length)
+        return x + 2 * np.pi * laps * cycle.winding, code
+
+    states, code = jax.vmap(state)(times.ravel())
+    return states.reshape(*times.shape, nodes.shape[1]), code
+
+
+def require_orbit(orbit: Any, purpose: str) -> None:
+    if not isinstance(orbit, Orbit) or orbit.code.ndim:
+        raise TypeError(f"{purpose} needs one Orbit, such as find_orbit returns, got {orbit!r}.")
+    if not orbit.converged:
+        raise ValueError(
+            f"{purpose} needs a converged orbit, but this one failed: {orbit.message}."
+        )

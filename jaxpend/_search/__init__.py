@@ -1,0 +1,1 @@
+"""Orbits without a guess: from a resonance, or from a box."""

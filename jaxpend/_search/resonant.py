@@ -1,0 +1,128 @@
+"""The main job: from a resonance to its orbits."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._continuation.equations import Form
+from .._continuation.follow import MAX_POINTS, follow
+from .._continuation.path import Path, Rejected
+from .._core.compile import is_eager
+from .._core.inputs import as_count
+from .._core.status import Status, warn
+from .._core.system import PerturbedHamiltonian, with_params
+from .._integrate.settings import MAX_STEPS, TOL, Settings, Solver
+from .._melnikov import bifurcation
+from .._melnikov.function import find_zeros, sample_loop
+from .._melnikov.resonance import check_resonance, find_level
+from .._melnikov.zeros import periodic_zeros
+from .._orbits.orbit import Orbit
+from .._orbits.shooting import Cycle
+
+Seed = tuple[float, np.ndarray, float]  # An orbit at some eps: t0, x and that eps.
+
+_CLEAR = 1e5  # B is used at the smallest eps at which it is about this many times its noise.
+_MAX_HALVINGS = 30
+
+
+def _from_bifurcation_function(
+    system: PerturbedHamiltonian, x: np.ndarray, m: Any, noise: float, settings: Settings
+) -> list[Seed] | None:
+    """The zeros of B, at an eps small enough for them to be resonant orbits; None if B is noise."""
+    eps, period = float(system.params["eps"]), float(system.period)
+
+    def at(eps: float, t0: np.ndarray) -> tuple:
+        weaker = with_params(system, {"eps": np.float64(eps)})
+        return jax.device_get(bifurcation.with_slope(weaker, x, m, t0, settings))
+
+    probes = np.arange(bifurcation.GRID) / bifurcation.GRID * period
+    chosen = None
+    for trial in eps / 2.0 ** np.arange(_MAX_HALVINGS):
+        size = np.abs(at(trial, probes)[0]).max()  # NaN if eps is too large for B to exist.
+        if size > noise:
+            chosen = trial
+        if size < _CLEAR * noise:
+            break
+    if chosen is None:
+        return None
+    t0, _, _ = periodic_zeros(lambda t0: at(chosen, t0)[:2], period, noise, bifurcation.GRID)
+    starts = [at(chosen, np.full(len(probes), t))[2][0] for t in t0]
+    return [(t, start, chosen) for t, start in zip(t0, starts, strict=True)]
+
+
+def _follow(cycle: Cycle, seed: Seed, max_points: int) -> Orbit | None:
+    t0, x, eps = seed
+    to = float(cycle.system.params["eps"])
+    form = Form(("eps",), resonant=True)
+    path = Path.through(
+        cycle._replace(t0=np.asarray(t0)), form, x[None], [min(4 * abs(to), 1) or 1]
+    )
+    try:
+        start = path.point(np.append(x, eps) / path.scale, np.copysign(1, to) * path.leading)
+        trail = follow(start, to, stop_at_fold=True, max_points=max_points)
+        if trail.status == Status.SUCCESS:
+            return trail.end.orbit()
+        reason = trail.message
+    except Rejected as rejection:
+        reason = f"could not be started: {rejection.cause.message}"
+    warn(f"The orbit from t0 = {t0:.6g} does not reach eps = {to:g} and is left out: it {reason}.")
+    return None
+
+
+def resonant_orbits(
+    system: PerturbedHamiltonian,
+    m: int,
+    n: int = 1,
+    near: Any = None,
+    *,
+    tol: float = TOL,
+    solver: Solver = None,
+    max_steps: int = MAX_STEPS,
+    max_points: int = MAX_POINTS,
+) -> list[Orbit]:
+    """The distinct orbits that the resonance m:n leaves at the system's eps. No guess is needed.
+
+    They have the period mT and make `n` loops. Each is followed from a simple zero of Melnikov's
+    function at eps = 0, and keeps that zero as its `t0`. Where that function vanishes identically
+    the zeros of `bifurcation_function` take its place.
+
+    The list is empty where there is no zero. A `ConvergenceWarning` tells of an orbit that ends at
+    a fold on the way, and of a resonance that is too weak to decide at this eps.
+
+    Args:
+        near: A point of the wanted family of unperturbed orbits, as for `resonance`.
+        max_points: The most steps in eps for each orbit.
+    """
+    if not is_eager():
+        raise TypeError(
+            "resonant_orbits returns a list, which JAX cannot trace. Call it once outside, and "
+            "give its orbits to find_orbit as guesses."
+        )
+    system, m, n, near = check_resonance(system, m, n, near)
+    settings, max_points = (
+        Settings.checked(tol, solver, max_steps),
+        as_count(max_points, "max_points", 1),
+    )
+    x = np.asarray(find_level(system, m, n, near, settings.tighter())[1].x)
+    loop = sample_loop(system, x, m, 1, settings)
+    zeros = find_zeros(system, loop, settings)
+    if zeros.status:
+        warn(f"resonant_orbits could not compute Melnikov's function: {zeros.status.message}.")
+        return []
+
+    seeds: list[Seed] | None = [(t0, x, 0.0) for t0 in zeros.t0]
+    if zeros.vanishes:
+        seeds = _from_bifurcation_function(system, x, m, zeros.error, settings)
+    if seeds is None:
+        warn(
+            f"The resonance {m}:{n} cannot be decided at eps = {system.params['eps']:g}: Melnikov's "
+            "function vanishes, and the bifurcation function is lost in rounding. Try a larger eps."
+        )
+        return []
+
+    winding = np.round((np.asarray(loop.points)[-1] - x) / (2 * np.pi)).astype(np.int64)
+    cycle = Cycle(system, np.zeros(()), m, winding, settings)
+    # An orbit passes x once in each of its n loops, so the zeros repeat with the period T/n.
+    orbits = [_follow(cycle, seed, max_points) for seed in seeds[: -(-len(seeds) // n)]]
+    return [orbit for orbit in orbits if orbit is not None]

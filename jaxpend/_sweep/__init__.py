@@ -1,0 +1,1 @@
+"""Any JAX function of a system over a grid of parameters."""

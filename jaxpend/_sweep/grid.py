@@ -1,0 +1,83 @@
+"""A grid of parameter values, cut into chunks that are also the chunks of its store."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._core.inputs import as_finite, require_known
+from .._core.system import System
+
+
+def as_axes(grid: Any, system: System) -> dict[str, np.ndarray]:
+    if not isinstance(grid, Mapping):
+        raise TypeError(f'grid must be a dict such as {{"eps": [0.1, 0.2]}}, got {grid!r}.')
+    if not grid:
+        raise ValueError(f"The grid is empty. Give values for any of: {', '.join(system.params)}.")
+    require_known(grid, system.params)
+    axes = {name: np.array(as_finite(values, f"grid[{name!r}]")) for name, values in grid.items()}
+    for name, values in axes.items():
+        if values.ndim != 1 or not values.size:
+            raise ValueError(
+                f"grid[{name!r}] must be a list of at least one value, got "
+                f"{'an empty one' if not values.size else f'shape {values.shape}'}."
+            )
+        if np.ndim(system.params[name]):
+            raise ValueError(f"Parameter {name!r} is an array. Only a number can be swept.")
+    return axes
+
+
+@dataclasses.dataclass(frozen=True)
+class Grid:
+    """The product of the `axes`, in chunks of the shape `block`."""
+
+    axes: dict[str, np.ndarray]
+    block: tuple[int, ...]
+
+    @classmethod
+    def in_chunks(cls, axes: dict[str, np.ndarray], size: int) -> "Grid":
+        """With chunks of at most `size` points, as even as possible."""
+        block: list[int] = []
+        for values in reversed(axes.values()):
+            room = max(1, size // math.prod(block))
+            block.insert(0, math.ceil(len(values) / math.ceil(len(values) / room)))
+        return cls(axes, tuple(block))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.axes.values()))
+
+    @property
+    def layout(self) -> tuple[int, ...]:
+        """The number of chunks along each axis."""
+        return tuple(-(-n // b) for n, b in zip(self.shape, self.block, strict=True))
+
+    def __len__(self) -> int:
+        """The number of chunks."""
+        return math.prod(self.layout)
+
+    def region(self, chunk: int) -> tuple[slice, ...]:
+        corner = np.unravel_index(chunk, self.layout)
+        return tuple(
+            slice(int(i) * b, min(int(i + 1) * b, n))
+            for i, b, n in zip(corner, self.block, self.shape)
+        )
+
+    def points(self, chunk: int) -> dict[str, np.ndarray]:
+        """The parameters in a chunk. One at an edge repeats values, so that all have one size."""
+        sides = zip(self.axes.values(), self.region(chunk), self.block, strict=True)
+        mesh = np.meshgrid(
+            *(np.pad(v[part], (0, b - len(v[part])), "edge") for v, part, b in sides), indexing="ij"
+        )
+        return {name: values.ravel() for name, values in zip(self.axes, mesh, strict=True)}
+
+    def trim(self, chunk: int, rows: np.ndarray) -> np.ndarray:
+        """The results at `points(chunk)`, in the shape of its region."""
+        inside = tuple(slice(part.stop - part.start) for part in self.region(chunk))
+        return rows.reshape(self.block + rows.shape[1:])[inside]
+
+    def dims(self, name: str, ndim: int) -> list[str]:
+        """The dimensions of a result that has `ndim` of its own."""
+        return [*self.axes, *(f"{name}_{i}" for i in range(ndim))]

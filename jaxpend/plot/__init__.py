@@ -1,0 +1,26 @@
+"""Plots. Each takes a result and an optional `ax`, labels its axes, and returns them.
+
+The colours are Okabe and Ito's, which colour-blind readers can tell apart.
+"""
+
+from ._branches import branch, curve, multipliers
+from ._functions import lyapunov, melnikov, residuals, rotation_number, time_series
+from ._plane import basins, levels, manifold, newton, orbit
+from ._portrait import portrait
+
+__all__ = [
+    "basins",
+    "branch",
+    "curve",
+    "levels",
+    "lyapunov",
+    "manifold",
+    "melnikov",
+    "multipliers",
+    "newton",
+    "orbit",
+    "portrait",
+    "residuals",
+    "rotation_number",
+    "time_series",
+]

@@ -1,0 +1,77 @@
+"""Bifurcation diagrams."""
+
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from .._continuation.branch import Branch, Curve
+from .._orbits.orbit import Orbit
+from ._style import BLUE, GREY, RED, coordinate, legend, mark, new_axes, sample, symbol
+
+
+def _peak(orbit: Orbit) -> float:
+    return float(np.abs(sample(orbit, 256)[1][:, 0]).max())
+
+
+def branch(
+    branch: Branch,
+    ax: Axes | None = None,
+    *,
+    measure: int | Callable[[Orbit], float] | None = None,
+    color: str = BLUE,
+) -> Axes:
+    """A branch against its parameter: stable solid, unstable dashed, and its bifurcations marked.
+
+    Args:
+        measure: What to show of each orbit: the index of a coordinate at `t0`, or a function of
+            the orbit. By default it is the largest magnitude of the first coordinate.
+    """
+    d = branch.x.shape[1]
+    if measure is None or callable(measure):
+        label = "measure" if measure else rf"$\max\,|{coordinate(0, d)}|$"
+        heights = np.array([(measure or _peak)(orbit) for orbit in branch.orbits])
+    else:
+        label, heights = f"${coordinate(measure, d)}(t_0)$", branch.x[:, measure]
+    ax, values = new_axes(ax, symbol(branch.parameter), label), branch.values
+
+    # A bifurcation itself is neither stable nor unstable, so its neighbour decides.
+    flags = branch.stable.astype(float)
+    flags[[b.index for b in branch.bifurcations]] = 0.5
+    for is_stable, group in itertools.groupby(
+        range(len(branch) - 1), lambda i: flags[i] + flags[i + 1] > 1
+    ):
+        part = [*(run := list(group)), run[-1] + 1]
+        style, name = ("-", "stable") if is_stable else ("--", "unstable")
+        ax.plot(values[part], heights[part], style, color=color, label=name)
+    for point in branch.bifurcations:
+        mark(ax, point.value, heights[point.index], point.kind)
+    legend(ax)
+    return ax
+
+
+def multipliers(result: Branch | Orbit, ax: Axes | None = None) -> Axes:
+    """The multipliers of an orbit, or along a branch, beside the unit circle."""
+    ax, values = new_axes(ax, r"Re $\mu$", r"Im $\mu$"), np.asarray(result.multipliers)
+    circle = np.exp(1j * np.linspace(0, 2 * np.pi, 256))
+    ax.plot(circle.real, circle.imag, color=GREY, linewidth=0.8)
+    if isinstance(result, Branch):
+        shades = np.broadcast_to(result.values[:, None], values.shape)
+        dots = ax.scatter(values.real, values.imag, c=shades, s=14, cmap="viridis", zorder=3)
+        ax.figure.colorbar(dots, ax=ax, label=symbol(result.parameter))
+    else:
+        ax.plot(values.real, values.imag, "o", color=RED)
+    if np.abs(values).max() > 4:  # Keep the circle in sight.
+        ax.set(xlim=(-4, 4), ylim=(-3, 3))
+    ax.set_aspect("equal")
+    return ax
+
+
+def curve(curve: Curve, ax: Axes | None = None, *, color: str = BLUE) -> Axes:
+    """A curve of bifurcations in the plane of its two parameters."""
+    (first, xs), (second, ys) = curve.params.items()
+    ax = new_axes(ax, symbol(first), symbol(second))
+    ax.plot(xs, ys, color=color, label=curve.kind)
+    legend(ax)
+    return ax

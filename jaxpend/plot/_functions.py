@@ -1,0 +1,69 @@
+"""Graphs of functions."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from .._melnikov.function import MelnikovZeros
+from .._orbits.orbit import Orbit, require_orbit
+from ._style import BLUE, GREY, PALETTE, coordinate, legend, mark, new_axes, sample, symbol
+
+
+def melnikov(result: MelnikovZeros | tuple[Any, Any], ax: Axes | None = None) -> Axes:
+    """A Melnikov function over one forcing period, with its zeros.
+
+    Args:
+        result: What `melnikov_zeros` returns, or a pair `(t0, values)`.
+    """
+    ax = new_axes(ax, "$t_0$", "$M(t_0)$")
+    ax.axhline(0, color=GREY, linewidth=0.6)
+    if not isinstance(result, MelnikovZeros):
+        ax.plot(*result, color=BLUE)
+        return ax
+    t0 = np.linspace(0, result.period, 512)
+    ax.plot(t0, result.function(t0), color=BLUE)
+    if result.vanishes:
+        ax.axhspan(-result.error, result.error, color=GREY, alpha=0.2, label="rounding error")
+    if len(result.t0):
+        mark(ax, result.t0, 0 * result.t0, "zero")
+    legend(ax)
+    return ax
+
+
+def residuals(orbit: Orbit, ax: Axes | None = None) -> Axes:
+    """The residual of each of Newton's iterates."""
+    ax = new_axes(ax, "iteration", r"$\|F\|_\infty$")
+    ax.semilogy(np.maximum(orbit.residuals, 1e-17), "o-", color=BLUE)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return ax
+
+
+def time_series(orbit: Orbit, ax: Axes | None = None) -> Axes:
+    """Each coordinate of an orbit over its period, with a dot at each forcing period."""
+    require_orbit(orbit, "plot.time_series")
+    ax, (ts, states) = new_axes(ax, "$t$", "state"), sample(orbit, 128)
+    for index, values in enumerate(states.T):
+        label, color = f"${coordinate(index, len(orbit.x))}$", PALETTE[index % len(PALETTE)]
+        ax.plot(ts, values, "-o", markevery=128, color=color, label=label)
+    legend(ax)
+    return ax
+
+
+def rotation_number(numbers: Any, against: Any, ax: Axes | None = None, *, name: str = "v") -> Axes:
+    """Rotation numbers against a coordinate or parameter, whose values and `name` are given."""
+    ax = new_axes(ax, symbol(name), r"rotation number $\rho$")
+    ax.plot(against, numbers, ".", markersize=3, color=BLUE)
+    return ax
+
+
+def lyapunov(exponents: Any, against: Any, ax: Axes | None = None, *, name: str = "eps") -> Axes:
+    """Lyapunov spectra, one in each row, against a parameter whose values and `name` are given."""
+    ax = new_axes(ax, symbol(name), "Lyapunov exponent")
+    ax.axhline(0, color=GREY, linewidth=0.6)
+    for index, values in enumerate(np.asarray(exponents).T):
+        color = PALETTE[index % len(PALETTE)]
+        ax.plot(against, values, color=color, linewidth=1, label=rf"$\lambda_{{{index + 1}}}$")
+    legend(ax)
+    return ax

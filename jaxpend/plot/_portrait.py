@@ -1,0 +1,94 @@
+"""Stroboscopic portraits."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from .._core.inputs import as_box, as_real
+from .._core.system import System
+from .._maps.flow import iterate
+from .._orbits.orbit import Orbit, require_orbit
+from ._style import PALETTE, legend, mark, plane, sample, stroboscopic_points, wrapped
+
+
+def _frame(orbits: Sequence[Orbit]) -> np.ndarray:
+    """A box that holds the orbits, with room around them."""
+    angles = list(orbits[0].system.angles)
+    paths = np.vstack([wrapped(sample(orbit)[1], angles) for orbit in orbits])
+    lo, hi = paths.min(axis=0), paths.max(axis=0)
+    margin = np.where(hi - lo > 1e-6, 0.25 * (hi - lo), 1)
+    box = np.column_stack([lo - margin, hi + margin])
+    box[angles] = box[angles].clip(-np.pi, np.pi)
+    return box
+
+
+def _seeds(box: np.ndarray, orbits: Sequence[Orbit], t0: float) -> np.ndarray:
+    """A line across the box, and short ones out of the orbits, to show islands and separatrices."""
+    middle, half = box.mean(axis=1), np.diff(box)[:, 0] / 2
+    up = np.eye(len(box))[1] * half
+    lines = [middle + np.linspace(-0.97, 1, 35 if orbits else 70)[:, None] * up]
+    for orbit in orbits:
+        x = stroboscopic_points(orbit, t0)[0]
+        outward = (
+            (x - middle) / max(np.abs((x - middle) / half).max(), 1e-9)
+            if (x != middle).any()
+            else up
+        )
+        reach = [-1e-3, 1e-3] if orbit.kind == "saddle" else np.linspace(0.012, 0.11, 6)
+        lines.append(x + np.outer(reach, outward))
+    return np.vstack(lines)
+
+
+def portrait(
+    result: Any,
+    ax: Axes | None = None,
+    *,
+    orbits: Sequence[Orbit] = (),
+    t0: float = 0.0,
+    box: Any = None,
+    count: int = 1000,
+    angles: Sequence[int] | None = None,
+) -> Axes:
+    """The stroboscopic portrait, with one colour for each trajectory and the orbits marked by kind.
+
+    Args:
+        result: The array that `iterate` returns. Or a list of orbits, or a system: then starting
+            points are chosen around the orbits or in `box`, and iterated `count` times.
+        orbits: Orbits to mark, at the time `t0` of the portrait.
+        box: The limits of the view.
+        angles: The coordinates to wrap into [−π, π); by default those of the system, if known.
+    """
+    result = [result] if isinstance(result, Orbit) else result
+    system = result if isinstance(result, System) else None
+    are_orbits = isinstance(result, list | tuple) and all(isinstance(o, Orbit) for o in result)
+    orbits = [*result, *orbits] if are_orbits else list(orbits)
+    for orbit in orbits:
+        require_orbit(orbit, "plot.portrait")
+        system = system or orbit.system
+    box = None if box is None else as_box(box)
+
+    if are_orbits or isinstance(result, System):
+        if system is None:
+            raise ValueError("There are no orbits to draw. Pass the system, and a box, instead.")
+        if box is None:
+            box = _frame(orbits) if orbits else np.array([[-np.pi, np.pi], [-np.pi, np.pi]])
+        result = iterate(system, _seeds(box, orbits, t0), count, t0)
+    if angles is None:
+        angles = system.angles if system else ()
+    points = wrapped(np.atleast_2d(as_real(result, "The iterates")), angles)
+    points = points.reshape(-1, *points.shape[-2:])
+
+    ax = plane(ax, points.shape[-1])
+    size = np.clip(250 / np.sqrt(points[..., 0].size + 1), 0.5, 5)
+    for first, color in enumerate(PALETTE):  # One artist for each colour draws millions quickly.
+        cloud = points[first :: len(PALETTE), :, :2].reshape(-1, 2)
+        ax.plot(*cloud.T, "o", color=color, markersize=size, markeredgewidth=0, rasterized=True)
+    for orbit in orbits:
+        x, y = stroboscopic_points(orbit, t0).T[:2]
+        mark(ax, x, y, orbit.kind)
+    if box is not None:
+        ax.set(xlim=box[0], ylim=box[1])
+    legend(ax, "upper right")
+    return ax
