@@ -6,33 +6,31 @@ Importing jaxpend turns on float64 in JAX.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from . import systems
-from ._core.compile import jit
+from . import systems, variational
+from ._chaos.basins import basins
+from ._chaos.lyapunov import lyapunov
+from ._chaos.manifold import manifold
+from ._chaos.rotation import rotation_number
+from ._continuation.branch import Bifurcation, Branch, Curve
+from ._continuation.drivers import continue_bifurcation, continue_orbit, switch_branch
+from ._core.compile import jit, use_cache
 from ._core.status import ConvergenceWarning, Status
 from ._core.system import PerturbedHamiltonian, System
 from ._integrate.method import SolverChoice, solver_for
 from ._integrate.taylor import Taylor
 from ._maps.flow import flow, iterate, strobe, trajectory
-from . import variational
 from ._maps.poincare import Crossing, poincare
 from ._maps.section import Section
 from ._melnikov.bifurcation import bifurcation_function
 from ._melnikov.equilibria import Equilibrium, equilibria
 from ._melnikov.function import MelnikovZeros, melnikov, melnikov_zeros
+from ._melnikov.homoclinic import homoclinic_melnikov
 from ._melnikov.period import orbit_period
 from ._melnikov.resonance import Resonance, resonance
 from ._orbits.find import find_orbit, find_orbit_on_section
 from ._orbits.orbit import Orbit
-from ._continuation.branch import Bifurcation, Branch, Curve
-from ._continuation.drivers import continue_bifurcation, continue_orbit, switch_branch
 from ._search.box import search_orbits
 from ._search.resonant import resonant_orbits
-from ._chaos.basins import basins
-from ._chaos.lyapunov import lyapunov
-from ._chaos.manifold import manifold
-from ._chaos.rotation import rotation_number
-from ._core.compile import use_cache
-from ._melnikov.homoclinic import homoclinic_melnikov
 from ._sweep.sweep import sweep
 
 if TYPE_CHECKING:

@@ -117,7 +117,9 @@ def _lower(*operands: Array, job: _Job, on_cpu: bool) -> list[Array]:
 
 
 def _suits_blocks(job: _Job, method: Method) -> bool:
-    return job.task.can_share_steps and (method.can_unroll or not isinstance(method.solver, Taylor))
+    return job.task.can_share_steps and (
+        method.unrolled is not None or not isinstance(method.solver, Taylor)
+    )
 
 
 def _one_by_one(job: _Job, method: Method, *operands: Array) -> list[Array]:
@@ -130,10 +132,14 @@ def _in_blocks(job: _Job, method: Method, largest: int, *operands: Array) -> lis
     count = -(-size // largest)
     width = -(-size // (8 * count)) * 8  # Whole vectors.
     _, *timing = job.structure.unflatten(job.mapped)
-    share = method.can_unroll and job.task.can_share_steps and not any(jax.tree.leaves(timing))
+    share = (
+        method.unrolled is not None
+        and job.task.can_share_steps
+        and not any(jax.tree.leaves(timing))
+    )
     axis = "block" if share else None
-    if method.can_unroll:
-        method = dataclasses.replace(method, solver=Taylor(method.solver.degree, unroll=True))
+    if method.unrolled is not None:
+        method = dataclasses.replace(method, solver=method.unrolled)
 
     def point(row: list[Array]) -> list[Array]:
         return job.run(method, axis, *job.merge(operands, row))

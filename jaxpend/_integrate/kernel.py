@@ -6,7 +6,6 @@ its code generator for those knows only simple operations.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,10 +22,7 @@ _SIMPLE = {*rules.ELEMENTWISE, *rules.ARRAYWISE, *rules.CALLS} - {
     "cumprod",
 }
 _SIMPLE |= set(
-    """abs and ceil clamp cond convert_element_type dynamic_slice dynamic_update_slice empty empty2
-    eq floor ge gt iota is_finite le lt max min ne nextafter nonbatchable not or pmax reduce reduce_and
-    reduce_max reduce_min reduce_or rem round scan select_if_vmap select_n sign unvmap_all
-    unvmap_any unvmap_max while""".split()
+    ["abs", "and", "ceil", "clamp", "cond", "convert_element_type", "dynamic_slice", "dynamic_update_slice", "empty", "empty2", "eq", "floor", "ge", "gt", "iota", "is_finite", "le", "lt", "max", "min", "ne", "nextafter", "nonbatchable", "not", "or", "pmax", "reduce", "reduce_and", "reduce_max", "reduce_min", "reduce_or", "rem", "round", "scan", "select_if_vmap", "select_n", "sign", "unvmap_all", "unvmap_any", "unvmap_max", "while"]
 )
 _MAX_REDUCTION = 4000  # XLA hands larger reductions to a library.
 

@@ -11,13 +11,14 @@ import numpy as np
 from .._core.checks import prepare
 from .._core.system import System
 from .problem import Problem, Start
-from .record import record
+from .record import Recording, record
 from .series import convolutions
 from .settings import Solver
 from .tape import NoSeries
 from .taylor import Taylor
 
 MAX_TERMS = 600  # Beyond this, compiling the recurrences costs more than they save.
+_BLOCK_ORDER = 16
 _MAX_UNROLLED = 40  # The same for the convolutions of an unrolled step.
 
 
@@ -43,13 +44,13 @@ class Method:
     Attributes:
         longest: The longest step, as a fraction of a piece. It keeps a step from passing over a
             pulse in the forcing that neither of its ends can see.
-        can_unroll: Whether the solver is Taylor's and a batch should unroll it.
+        unrolled: The solver for a block of points that share their steps, if there is one.
     """
 
     solver: Any
     reason: str
     longest: float = 1 / 32
-    can_unroll: bool = False
+    unrolled: Taylor | None = None
 
 
 def choose_method(problem: Problem, start: Start, solver: Solver) -> Method:
@@ -69,14 +70,23 @@ def choose_method(problem: Problem, start: Start, solver: Solver) -> Method:
         if solver is not None:
             raise ValueError(f"Taylor does not apply: {error}. Leave out solver=.") from None
         return Method(diffrax.Dopri8(), str(error))
-    taylor = solver or Taylor()
-    small = len(convolutions(recording)) <= _MAX_UNROLLED
-    return Method(
-        taylor,
-        "every operation of the field has a series rule",
-        longest=1 / 64 if recording.may_pulse else 1 / 2,
-        can_unroll=small if taylor.unroll is None else taylor.unroll,
-    )
+    longest = 1 / 64 if recording.may_pulse else 1 / 2
+    reason = "every operation of the field has a series rule"
+    return Method(solver or Taylor(), reason, longest, _for_blocks(recording, solver))
+
+
+def _for_blocks(recording: Recording, asked: Taylor | None) -> Taylor | None:
+    pairs = convolutions(recording)
+    if asked is not None and asked.unroll is not None:
+        return asked if asked.unroll else None
+    order = _BLOCK_ORDER if asked is None else asked.degree
+    if jax.__version_info__ >= (0, 11):
+        # There XLA gives one loop at most about 128 inputs, and a step that needs more is many
+        # times slower. Each series is an input for each order.
+        series = {term for pair in pairs for term in pair[:2] if not term.forced}
+        fits = 120 // (len(series) + len(recording.state) + 1)
+        order = min(order, fits) if asked is None else order * (order <= fits)
+    return Taylor(order, unroll=True) if order >= 8 and len(pairs) <= _MAX_UNROLLED else None
 
 
 @dataclasses.dataclass(frozen=True)

@@ -169,30 +169,29 @@ def unrolled(recording: Recording, values: Scalars, order: int) -> Expansion:
 def rolled(recording: Recording, values: Scalars, order: int) -> Expansion:
     """The expansion by a loop over the orders, with all convolutions side by side."""
     pairs = convolutions(recording)
-    columns = {pair: i for i, pair in enumerate(pairs)}
+    d, width = len(recording.state), len(pairs)
 
-    def next_order(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        state, left, right = carry
-        # `right` is filled from its middle backward, so row j of the window holds order k - j.
-        sums = list(
-            jnp.sum(left * lax.dynamic_slice_in_dim(right, order - k, order, **_AS_IS), axis=0)
-        )
-        kth = list(lax.dynamic_index_in_dim(state, k - 1, keepdims=False, **_AS_IS))
-        j = k.astype(float)
-        time = (k == 1).astype(float)
-        new: Any = _order(recording, values, j, time, kth, lambda pair: sums[columns[pair]])
-        rates = stack([new.get(rate, 0.0) for rate in recording.rates])
-        lefts = stack([_times(j, new[a]) if weighted else new[a] for a, _, weighted in pairs])
-        rights = stack([new[b] for _, b, _ in pairs])
-        return (
-            lax.dynamic_update_index_in_dim(state, rates / (j + 1), k, 0, **_AS_IS),
-            lax.dynamic_update_index_in_dim(left, lefts, k, 0, **_AS_IS),
-            lax.dynamic_update_index_in_dim(right, rights, order - k, 0, **_AS_IS),
-        )
+    def next_order(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        # A row holds order k - 1 of both factors of each convolution, then order k of the state.
+        # Writing it first lets XLA update the table in place.
+        table, row = carry
+        table = lax.dynamic_update_index_in_dim(table, row, k - 1, 0, **_AS_IS)
 
-    first = stack([value_of(values, rate) for rate in recording.rates])
-    empty = jnp.zeros((order, len(pairs))), jnp.zeros((2 * order, len(pairs)))
-    state = lax.fori_loop(1, order, next_order, (jnp.tile(first, (order, 1)), *empty))[0]
+        def add_product(j: Array, sums: Array) -> Array:
+            left = lax.dynamic_slice(table, (j, 0), (1, width), **_AS_IS)
+            return sums + left * lax.dynamic_slice(table, (k - j, width), (1, width), **_AS_IS)
+
+        sums = dict(zip(pairs, lax.fori_loop(1, k, add_product, jnp.zeros((1, width)))[0]))
+        j, time = k.astype(float), (k == 1).astype(float)
+        new: Any = _order(recording, values, j, time, list(row[-d:]), sums.__getitem__)
+        lefts = [_times(j, new[a]) if weighted else new[a] for a, _, weighted in pairs]
+        rights = [new[b] for _, b, _ in pairs]
+        state = [_times(new.get(rate, 0.0), 1 / (j + 1)) for rate in recording.rates]
+        return table, stack(lefts + rights + state)
+
+    first = stack([0.0] * (2 * width) + [value_of(values, rate) for rate in recording.rates])
+    table, last = lax.fori_loop(1, order, next_order, (jnp.zeros((order, len(first))), first))
+    state = lax.dynamic_update_index_in_dim(table, last, order - 1, 0)[:, -d:]
     slope = jnp.sum(state * np.arange(1.0, order + 1)[:, None], axis=0)
     return Expansion(state, list(jnp.sum(state[::-1], axis=0)), list(slope), list(state[-1]))
 

@@ -1,0 +1,39 @@
+# Each target sets up what it needs in $(VENV). For another interpreter:
+#   make test PYTHON=python3.13 VENV=.venv313
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint figures docs bench
+
+demo: $(VENV)/.with-demo
+	$(BIN)/jaxpend orbits --m 3 --n 1 --set eps=0.2 --set omega=2.361741302189733 --plot portrait.png
+	@echo "The portrait is in portrait.png."
+
+test: $(VENV)/.with-test
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+
+lint: $(VENV)/.with-test $(VENV)/.with-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+figures: $(VENV)/.with-sweep
+	$(BIN)/python experiments/run.py
+
+docs: $(VENV)/.with-docs
+	$(BIN)/mkdocs build --strict
+
+bench: $(VENV)/.with-bench
+	$(BIN)/python benchmarks/run.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.with-demo: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable .
+	@touch $@
+
+$(VENV)/.with-%: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --only-binary heyoka --editable ".[$*]"
+	@touch $@
