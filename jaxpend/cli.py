@@ -64,7 +64,7 @@ def _parser() -> _Parser:
     return parser
 
 
-def _load(spec: str) -> System:
+def _load(spec: str) -> Any:
     """A built-in system; or the system, or function that returns one, of that name in a file."""
     if spec in systems.__all__:
         return getattr(systems, spec)()
@@ -96,22 +96,11 @@ def _check_picture(path: Path) -> None:
 def _table(system: System, m: int, n: int, orbits: list[Orbit]) -> str:
     params = ", ".join(f"{name} = {value}" for name, value in system.params.items())
     title = f"Resonance {m}:{n} at {params}: {len(orbits)} orbit{'s' * (len(orbits) != 1)}"
-    rows = [("kind", "t0", "u", "v", "trace", "multipliers", "error")]
+    rows = [["kind", "t0", "u", "v", "trace", "multipliers", "error"]]
     for orbit in orbits:
-        t0, u, v, trace = (
-            f"{a:.10f}" for a in np.round([orbit.t0, *orbit.x.tolist(), orbit.trace], 10) + 0.0
-        )
-        rows.append(
-            (
-                orbit.kind,
-                t0,
-                u,
-                v,
-                trace,
-                format_multipliers(orbit.multipliers),
-                f"{float(orbit.error):.0e}",
-            )
-        )
+        numbers = np.round([orbit.t0, *orbit.x.tolist(), orbit.trace], 10) + 0.0
+        multipliers, error = format_multipliers(orbit.multipliers), f"{float(orbit.error):.0e}"
+        rows.append([orbit.kind, *(f"{a:.10f}" for a in numbers), multipliers, error])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
     return "\n".join([title, *(lines if orbits else [])])
@@ -161,12 +150,8 @@ def _orbits(args: argparse.Namespace) -> None:
     for note in notes:
         print(f"jaxpend: warning: {note}", file=sys.stderr)
     if args.plot:
-        _draw(
-            system,
-            orbits,
-            f"Resonance {args.m}:{args.n}, eps = {system.params['eps']:g}",
-            args.plot,
-        )
+        title = f"Resonance {args.m}:{args.n}, eps = {system.params['eps']:g}"
+        _draw(system, orbits, title, args.plot)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -30,7 +30,7 @@ class _Variational(eqx.Module):
     """x' = f and Φ' = Df Φ. With time as a variable, s' = 1, Φ has a column for ∂x/∂s₀ too."""
 
     system: System
-    shape: tuple[int, int] = eqx.field(static=True)  # Of Φ.
+    shape: tuple[int, ...] = eqx.field(static=True)  # Of Φ.
 
     @property
     def period(self) -> Any:
@@ -94,7 +94,7 @@ def strobe(
     solver: Solver = None,
     max_steps: int = MAX_STEPS,
 ) -> tuple[Array, Array]:
-    """s^m(x) and Ds^m(x), from the d + d² equations. The arguments are those of `jaxpend.strobe`."""
+    """s^m(x) and Ds^m(x), from the d + d² equations. For the arguments see `jaxpend.strobe`."""
     system, x = prepare(system, x, batch=True)
     args = as_scalar(t0, "t0"), as_integer(m, "m"), Settings.checked(tol, solver, max_steps)
     image, derivative, code = for_each_point(_integrate, x, system, *args, name="strobe")

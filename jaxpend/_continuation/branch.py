@@ -108,9 +108,8 @@ class _Traced:
                 near = [p for p in self._points if abs(p.value - value) <= 1e-12 * abs(value)]
                 found += near
                 if not near:
-                    warn(
-                        f"An orbit at {self.parameter} = {value} is left out: {rejection.cause.message}."
-                    )
+                    cause = rejection.cause.message
+                    warn(f"An orbit at {self.parameter} = {value} is left out: {cause}.")
         d = len(self._trail.start.multipliers)
         distinct: list[Point] = []
         for point in found:
@@ -211,4 +210,5 @@ class Curve(_Traced):
         return dict(zip(names, np.array([point.z[-2:] for point in self._points]).T, strict=True))
 
     def __repr__(self) -> str:
-        return f"Curve of {len(self)} {self.kind} points in {' and '.join(self.params)}: {self.message}"
+        names = " and ".join(self.params)
+        return f"Curve of {len(self)} {self.kind} points in {names}: {self.message}"

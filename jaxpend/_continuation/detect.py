@@ -139,9 +139,8 @@ def bifurcations(arcs: list[Arc]) -> list[Event]:
     for test, kind in enumerate(TESTS):
         for i, model, s in _zeros(arcs, test):
             point = _refine(model, s, test)
-            if (kind != "torus" or has_torus_pair(point.multipliers)) and not _is_unforced(
-                point, arcs[i]
-            ):
+            is_neutral_saddle = kind == "torus" and not has_torus_pair(point.multipliers)
+            if not is_neutral_saddle and not _is_unforced(point, arcs[i]):
                 events.append(Event(i, float((point.w - arcs[i].a.w) @ arcs[i].chord), kind, point))
     # A branch that comes into a pitchfork from the side turns there, but that is no fold.
     forks = [event.point.w for event in events if event.kind == "branch-point"]

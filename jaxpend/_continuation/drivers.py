@@ -51,28 +51,15 @@ def _start(orbit: Orbit, form: Form, units: list[float], direction: float) -> Po
         )
     except Rejected as rejection:
         raise ValueError(
-            f"No single path in {form.names[-1]} leads through this orbit: {rejection.cause.message}. "
-            "At a branch point use switch_branch."
+            f"No single path in {form.names[-1]} leads through this orbit: "
+            f"{rejection.cause.message}. At a branch point use switch_branch."
         ) from None
 
 
 def _follow(
-    name: str,
-    start: Point,
-    to: float,
-    bounds: list[float],
-    max_points: int,
-    progress: bool,
-    **options: Any,
+    name: str, start: Point, to: float, bounds: list[float], max_points: int, **options: Any
 ) -> Trail:
-    trail = follow(
-        start,
-        to,
-        bounds,
-        max_points=as_count(max_points, "max_points", 1),
-        progress=progress,
-        **options,
-    )
+    trail = follow(start, to, bounds, max_points=as_count(max_points, "max_points", 1), **options)
     if not trail.is_complete:
         warn(f"{name} ended early: {trail.message}.")
     return trail
@@ -100,7 +87,7 @@ def continue_orbit(
     require_orbit(orbit, "continue_orbit")
     value, to, bounds = _goal(orbit.system, parameter, to, bounds)
     start = _start(orbit, Form((parameter,)), [_unit(value, to)], math.copysign(1, to - value))
-    trail = _follow("continue_orbit", start, to, bounds, max_points, progress)
+    trail = _follow("continue_orbit", start, to, bounds, max_points, progress=progress)
     return Branch(trail, bifurcations(trail.arcs))
 
 
@@ -178,7 +165,9 @@ def switch_branch(
     is_away = tangent[-1] * math.copysign(1, to - value) < -0.01
     tangent = -tangent if is_away != other_side else tangent
     start = dataclasses.replace(fork, tangent=tangent, error=math.inf)  # Its tests have no sign.
-    trail = _follow("switch_branch", start, to, bounds, max_points, progress, step=2 * step)
+    trail = _follow(
+        "switch_branch", start, to, bounds, max_points, progress=progress, step=2 * step
+    )
     trail.start = dataclasses.replace(start, error=float(bifurcation.orbit.error))
     return Branch(trail, bifurcations(trail.arcs))
 
@@ -204,4 +193,4 @@ def continue_bifurcation(
     form = Form((bifurcation.parameter, parameter), bifurcation.kind)
     units = [bifurcation._point.path.scale[-1], _unit(value, to)]
     start = _start(bifurcation.orbit, form, units, math.copysign(1, to - value))
-    return Curve(_follow("continue_bifurcation", start, to, bounds, max_points, progress))
+    return Curve(_follow("continue_bifurcation", start, to, bounds, max_points, progress=progress))

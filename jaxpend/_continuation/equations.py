@@ -118,7 +118,7 @@ def _linearize(form: Form, cycle: Cycle, z: Array, in_energy: Array) -> Lineariz
 
 
 @jit_with_static("form")
-def correct(cycle: Cycle, request: Array, form: Form) -> Correction:
+def correct(cycle: Cycle, request: Any, form: Form) -> Correction:
     """Newton's method within a hyperplane.
 
     Args:

@@ -113,9 +113,8 @@ def _ending(
                 ends.append(_Ending(s, Status.CLOSED))
         for s, status, value in sorted(ends, key=lambda end: end.s):
             if model.arc.a is not start or s > -1 + 1e-6 or value != start.value:
-                return model.point(s, iterate=False) if value is None else model.point_at(
-                    s, value
-                ), status
+                end = model.point(s, iterate=False) if value is None else model.point_at(s, value)
+                return end, status
     return None
 
 
@@ -146,10 +145,9 @@ def follow(
                     raise Rejected()
                 ending = _ending(arc, start, limits, stop_at_fold)
             except Rejected as rejection:
-                step, trail.cause = (
-                    step / 2,
-                    max(rejection.cause, trail.cause or rejection.cause, key=_is_specific),
-                )
+                step /= 2
+                if rejection.cause != Status.MIN_STEP:
+                    trail.cause = rejection.cause
                 if step < _MIN_STEP:
                     return dataclasses.replace(trail, status=Status.MIN_STEP)
                 continue
@@ -165,7 +163,3 @@ def follow(
             step = min(step / max(strain, 0.5), longest)
             bar.update()
     return dataclasses.replace(trail, cause=None)
-
-
-def _is_specific(cause: Status) -> bool:
-    return cause != Status.MIN_STEP

@@ -55,7 +55,8 @@ def restrict(function: Callable, tree: Any, chosen: list[bool]) -> tuple[Callabl
 
     def restricted(values: list) -> Any:
         new = iter(values)
-        return function(structure.unflatten(next(new) if c else a for a, c in zip(leaves, chosen)))
+        merged = [next(new) if c else a for a, c in zip(leaves, chosen)]
+        return function(jax.tree.unflatten(structure, merged))
 
     return restricted, [leaf for leaf, c in zip(leaves, chosen, strict=True) if c]
 

@@ -6,7 +6,7 @@ residual may rise for a few steps before the search returns to its best point.
 """
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -53,7 +53,7 @@ class Root(NamedTuple):
     error: Array
     history: Array
     residuals: Array
-    count: Array
+    evaluations: Array
 
 
 class _Damping(NamedTuple):
@@ -113,11 +113,11 @@ def _damp(state: _Damping, before: Root, z: Array, value: Linearization, step: A
 
 class _GuardedNewton(optx.AbstractRootFinder):
     rtol: Any
+    atol: float
+    norm: Callable
     budget: Any
     damped: bool = eqx.field(static=True)
     length: int = eqx.field(static=True)
-    atol: ClassVar[float] = 0.0
-    norm: ClassVar[Callable] = staticmethod(_norm)
 
     def init(
         self, fn: Any, y: Array, args: Any, options: Any, f: Any, aux: Any, tags: Any
@@ -134,13 +134,11 @@ class _GuardedNewton(optx.AbstractRootFinder):
         start = _NEWTON.init(fn, y, args, {}, jax.ShapeDtypeStruct(y.shape, y.dtype), None, tags)
         new, newton, value = _NEWTON.step(fn, y, args, {}, start, tags)
         old, damping, size = state.root, state.damping, 1 + _norm(y)
-        is_final, stalled = (
-            jnp.array(True),
-            jnp.array(False),
-        )  # Whether a bad point ends the search.
+        # Without damping, any bad point is final.
+        is_final, stalled = jnp.array(True), jnp.array(False)
         if damping is not None:
             new, damping = _damp(damping, old, y, value, newton.diff)
-            is_final, stalled = old.count == 0, damping.radius < _MIN_RADIUS * size
+            is_final, stalled = old.evaluations == 0, damping.radius < _MIN_RADIUS * size
 
         amplify = jnp.abs(inverse(value.jacobian))
         blur = _norm(_times(amplify, value.noise))
@@ -154,12 +152,12 @@ class _GuardedNewton(optx.AbstractRootFinder):
             (is_singular & (is_final | _is_noise(value, 1e4)), Status.SINGULAR),
             (converged, Status.SUCCESS),
             (stalled, Status.STALLED),
-            (old.count >= self.budget, Status.MAX_ITERATIONS),
+            (old.evaluations >= self.budget, Status.MAX_ITERATIONS),
         )
-        here = jnp.arange(self.length) == old.count
+        here = jnp.arange(self.length) == old.evaluations
         history = jnp.where(here[:, None], y, old.history)
         residuals = jnp.where(here, _norm(value.residual), old.residuals)
-        root = Root(y, value, code, error, history, residuals, old.count + 1)
+        root = Root(y, value, code, error, history, residuals, old.evaluations + 1)
         return new, _State(root, damping, converged | (code != 0)), value
 
     def terminate(
@@ -167,7 +165,7 @@ class _GuardedNewton(optx.AbstractRootFinder):
     ) -> tuple:
         return state.done, optx.RESULTS.successful
 
-    def postprocess(self, fn: Any, y: Array, aux: Any, *_: Any) -> tuple:  # type: ignore[override]
+    def postprocess(self, fn: Any, y: Array, aux: Any, *_: Any) -> tuple:
         return y, aux, {}
 
 
@@ -188,7 +186,7 @@ def newton(
         budget: A traced bound on the iterations, below `max_iterations`. Zero only evaluates.
     """
 
-    def equations(z: Array, args: Any) -> tuple[Array, Linearization]:
+    def equations(z: Array, args: Any) -> Any:
         # Optimistix differentiates this. The Jacobian came with the residual, so pass it on.
         here = lax.stop_gradient(z)
         value = linearize(here, args)
@@ -196,10 +194,11 @@ def newton(
         return value.residual + _times(value.jacobian, z - here), value
 
     z, args, tol = lax.stop_gradient((z, args, tol))
-    solver = _GuardedNewton(
-        tol, max_iterations if budget is None else budget, damped, max_iterations + 1
+    budget = max_iterations if budget is None else budget
+    solver = _GuardedNewton(tol, 0.0, _norm, budget, damped, max_iterations + 1)
+    solution: Any = optx.root_find(
+        equations, solver, z, args, has_aux=True, max_steps=None, throw=False
     )
-    solution = optx.root_find(equations, solver, z, args, has_aux=True, max_steps=None, throw=False)
     root, _, done = solution.state
     # Optimistix itself stops at a point that is not finite.
     code = first_failure(

@@ -45,7 +45,7 @@ class Task(Protocol):
 
 @dataclasses.dataclass(frozen=True)
 class _Job:
-    """All that is static about an integration. The `mapped` operands have a first axis of `size`."""
+    """What is static about an integration. The `mapped` operands have a first axis of `size`."""
 
     task: Task
     problem: Problem

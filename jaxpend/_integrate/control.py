@@ -1,13 +1,13 @@
 """Step-size control, for one point or for a block of points that share their steps."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optimistix as optx
 from jax import Array, lax
 
 from .._core.status import Status, first_failure
@@ -39,25 +39,20 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
     beside the current node, the last one before such a step, and the next solve resumes there.
 
     Attributes:
+        atol: With `norm`, it serves only the inner solves of an implicit solver.
         node: Where the solve starts.
         stop: The output time, or infinity if the solve runs to the end of its piece.
         axis: The name of the `vmap` axis along which points share their steps.
     """
 
     rtol: Array
+    atol: Array
+    norm: Callable
     max_steps: Array
     node: Node
     stop: Array
     longest: float = eqx.field(static=True)
     axis: str | None = eqx.field(static=True)
-
-    @property
-    def atol(self) -> Array:  # type: ignore[override]
-        return self.rtol
-
-    @property
-    def norm(self) -> Any:  # type: ignore[override]
-        return optx.max_norm
 
     def wrap(self, direction: Any) -> "Controller":
         return self
@@ -68,7 +63,7 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         count = jnp.maximum(1, jnp.ceil(left / jnp.minimum(node.step, self.longest)))
         return jnp.minimum(node.s + left / count, self.stop)
 
-    def init(self, *_: Any) -> tuple[Array, tuple]:  # type: ignore[override]
+    def init(self, *_: Any) -> tuple[Array, tuple]:
         return self._next(self.node), (self.node._replace(y=None), self.node, jnp.array(False))
 
     def adapt_step_size(  # type: ignore[override]

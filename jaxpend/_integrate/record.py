@@ -123,13 +123,13 @@ def _varies(arrays: Sequence[np.ndarray]) -> bool:
     return any(map(degree, _flat(arrays)))
 
 
-def _bind(eqn: JaxprEqn, inputs: Sequence) -> list[jax.Array]:
+def _bind(eqn: Any, inputs: Sequence) -> list[jax.Array]:
     arrays = [jnp.asarray(a, var.aval.dtype) for a, var in zip(inputs, eqn.invars, strict=True)]
     result = eqn.primitive.bind(*arrays, **eqn.params)
     return result if eqn.primitive.multiple_results else [result]
 
 
-def _evaluate(eqn: JaxprEqn, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
+def _evaluate(eqn: JaxprEqn, inputs: Sequence) -> list:
     """The value of an equation whose inputs are all numbers."""
     name = eqn.primitive.name
     if name == "convert_element_type":

@@ -106,7 +106,7 @@ def _broadcast(a: np.ndarray, shape: tuple, broadcast_dimensions: tuple, **_: An
 
 
 def _slice(a: np.ndarray, start_indices: tuple, limit_indices: tuple, strides: Any) -> np.ndarray:
-    return a[(*map(slice, start_indices, limit_indices, strides or [1] * a.ndim), ...)]
+    return a[tuple(map(slice, start_indices, limit_indices, strides or [1] * a.ndim))]
 
 
 def _pad(a: np.ndarray, value: np.ndarray, padding_config: tuple) -> np.ndarray:

@@ -81,9 +81,8 @@ def solve(
     invalid = ~jnp.isfinite(distance) | jnp.any(jnp.diff(distance, prepend=0.0) < 0)
     y, code = _solve(Problem(), start, *start.locate(jnp.where(invalid, 0, distance)), settings)
     code = first_failure((invalid, Status.NOT_FINITE), (True, code))
-    return nan_where(invalid[:, None], y).reshape(*jnp.shape(periods), -1), code.reshape(
-        jnp.shape(periods)
-    )
+    shape = jnp.shape(periods)
+    return nan_where(invalid[:, None], y).reshape(*shape, -1), code.reshape(shape)
 
 
 class Extended(eqx.Module):

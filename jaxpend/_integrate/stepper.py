@@ -7,6 +7,7 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import optimistix as optx
 from jax import Array, lax
 
 from .._core.status import Status, first_failure
@@ -26,7 +27,7 @@ class _Resume(diffrax.AbstractAdjoint):
 
     s: Array
 
-    def loop(self, *, init_state: Any, **options: Any) -> Any:  # type: ignore[override]
+    def loop(self, *, init_state: Any, **options: Any) -> Any:
         state = eqx.tree_at(lambda state: state.tprev, init_state, self.s)
         return diffrax.ForwardMode().loop(init_state=state, **options)
 
@@ -80,7 +81,7 @@ class Stepper:
             args=(self.start, node.piece),
             saveat=diffrax.SaveAt(t1=True, controller_state=True),
             stepsize_controller=Controller(
-                tol, max_steps, node, stop, self.method.longest, self.axis
+                tol, tol, optx.max_norm, max_steps, node, stop, self.method.longest, self.axis
             ),
             adjoint=_Resume(node.s),
             max_steps=None,

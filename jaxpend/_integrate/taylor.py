@@ -23,8 +23,8 @@ _VECTORISED: dict[Callable, Callable] = {lax.sin: trig.sin, lax.cos: trig.cos}
 class _Polynomial(diffrax.AbstractLocalInterpolation):
     """The dense output: each leaf of `coefficients` holds the orders along its first axis."""
 
-    t0: Any
-    t1: Any
+    t0: Any  # type: ignore[misc]
+    t1: Any  # type: ignore[misc]
     coefficients: PyTree
 
     def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> PyTree:
@@ -78,7 +78,7 @@ class Taylor(diffrax.AbstractAdaptiveSolver):
         args: PyTree,
         solver_state: None,
         made_jump: Any,
-    ) -> tuple[PyTree, PyTree, dict[str, PyTree], None, diffrax.RESULTS]:
+    ) -> tuple[PyTree, PyTree, dict[str, PyTree], None, Any]:
         arrays, rest = eqx.partition((terms, t0, t1, args), eqx.is_array_like)
         leaves, structure = jax.tree.flatten(rest)
         recording = record(_InStepTime(tuple(leaves), structure), y0, arrays)

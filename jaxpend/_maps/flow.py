@@ -83,11 +83,7 @@ def trajectory(
         raise ValueError(f"ts must be a vector of at least one time, got shape {ts.shape}.")
     if is_concrete(ts) and (np.diff(ts) < 0).any() and (np.diff(ts) > 0).any():
         raise ValueError("ts must be increasing or decreasing, but it is neither. Sort it.")
-    args = (
-        np.asarray(ts[0]) if is_concrete(ts) else ts[0],
-        ts,
-        Settings.checked(tol, solver, max_steps),
-    )
+    args = as_scalar(ts[0], "ts[0]"), ts, Settings.checked(tol, solver, max_steps)
     return _run("trajectory", _at_times, system, x, *args, progress=progress, work=len(ts))
 
 

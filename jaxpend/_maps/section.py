@@ -64,9 +64,10 @@ def _first_coordinate(x: Array) -> Array:
 def as_surface(section: Any, system: System, d: int) -> tuple[Surface, Any]:
     """A checked section as a pytree, and its direction as a number."""
     if section is None:
-        return _ZeroAngle() if 0 in system.angles else _Level(Partial(_first_coordinate)), np.zeros(
-            ()
+        surface: Surface = (
+            _ZeroAngle() if 0 in system.angles else _Level(Partial(_first_coordinate))
         )
+        return surface, np.zeros(())
     if not isinstance(section, Section):
         raise TypeError(f"section must be a jaxpend.Section(h), got {section!r}.")
     closed = jax.make_jaxpr(section.h)(np.zeros(d))

@@ -53,7 +53,7 @@ def _at(
     args = system, x, m, t0, settings
     fixed, *rest = lax.stop_gradient(args)
 
-    def stage(carry: tuple[Array, Array], fraction: Array) -> tuple:
+    def stage(carry: tuple[Array, Array], fraction: Any) -> tuple[tuple, Any]:
         before, s = carry
         weaker = with_params(fixed, {"eps": fraction * fixed.params["eps"]})
         root = newton(_linearize, 2 * s - before, (weaker, *rest), settings.tol / 100)
@@ -89,9 +89,7 @@ def _evaluate(
 
 
 @jit
-def with_slope(
-    system: PerturbedHamiltonian, x: Array, m: Array, t0: Array, settings: Settings
-) -> tuple:
+def with_slope(system: PerturbedHamiltonian, x: Any, m: Any, t0: Any, settings: Settings) -> tuple:
     """B, B' and the start of the path, for a point `x` that is known to be resonant."""
     (value, start), (slope, _) = jax.jvp(
         lambda t0: _evaluate(system, x, m, t0, jnp.zeros((), int), settings)[:2],

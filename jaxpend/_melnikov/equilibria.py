@@ -72,7 +72,7 @@ def is_centre(system: PerturbedHamiltonian, x: Array) -> Array:
 
 
 @jit
-def _survey(system: PerturbedHamiltonian, seeds: Array) -> tuple:
+def _survey(system: PerturbedHamiltonian, seeds: Any) -> tuple:
     def one(seed: Array) -> tuple:
         x, found = settle(system, seed)
         curvatures = jnp.linalg.eigvalsh(jax.jacfwd(gradient)(x, system))
@@ -101,7 +101,7 @@ def equilibria(system: PerturbedHamiltonian, box: Any, *, grid: int = 24) -> lis
     for i in np.flatnonzero(found & ((lo - slack <= xs) & (xs <= hi + slack)).all(axis=1)):
         radius = (1e-9 if signs[i] else 1e-4) * (1 + np.abs(xs[i]).max())
         if all(np.abs(xs[i] - xs[j]).max() > radius for j in kept):
-            kept.append(i)
+            kept.append(int(i))
     kinds = {1: "elliptic", -1: "saddle", 0: "degenerate"}
     return [
         Equilibrium(jax.device_put(xs[i]), kinds[int(signs[i])], float(energies[i]))

@@ -71,7 +71,7 @@ def _height_on_level(system: PerturbedHamiltonian, base: Array, s: Array, energy
 
 @jit
 def _through(system: PerturbedHamiltonian, near: Array, settings: Settings) -> Family:
-    """The vertical through the nearest centre that the orbit encloses, or that a rotation passes."""
+    """The vertical through the nearest centre that the orbit encloses or rotates past."""
     end, period, code = close_loop(system, near, settings)
     loop, _ = solve(Unperturbed(system, period), near, 0.0, np.linspace(0, 1, 513), settings)
     xs, distance = _centres(system, near)

@@ -23,9 +23,8 @@ from .zeros import periodic_zeros
 
 def _gap(system: PerturbedHamiltonian, points: Any) -> Any:
     """How far a path is from closing, relative to its size."""
-    return abs(wrap(system, points[-1] - points[0])).max() / (
-        abs(points - points[0]).max() + 1e-300
-    )
+    size = abs(points - points[0]).max() + 1e-300
+    return abs(wrap(system, points[-1] - points[0])).max() / size
 
 
 @jit
@@ -113,9 +112,8 @@ def find_zeros(system: PerturbedHamiltonian, loop: Track, settings: Settings) ->
     def function(t0: Any) -> Array:
         return integrate_power(system, loop, as_finite(t0, "t0"), settings)[0]
 
-    relative = settings.noise * (1 if loop.is_resolved else 100) + 10 * _gap(
-        system, np.asarray(loop.points)
-    )
+    gap = _gap(system, np.asarray(loop.points))
+    relative = settings.noise * (1 if loop.is_resolved else 100) + 10 * gap
     period, noise = float(system.period), float(relative * float(loop.size))
     t0, slope, size = periodic_zeros(values_and_slopes, period, noise, BATCH)
     status = Status(max(codes))

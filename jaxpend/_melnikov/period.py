@@ -49,8 +49,8 @@ class Gate(eqx.Module):
     width: Array
 
     def height(self, y: Array) -> Array:
-        shift = y[:2] - self.x
-        shift = [jnp.sin(s) if angle else s for s, angle in zip(shift, is_angle(self.system, 2))]
+        offsets = zip(y[:2] - self.x, is_angle(self.system, 2))
+        shift = [jnp.sin(s) if angle else s for s, angle in offsets]
         f = self.system.unperturbed(self.x)
         return jnp.sum(f * jnp.stack(shift)) / jnp.sqrt(jnp.sum(f * f))
 
@@ -73,10 +73,8 @@ def close_loop(
     """(the state after one loop and the action ∮ v du, the period, the status); no derivatives."""
     flow = Extended(Unperturbed.near(system, x), Partial(_action_rate), 2)
     # An equilibrium would wait out the whole bound on the steps, so it starts as NaN.
-    at_rest = jnp.max(jnp.abs(system.unperturbed(x))) * flow.period <= 16 * settings.noise * (
-        1 + jnp.abs(x).max()
-    )
-    at_rest |= jnp.isinf(flow.period)
+    reach = jnp.max(jnp.abs(system.unperturbed(x))) * flow.period
+    at_rest = (reach <= 16 * settings.noise * (1 + jnp.abs(x).max())) | jnp.isinf(flow.period)
     start = jnp.append(x, jnp.where(at_rest, jnp.nan, 0.0))
     y, period, code = find_crossing(flow, start, 0.0, _gate(system, x, settings), 1, 1, settings)
     never = at_rest | (code == Status.NO_RETURN.value) | (code == Status.TANGENCY.value)

@@ -67,18 +67,11 @@ class Track(NamedTuple):
         a, b = lax.stop_gradient(
             jax.vmap(lambda t0: jax.vmap(terms)(times + t0, points))(_PROBES * system.period)
         )
-        size, error = (
-            jnp.max((jnp.abs(a) + jnp.abs(b)) @ _WEIGHTS),
-            jnp.max(jnp.abs((a - b) @ _DIFFERENCE)),
-        )
+        size = jnp.max((jnp.abs(a) + jnp.abs(b)) @ _WEIGHTS)
+        error = jnp.max(jnp.abs((a - b) @ _DIFFERENCE))
         is_resolved = (error <= settings.noise * size) & (system.jumps.size == 0)
-        return cls(
-            times,
-            points,
-            lax.stop_gradient(size * jnp.abs(times[-1] - times[0])),
-            is_resolved,
-            code,
-        )
+        duration = lax.stop_gradient(jnp.abs(times[-1] - times[0]))
+        return cls(times, points, size * duration, is_resolved, code)
 
 
 def _power(system: PerturbedHamiltonian, t: Array, x: Array) -> Array:

@@ -123,7 +123,7 @@ def _search(
         end, period, code = close_loop(system, x, settings)
         return _Orbit(s, jnp.where(code == 0, period, jnp.nan), end[2], system.hamiltonian(x))
 
-    def one_way(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def one_way(carry: tuple) -> tuple:
         sign, _, periods = carry
         end = _walk(measure, target, family, sign)
         found = jnp.isfinite(end.beyond.s) | (jnp.abs(end.here.period - target) <= 2e-16 * target)
@@ -178,8 +178,8 @@ def _why_not(period: float, m: int, n: int, near: Any, family: Family, level: Le
         "Raise m or the forcing period" if m * period / n < lo else "Lower m or the forcing period"
     )
     return (
-        f"No orbit {where} has period {wanted}: the periods there run from {lo:.4g} to {hi:.4g}, as "
-        f"far as they can be resolved. {change}, or pass near= for another family of orbits."
+        f"No orbit {where} has period {wanted}: the periods there run from {lo:.4g} to {hi:.4g}, "
+        f"as far as they can be resolved. {change}, or pass near= for another family of orbits."
     )
 
 

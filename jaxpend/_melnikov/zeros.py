@@ -34,7 +34,7 @@ def periodic_zeros(
     samples = np.hstack([samples[:, top:], samples[:, : top + 1] + [[period], [0], [0]]])
 
     for _ in range(_ROUNDS):
-        t, gaps = samples[0], np.flatnonzero(_may_hold_zeros(*samples, period, noise))
+        t, gaps = samples[0], np.flatnonzero(_may_hold_zeros(samples, period, noise))
         if not len(gaps):
             break
         points = np.linspace(t[gaps], t[gaps + 1], max(grid // len(gaps), 16) + 2)[1:-1]
@@ -54,10 +54,9 @@ def periodic_zeros(
     return zeros[simple], slopes[simple], size
 
 
-def _may_hold_zeros(
-    t: np.ndarray, value: np.ndarray, slope: np.ndarray, period: float, noise: float
-) -> np.ndarray:
+def _may_hold_zeros(samples: np.ndarray, period: float, noise: float) -> np.ndarray:
     """The gaps with a change of sign, the edge of the noise, or a dip toward zero."""
+    t, value, slope = samples
     width, sign = np.diff(t), np.sign(value) * (np.abs(value) > noise)
     turns = (sign[:-1] * slope[:-1] < 0) & (sign[1:] * slope[1:] > 0)
     in_reach = np.abs(value[:-1]) + np.abs(value[1:]) < 2 * width * np.abs(np.diff(slope))

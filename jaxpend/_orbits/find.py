@@ -109,8 +109,7 @@ def find_orbit(
             With `False` it is the plain Newton method.
         segments: Above 1 it is multiple shooting, for orbits with very large multipliers.
         winding: The turns that the angles gain in mT: one integer, or one for each angle.
-        max_iterations: The most Newton steps. The other options are
-            those of `flow`.
+        max_iterations: The most Newton steps. The other options are those of `flow`.
     """
     segments, x = as_count(segments, "segments", 1), as_real(x, "x")
     if x.ndim > 2 or (x.ndim == 2 and len(x) != segments):
@@ -119,10 +118,8 @@ def find_orbit(
             f"{x.shape}. For many guesses use jax.vmap or search_orbits."
         )
     system, x = prepare(system, x, batch=True)
-    turns, settings = (
-        as_winding(winding, system, x.shape[-1]),
-        Settings.checked(tol, solver, max_steps),
-    )
+    turns = as_winding(winding, system, x.shape[-1])
+    settings = Settings.checked(tol, solver, max_steps)
     cycle = Cycle(system, as_scalar(t0, "t0"), as_integer(m, "m", 1), turns, settings)
     limit = as_count(max_iterations, "max_iterations")
     orbit = converge(cycle, x, damped=bool(damped), segments=segments, max_iterations=limit)
@@ -202,12 +199,8 @@ def find_orbit_on_section(
     """
     system, x = prepare(system, x)
     counts = as_integer(m, "m", 1), as_integer(n, "n", 1)
-    args = (
-        system,
-        *counts,
-        *as_surface(section, system, len(x)),
-        Settings.checked(tol, solver, max_steps),
-    )
+    settings = Settings.checked(tol, solver, max_steps)
+    args = system, *counts, *as_surface(section, system, len(x)), settings
     limit = as_count(max_iterations, "max_iterations")
     orbit = _converge_on_section(
         x, as_scalar(t0, "t0"), args, damped=bool(damped), max_iterations=limit

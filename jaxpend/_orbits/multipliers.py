@@ -18,7 +18,7 @@ _MAX_SIZE = 160  # unless the block-cyclic matrix would then be larger than this
 
 
 class Floquet(NamedTuple):
-    """The linearization around an orbit. `uncertainty` is the error of a well separated multiplier."""
+    """The linearization around an orbit. `uncertainty` is the error of a lone multiplier."""
 
     monodromy: Array
     multipliers: Array

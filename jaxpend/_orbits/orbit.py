@@ -88,7 +88,7 @@ class Orbit(Result):
 
     @property
     def history(self) -> Any:
-        """Newton's iterates of `x`, the guess first. Under `jit` or in a batch, NaN fills the end."""
+        """Newton's iterates of `x`, the guess first. Under `jit` or `vmap`, NaN fills the end."""
         return self._taken(self.newton_points)
 
     @property

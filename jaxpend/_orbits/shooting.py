@@ -16,7 +16,7 @@ from .._integrate.solve import Extended, solve
 
 
 class Cycle(NamedTuple):
-    """What is asked of an orbit: from `t0`, in `m` periods, to gain 2π · `winding` in each coordinate.
+    """What is asked of an orbit: to gain 2π · `winding` in `m` periods from `t0`.
 
     The unknowns are its nodes, of shape (segments, d): the states at equally spaced times.
     """
@@ -37,7 +37,7 @@ class Shot(NamedTuple):
     Attributes:
         equations: The gaps between the segments. The columns are the nodes, then the parameters.
         blocks: The Jacobian of each segment.
-        log_det: The logarithm of the determinant of their product, by Liouville's formula, if d ≤ 2.
+        log_det: The log determinant of their product, by Liouville's formula, if d ≤ 2.
         integral: The extra integral over the whole orbit, with its gradient.
     """
 

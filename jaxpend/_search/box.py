@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._core.checks import prepare
-from .._core.inputs import as_box, as_count, as_integer, as_scalar
+from .._core.inputs import as_box, as_count, as_scalar
 from .._core.newton import MAX_ITERATIONS
 from .._core.status import report
 from .._core.system import System, wrap
@@ -56,17 +56,11 @@ def search_orbits(
         guesses: How many points to start from. The other options are those of `find_orbit`.
     """
     box = as_box(box)
-    system, seeds = prepare(
-        system, _spread(box, as_count(guesses, "guesses", 1)), batch=True, name="box"
-    )
+    seeds = _spread(box, as_count(guesses, "guesses", 1))
+    system, seeds = prepare(system, seeds, batch=True, name="box")
     settings, m = Settings.checked(tol, solver, max_steps), as_count(m, "m", 1)
-    cycle = Cycle(
-        system,
-        as_scalar(t0, "t0"),
-        as_integer(m, "m"),
-        as_winding(winding, system, len(box)),
-        settings,
-    )
+    turns = as_winding(winding, system, len(box))
+    cycle = Cycle(system, as_scalar(t0, "t0"), np.int64(m), turns, settings)
     orbits, points = jax.device_get(
         for_each_point(
             _attempt, seeds, cycle, np.arange(m), name="search_orbits", progress=progress, work=4096
@@ -83,7 +77,7 @@ def search_orbits(
     for i in sorted(np.flatnonzero(orbits.code == 0), key=lambda i: (outside[i], orbits.error[i])):
         radius = 1e-8 * (1 + np.abs(orbits.x[i]).max()) + 10 * orbits.error[i]
         if not any(meets(orbits.x[i], others, radius) for others in (points[i, 1:], *points[kept])):
-            kept.append(i)
+            kept.append(int(i))
     kept.sort(key=lambda i: tuple(orbits.x[i].round(8)))
     return [_member(orbits, i, cycle) for i in kept]
 

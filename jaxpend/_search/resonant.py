@@ -55,9 +55,8 @@ def _follow(cycle: Cycle, seed: Seed, max_points: int) -> Orbit | None:
     t0, x, eps = seed
     to = float(cycle.system.params["eps"])
     form = Form(("eps",), resonant=True)
-    path = Path.through(
-        cycle._replace(t0=np.asarray(t0)), form, x[None], [min(4 * abs(to), 1) or 1]
-    )
+    unit = min(4 * abs(to), 1) or 1
+    path = Path.through(cycle._replace(t0=np.asarray(t0)), form, x[None], [unit])
     try:
         start = path.point(np.append(x, eps) / path.scale, np.copysign(1, to) * path.leading)
         trail = follow(start, to, stop_at_fold=True, max_points=max_points)
@@ -100,10 +99,8 @@ def resonant_orbits(
             "give its orbits to find_orbit as guesses."
         )
     system, m, n, near = check_resonance(system, m, n, near)
-    settings, max_points = (
-        Settings.checked(tol, solver, max_steps),
-        as_count(max_points, "max_points", 1),
-    )
+    settings = Settings.checked(tol, solver, max_steps)
+    max_points = as_count(max_points, "max_points", 1)
     x = np.asarray(find_level(system, m, n, near, settings.tighter())[1].x)
     loop = sample_loop(system, x, m, 1, settings)
     zeros = find_zeros(system, loop, settings)
@@ -116,8 +113,9 @@ def resonant_orbits(
         seeds = _from_bifurcation_function(system, x, m, zeros.error, settings)
     if seeds is None:
         warn(
-            f"The resonance {m}:{n} cannot be decided at eps = {system.params['eps']:g}: Melnikov's "
-            "function vanishes, and the bifurcation function is lost in rounding. Try a larger eps."
+            f"The resonance {m}:{n} cannot be decided at eps = {system.params['eps']:g}: "
+            "Melnikov's function vanishes, and the bifurcation function is lost in rounding. "
+            "Try a larger eps."
         )
         return []
 
