@@ -7,12 +7,18 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .._continuation.branch import Branch, Curve
-from .._orbits.orbit import Orbit
-from ._style import BLUE, GREY, RED, coordinate, legend, mark, new_axes, sample, symbol
+from .._orbits.orbit import Orbit, require_orbit
+from ._points import sample
+from ._style import BLUE, GREY, coordinate, legend, mark, new_axes, symbol
 
 
 def _peak(orbit: Orbit) -> float:
-    return float(np.abs(sample(orbit, 256)[1][:, 0]).max())
+    return float(np.abs(sample(orbit)[1][:, 0]).max())
+
+
+def _name(function: Callable) -> str:
+    name = getattr(function, "__name__", "")
+    return symbol(name) if name.isidentifier() else "measure"
 
 
 def branch(
@@ -26,14 +32,17 @@ def branch(
 
     Args:
         measure: What to show of each orbit: the index of a coordinate at `t0`, or a function of
-            the orbit. By default it is the largest magnitude of the first coordinate.
+            the orbit, whose name labels the axis. By default it is the largest magnitude of the
+            first coordinate.
     """
     d = branch.x.shape[1]
     if measure is None or callable(measure):
-        label = "measure" if measure else rf"$\max\,|{coordinate(0, d)}|$"
+        label = _name(measure) if measure else rf"$\max\,|{coordinate(0, d)}|$"
         heights = np.array([(measure or _peak)(orbit) for orbit in branch.orbits])
+    elif -d <= measure < d:
+        label, heights = f"${coordinate(measure % d, d)}(t_0)$", branch.x[:, measure]
     else:
-        label, heights = f"${coordinate(measure, d)}(t_0)$", branch.x[:, measure]
+        raise ValueError(f"measure must be a function or an index below {d}, got {measure!r}.")
     ax, values = new_axes(ax, symbol(branch.parameter), label), branch.values
 
     # A bifurcation itself is neither stable nor unstable, so its neighbour decides.
@@ -53,6 +62,8 @@ def branch(
 
 def multipliers(result: Branch | Orbit, ax: Axes | None = None) -> Axes:
     """The multipliers of an orbit, or along a branch, beside the unit circle."""
+    if not isinstance(result, Branch):
+        require_orbit(result, "plot.multipliers")
     ax, values = new_axes(ax, r"Re $\mu$", r"Im $\mu$"), np.asarray(result.multipliers)
     circle = np.exp(1j * np.linspace(0, 2 * np.pi, 256))
     ax.plot(circle.real, circle.imag, color=GREY, linewidth=0.8)
@@ -61,7 +72,8 @@ def multipliers(result: Branch | Orbit, ax: Axes | None = None) -> Axes:
         dots = ax.scatter(values.real, values.imag, c=shades, s=14, cmap="viridis", zorder=3)
         ax.figure.colorbar(dots, ax=ax, label=symbol(result.parameter))
     else:
-        ax.plot(values.real, values.imag, "o", color=RED)
+        mark(ax, values.real, values.imag, result.kind)
+        legend(ax, "upper right")
     if np.abs(values).max() > 4:  # Keep the circle in sight.
         ax.set(xlim=(-4, 4), ylim=(-3, 3))
     ax.set_aspect("equal")

@@ -8,7 +8,8 @@ from matplotlib.ticker import MaxNLocator
 
 from .._melnikov.function import MelnikovZeros
 from .._orbits.orbit import Orbit, require_orbit
-from ._style import BLUE, GREY, PALETTE, coordinate, legend, mark, new_axes, sample, symbol
+from ._points import PER_PERIOD, sample
+from ._style import BLUE, GREY, PALETTE, coordinate, legend, mark, new_axes, symbol
 
 
 def melnikov(result: MelnikovZeros | tuple[Any, Any], ax: Axes | None = None) -> Axes:
@@ -43,10 +44,10 @@ def residuals(orbit: Orbit, ax: Axes | None = None) -> Axes:
 def time_series(orbit: Orbit, ax: Axes | None = None) -> Axes:
     """Each coordinate of an orbit over its period, with a dot at each forcing period."""
     require_orbit(orbit, "plot.time_series")
-    ax, (ts, states) = new_axes(ax, "$t$", "state"), sample(orbit, 128)
+    ax, (ts, states) = new_axes(ax, "$t$", "state"), sample(orbit)
     for index, values in enumerate(states.T):
         label, color = f"${coordinate(index, len(orbit.x))}$", PALETTE[index % len(PALETTE)]
-        ax.plot(ts, values, "-o", markevery=128, color=color, label=label)
+        ax.plot(ts, values, "-o", markevery=PER_PERIOD, color=color, label=label)
     legend(ax)
     return ax
 

@@ -12,22 +12,8 @@ from .._core.inputs import as_box
 from .._core.system import PerturbedHamiltonian
 from .._melnikov.equilibria import equilibria
 from .._orbits.orbit import Orbit, require_orbit
-from ._style import (
-    BLUE,
-    GREEN,
-    GREY,
-    ORANGE,
-    PINK,
-    RED,
-    SKY,
-    legend,
-    mark,
-    plane,
-    sample,
-    stroboscopic_points,
-    wrapped,
-    wrapped_line,
-)
+from ._points import PER_PERIOD, on_both_edges, sample, stroboscopic_points, wrapped, wrapped_line
+from ._style import BLUE, GREEN, GREY, ORANGE, PINK, RED, SKY, legend, mark, plane
 
 
 def levels(
@@ -35,7 +21,7 @@ def levels(
 ) -> Axes:
     """About `count` level curves of H in `box`, with the separatrices and the equilibria."""
     found = equilibria(system, box)
-    u, v = np.meshgrid(*np.linspace(*as_box(box).T, 401).T)
+    u, v = np.meshgrid(*(np.linspace(lo, hi, 401) for lo, hi in as_box(box)))
     energy = np.asarray(jax.jit(jax.vmap(jax.vmap(system.hamiltonian)))(np.stack([u, v], axis=-1)))
     ax = plane(ax)
     # Quantiles spread the curves evenly over the picture, however steep H is.
@@ -51,15 +37,14 @@ def levels(
 
 
 def orbit(orbit: Orbit, ax: Axes | None = None) -> Axes:
-    """An orbit in the plane of its first two coordinates, with its stroboscopic points."""
+    """An orbit in its first two coordinates, dashed if unstable, with its stroboscopic points."""
     require_orbit(orbit, "plot.orbit")
     ax, angles = plane(ax, len(orbit.x)), orbit.system.angles
     path = sample(orbit)[1]
-    if orbit.winding.any():
-        path, points = wrapped_line(path, angles), wrapped(orbit.points(), angles)
-    else:
-        points = np.asarray(orbit.points())
-    ax.plot(*path.T[:2], "-" if orbit.stable else "--", color=BLUE if orbit.stable else GREY)
+    points = path[:-1:PER_PERIOD]
+    if np.any(orbit.winding):
+        path, points = wrapped_line(path, angles), wrapped(points, angles)
+    ax.plot(path[:, 0], path[:, 1], "-" if orbit.stable else "--", color=BLUE)
     mark(ax, points[:, 0], points[:, 1], orbit.kind)
     legend(ax)
     return ax
@@ -102,8 +87,8 @@ def manifold(
         ax.plot(
             *wrapped_line(points, angles).T, color=color, linewidth=0.9, label=f"{which} manifold"
         )
-    saddle = wrapped(branches[0][0], angles)
-    mark(ax, saddle[0], saddle[1], "saddle")
+    saddle = on_both_edges(wrapped(branches[0][:1], angles), angles)
+    mark(ax, saddle[:, 0], saddle[:, 1], "saddle")
     legend(ax, "upper right")
     return ax
 

@@ -1,5 +1,6 @@
 """Stroboscopic portraits."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,7 +11,10 @@ from .._core.inputs import as_box, as_real
 from .._core.system import System
 from .._maps.flow import iterate
 from .._orbits.orbit import Orbit, require_orbit
-from ._style import PALETTE, legend, mark, plane, sample, stroboscopic_points, wrapped
+from ._points import on_both_edges, sample, stroboscopic_points, wrapped
+from ._style import PALETTE, legend, mark, plane, require_plane
+
+_SEEDS = 64  # Starting points come in multiples of this, so that portraits share compiled programs.
 
 
 def _frame(orbits: Sequence[Orbit]) -> np.ndarray:
@@ -25,20 +29,18 @@ def _frame(orbits: Sequence[Orbit]) -> np.ndarray:
 
 
 def _seeds(box: np.ndarray, orbits: Sequence[Orbit], t0: float) -> np.ndarray:
-    """A line across the box, and short ones out of the orbits, to show islands and separatrices."""
+    """Short lines out of the orbits, to show islands and separatrices, and one across the box."""
     middle, half = box.mean(axis=1), np.diff(box)[:, 0] / 2
     up = np.eye(len(box))[1] * half
-    lines = [middle + np.linspace(-0.97, 1, 35 if orbits else 70)[:, None] * up]
+    lines = []
     for orbit in orbits:
         x = stroboscopic_points(orbit, t0)[0]
-        outward = (
-            (x - middle) / max(np.abs((x - middle) / half).max(), 1e-9)
-            if (x != middle).any()
-            else up
-        )
+        distance = np.abs((x - middle) / half).max()
+        outward = (x - middle) / distance if distance > 1e-9 else up
         reach = [-1e-3, 1e-3] if orbit.kind == "saddle" else np.linspace(0.012, 0.11, 6)
         lines.append(x + np.outer(reach, outward))
-    return np.vstack(lines)
+    rest = _SEEDS // 2 + (_SEEDS // 2 - sum(map(len, lines))) % _SEEDS
+    return np.vstack([middle + np.outer(np.linspace(-0.97, 1, rest), up), *lines])
 
 
 def portrait(
@@ -50,6 +52,7 @@ def portrait(
     box: Any = None,
     count: int = 1000,
     angles: Sequence[int] | None = None,
+    color: str | None = None,
 ) -> Axes:
     """The stroboscopic portrait, with one colour for each trajectory and the orbits marked by kind.
 
@@ -59,6 +62,7 @@ def portrait(
         orbits: Orbits to mark, at the time `t0` of the portrait.
         box: The limits of the view.
         angles: The coordinates to wrap into [−π, π); by default those of the system, if known.
+        color: One colour for all trajectories, as suits an attractor.
     """
     result = [result] if isinstance(result, Orbit) else result
     system = result if isinstance(result, System) else None
@@ -66,8 +70,11 @@ def portrait(
     orbits = [*result, *orbits] if are_orbits else list(orbits)
     for orbit in orbits:
         require_orbit(orbit, "plot.portrait")
+        require_plane(len(orbit.x))
         system = system or orbit.system
-    box = None if box is None else as_box(box)
+    if box is not None:
+        box = as_box(box)
+        require_plane(len(box))
 
     if are_orbits or isinstance(result, System):
         if system is None:
@@ -78,15 +85,18 @@ def portrait(
     if angles is None:
         angles = system.angles if system else ()
     points = wrapped(np.atleast_2d(as_real(result, "The iterates")), angles)
-    points = points.reshape(-1, *points.shape[-2:])
+    points = points.reshape(math.prod(points.shape[:-2]), *points.shape[-2:])
 
     ax = plane(ax, points.shape[-1])
-    size = np.clip(250 / np.sqrt(points[..., 0].size + 1), 0.5, 5)
-    for first, color in enumerate(PALETTE):  # One artist for each colour draws millions quickly.
-        cloud = points[first :: len(PALETTE), :, :2].reshape(-1, 2)
-        ax.plot(*cloud.T, "o", color=color, markersize=size, markeredgewidth=0, rasterized=True)
+    size = float(
+        np.clip(10 / (points[..., 0].size + 1) ** 0.19, 0.5, 6)
+    )  # More points, finer dots.
+    colors = PALETTE if color is None else [color]
+    for first, shade in enumerate(colors[: len(points)]):  # Few artists draw millions quickly.
+        x, y = points[first :: len(colors), :, :2].reshape(-1, 2).T
+        ax.plot(x, y, "o", color=shade, markersize=size, markeredgewidth=0, rasterized=True)
     for orbit in orbits:
-        x, y = stroboscopic_points(orbit, t0).T[:2]
+        x, y = on_both_edges(stroboscopic_points(orbit, t0), angles).T[:2]
         mark(ax, x, y, orbit.kind)
     if box is not None:
         ax.set(xlim=box[0], ylim=box[1])

@@ -1,0 +1,52 @@
+"""The points to draw: states along an orbit, and angles brought into one turn."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._orbits.orbit import Orbit
+
+PER_PERIOD = 128
+_BATCH = 64
+
+
+def wrapped(points: Any, angles: Sequence[int]) -> np.ndarray:
+    """A copy with the coordinates `angles` in [−π, π)."""
+    points = np.array(points, float)
+    points[..., list(angles)] = (points[..., list(angles)] + np.pi) % (2 * np.pi) - np.pi
+    return points
+
+
+def wrapped_line(points: Any, angles: Sequence[int]) -> np.ndarray:
+    """The same, with a break wherever an angle jumps from one edge to the other."""
+    points = wrapped(points, angles)
+    jumps = (np.abs(np.diff(points[:, list(angles)], axis=0)) > np.pi).any(axis=1)
+    return np.insert(points, np.flatnonzero(jumps) + 1, np.nan, axis=0)
+
+
+def on_both_edges(points: np.ndarray, angles: Sequence[int]) -> np.ndarray:
+    """Wrapped points, with a second copy of each that lies at an angle of ±π."""
+    for angle in angles:
+        copies = points[np.abs(points[:, angle]) > np.pi - 1e-6]
+        copies[:, angle] *= -1
+        points = np.vstack([points, copies])
+    return points
+
+
+def _states(orbit: Orbit, ts: np.ndarray) -> np.ndarray:
+    """In batches of one size, so that all plots of a system share one compiled program."""
+    batches = np.resize(ts, (-(-len(ts) // _BATCH), _BATCH))
+    return np.vstack([np.asarray(orbit.at(batch)) for batch in batches])[: len(ts)]
+
+
+def sample(orbit: Orbit) -> tuple[np.ndarray, np.ndarray]:
+    """Times and states over one period of an orbit, `PER_PERIOD` to each forcing period."""
+    ts = orbit.t0 + np.linspace(0, float(orbit.period), PER_PERIOD * orbit.m + 1)
+    return ts, _states(orbit, ts)
+
+
+def stroboscopic_points(orbit: Orbit, t0: float) -> np.ndarray:
+    """The `m` points of an orbit in the portrait at time `t0`."""
+    ts = t0 + np.arange(orbit.m) * float(orbit.system.period)
+    return wrapped(_states(orbit, ts), orbit.system.angles)
