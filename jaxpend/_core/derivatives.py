@@ -61,13 +61,6 @@ def restrict(function: Callable, tree: Any, chosen: list[bool]) -> tuple[Callabl
     return restricted, [leaf for leaf, c in zip(leaves, chosen, strict=True) if c]
 
 
-def _jvp(function: Callable, tree: Any, tangents: Any) -> Any:
-    """The derivative of `function` along the tangents that are not known to vanish."""
-    dots = jax.tree.leaves(tangents)
-    restricted, values = restrict(function, tree, list(map(is_perturbed, dots)))
-    return jax.jvp(restricted, (values,), (list(filter(is_perturbed, dots)),))[1]
-
-
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _implicit(equations: Callable, describe: Callable, known: tuple, args: Any) -> tuple:
     return known
@@ -79,9 +72,18 @@ def _implicit_jvp(
 ) -> tuple:
     (_, args), (_, dargs) = primals, tangents
     z, description = _implicit(equations, describe, *primals)
-    change = _jvp(lambda args: equations(z, args), args, dargs)
-    dz = -jnp.linalg.solve(jax.jacfwd(equations)(z, args), change)
-    return (z, description), (dz, _jvp(lambda both: describe(*both), (z, args), (dz, dargs)))
+    dots = jax.tree.leaves(dargs)
+    chosen, moved = [True, *map(is_perturbed, dots)], list(filter(is_perturbed, dots))
+
+    # One linearization in z and args together, because each other one is another integrator.
+    def both(point: tuple) -> tuple:
+        return equations(*point), describe(*point)
+
+    _, push = jax.linearize(*restrict(both, (z, args), chosen))
+    still = list(map(jnp.zeros_like, moved))
+    jacobian = jax.vmap(lambda e: push([e, *still])[0], out_axes=1)(jnp.eye(len(z)))
+    dz = -jnp.linalg.solve(jacobian, push([jnp.zeros_like(z), *moved])[0])
+    return (z, description), (dz, push([dz, *moved])[1])
 
 
 @jax.custom_jvp

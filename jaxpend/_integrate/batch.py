@@ -28,6 +28,7 @@ from .taylor import Taylor
 
 BLOCK = 128
 _MIN_BLOCK = 16  # Fewer points go one after another.
+_MIN_STATES = 256  # A batch that returns no more states than this keeps the rolled solver.
 
 
 class Task(Protocol):
@@ -53,6 +54,12 @@ class _Job:
     results: tuple
     mapped: tuple[bool, ...]
     size: int | None = None
+
+    @property
+    def shares_steps(self) -> bool:
+        """Whether all points have the same settings and the same goal."""
+        _, *timing = self.structure.unflatten(self.mapped)
+        return self.task.can_share_steps and not any(jax.tree.leaves(timing))
 
     def run(self, method: Method, axis: str | None, *operands: Array) -> list[Array]:
         start, settings, goal = self.structure.unflatten(operands)
@@ -107,19 +114,22 @@ def _lower(*operands: Array, job: _Job, on_cpu: bool) -> list[Array]:
     one = [jax.ShapeDtypeStruct(a.shape[m:], a.dtype) for a, m in zip(operands, job.mapped)]
     start, settings, _ = job.structure.unflatten(one)
     method = choose_method(job.problem, start, settings.solver)
+    if job.size is not None and on_cpu and not _pays_to_unroll(job):
+        method = dataclasses.replace(method, unrolled=None)
+    is_rolled = isinstance(method.solver, Taylor) and method.unrolled is None
     if job.size is None:
         program = functools.partial(job.run, method, None)
-    elif on_cpu and (job.size < _MIN_BLOCK or not _suits_blocks(job, method)):
+    elif on_cpu and (job.size < _MIN_BLOCK or is_rolled or not job.task.can_share_steps):
         program = functools.partial(_one_by_one, job, method)
     else:
         program = functools.partial(_in_blocks, job, method, BLOCK if on_cpu else job.size)
     return as_kernel(program, *operands) if on_cpu else program(*operands)
 
 
-def _suits_blocks(job: _Job, method: Method) -> bool:
-    return job.task.can_share_steps and (
-        method.unrolled is not None or not isinstance(method.solver, Taylor)
-    )
+def _pays_to_unroll(job: _Job) -> bool:
+    """Unrolled steps run ten times as fast, and take seconds longer to compile."""
+    states = (job.size or 0) * job.results[0].shape[0]
+    return states > (_MIN_STATES if job.shares_steps else 16 * _MIN_STATES)
 
 
 def _one_by_one(job: _Job, method: Method, *operands: Array) -> list[Array]:
@@ -131,13 +141,7 @@ def _in_blocks(job: _Job, method: Method, largest: int, *operands: Array) -> lis
     size = job.size or 0
     count = -(-size // largest)
     width = -(-size // (8 * count)) * 8  # Whole vectors.
-    _, *timing = job.structure.unflatten(job.mapped)
-    share = (
-        method.unrolled is not None
-        and job.task.can_share_steps
-        and not any(jax.tree.leaves(timing))
-    )
-    axis = "block" if share else None
+    axis = "block" if method.unrolled is not None and job.shares_steps else None
     if method.unrolled is not None:
         method = dataclasses.replace(method, solver=method.unrolled)
 

@@ -82,13 +82,16 @@ def _interpret(tape: Tape, jaxpr: Jaxpr, consts: Sequence, inputs: Sequence) -> 
     return [read(var) for var in jaxpr.outvars]
 
 
+def _inline(tape: Tape, inner: Any, inputs: Sequence) -> list[np.ndarray]:
+    return _interpret(tape, getattr(inner, "jaxpr", inner), getattr(inner, "consts", ()), inputs)
+
+
 def _apply(tape: Tape, eqn: JaxprEqn, inputs: list[np.ndarray]) -> Sequence:
     name, params = eqn.primitive.name, eqn.params
     if name in rules.CALLS:
-        inner = params.get("jaxpr") or params["call_jaxpr"]
-        return _interpret(
-            tape, getattr(inner, "jaxpr", inner), getattr(inner, "consts", ()), inputs
-        )
+        return _inline(tape, params.get("jaxpr") or params["call_jaxpr"], inputs)
+    if name == "cond" and params.get("branches_platforms"):  # Its branches are equivalent.
+        return _inline(tape, params["branches"][-1], inputs[1:])
 
     if all(_is_real(var) for var in (*eqn.invars, *eqn.outvars)):
         if name in rules.ARRAYWISE:
