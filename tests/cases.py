@@ -2,6 +2,7 @@
 
 import functools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.integrate import solve_ivp
@@ -39,3 +40,32 @@ def dop853(field, x, t0, t1, **options):
 
 def close(actual, expected, atol):
     np.testing.assert_allclose(actual, expected, rtol=0, atol=atol, equal_nan=False)
+
+
+def _chain(t, x, p):
+    """Two coupled, damped pendulums: a state of dimension four."""
+    angles, speeds = x[:2], x[2:]
+    pull = p["k"] * jnp.array([[-1.0, 1.0], [1.0, -1.0]]) @ angles
+    drive = jnp.zeros(2).at[0].set(p["drive"] * jnp.cos(p["omega"] * t))
+    return jnp.concatenate([speeds, pull + drive - jnp.sin(angles) - p["damping"] * speeds])
+
+
+def forcing_period(p):
+    return 2 * jnp.pi / p["omega"]
+
+
+CHAIN = jp.System(_chain, forcing_period, {"k": 0.3, "drive": 0.3, "omega": 2.0, "damping": 0.1})
+DUFFING = jp.systems.duffing(omega=3.0, damping=0.1, amplitude=0.4, beta=0.5)
+
+
+def variational_dop853(system, x, t0, t1):
+    """The image and its Jacobian, by SciPy."""
+    d = len(x)
+
+    @jax.jit
+    def rate(t, y):
+        phi = jax.jacfwd(system.field, 1)(t, y[:d]) @ y[d:].reshape(d, d)
+        return jnp.append(system.field(t, y[:d]), phi)
+
+    y = dop853(rate, np.append(x, np.eye(d)), t0, t1).y[:, -1]
+    return y[:d], y[d:].reshape(d, d)

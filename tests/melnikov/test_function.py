@@ -1,0 +1,75 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import OMEGA3, OMEGA23, T3, T23, close, forcing_period, third, two_thirds
+from scipy.special import ellipe, ellipk
+
+import jaxpend as jp
+
+AMPLITUDE = 0.402157176846744
+ACTION = 16 * (ellipe(0.64) - 0.36 * ellipk(0.64))  # ∮ v² dt at v0 = 1.6.
+T0 = np.linspace(-1, 6, 24).reshape(4, 6)
+
+
+def test_the_one_third_function_is_a_sine():
+    close(jp.melnikov(third(), [0, 1.6], 3, T0), AMPLITUDE * np.sin(OMEGA3 * T0), 1e-10)
+    zeros = jp.melnikov_zeros(third(), [0, 1.6], 3)
+    close(zeros.t0, [0, T3 / 2], 1e-11)
+    close(zeros.slope, [AMPLITUDE * OMEGA3, -AMPLITUDE * OMEGA3], 1e-10)
+    assert not zeros.vanishes
+
+
+def test_the_two_thirds_function_is_a_cosine():
+    expected = 4.500285862385447 * np.cos(2 * OMEGA23 * T0)
+    close(jp.melnikov(two_thirds(0.1), [0, 1.7], 3, T0), expected, 1e-10)
+    zeros = jp.melnikov_zeros(two_thirds(0.1), [0, 1.7], 3)
+    close(zeros.t0, np.array([1, 3, 5, 7]) * T23 / 8, 1e-11)
+
+
+@pytest.mark.parametrize(("share", "count"), [(0.5, 2), (1 - 1e-7, 2), (1 + 1e-7, 0)])
+def test_damping_lowers_the_function_until_its_zeros_merge(share, count):
+    zeros = jp.melnikov_zeros(third(damping=share * AMPLITUDE / ACTION), [0, 1.6], 3)
+    assert not zeros.vanishes
+    close(np.sin(OMEGA3 * zeros.t0), [share] * count, 1e-10)
+
+
+def test_a_huge_even_harmonic_adds_no_zeros():
+    system = third(forcing=lambda phase: jnp.sin(phase) + 1e7 * jnp.cos(2 * phase))
+    close(jp.melnikov_zeros(system, [0, 1.6], 3).t0, [0, T3 / 2], 1e-5)
+
+
+def test_a_pure_sine_gives_no_function_at_two_thirds():
+    zeros = jp.melnikov_zeros(jp.systems.pendulum(omega=OMEGA23), [0, 1.7], 3)
+    assert zeros.vanishes
+    assert not len(zeros.t0)
+
+
+def test_an_orbit_that_does_not_close_is_refused_with_its_period():
+    with pytest.raises(ValueError, match=r"its period is 8\.43974187"):
+        jp.melnikov(third(), [0, 1.7], 3, T0)
+
+
+def test_a_square_wave_gives_the_sum_over_its_harmonics():
+    system = jp.PerturbedHamiltonian(
+        lambda x, p: x[1] ** 2 / 2 - jnp.cos(x[0]),
+        lambda t, x, p: [0, jnp.sign(jnp.sin(p["omega"] * t))],
+        forcing_period,
+        {"eps": 0.1, "omega": OMEGA3},
+        jumps=[0, T3 / 2],
+    )
+    expected = sum(
+        16 / k * np.sin(k * OMEGA3 * T0) / np.cosh(k * OMEGA3 * ellipk(0.36))
+        for k in range(1, 15, 2)
+    )
+    close(jp.melnikov(system, [0, 1.6], 3, T0), expected, 1e-10)
+
+
+def test_the_bifurcation_function_starts_as_melnikovs_and_vanishes_on_the_orbits():
+    t0 = np.array([0, 0.4, T3 / 2])
+    at_zero, weak, strong = (
+        np.asarray(jp.bifurcation_function(third(eps), [0, 1.6], 3, 1, t0))
+        for eps in (0, 1e-3, 0.2)
+    )
+    close(at_zero, AMPLITUDE * np.sin(OMEGA3 * t0), 1e-10)
+    assert 1e-9 < abs(weak[1] - at_zero[1]) < 1e-3
+    close(strong[::2], [0, 0], 1e-11)

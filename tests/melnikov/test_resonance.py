@@ -1,0 +1,73 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import close, forcing_period, third, two_thirds
+from scipy.special import ellipe, ellipk
+
+import jaxpend as jp
+
+
+@pytest.mark.parametrize(
+    ("v0", "period"),
+    [
+        (0.001, 6.283185699878723),
+        (0.5, 6.384968888527134),
+        (1.6, 7.981211110658918),
+        (1.7, 8.439741870504433),
+        (1.99, 14.787500329574817),
+        (1.9999, 23.966407351423253),
+        (2.5, 3.192484444263567),
+    ],
+)
+def test_pendulum_periods_match_the_reference(v0, period):
+    assert jp.orbit_period(third(), [0, v0]) == pytest.approx(period, rel=1e-11)
+
+
+def test_the_period_from_a_turning_point_is_the_elliptic_integral():
+    close(jp.orbit_period(third(), [2, 0]), 4 * ellipk(np.sin(1) ** 2), 1e-12)
+
+
+def test_an_equilibrium_has_no_period():
+    with pytest.warns(jp.ConvergenceWarning, match="equilibrium"):
+        assert np.isnan(jp.orbit_period(third(), [0, 0]))
+
+
+def test_the_pendulum_has_a_centre_between_two_saddles():
+    found = jp.equilibria(third(), [(-4, 4), (-1, 1)])
+    assert [point.kind for point in found] == ["saddle", "elliptic", "saddle"]
+    close([point.x for point in found], [[-np.pi, 0], [0, 0], [np.pi, 0]], 1e-14)
+
+
+@pytest.mark.parametrize(("system", "n", "v0"), [(third(), 1, 1.6), (two_thirds(0), 2, 1.7)])
+def test_the_resonant_level_and_its_twist_are_those_of_the_elliptic_integral(system, n, v0):
+    level, k2 = jp.resonance(jp.systems.pendulum(omega=system.params["omega"]), 3, n), v0**2 / 4
+    close([*level.x, level.energy], [0, v0, v0**2 / 2 - 1], 1e-12)
+    close(level.twist, (ellipe(k2) / (1 - k2) - ellipk(k2)) / k2, 1e-10)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_near_selects_a_family_of_rotations(sign):
+    system = jp.systems.pendulum(omega=2 * np.pi / 3.192484444263567)
+    close(jp.resonance(system, 1, near=[1, 3 * sign]).x, [0, 2.5 * sign], 1e-12)
+
+
+def test_a_resonance_that_does_not_exist_is_refused_with_the_periods_that_do():
+    with pytest.raises(ValueError, match=r"period mT/n = 5\.236.*run from 6\.283"):
+        jp.resonance(jp.systems.pendulum(omega=1.2), 1)
+
+
+def test_a_hamiltonian_that_is_not_separable_and_is_centred_elsewhere():
+    """H = I + I², in the action I around (2, −1), turns at the rate 1 + 2I."""
+
+    def energy(x, p):
+        action = ((x[0] - 2) ** 2 + (x[1] + 1) ** 2) / 2
+        return action + action**2
+
+    def push(t, x, p):
+        return [jnp.cos(p["omega"] * t), 0]
+
+    system = jp.PerturbedHamiltonian(energy, push, forcing_period, {"eps": 0.01, "omega": 2})
+    orbits = jp.resonant_orbits(system, 1)
+    assert sorted(orbit.kind for orbit in orbits) == ["elliptic", "saddle"]
+    close([orbit.t0 for orbit in orbits], [0, np.pi / 2], 1e-11)
+    close([orbit.x for orbit in orbits], [[2, 0]] * 2, 0.01)

@@ -1,0 +1,90 @@
+"""First and second derivatives in the state, the time and every parameter, under jit and vmap."""
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import OMEGA3, T3, close, third
+from scipy.special import ellipk
+
+import jaxpend as jp
+
+DOPRI8 = diffrax.Dopri8()
+
+
+def pendulum(z):
+    return jp.systems.pendulum(eps=z[2], omega=z[3])
+
+
+def image(z, solver):
+    return jp.strobe(pendulum(z), [0.3, z[0]], 3, z[1], solver=solver)[0]
+
+
+def return_time(z, solver):
+    return jp.poincare(pendulum(z), [0, z[0]], 1, z[1], solver=solver).t
+
+
+def orbit(z, solver):
+    found = jp.find_orbit(pendulum(z), [0, z[0]], 3, z[1], solver=solver)
+    return found.x[1] + found.trace
+
+
+def orbit_on_section(z, solver):
+    found = jp.find_orbit_on_section(pendulum(z), [0, z[0]], 3, 1, z[1], solver=solver)
+    return found.x[1] + found.t0
+
+
+@pytest.mark.parametrize(
+    ("function", "solver"),
+    [(image, None), (return_time, DOPRI8), (orbit, None), (orbit_on_section, DOPRI8)],
+)
+def test_two_derivatives_agree_with_differences(function, solver):
+    """Along one direction that moves the state, t0, eps and the period at once."""
+    z, way = np.array([1.7, T3 / 2 + 0.01, 0.2, OMEGA3]), np.array([0.3, -0.5, 0.7, 0.4])
+
+    def derivatives(s):
+        first = jax.value_and_grad(lambda s: function(z + s * way, solver))
+        (value, slope), (_, curvature) = jax.jvp(first, (s,), (1.0,))
+        return jnp.stack([value, slope, curvature])
+
+    h = 1e-5
+    before, here, after = np.asarray(jp.jit(jax.vmap(derivatives))(np.array([-h, 0, h])))
+    np.testing.assert_allclose((after - before)[:2] / (2 * h), here[1:], rtol=1e-6, equal_nan=False)
+
+
+def period(v0):
+    return 4 * ellipk(v0**2 / 4)
+
+
+def test_the_period_has_the_derivatives_of_the_elliptic_integral():
+    first = jax.grad(lambda v0: jp.orbit_period(third(), [0, v0]))
+    slope, curvature = jp.jit(lambda v0: jax.jvp(first, (v0,), (1.0,)))(1.6)
+    fit = np.polynomial.Chebyshev.interpolate(period, 20, [1.5, 1.7])
+    close([slope, curvature], [fit.deriv()(1.6), fit.deriv(2)(1.6)], 1e-8)
+
+
+def test_melnikovs_function_moves_with_the_resonance_as_its_closed_form_does():
+    def value(z):
+        system = jp.systems.pendulum(omega=z[0])
+        return jp.melnikov(system, jp.resonance(system, 3).x, 3, z[1])
+
+    v0 = np.linspace(1.55, 1.65, 15)
+    omega = 6 * np.pi / period(v0)
+    amplitude = np.polynomial.Chebyshev.fit(
+        omega, 4 * np.pi / np.cosh(omega * ellipk(1 - v0**2 / 4)), 12
+    )
+    a, da, phase = amplitude(OMEGA3), amplitude.deriv()(OMEGA3), OMEGA3 * 0.4
+    expected = [da * np.sin(phase) + a * 0.4 * np.cos(phase), a * OMEGA3 * np.cos(phase)]
+    close(jp.jit(jax.grad(value))(np.array([OMEGA3, 0.4])), expected, 1e-9)
+
+
+def test_a_hopeless_guess_leaves_the_other_gradients_finite_and_right():
+    def speed(eps, guess):
+        return jp.find_orbit(third(eps), guess, 3, max_steps=300).x[1]
+
+    guesses = np.array([[0, 1.49], [0, 1e9], [0, 1.5], [np.nan, 0]])
+    slopes = np.asarray(jp.jit(jax.vmap(jax.grad(speed), (None, 0)))(0.2, guesses))
+    expected = (speed(0.2 + 1e-5, guesses[0]) - speed(0.2 - 1e-5, guesses[0])) / 2e-5
+    close(slopes[::2], [expected] * 2, 1e-8)
+    assert np.isnan(slopes[1::2]).all()
