@@ -1,70 +1,81 @@
 """Computing chunks, on the local devices or on a Dask cluster."""
 
+import dataclasses
 import functools
 import itertools
 import pickle
 import threading
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
 from .._core.optional import require_extra
 from .._core.parallel import in_parallel, sharded
-from .._core.system import System, with_params
+from .._core.system import System
+from .function import at_point
 from .grid import Grid
 from .store import Chunk
 
 _UNPACKING = threading.Lock()
 
 
-def at_point(function: Callable, params: dict[str, Any], system: System) -> dict[str, jax.Array]:
-    result = function(with_params(system, params))
-    try:
-        pairs = result.items() if isinstance(result, Mapping) else [("value", result)]
-        return {name: jnp.asarray(value) for name, value in pairs}
-    except (TypeError, ValueError) as error:
-        raise TypeError(
-            'The function must return a dict of arrays, such as {"trace": orbit.trace}, '
-            f"got {jax.tree.map(type, result)}."
-        ) from error
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """A function that is compiled again if what it computes changes, as when a global does."""
+
+    function: Callable
+    fingerprint: str
+
+    def __hash__(self) -> int:
+        return hash(self.fingerprint)
+
+    def __eq__(self, other: Any) -> bool:  # The function need be neither hashable nor comparable.
+        return self.function is other.function and self.fingerprint == other.fingerprint
 
 
 @functools.lru_cache(maxsize=32)
-def _program(function: Callable) -> Callable:
-    return sharded(jax.vmap(functools.partial(at_point, function), (0, None)))
+def _program(job: Job) -> Callable:
+    return sharded(jax.vmap(functools.partial(at_point, job.function), (0, None)))
 
 
 def locally(
-    function: Callable, system: System, grid: Grid, chunks: Iterable[int]
+    job: Job, system: System, grid: Grid, chunks: Iterable[int]
 ) -> Iterator[tuple[int, Chunk]]:
-    program = _program(function)
+    """The index and the rows of each of the `chunks`."""
+    program = _program(job)
     return in_parallel(
         lambda index: (index, jax.device_get(program(grid.points(index), system))), chunks
     )
 
 
 @functools.lru_cache(maxsize=8)
-def _unpack(job: bytes) -> tuple[Callable, System]:
+def _unpack(packed: bytes) -> tuple[Callable, Any]:
     """One copy of the functions for each worker, which therefore compiles once."""
-    function, system = pickle.loads(job)
-    return _program(function), system
+    job, blank = pickle.loads(packed)
+    return _program(job), jax.tree.structure(blank)
 
 
-def _on_worker(job: bytes, index: int, points: dict[str, Any]) -> tuple[int, Chunk]:
-    with _UNPACKING:
-        program, system = _unpack(job)
+def _on_worker(
+    packed: bytes, numbers: list, index: int, points: dict[str, Any]
+) -> tuple[int, Chunk]:
     with jax.enable_x64(True):
-        return index, jax.device_get(program(points, system))
+        with _UNPACKING:
+            program, structure = _unpack(packed)
+        return index, jax.device_get(program(points, structure.unflatten(numbers)))
 
 
 def on_cluster(
-    client: Any, function: Callable, system: System, grid: Grid, chunks: Iterable[int]
+    client: Any, job: Job, system: System, grid: Grid, chunks: Iterable[int]
 ) -> Iterator[tuple[int, Chunk]]:
-    """Dask schedules the chunks, and repeats those of a worker that dies."""
-    job = require_extra("cloudpickle").dumps((function, jax.device_get(system)))
-    futures = (client.submit(_on_worker, job, i, grid.points(i), pure=False) for i in chunks)
+    """As `locally`. Dask schedules the chunks, and repeats those of a worker that dies."""
+    # The system's numbers travel apart from its functions, so that new ones compile nothing.
+    packed = require_extra("cloudpickle").dumps((job, jax.tree.map(lambda _: 0, system)))
+    numbers = jax.device_get(jax.tree.leaves(system))
+    futures = (
+        client.submit(_on_worker, packed, numbers, index, grid.points(index), pure=False)
+        for index in chunks
+    )
     running = require_extra("distributed").as_completed(loop=client.loop)
 
     def top_up() -> None:
