@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 from .._core.checks import prepare
-from .._core.compile import is_concrete
+from .._core.compile import is_concrete, jit
 from .._core.inputs import as_integer, as_positive, as_scalar
+from .._core.status import Status, report
 from .._core.system import System, wrap
 from .._integrate.settings import MAX_STEPS, TOL, Settings, Solver
 from .._integrate.solve import solve
@@ -29,25 +30,26 @@ def _label(
     count: Array,
     radius: Array,
     settings: Settings,
-) -> Array:
+) -> tuple[Array, Array]:
     def captor(x: Array) -> Array:
-        distance = jnp.abs(wrap(system, x - targets)).max(axis=1) / (
-            1 + jnp.abs(targets).max(axis=1)
-        )
-        return jnp.where(distance.min() <= radius, owners[jnp.argmin(distance)], -1)
+        size = 1 + jnp.abs(targets).max(axis=1)
+        is_near = jnp.abs(wrap(system, x - targets)).max(axis=1) <= radius * size
+        return jnp.where(is_near.any(), owners[jnp.argmax(is_near)], -1)
 
     def is_open(state: tuple) -> Array:
-        periods, x, before, now = state
+        periods, x, _, before, now = state
         return (periods < count) & jnp.isfinite(x).all() & ((now < 0) | (now != before))
 
     def one_round(state: tuple) -> tuple:
-        periods, x, _, now = state
-        x = wrap(system, solve(system, x, t0, _ROUND, settings)[0])
-        return periods + _ROUND, x, now, captor(x)
+        periods, x, *_, now = state
+        x, code = solve(system, x, t0, _ROUND, settings)
+        return periods + _ROUND, wrap(system, x), code, now, captor(x)
 
     # A point has settled when two looks in a row find it at the same attractor.
-    *_, before, now = lax.while_loop(is_open, one_round, (0, lax.stop_gradient(x), -1, captor(x)))
-    return jnp.where(now == before, now, -1)
+    start = 0, lax.stop_gradient(x), 0, -1, captor(x)
+    *_, code, before, now = lax.while_loop(is_open, one_round, start)
+    # To blow up is to escape, which is an answer. To run out of steps is not.
+    return jnp.where(now == before, now, -1), jnp.where(code == Status.MAX_STEPS.value, code, 0)
 
 
 def basins(
@@ -70,14 +72,14 @@ def basins(
 
     Args:
         attractors: Orbits of `system` of the kind `"sink"`, of any periods and with any `t0`.
+        count: The most periods for each point, rounded up to a multiple of 16.
         radius: How near a point must come to an attractor, and stay, relative to its size.
             The other options are those of `flow`.
     """
     system, x = prepare(system, x, batch=True)
-    t0, attractors = (
-        as_scalar(t0, "t0"),
-        [attractors] if isinstance(attractors, Orbit) else list(attractors),
-    )
+    t0, settings = as_scalar(t0, "t0"), Settings.checked(tol, solver, max_steps)
+    limits = as_integer(count, "count", 1), as_positive(radius, "radius")
+    attractors = [attractors] if isinstance(attractors, Orbit) else list(attractors)
     if not attractors:
         raise ValueError("attractors is empty. Find some with search_orbits, and keep the sinks.")
     with jax.core.eval_context():
@@ -87,15 +89,22 @@ def basins(
         [orbit.at(t0 + np.arange(orbit.m) * orbit.system.period) for orbit in attractors]
     )
     owners = np.repeat(np.arange(len(attractors)), [orbit.m for orbit in attractors])
-    limits = (
-        as_integer(count, "count", 1),
-        as_positive(radius, "radius"),
-        Settings.checked(tol, solver, max_steps),
-    )
-    args = lax.stop_gradient((system, t0, targets))
-    return for_each_point(
-        _label, x, *args, owners, *limits, name="basins", progress=progress, work=1000
-    )
+    args = *lax.stop_gradient((system, t0, targets)), owners, *limits, settings
+    labels, code = for_each_point(_label, x, *args, name="basins", progress=progress, work=1000)
+    report("basins", code)
+    return labels
+
+
+@jit
+def _field_along(system: System, ts: Any, x: Any) -> Array:
+    return jax.vmap(system.field, (0, None))(ts, x)
+
+
+def _is_orbit_of(orbit: Orbit, system: System) -> bool:
+    """By the values of the field, because the same equations can be written down twice."""
+    ts, x = orbit.system.period * np.array([0.1372, 0.6414, 1.8731]), np.asarray(orbit.x)
+    ours, theirs = (np.asarray(_field_along(s, ts, x)) for s in (system, orbit.system))
+    return np.allclose(ours, theirs, rtol=1e-9, atol=1e-12, equal_nan=True)
 
 
 def _check_attractor(orbit: Orbit, index: int, system: System, d: int) -> None:
@@ -104,9 +113,8 @@ def _check_attractor(orbit: Orbit, index: int, system: System, d: int) -> None:
         raise ValueError(
             f"Attractor {index} is of the kind {orbit.kind!r}. Only a sink has a basin."
         )
-    ours, theirs = system.params, orbit.system.params
-    differs = is_concrete(ours) and not all(
-        np.array_equal(v, theirs.get(k)) for k, v in ours.items()
-    )
-    if differs or len(orbit.x) != d:
-        raise ValueError(f"Attractor {index} is an orbit of {orbit.system}, and not of {system}.")
+    if len(orbit.x) != d or (is_concrete(system) and not _is_orbit_of(orbit, system)):
+        raise ValueError(
+            f"Attractor {index} is an orbit of {orbit.system}, which is another equation than "
+            f"{system}. Find it again with find_orbit(system, orbit.x, orbit.m, orbit.t0)."
+        )

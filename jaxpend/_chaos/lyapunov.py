@@ -31,15 +31,14 @@ def _spectrum(
         jacobian, (y, failure) = jax.jacfwd(step, has_aux=True)(x)
         turned, r = jnp.linalg.qr(jacobian @ frame)
         stretch = jnp.abs(jnp.diag(r))
-        is_lost = (k >= skip * pieces) & (
-            stretch.min() < 10 * settings.noise * jnp.maximum(1, stretch.max())
-        )
+        floor = 10 * settings.noise * jnp.maximum(1, stretch.max())
+        is_lost = (k >= skip * pieces) & (stretch.min() < floor)
         code = first_failure(
             (code != 0, code), (failure != 0, failure), (is_lost, Status.UNRESOLVED)
         )
         weight = bump(k // pieces - skip, count)
         new = y, turned, total + weight * jnp.log(jnp.where(weight > 0, stretch, 1))
-        # A point that has failed stays where it was, so that no NaN enters its neighbours' gradients.
+        # A failed point stays where it was, so that no NaN enters its neighbours' gradients.
         x, frame, total = jax.tree.map(
             lambda a, b: jnp.where(code == 0, a, b), new, (x, frame, total)
         )

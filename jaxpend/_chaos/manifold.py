@@ -1,6 +1,7 @@
 """The stable and unstable manifolds of a planar saddle."""
 
 import dataclasses
+import math
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,9 @@ from .._orbits.orbit import Orbit, require_orbit
 from .._orbits.shooting import Cycle
 
 _BATCH = 64
+_FEWEST = 8  # Segments in a level.
 _MAX_MULTIPLIER = 1e9  # Beyond it, one step of the map spans more digits than there are.
-_FINEST = 1e-11  # Of the parameter θ.
+_HALVINGS = 60  # After so many, a gap that is still open has no digits left to halve.
 
 
 def _laps(x: Any, cycle: Cycle, laps: Any) -> Any:
@@ -24,84 +26,133 @@ def _laps(x: Any, cycle: Cycle, laps: Any) -> Any:
     return image - 2 * np.pi * laps * cycle.winding
 
 
-@dataclasses.dataclass(frozen=True)
 class _Side:
-    """One branch. Level k of it is the k-th image of the segment x + offset · growth^(θ − 1)."""
+    """One branch, as levels: a short chord from a point to its image, and the images of that.
 
-    orbit: Orbit
-    offset: np.ndarray
-    growth: float
-    laps: int
+    Every level has one point for each point of the last, which is the one being drawn.
+    """
 
-    def image(self, points: np.ndarray, times: int) -> np.ndarray:
-        laps = np.int64(times * self.laps)
-        parts = np.split(points, range(_BATCH, len(points), _BATCH))
-        images = [
-            for_each_point(_laps, pad(p, _BATCH), self.orbit.cycle, laps, name="manifold")
-            for p in parts
-        ]
+    def __init__(self, cycle: Cycle, laps: int, start: np.ndarray, straight: float) -> None:
+        self._cycle, self._laps, self._straight = cycle, np.int64(laps), straight
+        self._levels = [np.linspace(start, self._image(start[None])[0], _FEWEST + 1)]
+
+    def _image(self, points: np.ndarray) -> np.ndarray:
+        parts = (pad(points[i : i + _BATCH], _BATCH) for i in range(0, len(points), _BATCH))
+        images = [for_each_point(_laps, p, self._cycle, self._laps, name="manifold") for p in parts]
         return np.concatenate(images)[: len(points)]
 
-    def at(self, theta: np.ndarray, level: int) -> np.ndarray:
-        seeds = np.asarray(self.orbit.x) + np.outer(self.growth ** (theta - 1), self.offset)
-        return self.image(seeds, level)
+    @property
+    def points(self) -> np.ndarray:
+        return self._levels[-1]
+
+    def advance(self) -> None:
+        self._levels.append(np.vstack([self.points[-1], self._image(self.points[1:])]))
+
+    def keep(self, chosen: np.ndarray | slice) -> None:
+        if len(self.points[chosen]) < len(self.points):
+            self._levels = [level[chosen] for level in self._levels]
+
+    def halve(self, gaps: np.ndarray) -> None:
+        """Add a point in each gap, from the last level at which that gap is a straight line.
+
+        From the first level alone, rounding would be stretched until it shuffled the points.
+        """
+        new = np.empty((len(gaps), 2))
+        for k, level in enumerate(self._levels):
+            before, a, b = new, level[gaps], level[gaps + 1]
+            new = (a + b) / 2
+            is_bent = ~(np.linalg.norm(b - a, axis=1) <= self._straight)
+            if k and is_bent.any():
+                new[is_bent] = self._image(before[is_bent])
+            self._levels[k] = np.insert(level, gaps + 1, new, axis=0)
 
 
 def _arclength(points: np.ndarray) -> np.ndarray:
     return np.append(0, np.cumsum(np.linalg.norm(np.diff(points, axis=0), axis=1)))
 
 
-def _too_coarse(points: np.ndarray, spacing: float, angle: float) -> np.ndarray:
-    """The segments that are too long, end in a failure, or meet a neighbour at too sharp a turn."""
-    steps = np.diff(points, axis=0) @ [1, 1j]
-    sharp = np.pad(np.abs(np.angle(steps[1:] * steps[:-1].conj())) > angle, 1)
-    return ~(np.abs(steps) <= spacing) | (
-        (sharp[:-1] | sharp[1:]) & (np.abs(steps) > 1e-3 * spacing)
-    )
+@dataclasses.dataclass(frozen=True)
+class _Limits:
+    length: float
+    spacing: float
+    angle: float
+    max_points: int
+
+    def too_coarse(self, points: np.ndarray) -> np.ndarray:
+        """The segments that are too long, end in a failure, or meet another at too sharp a turn."""
+        steps = np.diff(points, axis=0) @ [1, 1j]
+        sharp = np.pad(np.abs(np.angle(steps[1:] * steps[:-1].conj())) > self.angle, 1)
+        at_a_corner = (sharp[:-1] | sharp[1:]) & (np.abs(steps) > 1e-3 * self.spacing)
+        return at_a_corner | ~(np.abs(steps) <= self.spacing)
+
+    def needed(self, points: np.ndarray) -> np.ndarray:
+        """All the points but every other one where they crowd, as they do near an attractor."""
+        finer = dataclasses.replace(self, spacing=self.spacing / 8, angle=self.angle / 8)
+        is_fine = ~finer.too_coarse(points) & (len(points) > 2 * _FEWEST)
+        return ~np.pad(is_fine[:-1] & is_fine[1:], 1) | (np.arange(len(points)) % 2 == 0)
 
 
-def _grow(
-    side: _Side, length: float, spacing: float, angle: float, max_points: int
-) -> tuple[np.ndarray, str]:
-    """The points of a branch, and why it is shorter than `length`, if it is."""
-    theta = np.linspace(0, 1, 4)
-    curve, points, level = np.asarray(side.orbit.x)[None], side.at(theta, 0), 0
-    reached, longest = 0.0, 0.0
-    while True:
-        points, level = side.image(points, 1), level + 1
-        reached += np.linalg.norm(points[0] - curve[-1])
-        while True:
-            # Chords are shorter than arcs, so what lies beyond the length now always will.
-            keep = np.count_nonzero(reached + _arclength(points) < length) + 1
-            theta, points = theta[:keep], points[:keep]
-            gaps = np.flatnonzero(_too_coarse(points, spacing, angle) & (np.diff(theta) > _FINEST))
-            if not len(gaps) or len(curve) + len(points) + len(gaps) > max_points:
-                break
-            middle = (theta[gaps] + theta[gaps + 1]) / 2
-            theta, points = (
-                np.insert(theta, gaps + 1, middle),
-                np.insert(points, gaps + 1, side.at(middle, level), 0),
-            )
+def _refine(side: _Side, left: _Limits) -> bool:
+    """Fill in the last level, up to the length that is left. False if the points run out first."""
+    suffices = True
+    for _ in range(_HALVINGS):
+        # Chords are shorter than arcs, so what lies beyond the length now always will.
+        side.keep(slice(np.sum(_arclength(side.points) < left.length) + 1))
+        suffices &= len(side.points) <= left.max_points
+        side.keep(slice(left.max_points))
+        if not len(gaps := np.flatnonzero(left.too_coarse(side.points))):
+            break
+        side.halve(gaps)
+    return suffices
 
-        broken = ~(np.diff(_arclength(points)) <= spacing) & np.isfinite(points[:-1]).all(axis=1)
-        good = (
-            points[: np.argmax(broken) + 1]
-            if broken.any()
-            else points[np.isfinite(points).all(axis=1)]
-        )
-        curve, gained = np.vstack([curve, good[level > 1 :]]), _arclength(good)[-1]
+
+def _grow(saddle: np.ndarray, side: _Side, limits: _Limits) -> tuple[np.ndarray, str]:
+    """The points of a branch, and why it is shorter than asked, if it is."""
+    curve, longest = np.vstack([saddle, side.points[-1]]), 0.0
+    reached = _arclength(curve)[-1]
+    while reached < limits.length:
+        side.keep(limits.needed(side.points))
+        side.advance()
+        room = limits.max_points - len(curve) + 1
+        left = dataclasses.replace(limits, length=limits.length - reached, max_points=room)
+        suffices = _refine(side, left)
+        is_joined = np.diff(_arclength(side.points)) <= limits.spacing
+        good = side.points[: min(1 + np.cumprod(is_joined).sum(), room)]
+        curve, gained = np.vstack([curve, good[1:]]), _arclength(good)[-1]
         reached, longest = reached + gained, max(longest, gained)
-        if len(gaps) or len(curve) >= max_points:
-            return curve[:max_points], f"it needs more than max_points = {max_points} points"
-        if len(good) < len(points):
+        if reached >= limits.length:
+            break
+        if not is_joined.all():
             return curve, "it blows up, or is stretched beyond the resolution of float64"
-        if reached >= length:
-            curve[-1] += (curve[-2] - curve[-1]) * min(
-                1, (reached - length) / np.linalg.norm(curve[-2] - curve[-1])
-            )
-            return curve, ""
-        if gained < 1e-9 * longest:  # It ends in an attractor.
-            return curve, ""
+        if not suffices:
+            return curve, f"it needs more than max_points = {limits.max_points} points"
+        if gained < 1e-5 * longest:  # It ends in an attractor or a saddle.
+            break
+    return curve, ""
+
+
+def _sides(orbit: Orbit, which: str, limits: _Limits) -> list[_Side]:
+    x = np.asarray(orbit.x)
+    outward, inward = np.asarray(orbit.multipliers).real
+    multiplier, other = (outward, inward) if which == "unstable" else (inward, outward)
+    # A negative multiplier swaps the branches, so the map is taken twice.
+    laps = (1 if which == "unstable" else -1) * (1 if multiplier > 0 else 2)
+    if not (growth := multiplier**laps) <= _MAX_MULTIPLIER:
+        raise ValueError(
+            f"The {which} manifold stretches by {growth:.3g} in a period, which float64 cannot "
+            f"resolve: the limit is {_MAX_MULTIPLIER:g}."
+        )
+    # A weak saddle takes several laps at a time, so that the levels stay few.
+    times = min(math.ceil(math.log(2, growth)), 256)
+    laps, growth = laps * times, growth**times
+
+    columns = (np.asarray(orbit.monodromy) - other * np.eye(2)).T  # Multiples of the eigenvector.
+    vector = max(columns, key=np.linalg.norm)
+    vector = vector * (1 if tuple(vector) > (0, 0) else -1) / np.linalg.norm(vector)
+    # A chord of this length is within about 1e-12 of its arc.
+    straight = min(1e-6 * (1 + np.abs(x).max()), limits.spacing / 1000)
+    offset = vector * min(straight * growth**0.25, limits.length / 4) / growth
+    return [_Side(orbit.cycle, laps, x + sign * offset, straight) for sign in (1, -1)]
 
 
 def manifold(
@@ -113,14 +164,15 @@ def manifold(
     angle: float = 0.1,
     max_points: int = 100_000,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The two branches of a planar saddle's manifold at `orbit.t0`, as arrays of points from `orbit.x`.
+    """The two branches of a planar saddle's manifold at `orbit.t0`, as points from `orbit.x` on.
 
-    Angles are not wrapped. A branch that runs into an attractor ends there. One that is cut short
-    for another reason keeps its points, and a warning says why.
+    The first leaves toward greater x[0]. Angles are not wrapped. A branch that runs into an
+    attractor or a saddle ends there. One that is cut short for another reason keeps its points,
+    and a warning says why.
 
     Args:
         which: `"stable"` or `"unstable"`.
-        length: The arclength of each branch.
+        length: The arclength of each branch, which ends at the first point beyond it.
         spacing: The greatest distance between neighbouring points.
         angle: The greatest turn at a point, in radians, down to a thousandth of `spacing`.
         max_points: The most points in each branch.
@@ -130,32 +182,13 @@ def manifold(
         raise ValueError(f'which must be "stable" or "unstable", got {which!r}.')
     if len(orbit.x) != 2 or orbit.kind != "saddle":
         raise ValueError(f"manifold needs a planar saddle, got {orbit}.")
-    sizes = [
-        float(as_positive(v, k))
-        for k, v in dict(length=length, spacing=spacing, angle=angle).items()
-    ]
-    max_points = as_count(max_points, "max_points", 2)
-
-    outward, inward = np.asarray(orbit.multipliers).real
-    multiplier, other = (outward, inward) if which == "unstable" else (inward, outward)
-    # A negative multiplier swaps the branches, so the map is taken twice.
-    laps = (1 if which == "unstable" else -1) * (1 if multiplier > 0 else 2)
-    if not (growth := multiplier**laps) <= _MAX_MULTIPLIER:
-        raise ValueError(
-            f"The {which} manifold stretches by {growth:.3g} in a period; the limit is {_MAX_MULTIPLIER:g}."
-        )
-    columns = (np.asarray(orbit.monodromy) - other * np.eye(2)).T  # Multiples of the eigenvector.
-    vector = max(columns, key=np.linalg.norm)
-    offset = (
-        vector
-        / np.linalg.norm(vector)
-        * min(1e-6 * growth**0.25 * (1 + np.abs(orbit.x).max()), min(sizes[:2]) / 4)
+    limits = _Limits(
+        length=float(as_positive(length, "length")),
+        spacing=float(as_positive(spacing, "spacing")),
+        angle=float(as_positive(angle, "angle")),
+        max_points=as_count(max_points, "max_points", 2),
     )
-
-    branches = [
-        _grow(_Side(orbit, sign * offset, growth, laps), *sizes, max_points=max_points)
-        for sign in (1, -1)
-    ]  # type: ignore[misc]
+    branches = [_grow(np.asarray(orbit.x), side, limits) for side in _sides(orbit, which, limits)]
     if reasons := sorted({reason for _, reason in branches if reason}):
         warn(f"The {which} manifold is shorter than asked: {'; '.join(reasons)}.")
     return branches[0][0], branches[1][0]

@@ -67,18 +67,14 @@ def rotation_number(
     center = as_finite(np.zeros(2) if center is None else center, "center")
     if x.shape[-1] != 2 or center.shape != (2,):
         raise ValueError(
-            f"A rotation number needs a planar state and center, got shapes {x.shape} and {center.shape}."
+            "A rotation number needs a planar state and center, "
+            f"got shapes {x.shape} and {center.shape}."
         )
     count = as_count(count, "count", 1)
     args = system, as_scalar(t0, "t0"), center, Settings.checked(tol, solver, max_steps)
+    name, work = "rotation_number", 4 * count
     number, code = for_each_point(
-        _rotation,
-        x,
-        *args,
-        static=(count,),
-        name="rotation_number",
-        progress=progress,
-        work=4 * count,
+        _rotation, x, *args, static=(count,), name=name, progress=progress, work=work
     )
-    report("rotation_number", code)
+    report(name, code)
     return number
