@@ -1,5 +1,7 @@
 """Melnikov's function along a separatrix."""
 
+import functools
+import operator
 from typing import Any
 
 import jax
@@ -8,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._core.checks import prepare_planar
-from .._core.compile import is_concrete, jit
+from .._core.compile import is_concrete, is_eager, jit
 from .._core.derivatives import implicit
 from .._core.inputs import as_finite
 from .._core.status import Status, first_failure, report
@@ -23,26 +25,60 @@ from .quadrature import NODES, Track, integrate_power
 _NEAR = 1e-6  # Within this of a saddle the flow is taken as linear, with an error of its square.
 _TAIL = 24  # The linear part is followed for this many e-foldings.
 _OFF_LEVEL = 1e-7  # How far from the separatrix `x` may be.
+_AT_REST = 1e-9  # Nearer than this to an equilibrium, `x` counts as that equilibrium.
+_SAMPLES = np.linspace(0, 32, 4096)
+
+
+def _slow_point(
+    system: PerturbedHamiltonian, x: Array, sign: Array, settings: Settings
+) -> tuple[Array, Array]:
+    """The first point at which the orbit of `x` has almost come to rest, and the status."""
+    first = Unperturbed.near(system, x).period
+
+    def look(state: tuple) -> tuple:
+        unit, *_ = state
+        points, codes = solve(Unperturbed(system, unit, sign), x, 0.0, _SAMPLES, settings)
+        speeds = jnp.abs(jax.vmap(system.unperturbed)(points))
+        # Each coordinate is measured against its own past, because their units may differ.
+        top = lax.cummax(speeds)
+        is_slow = jnp.all(speeds < 1e-2 * top + 1e-7 * top.max(axis=1, keepdims=True), axis=1)
+        code = first_failure(
+            (is_slow.any(), Status.SUCCESS),
+            ((unit == first) & (codes[-1] == Status.MAX_STEPS.value), Status.MAX_STEPS),
+            (True, Status.NO_SEPARATRIX),
+        )
+        return 16 * unit, points[jnp.argmax(is_slow)], code
+
+    # The saddle may be much slower than the field at `x` suggests, so look up to three times.
+    _, point, code = lax.while_loop(
+        lambda state: (state[2] == Status.NO_SEPARATRIX.value) & (state[0] < 1000 * first),
+        look,
+        (first, x, first_failure((True, Status.NO_SEPARATRIX))),
+    )
+    return point, code
 
 
 def _approach(
     system: PerturbedHamiltonian, x: Array, sign: Array, settings: Settings
 ) -> tuple[Array, Array, Array]:
-    """The saddle that the orbit of `x` runs into, a point on the way there, and whether it does."""
-    points, _ = solve(Unperturbed.near(system, x, sign), x, 0.0, np.linspace(0, 32, 4096), settings)
-    speed = jnp.linalg.norm(jax.vmap(system.unperturbed)(points), axis=1)
-    is_slow = speed < 1e-2 * lax.cummax(speed)
-    point = points[jnp.argmax(is_slow)]
+    """The saddle that the orbit of `x` runs into, a point on the way there, and the status."""
+
+    def squared_rate(y: Array) -> Array:
+        (a, b), (c, d) = jax.jacfwd(system.unperturbed)(y)
+        return b * c - a * d
+
+    point, code = _slow_point(system, x, sign, settings)
     saddle, found = settle(system, point)
-    is_saddle = jnp.linalg.det(jax.jacfwd(system.unperturbed)(saddle)) < 0
+    speed, size = jnp.linalg.norm(system.unperturbed(x)), 1 + jnp.abs(x).max()
     drop = jnp.abs(system.hamiltonian(saddle) - system.hamiltonian(x))
-    on_level = drop <= _OFF_LEVEL * speed[0] * (1 + jnp.abs(x).max())
-    return saddle, point, is_slow.any() & found & is_saddle & on_level
+    is_moving = speed > _AT_REST * size * jnp.sqrt(jnp.abs(squared_rate(x)))
+    arrives = is_moving & found & (squared_rate(saddle) > 0) & (drop <= _OFF_LEVEL * speed * size)
+    return saddle, point, first_failure((code != 0, code), (~arrives, Status.NO_SEPARATRIX))
 
 
 @jit
 def _half(
-    system: PerturbedHamiltonian, x: Array, sign: Array, settings: Settings
+    system: PerturbedHamiltonian, x: Array, sign: Any, settings: Settings
 ) -> tuple[Track, Track, Array]:
     """From the saddle to `x`: for sign 1 the one that lies ahead of `x`, for −1 the one behind.
 
@@ -52,49 +88,55 @@ def _half(
         The linear part, the rest, and the time at which the rest ends, which is 0 to rounding.
     """
     tight = settings.tighter()
-    saddle, point, found = _approach(*lax.stop_gradient((system, x, sign, tight)))
-    saddle, _ = implicit(gradient, saddle, system, ~found)
+    saddle, point, code = _approach(*lax.stop_gradient((system, x, sign, tight)))
+    saddle, _ = implicit(gradient, saddle, system, code != 0)
     (a, b), (c, d) = jacobian = jax.jacfwd(system.unperturbed)(saddle)
     rate = jnp.sqrt(b * c - a * d)
-    way = (rate * jnp.eye(2) - sign * jacobian) @ (
-        point - lax.stop_gradient(saddle)
-    )  # An eigenvector.
+    # The eigenvector along which the separatrix meets the saddle, on the side of `point`.
+    way = (rate * jnp.eye(2) - sign * jacobian) @ (point - lax.stop_gradient(saddle))
     distance = jnp.minimum(_NEAR * (1 + jnp.abs(x).max()), jnp.linalg.norm(x - saddle) / 10)
     offset = lax.stop_gradient(distance / jnp.linalg.norm(way)) * way
 
-    flow, gate = (
-        Unperturbed.near(system, x, -sign),
-        Gate(system, x, 10 * _OFF_LEVEL * (1 + jnp.abs(x).max())),
-    )
+    flow = Unperturbed.near(system, x, -sign)
+    gate = Gate(system, x, 10 * _OFF_LEVEL * (1 + jnp.abs(x).max()))
     arrival = cross(saddle + offset, flow, 1, 0.0, gate, -sign, tight)
     points, codes = solve(Unperturbed(system, arrival.t, -sign), saddle + offset, 0.0, NODES, tight)
-    code = first_failure((~found | (arrival.code != 0), Status.NO_SEPARATRIX), (True, codes[-1]))
+    code = first_failure((code != 0, code), (arrival.code != 0, arrival.code), (True, codes[-1]))
 
     # Near the saddle an error of rounding is a delay. Set the clock by where the path ended.
     f = system.unperturbed(x)
     end = (points[-1] - x) @ f / (f @ f)
     times = end + sign * arrival.t * (1 - NODES)
     decay = _TAIL * (1 - NODES)
-    tail = Track.of(
-        system,
-        times[0] + sign * decay / rate,
-        saddle + offset * np.exp(-decay)[:, None],
-        code,
-        settings,
-    )
-    return (
-        tail._replace(is_resolved=jnp.array(True)),
-        Track.of(system, times, points, code, settings),
-        end,
-    )
+    linear = times[0] + sign * decay / rate, saddle + offset * np.exp(-decay)[:, None]
+    tail = Track.of(system, *linear, code, settings)
+    rest = Track.of(system, times, points, code, settings)
+    # A failed track is NaN by either method, so spare it the compilation of the slow one.
+    return tail, rest._replace(is_resolved=rest.is_resolved | (code != 0)), end
+
+
+def _integral(
+    system: PerturbedHamiltonian, x: Array, t0: Array, settings: Settings, sign: Any
+) -> tuple[tuple, Array, Array]:
+    """The integral from a saddle to `x` in two parts, the time at which it ends, and statuses."""
+    tail, rest, end = _half(system, x, sign, settings)
+    if is_concrete(rest.code) and np.asarray(rest.code) == Status.NO_SEPARATRIX:
+        raise ValueError(
+            f"x lies on no separatrix: {Status.NO_SEPARATRIX.message}. Choose a point with the "
+            "energy of a saddle, to at least 8 digits, other than the saddle itself; "
+            "equilibria(system, box) lists the saddles."
+        )
+    suffices: Any = True  # The tail is too small for the error of its quadrature to matter.
+    small, _ = integrate_power(system, tail._replace(is_resolved=suffices), t0, settings)
+    large, code = integrate_power(system, rest, t0, settings)
+    return (small, large), end, code
 
 
 @jit
-def _join(
-    system: PerturbedHamiltonian, x: Array, t0: Array, parts: list[Array], ends: list[Array]
-) -> Array:
-    sliver = jnp.vectorize(lambda t: system.power(t, x))(t0) * (ends[1] - ends[0])
-    return parts[0] + parts[1] + sliver - parts[2] - parts[3]
+def _join(system: PerturbedHamiltonian, x: Array, t0: Array, behind: tuple, ahead: tuple) -> Array:
+    (before, stop, _), (after, start, _) = behind, ahead
+    sliver = jnp.vectorize(lambda t: system.power(t, x))(t0) * (start - stop)
+    return sum(before) + sliver - sum(after)
 
 
 def homoclinic_melnikov(
@@ -120,16 +162,12 @@ def homoclinic_melnikov(
     """
     system, x = prepare_planar(system, x)
     t0, settings = as_finite(t0, "t0"), Settings.checked(tol, solver, max_steps)
-    halves = [_half(system, x, np.asarray(sign), settings) for sign in (-1.0, 1.0)]
-    tracks = [track for half in halves for track in half[:2]]
-    if any(is_concrete(t.code) and np.asarray(t.code) == Status.NO_SEPARATRIX for t in tracks):
-        raise ValueError(
-            f"x lies on no separatrix: {Status.NO_SEPARATRIX.message}. Choose a point with the "
-            "energy of a saddle, to at least 8 digits; equilibria(system, box) lists the saddles."
-        )
-    parts, codes = zip(
-        *(integrate_power(system, track, t0, settings) for track in tracks), strict=True
-    )
-    if is_concrete(codes):
-        report("homoclinic_melnikov", np.max(codes, axis=0))
-    return _join(system, x, t0, list(parts), [half[2] for half in halves])
+    integral, signs = functools.partial(_integral, system, x, t0, settings), np.array([-1.0, 1.0])
+    if is_eager() or is_concrete(jnp.negative(signs)):
+        behind, ahead = map(integral, signs)
+    else:  # Within the user's `jit`, a loop is half as much to compile.
+        both = lax.map(integral, signs)
+        behind, ahead = (jax.tree.map(operator.itemgetter(i), both) for i in (0, 1))
+    if is_concrete(codes := (behind[2], ahead[2])):
+        report("homoclinic_melnikov", np.maximum(*codes))
+    return _join(system, x, t0, behind, ahead)
