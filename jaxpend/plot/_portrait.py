@@ -53,6 +53,7 @@ def portrait(
     count: int = 1000,
     angles: Sequence[int] | None = None,
     color: str | None = None,
+    size: float | None = None,
 ) -> Axes:
     """The stroboscopic portrait, with one colour for each trajectory and the orbits marked by kind.
 
@@ -63,6 +64,7 @@ def portrait(
         box: The limits of the view.
         angles: The coordinates to wrap into [−π, π); by default those of the system, if known.
         color: One colour for all trajectories, as suits an attractor.
+        size: The diameter of the dots, in points; by default the more dots, the finer.
     """
     result = [result] if isinstance(result, Orbit) else result
     system = result if isinstance(result, System) else None
@@ -88,9 +90,8 @@ def portrait(
     points = points.reshape(math.prod(points.shape[:-2]), *points.shape[-2:])
 
     ax = plane(ax, points.shape[-1])
-    size = float(
-        np.clip(10 / (points[..., 0].size + 1) ** 0.19, 0.5, 6)
-    )  # More points, finer dots.
+    if size is None:
+        size = float(np.clip(10 / (points[..., 0].size + 1) ** 0.19, 0.5, 6))
     colors = PALETTE if color is None else [color]
     for first, shade in enumerate(colors[: len(points)]):  # Few artists draw millions quickly.
         x, y = points[first :: len(colors), :, :2].reshape(-1, 2).T

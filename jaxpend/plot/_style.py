@@ -11,7 +11,7 @@ PALETTE = (BLUE, ORANGE, GREEN, PINK, SKY, RED, GREY)
 _MARKS = {
     "elliptic": ("o", RED),
     "saddle": ("X", "black"),
-    "sink": ("s", GREEN),
+    "sink": ("v", GREEN),
     "source": ("^", PINK),
     "degenerate": ("D", GREY),
     "fold": ("o", RED),
