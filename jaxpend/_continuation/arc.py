@@ -8,16 +8,18 @@ path at all.
 import contextlib
 import dataclasses
 import functools
+from collections.abc import Callable
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
 from .path import Point, Rejected
 
-_NODES = -np.cos(np.pi * np.arange(10) / 9)
-_FIT = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
+_NODES = -np.cos(np.pi * np.arange(16) / 15)  # Every third one makes a rough model.
+_FITS = {k: np.linalg.inv(chebyshev.chebvander(_NODES[::k], 15 // k)) for k in (1, 3)}
 _ACCURACY = 1e-9
-_MAX_SPLITS = 3
+_MAX_SPLITS = 2
+_FINE = chebyshev.chebvander(np.linspace(-1, 1, 65), 5)
 
 
 def real_roots(coefficients: np.ndarray, lo: float = -1, hi: float = 1) -> list[float]:
@@ -61,6 +63,13 @@ class Arc:
                 return [self._model]
         return [model for part in self._parts for model in part.models(splits - 1)]
 
+    def sketch(self) -> list["Model"]:
+        """The same, but only as accurate as it takes to be sure of the signs of the tests."""
+        with contextlib.suppress(Rejected):
+            if self._rough.is_sketch:
+                return [self._rough]
+        return self.models()
+
     @functools.cached_property
     def _parts(self) -> tuple["Arc", "Arc"]:
         """Cut off the middle, where an arc around a singular point is likely to have that point."""
@@ -71,14 +80,24 @@ class Arc:
         return Arc(self.a, cut), Arc(cut, self.b)
 
     @functools.cached_property
+    def _rough(self) -> "Model":
+        return self._fit(3)
+
+    @functools.cached_property
     def _model(self) -> "Model":
-        points = [self.a, *map(self.point, _NODES[1:-1]), self.b]
-        w, tests = _FIT @ [p.w - self.a.w for p in points], _FIT @ [p.tests for p in points]
-        noise = sorted(p.noise for p in points)[len(points) // 2]
-        tails = np.abs(w[-2:]).max(), np.abs(tests[-2:, 1:]).max() / max(1, np.abs(tests).max())
-        # Near a branch point the tangents are noisy, so folds are read from the positions.
-        tests[:, 0] = np.append(chebyshev.chebder(w[:, -1]), 0) * 2 / self.length
-        return Model(self, w, tests, noise, max(tails) <= _ACCURACY + noise)
+        return self._fit(1)
+
+    @functools.cached_property
+    def _at_nodes(self) -> Callable[[float], Point]:
+        return functools.cache(self.point)
+
+    def _fit(self, stride: int) -> "Model":
+        points = [self.a, *map(self._at_nodes, _NODES[stride:-1:stride]), self.b]
+        w = _FITS[stride] @ [p.w - self.a.w for p in points]
+        tests = _FITS[stride] @ [p.tests for p in points]
+        if stride == 1:  # Near a branch point the tangents are noisy, and the positions are not.
+            tests[:, 0] = np.append(chebyshev.chebder(w[:, -1]), 0) * 2 / self.length
+        return Model(self, w, tests, sorted(p.noise for p in points)[len(points) // 2])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -89,7 +108,25 @@ class Model:
     shift: np.ndarray
     tests: np.ndarray
     noise: float
-    is_accurate: bool
+
+    @functools.cached_property
+    def is_accurate(self) -> bool:
+        """Whether the last terms of the series are lost in the noise."""
+        tail = np.abs(self.tests[-2:, 1:]).max() / max(1, np.abs(self.tests).max())
+        return bool(max(np.abs(self.shift[-2:]).max(), tail) <= _ACCURACY + self.noise)
+
+    @functools.cached_property
+    def is_sketch(self) -> bool:
+        """Whether it is rough, each test is steep or far from zero, and no branch point is near."""
+        if len(self.tests) == len(_NODES):
+            return False
+        values = _FINE @ self.tests
+        error = 30 * np.abs(self.tests[-2:]).max(axis=0)
+        rise = np.diff(values, axis=0) * len(values)
+        is_far = (values.min(axis=0) > error) | (values.max(axis=0) < -error)
+        is_steep = (rise.min(axis=0) > error) | (rise.max(axis=0) < -error)
+        is_zero = np.abs(values).max(axis=0) < self.noise
+        return bool(is_far[1] and (is_far | is_steep | is_zero).all())
 
     def position(self, s: float) -> np.ndarray:
         return self.arc.a.w + evaluate(self.shift, s)

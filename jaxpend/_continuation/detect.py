@@ -78,7 +78,7 @@ def _samples(arcs: list[Arc], test: int) -> Iterator[_Sample]:
 
 def _models(arc: Arc) -> list[Model]:
     try:
-        return arc.models()
+        return arc.sketch()
     except Rejected as rejection:
         warn(
             f"Bifurcations between {arc.a.value:.10g} and {arc.b.value:.10g} may have been "
@@ -103,14 +103,16 @@ def _zeros(arcs: list[Arc], test: int) -> Iterator[tuple[int, Model, float]]:
 
 
 def _refine(model: Model, s: float, test: int) -> Point:
-    """One Newton step on the true test, with the slope of the model, removes the model's error."""
-    iterate = TESTS[test] != "branch-point"
+    """Newton's method on the true test, with the slope of the model, removes the model's error."""
+    iterate, slope = TESTS[test] != "branch-point", chebyshev.chebder(model.tests[:, test])
     try:
-        point = model.point(s, iterate)
-        step = point.tests[test] / evaluate(chebyshev.chebder(model.tests[:, test]), s)
-        return model.point(s - step, iterate) if 1e-13 < abs(step) < 1e-3 else point
+        point, last = model.point(s, iterate), 0.1
+        while 1e-10 < abs(step := point.tests[test] / evaluate(slope, s)) < last:
+            s, last = s - step, abs(step) / 4
+            point = model.point(s, iterate)
     except Rejected:  # Two singularities coincide.
         return model.point(s, iterate=False)
+    return point
 
 
 @jit

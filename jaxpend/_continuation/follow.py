@@ -67,11 +67,11 @@ def changes_sign(arc: Arc, test: int) -> bool:
 
 def _closes(arc: Arc, start: Point) -> bool:
     """Whether the arc may pass through the start of the path again."""
-    return (
-        arc.a is not start
-        and _offset(arc.a, start) @ arc.chord > 0 >= _offset(arc.b, start) @ arc.chord
-        and bool(np.linalg.norm(_offset(arc.a, start)) < 1.1 * arc.length)
-    )
+    if arc.a is start or abs(arc.a.value - start.value) > 1.1 * arc.length * start.path.scale[-1]:
+        return False
+    before, after = _offset(arc.a, start), _offset(arc.b, start)
+    is_near = np.linalg.norm(before) < 1.1 * arc.length
+    return bool(is_near and before @ arc.chord > 0 >= after @ arc.chord)
 
 
 def _offset(point: Point, start: Point) -> np.ndarray:
@@ -95,8 +95,11 @@ def _ending(
     # A determinant changes sign at a branch point, but also after a jump across a narrow gap.
     if not (turns or closes or passed or changes_sign(arc, 1)):
         return None
-    models = arc.models()
-    if not all(model.is_accurate for model in models):
+    # Near a turn, whether a limit is reached at all depends on the last digits.
+    reach = arc.length * arc.a.path.scale[-1] * _TURN
+    is_delicate = turns and (stop_at_fold or any(abs(arc.a.value - v) < reach for v in limits))
+    models = arc.models() if is_delicate or closes else arc.sketch()
+    if not all(model.is_accurate or model.is_sketch for model in models):
         raise Rejected()
     for model in models:
         ends = [

@@ -125,9 +125,9 @@ def test_a_pitchfork_has_two_mirrored_halves():
 
 
 def test_bifurcations_in_four_dimensions_are_where_scipy_finds_critical_multipliers():
-    branch = jp.continue_orbit(jp.find_orbit(CHAIN, np.zeros(4)), "omega", 0.5)
+    branch = jp.continue_orbit(jp.find_orbit(CHAIN.replace(drive=0.6), np.zeros(4)), "omega", 0.5)
     assert branch.status == jp.Status.SUCCESS
-    assert {"fold", "torus"} <= set(kinds(branch))
+    assert {"fold", "branch-point", "torus"} == set(kinds(branch))
     for point in branch.bifurcations:
         orbit = point.orbit
         multipliers = np.linalg.eigvals(
