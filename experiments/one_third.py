@@ -18,7 +18,8 @@ def run(count: int = 3000) -> dict:
     left, right = figure("one-third-branch", "The whole 1/3 branch", panels=2)
     jp.plot.branch(branch, left, measure=1)
     right.axhspan(-2, 2, color="grey", alpha=0.15, label="elliptic")
-    eps = np.linspace(0.17, branch.bifurcations[0].value - 1e-6, 120)
+    fold = branch.bifurcations[0].value
+    eps = fold - np.linspace(2.6, 1e-3, 120) ** 2  # Closer together where the branch turns.
     traces = np.array([[orbit.trace for orbit in branch.at(value)] for value in eps])
     right.plot(eps, traces[:, 0], "-", eps, traces[:, 1], "--", color="#0072B2")
     right.set(xlabel=r"$\varepsilon$", ylabel=r"$\mathrm{tr}\, Ds^3$")
