@@ -96,6 +96,14 @@ def test_a_branch_ends_in_the_sink_that_it_runs_into():
     close(left[-1], sink, 1e-3)
 
 
+def test_a_branch_reaches_its_length_although_its_far_points_blow_up():
+    hilltop = jp.find_orbit(jp.systems.duffing(eps=0, omega=3, beta=-1), [1, 0])
+    outer, _ = jp.manifold(hilltop, "unstable", 30, spacing=0.1)
+    u, v = outer.T
+    close(v, (u**2 - 1) / np.sqrt(2), 1e-9)
+    assert 30 <= arclength(outer) <= 30.1
+
+
 def test_max_points_cuts_a_branch_short_with_one_warning():
     whole = jp.manifold(upright(), "stable", 10)[0]
     with pytest.warns(jp.ConvergenceWarning, match="max_points = 500") as caught:
