@@ -14,7 +14,7 @@ def run(count: int = 16_000) -> dict:
     print(f"Lyapunov exponents {exponents}, whose sum is minus the damping: {exponents.sum():.12f}")
 
     ax = figure("attractor", r"$\ddot u + 0.25\, \dot u - u + u^3 = 0.4 \cos t$")
-    jp.plot.portrait(points, ax, color="#0072B2")
+    jp.plot.portrait(points, ax, color="#0072B2", size=0.4)
     ax.set_title("Lyapunov exponents ${:.3f}$ and ${:.3f}$".format(*exponents), fontsize="medium")
     return {"points": points, "exponents": exponents}
 

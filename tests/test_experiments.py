@@ -187,8 +187,9 @@ def test_the_rotation_number_locks_in_the_island():
     results = experiment("rotation_numbers", "rotation-numbers", count=COUNT)
     v, forced = results["v"], np.asarray(results["forced"])
     exact = T3 / (4 * ellipk(v**2 / 4))
-    # Just beside 1/3 the iterates take more than COUNT periods to spread over their curve.
-    tolerance = np.where(np.abs(exact - 1 / 3) < 0.005, 1e-4, 1e-6)
+    # Just beside 1/3 and 1/4 the iterates take more than COUNT periods to spread over their curve.
+    is_slow = np.abs(exact[:, None] - [1 / 3, 1 / 4]).min(axis=1) < 0.005
+    tolerance = np.where(is_slow, 1e-4, 1e-6)
     np.testing.assert_array_less(np.abs(results["free"] - exact), tolerance)
     close(forced[np.abs(v - 1.7) < 0.1], 1 / 3, 1e-6)
     assert forced[v < 1.5].min() > 0.34 and forced[v > 1.87].max() < 0.32
