@@ -13,8 +13,9 @@ from .._core.checks import prepare
 from .._core.inputs import as_count, as_finite, as_scalar
 from .._core.status import report
 from .._core.system import System, is_angle
+from .._integrate.problem import Extended
 from .._integrate.settings import MAX_STEPS, TOL, Settings, Solver
-from .._integrate.solve import Extended, solve
+from .._integrate.solve import solve
 from .._maps.points import for_each_point
 from .birkhoff import bump
 
@@ -33,8 +34,8 @@ def _turning(center: Array, system: System, t: Array, x: Array) -> Array:
 def _rotation(
     x: Array, system: System, t0: Array, center: Array, settings: Settings, count: int
 ) -> tuple:
-    turning = Extended(system, Partial(_turning, center), 2)
-    ys, codes = solve(turning, jnp.append(x, 0.0), t0, np.arange(count + 1), settings)
+    turning = Extended(system, Partial(_turning, center))
+    ys, codes = solve(turning, x, t0, np.arange(count + 1), settings)
     weights = bump(jnp.arange(count), count)
     rates = weights @ jnp.diff(ys, axis=0) / (2 * np.pi * weights.sum())
     # A libration turns around the centre and a rotation around the cylinder, never both.

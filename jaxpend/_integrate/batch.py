@@ -26,7 +26,7 @@ from .settings import Settings
 from .stepper import Stepper
 from .taylor import Taylor
 
-BLOCK = 128
+_BLOCK = 256
 _MIN_BLOCK = 16  # Fewer points go one after another.
 _MIN_STATES = 256  # A batch that returns no more states than this keeps the rolled solver.
 
@@ -121,8 +121,8 @@ def _lower(*operands: Array, job: _Job, on_cpu: bool) -> list[Array]:
         program = functools.partial(job.run, method, None)
     elif on_cpu and (job.size < _MIN_BLOCK or is_rolled or not job.task.can_share_steps):
         program = functools.partial(_one_by_one, job, method)
-    else:
-        program = functools.partial(_in_blocks, job, method, BLOCK if on_cpu else job.size)
+    else:  # No kernel here: within one, LLVM cannot always prove that a loop may be vectorised.
+        return _in_blocks(job, method, _BLOCK if on_cpu else job.size, *operands)
     return as_kernel(program, *operands) if on_cpu else program(*operands)
 
 

@@ -15,10 +15,10 @@ from .record import Recording, record
 from .series import convolutions
 from .settings import Solver
 from .tape import NoSeries
-from .taylor import Taylor
+from .taylor import Taylor, unroll_limit
 
 MAX_TERMS = 600  # Beyond this, compiling the recurrences costs more than they save.
-_BLOCK_ORDER = 16
+_MIN_ORDER, _BLOCK_ORDER = 8, 16
 _MAX_UNROLLED = 40  # The same for the convolutions of an unrolled step.
 
 
@@ -76,17 +76,11 @@ def choose_method(problem: Problem, start: Start, solver: Solver) -> Method:
 
 
 def _for_blocks(recording: Recording, asked: Taylor | None) -> Taylor | None:
-    pairs = convolutions(recording)
-    if asked is not None and asked.unroll is not None:
-        return asked if asked.unroll else None
-    order = _BLOCK_ORDER if asked is None else asked.degree
-    if jax.__version_info__ >= (0, 11):
-        # There XLA gives one loop at most about 128 inputs, and a step that needs more is many
-        # times slower. Each series is an input for each order.
-        series = {term for pair in pairs for term in pair[:2] if not term.forced}
-        fits = 120 // (len(series) + len(recording.state) + 1)
-        order = min(order, fits) if asked is None else order * (order <= fits)
-    return Taylor(order, unroll=True) if order >= 8 and len(pairs) <= _MAX_UNROLLED else None
+    limit = unroll_limit(recording)
+    wanted = asked or Taylor(max(min(_BLOCK_ORDER, limit), _MIN_ORDER))
+    is_small = len(convolutions(recording)) <= _MAX_UNROLLED
+    unroll = wanted.degree <= limit and (is_small if wanted.unroll is None else wanted.unroll)
+    return Taylor(wanted.degree, unroll=True) if unroll else None
 
 
 @dataclasses.dataclass(frozen=True)

@@ -6,8 +6,10 @@ so that it loses no digits. Derivatives in the period, the start and the jumps n
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +17,35 @@ from jax import Array, lax
 
 from .._core.derivatives import restrict
 from .._core.system import Forced
+
+
+class Extended(eqx.Module):
+    """A system with `count` further coordinates: the integrals of `integrand(system, t, x)`.
+
+    They start from zero, and are left out of the initial state, so that they need no tangents.
+    """
+
+    system: Any
+    integrand: Callable
+    count: int = eqx.field(static=True, default=1)
+
+    @property
+    def period(self) -> Any:
+        return self.system.period
+
+    @property
+    def jumps(self) -> Any:
+        return self.system.jumps
+
+    def field(self, t: Any, y: Array) -> Array:
+        x = y[: -self.count]
+        return jnp.hstack([self.system.field(t, x), self.integrand(self.system, t, x)])
+
+
+def _padded(system: Forced, x: Array) -> Array:
+    if not isinstance(system, Extended):
+        return x
+    return jnp.concatenate([_padded(system.system, x), np.zeros(system.count)])
 
 
 class Start(NamedTuple):
@@ -74,7 +105,7 @@ class Problem:
     """The equation of the system itself."""
 
     def initial(self, start: Start) -> Array:
-        return start.x
+        return _padded(start.system, start.x)
 
     def rate(self, s: Array, y: Array, start: Start, piece: Array) -> Array:
         begin, length = start.span(piece)

@@ -35,7 +35,12 @@ class Recording:
     def may_pulse(self) -> bool:
         """Whether the forcing could hide a narrow pulse, as a few sines and cosines cannot."""
         forced = [t for t in self.terms if t.forced]
-        sharp = [t.op in ("div", "sqrt", "call") and t.function not in rules.WAVES for t in forced]
+        sharp = [
+            isinstance(t.args[1], Term) and t.args[1].forced
+            if t.op == "div"
+            else t.op in ("sqrt", "call") and t.function not in rules.WAVES
+            for t in forced
+        ]
         products = [t for t in forced if t.op == "mul" and t.args[0] is t.args[1]]
         return any(sharp) or len(products) > 3
 

@@ -147,12 +147,16 @@ def unrolled(recording: Recording, values: Scalars, order: int) -> Expansion:
 
     def convolve(pair: Convolution) -> Scalar:
         (a, b, weighted), k = pair, len(orders)
-        products = (_times(factor(a, j, weighted), orders[k - j][b]) for j in range(1, k))
-        if a is b and not weighted:  # A square has each product twice.
-            half = [next(products) for _ in range(k // 2)]
-            middle = [half.pop()] if k % 2 == 0 else []
-            return total([_times(2.0, total(half)), *middle])
-        return total(products)
+
+        def products(js: range) -> Scalar:
+            # From the middle outward, so that the sum need not wait for the newest orders.
+            ordered = sorted(js, key=lambda j: abs(2 * j - k))
+            return total(_times(factor(a, j, weighted), orders[k - j][b]) for j in ordered)
+
+        if a is b and not weighted:  # A square has each product twice, but for the middle one.
+            half = (k + 1) // 2
+            return total([products(range(half, k // 2 + 1)), _times(2.0, products(range(1, half)))])
+        return products(range(1, k))
 
     for k in range(1, order):
         new = _order(recording, values, float(k), float(k == 1), state[-1], convolve)

@@ -2,10 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -83,23 +81,3 @@ def solve(
     code = first_failure((invalid, Status.NOT_FINITE), (True, code))
     shape = jnp.shape(periods)
     return nan_where(invalid[:, None], y).reshape(*shape, -1), code.reshape(shape)
-
-
-class Extended(eqx.Module):
-    """A system with further coordinates: the integrals of `integrand(system, t, x)` along it."""
-
-    system: Any
-    integrand: Callable
-    size: int = eqx.field(static=True)  # The dimension of `system`.
-
-    @property
-    def period(self) -> Any:
-        return self.system.period
-
-    @property
-    def jumps(self) -> Any:
-        return self.system.jumps
-
-    def field(self, t: Any, y: Array) -> Array:
-        x = y[: self.size]
-        return jnp.hstack([self.system.field(t, x), self.integrand(self.system, t, x)])

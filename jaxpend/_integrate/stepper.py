@@ -5,7 +5,6 @@ from typing import Any
 
 import diffrax
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import optimistix as optx
 from jax import Array, lax
@@ -22,14 +21,17 @@ class _Resume(diffrax.AbstractAdjoint):
     """Diffrax's plain loop, entered at `s`.
 
     With `t0=s` instead, the direction and the rounding of the end would be computed at run time,
-    in two thousand operations that take longer to compile than the solver.
+    in two thousand operations that take longer to compile than the solver. The last state
+    comes back with that of the controller, because under `vmap` saving it would be a scatter.
     """
 
     s: Array
 
     def loop(self, *, init_state: Any, **options: Any) -> Any:
         state = eqx.tree_at(lambda state: state.tprev, init_state, self.s)
-        return diffrax.ForwardMode().loop(init_state=state, **options)
+        final, stats = diffrax.ForwardMode().loop(init_state=state, **options)
+        both = final.y, final.controller_state
+        return eqx.tree_at(lambda state: state.controller_state, final, both), stats
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,7 +81,7 @@ class Stepper:
             dt0=None,
             y0=node.y,
             args=(self.start, node.piece),
-            saveat=diffrax.SaveAt(t1=True, controller_state=True),
+            saveat=diffrax.SaveAt(controller_state=True),
             stepsize_controller=Controller(
                 tol, tol, optx.max_norm, max_steps, node, stop, self.method.longest, self.axis
             ),
@@ -87,7 +89,7 @@ class Stepper:
             max_steps=None,
             throw=False,
         )
-        last, resume, _ = solution.controller_state
+        y, (last, resume, _) = solution.controller_state
         at_end = stop > 1
         node = resume._replace(
             piece=node.piece + at_end,
@@ -95,4 +97,4 @@ class Stepper:
             steps=jnp.where(at_end, 0, resume.steps),
             code=last.code,
         )
-        return jax.tree.map(lambda y: y[0], solution.ys), node
+        return y, node

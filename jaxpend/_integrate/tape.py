@@ -23,6 +23,7 @@ class Term:
             `slopes`) or `opaque` (any function of constants).
         degree: Its degree as a polynomial in time: 0 for a constant, else mostly infinite.
         forced: Whether time enters it directly, and not only through the state.
+        on_state: Whether it depends on the state.
         slopes: The derivative of a `call` in each of its arguments.
     """
 
@@ -31,6 +32,7 @@ class Term:
     args: tuple[Value, ...]
     degree: float
     forced: bool = False
+    on_state: bool = False
     function: Any = None
     slopes: tuple[Value, ...] = ()
 
@@ -93,13 +95,14 @@ class Tape:
         return self._positions[value] if isinstance(value, Term) else -1
 
     def input(self, degree: float, forced: bool = False) -> Term:
-        return self._append(Term(self, "input", (), degree, forced))
+        return self._append(Term(self, "input", (), degree, forced, degree == math.inf))
 
     def record(self, op: str, args: tuple[Value, ...], degree: float, function: Any = None) -> Term:
         key = (op, function, args)
         if key not in self._known:
-            forced = any(isinstance(arg, Term) and arg.forced for arg in args)
-            self._known[key] = self._append(Term(self, op, args, degree, forced, function))
+            terms = [arg for arg in args if isinstance(arg, Term)]
+            sources = any(t.forced for t in terms), any(t.on_state for t in terms)
+            self._known[key] = self._append(Term(self, op, args, degree, *sources, function))
         return self._known[key]
 
     def apply(self, op: str, *args: Value, function: Any = None) -> Term:

@@ -17,6 +17,8 @@ from jaxtyping import PyTree
 from . import series, trig
 from .record import Recording, record
 
+_MAX_ORDER = 40
+_EPS = float(np.finfo(float).eps)
 _VECTORISED: dict[Callable, Callable] = {lax.sin: trig.sin, lax.cos: trig.cos}
 
 
@@ -53,8 +55,8 @@ class Taylor(diffrax.AbstractAdaptiveSolver):
     unroll: bool | None = eqx.field(static=True)
 
     def __init__(self, order: int = 18, unroll: bool | None = None) -> None:
-        if not isinstance(order, int | np.integer) or not 2 <= order <= 40:
-            raise ValueError(f"The order must be an integer from 2 to 40, got {order!r}.")
+        if not isinstance(order, int | np.integer) or not 2 <= order <= _MAX_ORDER:
+            raise ValueError(f"The order must be an integer from 2 to {_MAX_ORDER}, got {order!r}.")
         self.degree, self.unroll = int(order), unroll
 
     def order(self, terms: Any) -> int:
@@ -82,8 +84,21 @@ class Taylor(diffrax.AbstractAdaptiveSolver):
         arrays, rest = eqx.partition((terms, t0, t1, args), eqx.is_array_like)
         leaves, structure = jax.tree.flatten(rest)
         recording = record(_InStepTime(tuple(leaves), structure), y0, arrays)
-        y1, error, coefficients = _step(recording, self.degree, bool(self.unroll), y0, arrays)
+        unroll = bool(self.unroll) and self.degree <= unroll_limit(recording)
+        y1, error, coefficients = _step(recording, self.degree, unroll, y0, arrays)
         return y1, error, {"coefficients": coefficients}, None, diffrax.RESULTS.successful
+
+
+def unroll_limit(recording: Recording) -> int:
+    """The highest order at which XLA makes one loop of a step; beyond it, a step is very slow.
+
+    From JAX 0.11 a loop may have at most 96 inputs at any time while XLA assembles it, from the
+    last operation backward. Each coefficient of a factor is one, and the sums need some more.
+    """
+    if jax.__version_info__ < (0, 11):
+        return _MAX_ORDER
+    factors = {term for pair in series.convolutions(recording) for term in pair[:2]}
+    return 96 // (sum(term.on_state for term in factors) + len(recording.state) // 2 + 1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -112,21 +127,22 @@ def _step(
 
     start = _scalars(y0)
     values = values_at(0.0, start)
-    expansion = (series.unrolled if unroll else series.rolled)(recording, values, order)
+    expansion = (_in_one_loop if unroll else series.rolled)(recording, values, order)
     if recording.has_branch_points:
         expansion = _or_euler(expansion, [series.value_of(values, r) for r in recording.rates])
     end = [y + change for y, change in zip(start, expansion.change, strict=True)]
 
     # The last term misleads where it happens to vanish, as at rest or at a point of symmetry.
     # The defect, the field at the end less the slope of the polynomial, holds all later terms.
+    # It also holds the rounding of the state, which is no fault of the step: think of an angle
+    # after a million turns.
     final = values_at(1.0, end)
+    rounding = _EPS * functools.reduce(jnp.maximum, map(jnp.abs, start))
+    defects = [series.value_of(final, r) - s for r, s in zip(recording.rates, expansion.slope)]
     error = [
-        jnp.abs(last) + jnp.abs(series.value_of(final, rate) - slope) / order
-        for last, rate, slope in zip(expansion.last, recording.rates, expansion.slope, strict=True)
+        jnp.abs(last) + jnp.maximum(jnp.abs(defect) - rounding, 0) / order
+        for last, defect in zip(expansion.last, defects, strict=True)
     ]
-    if unroll:
-        both = _in_one_loop(end + error)
-        end, error = both[: len(end)], both[len(end) :]
     dense = jnp.concatenate([series.stack(start)[None], expansion.coefficients])
     return _like(y0, end), _like(y0, error), jax.vmap(ravel_pytree(y0)[1])(dense)
 
@@ -137,22 +153,31 @@ def _or_euler(expansion: series.Expansion, rates: list[Any]) -> series.Expansion
     A short step of Euler's method, whose error the defect shows, leaves that point.
     """
     exists = jnp.isfinite(series.total(expansion.change))
-    linear = jnp.zeros_like(expansion.coefficients).at[0].set(series.stack(rates))
+    linear = jnp.pad(series.stack(rates)[None], [(0, len(expansion.coefficients) - 1), (0, 0)])
     euler = series.Expansion(linear, rates, rates, [0.0] * len(rates))
     return jax.tree.map(lambda a, b: jnp.where(exists, a, b), expansion, euler)
 
 
-@jax.custom_jvp
-def _in_one_loop(scalars: list[Any]) -> list[Any]:
-    """The identity. Without it XLA repeats the whole step in a separate loop for each output.
+def _in_one_loop(recording: Recording, values: series.Scalars, order: int) -> series.Expansion:
+    """The unrolled series, in a form that XLA does not repeat in a loop for each of its results.
 
-    A reduction of several arrays at once is the only loop with several outputs that it emits.
+    A reduction of several arrays at once is its only loop with several outputs. So the series
+    runs on two lanes, and a reduction keeps the second. LLVM then drops the work on the first.
     """
-    twice = [jnp.broadcast_to(scalar, (2,)) for scalar in scalars]
-    return list(lax.reduce(twice, [0.0] * len(twice), lambda _, second: list(second), [0]))
+    state = [term for term in values if term.on_state]
+    lanes = [jnp.where(jnp.arange(2) > 0, values[term], 0) for term in state]
+    coefficients, *sums = jax.vmap(
+        lambda lane: series.unrolled(recording, values | dict(zip(state, lane)), order)
+    )(lanes)
+    return series.Expansion(coefficients[1], *_second_lane(sums))
 
 
-_in_one_loop.defjvp(lambda primals, tangents: (_in_one_loop(*primals), tangents[0]))
+@jax.custom_jvp
+def _second_lane(tree: PyTree) -> PyTree:
+    return lax.reduce(tree, jax.tree.map(lambda _: 0.0, tree), lambda _, second: second, [0])
+
+
+_second_lane.defjvp(lambda x, dx: (_second_lane(*x), jax.tree.map(lambda a: a[1], *dx)))
 
 
 def _scalars(tree: PyTree) -> list[Any]:

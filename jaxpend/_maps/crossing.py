@@ -16,9 +16,8 @@ from .._core.status import Status, first_failure
 from .._core.system import Forced
 from .._integrate.batch import integrate
 from .._integrate.control import Node
-from .._integrate.problem import Problem, Start
+from .._integrate.problem import Extended, Problem, Start
 from .._integrate.settings import Settings
-from .._integrate.solve import Extended
 from .._integrate.stepper import Stepper
 
 _SAMPLES_PER_STEP = 4
@@ -160,7 +159,7 @@ def find_crossing(
     """
     system, x, t0, surface, settings = lax.stop_gradient((system, x, t0, surface, settings))
     # With g as a further coordinate, the steps resolve the section as well as the trajectory.
-    start = Start.of(Extended(system, Partial(_climb, surface), len(x)), jnp.append(x, 0.0), t0)
+    start = Start.of(Extended(system, Partial(_climb, surface)), x, t0)
     goal = surface, jnp.asarray(direction, float), jnp.asarray(n, int)
     y, periods, code = integrate(_Cross(), Problem(), start, settings, goal)
     return y, t0 + periods * system.period, code

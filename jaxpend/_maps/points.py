@@ -10,10 +10,9 @@ import numpy as np
 
 from .._core.compile import is_eager, jit
 from .._core.parallel import cores, map_rows, sharded
-from .._integrate.batch import BLOCK
 
 _CHUNK_WORK = 2**20  # Forcing periods in one call: about a quarter of a second.
-_MAX_CHUNK = 2**15
+_UNIT, _MAX_CHUNK = 128, 2**15
 
 
 @functools.lru_cache(maxsize=256)
@@ -46,7 +45,7 @@ def for_each_point(
     if x.ndim == 1:
         return one(x, shared)
     batch, rows = x.shape[:-1], x.reshape(-1, x.shape[-1])
-    if not is_eager() or len(rows) <= 2 * BLOCK:
+    if not is_eager() or len(rows) <= 2 * _UNIT:
         result = many(rows, shared)
         if len(batch) == 1:
             return result
@@ -58,9 +57,9 @@ def for_each_point(
 
 
 def _chunk_size(count: int, work: int) -> int:
-    """Whole blocks, as evenly as possible, in at least one chunk for each core."""
+    """Whole units, as evenly as possible, in at least one chunk for each core."""
     devices = jax.local_device_count()
     on_cpu = jax.default_backend() == "cpu"
-    largest = devices * np.clip(_CHUNK_WORK // work, BLOCK, _MAX_CHUNK) if on_cpu else 2**20
+    largest = devices * np.clip(_CHUNK_WORK // work, _UNIT, _MAX_CHUNK) if on_cpu else 2**20
     chunks = max(math.ceil(count / largest), cores() if on_cpu and devices == 1 else 1)
-    return BLOCK * math.ceil(count / (chunks * BLOCK))
+    return _UNIT * math.ceil(count / (chunks * _UNIT))

@@ -12,8 +12,8 @@ from jax.tree_util import Partial
 from .._core.checks import prepare_planar
 from .._core.status import Status, first_failure, report
 from .._core.system import PerturbedHamiltonian, is_angle, wrap
+from .._integrate.problem import Extended
 from .._integrate.settings import MAX_STEPS, TOL, Settings, Solver
-from .._integrate.solve import Extended
 from .._maps.crossing import find_crossing
 from .._maps.poincare import differentiable_crossing
 from .._maps.points import for_each_point
@@ -71,11 +71,11 @@ def close_loop(
     system: PerturbedHamiltonian, x: Array, settings: Settings
 ) -> tuple[Array, Array, Array]:
     """(the state after one loop and the action ∮ v du, the period, the status); no derivatives."""
-    flow = Extended(Unperturbed.near(system, x), Partial(_action_rate), 2)
+    flow = Extended(Unperturbed.near(system, x), Partial(_action_rate))
     # An equilibrium would wait out the whole bound on the steps, so it starts as NaN.
     reach = jnp.max(jnp.abs(system.unperturbed(x))) * flow.period
     at_rest = (reach <= 16 * settings.noise * (1 + jnp.abs(x).max())) | jnp.isinf(flow.period)
-    start = jnp.append(x, jnp.where(at_rest, jnp.nan, 0.0))
+    start = jnp.where(at_rest, jnp.nan, x)
     y, period, code = find_crossing(flow, start, 0.0, _gate(system, x, settings), 1, 1, settings)
     never = at_rest | (code == Status.NO_RETURN.value) | (code == Status.TANGENCY.value)
     return y, period, first_failure((never, Status.NOT_PERIODIC), (True, code))

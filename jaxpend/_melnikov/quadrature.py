@@ -13,8 +13,9 @@ from .._core.compile import branch, jit_with_static
 from .._core.derivatives import isolated
 from .._core.status import first_failure
 from .._core.system import PerturbedHamiltonian, with_params
+from .._integrate.problem import Extended
 from .._integrate.settings import Settings
-from .._integrate.solve import Extended, solve
+from .._integrate.solve import solve
 
 BATCH = 256  # Values of t0 at a time.
 _INTERVALS = 1024
@@ -82,7 +83,7 @@ def energy_gain(
     system: PerturbedHamiltonian, x: Array, t0: Array, periods: Array, settings: Settings
 ) -> tuple[Array, Array, Array]:
     """The state some periods later, the integral of f ∧ g on the way there, and the status."""
-    y, code = solve(Extended(system, Partial(_power), 2), jnp.append(x, 0.0), t0, periods, settings)
+    y, code = solve(Extended(system, Partial(_power)), x, t0, periods, settings)
     return y[:2], y[2], code
 
 

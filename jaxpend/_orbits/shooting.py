@@ -11,8 +11,9 @@ from jax.tree_util import Partial
 
 from .._core.newton import Linearization
 from .._core.system import with_params
+from .._integrate.problem import Extended
 from .._integrate.settings import Settings
-from .._integrate.solve import Extended, solve
+from .._integrate.solve import solve
 
 
 class Cycle(NamedTuple):
@@ -71,8 +72,9 @@ def gaps(z: Array, cycle: Cycle) -> Array:
     return _gaps(cycle, nodes, _each_segment(end, cycle, nodes))
 
 
-def _integrands(with_power: bool) -> Partial:
-    return Partial(_divergence_and_power if with_power else _divergence)
+def _with_integrals(system: Any, with_power: bool) -> Extended:
+    integrand = _divergence_and_power if with_power else _divergence
+    return Extended(system, Partial(integrand), 1 + with_power)
 
 
 def _divergence(system: Any, t: Array, x: Array) -> Array:
@@ -96,9 +98,8 @@ def shoot(
 
     def segment(x: Array, shift: Any, length: Any) -> tuple:
         def end(x: Array, values: list) -> tuple:
-            system = Extended(cycle.with_values(names, values).system, _integrands(with_power), d)
-            start = jnp.append(x, np.zeros(1 + with_power))
-            y, code = solve(system, start, cycle.t0, length, cycle.settings, shift)
+            system = _with_integrals(cycle.with_values(names, values).system, with_power)
+            y, code = solve(system, x, cycle.t0, length, cycle.settings, shift)
             return y, (y, code)
 
         (by_x, by_values), (y, code) = jax.jacfwd(end, (0, 1), has_aux=True)(x, values)

@@ -97,5 +97,18 @@ def test_taylor_is_an_ordinary_diffrax_solver_with_an_exact_dense_output():
     close(solution.ys, np.exp(np.sin(ts)), 1e-13)
 
 
+def test_a_block_agrees_with_scipy_where_a_root_has_no_series():
+    """Half of the points start at u = 0, where u**2.5 exists and its series does not."""
+    system = jp.System(lambda t, x, p: [1 + x[0] ** 2.5, jnp.exp(-x[0]) / (2 + x[1])], 0.5)
+    x = np.tile([[0.0, 0.0], [0.3, 1.0]], (100, 1))
+    expected = [dop853(jax.jit(system.field), start, 0, 0.5).y[:, -1] for start in x[:2]]
+    close(jp.iterate(system, x, 1)[-2:, 1], expected, 1e-11)
+
+
+def test_an_angle_of_a_million_turns_takes_no_more_steps():
+    far = jp.strobe(third(), [2e6 * np.pi, 2.1], tol=1e-15, max_steps=40)
+    close(far - np.array([2e6 * np.pi, 0]), jp.strobe(third(), [0, 2.1]), 1e-7)
+
+
 def test_the_pendulum_gets_taylor():
     assert repr(jp.solver_for(third(), [0, 1])).startswith("Taylor: ")
