@@ -76,6 +76,11 @@ class _Traced:
         return np.array([point.multipliers for point in self._points])
 
     @property
+    def trace(self) -> np.ndarray:
+        """The trace of the monodromy."""
+        return np.array([point.monodromy.trace() for point in self._points])
+
+    @property
     def stable(self) -> np.ndarray:
         """Whether no multiplier lies outside the unit circle."""
         return is_stable(self.multipliers, np.array([point.uncertainty for point in self._points]))

@@ -93,7 +93,9 @@ def _ending(
     turns, closes = changes_sign(arc, 0), _closes(arc, start)
     passed = any((arc.a.value - limit) * (arc.b.value - limit) <= 0 for limit in limits)
     # A determinant changes sign at a branch point, but also after a jump across a narrow gap.
-    if not (turns or closes or passed or changes_sign(arc, 1)):
+    # A model tells them apart, unless the arc is hardly longer than the error of its points.
+    may_have_jumped = changes_sign(arc, 1) and arc.length > 100 * min(arc.a.error, arc.b.error)
+    if not (turns or closes or passed or may_have_jumped):
         return None
     # Near a turn, whether a limit is reached at all depends on the last digits.
     reach = arc.length * arc.a.path.scale[-1] * _TURN

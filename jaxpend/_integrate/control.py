@@ -43,6 +43,8 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         node: Where the solve starts.
         stop: The output time, or infinity if the solve runs to the end of its piece.
         axis: The name of the `vmap` axis along which points share their steps.
+        repeatable: Whether even a rejected step counts as cut short. If not, the output times can
+            change the steps, but the next solve learns how long a step really is.
     """
 
     rtol: Array
@@ -53,6 +55,7 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
     stop: Array
     longest: float = eqx.field(static=True)
     axis: str | None = eqx.field(static=True)
+    repeatable: bool = eqx.field(static=True)
 
     def wrap(self, direction: Any) -> "Controller":
         return self
@@ -100,7 +103,7 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         step = jnp.where(too_short, FIRST_STEP, step)
         node = Node(node.piece, jnp.where(accept, s1, s0), None, step, steps, code)
 
-        was_cut |= s1 >= self.stop
+        was_cut |= (s1 >= self.stop) & (accept | self.repeatable)
         y = jax.tree.map(lambda a, b: jnp.where(accept, a, b), y1, y0)
         resume = jax.tree.map(lambda a, b: jnp.where(was_cut, a, b), resume, node._replace(y=y))
         result = diffrax.RESULTS.where(

@@ -36,13 +36,14 @@ class _Resume(diffrax.AbstractAdjoint):
 
 @dataclasses.dataclass(frozen=True)
 class Stepper:
-    """Moves along one solution, from node to node. See `Controller` for `axis`."""
+    """Moves along one solution, from node to node. See `Controller` for the last two."""
 
     problem: Problem
     start: Start
     settings: Settings
     method: Method
     axis: str | None = None
+    repeatable: bool = True
 
     def first(self) -> Node:
         y: Any = self.problem.initial(self.start)
@@ -73,6 +74,7 @@ class Stepper:
     def _solve(self, node: Node, stop: Array) -> tuple[Any, Node]:
         """Integrate to `stop`, or to the end of the piece if that comes first."""
         tol, max_steps = self.settings.tol, self.settings.max_steps
+        static = self.method.longest, self.axis, self.repeatable
         solution: Any = diffrax.diffeqsolve(
             diffrax.ODETerm(Rate(self.problem)),
             self.method.solver,
@@ -82,9 +84,7 @@ class Stepper:
             y0=node.y,
             args=(self.start, node.piece),
             saveat=diffrax.SaveAt(controller_state=True),
-            stepsize_controller=Controller(
-                tol, tol, optx.max_norm, max_steps, node, stop, self.method.longest, self.axis
-            ),
+            stepsize_controller=Controller(tol, tol, optx.max_norm, max_steps, node, stop, *static),
             adjoint=_Resume(node.s),
             max_steps=None,
             throw=False,

@@ -89,7 +89,9 @@ def _march(stepper: Stepper, surface: Surface, state: _March) -> _March:
     overshot = (side * b.g < 0) & ~is_on
     is_inside = (to_section < 0) & (to_section > -gap)
     nearer = jnp.where(turn < 1, turn * gap, jnp.where(is_inside, gap + to_section, gap / 2))
-    accept = (turn == 1) & ~overshot
+    is_coarse = gap > 2 * stride  # The steps have shrunk, so the ends say nothing of the middle.
+    nearer = jnp.where(is_coarse, stride, nearer)
+    accept = (turn == 1) & ~overshot & ~is_coarse
 
     curvature = jnp.abs(b.slope - a.slope) / gap
     touches = (jnp.abs(b.g) <= 2 * b.noise) & (b.slope**2 <= 8 * b.noise * curvature)
@@ -131,6 +133,7 @@ class _Cross:
 
     def __call__(self, stepper: Stepper, goal: tuple[Surface, Array, Array]) -> list[Array]:
         surface, direction, n = goal
+        stepper = dataclasses.replace(stepper, repeatable=False)
         node = stepper.first()
         start = _sample(stepper, surface, jnp.zeros(()), jnp.asarray(node.y), node)
         side = jnp.where(jnp.abs(start.g) > start.noise, jnp.sign(start.g), 0)

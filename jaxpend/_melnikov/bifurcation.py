@@ -20,7 +20,7 @@ from .equilibria import gradient
 from .function import sample_loop
 from .quadrature import energy_gain
 
-GRID = 128  # Values of t0 in one batch.
+GRID = 64  # Values of t0 in one batch.
 _STAGES = 4  # eps rises in this many steps, so that Newton's method keeps the number of loops.
 
 

@@ -36,7 +36,8 @@ class Unperturbed(eqx.Module):
     @classmethod
     def near(cls, system: PerturbedHamiltonian, x: Array, sign: Any = 1.0) -> "Unperturbed":
         """With a unit of time that suits the orbit through `x`, whatever the forcing period."""
-        speed = jnp.sum(jnp.abs(system.unperturbed(x))) / (1 + jnp.sum(jnp.abs(x)))
+        size = jnp.where(is_angle(system, 2), 1, 1 + jnp.sum(jnp.abs(x)))
+        speed = jnp.sum(jnp.abs(system.unperturbed(x)) / size)
         rate = jnp.max(jnp.abs(jax.jacfwd(system.unperturbed)(x))) + speed
         return cls(system, lax.stop_gradient(16 / rate), sign)
 

@@ -22,7 +22,8 @@ from .._orbits.shooting import Cycle
 
 Seed = tuple[float, np.ndarray, float]  # An orbit at some eps: t0, x and that eps.
 
-_CLEAR = 1e5  # B is used at the smallest eps at which it is about this many times its noise.
+# eps is halved until B keeps its shape this well, or is only this many times its noise.
+_SETTLED, _CLEAR = 0.03, 1e5
 _MAX_HALVINGS = 30
 
 
@@ -37,17 +38,20 @@ def _from_bifurcation_function(
         return jax.device_get(bifurcation.with_slope(weaker, x, m, t0, settings))
 
     probes = np.arange(bifurcation.GRID) / bifurcation.GRID * period
-    chosen = None
+    chosen, before = None, np.nan
     for trial in eps / 2.0 ** np.arange(_MAX_HALVINGS):
-        size = np.abs(at(trial, probes)[0]).max()  # NaN if eps is too large for B to exist.
+        values = at(trial, probes)[0]
+        size = np.abs(values).max()  # NaN if eps is too large for B to exist.
         if size > noise:
             chosen = trial
-        if size < _CLEAR * noise:
+        if size < _CLEAR * noise or np.abs(values / size - before).max() < _SETTLED:
             break
+        before = values / size
     if chosen is None:
         return None
     t0, _, _ = periodic_zeros(lambda t0: at(chosen, t0)[:2], period, noise, bifurcation.GRID)
-    starts = [at(chosen, np.full(len(probes), t))[2][0] for t in t0]
+    batches = np.resize(t0, (len(t0) // len(probes) + 1, len(probes)))
+    starts = np.vstack([at(chosen, batch)[2] for batch in batches])[: len(t0)]
     return [(t, start, chosen) for t, start in zip(t0, starts, strict=True)]
 
 
@@ -64,8 +68,8 @@ def _follow(cycle: Cycle, seed: Seed, max_points: int) -> Orbit | None:
             return trail.end.orbit()
         reason = trail.message
     except Rejected as rejection:
-        reason = f"could not be started: {rejection.cause.message}"
-    warn(f"The orbit from t0 = {t0:.6g} does not reach eps = {to:g} and is left out: it {reason}.")
+        reason = f"it could not be started: {rejection.cause.message}"
+    warn(f"The orbit from t0 = {t0:.6g} does not reach eps = {to:g} and is left out: {reason}.")
     return None
 
 

@@ -46,7 +46,7 @@ def test_the_two_thirds_orbit_doubles_twice_and_meets_a_branch_point():
     close(values(branch)[:2], [0.14220494905, 0.23254119228], 1e-9)
     close(values(branch)[2], 0.2912553, 1e-7)
     assert branch.values[-1] == 0.5
-    close([*branch.x[-1], branch.orbits[-1].trace], [*end, trace], 1e-7)
+    close([*branch.x[-1], branch.trace[-1]], [*end, trace], 1e-7)
 
 
 def test_duffings_response_has_two_folds_and_three_orbits_between_them():

@@ -27,6 +27,11 @@ def test_the_period_from_a_turning_point_is_the_elliptic_integral():
     close(jp.orbit_period(third(), [2, 0]), 4 * ellipk(np.sin(1) ** 2), 1e-12)
 
 
+@pytest.mark.parametrize("v0", [10, 100, 1e3, 1e5])
+def test_a_fast_rotation_returns_after_one_turn_and_not_several(v0):
+    assert jp.orbit_period(third(), [0, v0]) == pytest.approx(4 / v0 * ellipk(4 / v0**2), rel=1e-12)
+
+
 def test_an_equilibrium_has_no_period():
     with pytest.warns(jp.ConvergenceWarning, match="equilibrium"):
         assert np.isnan(jp.orbit_period(third(), [0, 0]))

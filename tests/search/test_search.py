@@ -40,10 +40,10 @@ def test_damping_turns_the_island_into_a_sink_and_then_removes_both():
 
 
 def test_a_resonance_of_rotations_winds():
-    orbits = jp.resonant_orbits(third(), 1, near=[0, -3])
+    orbits = jp.resonant_orbits(third(), 1, near=[0, 3])
     assert sorted(orbit.kind for orbit in orbits) == ["elliptic", "saddle"]
     for orbit in orbits:
-        close(jp.strobe(third(), orbit.x, 1, orbit.t0) - orbit.x, [-2 * np.pi, 0], 1e-11)
+        close(jp.strobe(third(), orbit.x, 1, orbit.t0) - orbit.x, [2 * np.pi, 0], 1e-11)
 
 
 def test_the_pure_sine_has_four_orbits_that_melnikovs_function_cannot_see():
@@ -52,6 +52,14 @@ def test_the_pure_sine_has_four_orbits_that_melnikovs_function_cannot_see():
     close([abs(orbit.trace - 2) for orbit in orbits], [5.67e-6] * 4, 5e-9)
     for orbit, (_, t0, x, _) in zip(orbits[::2], PURE_SINE[::2]):
         close(orbit.at(t0), x, 100 * orbit.error)
+
+
+@pytest.mark.parametrize(("m", "eps", "count"), [(4, 0.005, 4), (7, 4e-5, 2)])
+def test_resonances_near_the_separatrix_keep_all_their_orbits(m, eps, count):
+    orbits = jp.resonant_orbits(jp.systems.pendulum(eps=eps, omega=1.5), m)
+    assert len(orbits) == count
+    for orbit in orbits:
+        close(jp.strobe(orbit.system, orbit.x, m, orbit.t0), orbit.x, 1e-6)
 
 
 def test_a_resonance_lost_in_rounding_is_undecided():
