@@ -69,3 +69,8 @@ def variational_dop853(system, x, t0, t1):
 
     y = dop853(rate, np.append(x, np.eye(d)), t0, t1).y[:, -1]
     return y[:d], y[d:].reshape(d, d)
+
+
+def quick_jit(function):
+    """For a large program that runs once. Unoptimised, it compiles in half the time."""
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})

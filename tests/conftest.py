@@ -12,3 +12,11 @@ import jaxpend as jp
 jp.use_cache()
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25)
 hypothesis.settings.load_profile("seeded")
+
+SLOWEST = ["experiments", "transformations", "branches", "variational", "docs", "find", "search"]
+
+
+def pytest_collection_modifyitems(items):
+    """The slowest files go first, so that the workers finish together."""
+    rank = {f"test_{name}": index for index, name in enumerate(SLOWEST)}
+    items.sort(key=lambda item: rank.get(item.path.stem, len(rank)))

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import OMEGA3, T3, close, third
+from cases import OMEGA3, T3, close, quick_jit, third
 from scipy.special import ellipk
 
 import jaxpend as jp
@@ -49,7 +49,7 @@ def test_two_derivatives_agree_with_differences(function, solver):
         return jnp.stack([value, slope, curvature])
 
     h = 1e-5
-    before, here, after = np.asarray(jp.jit(jax.vmap(derivatives))(np.array([-h, 0, h])))
+    before, here, after = np.asarray(quick_jit(jax.vmap(derivatives))(np.array([-h, 0, h])))
     np.testing.assert_allclose((after - before)[:2] / (2 * h), here[1:], rtol=1e-6, equal_nan=False)
 
 
@@ -59,7 +59,7 @@ def period(v0):
 
 def test_the_period_has_the_derivatives_of_the_elliptic_integral():
     first = jax.grad(lambda v0: jp.orbit_period(third(), [0, v0]))
-    slope, curvature = jp.jit(lambda v0: jax.jvp(first, (v0,), (1.0,)))(1.6)
+    slope, curvature = quick_jit(lambda v0: jax.jvp(first, (v0,), (1.0,)))(1.6)
     fit = np.polynomial.Chebyshev.interpolate(period, 20, [1.5, 1.7])
     close([slope, curvature], [fit.deriv()(1.6), fit.deriv(2)(1.6)], 1e-8)
 
@@ -76,7 +76,7 @@ def test_melnikovs_function_moves_with_the_resonance_as_its_closed_form_does():
     )
     a, da, phase = amplitude(OMEGA3), amplitude.deriv()(OMEGA3), OMEGA3 * 0.4
     expected = [da * np.sin(phase) + a * 0.4 * np.cos(phase), a * OMEGA3 * np.cos(phase)]
-    close(jp.jit(jax.grad(value))(np.array([OMEGA3, 0.4])), expected, 1e-9)
+    close(quick_jit(jax.grad(value))(np.array([OMEGA3, 0.4])), expected, 1e-9)
 
 
 def test_a_hopeless_guess_leaves_the_other_gradients_finite_and_right():
@@ -84,7 +84,7 @@ def test_a_hopeless_guess_leaves_the_other_gradients_finite_and_right():
         return jp.find_orbit(third(eps), guess, 3, max_steps=300).x[1]
 
     guesses = np.array([[0, 1.49], [0, 1e9], [0, 1.5], [np.nan, 0]])
-    slopes = np.asarray(jp.jit(jax.vmap(jax.grad(speed), (None, 0)))(0.2, guesses))
+    slopes = np.asarray(quick_jit(jax.vmap(jax.grad(speed), (None, 0)))(0.2, guesses))
     expected = (speed(0.2 + 1e-5, guesses[0]) - speed(0.2 - 1e-5, guesses[0])) / 2e-5
     close(slopes[::2], [expected] * 2, 1e-8)
     assert np.isnan(slopes[1::2]).all()

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import CHAIN, DUFFING, close, third
+from cases import CHAIN, DUFFING, close, quick_jit, third
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -24,7 +24,7 @@ states = st.tuples(numbers, numbers).map(np.array)
 def both_modes(function):
     """The value, and the derivative in the first argument by each mode, as one program."""
     forward = jax.jacfwd(lambda *args: (function(*args),) * 2, has_aux=True)
-    return jp.jit(lambda *args: (*forward(*args)[::-1], jax.jacrev(function)(*args)))
+    return quick_jit(lambda *args: (*forward(*args)[::-1], jax.jacrev(function)(*args)))
 
 
 @functools.cache
@@ -129,4 +129,4 @@ def test_a_field_may_close_over_the_value_that_is_differentiated():
     def image(rate):
         return jp.strobe(jp.System(lambda t, x, p: rate * x, DUFFING.period), 1.0)[0]
 
-    close(jp.jit(jax.grad(image))(0.3), DUFFING.period * np.exp(0.3 * DUFFING.period), 1e-12)
+    close(quick_jit(jax.grad(image))(0.3), DUFFING.period * np.exp(0.3 * DUFFING.period), 1e-12)

@@ -137,7 +137,8 @@ def _step(
     # It also holds the rounding of the state, which is no fault of the step: think of an angle
     # after a million turns.
     final = values_at(1.0, end)
-    rounding = _EPS * functools.reduce(jnp.maximum, map(jnp.abs, start))
+    sizes = [jnp.abs(leaf).max(initial=0) for leaf in jax.tree.leaves(y0)]
+    rounding = _EPS * functools.reduce(jnp.maximum, sizes)
     defects = [series.value_of(final, r) - s for r, s in zip(recording.rates, expansion.slope)]
     error = [
         jnp.abs(last) + jnp.maximum(jnp.abs(defect) - rounding, 0) / order

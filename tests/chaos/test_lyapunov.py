@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import T3, close, dop853, third
+from cases import T3, close, dop853, quick_jit, third
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -71,7 +71,7 @@ def test_spectrum_in_three_dimensions_and_its_gradient_beside_a_blow_up():
         exponents = jp.lyapunov(system, [[1, 1, 0.1], [1, 1, 5]], 20, skip=10, pieces=1)
         return exponents[0] @ np.array([3, 2, 1]), exponents
 
-    gradient, exponents = jp.jit(jax.grad(weighted, has_aux=True))(-0.1)
+    gradient, exponents = quick_jit(jax.grad(weighted, has_aux=True))(-0.1)
     close(exponents[0], [-0.1, -0.5, -2], 1e-8)
     close(gradient, 3, 1e-7)
     assert np.isnan(exponents[1]).all()

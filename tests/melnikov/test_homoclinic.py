@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import close
+from cases import close, quick_jit
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.interpolate import CubicSpline
@@ -103,7 +103,7 @@ def test_gradient_is_that_of_the_closed_form():
         return forcing - 4 * damping / (3 * beta)
 
     numbers = np.array([1.3, 0.2, 0.8])
-    close(_peak(numbers, 1.0)[1], jp.jit(jax.grad(peak))(numbers), 1e-8)
+    close(_peak(numbers, 1.0)[1], quick_jit(jax.grad(peak))(numbers), 1e-8)
 
 
 def test_newton_finds_the_threshold_of_chaos():
