@@ -15,7 +15,7 @@ import tempfile
 import time
 from typing import Any
 
-CASES = [(1, 10**5), (2, 10**5), (2, 3 * 10**5), (2, 10**6)]  # Cores and points.
+CASES = [(1, 10**5), (2, 10**5), (1, 10**6), (2, 10**6)]  # Cores and points.
 COLUMNS = 1000  # Values of a. The grids differ in their values of q, so their chunks are alike.
 
 
@@ -39,7 +39,7 @@ def measure(cores: int, points: int, cache: str) -> dict[str, float]:
         return time.perf_counter() - start, result.nbytes
 
     run(16 * COLUMNS)
-    seconds, size = min(run(points) for _ in range(3 if points <= 10**5 else 1))
+    seconds, size = min(run(points) for _ in range(3))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
     return {"seconds": seconds, "peak": peak / 1e6, "result": size / 1e6}
 
@@ -55,11 +55,12 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as cache:
         in_new_process(2, 4 * COLUMNS, cache)  # So that no row counts the compiler's memory.
         rows = [in_new_process(cores, points, cache) for cores, points in CASES]
-    print("| Cores | Points | Time (s) | µs per point | Speed | Peak memory (MB) | Result (MB) |")
+    print(
+        "| Cores | Points | Time (s) | µs per point | Against one core | Peak memory (MB) | Result (MB) |"
+    )
     print("|--:|--:|--:|--:|--:|--:|--:|")
-    alone = rows[0]["seconds"] / CASES[0][1]
     for (cores, points), row in zip(CASES, rows):
-        each = row["seconds"] / points
+        each, alone = row["seconds"] / points, rows[CASES.index((1, points))]["seconds"] / points
         print(
             f"| {cores} | {points:,} | {row['seconds']:.2f} | {1e6 * each:.1f} "
             f"| {alone / each:.2f}× | {row['peak']:.0f} | {row['result']:.1f} |"
