@@ -56,7 +56,7 @@ def main() -> None:
         in_new_process(2, 4 * COLUMNS, cache)  # So that no row counts the compiler's memory.
         rows = [in_new_process(cores, points, cache) for cores, points in CASES]
     print(
-        "| Cores | Points | Time (s) | µs per point | Against one core | Peak memory (MB) | Result (MB) |"
+        "| Cores | Points | Time (s) | µs per point | Against one core | Peak (MB) | Result (MB) |"
     )
     print("|--:|--:|--:|--:|--:|--:|--:|")
     for (cores, points), row in zip(CASES, rows):
