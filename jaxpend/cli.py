@@ -5,6 +5,7 @@ import contextlib
 import json
 import runpy
 import sys
+import traceback
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -79,7 +80,9 @@ def _load(spec: str) -> Any:
             names = runpy.run_path(file)
             found = names[name]() if callable(names.get(name)) else names.get(name)
     except (Exception, SystemExit) as error:
-        raise ValueError(f"{file} failed with {type(error).__name__}: {error}") from error
+        frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename == file]
+        where = f"{file}, line {frames[-1].lineno}," if frames else file
+        raise ValueError(f"{where} failed with {type(error).__name__}: {error}") from error
     if not isinstance(found, System):
         known = ", ".join(key for key, value in names.items() if isinstance(value, System))
         raise ValueError(f"{file} has no system named {name!r}. Its systems: {known or 'none'}.")
@@ -124,9 +127,7 @@ def _draw(system: System, orbits: list[Orbit], title: str, path: Path) -> None:
     from . import plot
 
     figure = Figure(figsize=(7, 5.2), layout="constrained")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # Points of the backdrop may escape.
-        ax = plot.portrait(system, figure.subplots(), orbits=orbits)
+    ax = plot.portrait(system, figure.subplots(), orbits=orbits)
     ax.set_title(title, parse_math=False, fontsize="medium")
     figure.savefig(path, dpi=150)
 
@@ -147,10 +148,12 @@ def _orbits(args: argparse.Namespace) -> None:
         print(json.dumps({**found, "orbits": [*map(_record, orbits)], "warnings": notes}, indent=2))
     else:
         print(_table(system, args.m, args.n, orbits))
+        if not orbits and not notes:
+            print("Melnikov's function has no simple zero. Usually the damping is too strong.")
     for note in notes:
         print(f"jaxpend: warning: {note}", file=sys.stderr)
     if args.plot:
-        title = f"Resonance {args.m}:{args.n}, eps = {system.params['eps']:g}"
+        title = f"Resonance {args.m}:{args.n}, eps = {system.params['eps']:g}, at t0 = 0"
         _draw(system, orbits, title, args.plot)
 
 

@@ -17,6 +17,11 @@ def test_the_table_has_both_orbits_and_the_portrait_is_written(capsys, tmp_path)
     assert 0.02 < (imread(tmp_path / "out.png") < 0.9).any(axis=-1).mean() < 0.5
 
 
+def test_no_orbits_come_with_the_reason(capsys):
+    assert main([*THIRD, "--set", "damping=1"]) == 0
+    assert "0 orbits\nMelnikov's function has no simple zero" in capsys.readouterr().out
+
+
 @pytest.mark.parametrize("name", ["swing", "make"])
 def test_a_users_file_gives_json_that_its_prints_do_not_spoil(capsys, tmp_path, name):
     file = tmp_path / "my system.py"

@@ -215,7 +215,7 @@ def test_basins_agree_with_a_long_integration():
 def test_run_knows_every_script_and_every_image():
     scripts = {path.stem for path in Path(run.__file__).parent.glob("*.py")}
     assert scripts - {"run", "output", "pendulum"} == set(run.EXPERIMENTS)
-    assert {path.stem for path in run.IMAGES.iterdir()} == set(run.IN_DOCS.values())
+    assert {path.stem for path in run.IMAGES.iterdir()} == {*run.IN_DOCS.values(), "precision"}
     assert all(path.stat().st_size < 150_000 for path in run.IMAGES.iterdir())
 
 

@@ -14,6 +14,7 @@ from .path import Point, Rejected, reformulated
 
 MAX_POINTS = 2000
 _FIRST_STEP, _MIN_STEP, _MAX_STEP = 0.02, 1e-9, 0.15  # In the units of the path.
+_RUNAWAY = 4  # How much the forcing period may grow behind the start of a path without bounds.
 _TURN = 0.2  # The angle, in radians, by which the tangent should turn in a step.
 _SWING = 0.3  # The same for the change of the multipliers; see `_strain`.
 
@@ -123,6 +124,14 @@ def _ending(
     return None
 
 
+def _runs_away(point: Point, start: Point, to: float) -> bool:
+    """Toward a frequency of zero a path never ends, and each step costs more than the last."""
+    if (point.value - start.value) * (to - start.value) >= 0:
+        return False
+    now, first = (p.path.form.split(p.path.cycle, p.z)[0].system.period for p in (point, start))
+    return bool(now > _RUNAWAY * first)
+
+
 def follow(
     start: Point,
     to: float,
@@ -161,6 +170,8 @@ def follow(
                 trail.arcs.append(Arc(point if is_new else trail.arcs.pop().a, ending[0]))
                 return dataclasses.replace(trail, status=ending[1], cause=None)
             trail.arcs.append(arc)
+            if len(limits) == 1 and _runs_away(arc.b, start, to):
+                return dataclasses.replace(trail, status=Status.RUNAWAY, cause=None)
             bend, point = (arc.b.tangent - point.tangent) / arc.length, arc.b
             longest = _MAX_STEP * max(
                 1, abs(point.value - start.value) / point.path.scale[-1], np.abs(point.w[:-1]).max()

@@ -1,12 +1,14 @@
 """What is checked about a system and a state before any integration."""
 
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import Jaxpr, Literal, subjaxprs
 
 from .closures import expose_captured
 from .compile import is_concrete, jit
@@ -48,8 +50,10 @@ def _check_shapes(structure: Any, types: tuple, d: int, name: str) -> bool:
     """Trace the system on a state of size `d`. True if it closes over traced values."""
     system = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in types])
     advice = f"The state is the last axis of {name}, which has size {d}."
-    if isinstance(system, PerturbedHamiltonian) and d != 2:
-        raise ValueError(f"Expected a state of shape (2,), got shape ({d},). {advice}")
+    if isinstance(system, PerturbedHamiltonian):
+        if d != 2:
+            raise ValueError(f"Expected a state of shape (2,), got shape ({d},). {advice}")
+        advice = "The state is x = (u, v), H is one number, and the perturbation has two."
     try:
         closed = jax.make_jaxpr(lambda s, t, x: (s.field(t, x), s.period, s.jumps))(
             system, np.zeros(()), np.zeros(d)
@@ -63,14 +67,41 @@ def _check_shapes(structure: Any, types: tuple, d: int, name: str) -> bool:
             "and with jnp.where in place of if."
         ) from error
     except (TypeError, ValueError, IndexError) as error:
+        advice = "Write powers with **, not ^." if str(error).startswith("xor") else advice
+        cause = str(error).rstrip(".")
         raise ValueError(
-            f"The field fails on a state of shape ({d},): {error}. {advice}"
+            f"The field fails on a state of shape ({d},): {cause}. {advice}"
         ) from error
+    for index, size in _indices(closed.jaxpr):
+        if not -size <= index < size:
+            raise ValueError(
+                f"The field takes index {index} of an array of size {size}. Indices start at 0. "
+                + advice
+            )
     if (shape := closed.out_avals[0].shape) != (d,):
         raise ValueError(f"The field returns shape {shape} for a state of shape ({d},). {advice}")
     if any(index >= d for index in system.angles):
         raise ValueError(f"angles={system.angles} must be indices of the state. {advice}")
     return not is_concrete(closed.consts)
+
+
+def _indices(jaxpr: Jaxpr) -> Iterator[tuple[int, int]]:
+    """Literal indices that JAX leaves for run time, and the sizes of their axes.
+
+    It does so with one that is out of range, and then silently takes the last entry.
+    """
+    literals: dict[Any, Any] = {}
+    for eqn in jaxpr.eqns:
+        # An index i arrives as select_n(i < 0, i, i + size).
+        if eqn.primitive.name == "select_n" and isinstance(first := eqn.invars[1], Literal):
+            literals[eqn.outvars[0]] = first.val
+        if eqn.primitive.name == "dynamic_slice":
+            sizes = eqn.invars[0].aval.shape  # type: ignore[attr-defined]
+            for var, size in zip(eqn.invars[1:], sizes):
+                if not isinstance(var, Literal) and var in literals:
+                    yield int(literals[var]), size
+    for inner in subjaxprs(jaxpr):
+        yield from _indices(inner)
 
 
 @jit

@@ -44,6 +44,7 @@ class Status(enum.IntEnum):
     FOLD = 17
     NO_SEPARATRIX = 18
     UNRESOLVED = 19
+    RUNAWAY = 20
 
     @property
     def message(self) -> str:
@@ -75,6 +76,7 @@ _MESSAGES = {
     Status.CLOSED: "closed on itself",
     Status.MIN_STEP: "the step became too small to go on",
     Status.MAX_POINTS: "took max_points steps: raise max_points, or set bounds",
+    Status.RUNAWAY: "turned away from the target, toward ever longer periods: set bounds to go on",
     Status.REAL_PAIR: "the multipliers on the unit circle met on the real axis, where tori end",
 }
 

@@ -67,6 +67,8 @@ def _follow(cycle: Cycle, seed: Seed, max_points: int) -> Orbit | None:
         if trail.status == Status.SUCCESS:
             return trail.end.orbit()
         reason = trail.message
+        if abs(trail.end.value - eps) <= 1e-6 * abs(to):
+            reason += ". The level may be too near a separatrix to resolve: try a smaller m"
     except Rejected as rejection:
         reason = f"it could not be started: {rejection.cause.message}"
     warn(f"The orbit from t0 = {t0:.6g} does not reach eps = {to:g} and is left out: {reason}.")

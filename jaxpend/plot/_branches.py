@@ -35,6 +35,8 @@ def branch(
             the orbit, whose name labels the axis. By default it is the largest magnitude of the
             first coordinate.
     """
+    if not isinstance(branch, Branch):
+        raise TypeError("plot.branch takes one Branch. To add another, call it again with ax=.")
     d = branch.x.shape[1]
     if measure is None or callable(measure):
         label = _name(measure) if measure else rf"$\max\,|{coordinate(0, d)}|$"

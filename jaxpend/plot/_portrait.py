@@ -1,6 +1,7 @@
 """Stroboscopic portraits."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .._core.inputs import as_box, as_real
+from .._core.status import ConvergenceWarning
 from .._core.system import System
 from .._maps.flow import iterate
 from .._orbits.orbit import Orbit, require_orbit
@@ -83,7 +85,10 @@ def portrait(
             raise ValueError("There are no orbits to draw. Pass the system, and a box, instead.")
         if box is None:
             box = _frame(orbits) if orbits else np.array([[-np.pi, np.pi], [-np.pi, np.pi]])
-        result = iterate(system, _seeds(box, orbits, t0), count, t0)
+        with warnings.catch_warnings():  # The seeds are ours, and some of them may escape.
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            result = np.asarray(iterate(system, _seeds(box, orbits, t0), count, t0))
+        result = result[:, 1:] if count else result  # The line of seeds is no part of the dynamics.
     if angles is None:
         angles = system.angles if system else ()
     points = wrapped(np.atleast_2d(as_real(result, "The iterates")), angles)

@@ -150,6 +150,14 @@ def test_a_branch_that_cannot_go_on_keeps_its_points_and_says_why():
     assert (branch.status, len(branch.values)) == (jp.Status.MAX_POINTS, 5)
 
 
+def test_a_branch_that_turns_toward_a_frequency_of_zero_stops():
+    middle = response().at(1.5)[1]
+    with pytest.warns(jp.ConvergenceWarning, match="set bounds"):
+        branch = jp.continue_orbit(middle, "omega", 2)
+    assert (branch.status, kinds(branch)[0]) == (jp.Status.RUNAWAY, "fold")
+    assert 0.3 < branch.values[-1] < 1.5 / 4
+
+
 def test_bad_requests_are_refused():
     with pytest.warns(jp.ConvergenceWarning):
         failed = jp.find_orbit(third(0), [0, 1.6], 3)

@@ -18,6 +18,10 @@ def oscillator(t, x, p):
     return x[1], jnp.cos(t) - x[0]
 
 
+def planar(hamiltonian):
+    return jp.PerturbedHamiltonian(hamiltonian, oscillator, 2 * np.pi, {"eps": 0})
+
+
 REFUSED = {
     "Expected a state of shape (2,), got shape (3,)": lambda: jp.strobe(third(), [1, 2, 3]),
     "The state is the last axis": lambda: jp.strobe(CHAIN, np.zeros((4, 7))),
@@ -25,6 +29,13 @@ REFUSED = {
         jp.System(oscillator, 2 * np.pi), [1, 2, 3]
     ),
     "Unknown parameter 'epsilon'. The system has: eps, omega": lambda: third().replace(epsilon=1),
+    "takes index 2 of an array of size 2": lambda: jp.find_orbit(
+        jp.System(lambda t, x, p: [x[2], -x[1]], 1), X
+    ),
+    "Indices start at 0. The state is x = (u, v)": lambda: jp.resonance(
+        planar(lambda x, p: x[2] ** 2 + x[1] ** 2), 1
+    ),
+    "Write powers with **": lambda: jp.resonance(planar(lambda x, p: x[0] ^ 2), 1),
     "Unknown parameter 'k'": lambda: jp.strobe(jp.System(lambda t, x, p: p["k"] * x, 1, {}), 1),
     "does not have the declared period 6": lambda: jp.strobe(jp.System(oscillator, 6), X),
     "declared period 6.2832": lambda: jp.strobe(jp.System(oscillator, 6.2832), X),

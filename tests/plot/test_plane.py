@@ -54,7 +54,7 @@ def test_portrait_of_orbits_iterates_and_marks_them_at_its_own_time(drawn, legen
         expected = dop853(field, orbit.x, orbit.t0, times[-1], t_eval=times).y.T
         close(drawn(ax, orbit.kind), expected, 1e-9)
         assert ax.viewLim.count_contains(expected) == 3
-    assert sum(len(cloud.get_xdata()) for cloud in clouds(ax)) == 64 * 51
+    assert sum(len(cloud.get_xdata()) for cloud in clouds(ax)) == 64 * 50  # Without the seeds.
     start, image = clouds(ax)[3].get_xydata()[51 * 4 :][:2]
     close(image, dop853(field, start, 2.0, 2.0 + T3).y[:, -1], 1e-10)
 
