@@ -16,6 +16,7 @@ from ._core.checks import prepare
 from ._core.inputs import as_integer, as_scalar
 from ._core.status import first_failure, nan_where, report
 from ._core.system import System
+from ._integrate.problem import Derived
 from ._integrate.settings import MAX_STEPS, TOL, Settings, Solver
 from ._integrate.solve import solve
 from ._maps.crossing import Surface
@@ -26,19 +27,10 @@ from ._maps.section import Section, as_surface
 __all__ = ["poincare", "strobe"]
 
 
-class _Variational(eqx.Module):
+class _Variational(Derived):
     """x' = f and Φ' = Df Φ. With time as a variable, s' = 1, Φ has a column for ∂x/∂s₀ too."""
 
-    system: System
     shape: tuple[int, ...] = eqx.field(static=True)  # Of Φ.
-
-    @property
-    def period(self) -> Any:
-        return self.system.period
-
-    @property
-    def jumps(self) -> Any:
-        return self.system.jumps
 
     def field(self, t: Array, y: Array) -> Array:
         d, columns = self.shape

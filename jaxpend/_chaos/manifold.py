@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._core.inputs import as_count, as_positive
-from .._core.parallel import pad
+from .._core.parallel import in_batches
 from .._core.status import warn
 from .._integrate.solve import solve
 from .._maps.points import for_each_point
@@ -37,9 +37,10 @@ class _Side:
         self._levels = [np.linspace(start, self._image(start[None])[0], _FEWEST + 1)]
 
     def _image(self, points: np.ndarray) -> np.ndarray:
-        parts = (pad(points[i : i + _BATCH], _BATCH) for i in range(0, len(points), _BATCH))
-        images = [for_each_point(_laps, p, self._cycle, self._laps, name="manifold") for p in parts]
-        return np.concatenate(images)[: len(points)]
+        def image(batch: np.ndarray) -> Any:
+            return for_each_point(_laps, batch, self._cycle, self._laps, name="manifold")
+
+        return in_batches(image, points, _BATCH)
 
     @property
     def points(self) -> np.ndarray:

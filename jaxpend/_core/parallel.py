@@ -51,6 +51,12 @@ def pad(rows: Any, size: int) -> Any:
     return rows.__array_namespace__().concat([rows, rows[-1:].repeat(size - len(rows), 0)])
 
 
+def in_batches(function: Callable[[Any], Any], rows: np.ndarray, size: int) -> np.ndarray:
+    """`function(rows)`, by calls on exactly `size` rows, which share one compiled program."""
+    parts = [function(pad(rows[i : i + size], size)) for i in range(0, len(rows), size)]
+    return np.concatenate(parts)[: len(rows)]
+
+
 def in_parallel(work: Callable[[Any], Any], items: Iterable) -> Iterator:
     """`map(work, items)`, on all cores if JAX runs on a single CPU device.
 

@@ -19,15 +19,10 @@ from .._core.derivatives import restrict
 from .._core.system import Forced
 
 
-class Extended(eqx.Module):
-    """A system with `count` further coordinates: the integrals of `integrand(system, t, x)`.
-
-    They start from zero, and are left out of the initial state, so that they need no tangents.
-    """
+class Derived(eqx.Module):
+    """Other equations under the forcing of `system`."""
 
     system: Any
-    integrand: Callable
-    count: int = eqx.field(static=True, default=1)
 
     @property
     def period(self) -> Any:
@@ -36,6 +31,16 @@ class Extended(eqx.Module):
     @property
     def jumps(self) -> Any:
         return self.system.jumps
+
+
+class Extended(Derived):
+    """A system with `count` further coordinates: the integrals of `integrand(system, t, x)`.
+
+    They start from zero, and are left out of the initial state, so that they need no tangents.
+    """
+
+    integrand: Callable
+    count: int = eqx.field(static=True, default=1)
 
     def field(self, t: Any, y: Array) -> Array:
         x = y[: -self.count]

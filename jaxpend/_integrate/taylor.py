@@ -45,7 +45,7 @@ class Taylor(diffrax.AbstractAdaptiveSolver):
     Args:
         order: The degree of the polynomial.
         unroll: Whether to write out the recurrences for all orders, which runs faster and
-            compiles more slowly. By default jaxpend does so for batches.
+            compiles more slowly. By default jaxpend does so for large batches.
     """
 
     term_structure: ClassVar = diffrax.AbstractTerm

@@ -4,6 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._core.parallel import in_batches
+
 _ROUNDS = 6
 _RESOLUTION = 1e-7  # In periods. Linear interpolation then has an error near rounding.
 
@@ -22,8 +24,8 @@ def periodic_zeros(
     """
 
     def sample(t: np.ndarray) -> np.ndarray:
-        batches = np.resize(t, (-(-len(t) // grid), grid))
-        return np.vstack([t, np.hstack([function(batch) for batch in batches])[:, : len(t)]])
+        both = in_batches(lambda batch: np.column_stack(function(batch)), t, grid)
+        return np.vstack([t, both.T])
 
     samples = sample((np.arange(grid) + 0.3) * period / grid)
     top = np.argmax(np.abs(samples[1]))

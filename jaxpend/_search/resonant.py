@@ -10,6 +10,7 @@ from .._continuation.follow import MAX_POINTS, follow
 from .._continuation.path import Path, Rejected
 from .._core.compile import is_eager
 from .._core.inputs import as_count
+from .._core.parallel import in_batches
 from .._core.status import Status, warn
 from .._core.system import PerturbedHamiltonian, with_params
 from .._integrate.settings import MAX_STEPS, TOL, Settings, Solver
@@ -50,8 +51,9 @@ def _from_bifurcation_function(
     if chosen is None:
         return None
     t0, _, _ = periodic_zeros(lambda t0: at(chosen, t0)[:2], period, noise, bifurcation.GRID)
-    batches = np.resize(t0, (len(t0) // len(probes) + 1, len(probes)))
-    starts = np.vstack([at(chosen, batch)[2] for batch in batches])[: len(t0)]
+    if not len(t0):
+        return []
+    starts = in_batches(lambda t0: at(chosen, t0)[2], t0, bifurcation.GRID)
     return [(t, start, chosen) for t, start in zip(t0, starts, strict=True)]
 
 
