@@ -53,6 +53,18 @@ def test_two_derivatives_agree_with_differences(function, solver):
     np.testing.assert_allclose((after - before)[:2] / (2 * h), here[1:], rtol=1e-6, equal_nan=False)
 
 
+def test_second_derivatives_pass_through_a_users_scan():
+    growth = jp.System(lambda t, x, p: p["rate"] * x, 1, {"rate": 0})
+
+    def total(rate):
+        def step(x, _):
+            return jp.strobe(growth.replace(rate=rate), x), None
+
+        return jax.lax.scan(step, jnp.array([[1.0], [2.0]]), length=2)[0].sum()
+
+    close(quick_jit(jax.hessian(total))(0.3), 12 * np.exp(0.6), 1e-11)
+
+
 def period(v0):
     return 4 * ellipk(v0**2 / 4)
 

@@ -15,9 +15,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
+from jax.interpreters import ad, batching, mlir
 
 from .._core.compile import jit
+from .._core.derivatives import restrict
 from .._core.parallel import pad
 from .kernel import as_kernel
 from .method import Method, choose_method
@@ -76,7 +77,7 @@ _integrate.multiple_results = True
 
 
 def integrate(task: Task, problem: Problem, start: Start, settings: Settings, goal: Any) -> list:
-    """`task(stepper, goal)`, with a stepper for this problem. It has no derivative."""
+    """`task(stepper, goal)`, with a stepper for this problem. The task adds derivatives."""
     operands, structure = jax.tree.flatten((start, settings, goal))
     results = tuple(task.shapes(jax.eval_shape(problem.initial, start), goal))
     job = _Job(task, problem, structure, results, (False,) * len(operands))
@@ -106,6 +107,23 @@ def _batch(operands: Sequence[Array], axes: Sequence[int | None], *, job: _Job) 
     folded = dataclasses.replace(job, mapped=mapped, size=math.prod(batch))
     results = _integrate.bind(*map(fold, operands, axes, job.mapped), job=folded)
     return [a.reshape(batch + a.shape[1:]) for a in results], [0] * len(results)
+
+
+def _jvp(operands: Sequence[Array], tangents: Sequence, *, job: _Job) -> tuple:
+    """Under `grad`, a `scan` drops custom rules, so a second derivative arrives here.
+
+    The task then supplies its rule again. A task without one must get no tangents.
+    """
+
+    def run(operands: list) -> list[Array]:
+        task: Any = job.task
+        return task.with_derivatives(job.problem, *job.structure.unflatten(operands))
+
+    axes = [0 if mapped else None for mapped in job.mapped]
+    moves = [not isinstance(dot, ad.Zero) for dot in tangents]
+    whole = run if job.size is None else jax.vmap(run, (axes,))
+    function, values = restrict(whole, list(operands), moves)
+    return jax.jvp(function, (values,), ([dot for dot, m in zip(tangents, moves) if m],))
 
 
 def _lower(*operands: Array, job: _Job, on_cpu: bool) -> list[Array]:
@@ -155,6 +173,7 @@ def _in_blocks(job: _Job, method: Method, largest: int, *operands: Array) -> lis
 
 
 _integrate.def_impl(jit(lambda *args, job: _integrate.bind(*args, job=job), static_argnames="job"))
+ad.primitive_jvps[_integrate] = _jvp
 batching.primitive_batchers[_integrate] = _batch
 mlir.register_lowering(_integrate, mlir.lower_fun(functools.partial(_lower, on_cpu=False)))
 mlir.register_lowering(_integrate, mlir.lower_fun(functools.partial(_lower, on_cpu=True)), "cpu")

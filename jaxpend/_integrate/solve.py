@@ -36,6 +36,11 @@ class _Visit:
 
         return lax.scan(visit, stepper.first(), goal)[1]
 
+    def with_derivatives(
+        self, problem: Problem, start: Start, settings: Settings, goal: tuple
+    ) -> list:
+        return _solve(problem, start, goal[0], goal[1], settings)
+
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _solve(problem: Problem, start: Start, piece: Array, s: Array, settings: Settings) -> list:
