@@ -1,5 +1,6 @@
 """The systems that tests share, because each new one costs compilations."""
 
+import contextlib
 import functools
 
 import jax
@@ -74,3 +75,18 @@ def variational_dop853(system, x, t0, t1):
 def quick_jit(function):
     """For a large program that runs once. Unoptimised, it compiles in half the time."""
     return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
+
+
+@contextlib.contextmanager
+def compilations():
+    """The programs that are built within the block."""
+    compiled = []
+
+    def listen(event, duration, **details):
+        compiled.extend([details] * event.endswith("jaxpr_to_mlir_module_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield compiled
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .compile import is_concrete
+from .limits import MAX_COUNT, require_at_most
 
 
 def as_real(value: Any, name: str) -> Any:
@@ -26,6 +27,8 @@ def as_real(value: Any, name: str) -> Any:
         array = library.asarray(value)
     except ValueError as error:
         raise ValueError(f"{name} must be a regular array of numbers, got {value!r}.") from error
+    if array.dtype == object and all(type(a) in (int, float) for a in array.flat):
+        array = array.astype(float)  # An integer such as 10**30.
     if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.integer, jnp.floating)):
         raise TypeError(f"{name} must hold real numbers, got {value!r}.")
     return library.asarray(array, dtype=np.float64)
@@ -54,20 +57,24 @@ def as_positive(value: Any, name: str) -> Any:
     return array
 
 
-def as_integer(value: Any, name: str, minimum: int | None = None) -> Any:
+def as_integer(value: Any, name: str, minimum: int | None = None, maximum: int = MAX_COUNT) -> Any:
     """`value` as an int64 scalar, which may be traced."""
+    if isinstance(value, int):  # NumPy cannot even hold a larger one.
+        require_at_most(value, maximum, name)
     number = as_scalar(value, name)
-    if is_concrete(number) and (number % 1 or (minimum is not None and number < minimum)):
-        bound = "" if minimum is None else f" of at least {minimum}"
-        raise ValueError(f"{name} must be an integer{bound}, got {value!r}.")
+    if is_concrete(number):
+        if number % 1 or (minimum is not None and number < minimum):
+            bound = "" if minimum is None else f" of at least {minimum}"
+            raise ValueError(f"{name} must be an integer{bound}, got {value!r}.")
+        require_at_most(int(number), maximum, name)
     return number.astype(np.int64)
 
 
-def as_count(value: Any, name: str, minimum: int = 0) -> int:
+def as_count(value: Any, name: str, minimum: int = 0, maximum: int = MAX_COUNT) -> int:
     """`value` as a Python integer, because it sets the shape of an array."""
     if not is_concrete(value):
         raise TypeError(f"{name} sets the shape of the result, so jit must treat it as static.")
-    return int(as_integer(value, name, minimum))
+    return int(as_integer(value, name, minimum, maximum))
 
 
 def as_resonance(m: Any, n: Any) -> tuple[Any, Any]:

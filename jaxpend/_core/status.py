@@ -45,6 +45,8 @@ class Status(enum.IntEnum):
     NO_SEPARATRIX = 18
     UNRESOLVED = 19
     RUNAWAY = 20
+    WRONG_PERIOD = 21
+    INTERRUPTED = 22
 
     @property
     def message(self) -> str:
@@ -77,6 +79,9 @@ _MESSAGES = {
     Status.MIN_STEP: "the step became too small to go on",
     Status.MAX_POINTS: "took max_points steps: raise max_points, or set bounds",
     Status.RUNAWAY: "turned away from the target, toward ever longer periods: set bounds to go on",
+    Status.WRONG_PERIOD: "at these parameters the field does not have the declared period or "
+    "angles: make the period a function of the parameters",
+    Status.INTERRUPTED: "the integration was interrupted",
     Status.REAL_PAIR: "the multipliers on the unit circle met on the real axis, where tori end",
 }
 

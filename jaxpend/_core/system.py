@@ -1,7 +1,5 @@
 """Periodically forced systems."""
 
-import dataclasses
-import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol, Self
 
@@ -11,9 +9,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from .compile import is_concrete
+from .equation import Equation
+from .equation import Params as Params
 from .inputs import as_count, as_finite, as_positive, as_real, require_known
-
-Params = dict[str, Any]
 
 
 class Forced(Protocol):
@@ -25,6 +24,9 @@ class Forced(Protocol):
     @property
     def jumps(self) -> Any: ...
 
+    @property
+    def is_periodic(self) -> Any: ...
+
     def field(self, t: Any, x: Any) -> Array: ...
 
 
@@ -34,18 +36,12 @@ def _require_function(function: Any, signature: str) -> Callable:
     return function
 
 
-def _as_vector(value: Any) -> Array:
-    array = jnp.atleast_1d(jnp.asarray(value))
-    if jnp.iscomplexobj(array):
-        raise TypeError("it returned complex numbers; split them into real and imaginary parts")
-    return array.astype(float)
-
-
 class System:
     """The equation x' = `field(t, x, p)`, periodic in t, in any dimension.
 
     A system is an immutable pytree whose leaves are its numbers, so that `jit`, `vmap` and `grad`
-    see its parameters. Systems built from the same functions share their compiled programs.
+    see its parameters. Its functions are read at the first call, with the constants that they
+    see then. Systems that compute the same share their compiled programs.
 
     Args:
         field: Written with `jax.numpy`. It may return an array, a list or a tuple.
@@ -54,10 +50,12 @@ class System:
         angles: The indices of the coordinates that are taken modulo 2π.
         jumps: The times within one period at which the forcing jumps, such as `[0, T / 2]` for a
             square wave, or a function of `p` that returns them.
+        scale: The typical size of each coordinate, or a function of `p` that returns them. By
+            default they are inferred, so that the units do not matter.
     """
 
-    # "period" and "jumps" are each in one of these two. For "captured" see `closures.py`.
-    _functions: dict[str, Callable]
+    # "period", "jumps" and "scale" are each in one of these two.
+    _equation: Equation
     _numbers: dict[str, Any]
     angles: tuple[int, ...]
 
@@ -68,20 +66,25 @@ class System:
         params: Mapping[str, Any] | None = None,
         angles: Sequence[int] = (),
         jumps: ArrayLike | Sequence[float] | Callable[[Params], Any] = (),
+        scale: Any = None,
     ) -> None:
+        functions = {"field": _require_function(field, "field(t, x, p)")}
+        self._build(functions, params, angles, period=period, jumps=jumps, scale=scale)
+
+    def _build(self, functions: dict, params: Any, angles: Sequence[int], **others: Any) -> None:
         params = {} if params is None else params
         if not isinstance(params, Mapping) or not all(isinstance(name, str) for name in params):
             raise TypeError(f"params must be a dict from names to numbers, got {params!r}.")
-        functions = {"field": _require_function(field, "field(t, x, p)")}
         numbers = {"params": _as_params(params), "captured": ()}
-        for name, value in (("period", period), ("jumps", jumps)):
+        for name, value in others.items():
             if callable(value):
                 functions[name] = value
-            else:
-                numbers[name] = as_real(value, name)
+            elif value is not None or name != "scale":
+                numbers[name] = as_real(value, name).copy()
         indices = tuple(as_count(i, "An index in angles") for i in np.ravel(angles))
-        vars(self).update(_functions=functions, _numbers=numbers, angles=indices)
-        self._check_times()
+        equation = Equation.of(functions, numbers["params"])
+        vars(self).update(_equation=equation, _numbers=numbers, angles=indices)
+        self._check_numbers()
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node_class(cls)
@@ -101,9 +104,20 @@ class System:
         """The times at which the forcing jumps."""
         return self._number("jumps").reshape(-1)
 
+    @property
+    def scale(self) -> Any:
+        """The typical sizes that were given, or `None` if they are inferred."""
+        is_given = "scale" in self._numbers or "scale" in self._equation.functions
+        return self._number("scale") if is_given else None
+
+    @property
+    def is_periodic(self) -> Any:
+        """False if a check under `jit` or `vmap`, which cannot raise, found the period wrong."""
+        return self._numbers.get("is_periodic", True)
+
     def field(self, t: ArrayLike, x: Any) -> Array:
         """The derivative x' at time `t`."""
-        return _as_vector(self._call(self._functions["field"], t, jnp.asarray(x, float)))
+        return self._call("field", _as_float(t), _as_float(x))
 
     def replace(self, **params: Any) -> Self:
         """The same system with other values of some parameters."""
@@ -116,40 +130,43 @@ class System:
                     "For many values use jaxpend.sweep or jax.vmap."
                 )
         system = with_params(self, new)
-        system._check_times()
+        system._check_numbers()
         return system
 
-    def _call(self, function: Callable, *args: Any) -> Any:
-        return function(*args, self.params, *self._numbers["captured"])
+    def _call(self, name: str, *args: Any) -> Any:
+        return self._equation.call(name, self.params, self._numbers["captured"], *args)
 
     def _number(self, name: str) -> Any:
-        if name in self._numbers:
-            return self._numbers[name]
-        with np.errstate(all="ignore"):
-            return as_real(self._call(self._functions[name]), name)
+        return self._numbers[name] if name in self._numbers else self._call(name)
 
-    def _check_times(self) -> None:
+    def _check_numbers(self) -> None:
         try:
             as_positive(self.period, "The period")
             as_finite(self.jumps, "jumps")
+            scale = self.scale
         except KeyError as error:
             require_known(error.args, self.params)
             raise
+        if scale is not None and is_concrete(scale) and not np.all(as_finite(scale, "scale") > 0):
+            raise ValueError(f"scale must be positive, got {scale}.")
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("A system is immutable: use system.replace(name=value).")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_checked"}
 
     def __repr__(self) -> str:
         params = ", ".join(f"{name}={value}" for name, value in self.params.items())
         return f"{type(self).__name__}({params})"
 
     def tree_flatten(self) -> tuple[tuple, tuple]:
-        return (self._numbers,), (tuple(self._functions.items()), self.angles)
+        return (self._numbers,), (self._equation, self.angles)
 
     @classmethod
     def tree_unflatten(cls, static: tuple, children: Sequence) -> Self:
         system = object.__new__(cls)
-        vars(system).update(_functions=dict(static[0]), _numbers=children[0], angles=static[1])
+        vars(system).update(_equation=static[0], _numbers=children[0], angles=static[1])
         return system
 
 
@@ -161,30 +178,25 @@ def _as_params(params: Mapping[str, Any]) -> Params:
     return {k: as_finite(value, f"Parameter {k!r}").copy()[()] for k, value in params.items()}
 
 
+def _as_float(value: Any) -> Array:
+    return jnp.asarray(value, float)
+
+
+def with_numbers(system: Any, equation: Equation | None = None, **changes: Any) -> Any:
+    """`system` with some of its numbers replaced, or dropped where they are `None`."""
+    numbers = {k: v for k, v in (system._numbers | changes).items() if v is not None}
+    return system.tree_unflatten((equation or system._equation, system.angles), [numbers])
+
+
 def with_params(system: Any, params: Mapping[str, Any]) -> Any:
     """`system.replace` without the checks."""
-    (numbers,), static = system.tree_flatten()
-    return system.tree_unflatten(static, [{**numbers, "params": {**system.params, **params}}])
+    return with_numbers(system, params={**system.params, **params})
 
 
-@functools.partial(jax.jit, static_argnums=0)  # Tracing a gradient is slow, so do it once.
-def _symplectic_gradient(hamiltonian: Callable, x: Array, *p: Any) -> Array:
-    gradient = jax.grad(hamiltonian)(x, *p)
-    return jnp.stack([gradient[1], -gradient[0]])
-
-
-@dataclasses.dataclass(frozen=True)
-class PerturbedField:
-    """f + eps · g. As a dataclass it equals any other built from the same two functions."""
-
-    hamiltonian: Callable
-    perturbation: Callable
-
-    def __call__(self, t: Array, x: Array, p: Params, *captured: Any) -> Array:
-        g = _as_vector(self.perturbation(t, x, p, *captured))
-        if g.shape != (2,):
-            raise ValueError(f"the perturbation must return shape (2,), got {g.shape}")
-        return _symplectic_gradient(self.hamiltonian, x, p, *captured) + p["eps"] * g
+def as_read(system: Any, d: int) -> Any:
+    """`system` with its functions read, and any traced values that they close over as leaves."""
+    equation, captured = system._equation.read(d, system.params)
+    return system if captured is None else with_numbers(system, equation, captured=captured)
 
 
 class PerturbedHamiltonian(System):
@@ -193,7 +205,7 @@ class PerturbedHamiltonian(System):
     Args:
         hamiltonian: H = `hamiltonian(x, p)`. It need not be separable.
         perturbation: g = `perturbation(t, x, p)`, periodic in t. It may hold damping.
-        period: As for `System`, like `params`, `angles` and `jumps`.
+        period: As for `System`, like `params`, `angles`, `jumps` and `scale`.
         params: It must contain `"eps"`.
     """
 
@@ -205,38 +217,50 @@ class PerturbedHamiltonian(System):
         params: Mapping[str, Any],
         angles: Sequence[int] = (),
         jumps: ArrayLike | Sequence[float] | Callable[[Params], Any] = (),
+        scale: Any = None,
     ) -> None:
-        field = PerturbedField(
-            _require_function(hamiltonian, "hamiltonian(x, p)"),
-            _require_function(perturbation, "perturbation(t, x, p)"),
-        )
-        super().__init__(field, period, params, angles, jumps)
+        functions = {
+            "hamiltonian": _require_function(hamiltonian, "hamiltonian(x, p)"),
+            "perturbation": _require_function(perturbation, "perturbation(t, x, p)"),
+        }
+        self._build(functions, params, angles, period=period, jumps=jumps, scale=scale)
         if "eps" not in params:
             raise ValueError(
                 f'params must contain "eps", the size of the perturbation, got {list(params)}.'
             )
 
-    @property
-    def _parts(self) -> Any:
-        return self._functions["field"]
+    def field(self, t: ArrayLike, x: Any) -> Array:
+        """The derivative x' at time `t`."""
+        g = self.perturbation(t, x)
+        if g.shape != (2,):
+            raise ValueError(f"the perturbation must return shape (2,), got {g.shape}")
+        return self.unperturbed(x) + self.params["eps"] * g
 
     def hamiltonian(self, x: Any) -> Array:
         """The energy H at `x`."""
-        return self._call(self._parts.hamiltonian, jnp.asarray(x, float))
+        return self._call("hamiltonian", _as_float(x))
 
     def perturbation(self, t: ArrayLike, x: Any) -> Array:
         """The perturbation g at `(t, x)`."""
-        return _as_vector(self._call(self._parts.perturbation, t, jnp.asarray(x, float)))
+        return self._call("perturbation", _as_float(t), _as_float(x))
 
     def unperturbed(self, x: Any) -> Array:
         """The Hamiltonian field f at `x`."""
-        gradient = functools.partial(_symplectic_gradient, self._parts.hamiltonian)
-        return self._call(gradient, jnp.asarray(x, float))
+        gradient = _symplectic_gradient if self._equation.dimensions else _symplectic
+        return gradient(self, _as_float(x))
 
     def power(self, t: ArrayLike, x: Any) -> Array:
         """f ∧ g, which is dH/dt divided by eps."""
         f, g = self.unperturbed(x), self.perturbation(t, x)
         return f[0] * g[1] - f[1] * g[0]
+
+
+def _symplectic(system: PerturbedHamiltonian, x: Array) -> Array:
+    gradient = jax.grad(system.hamiltonian)(x)
+    return jnp.stack([gradient[1], -gradient[0]])
+
+
+_symplectic_gradient = jax.jit(_symplectic)  # Tracing a gradient is slow, so do it once.
 
 
 def is_angle(system: System, d: int) -> np.ndarray:

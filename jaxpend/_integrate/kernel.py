@@ -14,13 +14,14 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, subjaxprs
 
+from .._core.traced import CALLS
 from . import rules
 
 _OTHERS = """abs and ceil clamp cond convert_element_type dynamic_slice dynamic_update_slice empty
 empty2 eq floor ge gt iota is_finite le lt max min ne nextafter nonbatchable not or reduce
 reduce_and reduce_max reduce_min reduce_or rem round scan select_if_vmap select_n sign unvmap_all
 unvmap_any unvmap_max while"""
-_SIMPLE = {*rules.ELEMENTWISE, *rules.ARRAYWISE, *rules.CALLS, *_OTHERS.split()}
+_SIMPLE = {*rules.ELEMENTWISE, *rules.ARRAYWISE, *CALLS, *_OTHERS.split()}
 _SIMPLE -= {"dot_general", "cumsum", "cumprod"}
 _MAX_REDUCTION = 4000  # XLA hands larger reductions to a library.
 

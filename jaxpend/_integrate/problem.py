@@ -32,6 +32,10 @@ class Derived(eqx.Module):
     def jumps(self) -> Any:
         return self.system.jumps
 
+    @property
+    def is_periodic(self) -> Any:
+        return self.system.is_periodic
+
 
 class Extended(Derived):
     """A system with `count` further coordinates: the integrals of `integrand(system, t, x)`.

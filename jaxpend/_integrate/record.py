@@ -12,6 +12,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jaxtyping import PyTree
 
+from .._core.traced import CALLS, equations
 from . import rules
 from .tape import NoSeries, Tape, Term, Value, degree
 
@@ -56,6 +57,9 @@ def record(field: Callable, y: PyTree, args: PyTree) -> Recording:
 def _record(field: Callable, structure: Any, types: tuple) -> Recording:
     y, args = jax.tree.unflatten(structure, types)
     closed = jax.make_jaxpr(field)(jax.ShapeDtypeStruct((), float), y, args)
+    avals = [v.aval for eqn in equations(closed.jaxpr) for v in (*eqn.invars, *eqn.outvars)]
+    if any(jax.dtypes.issubdtype(getattr(a, "dtype", bool), jax.dtypes.prng_key) for a in avals):
+        raise NoSeries("the field uses a random key, which has no series rule")
     tape = Tape()
     time = tape.input(degree=1, forced=True)
     state = [_inputs(tape, leaf.shape, math.inf) for leaf in jax.tree.leaves(y)]
@@ -93,7 +97,7 @@ def _inline(tape: Tape, inner: Any, inputs: Sequence) -> list[np.ndarray]:
 
 def _apply(tape: Tape, eqn: JaxprEqn, inputs: list[np.ndarray]) -> Sequence:
     name, params = eqn.primitive.name, eqn.params
-    if name in rules.CALLS:
+    if name in CALLS:
         return _inline(tape, params.get("jaxpr") or params["call_jaxpr"], inputs)
     if name == "cond" and params.get("branches_platforms"):  # Its branches are equivalent.
         return _inline(tape, params["branches"][-1], inputs[1:])

@@ -159,6 +159,3 @@ ARRAYWISE: dict[str, Callable[..., Any]] = {
 
 # Primitives that are linear in their floating-point operands, given their integer ones.
 INDEXING = {"gather", "dynamic_slice", "dynamic_update_slice", "scatter", "scatter-add"}
-
-# Primitives that only wrap a jaxpr.
-CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"}

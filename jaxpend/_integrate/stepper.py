@@ -53,7 +53,8 @@ class Stepper:
         if isinstance(self.method.solver, Taylor) and self.method.solver.unroll:
             y = tuple(y)  # Under `vmap`, one contiguous array for each coordinate.
         zero = jnp.zeros((), int)
-        code = first_failure((~is_valid, Status.NOT_FINITE))
+        is_wrong = jnp.logical_not(self.start.system.is_periodic)
+        code = first_failure((~is_valid, Status.NOT_FINITE), (is_wrong, Status.WRONG_PERIOD))
         return Node(zero, jnp.zeros(()), y, jnp.array(FIRST_STEP), zero, code)
 
     def advance(self, node: Node, piece: Array, s: Array) -> tuple[Array, Node]:

@@ -1,19 +1,17 @@
 """Poincaré sections."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from .._core.compile import is_concrete
 from .._core.system import System
+from .._core.traced import trace
 from .crossing import Surface
 
 
@@ -70,14 +68,7 @@ def as_surface(section: Any, system: System, d: int) -> tuple[Surface, Any]:
         return surface, np.zeros(())
     if not isinstance(section, Section):
         raise TypeError(f"section must be a jaxpend.Section(h), got {section!r}.")
-    closed = jax.make_jaxpr(section.h)(np.zeros(d))
-    if (shapes := [aval.shape for aval in closed.out_avals]) != [()]:
+    h, captured = trace(section.h, np.zeros(d))
+    if (shapes := [var.aval.shape for var in h.jaxpr.outvars]) != [()]:  # type: ignore[attr-defined]
         raise ValueError(f"The section's h must return one number, got shapes {shapes}.")
-    h = Partial(section.h)
-    if not is_concrete(closed.consts):  # Derivatives see only the leaves of a pytree.
-        h = Partial(functools.partial(_evaluate, closed.jaxpr), closed.consts)
-    return _Level(h), np.asarray(section.direction or 0, float)
-
-
-def _evaluate(jaxpr: Any, consts: list, x: Array) -> Array:
-    return jax.core.eval_jaxpr(jaxpr, consts, x)[0]
+    return _Level(Partial(h, captured)), np.asarray(section.direction or 0, float)

@@ -30,6 +30,10 @@ class Unperturbed(eqx.Module):
     def jumps(self) -> np.ndarray:
         return np.zeros(0)
 
+    @property
+    def is_periodic(self) -> Any:
+        return self.system.is_periodic
+
     def field(self, t: Any, x: Array) -> Array:
         return self.sign * self.system.unperturbed(x)
 

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Var
 
+from .._core.fingerprint import fingerprint
 from .._core.system import System, with_params
-from .fingerprint import fingerprint
 
 FAILED = "failed"
 
@@ -90,4 +90,4 @@ def survey(
         ) from error
     for point in points:
         _check_at(function, system, point)
-    return outputs, fingerprint(closed)
+    return outputs, fingerprint(closed).digest

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import CHAIN, OMEGA3, close, third, third_orbits
+from cases import CHAIN, OMEGA3, close, compilations, third, third_orbits
 
 import jaxpend as jp
 
@@ -96,18 +96,10 @@ def test_input_as_people_type_it_gives_the_same_result_without_recompiling():
 def test_new_numbers_never_recompile():
     third_orbits()
     jp.find_orbit(third(), [0, 1.5], 3)
-    compiled = []
-
-    def listen(event, duration, **details):
-        compiled.extend([details] * event.endswith("jaxpr_to_mlir_module_duration"))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
+    with compilations() as compiled:
         rebuilt = jp.systems.pendulum(eps=0.05, omega=OMEGA3 * 1.7, damping=1e-5)
         saddle = jp.resonant_orbits(rebuilt, 5, tol=1e-12)[0]
         again = jp.find_orbit(rebuilt, saddle.x, 5, saddle.t0, tol=1e-12)
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
     assert not compiled
     close(again.x, saddle.x, 1e-8)
 

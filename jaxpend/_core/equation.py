@@ -1,0 +1,149 @@
+"""The functions of a system, which are read once, when the size of the state is first known."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .compile import is_concrete
+from .fingerprint import Fingerprint, fingerprint
+from .inputs import as_real
+from .traced import Traced, trace
+
+Params = dict[str, Any]
+
+# How many of (t, x) each function takes before the parameters, counted from the end.
+_ARITY = {"field": 2, "perturbation": 2, "hamiltonian": 1, "period": 0, "jumps": 0, "scale": 0}
+
+
+class _Shapes(NamedTuple):
+    d: int
+    params: tuple[tuple[str, tuple[int, ...]], ...]
+
+
+def _shapes_of(params: Params) -> tuple:
+    return tuple(sorted((name, jnp.shape(value)) for name, value in params.items()))
+
+
+def _as_result(name: str, value: Any) -> Any:
+    if not _ARITY[name]:
+        return as_real(value, name)
+    array = jnp.asarray(value)
+    if jnp.iscomplexobj(array):
+        raise TypeError("it returned complex numbers; split them into real and imaginary parts")
+    return (array if name == "hamiltonian" else jnp.atleast_1d(array)).astype(float)
+
+
+@functools.lru_cache(maxsize=1024)
+def _notebook(key: int) -> set[_Shapes]:
+    return set()
+
+
+def _in_use(functions: Mapping[str, Callable]) -> set[_Shapes]:
+    """The shapes with which the first of these functions has been read."""
+    first = next(iter(functions.values()))
+    try:
+        return _notebook(hash(first))
+    except TypeError:
+        return _notebook(id(first))
+
+
+class Equation:
+    """The static part of a system. Two are equal if they compute the same.
+
+    Once read, an equation keeps the constants that its functions saw, whatever becomes of them.
+    """
+
+    def __init__(self, functions: Mapping[str, Callable], shapes: Iterable[_Shapes] = ()) -> None:
+        self.functions = dict(functions)
+        self._forms: dict[_Shapes, dict[str, Traced]] = {}
+        for d, params in shapes:
+            with contextlib.suppress(Exception):  # The first real call says what is wrong.
+                self.read(d, {name: np.zeros(shape) for name, shape in params})
+
+    @classmethod
+    def of(cls, functions: Mapping[str, Callable], params: Params) -> "Equation":
+        """Functions that were used before are read at once.
+
+        Otherwise a `jit` of the user's would take the new equation for the old one.
+        """
+        known = [shapes for shapes in _in_use(functions) if shapes.params == _shapes_of(params)]
+        return cls(functions, known)
+
+    @property
+    def dimensions(self) -> list[int]:
+        """The sizes of the states with which it has been used."""
+        return sorted({shapes.d for shapes in self._forms})
+
+    @property
+    def fingerprint(self) -> Fingerprint:
+        forms = [self._forms[shapes] for shapes in sorted(self._forms)]
+        return fingerprint([traced.fingerprint for form in forms for traced in form.values()])
+
+    def read(self, d: int, params: Params) -> tuple["Equation", tuple | None]:
+        """Itself, once it knows this size of state.
+
+        If the functions close over traced values, it is another equation, and those values.
+        """
+        shapes = _Shapes(d, _shapes_of(params))
+        if shapes in self._forms:
+            return self, None
+        form, captured = self._trace(shapes)
+        equation = Equation(self.functions) if captured else self
+        equation._forms[shapes] = form
+        _in_use(self.functions).add(shapes)
+        return equation, tuple(captured) or None
+
+    def _trace(self, shapes: _Shapes) -> tuple[dict[str, Traced], list]:
+        t, x = np.zeros(()), np.zeros(shapes.d)
+        params = {name: np.zeros(shape) for name, shape in shapes.params}
+        form, captured = {}, []
+        for name in self.functions:
+            args = (t, x, params)[2 - _ARITY[name] :]
+            form[name], values = trace(functools.partial(self._as_written, name), *args)
+            captured += values
+        return form, captured
+
+    def _as_written(self, name: str, *args: Any) -> Any:
+        with np.errstate(all="ignore"):
+            return _as_result(name, self.functions[name](*args))
+
+    def call(self, name: str, params: Params, captured: tuple, *args: Any) -> Any:
+        """The function `name`: as it was read, if that was with arguments of these shapes."""
+        given = _shapes_of(params), tuple(map(jnp.shape, args))
+        for shapes, form in self._forms.items():
+            if given == (shapes.params, ((), (shapes.d,))[2 - len(args) :]):
+                before = sum(form[other].captures for other in list(form)[: list(form).index(name)])
+                inputs = form[name], captured[before : before + form[name].captures], *args, params
+                if args or not is_concrete((params, captured)):
+                    return _call(*inputs)
+                with jax.core.eval_context():  # A known period stays known under `jit`.
+                    return np.asarray(_call(*inputs))
+        return self._as_written(name, *args, params)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Equation) or list(self.functions) != list(other.functions):
+            return False
+        shared = self._forms.keys() & other._forms.keys()
+        if any(self._forms[shapes] != other._forms[shapes] for shapes in shared):
+            return False
+        is_complete = len(self._forms) == len(shared) == len(other._forms) > 0
+        return is_complete or self.functions == other.functions
+
+    def __hash__(self) -> int:
+        return hash(tuple(self.functions))
+
+    def __repr__(self) -> str:
+        return f"Equation({self.fingerprint.digest}{''.join(map(repr, self.fingerprint.opaque))})"
+
+    def __reduce__(self) -> tuple:
+        return Equation, (self.functions, list(self._forms))
+
+
+@functools.partial(jax.jit, static_argnums=0)  # So that each is traced only once.
+def _call(function: Traced, *args: Any) -> Any:
+    return function(*args)

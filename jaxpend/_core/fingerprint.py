@@ -1,0 +1,82 @@
+"""What a traced function computes, as a value that can be compared and stored."""
+
+import dataclasses
+import hashlib
+import re
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Var
+
+_ADDRESS = re.compile(r"0x[0-9a-f]+")
+RULES = ("custom_jvp_call", "custom_vjp_call")
+
+
+@dataclasses.dataclass(frozen=True)
+class Fingerprint:
+    """The operations and the constants of some jaxprs, and none of their names.
+
+    Attributes:
+        digest: It is the same in every process with the same libraries.
+        opaque: What the digest cannot see into, such as the function of a callback. Within a
+            process, two programs are the same only if these are equal too.
+    """
+
+    digest: str
+    opaque: tuple = dataclasses.field(default=(), hash=False, repr=False)
+
+
+def fingerprint(*programs: Any) -> Fingerprint:
+    """Of jaxprs, closed or not, and of other fingerprints. Derivative rules are left out."""
+    known: dict[int, str] = {}  # A jaxpr that is called many times is read once.
+    opaque: list = []
+
+    def describe(value: Any) -> Any:
+        if hasattr(value, "eqns"):
+            if id(value) not in known:
+                known[id(value)] = _digest(repr(listing(value)).encode())
+            return known[id(value)]
+        if isinstance(value, Fingerprint):
+            opaque.extend(value.opaque)
+            return value.digest
+        if isinstance(value, tuple | list):
+            return [describe(item) for item in value]
+        if hasattr(value, "__array__") and not isinstance(value, type | jax.core.Tracer):
+            if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+                value = jax.random.key_data(value)
+            return value.shape, str(value.dtype), _digest(np.asarray(value).tobytes())
+        text = repr(value)
+        if callable(value) or _ADDRESS.search(text) or "..." in text:
+            opaque.append(value)
+        return type(value).__name__ if callable(value) else _ADDRESS.sub("", text)
+
+    def listing(program: Any) -> list:
+        jaxpr = getattr(program, "jaxpr", program)
+        inputs = [*jaxpr.constvars, *jaxpr.invars]
+        numbers = {v: i for i, v in enumerate(inputs)}
+
+        def operands(atoms: list) -> list:
+            return [
+                numbers.setdefault(v, len(numbers)) if isinstance(v, Var) else describe(v.val)
+                for v in atoms
+            ]
+
+        lines = [[v.aval.str_short() for v in inputs], describe(getattr(program, "consts", ()))]
+        for equation in jaxpr.eqns:
+            options = [(k, describe(v)) for k, v in _options(equation)]
+            atoms = operands([*equation.invars, *equation.outvars])
+            lines.append((equation.primitive.name, options, atoms))
+        return [*lines, operands(jaxpr.outvars)]
+
+    return Fingerprint(_digest(repr(describe(programs)).encode()), tuple(opaque))
+
+
+def _options(equation: Any) -> list[tuple[str, Any]]:
+    if equation.primitive.name in RULES:
+        return [("call_jaxpr", equation.params["call_jaxpr"])]
+    return sorted((k, v) for k, v in equation.params.items() if k != "name")
+
+
+def _digest(data: bytes) -> str:
+    return hashlib.blake2b(data, digest_size=16).hexdigest()

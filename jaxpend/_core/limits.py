@@ -1,0 +1,38 @@
+"""The sizes beyond which input is refused at once. `docs/accuracy.md` states them."""
+
+import contextlib
+import functools
+import os
+from decimal import Decimal
+from pathlib import Path
+
+MAX_COUNT = 10**15  # Of periods, or of anything else: float64 still counts these exactly.
+MAX_BOUND = 10**18  # For `max_steps` and the like, which are only compared: int64 holds it.
+
+
+def require_at_most(
+    number: float, limit: int, name: str, remedy: str = "Pass a smaller one"
+) -> None:
+    if abs(number) > limit:
+        size, most = (f"{Decimal(a):.6g}" for a in (number, limit))
+        raise ValueError(f"{name} is {size}, beyond the limit of {most}. {remedy}.")
+
+
+@functools.cache
+def memory() -> int:
+    """The bytes that this machine has, or its container if that has fewer."""
+    sizes = [2**44]
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with contextlib.suppress(ValueError, OSError):
+        sizes.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(sizes) if len(sizes) > 1 else 2**37
+
+
+def require_memory(floats: float, what: str, remedy: str) -> None:
+    """Refuse work that needs about this many numbers at once, if they do not fit."""
+    if 8 * floats > memory():
+        raise ValueError(
+            f"{what} would take about {8 * floats / 2**30:.3g} GiB, and this machine has "
+            f"{memory() / 2**30:.3g} GiB. {remedy}."
+        )

@@ -1,0 +1,102 @@
+"""The check that a field has its declared period, and its declared angles."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .compile import is_concrete, jit
+from .parallel import in_batches
+from .rounding import with_rounding
+from .system import PerturbedHamiltonian, System, with_numbers, with_params
+
+_PHASES = np.array([0.1372, 0.3819, 0.6414, 0.8731])  # Clear of the usual jumps.
+_BATCH = 16  # Parameter values in one call.
+
+
+def _probes(x: Any) -> np.ndarray:
+    """The user's state, where the field is defined, and two beside it, off any equilibrium.
+
+    The field must be periodic everywhere, so it does no harm if these do not suit its units.
+    """
+    d = x.shape[-1]
+    x = np.nan_to_num(np.asarray(x).reshape(-1, d)[0]) if is_concrete(x) and x.size else np.zeros(d)
+    nudge = 0.1 * np.sqrt(np.arange(2, d + 2)) % 0.3
+    return np.stack([x, *(x + nudge * np.where(x, x, size) for size in (1, 1e-40))])
+
+
+def _misfit(system: System, probes: Array) -> Array:
+    """By how much the field changes over a period, then over a turn of each angle; else zero."""
+
+    def parts(t: Array, x: Array) -> Array:
+        if isinstance(system, PerturbedHamiltonian):  # Melnikov's method uses g even at eps = 0.
+            return jnp.append(system.unperturbed(x), system.perturbation(t, x))
+        return system.field(t, x)
+
+    turns = 2 * np.pi * np.eye(probes.shape[1])[list(system.angles)]
+    laps = np.eye(2 + len(turns))[1]
+    over_all = jax.vmap(jax.vmap(lambda t, x: with_rounding(parts, t, x), (0, None)), (None, 0))
+    values, errors = jax.vmap(over_all)(
+        (laps[:, None] + _PHASES) * system.period, probes + np.pad(turns, [(2, 0), (0, 0)])[:, None]
+    )
+    change = jnp.abs(values[1:] - values[0])
+    allowed = 1e-6 * jnp.ptp(values[0], axis=1, keepdims=True) + 1e5 * (errors[1:] + errors[0])
+    return jnp.where(change > allowed, change, 0).max(axis=(1, 2, 3))
+
+
+@jit
+def _misfits(system: System, params: dict[str, Array], probes: Array) -> Array:
+    def one(params: dict[str, Array]) -> Array:
+        return _misfit(with_params(system, params), probes)
+
+    return jax.vmap(one, axis_size=_BATCH if params else 1)(params)
+
+
+def with_period_checked(system: System, x: Any) -> System:
+    """It raises if the numbers are known. Otherwise the integrator gets the verdict."""
+    if "is_periodic" in system._numbers:
+        system = with_numbers(system, is_periodic=None)
+    if not is_concrete(system):
+        misfit = _misfits(lax.stop_gradient(system), {}, _probes(x))
+        return with_numbers(system, is_periodic=~misfit.any())
+    require_periodic(system, x)
+    return system
+
+
+def misfits(system: System, x: Any, values: Mapping[str, Any]) -> np.ndarray:
+    """A row for each entry of the parameters' `values`, which is zero where all is well."""
+    count = len(next(iter(values.values()), [0]))
+    table = {k: np.broadcast_to(v, (count, *np.shape(v))) for k, v in system.params.items()}
+    table |= {name: np.asarray(column, float) for name, column in values.items()}
+    probes = _probes(x)
+
+    def rows(indices: np.ndarray) -> np.ndarray:
+        found = _misfits(system, {name: a[indices] for name, a in table.items()}, probes)
+        return np.broadcast_to(np.asarray(found), (_BATCH, found.shape[1]))
+
+    with jax.core.eval_context():
+        return in_batches(rows, np.arange(count), _BATCH)
+
+
+def require_periodic(system: System, x: Any, values: Mapping[str, Any] | None = None) -> None:
+    """At the system's own parameters, or with each entry of `values` in their place."""
+    found = misfits(system, x, values or {})
+    if not found.any():
+        return
+    row, column = np.argwhere(found)[0]
+    point = {name: np.float64(column[row]) for name, column in (values or {}).items()}
+    where = "".join(f" at {name} = {value:.10g}" for name, value in point.items())
+    if column:
+        index = system.angles[column - 1]
+        raise ValueError(
+            f"The field is not 2π-periodic in x[{index}]{where}: remove {index} from angles."
+        )
+    raise ValueError(
+        f"The field does not have the declared period {with_params(system, point).period:.10g}"
+        f"{where}: over that time it changes by up to {found[row, 0]:.3g}. Give the period to full "
+        "precision, and make it a function of the parameters if it depends on them, such as "
+        'lambda p: 2 * jnp.pi / p["omega"].'
+    )

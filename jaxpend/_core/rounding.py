@@ -1,0 +1,100 @@
+"""How large the rounding error of a function can be, by a running error analysis of its jaxpr.
+
+A value says nothing of its own error: exp(u) − 1 is tiny near zero, and its error is not.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import Literal
+
+from .traced import CALLS
+
+EPS = float(np.finfo(float).eps)
+
+_SUMS = {"add", "add_any", "sub"}
+_PRODUCTS = {"mul", "dot_general"}
+_MOVES = """broadcast_in_dim concatenate convert_element_type copy cumsum dynamic_slice
+dynamic_update_slice gather pad reduce_sum reshape rev scatter scatter-add select_n slice split
+squeeze stack stop_gradient tile transpose unstack"""
+
+_Pair = tuple[Any, Any]  # A value, and its error in units of EPS: `None` for a constant.
+
+
+def with_rounding(function: Callable[..., Array], *inputs: Array) -> tuple[Array, Array]:
+    """`function(*inputs)`, and a bound on its error if the inputs are rounded too.
+
+    Whatever the function closes over counts as exact, since its error is the same every time.
+    """
+    closed = jax.make_jaxpr(function)(*inputs)
+    ((value, error),) = _run(closed, [(a, jnp.abs(a)) for a in inputs])
+    error = jnp.zeros_like(value) if error is None else error
+    return value, EPS * jnp.where(jnp.isfinite(error), error, 0)
+
+
+def _run(program: Any, inputs: Sequence[_Pair]) -> list[_Pair]:
+    jaxpr = getattr(program, "jaxpr", program)
+    known = {v: (c, None) for v, c in zip(jaxpr.constvars, getattr(program, "consts", ()))}
+    known.update(zip(jaxpr.invars, inputs, strict=True))
+
+    def read(var: Any) -> _Pair:
+        return (var.val, None) if isinstance(var, Literal) else known[var]
+
+    for eqn in jaxpr.eqns:
+        known.update(zip(eqn.outvars, _apply(eqn, list(map(read, eqn.invars))), strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def _apply(eqn: Any, inputs: list[_Pair]) -> list[_Pair]:
+    name = eqn.primitive.name
+    if name in CALLS:
+        return _run(eqn.params.get("jaxpr") or eqn.params["call_jaxpr"], inputs)
+
+    def bind(*args: Any) -> list:
+        results = eqn.primitive.bind(*args, **eqn.params)
+        return list(results) if eqn.primitive.multiple_results else [results]
+
+    def with_one(args: list, i: int, a: Any) -> list:
+        return bind(*args[:i], a, *args[i + 1 :])
+
+    values = [value for value, _ in inputs]
+    inexact = {i: error for i, (_, error) in enumerate(inputs) if error is not None}
+    results = bind(*values)
+    if not inexact or not all(map(_is_float, eqn.outvars)):
+        return [(a, jnp.abs(a) if inexact and _is_float(v) else None)
+                for a, v in zip(results, eqn.outvars)]  # fmt: skip
+    if name in _MOVES.split():
+        sizes = [
+            inexact[i] if i in inexact else jnp.abs(a) if _is_float(v) else a
+            for i, (a, v) in enumerate(zip(values, eqn.invars))
+        ]
+        return list(zip(results, bind(*sizes)))
+
+    if name in _SUMS or name == "neg":
+        parts = [[error] for error in inexact.values()]
+    elif name in _PRODUCTS:
+        parts = [with_one(list(map(jnp.abs, values)), i, error) for i, error in inexact.items()]
+    else:
+        parts = [
+            _pushed(lambda a, i=i: with_one(values, i, a), values[i], error)
+            for i, error in inexact.items()
+        ]
+    return [(a, sum(errors, jnp.abs(a))) for a, *errors in zip(results, *filter(None, parts))]
+
+
+def _pushed(function: Callable, value: Any, error: Any) -> list[Array]:
+    """The first-order effect of one error; none where there is no derivative."""
+    try:
+        effects = jax.jvp(function, (value,), (error,))[1]
+    except (NotImplementedError, TypeError, ValueError):
+        return []
+    return [jnp.where(jnp.isfinite(a), jnp.abs(a), 0) for a in effects]
+
+
+def _is_float(var: Any) -> bool:
+    dtype = getattr(var.aval, "dtype", None)
+    return dtype is not None and jax.dtypes.issubdtype(dtype, np.floating)
