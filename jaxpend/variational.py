@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 
 from ._core.checks import prepare
 from ._core.inputs import as_integer, as_scalar
+from ._core.interrupt import interruptible
 from ._core.status import first_failure, nan_where, report
 from ._core.system import System
 from ._integrate.problem import Derived
@@ -76,6 +77,7 @@ def _poincare(
     return Crossing(code, y, t), derivative
 
 
+@interruptible
 def strobe(
     system: System,
     x: Any,
@@ -94,6 +96,7 @@ def strobe(
     return image, derivative
 
 
+@interruptible
 def poincare(
     system: System,
     x: Any,

@@ -92,7 +92,7 @@ def map_rows(
     with progress_bar(len(rows), name, progress) as bar:
         for start, part in in_parallel(work, range(0, len(rows), size)):
             if result is None:
-                result = jax.tree.map(lambda a: _aligned((len(rows), *a.shape[1:]), a.dtype), part)
+                result = jax.tree.map(lambda a: aligned((len(rows), *a.shape[1:]), a.dtype), part)
             count = min(size, len(rows) - start)
             for whole, piece in zip(jax.tree.leaves(result), jax.tree.leaves(part), strict=True):
                 whole[start : start + count] = piece[:count]
@@ -100,7 +100,7 @@ def map_rows(
     return result
 
 
-def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """An empty array that JAX can take over without a copy."""
     size = int(np.prod(shape)) * dtype.itemsize
     memory = np.empty(size + 64, np.uint8)

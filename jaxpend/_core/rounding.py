@@ -25,13 +25,15 @@ squeeze stack stop_gradient tile transpose unstack"""
 _Pair = tuple[Any, Any]  # A value, and its error in units of EPS: `None` for a constant.
 
 
-def with_rounding(function: Callable[..., Array], *inputs: Array) -> tuple[Array, Array]:
-    """`function(*inputs)`, and a bound on its error if the inputs are rounded too.
+def with_rounding(
+    field: Callable[[Array, Array], Array], t: Array, x: Array, blur: Any = 0.0
+) -> tuple[Array, Array]:
+    """`field(t, x)`, and a bound on its error if t and x are rounded, and x is off by `blur`.
 
-    Whatever the function closes over counts as exact, since its error is the same every time.
+    Whatever the field closes over counts as exact, since its error is the same every time.
     """
-    closed = jax.make_jaxpr(function)(*inputs)
-    ((value, error),) = _run(closed, [(a, jnp.abs(a)) for a in inputs])
+    closed = jax.make_jaxpr(lambda t, x: field(t, x))(t, x)
+    ((value, error),) = _run(closed, [(t, jnp.abs(t)), (x, jnp.abs(x) + blur / EPS)])
     error = jnp.zeros_like(value) if error is None else error
     return value, EPS * jnp.where(jnp.isfinite(error), error, 0)
 

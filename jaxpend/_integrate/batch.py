@@ -141,7 +141,8 @@ def _lower(*operands: Array, job: _Job, on_cpu: bool) -> list[Array]:
         program = functools.partial(_one_by_one, job, method)
     else:  # No kernel here: within one, LLVM cannot always prove that a loop may be vectorised.
         return _in_blocks(job, method, _BLOCK if on_cpu else job.size, *operands)
-    return as_kernel(program, *operands) if on_cpu else program(*operands)
+    halt = job.structure.unflatten(range(len(operands)))[1].halt
+    return as_kernel(program, operands, halt) if on_cpu else program(*operands)
 
 
 def _pays_to_unroll(job: _Job) -> bool:

@@ -1,16 +1,18 @@
 """Step-size control, for one point or for a block of points that share their steps."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import optimistix as optx
 from jax import Array, lax
 
 from .._core.status import Status, first_failure
+from .error import Step, relative_error
+from .problem import Problem
 
 FIRST_STEP = 1 / 16
 _MIN_STEP = 5e-16  # A few roundings of s, which runs from 0 to 1.
@@ -33,13 +35,14 @@ def across_block(value: Array, axis: str | None) -> Array:
 
 
 class Controller(diffrax.AbstractAdaptiveStepSizeController):
-    """Keeps the error of each step below `rtol`, relative and absolute, for each point.
+    """Keeps the error of each step below `rtol` times the size of each coordinate in that step.
 
     A step that is cut short at an output time must not affect later ones. So the state holds,
     beside the current node, the last one before such a step, and the next solve resumes there.
 
     Attributes:
-        atol: With `norm`, it serves only the inner solves of an implicit solver.
+        halt: The flag that Ctrl-C raises.
+        problem: It may lend a size to coordinates that have none yet.
         node: Where the solve starts.
         stop: The output time, or infinity if the solve runs to the end of its piece.
         axis: The name of the `vmap` axis along which points share their steps.
@@ -48,14 +51,22 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
     """
 
     rtol: Array
-    atol: Array
-    norm: Callable
     max_steps: Array
+    halt: Array
     node: Node
     stop: Array
+    problem: Problem = eqx.field(static=True)
     longest: float = eqx.field(static=True)
     axis: str | None = eqx.field(static=True)
     repeatable: bool = eqx.field(static=True)
+
+    @property
+    def atol(self) -> float:  # type: ignore[override]
+        return 0.0
+
+    @property
+    def norm(self) -> Any:  # type: ignore[override]
+        return optx.max_norm
 
     def wrap(self, direction: Any) -> "Controller":
         return self
@@ -67,7 +78,9 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         return jnp.minimum(node.s + left / count, self.stop)
 
     def init(self, *_: Any) -> tuple[Array, tuple]:
-        return self._next(self.node), (self.node._replace(y=None), self.node, jnp.array(False))
+        pace = None if isinstance(self.node.y, tuple) else jnp.full_like(self.node.y, -1)
+        state = self.node._replace(y=None), self.node, jnp.array(False), pace
+        return self._next(self.node), state
 
     def adapt_step_size(  # type: ignore[override]
         self,
@@ -80,12 +93,11 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         order: Any,
         state: tuple,
     ) -> tuple:
-        node, resume, was_cut = state
-        # 0 · y1 is NaN if the step overflowed.
-        errors = jax.tree.map(
-            lambda e, a, b: jnp.abs(e) / (1 + jnp.abs(a)) + 0 * b, y_error, y0, y1
+        node, resume, was_cut, pace = state
+        lend = functools.partial(self.problem.lend, start=args[0])
+        error, pace = relative_error(
+            Step(node.piece, s0, s1, y0, y1, y_error), self.rtol, pace, lend
         )
-        error = functools.reduce(jnp.maximum, map(jnp.max, jax.tree.leaves(errors))) / self.rtol
         error = jnp.where(node.code != 0, 0, jnp.where(jnp.isnan(error), jnp.inf, error))
         worst = across_block(error, self.axis)
         accept = worst <= 1
@@ -97,6 +109,7 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         steps = node.steps + to_blame
         code = first_failure(
             (node.code != 0, node.code),
+            (_is_raised(self.halt, s1), Status.INTERRUPTED),
             (to_blame & too_short, Status.BLOW_UP),
             (steps > self.max_steps, Status.MAX_STEPS),
         )
@@ -111,4 +124,10 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
             diffrax.RESULTS.successful,
             diffrax.RESULTS.event_occurred,
         )
-        return accept, node.s, self._next(node), False, (node, resume, was_cut), result
+        return accept, node.s, self._next(node), False, (node, resume, was_cut, pace), result
+
+
+def _is_raised(flag: Array, s: Array) -> Array:
+    """The index varies, so that the compiler reads the flag in every step."""
+    index = (s > 0.5).astype(int)
+    return lax.dynamic_index_in_dim(flag, index, keepdims=False, allow_negative_indices=False) > 0

@@ -5,7 +5,7 @@ times the arithmetic. It compiles a call as a single function if the call is mar
 its code generator for those knows only simple operations.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -36,23 +36,28 @@ def _is_simple(jaxpr: Jaxpr) -> bool:
     return all(map(_is_simple, subjaxprs(jaxpr)))
 
 
-def as_kernel(function: Callable[..., list], *args: Array) -> list:
-    """`function(*args)`, as one kernel if XLA can make one of it."""
+def as_kernel(function: Callable[..., list], operands: Sequence[Array], live: int) -> list:
+    """`function(*operands)`, as one kernel if XLA can make one of it.
+
+    Args:
+        live: The index of an operand that must not be copied, and that is sure to be used.
+    """
+    args = [a for i, a in enumerate(operands) if i != live]
     ends = np.cumsum([a.size for a in args])
 
     @jax.jit
-    def call(packed: Array) -> list:
+    def call(packed: Array, as_is: Array) -> list:
         parts = [
             lax.slice(packed, [end - a.size], [end]) for a, end in zip(args, ends, strict=True)
         ]
-        return function(
-            *(p.reshape(a.shape).astype(a.dtype) for p, a in zip(parts, args, strict=True))
-        )
+        rest = [p.reshape(a.shape).astype(a.dtype) for p, a in zip(parts, args, strict=True)]
+        return function(*rest[:live], as_is, *rest[live:])
 
-    # XLA aborts on a kernel with a parameter that it does not use. So there is only one, and the
-    # barrier keeps it from being replaced by a constant.
-    packed = lax.optimization_barrier(jnp.concatenate([a.ravel().astype(float) for a in args]))
-    first, *rest = call(packed)
-    if _is_simple(call.trace(packed).jaxpr.jaxpr):
+    # XLA aborts on a kernel with a parameter that it does not use. So they are packed into one, and
+    # the barrier keeps them from being replaced by constants.
+    packed = jnp.concatenate([a.ravel().astype(float) for a in args])
+    inputs = lax.optimization_barrier((packed, operands[live]))
+    first, *rest = call(*inputs)
+    if _is_simple(call.trace(*inputs).jaxpr.jaxpr):
         first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
     return [first, *rest]

@@ -125,6 +125,10 @@ class Problem:
         period = start.direction * start.system.period
         return period * length * start.system.field(start.time + period * phase, y)
 
+    def lend(self, sizes: Any, is_new: Any, start: Start) -> Any:
+        """The sizes by which to judge the errors of a step, given those that it saw."""
+        return sizes
+
 
 @dataclasses.dataclass(frozen=True)
 class Tangents(Problem):
@@ -154,6 +158,20 @@ class Tangents(Problem):
         return self._lift(
             lambda y, start: self.base.rate(s, y, start, piece), rows[0], rows[1:], start
         )
+
+    def lend(self, sizes: Any, is_new: Any, start: Start) -> Any:
+        """Far from the diagonal, a large Jacobian starts as high powers of t.
+
+        While they are new, such entries count relative to their column, in the units of the state.
+        """
+        if start.x.size <= 4:
+            return sizes
+        rows, new = (jnp.asarray(a).reshape(1 + self.columns(start), -1) for a in (sizes, is_new))
+        own, tangents = rows[0], rows[1:]
+        column = jnp.max(jnp.where(own > 0, tangents / own, 0), axis=1, keepdims=True)
+        tangents = jnp.where(new[1:], jnp.fmax(own * column, tangents), tangents)
+        lent = jnp.append(self.base.lend(own, new[0], start), tangents)
+        return tuple(lent) if isinstance(sizes, tuple) else lent
 
     def columns(self, start: Start) -> int:
         return sum(a.size for a, c in zip(jax.tree.leaves(start), self.chosen, strict=True) if c)

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from . import rules
 from .record import Recording
 from .tape import Term, Value, degree
 
@@ -77,6 +78,35 @@ def evaluate(
 
 def value_of(values: Scalars, value: Value) -> Scalar:
     return values[value] if isinstance(value, Term) else float(value)
+
+
+def rounding(recording: Recording, values: Scalars, state: Sequence[Scalar]) -> list[Scalar]:
+    """The rounding error of each rate, in units of the last place, given that of the `state`."""
+    errors: dict[Any, Scalar] = {recording.time: 1.0, **dict(zip(recording.state, state))}
+
+    def size(value: Value) -> Scalar:
+        return abs(value_of(values, value))
+
+    for term in recording.terms:
+        if not term.degree or term.op == "input":
+            continue
+        own, inherited = size(term), [errors.get(arg, 0.0) for arg in term.args]
+        match term.op:
+            case "add":  # No error is less than its value, so only a constant adds to them.
+                errors[term] = total(errors.get(arg, size(arg)) for arg in term.args)
+            case "mul":
+                errors[term] = total(map(_times, map(size, term.args[::-1]), inherited))
+            case "div":
+                errors[term] = total(map(_times, (1.0, own), inherited)) / size(term.args[1])
+            case "select":
+                errors[term] = _OPERATIONS["select"](values[term.args[0]], *inherited[1:])  # type: ignore[index]
+            case "call" if term.function in rules.WAVES:
+                errors[term] = own + inherited[0]
+            case _:
+                slopes = map(size, term.slopes) if term.slopes else [0.5 / own]
+                effect = total(map(_times, slopes, inherited))
+                errors[term] = own + jnp.where(effect < jnp.inf, effect, 0)
+    return [errors.get(rate, 0.0) for rate in recording.rates]
 
 
 def _convolutions(term: Term) -> list[Convolution]:

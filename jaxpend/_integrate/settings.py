@@ -9,6 +9,9 @@ import numpy as np
 
 from .._core.compile import is_concrete
 from .._core.inputs import as_integer, as_positive
+from .._core.interrupt import flag
+from .._core.limits import MAX_BOUND
+from .generic import require_usable
 
 Solver: TypeAlias = diffrax.AbstractSolver | None
 
@@ -20,10 +23,15 @@ MAX_STEPS = 100_000
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    """`tol`, `max_steps` and `solver`, as one pytree in which only the solver is static."""
+    """`tol`, `max_steps` and `solver`, as one pytree in which only the solver is static.
+
+    Attributes:
+        halt: The flag that Ctrl-C raises.
+    """
 
     tol: Any
     max_steps: Any
+    halt: Any
     solver: Solver = dataclasses.field(metadata={"static": True})
 
     @classmethod
@@ -31,9 +39,9 @@ class Settings:
         tol = as_positive(tol, "tol")
         if is_concrete(tol) and not MIN_TOL <= tol < 1:
             raise ValueError(f"tol must be at least {MIN_TOL} and below 1, got {tol}.")
-        if solver is not None and not isinstance(solver, diffrax.AbstractSolver):
-            raise TypeError(f"solver must be like diffrax.Dopri8(), got {solver!r}.")
-        return cls(tol, as_integer(max_steps, "max_steps", 1), solver)
+        if solver is not None:
+            require_usable(solver)
+        return cls(tol, as_integer(max_steps, "max_steps", 1, MAX_BOUND), flag(), solver)
 
     @property
     def noise(self) -> Any:

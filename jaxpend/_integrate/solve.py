@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._core.derivatives import is_perturbed, poison
+from .._core.limits import MAX_COUNT
 from .._core.status import Status, first_failure, nan_where
 from .._core.system import Forced
 from .batch import integrate
@@ -81,7 +82,7 @@ def solve(
     direction = jnp.where(lax.stop_gradient(targets[-1]) < 0, -1.0, 1.0)
     start = Start.of(system, x, t0, shift, direction)
     distance = direction * targets
-    invalid = ~jnp.isfinite(distance) | jnp.any(jnp.diff(distance, prepend=0.0) < 0)
+    invalid = ~(distance <= MAX_COUNT) | jnp.any(jnp.diff(distance, prepend=0.0) < 0)
     y, code = _solve(Problem(), start, *start.locate(jnp.where(invalid, 0, distance)), settings)
     code = first_failure((invalid, Status.NOT_FINITE), (True, code))
     shape = jnp.shape(periods)

@@ -6,11 +6,11 @@ from typing import Any
 import diffrax
 import equinox as eqx
 import jax.numpy as jnp
-import optimistix as optx
 from jax import Array, lax
 
 from .._core.status import Status, first_failure
 from .control import FIRST_STEP, Controller, Node, across_block
+from .generic import Generic
 from .method import Method, Rate
 from .problem import Problem, Start
 from .settings import Settings
@@ -74,23 +74,26 @@ class Stepper:
 
     def _solve(self, node: Node, stop: Array) -> tuple[Any, Node]:
         """Integrate to `stop`, or to the end of the piece if that comes first."""
-        tol, max_steps = self.settings.tol, self.settings.max_steps
-        static = self.method.longest, self.axis, self.repeatable
+        settings, solver = self.settings, self.method.solver
+        if not isinstance(solver, Taylor):
+            solver = Generic(solver, settings.tol, self.problem.initial(self.start))
+        static = self.problem, self.method.longest, self.axis, self.repeatable
+        bounds = settings.tol, settings.max_steps, settings.halt
         solution: Any = diffrax.diffeqsolve(
             diffrax.ODETerm(Rate(self.problem)),
-            self.method.solver,
+            solver,
             t0=0.0,
             t1=1.0,
             dt0=None,
             y0=node.y,
             args=(self.start, node.piece),
             saveat=diffrax.SaveAt(controller_state=True),
-            stepsize_controller=Controller(tol, tol, optx.max_norm, max_steps, node, stop, *static),
+            stepsize_controller=Controller(*bounds, node, stop, *static),
             adjoint=_Resume(node.s),
             max_steps=None,
             throw=False,
         )
-        y, (last, resume, _) = solution.controller_state
+        y, (last, resume, *_) = solution.controller_state
         at_end = stop > 1
         node = resume._replace(
             piece=node.piece + at_end,

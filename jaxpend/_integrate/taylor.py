@@ -14,11 +14,11 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
+from .._core.rounding import EPS
 from . import series, trig
 from .record import Recording, record
 
 _MAX_ORDER = 40
-_EPS = float(np.finfo(float).eps)
 _VECTORISED: dict[Callable, Callable] = {lax.sin: trig.sin, lax.cos: trig.cos}
 
 
@@ -134,15 +134,16 @@ def _step(
 
     # The last term misleads where it happens to vanish, as at rest or at a point of symmetry.
     # The defect, the field at the end less the slope of the polynomial, holds all later terms.
-    # It also holds the rounding of the state, which is no fault of the step: think of an angle
-    # after a million turns.
+    # It also holds the rounding of the field, which is no fault of the step: think of an angle
+    # after a million turns, or of exp(u) − 1 near zero.
     final = values_at(1.0, end)
-    sizes = [jnp.abs(leaf).max(initial=0) for leaf in jax.tree.leaves(y0)]
-    rounding = _EPS * functools.reduce(jnp.maximum, sizes)
+    sizes = [jnp.abs(a) + jnp.abs(b) for a, b in zip(start, end, strict=True)]
     defects = [series.value_of(final, r) - s for r, s in zip(recording.rates, expansion.slope)]
     error = [
-        jnp.abs(last) + jnp.maximum(jnp.abs(defect) - rounding, 0) / order
-        for last, defect in zip(expansion.last, defects, strict=True)
+        jnp.abs(last) + jnp.maximum(jnp.abs(defect) - 2 * EPS * rounding, 0) / order
+        for last, defect, rounding in zip(
+            expansion.last, defects, series.rounding(recording, final, sizes), strict=True
+        )
     ]
     dense = jnp.concatenate([series.stack(start)[None], expansion.coefficients])
     return _like(y0, end), _like(y0, error), jax.vmap(ravel_pytree(y0)[1])(dense)

@@ -57,8 +57,10 @@ def _sample(stepper: Stepper, surface: Surface, time: Array, y: Array, node: Nod
     system, x = stepper.start.system, y[:-1]
     velocity = system.period * system.field(stepper.start.time + time % 1 * system.period, y)[:-1]
     g, normal = jax.value_and_grad(surface.height)(x)
-    noise = stepper.settings.noise * jnp.sum(jnp.abs(normal) * (1 + jnp.abs(x)))
-    return _Sample(time, x, velocity, g, jnp.sum(normal * velocity), noise, node)
+    slope = jnp.sum(normal * velocity)
+    # The error of the state, and that of the time, which is known to a fraction of a period.
+    noise = stepper.settings.noise * (jnp.sum(jnp.abs(normal * x)) + jnp.abs(slope))
+    return _Sample(time, x, velocity, g, slope, noise, node)
 
 
 def _first_turn(a: _Sample, b: _Sample) -> Array:
@@ -83,6 +85,9 @@ def _march(stepper: Stepper, surface: Surface, state: _March) -> _March:
     y, node = stepper.advance(a.node, *stepper.start.locate(a.time + gap))
     b = _sample(stepper, surface, a.time + gap, y, node)
     stride, to_section = _stride(stepper, node), -b.g / b.slope
+    # At a turning point on the section, only the curvature tells the size of the motion.
+    curvature = jnp.abs(b.slope - a.slope) / gap
+    b = b._replace(noise=b.noise + stepper.settings.noise * curvature * (8 * stride) ** 2)
 
     is_on = (jnp.abs(b.g) <= b.noise) | (jnp.abs(to_section) <= 1e-9 * stride)
     turn = _first_turn(a, b)
@@ -93,7 +98,6 @@ def _march(stepper: Stepper, surface: Surface, state: _March) -> _March:
     nearer = jnp.where(is_coarse, stride, nearer)
     accept = (turn == 1) & ~overshot & ~is_coarse
 
-    curvature = jnp.abs(b.slope - a.slope) / gap
     touches = (jnp.abs(b.g) <= 2 * b.noise) & (b.slope**2 <= 8 * b.noise * curvature)
     crosses = accept & is_on & (side * b.slope < 0)
     leaves = accept & (side == 0) & ~is_on

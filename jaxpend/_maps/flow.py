@@ -9,7 +9,9 @@ from jax.typing import ArrayLike
 
 from .._core.checks import prepare
 from .._core.compile import is_concrete
-from .._core.inputs import as_count, as_finite, as_integer, as_scalar
+from .._core.inputs import as_count, as_finite, as_integer, as_real, as_scalar
+from .._core.interrupt import interruptible
+from .._core.limits import MAX_COUNT, require_at_most, require_memory
 from .._core.status import report
 from .._core.system import System
 from .._integrate.settings import MAX_STEPS, TOL, Settings, Solver
@@ -27,11 +29,25 @@ def _at_periods(x: Array, system: System, t0: Array, periods: Array, settings: S
     return y, code.max()
 
 
+@interruptible
 def _run(name: str, function: Any, system: System, x: Any, *args: Any, **options: Any) -> Array:
     system, x = prepare(system, x, batch=True)
     y, code = for_each_point(function, x, system, *args, name=name, **options)
     report(name, code)
     return y
+
+
+def _require_span(system: Any, t0: Any, t1: Any) -> None:
+    if isinstance(system, System) and is_concrete((t0, t1, period := system.period)):
+        remedy = "Check the unit of time"
+        require_at_most(float(abs(t1 - t0) / period), MAX_COUNT, "The number of periods", remedy)
+
+
+def require_room(x: Any, count: int, name: str, remedy: str) -> None:
+    """For `count` states from each of `x`: the result, a copy, and the times and statuses."""
+    x = np.atleast_1d(x) if is_concrete(x) else jnp.atleast_1d(x)
+    floats = count * (2 * x.size + x.size // max(x.shape[-1], 1) + 4)
+    require_memory(floats, f"{name}, with {count:.6g} states from each point,", remedy)
 
 
 def flow(
@@ -51,12 +67,13 @@ def flow(
 
     Args:
         x: States, along the last axis; any leading axes are kept.
-        tol: The error allowed in each step, relative and absolute.
+        tol: The error allowed in each step, relative to the size of each coordinate then.
         solver: Any Diffrax solver, in place of the one that `solver_for` gives.
         max_steps: The most steps in one forcing period.
         progress: Whether long work shows a progress bar.
     """
     times = as_scalar(t0, "t0"), as_scalar(t1, "t1")
+    _require_span(system, *times)
     settings = Settings.checked(tol, solver, max_steps)
     return _run("flow", _at_times, system, x, *times, settings, progress=progress)
 
@@ -83,6 +100,8 @@ def trajectory(
         raise ValueError(f"ts must be a vector of at least one time, got shape {ts.shape}.")
     if is_concrete(ts) and (np.diff(ts) < 0).any() and (np.diff(ts) > 0).any():
         raise ValueError("ts must be increasing or decreasing, but it is neither. Sort it.")
+    _require_span(system, ts[0], ts[-1])
+    require_room(as_real(x, "x"), len(ts), "trajectory", "Take fewer times or points at once")
     args = as_scalar(ts[0], "ts[0]"), ts, Settings.checked(tol, solver, max_steps)
     return _run("trajectory", _at_times, system, x, *args, progress=progress, work=len(ts))
 
@@ -124,6 +143,8 @@ def iterate(
     arguments are those of `flow`.
     """
     count, skip = as_count(count, "count"), as_integer(skip, "skip", 0)
+    remedy = "Lower count, leave out a transient with skip=, or take fewer points at once"
+    require_room(as_real(x, "x"), count + 1, "iterate", remedy)
     periods = skip + (np if is_concrete(skip) else jnp).arange(count + 1)
     args = as_scalar(t0, "t0"), periods, Settings.checked(tol, solver, max_steps)
     return _run("iterate", _at_periods, system, x, *args, progress=progress, work=count + 1)

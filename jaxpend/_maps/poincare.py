@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from .._core.checks import prepare
 from .._core.derivatives import implicit
 from .._core.inputs import as_integer, as_scalar
+from .._core.interrupt import interruptible
 from .._core.status import Result, report
 from .._core.system import Forced, System
 from .._integrate.settings import MAX_STEPS, TOL, Settings, Solver
@@ -59,6 +60,7 @@ def cross(
     return differentiable_crossing(system, x, t0, surface, settings, found)
 
 
+@interruptible
 def poincare(
     system: System,
     x: Any,

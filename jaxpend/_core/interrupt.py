@@ -1,0 +1,84 @@
+"""Ctrl-C during a compiled integration.
+
+Python handles a signal only between its own instructions, so not while XLA runs. But it writes
+the signal's number to a socket at once. A thread reads that and raises a flag, in memory that XLA
+shares with NumPy, and the step control looks at the flag in each step. Where XLA has taken a copy,
+as under the user's `jit` or on a GPU, the work merely runs to its end.
+"""
+
+import contextlib
+import functools
+import os
+import signal
+import socket
+import threading
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import numpy as np
+from jax import Array
+
+from .parallel import aligned
+
+F = TypeVar("F", bound=Callable)
+
+
+class _Watcher:
+    def __init__(self) -> None:
+        self.raised = aligned((2,), np.dtype(float))
+        self.raised[:] = 0
+        with jax.core.eval_context():
+            self.flag = jax.device_put(self.raised, may_alias=True)
+        self._reader, self._writer = socket.socketpair()
+        self._writer.setblocking(False)
+        self.is_on, self._displaced = False, -1
+        threading.Thread(target=self._watch, name="jaxpend-interrupt", daemon=True).start()
+
+    def _watch(self) -> None:
+        while numbers := self._reader.recv(64):
+            stops = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+            if self.is_on and stops and signal.SIGINT in numbers:
+                self.raised[:] = 1
+            if self._displaced != -1:  # An event loop waits for its signals there.
+                with contextlib.suppress(OSError):
+                    os.write(self._displaced, numbers)
+
+    def run(self, work: Callable[[], Any]) -> Any:
+        self._displaced, self.is_on = signal.set_wakeup_fd(self._writer.fileno()), True
+        try:
+            while True:
+                self.raised[:] = 0
+                result = work()
+                if not self.raised[0]:  # Else the signal was an old one, heard of late.
+                    return result
+        finally:
+            self.is_on = False
+            signal.set_wakeup_fd(self._displaced)
+            self.raised[:] = 0
+
+
+@functools.cache
+def _watcher(process: int) -> _Watcher:
+    return _Watcher()
+
+
+def _in_main_thread() -> bool:
+    return threading.current_thread() is threading.main_thread()
+
+
+def flag() -> Array | np.ndarray:
+    """Two equal numbers, which turn to 1 at Ctrl-C. It concerns only the main thread's calls."""
+    return _watcher(os.getpid()).flag if _in_main_thread() else np.zeros(2)
+
+
+def interruptible(function: F) -> F:
+    """Let Ctrl-C end the integrations of a function that waits for their results."""
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        if not _in_main_thread() or (watcher := _watcher(os.getpid())).is_on:
+            return function(*args, **kwargs)
+        return watcher.run(lambda: function(*args, **kwargs))
+
+    return cast(F, call)

@@ -1,0 +1,144 @@
+"""Any solver of Diffrax's, fitted to a purely relative error control."""
+
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optimistix as optx
+from jax import Array
+
+from .._core.rounding import with_rounding
+from .error import UNDERFLOW
+
+_LINKS = 6  # The longest chain of coordinates along which rounding is followed.
+_STIFF = 1e4  # A decay by this many e-foldings in a piece soon underflows.
+
+
+def require_usable(solver: Any) -> None:
+    """Refuse, by name, a solver that cannot take a plain x' = f(t, x)."""
+    if not isinstance(solver, diffrax.AbstractSolver):
+        raise TypeError(f"solver must be like diffrax.Dopri8(), got {solver!r}.")
+    term = diffrax.ODETerm(lambda t, y, args: y)
+    if solver.term_structure not in (diffrax.AbstractTerm, diffrax.ODETerm):
+        reason = "it needs the equation split into several terms"
+    elif solver.order(term) is None:
+        reason = "it has no order for an ODE"
+    else:
+        return
+    raise ValueError(
+        f"The solver {type(_innermost(solver)).__name__} cannot be used: {reason}. Take "
+        "diffrax.Dopri8(), or diffrax.Kvaerno5() for a stiff system."
+    )
+
+
+def _innermost(solver: Any) -> Any:
+    is_wrapped = isinstance(solver, diffrax.AbstractWrappedSolver)
+    return _innermost(solver.solver) if is_wrapped else solver
+
+
+class Generic(diffrax.AbstractAdaptiveSolver):
+    """`solver`, with an error estimate that leaves out what no shorter step would cure.
+
+    Attributes:
+        tol: For the inner solves of an implicit solver.
+        start: The state at the start of the whole integration.
+    """
+
+    solver: diffrax.AbstractSolver
+    tol: Array
+    start: Array
+
+    @property
+    def term_structure(self) -> Any:  # type: ignore[override]
+        return self.solver.term_structure
+
+    @property
+    def interpolation_cls(self) -> Any:  # type: ignore[override]
+        return self.solver.interpolation_cls
+
+    def order(self, terms: Any) -> Any:
+        return self.solver.order(terms)
+
+    def error_order(self, terms: Any) -> Any:
+        return self.solver.error_order(terms)
+
+    def func(self, terms: Any, t0: Any, y0: Array, args: Any) -> Array:
+        return self.solver.func(terms, t0, y0, args)
+
+    @property
+    def _is_runge_kutta(self) -> bool:
+        return isinstance(_innermost(self.solver), diffrax.AbstractRungeKutta)
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any) -> Any:
+        return self.solver.init(terms, t0, t1, y0, args) if self._is_runge_kutta else None
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, state: Any, made_jump: Any
+    ) -> tuple:
+        def field(t: Array, y: Array) -> Array:
+            return terms.vf(t, y, args)
+
+        solver, h, damping, remains = self.solver, t1 - t0, 1.0, 0.0
+        is_implicit = isinstance(_innermost(solver), diffrax.AbstractImplicitSolver)
+        if is_implicit:
+            rate, rounding = with_rounding(field, t0, y0)
+            # A stiff decay wipes out rounding errors, and its own remains need no digits.
+            damping = 1 + h * jnp.abs(jnp.diag(jax.jacfwd(field, 1)(t0, y0))).max()
+            is_dying = rate * jnp.sign(y0) < -_STIFF * jnp.abs(y0)
+            remains = jnp.where(is_dying, self.tol * jnp.abs(self.start), 0)
+            size = jnp.abs(_off_zero(field, t1, y0, h / damping))
+            floor = self.tol * size + 4 * rounding / damping + remains + UNDERFLOW
+            solver = _with_tolerances(solver, self.tol, floor)
+        if not self._is_runge_kutta:  # A memory of past steps would not survive an output time.
+            state = solver.init(terms, t0, t1, y0, args)
+        y1, error, dense, state, result = solver.step(terms, t0, t1, y0, args, state, made_jump)
+
+        larger = jnp.where(jnp.abs(y1) > jnp.abs(y0), y1, y0)
+        error = jnp.maximum(jnp.abs(error) - remains, 0)
+        error = _less_rounding(error, field, t1, larger, 4 * h / damping, self.tol)
+        error = jnp.where(result == diffrax.RESULTS.successful, error, jnp.inf)
+        state = state if self._is_runge_kutta else None
+        return y1, error, dense, state, diffrax.RESULTS.successful
+
+
+def _less_rounding(error: Array, field: Any, t: Array, y: Array, h: Array, tol: Array) -> Array:
+    """The stages hand the rounding of one rate on to others, which may have none of their own."""
+
+    def is_open(state: tuple) -> Array:
+        count, noise, has_grown = state
+        return (count < _LINKS) & has_grown & jnp.any(error - noise > 1e-3 * tol * jnp.abs(y))
+
+    def hand_on(state: tuple) -> tuple:
+        count, noise, _ = state
+        new = h * with_rounding(field, t, y, noise)[1]
+        is_news = new > 1e3 * noise
+        return count + 1, jnp.where(is_news, new, noise), is_news.any()
+
+    noise = jax.lax.while_loop(is_open, hand_on, (0, jnp.zeros_like(y), True))[1]
+    return jnp.maximum(error - noise, 0)
+
+
+def _off_zero(field: Any, t: Array, y: Array, h: Array) -> Array:
+    """`y`, with Euler's steps in place of its zeros, for as long as that fills any."""
+
+    def fill(state: tuple) -> tuple:
+        y, new = state[0], h * field(t, state[0])
+        is_filled = (y == 0) & (jnp.abs(new) > 0)
+        return jnp.where(is_filled, new, y), is_filled.any()
+
+    return jax.lax.while_loop(lambda state: state[1], fill, (y, (y == 0).any()))[0]
+
+
+def _with_tolerances(solver: Any, rtol: Array, atol: Array) -> Any:
+    """In place of those that its root finder leaves to the step control."""
+    unset = diffrax.Kvaerno5().root_finder.rtol  # Diffrax's marker.
+    finder = _innermost(solver).root_finder
+    values = {"rtol": rtol, "atol": atol, "norm": optx.max_norm}
+    names = [name for name in values if getattr(finder, name) is unset]
+    return eqx.tree_at(
+        lambda s: [getattr(_innermost(s).root_finder, name) for name in names],
+        solver,
+        [values[name] for name in names],
+    )
