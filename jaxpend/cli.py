@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import json
+import re
 import runpy
 import sys
 import traceback
@@ -17,11 +18,15 @@ from . import __version__, systems
 from ._core.compile import use_cache
 from ._core.status import ConvergenceWarning
 from ._core.system import System
-from ._orbits.orbit import Orbit, format_multipliers
+from ._orbits.orbit import Orbit, format_multipliers, shown_state
 from ._search.resonant import resonant_orbits
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # Its own takes -1e-3 for an option.
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"jaxpend: error: {' '.join(message.split())}\n")
 
@@ -96,14 +101,22 @@ def _check_picture(path: Path) -> None:
         raise ValueError(f"--plot must be a file in a folder that exists, got {str(path)!r}.")
 
 
+def _digits(number: float, size: float) -> str:
+    """About eleven, for a quantity of this typical size."""
+    if 0.1 <= size < 1e4:
+        return f"{round(number, 10) + 0.0:.10f}"
+    return f"{number:.10e}" if abs(number) > 1e-12 * size else "0"
+
+
 def _table(system: System, m: int, n: int, orbits: list[Orbit]) -> str:
     params = ", ".join(f"{name} = {value}" for name, value in system.params.items())
     title = f"Resonance {m}:{n} at {params}: {len(orbits)} orbit{'s' * (len(orbits) != 1)}"
     rows = [["kind", "t0", "u", "v", "trace", "multipliers", "error"]]
     for orbit in orbits:
-        numbers = np.round([orbit.t0, *orbit.x.tolist(), orbit.trace], 10) + 0.0
+        numbers = orbit.t0, *shown_state(orbit), orbit.trace
+        sizes = float(system.period), *np.asarray(orbit.scale), 1.0
         multipliers, error = format_multipliers(orbit.multipliers), f"{float(orbit.error):.0e}"
-        rows.append([orbit.kind, *(f"{a:.10f}" for a in numbers), multipliers, error])
+        rows.append([orbit.kind, *map(_digits, numbers, sizes), multipliers, error])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
     return "\n".join([title, *(lines if orbits else [])])
@@ -118,6 +131,7 @@ def _record(orbit: Orbit) -> dict[str, Any]:
         "multipliers": [[z.real, z.imag] for z in orbit.multipliers.tolist()],
         "residual": float(orbit.residual),
         "error": float(orbit.error),
+        "errors": orbit.errors.tolist(),
     }
 
 

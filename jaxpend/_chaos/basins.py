@@ -11,6 +11,8 @@ from jax import Array, lax
 from .._core.checks import prepare
 from .._core.compile import is_concrete, jit
 from .._core.inputs import as_integer, as_positive, as_scalar
+from .._core.interrupt import interruptible
+from .._core.rounding import with_rounding
 from .._core.status import Status, report
 from .._core.system import System, wrap
 from .._integrate.settings import MAX_STEPS, TOL, Settings, Solver
@@ -28,12 +30,11 @@ def _label(
     targets: Array,
     owners: Array,
     count: Array,
-    radius: Array,
+    radii: Array,
     settings: Settings,
 ) -> tuple[Array, Array]:
     def captor(x: Array) -> Array:
-        size = 1 + jnp.abs(targets).max(axis=1)
-        is_near = jnp.abs(wrap(system, x - targets)).max(axis=1) <= radius * size
+        is_near = jnp.all(jnp.abs(wrap(system, x - targets)) <= radii[owners], axis=1)
         return jnp.where(is_near.any(), owners[jnp.argmax(is_near)], -1)
 
     def is_open(state: tuple) -> Array:
@@ -49,9 +50,11 @@ def _label(
     start = 0, lax.stop_gradient(x), 0, -1, captor(x)
     *_, code, before, now = lax.while_loop(is_open, one_round, start)
     # To blow up is to escape, which is an answer. To run out of steps is not.
-    return jnp.where(now == before, now, -1), jnp.where(code == Status.MAX_STEPS.value, code, 0)
+    has_escaped = (code == Status.BLOW_UP.value) | (code == Status.NOT_FINITE.value)
+    return jnp.where(now == before, now, -1), jnp.where(has_escaped, 0, code)
 
 
+@interruptible
 def basins(
     system: System,
     x: Any,
@@ -73,12 +76,12 @@ def basins(
     Args:
         attractors: Orbits of `system` of the kind `"sink"`, of any periods and with any `t0`.
         count: The most periods for each point, rounded up to a multiple of 16.
-        radius: How near a point must come to an attractor, and stay, relative to its size.
+        radius: How near a point must come to an attractor, and stay, relative to its `scale`.
             The other options are those of `flow`.
     """
     system, x = prepare(system, x, batch=True)
     t0, settings = as_scalar(t0, "t0"), Settings.checked(tol, solver, max_steps)
-    limits = as_integer(count, "count", 1), as_positive(radius, "radius")
+    limit, share = as_integer(count, "count", 1), as_positive(radius, "radius")
     attractors = [attractors] if isinstance(attractors, Orbit) else list(attractors)
     if not attractors:
         raise ValueError("attractors is empty. Find some with search_orbits, and keep the sinks.")
@@ -89,22 +92,25 @@ def basins(
         [orbit.at(t0 + np.arange(orbit.m) * orbit.system.period) for orbit in attractors]
     )
     owners = np.repeat(np.arange(len(attractors)), [orbit.m for orbit in attractors])
-    args = *lax.stop_gradient((system, t0, targets)), owners, *limits, settings
+    radii = share * np.array([orbit.scale for orbit in attractors])
+    args = *lax.stop_gradient((system, t0, targets)), owners, limit, radii, settings
     labels, code = for_each_point(_label, x, *args, name="basins", progress=progress, work=1000)
     report("basins", code)
     return labels
 
 
 @jit
-def _field_along(system: System, ts: Any, x: Any) -> Array:
-    return jax.vmap(system.field, (0, None))(ts, x)
+def _field_along(system: System, ts: Any, x: Any) -> tuple[Array, Array]:
+    return jax.vmap(lambda t: with_rounding(system.field, t, x))(ts)
 
 
 def _is_orbit_of(orbit: Orbit, system: System) -> bool:
     """By the values of the field, because the same equations can be written down twice."""
     ts, x = orbit.system.period * np.array([0.1372, 0.6414, 1.8731]), np.asarray(orbit.x)
-    ours, theirs = (np.asarray(_field_along(s, ts, x)) for s in (system, orbit.system))
-    return np.allclose(ours, theirs, rtol=1e-9, atol=1e-12, equal_nan=True)
+    (ours, rounding), (theirs, _) = (
+        jax.device_get(_field_along(s, ts, x)) for s in (system, orbit.system)
+    )
+    return np.allclose(ours, theirs, rtol=1e-9, atol=1e4 * rounding, equal_nan=True)
 
 
 def _check_attractor(orbit: Orbit, index: int, system: System, d: int) -> None:

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 
-def bump(index: Array, count: int) -> Array:
+def bump(index: Array, count: Array | int) -> Array:
     """The weight of a term among `count`, and zero outside them.
 
     It fades smoothly at both ends, so that on periodic and quasi-periodic motion the average

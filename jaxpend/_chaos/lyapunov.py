@@ -4,12 +4,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._core.checks import prepare
+from .._core.compile import is_eager
 from .._core.derivatives import isolated
 from .._core.inputs import as_count, as_scalar
+from .._core.interrupt import interruptible
+from .._core.limits import MAX_COUNT, require_at_most
+from .._core.scales import frequency, surroundings
 from .._core.status import Status, first_failure, report
 from .._core.system import System
 from .._integrate.settings import MAX_STEPS, TOL, Settings, Solver
@@ -19,9 +24,12 @@ from .birkhoff import bump
 
 
 def _spectrum(
-    x: Array, system: System, t0: Array, settings: Settings, count: int, skip: int, pieces: int
+    x: Array, system: System, t0: Array, settings: Settings, counts: Array, length: int | None
 ) -> tuple:
-    def piece(carry: tuple, _: None) -> tuple[tuple, None]:
+    """With the `length` of the loop it can be differentiated. Without, it ends at a failure."""
+    (count, skip, pieces), unit = counts, surroundings(system, x, t0, frequency(system))
+
+    def piece(carry: tuple) -> tuple:
         k, x, frame, total, weights, code = carry
 
         def step(x: Array) -> tuple[Array, tuple]:
@@ -29,7 +37,7 @@ def _spectrum(
             return y, (y, code)
 
         jacobian, (y, failure) = jax.jacfwd(step, has_aux=True)(x)
-        turned, r = jnp.linalg.qr(jacobian @ frame)
+        turned, r = jnp.linalg.qr(jacobian * unit / unit[:, None] @ frame)
         stretch = jnp.abs(jnp.diag(r))
         floor = 10 * settings.noise * jnp.maximum(1, stretch.max())
         is_lost = (k >= skip * pieces) & (stretch.min() < floor)
@@ -42,15 +50,22 @@ def _spectrum(
         x, frame, total = jax.tree.map(
             lambda a, b: jnp.where(code == 0, a, b), new, (x, frame, total)
         )
-        return (k + 1, x, frame, total, weights + weight, code), None
+        return k + 1, x, frame, total, weights + weight, code
 
     zero = jnp.zeros((), int)
     start = zero, x, jnp.eye(len(x)), jnp.zeros(len(x)), jnp.zeros(()), zero
-    *_, total, weights, code = lax.scan(piece, start, length=(skip + count) * pieces)[0]
+    if length is None:
+        end = lax.while_loop(
+            lambda c: (c[0] < (skip + count) * pieces) & (c[-1] == 0), piece, start
+        )
+    else:
+        end = lax.fori_loop(0, length, lambda _, carry: piece(carry), start)
+    *_, total, weights, code = end
     exponents = -jnp.sort(-total) * pieces / (weights * system.period)
     return isolated(lambda a: a, exponents, code != 0), code
 
 
+@interruptible
 def lyapunov(
     system: System,
     x: Any,
@@ -75,10 +90,12 @@ def lyapunov(
     """
     system, x = prepare(system, x, batch=True)
     counts = as_count(count, "count", 1), as_count(skip, "skip"), as_count(pieces, "pieces", 1)
-    args = system, as_scalar(t0, "t0"), Settings.checked(tol, solver, max_steps)
-    work = 4 * counts[2] * (counts[0] + counts[1])
+    length = counts[2] * (counts[0] + counts[1])
+    require_at_most(length, MAX_COUNT, "(skip + count) × pieces", "Lower them")
+    args = system, as_scalar(t0, "t0"), Settings.checked(tol, solver, max_steps), np.array(counts)
+    static = (None if is_eager() else length,)
     exponents, code = for_each_point(
-        _spectrum, x, *args, static=counts, name="lyapunov", progress=progress, work=work
+        _spectrum, x, *args, static=static, name="lyapunov", progress=progress, work=4 * length
     )
     report("lyapunov", code)
     return exponents

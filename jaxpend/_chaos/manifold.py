@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from .._continuation.units import in_powers_of_two, span_of
 from .._core.inputs import as_count, as_positive
+from .._core.limits import MAX_BOUND
 from .._core.parallel import in_batches
 from .._core.status import warn
 from .._integrate.solve import solve
@@ -15,6 +17,7 @@ from .._orbits.orbit import Orbit, require_orbit
 from .._orbits.shooting import Cycle
 
 _BATCH = 64
+_SPACING = 0.01  # By default, in units of the span of each coordinate.
 _FEWEST = 8  # Segments in a level.
 _MAX_MULTIPLIER = 1e9  # Beyond it, one step of the map spans more digits than there are.
 _HALVINGS = 60  # After so many, a gap that is still open has no digits left to halve.
@@ -29,10 +32,11 @@ def _laps(x: Any, cycle: Cycle, laps: Any) -> Any:
 class _Side:
     """One branch, as levels: a short chord from a point to its image, and the images of that.
 
-    Every level has one point for each point of the last, which is the one being drawn.
+    Every level has one point for each point of the last, which is the one being drawn. A
+    chord is `straight` if it lies within the ellipse of these half-axes.
     """
 
-    def __init__(self, cycle: Cycle, laps: int, start: np.ndarray, straight: float) -> None:
+    def __init__(self, cycle: Cycle, laps: int, start: np.ndarray, straight: np.ndarray) -> None:
         self._cycle, self._laps, self._straight = cycle, np.int64(laps), straight
         self._levels = [np.linspace(start, self._image(start[None])[0], _FEWEST + 1)]
 
@@ -62,7 +66,7 @@ class _Side:
         for k, level in enumerate(self._levels):
             before, a, b = new, level[gaps], level[gaps + 1]
             new = (a + b) / 2
-            is_bent = ~(np.linalg.norm(b - a, axis=1) <= self._straight)
+            is_bent = ~(np.linalg.norm((b - a) / self._straight, axis=1) <= 1)
             if k and is_bent.any():
                 new[is_bent] = self._image(before[is_bent])
             self._levels[k] = np.insert(level, gaps + 1, new, axis=0)
@@ -74,17 +78,28 @@ def _arclength(points: np.ndarray) -> np.ndarray:
 
 @dataclasses.dataclass(frozen=True)
 class _Limits:
+    """The `length` is in the user's units, and `spacing` has the longest step along each axis.
+
+    Turns count in the proportions of `spacing` and in those of `unit`, the span of the field.
+    """
+
     length: float
-    spacing: float
+    spacing: np.ndarray
+    unit: np.ndarray
     angle: float
     max_points: int
 
+    def is_joined(self, points: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(np.diff(points, axis=0) / self.spacing, axis=1) <= 1
+
     def too_coarse(self, points: np.ndarray) -> np.ndarray:
         """The segments that are too long, end in a failure, or meet another at too sharp a turn."""
-        steps = np.diff(points, axis=0) @ [1, 1j]
-        sharp = np.pad(np.abs(np.angle(steps[1:] * steps[:-1].conj())) > self.angle, 1)
-        at_a_corner = (sharp[:-1] | sharp[1:]) & (np.abs(steps) > 1e-3 * self.spacing)
-        return at_a_corner | ~(np.abs(steps) <= self.spacing)
+        found = ~self.is_joined(points)
+        for axes in (self.spacing, self.unit * np.min(self.spacing / self.unit)):
+            steps = np.diff(points, axis=0) / axes @ [1, 1j]
+            sharp = np.pad(np.abs(np.angle(steps[1:] * steps[:-1].conj())) > self.angle, 1)
+            found |= (sharp[:-1] | sharp[1:]) & (np.abs(steps) > 1e-3)
+        return found
 
     def needed(self, points: np.ndarray) -> np.ndarray:
         """All the points but every other one where they crowd, as they do near an attractor."""
@@ -117,10 +132,10 @@ def _grow(saddle: np.ndarray, side: _Side, limits: _Limits) -> tuple[np.ndarray,
         room = limits.max_points - len(curve) + 1
         left = dataclasses.replace(limits, length=limits.length - reached, max_points=room)
         suffices = _refine(side, left)
-        is_joined = np.diff(_arclength(side.points)) <= limits.spacing
+        is_joined = limits.is_joined(side.points)
         good = side.points[: min(1 + np.cumprod(is_joined).sum(), room)]
-        curve, gained = np.vstack([curve, good[1:]]), _arclength(good)[-1]
-        reached, longest = reached + gained, max(longest, gained)
+        curve, gained = np.vstack([curve, good[1:]]), _arclength(good / limits.unit)[-1]
+        reached, longest = reached + _arclength(good)[-1], max(longest, gained)
         if reached >= limits.length:
             break
         if not is_joined.all():
@@ -147,13 +162,15 @@ def _sides(orbit: Orbit, which: str, limits: _Limits) -> list[_Side]:
     times = min(math.ceil(math.log(2, growth)), 256)
     laps, growth = laps * times, growth**times
 
-    columns = (np.asarray(orbit.monodromy) - other * np.eye(2)).T  # Multiples of the eigenvector.
-    vector = max(columns, key=np.linalg.norm)
-    vector = vector * (1 if tuple(vector) > (0, 0) else -1) / np.linalg.norm(vector)
+    unit = limits.unit
+    monodromy = np.asarray(orbit.monodromy) * unit / unit[:, None]
+    vector = max((monodromy - other * np.eye(2)).T, key=np.linalg.norm)  # An eigenvector.
+    vector = unit * vector * (1 if tuple(vector) > (0, 0) else -1) / np.linalg.norm(vector)
     # A chord of this length is within about 1e-12 of its arc.
-    straight = min(1e-6 * (1 + np.abs(x).max()), limits.spacing / 1000)
-    offset = vector * min(straight * growth**0.25, limits.length / 4) / growth
-    return [_Side(orbit.cycle, laps, x + sign * offset, straight) for sign in (1, -1)]
+    straight = min(1e-6 * (1 + np.abs(x / unit).max()), np.min(limits.spacing / unit) / 1000)
+    longest = limits.length / np.linalg.norm(vector) / 4
+    offset = vector * min(straight * growth**0.25, longest) / growth
+    return [_Side(orbit.cycle, laps, x + sign * offset, straight * unit) for sign in (1, -1)]
 
 
 def manifold(
@@ -161,7 +178,7 @@ def manifold(
     which: str,
     length: float,
     *,
-    spacing: float = 0.01,
+    spacing: float | None = None,
     angle: float = 0.1,
     max_points: int = 100_000,
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -173,8 +190,10 @@ def manifold(
 
     Args:
         which: `"stable"` or `"unstable"`.
-        length: The arclength of each branch, which ends at the first point beyond it.
-        spacing: The greatest distance between neighbouring points.
+        length: The arclength of each branch in the units of the state. It ends at the first
+            point beyond that.
+        spacing: The greatest distance between neighbouring points, in the same units. By default
+            it is a hundredth of the distance over which the field bends, in each coordinate.
         angle: The greatest turn at a point, in radians, down to a thousandth of `spacing`.
         max_points: The most points in each branch.
     """
@@ -183,11 +202,15 @@ def manifold(
         raise ValueError(f'which must be "stable" or "unstable", got {which!r}.')
     if len(orbit.x) != 2 or orbit.kind != "saddle":
         raise ValueError(f"manifold needs a planar saddle, got {orbit}.")
+    length = float(as_positive(length, "length"))
+    span, bends = map(np.asarray, span_of(orbit.cycle, orbit.x))
+    unit = in_powers_of_two(span if bends else span * length / span.max())
     limits = _Limits(
-        length=float(as_positive(length, "length")),
-        spacing=float(as_positive(spacing, "spacing")),
+        length=length,
+        spacing=_SPACING * unit if spacing is None else np.full(2, as_positive(spacing, "spacing")),
+        unit=unit,
         angle=float(as_positive(angle, "angle")),
-        max_points=as_count(max_points, "max_points", 2),
+        max_points=as_count(max_points, "max_points", 2, MAX_BOUND),
     )
     branches = [_grow(np.asarray(orbit.x), side, limits) for side in _sides(orbit, which, limits)]
     if reasons := sorted({reason for _, reason in branches if reason}):

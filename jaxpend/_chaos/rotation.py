@@ -11,21 +11,24 @@ from jax.typing import ArrayLike
 
 from .._core.checks import prepare
 from .._core.inputs import as_count, as_finite, as_scalar
+from .._core.interrupt import interruptible
+from .._core.scales import frequency, typical
 from .._core.status import report
 from .._core.system import System, is_angle
 from .._integrate.problem import Extended
 from .._integrate.settings import MAX_STEPS, TOL, Settings, Solver
 from .._integrate.solve import solve
+from .._maps.flow import require_room
 from .._maps.points import for_each_point
 from .birkhoff import bump
 
 
-def _turning(center: Array, system: System, t: Array, x: Array) -> Array:
-    """The rate of the polar angle. Around an angle, every copy of the centre counts."""
+def _turning(center: Array, unit: Array, system: System, t: Array, x: Array) -> Array:
+    """The rate of the polar angle, in these units. Around an angle, every copy of the centre counts."""
 
     def offset(x: Array) -> list[Array]:
         pairs = zip(x - center, is_angle(system, 2), strict=True)
-        return [2 * jnp.sin(a / 2) if angle else a for a, angle in pairs]
+        return [(2 * jnp.sin(a / 2) if angle else a) / u for (a, angle), u in zip(pairs, unit)]
 
     (a, b), (da, db) = jax.jvp(offset, (x,), (system.field(t, x),))
     return (a * db - b * da) / (a * a + b * b)
@@ -34,7 +37,7 @@ def _turning(center: Array, system: System, t: Array, x: Array) -> Array:
 def _rotation(
     x: Array, system: System, t0: Array, center: Array, settings: Settings, count: int
 ) -> tuple:
-    turning = Extended(system, Partial(_turning, center))
+    turning = Extended(system, Partial(_turning, center, typical(system, x, t0, frequency(system))))
     ys, codes = solve(turning, x, t0, np.arange(count + 1), settings)
     weights = bump(jnp.arange(count), count)
     rates = weights @ jnp.diff(ys, axis=0) / (2 * np.pi * weights.sum())
@@ -42,6 +45,7 @@ def _rotation(
     return jnp.abs(rates) @ np.append(is_angle(system, 2), 1.0), codes[-1]
 
 
+@interruptible
 def rotation_number(
     system: System,
     x: Any,
@@ -72,6 +76,7 @@ def rotation_number(
             f"got shapes {x.shape} and {center.shape}."
         )
     count = as_count(count, "count", 1)
+    require_room(x, 2 * count, "rotation_number", "Lower count, or take fewer points at once")
     args = system, as_scalar(t0, "t0"), center, Settings.checked(tol, solver, max_steps)
     name, work = "rotation_number", 4 * count
     number, code = for_each_point(

@@ -39,10 +39,9 @@ class Bifurcation:
         """The orbit at the bifurcation."""
         point = self._point
         distance = np.abs(np.abs(point.multipliers) - 1).min()  # Zero but for the error.
-        error = point.error if point.error < 1e-6 else max(point.residual**0.5, 1e-9)
-        return dataclasses.replace(
-            point, uncertainty=max(point.uncertainty, 2 * distance), error=error
-        ).orbit()
+        if not point.error < 1e-6:  # Newton's matrix is singular here.
+            point = point.with_error(max(point.misfit**0.5, 1e-9))
+        return dataclasses.replace(point, uncertainty=max(point.uncertainty, 2 * distance)).orbit()
 
     def __repr__(self) -> str:
         return f"Bifurcation({self.kind}, {self.parameter}={self.value:.12g})"
@@ -119,7 +118,8 @@ class _Traced:
         distinct: list[Point] = []
         for point in found:
             if all(
-                np.abs(point.z[:d] - other.z[:d]).max() > 1e-9 + min(point.error, 1e-6)
+                np.abs((point.z[:d] - other.z[:d]) / point.path.scale[:d]).max()
+                > 1e-9 + min(point.error, 1e-6)
                 for other in distinct
             ):
                 distinct.append(point)

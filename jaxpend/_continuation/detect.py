@@ -38,10 +38,15 @@ def _suspects(arcs: list[Arc], test: int) -> set[int]:
     found = {i for i, arc in enumerate(arcs) if changes_sign(arc, test) or len(arcs) == 1}
     for i, (first, second) in enumerate(itertools.pairwise(arcs)):
         a, b, c = first.a.tests[test], first.b.tests[test], second.b.tests[test]
-        if first.b is not second.a or max(abs(a), abs(b), abs(c)) <= first.b.noise:
+        h0, h1 = first.length, second.length
+        if first.b is not second.a:  # The equations changed here.
+            if len(first.b.w) != len(second.a.w) or b * second.a.tests[test] <= 0:
+                continue
+            ratio = second.a.path.scale / first.b.path.scale
+            c, h1 = c * b / second.a.tests[test], h1 * float(np.linalg.norm(second.chord * ratio))
+        if max(abs(a), abs(b), abs(c)) <= first.b.noise:
             continue
         # The parabola b + slope · s + curve · s² through the three points.
-        h0, h1 = first.length, second.length
         curve = ((c - b) / h1 - (b - a) / h0) / (h0 + h1)
         slope = (c - b) / h1 - curve * h1
         if not curve:
@@ -117,9 +122,9 @@ def _refine(model: Model, s: float, test: int) -> Point:
 
 @jit
 def _forcing(system: System, x: jax.Array) -> jax.Array:
-    """How much the field at `x` depends on time."""
+    """How much each entry of the field at `x` depends on time."""
     times = np.arange(1, 8) * 0.618034 % 1 * system.period
-    return jax.numpy.ptp(jax.vmap(system.field, (0, None))(times, x), axis=0).max()
+    return jax.numpy.ptp(jax.vmap(system.field, (0, None))(times, x), axis=0)
 
 
 def _is_unforced(point: Point, arc: Arc) -> bool:
@@ -130,7 +135,7 @@ def _is_unforced(point: Point, arc: Arc) -> bool:
 
     def strength(point: Point) -> float:
         cycle, nodes = point.path.form.split(point.path.cycle, point.z)
-        return float(_forcing(cycle.system, nodes[0]))
+        return float(np.max(np.asarray(_forcing(cycle.system, nodes[0])) / arc.a.path.sizes[0]))
 
     return strength(point) < 1e-4 * max(strength(arc.a), strength(arc.b))
 
@@ -145,11 +150,12 @@ def bifurcations(arcs: list[Arc]) -> list[Event]:
             if not is_neutral_saddle and not _is_unforced(point, arcs[i]):
                 events.append(Event(i, float((point.w - arcs[i].a.w) @ arcs[i].chord), kind, point))
     # A branch that comes into a pitchfork from the side turns there, but that is no fold.
-    forks = [event.point.w for event in events if event.kind == "branch-point"]
+    forks = [event.point.z for event in events if event.kind == "branch-point"]
 
-    def is_fork(w: np.ndarray) -> bool:
-        return any(len(w) == len(fork) and np.abs(w - fork).max() < 1e-5 for fork in forks)
+    def is_fork(point: Point) -> bool:
+        others = (z / point.path.scale for z in forks if len(z) == len(point.w))
+        return any(np.abs(point.w - w).max() < 1e-5 for w in others)
 
     return sorted(
-        (e for e in events if e.kind != "fold" or not is_fork(e.point.w)), key=lambda e: e[:2]
+        (e for e in events if e.kind != "fold" or not is_fork(e.point)), key=lambda e: e[:2]
     )

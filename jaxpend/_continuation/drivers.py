@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from .._core.inputs import as_count, as_real, as_scalar, require_known
+from .._core.limits import MAX_BOUND, MAX_UNKNOWNS, require_at_most
+from .._core.periodicity import require_periodic
 from .._core.status import warn
 from .._orbits.orbit import Orbit, require_orbit
 from .._orbits.shooting import Cycle
@@ -16,12 +18,14 @@ from .detect import bifurcations
 from .equations import Form
 from .follow import MAX_POINTS, Trail, follow
 from .path import Path, Point, Rejected
+from .units import Range, span_of
 
 _STEP_OFF = 5e-3  # The longest first step from a bifurcation onto the branch that is born there.
 
 
-def _goal(system: Any, parameter: str, to: Any, bounds: Any) -> tuple[float, float, list[float]]:
+def _goal(orbit: Orbit, parameter: str, to: Any, bounds: Any) -> tuple[float, float, list[float]]:
     """The checked start, target and bounds."""
+    system = orbit.system
     require_known([parameter], system.params)
     value = float(
         as_scalar(system.params[parameter], f"A parameter to continue, like {parameter!r},")
@@ -35,20 +39,40 @@ def _goal(system: Any, parameter: str, to: Any, bounds: Any) -> tuple[float, flo
             raise ValueError(
                 f"{what} = {number:.10g} lies outside the bounds {bounds!r}. Widen them."
             )
+    on_the_way = [to, value + 0.381966 * (to - value)]
+    require_periodic(system, orbit.x, {parameter: on_the_way})
     return value, to, pair.tolist()
 
 
-def _unit(value: float, to: float) -> float:
-    """The change of a parameter that counts as much as a change of the state by its own size."""
-    return min(max(abs(to - value), 0.01 * abs(value)), max(abs(value), 1)) or 1
+def _suited(orbit: Orbit, path: Path, to: float) -> Path:
+    """`path` in units that suit its start, by how fast the orbit changes with the parameter."""
+    *others, leading = path.ranges
+    w = np.append(orbit.nodes, [r.start for r in path.ranges]) / path.scale
+    first = path.point(w, path.leading, iterate=False)
+    by_others, by_leading = first.jacobian[:, :-1], first.jacobian[:, -1]
+    slope = np.abs(np.linalg.lstsq(by_others, by_leading)[0]) * path.scale[:-1] / path.scale[-1]
+    sizes, slope = first.sizes, slope[: first.sizes.size].reshape(first.sizes.shape)
+    if not sizes.all():
+        span, bends = map(np.asarray, span_of(path.cycle, orbit.x))
+        reach = slope * leading.most
+        # A linear system at rest has no size but that of the motion to come.
+        is_to_come = ~bends & (reach > 1e-9 * np.abs(orbit.nodes))
+        sizes = np.where(sizes > 0, sizes, np.where(is_to_come, reach, span))
+    with np.errstate(divide="ignore"):
+        effective = float(np.min(sizes / slope))
+    return Path.of(
+        path.cycle, path.form, sizes, [*others, Range.toward(leading.start, to, effective)]
+    )
 
 
-def _start(orbit: Orbit, form: Form, units: list[float], direction: float) -> Point:
-    path = Path.through(orbit.cycle, form, np.asarray(orbit.nodes), units)
+def _start(orbit: Orbit, form: Form, to: float, *others: Range) -> Point:
+    nodes, value = np.asarray(orbit.nodes), float(orbit.system.params[form.names[-1]])
+    remedy = "Find the orbit again with fewer segments: continuation adds those that it needs"
+    require_at_most(nodes.size, MAX_UNKNOWNS, "segments × dimension", remedy)
+    sizes = np.broadcast_to(orbit.scale, nodes.shape)
+    path = Path.of(orbit.cycle, form, sizes, [*others, Range.toward(value, to)])
     try:
-        return path.start(
-            np.asarray(orbit.nodes), [orbit.system.params[k] for k in form.names], direction
-        )
+        return _suited(orbit, path, to).start(nodes, math.copysign(1, to - value))
     except Rejected as rejection:
         raise ValueError(
             f"No single path in {form.names[-1]} leads through this orbit: "
@@ -59,7 +83,13 @@ def _start(orbit: Orbit, form: Form, units: list[float], direction: float) -> Po
 def _follow(
     name: str, start: Point, to: float, bounds: list[float], max_points: int, **options: Any
 ) -> Trail:
-    trail = follow(start, to, bounds, max_points=as_count(max_points, "max_points", 1), **options)
+    trail = follow(
+        start, to, bounds, max_points=as_count(max_points, "max_points", 1, MAX_BOUND), **options
+    )
+    names = start.path.form.names
+    cycle, nodes = start.path.form.split(start.path.cycle, start.z)
+    values = np.array([arc.b.z[-len(names) :] for arc in trail.arcs] or [start.z[-len(names) :]])
+    require_periodic(cycle.system, nodes, dict(zip(names, values.T, strict=True)))
     if not trail.is_complete:
         warn(f"{name} ended early: {trail.message}.")
     return trail
@@ -85,8 +115,8 @@ def continue_orbit(
         max_points: The most steps.
     """
     require_orbit(orbit, "continue_orbit")
-    value, to, bounds = _goal(orbit.system, parameter, to, bounds)
-    start = _start(orbit, Form((parameter,)), [_unit(value, to)], math.copysign(1, to - value))
+    _, to, bounds = _goal(orbit, parameter, to, bounds)
+    start = _start(orbit, Form((parameter,)), to)
     trail = _follow("continue_orbit", start, to, bounds, max_points, progress=progress)
     return Branch(trail, bifurcations(trail.arcs))
 
@@ -105,7 +135,7 @@ def _twice_round(cycle: Cycle, nodes: np.ndarray) -> tuple[Cycle, np.ndarray]:
     return doubled, nodes if len(nodes) == 1 else np.vstack([nodes, second])
 
 
-def _fork(bifurcation: Bifurcation, unit: float) -> tuple[Point, np.ndarray]:
+def _fork(bifurcation: Bifurcation, range_: Range) -> tuple[Point, np.ndarray]:
     """The bifurcation as a point of the new path, and the direction across the old one."""
     old = bifurcation._point
     cycle, nodes = old.path.form.split(old.path.cycle, old.z)
@@ -113,7 +143,7 @@ def _fork(bifurcation: Bifurcation, unit: float) -> tuple[Point, np.ndarray]:
     if bifurcation.kind == "period-doubling":  # In twice the period it is a pitchfork.
         cycle, nodes = _twice_round(cycle, nodes)
         heading = np.append(np.resize(heading[:-1], nodes.size), heading[-1])
-    path = Path.through(cycle, old.path.form, nodes, [unit])
+    path = Path.of(cycle, old.path.form, np.resize(old.path.sizes, nodes.shape), [range_])
     point = path.point(np.append(nodes, old.value) / path.scale, path.leading, iterate=False)
     plane = np.linalg.svd(point.jacobian)[2][-2:]  # It holds the tangents of both branches.
     a, b = plane @ (heading / path.scale)
@@ -121,11 +151,12 @@ def _fork(bifurcation: Bifurcation, unit: float) -> tuple[Point, np.ndarray]:
     return point, across * np.sign(across[np.argmax(np.abs(across))])
 
 
-def _new_branch(bifurcation: Bifurcation, unit: float) -> tuple[Point, np.ndarray, float]:
+def _new_branch(bifurcation: Bifurcation, to: float) -> tuple[Point, np.ndarray, float]:
     """The start of the new branch, its tangent, and a length over which it is nearly straight."""
-    step = _STEP_OFF
+    step, value = _STEP_OFF, bifurcation.value
+    range_ = Range.toward(value, to, bifurcation._point.path.scale[-1])
     while step > 1e-7:
-        fork, across = _fork(bifurcation, unit)
+        fork, across = _fork(bifurcation, range_)
         try:
             a, b = (fork.path.point(fork.w + step * way, way) for way in (across, -across))
         except Rejected:
@@ -136,7 +167,7 @@ def _new_branch(bifurcation: Bifurcation, unit: float) -> tuple[Point, np.ndarra
         if np.abs(np.arcsinh(a.polynomial) - np.arcsinh(fork.polynomial)).max() > 0.03:
             step /= 4
         elif bend > 0.03:  # A narrow parabola, which a larger unit for the parameter opens up.
-            unit *= bend / 0.01
+            range_ = Range.fixed(value, range_.unit(value) * bend / 0.01)
         else:
             return fork, secant / np.linalg.norm(secant), step
     raise ValueError(f"No single branch is born at {bifurcation}: it is degenerate.")
@@ -160,15 +191,17 @@ def switch_branch(
             The other arguments are those of `continue_orbit`.
     """
     _require_kind(bifurcation, "switch_branch", ("period-doubling", "branch-point"))
-    value, to, bounds = _goal(bifurcation.orbit.system, bifurcation.parameter, to, bounds)
-    fork, tangent, step = _new_branch(bifurcation, _unit(value, to))
+    value, to, bounds = _goal(bifurcation.orbit, bifurcation.parameter, to, bounds)
+    fork, tangent, step = _new_branch(bifurcation, to)
     is_away = tangent[-1] * math.copysign(1, to - value) < -0.01
     tangent = -tangent if is_away != other_side else tangent
     start = dataclasses.replace(fork, tangent=tangent, error=math.inf)  # Its tests have no sign.
     trail = _follow(
         "switch_branch", start, to, bounds, max_points, progress=progress, step=2 * step
     )
-    trail.start = dataclasses.replace(start, error=float(bifurcation.orbit.error))
+    trail.start = start.with_error(
+        float(np.max(bifurcation.orbit.errors / start.path.scale[: len(start.multipliers)]))
+    )
     return Branch(trail, bifurcations(trail.arcs))
 
 
@@ -189,8 +222,8 @@ def continue_bifurcation(
     _require_kind(bifurcation, "continue_bifurcation", ("fold", "period-doubling", "torus"))
     if parameter == bifurcation.parameter:
         raise ValueError(f"The second parameter must differ from the branch's own, {parameter!r}.")
-    value, to, bounds = _goal(bifurcation.orbit.system, parameter, to, bounds)
+    _, to, bounds = _goal(bifurcation.orbit, parameter, to, bounds)
     form = Form((bifurcation.parameter, parameter), bifurcation.kind)
-    units = [bifurcation._point.path.scale[-1], _unit(value, to)]
-    start = _start(bifurcation.orbit, form, units, math.copysign(1, to - value))
+    own = Range.fixed(bifurcation.value, bifurcation._point.path.scale[-1])
+    start = _start(bifurcation.orbit, form, to, own)
     return Curve(_follow("continue_bifurcation", start, to, bounds, max_points, progress=progress))

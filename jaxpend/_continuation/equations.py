@@ -1,7 +1,7 @@
 """The compiled core of continuation: the equations of a path, and Newton's correction onto it.
 
 The unknowns z are the nodes of the orbit and then the free parameters, the last of which leads.
-There is one equation fewer than unknowns.
+There is one equation fewer than unknowns. Each equation is divided by its typical size.
 """
 
 import dataclasses
@@ -14,9 +14,9 @@ import numpy as np
 from jax import Array
 
 from .._core.compile import jit_with_static
-from .._core.newton import Linearization, newton
+from .._core.newton import Linearization, Units, newton
 from .._orbits.multipliers import floquet, product
-from .._orbits.shooting import Cycle, Shot, shoot
+from .._orbits.shooting import Cycle, Shot, shoot, units_of
 
 MAX_ITERATIONS = 9
 
@@ -42,29 +42,55 @@ class Form:
 
 
 class Correction(NamedTuple):
-    """The outcome of Newton's method. `growth` is the largest derivative of any segment."""
+    """The outcome of Newton's method, in the units of the path.
 
-    z: Any
+    Attributes:
+        errors: Of each unknown.
+        sizes: The typical sizes at the nodes, or 0 for a coordinate at rest.
+        numbers: The status; the largest gap, in the user's units and in the path's; the
+            uncertainty of the multipliers; and the largest derivative of any segment.
+    """
+
+    w: Any
+    errors: Any
+    sizes: Any
     jacobian: Any
     monodromy: Any
-    multipliers: Any
-    numbers: Any  # code, error, residual, uncertainty and growth, in one transfer.
+    real: Any
+    imaginary: Any
+    numbers: Any
+
+    @classmethod
+    def unpacked(cls, packed: np.ndarray, n: int, d: int, free: int) -> "Correction":
+        """It travels as one array, because each transfer costs more than its contents."""
+        parts, start = [], 0
+        for size in (n, n, n - free, (n - 1) * n, d * d, d, d, 5):
+            parts.append(packed[start : (start := start + size)])
+        parts[3:5] = parts[3].reshape(-1, n), parts[4].reshape(d, d)
+        return cls(*parts)
 
 
-def _in_energy(cycle: Cycle, nodes: Array, shot: Shot) -> Linearization:
-    """The last gap as its part along the flow, and the energy gained divided by eps.
+def _gaps(shot: Shot, jacobian: Array, scale: Array) -> Linearization:
+    rows = units_of(scale[: shot.sizes.size].reshape(shot.sizes.shape)).residuals
+    value = shot.equations
+    return Linearization(
+        value.residual / rows, jacobian / rows[:, None], value.noise / rows, value.code
+    )
+
+
+def _in_energy(gaps: Linearization, flow: Array, shot: Shot, size: Array) -> Linearization:
+    """The last gap as its part along the `flow`, and the energy gained divided by eps.
 
     At eps = 0 every point of the resonant level closes, so shooting is singular there. In this
     form the second equation becomes Melnikov's function, whose zeros are isolated.
     """
-    value, (gain, gradient) = shot.equations, shot.integral
-    f = cycle.system.unperturbed(nodes[0])
-    along = f / jnp.linalg.norm(f)
-    noise = cycle.settings.noise * (1 + jnp.abs(gradient[:-1]) @ (1 + jnp.abs(nodes.ravel())))
-    return value._replace(
-        residual=jnp.hstack([value.residual[:-2], along @ value.residual[-2:], gain]),
-        jacobian=jnp.vstack([value.jacobian[:-2], along @ value.jacobian[-2:], gradient]),
-        noise=jnp.hstack([value.noise[:-2], value.noise[-2:].max(), noise]),
+    gain, gradient = (a / size for a in shot.integral)
+    along = flow / jnp.linalg.norm(flow)
+    noise = shot.accuracy * (1 + jnp.abs(gradient[:-1]) @ shot.sizes.ravel())
+    return gaps._replace(
+        residual=jnp.hstack([gaps.residual[:-2], along @ gaps.residual[-2:], gain]),
+        jacobian=jnp.vstack([gaps.jacobian[:-2], along @ gaps.jacobian[-2:], gradient]),
+        noise=jnp.hstack([gaps.noise[:-2], gaps.noise[-2:].max(), noise]),
     )
 
 
@@ -76,7 +102,7 @@ def _second_compound(matrix: Array) -> Array:
 
 def _criticality(kind: str, shot: Shot) -> Array:
     """Zero where a multiplier is 1, or −1, or where the product of two is 1."""
-    monodromy, sign = product(shot.blocks), -1 if kind == "period-doubling" else 1
+    monodromy, sign = product(shot.scaled_blocks), -1 if kind == "period-doubling" else 1
     if len(monodromy) == 2:
         determinant = jnp.exp(shot.log_det)
         return determinant - 1 if kind == "torus" else 1 - sign * jnp.trace(monodromy) + determinant
@@ -94,53 +120,70 @@ def _with_row(
     )
 
 
-def _linearize(form: Form, cycle: Cycle, z: Array, in_energy: Array) -> Linearization:
+def _linearize(form: Form, cycle: Cycle, z: Array, scale: Array, energy: Array) -> Linearization:
     if form.bifurcation is None:
         cycle, nodes = form.split(cycle, z)
         shot = shoot(cycle, nodes, form.names, form.resonant)
-        value = shot.equations
+        value = _gaps(shot, shot.dense, scale)
         if form.resonant:
-            value = jax.tree.map(
-                lambda a, b: jnp.where(in_energy, a, b), _in_energy(cycle, nodes, shot), value
+            regular = _in_energy(
+                value, cycle.system.unperturbed(nodes[0]) / scale[:2], shot, energy
             )
+            value = jax.tree.map(lambda a, b: jnp.where(energy > 0, a, b), regular, value)
         return value._replace(extra=shot)
 
     def conditions(z: Array) -> tuple[Array, tuple[Array, Shot]]:
         shot = shoot(*form.split(cycle, z))
-        residual = jnp.append(shot.equations.residual, _criticality(str(form.bifurcation), shot))
-        return residual, (residual, shot)
+        test = _criticality(str(form.bifurcation), shot)
+        return jnp.append(shot.equations.residual, test), (test, shot)
 
-    jacobian, (residual, shot) = jax.jacfwd(conditions, has_aux=True)(z)
-    noise = cycle.settings.noise * (1 + jnp.abs(jacobian[-1]) @ (1 + jnp.abs(z)))
-    return Linearization(
-        residual, jacobian, jnp.append(shot.equations.noise, noise), shot.equations.code, shot
+    jacobian, (test, shot) = jax.jacfwd(conditions, has_aux=True)(z)
+    noise = shot.accuracy * (1 + jnp.abs(jacobian[-1]) @ scale)
+    return _with_row(_gaps(shot, jacobian[:-1], scale), test, jacobian[-1], noise)._replace(
+        extra=shot
     )
 
 
 @jit_with_static("form")
-def correct(cycle: Cycle, request: Any, form: Form) -> Correction:
-    """Newton's method within a hyperplane.
+def correct(cycle: Cycle, request: Any, form: Form) -> Array:
+    """Newton's method within a hyperplane. It returns a packed `Correction`.
 
     Args:
-        request: The guess, the normal of the hyperplane through it, the most iterations, and
-            whether to use the form in energy. One array is much cheaper to pass than four.
+        request: The guess and the normal of the hyperplane through it, both in the units of the
+            path; those units; the most iterations; and the size of Melnikov's function, or 0 not
+            to use the form in energy. One array is much cheaper to pass than five.
     """
-    (guess, normal), (budget, in_energy) = request[:-2].reshape(2, -1), request[-2:]
+    (guess, normal, scale), (budget, energy) = request[:-2].reshape(3, -1), request[-2:]
 
     def bordered(z: Array, cycle: Cycle) -> Linearization:
-        noise = 1e-15 * jnp.sum(jnp.abs(normal * z))
-        return _with_row(
-            _linearize(form, cycle, z, in_energy > 0), jnp.sum(normal * (z - guess)), normal, noise
+        w = z / scale
+        offset, noise = (
+            jnp.sum(normal * (w - guess)),
+            1e-15 * jnp.sum(jnp.abs(normal) * (1 + jnp.abs(w))),
         )
+        value = _with_row(_linearize(form, cycle, z, scale, energy), offset, normal / scale, noise)
+        return value._replace(size=scale + 1e-7 * jnp.abs(z))
 
-    tol = cycle.settings.tol
-    root = newton(
-        bordered, guess, cycle, tol, damped=False, max_iterations=MAX_ITERATIONS, budget=budget
-    )
+    options: Any = {"damped": False, "max_iterations": MAX_ITERATIONS, "budget": budget}
+    units = Units(scale, jnp.ones_like(scale))
+    root = newton(bordered, guess * scale, cycle, cycle.settings.tol, units, **options)
     shot = root.value.extra
-    spectrum = floquet(*form.split(cycle, root.z), shot)
-    residual, growth = jnp.abs(shot.equations.residual).max(), jnp.abs(shot.blocks).max()
-    numbers = jnp.stack([root.code, root.error, residual, spectrum.uncertainty, growth])
-    return Correction(
-        root.z, root.value.jacobian[:-1], spectrum.monodromy, spectrum.multipliers, numbers
+    monodromy, multipliers, uncertainty = floquet(*form.split(cycle, root.z), shot)
+    gaps = shot.equations.residual, root.value.residual[:-1]
+    numbers = (
+        root.code,
+        *(jnp.abs(a).max() for a in gaps),
+        uncertainty,
+        jnp.abs(shot.scaled_blocks).max(),
     )
+    parts = Correction(
+        root.z / scale,
+        root.error / scale,
+        shot.sizes * shot.is_moving,
+        root.value.jacobian.matrix[:-1] * scale,
+        monodromy,
+        multipliers.real,
+        multipliers.imag,
+        jnp.stack(numbers),
+    )
+    return jnp.concatenate([part.ravel() for part in parts])

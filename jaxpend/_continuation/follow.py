@@ -68,7 +68,7 @@ def changes_sign(arc: Arc, test: int) -> bool:
 
 def _closes(arc: Arc, start: Point) -> bool:
     """Whether the arc may pass through the start of the path again."""
-    if arc.a is start or abs(arc.a.value - start.value) > 1.1 * arc.length * start.path.scale[-1]:
+    if arc.a is start or abs(arc.a.value - start.value) > 1.1 * arc.length * arc.a.path.scale[-1]:
         return False
     before, after = _offset(arc.a, start), _offset(arc.b, start)
     is_near = np.linalg.norm(before) < 1.1 * arc.length
@@ -173,9 +173,7 @@ def follow(
             if len(limits) == 1 and _runs_away(arc.b, start, to):
                 return dataclasses.replace(trail, status=Status.RUNAWAY, cause=None)
             bend, point = (arc.b.tangent - point.tangent) / arc.length, arc.b
-            longest = _MAX_STEP * max(
-                1, abs(point.value - start.value) / point.path.scale[-1], np.abs(point.w[:-1]).max()
-            )
+            longest = _MAX_STEP * max(1, np.max(point.wanted_scale / point.path.scale))
             step = min(step / max(strain, 0.5), longest)
             bar.update()
     return dataclasses.replace(trail, cause=None)

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -13,7 +14,8 @@ from .._core.compile import jit_with_static
 from .._core.status import Status
 from .._orbits.orbit import Orbit
 from .._orbits.shooting import Cycle, subdivide
-from .equations import MAX_ITERATIONS, Form, correct
+from .equations import MAX_ITERATIONS, Correction, Form, correct
+from .units import Range, as_sizes, in_powers_of_two, is_off, units
 
 _MAX_GROWTH = 1e3  # A segment that stretches more than this is cut in four.
 _MAX_SEGMENTS = 64
@@ -40,6 +42,9 @@ class Point:
         polynomial: The coefficients of the characteristic polynomial of the monodromy. Unlike
             the multipliers, they change smoothly.
         tests: One number for each of `TESTS`, which changes sign at that bifurcation.
+        sizes: The typical sizes at its nodes, or 0 for a coordinate at rest.
+        errors: Those of `w`. `error` is the largest, or infinite at the start of a new branch.
+        residual: The largest gap, in the user's units. `misfit` is the same in the path's.
     """
 
     path: "Path"
@@ -50,8 +55,11 @@ class Point:
     multipliers: np.ndarray
     polynomial: np.ndarray
     tests: np.ndarray
+    sizes: np.ndarray
+    errors: np.ndarray
     error: float
     residual: float
+    misfit: float
     uncertainty: float
     growth: float
 
@@ -69,10 +77,30 @@ class Point:
         """A test below this has no sign."""
         return 1e-9 + self.uncertainty + self.error
 
+    @functools.cached_property
+    def wanted_scale(self) -> np.ndarray:
+        """The units that suit the path here.
+
+        A unit shrinks only as far as the change of its coordinate over a unit of the parameters,
+        or the path would never reach an orbit that vanishes.
+        """
+        path, n = self.path, self.sizes.size
+        wanted = units(self.sizes, path.ranges, self.z[n:])
+        drift = np.abs(self.tangent[:n]) / (math.hypot(*self.tangent[n:]) + 1e-16)
+        floor = path.scale[:n] * np.where(self.sizes.ravel() > 0, np.minimum(drift, 1), 1)
+        wanted[:n] = np.maximum(wanted[:n], floor)
+        return wanted
+
+    def with_error(self, error: float) -> "Point":
+        return dataclasses.replace(self, errors=np.full(len(self.w), error), error=error)
+
     def orbit(self) -> Orbit:
         cycle, nodes = self.path.form.split(self.path.cycle, self.z)
-        numbers = self.monodromy, self.multipliers, self.uncertainty, self.residual, self.error
-        arrays = nodes[0], nodes, *map(np.asarray, numbers), nodes[:1], np.array([self.residual])
+        cycle = cycle._replace(scale=np.where(self.sizes > 0, self.sizes, cycle.scale).max(axis=0))
+        errors = (self.errors * self.path.scale)[: nodes.shape[1]]
+        numbers = self.monodromy, self.multipliers, self.uncertainty, self.residual, errors.max()
+        record = nodes[:1], np.array([self.residual])
+        arrays = nodes[0], nodes, *map(np.asarray, numbers), *record, errors
         code, *rest = jax.device_put((np.zeros((), int), *arrays))
         return Orbit(code, cycle, *rest)
 
@@ -82,20 +110,30 @@ class Path:
     """The equations of a path, in units in which its features have a size near 1.
 
     Attributes:
-        scale: The unit of each unknown: a power of two, so that parameter values stay exact.
-        in_energy: Whether to use the form of the equations that is regular at eps = 0.
+        scale: The unit of each unknown.
+        ranges: How each parameter is measured.
+        energy: The size of Melnikov's function, or 0 not to use the form that is regular at eps = 0.
     """
 
     cycle: Cycle
     form: Form
     scale: np.ndarray
-    in_energy: bool = False
+    ranges: tuple[Range, ...]
+    energy: float = 0.0
 
     @classmethod
-    def through(cls, cycle: Cycle, form: Form, nodes: Any, units: list[float]) -> "Path":
-        state = max(1, np.abs(nodes).max()) * math.sqrt(len(nodes))
-        scale = np.append(np.full(np.size(nodes), state), units)
-        return cls(jax.device_get(cycle), form, 2 ** np.round(np.log2(scale)), form.resonant)
+    def of(
+        cls, cycle: Cycle, form: Form, sizes: Any, ranges: Sequence[Range], energy: float = 0.0
+    ) -> "Path":
+        """For nodes of these typical `sizes`."""
+        scale = in_powers_of_two(units(sizes, tuple(ranges), [r.start for r in ranges]))
+        cycle = jax.device_get(cycle._replace(scale=np.max(sizes, axis=0)))
+        return cls(cycle, form, scale, tuple(ranges), energy)
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """The typical sizes at the nodes, as the units imply them."""
+        return as_sizes(self.scale[: -len(self.ranges)], len(self.cycle.winding))
 
     @functools.cached_property
     def _cycle_on_device(self) -> Cycle:
@@ -111,38 +149,36 @@ class Path:
 
         With `iterate=False` it is `w` itself, for where Newton's matrix is singular.
         """
-        options = [MAX_ITERATIONS * iterate, self.in_energy]
-        request = np.concatenate([w * self.scale, normal / self.scale, options])
-        z, jacobian, monodromy, multipliers, numbers = map(
-            np.asarray, correct(self._cycle_on_device, request, form=self.form)
-        )
-        code, error, residual, uncertainty, growth = numbers.tolist()
+        request = np.concatenate([w, normal, self.scale, [MAX_ITERATIONS * iterate, self.energy]])
+        packed, d = correct(self._cycle_on_device, request, form=self.form), len(self.cycle.winding)
+        found = Correction.unpacked(np.asarray(packed), len(w), d, len(self.ranges))
+        code, residual, misfit, uncertainty, growth = found.numbers.tolist()
+        jacobian, multipliers = found.jacobian, found.real + 1j * found.imaginary
         if code and (iterate or not math.isfinite(residual)):
             raise Rejected(Status(int(code)))
         if self.form.bifurcation == "torus" and not has_torus_pair(multipliers):
             raise Rejected(Status.REAL_PAIR)
 
-        jacobian = jacobian * self.scale
         tangent = np.linalg.svd(jacobian)[2][-1]
         tangent = tangent if tangent @ normal >= 0 else -tangent
         polynomial = _characteristic(multipliers)
         size = math.hypot(*polynomial)
-        determinant = np.linalg.det(np.vstack([jacobian / self.scale[0], tangent]))
+        determinant = np.linalg.det(np.vstack([jacobian, tangent]))
         at_minus_one = sum(polynomial[::2]) - sum(polynomial[1::2])
         tests = np.array(
             [tangent[-1], determinant / size, at_minus_one / size, _torus_test(multipliers)]
         )
-        found = z / self.scale
-        if not normal[:-1].any():  # The parameter was held fixed.
-            found[-1] = w[-1]
-        spectrum = monodromy, multipliers, np.array(polynomial), tests
+        # A parameter that was held fixed keeps its last digit.
+        w = found.w if normal[:-1].any() else np.append(found.w[:-1], w[-1])
+        spectrum = found.monodromy, multipliers, np.array(polynomial), tests
+        errors = found.errors, float(found.errors.max()), residual, misfit, uncertainty
         return Point(
-            self, found, tangent, jacobian, *spectrum, error, residual, uncertainty, growth
+            self, w, tangent, jacobian, *spectrum, found.sizes.reshape(-1, d), *errors, growth
         )
 
-    def start(self, nodes: Any, values: list[float], direction: float) -> Point:
+    def start(self, nodes: Any, direction: float) -> Point:
         """The first point, with its tangent toward larger or smaller values of the parameter."""
-        w = np.append(nodes, values) / self.scale
+        w = np.append(nodes, [r.start for r in self.ranges]) / self.scale
         try:
             return self.point(w, direction * self.leading)
         except Rejected:  # At a fold the parameter cannot be held fixed.
@@ -167,21 +203,36 @@ def has_torus_pair(multipliers: np.ndarray, tolerance: float = 1e-6) -> bool:
     return any(z.imag > 1e-6 and abs(abs(z) - 1) < tolerance for z in multipliers.tolist())
 
 
+def _rescaled(point: Point) -> Point:
+    path, scale = point.path, in_powers_of_two(point.wanted_scale)
+    new = dataclasses.replace(path, scale=scale)
+    new = dataclasses.replace(new, cycle=path.cycle._replace(scale=new.sizes.max(axis=0)))
+    tangent = point.tangent * path.scale / scale
+    return new.point(point.z / scale, tangent / np.linalg.norm(tangent), iterate=False)
+
+
 def reformulated(point: Point) -> Point:
     """The same point in better equations, if the path has outgrown the present ones."""
     path = point.path
-    if path.in_energy and abs(point.polynomial.sum()) > _WELL_POSED:
-        return dataclasses.replace(path, in_energy=False).point(point.w, point.tangent)
-    cycle, nodes = path.form.split(path.cycle, point.z)
-    if point.growth <= _MAX_GROWTH or len(nodes) >= _MAX_SEGMENTS:
+    if path.energy and abs(point.polynomial.sum()) > _WELL_POSED:
+        return dataclasses.replace(path, energy=0.0).point(point.w, point.tangent)
+    if math.isfinite(point.error) and is_off(point.wanted_scale / path.scale):
+        return _rescaled(point)
+    if point.growth <= _MAX_GROWTH or len(point.sizes) >= _MAX_SEGMENTS:
         return point
-    # Large derivatives that come from the units of the state, or from shear, need no segments.
+    cycle, nodes = path.form.split(path.cycle, point.z)
+    # Large derivatives that come from shear need no segments.
     if abs(point.multipliers[0]) ** (1 / len(nodes)) < 10:
         return point
     count, d = len(path.form.names), nodes.shape[1]
     finer = np.asarray(_subdivide(cycle, nodes, factor=4))
-    scale = np.append(np.full(finer.size, 2 * path.scale[0]), path.scale[-count:])
+    scale = np.append(
+        np.tile(2 * path.scale[:-count].reshape(-1, d).max(axis=0), len(finer)), path.scale[-count:]
+    )
     normal = np.zeros(len(scale))
-    normal[:d], normal[-count:] = 2 * point.tangent[:d], point.tangent[-count:]
+    normal[:d], normal[-count:] = (
+        4 * point.tangent[:d] * path.scale[:d] / scale[:d],
+        point.tangent[-count:],
+    )
     new = dataclasses.replace(path, scale=scale)
     return reformulated(new.point(np.append(finer, point.z[-count:]) / scale, normal))

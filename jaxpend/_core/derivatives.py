@@ -11,6 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from .linear import Dense
 from .status import nan_where
 
 _poison = Primitive("poison")
@@ -61,17 +62,19 @@ def restrict(function: Callable, tree: Any, chosen: list[bool]) -> tuple[Callabl
     return restricted, [leaf for leaf, c in zip(leaves, chosen, strict=True) if c]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _implicit(equations: Callable, describe: Callable, known: tuple, args: Any) -> tuple:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def _implicit(
+    equations: Callable, describe: Callable, solve: Callable, known: tuple, args: Any, scale: Array
+) -> tuple:
     return known
 
 
 @functools.partial(_implicit.defjvp, symbolic_zeros=True)
 def _implicit_jvp(
-    equations: Callable, describe: Callable, primals: tuple, tangents: tuple
+    equations: Callable, describe: Callable, solve: Callable, primals: tuple, tangents: tuple
 ) -> tuple:
-    (_, args), (_, dargs) = primals, tangents
-    z, description = _implicit(equations, describe, *primals)
+    (_, args, scale), (_, dargs, _) = primals, tangents
+    z, description = _implicit(equations, describe, solve, *primals)
     dots = jax.tree.leaves(dargs)
     chosen, moved = [True, *map(is_perturbed, dots)], list(filter(is_perturbed, dots))
 
@@ -81,8 +84,7 @@ def _implicit_jvp(
 
     _, push = jax.linearize(*restrict(both, (z, args), chosen))
     still = list(map(jnp.zeros_like, moved))
-    jacobian = jax.vmap(lambda e: push([e, *still])[0], out_axes=1)(jnp.eye(len(z)))
-    dz = -jnp.linalg.solve(jacobian, push([jnp.zeros_like(z), *moved])[0])
+    dz = -solve(lambda v: push([v, *still])[0], push([jnp.zeros_like(z), *moved])[0], scale)
     return (z, description), (dz, push([dz, *moved])[1])
 
 
@@ -120,6 +122,10 @@ def _gate_jvp(primals: tuple, tangents: tuple) -> tuple:
     return _gate(*primals), jnp.where(failed, 0, dot) if is_perturbed(dot) else dot
 
 
+def _solve_dense(apply: Callable, f: Array, scale: Array) -> Array:
+    return scale * Dense(jax.vmap(apply, out_axes=1)(jnp.diag(scale))).solve(f)
+
+
 def implicit(
     equations: Callable[[Array, Any], Array],
     z: Array,
@@ -127,15 +133,24 @@ def implicit(
     failed: Array,
     describe: Callable[[Array, Any], Any] = lambda z, args: (),
     description: Any = (),
+    *,
+    scale: Array | None = None,
+    solve: Callable[[Callable, Array, Array], Array] = _solve_dense,
 ) -> tuple[Array, Any]:
     """Give a root its derivatives of every order, by the implicit function theorem.
 
     Args:
         z: A root of `equations(z, args)`, found without regard to derivatives.
         description: The value of `describe(z, args)`, which the search has computed already.
+        scale: The typical sizes of the unknowns, unless they are scaled already.
+        solve: From the Jacobian as a function, a right-hand side and `scale` to the solution.
 
     Returns:
         `z` and `description` as differentiable functions of `args`, or NaN if `failed`.
     """
-    known = lax.stop_gradient((z, description))
-    return isolated(lambda args: _implicit(equations, describe, known, args), args, failed)
+    known, scale = lax.stop_gradient(
+        ((z, description), jnp.ones_like(z) if scale is None else scale)
+    )
+    return isolated(
+        lambda args: _implicit(equations, describe, solve, known, args, scale), args, failed
+    )

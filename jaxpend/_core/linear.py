@@ -1,19 +1,29 @@
-"""Small linear systems. For these a call to LAPACK costs far more than its arithmetic."""
+"""The linear systems of Newton's method: a small dense matrix, or the cycle of multiple shooting."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import lineax as lx
+import numpy as np
 from jax import Array, lax
 
-_SMALL = 6
+_SMALL = 6  # Up to this size a call to LAPACK costs far more than its arithmetic.
+
+
+def times(matrix: Array, vector: Array) -> Array:
+    return jnp.sum(matrix * vector[..., None, :], axis=-1)  # Unlike `@`, XLA fuses this.
 
 
 def inverse(matrix: Array) -> Array:
     """The inverse, with entries that are not finite if there is none."""
     n = len(matrix)
+    if n == 1:
+        return 1 / matrix
+    rows = lax.stop_gradient(1 / jnp.abs(matrix).max(axis=1))  # So that no unit picks the pivots.
+    matrix = matrix * rows[:, None]
     if n > _SMALL:
-        return jnp.linalg.inv(matrix)
+        return jnp.linalg.inv(matrix) * rows
     index = jnp.arange(n)
 
     def pick(a: Array, mask: Array, axis: int) -> Array:
@@ -28,22 +38,124 @@ def inverse(matrix: Array) -> Array:
         rows = jnp.where(at_pivot, pick(rows, at_k, 0), rows)
         return jnp.where(at_k, pivot, rows - pick(rows[:, :n], index == k, 1)[:, None] * pivot)
 
-    return lax.fori_loop(0, n, eliminate, jnp.hstack([matrix, jnp.eye(n)]))[:, n:]
+    return lax.fori_loop(0, n, eliminate, jnp.hstack([matrix, jnp.eye(n) * rows]))[:, n:]
+
+
+class Dense(NamedTuple):
+    """Any matrix J."""
+
+    matrix: Array
+
+    def in_units(self, columns: Array, rows: Array) -> "Dense":
+        return Dense(self.matrix * columns / rows[:, None])
+
+    def times(self, vector: Array) -> Array:
+        return times(self.matrix, vector)
+
+    def solve(self, f: Array) -> Array:
+        return times(inverse(self.matrix), f)
+
+    def damped(self, f: Array, weight: Array) -> Array:
+        """The minimum of |f − J step|² + |weight · step|², without squaring the condition of J."""
+        diagonal = weight * jnp.eye(len(f))
+        matrix = jnp.block([[diagonal, self.matrix], [self.matrix.T, -diagonal]])
+        return times(inverse(matrix)[len(f) :, : len(f)], f)
+
+    def amplification(self) -> Array:
+        """|J⁻¹|."""
+        return jnp.abs(inverse(self.matrix))
+
+
+class Cyclic(NamedTuple):
+    """The J with (J u)_k = blocks_k u_k − u_(k+1) around a cycle. Its cost is linear in the cycle.
+
+    The unit of each row must be that of the next node. The methods are those of `Dense`.
+    """
+
+    blocks: Array
+
+    def _nodes(self, vector: Array) -> Array:
+        return vector.reshape(self.blocks.shape[:2])
+
+    @property
+    def _identity(self) -> Array:
+        return jnp.broadcast_to(np.eye(self.blocks.shape[1]), self.blocks.shape)
+
+    def in_units(self, columns: Array, rows: Array) -> "Cyclic":
+        return Cyclic(self.blocks * self._nodes(columns)[:, None] / self._nodes(rows)[..., None])
+
+    def times(self, vector: Array) -> Array:
+        u = self._nodes(vector)
+        return (times(self.blocks, u) - jnp.roll(u, -1, axis=0)).ravel()
+
+    def solve(self, f: Array) -> Array:
+        def forward(_: Any, f: Array) -> Array:
+            return _around(self.blocks, -self._identity, self._nodes(f)).ravel()
+
+        return lax.custom_linear_solve(self.times, f, forward, lambda _, g: self._transposed(g))
+
+    def _transposed(self, g: Array) -> Array:
+        """With v_k the multiplier of gap k − 1, (Jᵀ v)_k = blocks_kᵀ v_(k+1) − v_k."""
+        v = _around(-self._identity, self.blocks.swapaxes(1, 2), self._nodes(g))
+        return jnp.roll(v, -1, axis=0).ravel()
+
+    def damped(self, f: Array, weight: Array) -> Array:
+        """The same saddle-point system as for a dense matrix is a cycle of twice the width."""
+        a, one = self.blocks, self._identity
+        left = jnp.block([[a, 0 * one], [-weight * one, -one]])
+        right = jnp.block([[-one, weight * one], [0 * one, a.swapaxes(1, 2)]])
+        rhs = self._nodes(f)
+        return _around(left, right, jnp.hstack([rhs, 0 * rhs]))[:, : a.shape[1]].ravel()
+
+    def amplification(self) -> Array:
+        """The rows of |J⁻¹| that belong to the first node."""
+        count, d, _ = self.blocks.shape
+        return jnp.abs(jax.vmap(self._transposed)(jnp.eye(d, count * d)))
+
+
+def _around(left: Array, right: Array, f: Array) -> Array:
+    """The u with left_k u_k + right_k u_(k+1) = f_k around a cycle.
+
+    The inner nodes are eliminated by orthogonal steps (Wright, 1992), which no growth can spoil.
+    """
+    n = f.shape[1]
+
+    def eliminate(carry: tuple, row: tuple) -> tuple[tuple, tuple]:
+        (first, here, rest), (this, after, g) = carry, row
+        q, r = jnp.linalg.qr(jnp.vstack([here, this]), mode="complete")
+        first, after, g = q[:n].T @ first, q[n:].T @ after, q.T @ jnp.append(rest, g)
+        return (first[n:], after[n:], g[n:]), (r[:n], first[:n], after[:n], g[:n])
+
+    rows = left[1:], right[1:], f[1:]
+    (first, last, rest), pivots = lax.scan(eliminate, (left[0], right[0], f[0]), rows)
+    start = jnp.linalg.solve(first + last, rest)
+
+    def substitute(u: Array, pivot: tuple) -> tuple[Array, Array]:
+        r, first, after, g = pivot
+        u = lax.linalg.triangular_solve(r, g - first @ start - after @ u, left_side=True)
+        return u, u
+
+    return jnp.vstack([start, lax.scan(substitute, start, pivots, reverse=True)[1]])
+
+
+Matrix = Dense | Cyclic
 
 
 class Direct(lx.AbstractLinearSolver):
-    """A Lineax solver on `inverse`, for Optimistix's Newton step."""
+    """A Lineax solver for Optimistix's Newton step, whose operator is known to be `matrix`."""
 
-    def init(self, operator: lx.AbstractLinearOperator, options: Any) -> Array:
-        return inverse(operator.as_matrix())
+    matrix: Matrix
 
-    def compute(self, state: Array, vector: Array, options: Any) -> tuple:
-        return jnp.sum(state * vector, axis=1), lx.RESULTS.successful, {}
+    def init(self, operator: lx.AbstractLinearOperator, options: Any) -> Matrix:
+        return self.matrix
 
-    def transpose(self, state: Array, options: Any) -> tuple:
-        return state.T, options
+    def compute(self, state: Matrix, vector: Array, options: Any) -> tuple:
+        return state.solve(vector), lx.RESULTS.successful, {}
 
-    def conj(self, state: Array, options: Any) -> tuple:
+    def transpose(self, state: Matrix, options: Any) -> tuple:
+        raise TypeError("Newton's steps are never differentiated.")
+
+    def conj(self, state: Matrix, options: Any) -> tuple:
         return state, options
 
     def assume_full_rank(self) -> bool:

@@ -3,6 +3,8 @@
 Near a resonance the residual has a narrow curved valley, which a line search can only creep along.
 So the damping is Levenberg and Marquardt's, with a weight proportional to the residual, and the
 residual may rise for a few steps before the search returns to its best point.
+
+Steps are measured in the `Units` that the caller gives, so that its own units cannot matter.
 """
 
 from collections.abc import Callable
@@ -14,13 +16,12 @@ import jax.numpy as jnp
 import optimistix as optx
 from jax import Array, lax
 
-from .linear import Direct, inverse
+from .linear import Dense, Direct, Matrix, times
 from .status import Status, first_failure
 
 MAX_ITERATIONS = 60
 _PATIENCE = 6  # Steps without a new best residual.
-_FIRST_RADIUS, _MIN_RADIUS = 0.07, 1e-5  # Relative to the size of the unknowns.
-_NEWTON: optx.Newton = optx.Newton(rtol=0.0, atol=1.0, linear_solver=Direct())
+_FIRST_RADIUS, _MIN_RADIUS = 0.1, 2e-5  # In the units of the unknowns.
 
 
 class Linearization(NamedTuple):
@@ -30,21 +31,32 @@ class Linearization(NamedTuple):
         noise: The error of each residual, from integration and rounding.
         code: The status of the computation that gave the residual.
         extra: Whatever else that computation found.
+        jacobian: An array, or a `Cyclic` matrix.
+        size: The typical size of each unknown here. Only scaled unknowns can do without.
     """
 
     residual: Array
-    jacobian: Array
+    jacobian: Any
     noise: Array
     code: Any = 0
     extra: Any = ()
+    size: Any = None
+
+
+class Units(NamedTuple):
+    """The typical size of each unknown, and of each residual."""
+
+    unknowns: Array
+    residuals: Array
 
 
 class Root(NamedTuple):
     """The last point of Newton's method, whether or not it converged.
 
     Attributes:
-        error: A bound on the distance to the true root: |J⁻¹| (|residual| + noise).
-        history: The points so far, then NaN; `residuals` has the norms that go with them.
+        error: A bound on the distance of each unknown from the true root, |J⁻¹| (|residual| +
+            noise); with a `Cyclic` matrix, for those of the first node.
+        history: The same unknowns so far, then NaN; `residuals` has the norms that go with them.
     """
 
     z: Array
@@ -57,10 +69,11 @@ class Root(NamedTuple):
 
 
 class _Damping(NamedTuple):
-    best: tuple[Array, Array, Array]  # The point with the least residual: z, F and J.
+    best: tuple[Array, Array, Matrix]  # The point with the least residual: z, F and J.
     misses: Array
     radius: Array
     expected: Array  # The residual that the linear model predicts for the next point.
+    last: Array
 
 
 class _State(NamedTuple):
@@ -77,38 +90,38 @@ def _length(a: Array) -> Array:
     return jnp.sqrt(jnp.sum(a * a))
 
 
-def _times(matrix: Array, vector: Array) -> Array:
-    return jnp.sum(matrix * vector, axis=1)  # Unlike `@`, XLA fuses this.
-
-
 def _is_noise(value: Linearization, factor: float = 10) -> Array:
     return jnp.all(jnp.abs(value.residual) <= factor * value.noise)
 
 
-def _damped_step(f: Array, jacobian: Array, weight: Array) -> Array:
-    """The minimum of |f − J step|² + |weight · step|², without squaring the condition of J."""
-    diagonal = weight * jnp.eye(len(f))
-    matrix = jnp.block([[diagonal, jacobian], [jacobian.T, -diagonal]])
-    return _times(inverse(matrix)[len(f) :, : len(f)], f)
-
-
-def _damp(state: _Damping, before: Root, z: Array, value: Linearization, step: Array) -> tuple:
-    """The next point and the new state, given Newton's own `step` from `z`."""
-    f, last = value.residual, before.value.residual
-    as_predicted = _length(f - state.expected) < 0.25 * _length(last - state.expected)
+def _damp(state: _Damping, here: tuple, step: Array, has_failed: Array) -> tuple:
+    """The point to go on from, the step back from it and the new state, given Newton's `step`."""
+    f = here[1]
+    surprise = _length(f - state.expected) / _length(state.last - state.expected)
     is_best = _length(f) < 0.999 * _length(state.best[1])
-    here = z, f, value.jacobian
     best = jax.tree.map(lambda a, b: jnp.where(is_best, a, b), here, state.best)
-    misses = jnp.where(is_best, 0, state.misses + 1)
-    retreat = (misses >= _PATIENCE) | (value.code != 0)
-    radius = state.radius * jnp.where(retreat, 0.25, jnp.where(as_predicted, 2, 1))
+    misses = jnp.where(is_best, 0, state.misses + ~(surprise < 0.01))
+    retreat = (misses >= _PATIENCE) | has_failed
+    growth = jnp.where(surprise < 0.01, 4, jnp.where(surprise < 0.25, 2, 1))
+    radius = state.radius * jnp.where(retreat, 0.25, growth)
 
     z, f, jacobian = jax.tree.map(lambda a, b: jnp.where(retreat, a, b), best, here)
-    damped = _damped_step(f, jacobian, _length(f) / radius)
+    damped = jacobian.damped(f, _length(f) / radius)
     step = jnp.where(~retreat & (_length(damped - step) < 0.01 * _length(step)), step, damped)
-    return z - step, _Damping(
-        best, jnp.where(retreat, 0, misses), radius, f - _times(jacobian, step)
-    )
+    expected = f - jacobian.times(step)
+    return z, step, _Damping(best, jnp.where(retreat, 0, misses), radius, expected, f)
+
+
+def _newton_step(f: Array, jacobian: Matrix) -> Array:
+    """Optimistix's, on the linear model."""
+    solver: optx.Newton = optx.Newton(rtol=0.0, atol=1.0, linear_solver=Direct(jacobian))
+
+    def model(step: Array, _: None) -> tuple[Array, None]:
+        return f + jacobian.times(step), None
+
+    zero, tags = jnp.zeros_like(f), frozenset[object]()
+    start = solver.init(model, zero, None, {}, jax.ShapeDtypeStruct(f.shape, f.dtype), None, tags)
+    return solver.step(model, zero, None, {}, start, tags)[1].diff
 
 
 class _GuardedNewton(optx.AbstractRootFinder):
@@ -116,6 +129,7 @@ class _GuardedNewton(optx.AbstractRootFinder):
     atol: float
     norm: Callable
     budget: Any
+    units: Units
     damped: bool = eqx.field(static=True)
     length: int = eqx.field(static=True)
 
@@ -124,41 +138,47 @@ class _GuardedNewton(optx.AbstractRootFinder):
     ) -> _State:
         far, zero = jnp.full(f.shape, jnp.inf), jnp.zeros((), int)
         value = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), aux)._replace(residual=far)
-        history = jnp.full((self.length, y.size), jnp.nan)
-        root = Root(y, value, zero, far[0], history, history[:, 0], zero)
-        radius = _FIRST_RADIUS * y.size**0.5 * (1 + _norm(y))
-        damping = _Damping((y, far, value.jacobian), zero, radius, far) if self.damped else None
-        return _State(root, damping, jnp.array(False))
+        watched = len(jax.eval_shape(lambda j: j.amplification(), value.jacobian))
+        history = jnp.full((self.length, watched), jnp.nan)
+        root = Root(y, value, zero, far[:watched], history, history[:, 0], zero)
+        radius = jnp.array(_FIRST_RADIUS * y.size**0.5)
+        damping = _Damping((y, far, value.jacobian), zero, radius, far, far)
+        return _State(root, damping if self.damped else None, jnp.array(False))
 
     def step(self, fn: Any, y: Array, args: Any, options: Any, state: _State, tags: Any) -> tuple:
-        start = _NEWTON.init(fn, y, args, {}, jax.ShapeDtypeStruct(y.shape, y.dtype), None, tags)
-        new, newton, value = _NEWTON.step(fn, y, args, {}, start, tags)
-        old, damping, size = state.root, state.damping, 1 + _norm(y)
+        value, old, damping = fn(y, args)[1], state.root, state.damping
+        unit, rows = self.units
+        f, noise, jacobian = (
+            value.residual / rows,
+            value.noise / rows,
+            value.jacobian.in_units(unit, rows),
+        )
+        base, step = y, (full := _newton_step(f, jacobian))
         # Without damping, any bad point is final.
         is_final, stalled = jnp.array(True), jnp.array(False)
         if damping is not None:
-            new, damping = _damp(damping, old, y, value, newton.diff)
-            is_final, stalled = old.evaluations == 0, damping.radius < _MIN_RADIUS * size
+            base, step, damping = _damp(damping, (y, f, jacobian), full, value.code != 0)
+            is_final, stalled = old.evaluations == 0, damping.radius < _MIN_RADIUS
 
-        amplify = jnp.abs(inverse(value.jacobian))
-        blur = _norm(_times(amplify, value.noise))
-        error = _norm(_times(amplify, jnp.abs(value.residual) + value.noise))
-        is_singular = ~(blur < jnp.where(_is_noise(value), 1e-2, 1) * size)
-        converged = _is_noise(value) & (
-            (_norm(newton.diff) <= self.rtol * size) | _is_noise(old.value)
-        )
+        size = jnp.full(y.shape, 1 + _norm(y)) if value.size is None else value.size
+        size = size / unit
+        watched = len(amplify := jacobian.amplification())
+        blur = _norm(times(amplify, noise) / jnp.maximum(size[:watched], 1))
+        error = times(amplify, jnp.abs(f) + noise) * unit[:watched]
+        is_singular = ~(blur < jnp.where(_is_noise(value), 1e-2, 1))
+        converged = _is_noise(value) & ((_norm(full / size) <= self.rtol) | _is_noise(old.value))
         code = first_failure(
-            (is_final & (value.code != 0), value.code),
+            ((is_final | (value.code == Status.INTERRUPTED.value)) & (value.code != 0), value.code),
             (is_singular & (is_final | _is_noise(value, 1e4)), Status.SINGULAR),
             (converged, Status.SUCCESS),
             (stalled, Status.STALLED),
             (old.evaluations >= self.budget, Status.MAX_ITERATIONS),
         )
         here = jnp.arange(self.length) == old.evaluations
-        history = jnp.where(here[:, None], y, old.history)
+        history = jnp.where(here[:, None], y[:watched], old.history)
         residuals = jnp.where(here, _norm(value.residual), old.residuals)
         root = Root(y, value, code, error, history, residuals, old.evaluations + 1)
-        return new, _State(root, damping, converged | (code != 0)), value
+        return base - unit * step, _State(root, damping, converged | (code != 0)), value
 
     def terminate(
         self, fn: Any, y: Any, args: Any, options: Any, state: _State, tags: Any
@@ -174,6 +194,7 @@ def newton(
     z: Array,
     args: Any,
     tol: Any,
+    units: Units | None = None,
     *,
     damped: bool = True,
     max_iterations: int = MAX_ITERATIONS,
@@ -183,19 +204,19 @@ def newton(
 
     Args:
         tol: Newton stops at a step this small, or where the residual is lost in its noise.
+        units: They may be left out only if the unknowns and the residuals are scaled already.
         budget: A traced bound on the iterations, below `max_iterations`. Zero only evaluates.
     """
 
     def equations(z: Array, args: Any) -> Any:
-        # Optimistix differentiates this. The Jacobian came with the residual, so pass it on.
-        here = lax.stop_gradient(z)
-        value = linearize(here, args)
-        value = value._replace(code=jnp.asarray(value.code, int))
-        return value.residual + _times(value.jacobian, z - here), value
+        value = linearize(lax.stop_gradient(z), args)
+        matrix = value.jacobian if isinstance(value.jacobian, Matrix) else Dense(value.jacobian)
+        return value.residual, value._replace(jacobian=matrix, code=jnp.asarray(value.code, int))
 
-    z, args, tol = lax.stop_gradient((z, args, tol))
+    units = units or Units(*[jnp.full(z.shape, 0.7 * (1 + _norm(z)))] * 2)
+    z, args, tol, units = lax.stop_gradient((z, args, tol, units))
     budget = max_iterations if budget is None else budget
-    solver = _GuardedNewton(tol, 0.0, _norm, budget, damped, max_iterations + 1)
+    solver = _GuardedNewton(tol, 0.0, _norm, budget, units, damped, max_iterations + 1)
     solution: Any = optx.root_find(
         equations, solver, z, args, has_aux=True, max_steps=None, throw=False
     )

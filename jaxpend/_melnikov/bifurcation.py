@@ -12,13 +12,15 @@ from .._core.checks import prepare_planar
 from .._core.compile import jit
 from .._core.derivatives import implicit
 from .._core.inputs import as_finite, as_resonance
+from .._core.interrupt import interruptible
 from .._core.newton import Linearization, newton
 from .._core.status import Status, first_failure, report
-from .._core.system import PerturbedHamiltonian, with_params, wrap
+from .._core.system import PerturbedHamiltonian, wrap
 from .._integrate.settings import MAX_STEPS, TOL, Settings, Solver
 from .equilibria import gradient
 from .function import sample_loop
 from .quadrature import energy_gain
+from .rescaled import Rescaled
 
 GRID = 64  # Values of t0 in one batch.
 _STAGES = 4  # eps rises in this many steps, so that Newton's method keeps the number of loops.
@@ -28,7 +30,7 @@ def _unit(v: Array) -> Array:
     return v / jnp.linalg.norm(v)
 
 
-def _start(s: Array, system: PerturbedHamiltonian, x: Array) -> Array:
+def _start(s: Array, system: Rescaled, x: Array) -> Array:
     return x + s * _unit(gradient(x, system))
 
 
@@ -43,19 +45,17 @@ def _linearize(s: Array, args: tuple) -> Linearization:
     lead, slope, (gain, end, code) = jax.jvp(
         lambda s: _lap(s, args), (s,), (jnp.ones(1),), has_aux=True
     )
-    noise = args[-1].noise * (1 + jnp.abs(end).max()) * (1 + jnp.abs(slope))
+    noise = (args[-1].noise * (1 + jnp.abs(end).max()) + 10 * args[0].grain) * (1 + jnp.abs(slope))
     return Linearization(lead, slope[None], noise, code, (gain, end))
 
 
-def _at(
-    system: PerturbedHamiltonian, x: Array, m: Array, t0: Array, code: Array, settings: Settings
-) -> tuple:
+def _at(system: Rescaled, x: Array, m: Array, t0: Array, code: Array, settings: Settings) -> tuple:
     args = system, x, m, t0, settings
     fixed, *rest = lax.stop_gradient(args)
 
     def stage(carry: tuple[Array, Array], fraction: Any) -> tuple[tuple, Any]:
         before, s = carry
-        weaker = with_params(fixed, {"eps": fraction * fixed.params["eps"]})
+        weaker = fixed.with_eps(fraction * fixed.system.params["eps"])
         root = newton(_linearize, 2 * s - before, (weaker, *rest), settings.tol / 100)
         return (s, root.z), (root.code, root.value.extra)
 
@@ -68,7 +68,7 @@ def _at(
         (code != 0, code), (codes.any(), codes.max()), (~came_round, Status.NOT_CLOSED)
     )
     s, gain = implicit(_lead, s, args, code != 0, _gain, gains[-1])
-    return gain, _start(s, system, x), code
+    return gain * system.area, system.outward(_start(s, system, x)), code
 
 
 def _lead(s: Array, args: tuple) -> Array:
@@ -84,7 +84,10 @@ def _evaluate(
     system: PerturbedHamiltonian, x: Array, m: Array, t0: Array, code: Array, settings: Settings
 ) -> tuple[Array, Array, Array]:
     """B, the start of its path and the status, at each `t0`. `code` is that of the level."""
-    results = jax.vmap(lambda t: _at(system, x, m, t, code, settings))(t0.ravel())
+    rescaled = Rescaled.around(system, x, 1 / (m * system.period))
+    results = jax.vmap(lambda t: _at(rescaled, rescaled.inward(x), m, t, code, settings))(
+        t0.ravel()
+    )
     return jax.tree.map(lambda a: a.reshape(t0.shape + a.shape[1:]), results)
 
 
@@ -99,6 +102,7 @@ def with_slope(system: PerturbedHamiltonian, x: Any, m: Any, t0: Any, settings: 
     return value, slope, start
 
 
+@interruptible
 def bifurcation_function(
     system: PerturbedHamiltonian,
     x: Any,
@@ -112,9 +116,10 @@ def bifurcation_function(
 ) -> Array:
     """B(t0), whose zeros are the resonant orbits at the system's eps, also where M vanishes.
 
-    A path starts at `t0` on the line through `x` normal to the unperturbed flow, with the energy
-    at which its `n`-th return to that line takes exactly mT. B is the integral of f ∧ g along
-    it: the energy gained, divided by eps, without the cancellation. At eps = 0 it is M.
+    A path starts at `t0` on the line through `x` normal to the unperturbed flow, in units of the
+    typical sizes, with the energy at which its `n`-th return to that line takes exactly mT. B is
+    the integral of f ∧ g along it: the energy gained, divided by eps, without the cancellation. At
+    eps = 0 it is M.
 
     Args:
         x: A point whose unperturbed orbit has the period mT/n.

@@ -11,8 +11,10 @@ from jax import Array
 from .._core.checks import prepare_planar
 from .._core.compile import jit
 from .._core.inputs import as_box, as_count
+from .._core.limits import require_memory
 from .._core.newton import Linearization, newton
 from .._core.system import PerturbedHamiltonian
+from .rescaled import Rescaled, at_any_pace
 
 _ROUNDING = 4 * np.finfo(float).eps
 _RING = np.exp(2j * np.pi * np.arange(16) / 16).view(float).reshape(-1, 2)
@@ -36,18 +38,20 @@ class Equilibrium:
         return f"Equilibrium({self.kind}, x={self.x}, energy={self.energy:.10g})"
 
 
-def gradient(x: Array, system: PerturbedHamiltonian) -> Array:
+def gradient(x: Array, system: Rescaled) -> Array:
     return jax.grad(system.hamiltonian)(x)
 
 
-def _linearize(x: Array, system: PerturbedHamiltonian) -> Linearization:
+def _linearize(x: Array, system: Rescaled) -> Linearization:
     hessian = jax.jacfwd(gradient)(x, system)
     return Linearization(
-        gradient(x, system), hessian, _ROUNDING * jnp.abs(hessian) @ (1 + jnp.abs(x))
+        gradient(x, system),
+        hessian,
+        jnp.abs(hessian) @ (_ROUNDING * (1 + jnp.abs(x)) + 4 * system.grain),
     )
 
 
-def settle(system: PerturbedHamiltonian, seed: Array) -> tuple[Array, Array]:
+def settle(system: Rescaled, seed: Array) -> tuple[Array, Array]:
     """The equilibrium that Newton's method finds from `seed`, and whether it is one."""
     root = newton(_linearize, seed, system, _ROUNDING, max_iterations=100)
     # At a degenerate equilibrium the matrix is singular, and yet the point is right.
@@ -58,8 +62,7 @@ def settle(system: PerturbedHamiltonian, seed: Array) -> tuple[Array, Array]:
     return root.z, (root.code == 0) | is_flat
 
 
-@jit
-def is_centre(system: PerturbedHamiltonian, x: Array) -> Array:
+def is_centre(system: Rescaled, x: Array) -> Array:
     """Whether `x` is an extremum of H, degenerate or not."""
     value = _linearize(x, system)
     (a, b), (_, c) = value.jacobian
@@ -72,15 +75,23 @@ def is_centre(system: PerturbedHamiltonian, x: Array) -> Array:
 
 
 @jit
-def _survey(system: PerturbedHamiltonian, seeds: Any) -> tuple:
+def _survey(original: PerturbedHamiltonian, seeds: Any) -> tuple:
+    """The unit of length, and for each seed: where it leads, whether that is one, its kind and H."""
+    middle, width = seeds.mean(axis=0), jnp.ptp(seeds, axis=0)
+    size = at_any_pace(original, middle).unit
+    system = Rescaled.of_size(
+        original, middle, jnp.where(width > 0, jnp.minimum(size, width), size)
+    )
+
     def one(seed: Array) -> tuple:
-        x, found = settle(system, seed)
+        x, found = settle(system, system.inward(seed))
         curvatures = jnp.linalg.eigvalsh(jax.jacfwd(gradient)(x, system))
         nearby = jnp.linalg.eigvalsh(jax.jacfwd(gradient)(x + 1e-6 * (1 + jnp.abs(x)), system))
         is_regular = jnp.all(jnp.abs(nearby - curvatures) < 0.1 * jnp.abs(curvatures))
-        return x, found, is_regular * jnp.sign(curvatures.prod()), system.hamiltonian(x)
+        x = system.outward(x)
+        return x, found, is_regular * jnp.sign(curvatures.prod()), original.hamiltonian(x)
 
-    return jax.vmap(one)(seeds)
+    return system.unit, *jax.vmap(one)(seeds)
 
 
 def equilibria(system: PerturbedHamiltonian, box: Any, *, grid: int = 24) -> list[Equilibrium]:
@@ -92,18 +103,20 @@ def equilibria(system: PerturbedHamiltonian, box: Any, *, grid: int = 24) -> lis
     """
     lo, hi = as_box(box).T
     system, _ = prepare_planar(system, lo, name="box")
-    axes = np.linspace(lo, hi, as_count(grid, "grid", 2)).T
-    xs, found, signs, energies = jax.device_get(
+    grid = as_count(grid, "grid", 2)
+    require_memory(400 * grid**2, f"A grid of {grid:.6g} × {grid:.6g} points", "Lower grid")
+    axes = np.linspace(lo, hi, grid).T
+    unit, xs, found, signs, energies = jax.device_get(
         _survey(system, np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2))
     )
-    slack = 1e-12 * (1 + np.abs(xs))
+    slack = 1e-12 * (unit + np.abs(xs))
     kept: list[int] = []
     for i in np.flatnonzero(found & ((lo - slack <= xs) & (xs <= hi + slack)).all(axis=1)):
-        radius = (1e-9 if signs[i] else 1e-4) * (1 + np.abs(xs[i]).max())
-        if all(np.abs(xs[i] - xs[j]).max() > radius for j in kept):
+        radius = (1e-9 if signs[i] else 1e-4) * unit + 1e-12 * np.abs(xs[i])
+        if all((np.abs(xs[i] - xs[j]) > radius).any() for j in kept):
             kept.append(int(i))
     kinds = {1: "elliptic", -1: "saddle", 0: "degenerate"}
     return [
         Equilibrium(jax.device_put(xs[i]), kinds[int(signs[i])], float(energies[i]))
-        for i in sorted(kept, key=lambda i: tuple(xs[i].round(9)))
+        for i in sorted(kept, key=lambda i: tuple((xs[i] / unit).round(9)))
     ]

@@ -1,11 +1,11 @@
 """A family of unperturbed periodic orbits, as a line that meets each of them once."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._core.compile import branch, jit
 from .._core.newton import Linearization, newton
@@ -14,11 +14,14 @@ from .._integrate.settings import Settings
 from .._integrate.solve import solve
 from .equilibria import gradient, is_centre, settle
 from .period import Unperturbed, close_loop
+from .rescaled import Rescaled
 
 _UP = np.array([0.0, 1.0])
 # Seeds for the search for a centre: a spiral out from a point, over five decades.
 _SPIRAL = np.append(0, np.geomspace(1e-2, 1e3, 159) * np.exp(2.399963j * np.arange(159)))
 _SEEDS = _SPIRAL.view(float).reshape(-1, 2)
+_DECADES = np.geomspace(1e-45, 1e45, 361)
+_EVERYWHERE = np.concatenate([-_DECADES[::-1], _DECADES])
 
 
 class Family(NamedTuple):
@@ -38,7 +41,7 @@ def _around(centre: Array) -> Family:
     return Family(centre, _UP, 1e-3 * (1 + abs(centre).max()), np.array(True))  # type: ignore[arg-type]
 
 
-def _centres(system: PerturbedHamiltonian, near: Array) -> tuple[Array, Array]:
+def _centres(system: Rescaled, near: Array) -> tuple[Array, Array]:
     """Candidates, and their distances from `near`: infinite for those that are no centre."""
     xs, found = jax.vmap(settle, (None, 0))(system, near + _SEEDS)
     valid = found & jax.vmap(is_centre, (None, 0))(system, xs)
@@ -47,10 +50,39 @@ def _centres(system: PerturbedHamiltonian, near: Array) -> tuple[Array, Array]:
     return xs, jnp.where(valid, distance, jnp.inf)
 
 
+def _foothold(system: PerturbedHamiltonian) -> Array:
+    """The origin; or if H is singular there, a point near an equilibrium, from every decade."""
+    origin = jnp.zeros(2)
+
+    def search() -> Array:
+        grid = jnp.stack(jnp.meshgrid(_EVERYWHERE, _EVERYWHERE, indexing="ij"), axis=-1)
+        signs = jnp.sign(jax.vmap(jax.vmap(system.unperturbed))(grid))
+        u, v = signs[:-1, :-1] * signs[:-1, 1:], signs[:-1, :-1] * signs[1:, :-1]
+        turns = (u[..., 0] < 0) & (v[..., 1] < 0) & (grid[:-1, :-1, 0] * grid[1:, 1:, 0] > 0)
+        rank = jnp.abs(jnp.arange(len(_EVERYWHERE) - 1) - len(_DECADES) + 0.75)
+        best = jnp.argmin(jnp.where(turns, rank[:, None] + rank, jnp.inf))
+        return jnp.where(turns.any(), ((grid[:-1, :-1] + grid[1:, 1:]) / 2).reshape(-1, 2)[best], 0)
+
+    return lax.cond(jnp.isfinite(system.unperturbed(origin)).all(), lambda: origin, search)
+
+
 @jit
-def _nearest_centre(system: PerturbedHamiltonian) -> Family:
-    xs, distance = _centres(system, jnp.zeros(2))
-    return _around(jnp.where(jnp.isfinite(distance.min()), xs[jnp.argmin(distance)], jnp.nan))
+def _at(system: PerturbedHamiltonian, x: Array, slowest: Array) -> tuple[Rescaled, Family, Array]:
+    """The family that `x` would have as a centre, and whether it is one."""
+    rescaled = Rescaled.around(system, x, slowest)
+    return rescaled, _around(rescaled.inward(x)), is_centre(rescaled, rescaled.inward(x))
+
+
+@jit
+def _nearest_centre(system: PerturbedHamiltonian, slowest: Array) -> Array:
+    def refine(x: Array, _: None) -> tuple[Array, None]:
+        rescaled = Rescaled.around(system, x, slowest)
+        xs, distance = _centres(rescaled, rescaled.inward(x))
+        found = rescaled.outward(xs[jnp.argmin(distance)])
+        return jnp.where(jnp.isfinite(distance.min()), found, jnp.nan), None
+
+    # Twice, because the units that suit the centre are known only once it is found.
+    return lax.scan(refine, _foothold(system), length=2)[0]
 
 
 def _turns(points: Array) -> Array:
@@ -59,10 +91,11 @@ def _turns(points: Array) -> Array:
     return jnp.sum(jnp.angle(z[1:] / z[:-1])) / (2 * jnp.pi)
 
 
-def _height_on_level(system: PerturbedHamiltonian, base: Array, s: Array, energy: Array) -> Array:
+def _height_on_level(system: Rescaled, base: Array, s: Array, energy: Array) -> Array:
     def linearize(s: Array, _: None) -> Linearization:
         h, slope = jax.value_and_grad(system.hamiltonian)(base + s * _UP)
         noise = 1e-15 * (jnp.abs(h) + jnp.abs(slope[1]) * (1 + jnp.abs(s)))
+        noise += 4 * system.grain * jnp.abs(slope).sum()
         return Linearization((h - energy)[None], slope[None, 1:], noise)
 
     root = newton(linearize, s[None], None, 1e-15)
@@ -70,7 +103,7 @@ def _height_on_level(system: PerturbedHamiltonian, base: Array, s: Array, energy
 
 
 @jit
-def _through(system: PerturbedHamiltonian, near: Array, settings: Settings) -> Family:
+def _through(system: Rescaled, near: Array, settings: Settings) -> Family:
     """The vertical through the nearest centre that the orbit encloses or rotates past."""
     end, period, code = close_loop(system, near, settings)
     loop, _ = solve(Unperturbed(system, period), near, 0.0, np.linspace(0, 1, 513), settings)
@@ -96,11 +129,15 @@ def _through(system: PerturbedHamiltonian, near: Array, settings: Settings) -> F
     )
 
 
-def find_family(system: PerturbedHamiltonian, near: Array | None, settings: Settings) -> Family:
+def find_family(
+    system: PerturbedHamiltonian, near: Any, slowest: Any, settings: Settings
+) -> tuple[Rescaled, Family]:
     """The family through `near`, or else the one around the centre nearest the origin."""
+    rescaled, family, is_there = _at(system, np.zeros(2) if near is None else near, slowest)
     if near is not None:
-        return _through(system, near, settings)
-    origin: Array = np.zeros(2)  # type: ignore[assignment]
+        return rescaled, _through(rescaled, family.base, settings)
     return branch(
-        is_centre(system, origin), lambda: _around(origin), lambda: _nearest_centre(system)
+        is_there,
+        lambda: (rescaled, family),
+        lambda: _at(system, _nearest_centre(system, slowest), slowest)[:2],
     )

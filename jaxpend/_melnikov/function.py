@@ -12,8 +12,10 @@ from jax.typing import ArrayLike
 from .._core.checks import prepare_planar
 from .._core.compile import is_concrete, jit
 from .._core.inputs import as_finite, as_integer
+from .._core.interrupt import interruptible
 from .._core.status import Status, first_failure, report
 from .._core.system import PerturbedHamiltonian, wrap
+from .._integrate.error import UNDERFLOW
 from .._integrate.settings import MAX_STEPS, TOL, Settings, Solver
 from .._integrate.solve import solve
 from .period import Unperturbed, orbit_period
@@ -22,9 +24,10 @@ from .zeros import periodic_zeros
 
 
 def _gap(system: PerturbedHamiltonian, points: Any) -> Any:
-    """How far a path is from closing, relative to its size."""
-    size = abs(points - points[0]).max() + 1e-300
-    return abs(wrap(system, points[-1] - points[0])).max() / size
+    """How far a path is from closing, relative to the extent of each coordinate."""
+    # One that hardly moves, such as the speed of a fast rotation, is mostly rounding error.
+    size = abs(points - points[0]).max(axis=0) + 1e-6 * abs(points[0]) + UNDERFLOW
+    return (abs(wrap(system, points[-1] - points[0])) / size).max()
 
 
 @jit
@@ -49,6 +52,7 @@ def sample_loop(system: PerturbedHamiltonian, x: Any, m: Any, n: Any, settings: 
     return loop
 
 
+@interruptible
 def melnikov(
     system: PerturbedHamiltonian,
     x: Any,
@@ -122,6 +126,7 @@ def find_zeros(system: PerturbedHamiltonian, loop: Track, settings: Settings) ->
     return MelnikovZeros(t0, slope, not status and size <= noise, noise, function, period, status)
 
 
+@interruptible
 def melnikov_zeros(
     system: PerturbedHamiltonian,
     x: Any,

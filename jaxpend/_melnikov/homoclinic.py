@@ -13,6 +13,7 @@ from .._core.checks import prepare_planar
 from .._core.compile import is_concrete, is_eager, jit
 from .._core.derivatives import implicit
 from .._core.inputs import as_finite
+from .._core.interrupt import interruptible
 from .._core.status import Status, first_failure, report
 from .._core.system import PerturbedHamiltonian
 from .._integrate.settings import MAX_STEPS, TOL, Settings, Solver
@@ -21,6 +22,7 @@ from .._maps.poincare import cross
 from .equilibria import gradient, settle
 from .period import Gate, Unperturbed
 from .quadrature import NODES, Track, integrate_power
+from .rescaled import Rescaled, at_any_pace
 
 _NEAR = 1e-6  # Within this of a saddle the flow is taken as linear, with an error of its square.
 _TAIL = 24  # The linear part is followed for this many e-foldings.
@@ -29,9 +31,7 @@ _AT_REST = 1e-9  # Nearer than this to an equilibrium, `x` counts as that equili
 _SAMPLES = np.linspace(0, 32, 4096)
 
 
-def _slow_point(
-    system: PerturbedHamiltonian, x: Array, sign: Array, settings: Settings
-) -> tuple[Array, Array]:
+def _slow_point(system: Rescaled, x: Array, sign: Array, settings: Settings) -> tuple[Array, Array]:
     """The first point at which the orbit of `x` has almost come to rest, and the status."""
     first = Unperturbed.near(system, x).period
 
@@ -59,7 +59,7 @@ def _slow_point(
 
 
 def _approach(
-    system: PerturbedHamiltonian, x: Array, sign: Array, settings: Settings
+    system: Rescaled, x: Array, sign: Array, settings: Settings
 ) -> tuple[Array, Array, Array]:
     """The saddle that the orbit of `x` runs into, a point on the way there, and the status."""
 
@@ -78,7 +78,7 @@ def _approach(
 
 @jit
 def _half(
-    system: PerturbedHamiltonian, x: Array, sign: Any, settings: Settings
+    original: PerturbedHamiltonian, x: Array, sign: Any, settings: Settings
 ) -> tuple[Track, Track, Array]:
     """From the saddle to `x`: for sign 1 the one that lies ahead of `x`, for −1 the one behind.
 
@@ -87,18 +87,20 @@ def _half(
     Returns:
         The linear part, the rest, and the time at which the rest ends, which is 0 to rounding.
     """
-    tight = settings.tighter()
+    system, tight = at_any_pace(original, x), settings.tighter()
+    x = system.inward(x)
     saddle, point, code = _approach(*lax.stop_gradient((system, x, sign, tight)))
     saddle, _ = implicit(gradient, saddle, system, code != 0)
     (a, b), (c, d) = jacobian = jax.jacfwd(system.unperturbed)(saddle)
     rate = jnp.sqrt(b * c - a * d)
     # The eigenvector along which the separatrix meets the saddle, on the side of `point`.
     way = (rate * jnp.eye(2) - sign * jacobian) @ (point - lax.stop_gradient(saddle))
-    distance = jnp.minimum(_NEAR * (1 + jnp.abs(x).max()), jnp.linalg.norm(x - saddle) / 10)
+    near = jnp.maximum(_NEAR, jnp.cbrt(system.grain) / 2)
+    distance = jnp.minimum(near * (1 + jnp.abs(x).max()), jnp.linalg.norm(x - saddle) / 10)
     offset = lax.stop_gradient(distance / jnp.linalg.norm(way)) * way
 
     flow = Unperturbed.near(system, x, -sign)
-    gate = Gate(system, x, 10 * _OFF_LEVEL * (1 + jnp.abs(x).max()))
+    gate = Gate(system, x, 10 * (_OFF_LEVEL + 10 * system.grain) * (1 + jnp.abs(x).max()))
     arrival = cross(saddle + offset, flow, 1, 0.0, gate, -sign, tight)
     points, codes = solve(Unperturbed(system, arrival.t, -sign), saddle + offset, 0.0, NODES, tight)
     code = first_failure((code != 0, code), (arrival.code != 0, arrival.code), (True, codes[-1]))
@@ -108,9 +110,12 @@ def _half(
     end = (points[-1] - x) @ f / (f @ f)
     times = end + sign * arrival.t * (1 - NODES)
     decay = _TAIL * (1 - NODES)
-    linear = times[0] + sign * decay / rate, saddle + offset * np.exp(-decay)[:, None]
-    tail = Track.of(system, *linear, code, settings)
-    rest = Track.of(system, times, points, code, settings)
+    linear = (
+        times[0] + sign * decay / rate,
+        system.outward(saddle + offset * np.exp(-decay)[:, None]),
+    )
+    tail = Track.of(original, *linear, code, settings)
+    rest = Track.of(original, times, system.outward(points), code, settings)
     # A failed track is NaN by either method, so spare it the compilation of the slow one.
     return tail, rest._replace(is_resolved=rest.is_resolved | (code != 0)), end
 
@@ -139,6 +144,7 @@ def _join(system: PerturbedHamiltonian, x: Array, t0: Array, behind: tuple, ahea
     return sum(before) + sliver - sum(after)
 
 
+@interruptible
 def homoclinic_melnikov(
     system: PerturbedHamiltonian,
     x: Any,

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from .._core.checks import prepare_planar
+from .._core.interrupt import interruptible
 from .._core.status import Status, first_failure, report
 from .._core.system import PerturbedHamiltonian, is_angle, wrap
 from .._integrate.problem import Extended
@@ -17,12 +18,13 @@ from .._integrate.settings import MAX_STEPS, TOL, Settings, Solver
 from .._maps.crossing import find_crossing
 from .._maps.poincare import differentiable_crossing
 from .._maps.points import for_each_point
+from .rescaled import Rescaled, at_any_pace
 
 
 class Unperturbed(eqx.Module):
     """The system at eps = 0. It has every period, so `period` only sets the unit of time."""
 
-    system: PerturbedHamiltonian
+    system: Any
     period: Array
     sign: Any = 1.0  # −1 reverses the flow.
 
@@ -38,7 +40,7 @@ class Unperturbed(eqx.Module):
         return self.sign * self.system.unperturbed(x)
 
     @classmethod
-    def near(cls, system: PerturbedHamiltonian, x: Array, sign: Any = 1.0) -> "Unperturbed":
+    def near(cls, system: Rescaled, x: Array, sign: Any = 1.0) -> "Unperturbed":
         """With a unit of time that suits the orbit through `x`, whatever the forcing period."""
         size = jnp.where(is_angle(system, 2), 1, 1 + jnp.sum(jnp.abs(x)))
         speed = jnp.sum(jnp.abs(system.unperturbed(x)) / size)
@@ -49,7 +51,7 @@ class Unperturbed(eqx.Module):
 class Gate(eqx.Module):
     """A short segment through `x`, normal to the flow: the only one that every orbit has."""
 
-    system: PerturbedHamiltonian
+    system: Rescaled
     x: Array
     width: Array
 
@@ -63,8 +65,9 @@ class Gate(eqx.Module):
         return jnp.all(jnp.abs(wrap(self.system, y[:2] - self.x)) <= self.width).astype(float)
 
 
-def _gate(system: PerturbedHamiltonian, x: Array, settings: Settings) -> Gate:
-    return Gate(system, x, lax.stop_gradient(jnp.sqrt(settings.noise) * (1 + jnp.abs(x).max())))
+def _gate(system: Rescaled, x: Array, settings: Settings) -> Gate:
+    width = jnp.sqrt(settings.noise + system.grain) * (1 + jnp.abs(x).max())
+    return Gate(system, x, lax.stop_gradient(width))
 
 
 def _action_rate(flow: Unperturbed, t: Array, x: Array) -> Array:
@@ -72,26 +75,31 @@ def _action_rate(flow: Unperturbed, t: Array, x: Array) -> Array:
     return -x[0] * f[1] if flow.system.angles == (1,) else x[1] * f[0]
 
 
-def close_loop(
-    system: PerturbedHamiltonian, x: Array, settings: Settings
-) -> tuple[Array, Array, Array]:
+def close_loop(system: Rescaled, x: Array, settings: Settings) -> tuple[Array, Array, Array]:
     """(the state after one loop and the action ∮ v du, the period, the status); no derivatives."""
     flow = Extended(Unperturbed.near(system, x), Partial(_action_rate))
     # An equilibrium would wait out the whole bound on the steps, so it starts as NaN.
     reach = jnp.max(jnp.abs(system.unperturbed(x))) * flow.period
-    at_rest = (reach <= 16 * settings.noise * (1 + jnp.abs(x).max())) | jnp.isinf(flow.period)
+    noise = settings.noise * (1 + jnp.abs(x).max()) + 10 * system.grain
+    at_rest = (reach <= 16 * noise) | jnp.isinf(flow.period)
     start = jnp.where(at_rest, jnp.nan, x)
     y, period, code = find_crossing(flow, start, 0.0, _gate(system, x, settings), 1, 1, settings)
     never = at_rest | (code == Status.NO_RETURN.value) | (code == Status.TANGENCY.value)
     return y, period, first_failure((never, Status.NOT_PERIODIC), (True, code))
 
 
-def period_of(x: Array, system: PerturbedHamiltonian, settings: Settings) -> tuple[Array, Array]:
+def period_of(x: Array, system: Rescaled, settings: Settings) -> tuple[Array, Array]:
     y, period, code = close_loop(system, x, settings)
     flow, gate = Unperturbed.near(system, x), _gate(system, x, settings)
     return differentiable_crossing(flow, x, 0.0, gate, settings, (y[:2], period, code)).t, code
 
 
+def _period_anywhere(x: Array, system: PerturbedHamiltonian, settings: Settings) -> tuple:
+    rescaled = at_any_pace(system, x)
+    return period_of(rescaled.inward(x), rescaled, settings)
+
+
+@interruptible
 def orbit_period(
     system: PerturbedHamiltonian,
     x: Any,
@@ -109,7 +117,7 @@ def orbit_period(
     system, x = prepare_planar(system, x, batch=True)
     settings = Settings.checked(tol, solver, max_steps).tighter()
     period, code = for_each_point(
-        period_of, x, system, settings, name="orbit_period", progress=progress, work=200
+        _period_anywhere, x, system, settings, name="orbit_period", progress=progress, work=200
     )
     report("orbit_period", code)
     return period

@@ -75,12 +75,12 @@ class Track(NamedTuple):
         return cls(times, points, size * duration, is_resolved, code)
 
 
-def _power(system: PerturbedHamiltonian, t: Array, x: Array) -> Array:
+def _power(system: Any, t: Array, x: Array) -> Array:
     return system.power(t, x)
 
 
 def energy_gain(
-    system: PerturbedHamiltonian, x: Array, t0: Array, periods: Array, settings: Settings
+    system: Any, x: Array, t0: Array, periods: Array, settings: Settings
 ) -> tuple[Array, Array, Array]:
     """The state some periods later, the integral of f ∧ g on the way there, and the status."""
     y, code = solve(Extended(system, Partial(_power)), x, t0, periods, settings)

@@ -12,12 +12,14 @@ from .._core.checks import prepare_planar
 from .._core.compile import is_concrete, is_eager, jit
 from .._core.derivatives import implicit, isolated
 from .._core.inputs import as_finite, as_resonance
+from .._core.interrupt import interruptible
 from .._core.status import Result, Status, first_failure
 from .._core.system import PerturbedHamiltonian
 from .._integrate.settings import MAX_STEPS, TOL, Settings, Solver
 from .equilibria import gradient
 from .family import Family, find_family
 from .period import close_loop, period_of
+from .rescaled import Rescaled
 
 _MAX_TRIALS = 400  # In each direction; a separatrix is reached to rounding error in about 150.
 _FARTHEST = 1e8
@@ -56,7 +58,7 @@ class _Search(NamedTuple):
 
 
 class Level(NamedTuple):
-    """The outcome of the search along a family: `x` is its point `s`, if `found`."""
+    """The outcome of the search along a family: `x`, in the user's units, is its point `s`."""
 
     x: Array
     s: Array
@@ -113,9 +115,7 @@ def _walk(measure: Any, target: Array, family: Family, sign: Array) -> _Search:
 
 
 @jit
-def _search(
-    system: PerturbedHamiltonian, family: Family, m: Array, n: Array, settings: Settings
-) -> Level:
+def _search(system: Rescaled, family: Family, m: Array, n: Array, settings: Settings) -> Level:
     target = m * system.period / n
 
     def measure(s: Array) -> _Orbit:
@@ -140,36 +140,38 @@ def _search(
         one_way,
         (1.0, nan, jnp.stack([nan, nan])),
     )
-    has_twist = periods[1] - periods[0] > 1e5 * settings.noise * periods[0]
-    return Level(family.base + s * family.direction, s, jnp.isfinite(s) & has_twist, periods)
+    has_twist = periods[1] - periods[0] > 1e5 * (settings.noise + system.grain / 1e3) * periods[0]
+    x = system.outward(family.base + s * family.direction)
+    return Level(x, s, jnp.isfinite(s) & has_twist, periods)
 
 
 def find_level(
     system: PerturbedHamiltonian, m: Any, n: Any, near: Any, settings: Settings
-) -> tuple[Family, Level]:
+) -> tuple[Rescaled, Family, Level]:
     """The resonant level, without derivatives. If it is known not to exist, this raises."""
     if not is_eager():
         system, near, settings = lax.stop_gradient((system, near, settings))
-    family = find_family(system, near, settings)
-    level = _search(system, family, m, n, settings)
+    rescaled, family = find_family(system, near, n / (m * system.period), settings)
+    level = _search(rescaled, family, m, n, settings)
     if is_concrete(level) and not level.found:
-        raise ValueError(
-            _why_not(float(system.period), m, n, near, *jax.device_get((family, level)))
-        )
-    return family, level
+        raise ValueError(_why_not(m, n, near, *jax.device_get((rescaled, family, level))))
+    return rescaled, family, level
 
 
-def _why_not(period: float, m: int, n: int, near: Any, family: Family, level: Level) -> str:
+def _why_not(m: int, n: int, near: Any, system: Rescaled, family: Family, level: Level) -> str:
     def point(x: Any) -> str:
-        return "({:.4g}, {:.4g})".format(*np.round(x, 12) + 0.0)
+        return "({:.4g}, {:.4g})".format(*np.where(np.abs(x) < 1e-12 * system.unit, 0, x))
 
+    period = float(system.period)
     lo, hi = level.periods
     if np.isnan(lo):
         if near is None:
             return "H has no centre near the origin. Pass near=, a point of a periodic orbit."
         return f"The unperturbed orbit through near={point(near)} is not periodic. Choose another."
     where = (
-        f"around {point(family.base)}" if near is None else f"of the family through {point(near)}"
+        f"around {point(system.outward(family.base))}"
+        if near is None
+        else f"of the family through {point(near)}"
     )
     wanted = f"mT/n = {m * period / n:.4g} (m={m}, n={n}, T={period:.4g})"
     if hi - lo < 1e-6 * lo:
@@ -185,14 +187,16 @@ def _why_not(period: float, m: int, n: int, near: Any, family: Family, level: Le
 
 @jit
 def _describe(
-    system: PerturbedHamiltonian,
+    original: PerturbedHamiltonian,
+    rescaled: Rescaled,
     family: Family,
     level: Level,
     m: Array,
     n: Array,
     settings: Settings,
 ) -> Resonance:
-    def describe(system: PerturbedHamiltonian) -> tuple[Array, Array, Array]:
+    def describe(original: PerturbedHamiltonian) -> tuple[Array, Array, Array]:
+        system = Rescaled(original, rescaled.origin, rescaled.unit)
         base = _moving_base(system, family)
         s, _ = implicit(
             _mismatch, level.s[None], (system, base, family.direction, m / n, settings), failed
@@ -203,11 +207,11 @@ def _describe(
             (x,),
             (family.direction,),
         )
-        return x, system.hamiltonian(x), dt / dc
+        return (x := system.outward(x)), original.hamiltonian(x), dt / dc / system.area
 
     failed = ~level.found
     return Resonance(
-        first_failure((failed, Status.NO_RESONANCE)), *isolated(describe, system, failed)
+        first_failure((failed, Status.NO_RESONANCE)), *isolated(describe, original, failed)
     )
 
 
@@ -221,7 +225,7 @@ def _centring(x: Array, args: tuple) -> Array:
     return jnp.where(moves, gradient(x, system), x - base)
 
 
-def _moving_base(system: PerturbedHamiltonian, family: Family) -> Array:
+def _moving_base(system: Rescaled, family: Family) -> Array:
     """The base of the family as a function of the parameters. A degenerate centre stays put."""
     is_regular = jnp.linalg.det(jax.jacfwd(gradient)(family.base, lax.stop_gradient(system))) > 0
     args = system, family.base, family.has_centre & is_regular
@@ -236,6 +240,7 @@ def check_resonance(
     return system, *as_resonance(m, n), None if near is None else x
 
 
+@interruptible
 def resonance(
     system: PerturbedHamiltonian,
     m: ArrayLike,

@@ -12,7 +12,11 @@ from .._core.checks import prepare
 from .._core.compile import is_concrete, jit_with_static
 from .._core.derivatives import implicit
 from .._core.inputs import as_count, as_finite, as_integer, as_real, as_scalar
-from .._core.newton import MAX_ITERATIONS, Linearization, Root, newton
+from .._core.interrupt import interruptible
+from .._core.limits import require_memory
+from .._core.linear import times
+from .._core.newton import MAX_ITERATIONS, Linearization, Root, Units, newton
+from .._core.scales import frequency, typical
 from .._core.status import nan_where, report
 from .._core.system import System, is_angle, wrap
 from .._integrate.settings import MAX_STEPS, TOL, Settings, Solver
@@ -21,20 +25,23 @@ from .._maps.poincare import cross
 from .._maps.section import Section, as_surface
 from .multipliers import Floquet, floquet
 from .orbit import Orbit
-from .shooting import Cycle, gaps, shoot, subdivide
+from .shooting import Cycle, gaps, shoot, solve_gaps, subdivide, units_of
 
 
 def _assemble(cycle: Cycle, nodes: Array, spectrum: Floquet, root: Root) -> Orbit:
-    residual, error = nan_where(root.code != 0, (jnp.abs(root.value.residual).max(), root.error))
-    history = root.history[:, : nodes.shape[1]]
+    d = nodes.shape[1]
+    residual = jnp.abs(root.value.residual).max()
+    residual, errors = nan_where(root.code != 0, (residual, root.error[:d]))
+    record = root.history[:, :d], root.residuals
     return Orbit(
-        root.code, cycle, nodes[0], nodes, *spectrum, residual, error, history, root.residuals
+        root.code, cycle, nodes[0], nodes, *spectrum, residual, errors.max(), *record, errors
     )
 
 
 def _linearize(z: Array, cycle: Cycle) -> Linearization:
     shot = shoot(cycle, z.reshape(-1, len(cycle.winding)))
-    return shot.equations._replace(extra=shot._replace(equations=None))  # type: ignore[arg-type]
+    jacobian = shot.dense if len(shot.blocks) == 1 else shot.equations.jacobian
+    return shot.equations._replace(jacobian=jacobian, extra=shot)
 
 
 def _spectrum(z: Array, cycle: Cycle) -> Floquet:
@@ -45,16 +52,17 @@ def _spectrum(z: Array, cycle: Cycle) -> Floquet:
 @jit_with_static("damped", "segments", "max_iterations")
 def converge(cycle: Cycle, x: Array, damped: bool, segments: int, max_iterations: int) -> Orbit:
     fixed, x = lax.stop_gradient((cycle, x))
+    system, d = fixed.system, x.shape[-1]
+    starts = fixed.t0 + np.arange(x.size // d) * fixed.m / segments * system.period
+    sizes = jax.vmap(typical, (None, 0, 0, None))(
+        system, x.reshape(-1, d), starts, frequency(system, fixed.m)
+    )
+    fixed = fixed._replace(scale=sizes.max(axis=0))
+    units = units_of(jnp.broadcast_to(fixed.scale, (segments, d)))
 
     def from_guess(nodes: Array) -> Root:
-        return newton(
-            _linearize,
-            nodes.ravel(),
-            fixed,
-            fixed.settings.tol,
-            damped=damped,
-            max_iterations=max_iterations,
-        )
+        options: Any = {"damped": damped, "max_iterations": max_iterations}
+        return newton(_linearize, nodes.ravel(), fixed, fixed.settings.tol, units, **options)
 
     if x.ndim == 2 or segments == 1:
         root = from_guess(x)
@@ -64,13 +72,26 @@ def converge(cycle: Cycle, x: Array, damped: bool, segments: int, max_iterations
         roots = lax.map(
             from_guess, jnp.stack([subdivide(fixed, x[None], segments), jnp.tile(x, (segments, 1))])
         )
-        distance = jnp.where(
-            roots.code == 0, jnp.abs(roots.z[:, : len(x)] - x).max(axis=1), jnp.inf
-        )
-        root = jax.tree.map(lambda a: a[jnp.argmin(distance)], roots)
-    known = floquet(fixed, root.z.reshape(segments, -1), root.value.extra)
-    z, spectrum = implicit(gaps, root.z, cycle, root.code != 0, _spectrum, known)
-    return _assemble(cycle, z.reshape(segments, -1), spectrum, root)
+        distance = jnp.abs((roots.z[:, :d] - x) / fixed.scale).max(axis=1)
+        best = jnp.argmin(jnp.where(roots.code == 0, distance, jnp.inf))
+        root = jax.tree.map(lambda a: a[best], roots)
+    shot = root.value.extra
+    known = floquet(fixed, root.z.reshape(segments, d), shot)
+    cycle = cycle._replace(scale=shot.sizes.max(axis=0))
+    linear: Any = (
+        {"scale": shot.sizes, "solve": solve_gaps} if segments > 1 else {"scale": shot.sizes[0]}
+    )
+    z, spectrum = implicit(gaps, root.z, cycle, root.code != 0, _spectrum, known, **linear)
+    return _assemble(cycle, z.reshape(segments, d), spectrum, root)
+
+
+def as_iterations(value: Any, d: int) -> int:
+    """Each one takes a row of the history."""
+    count = as_count(value, "max_iterations")
+    require_memory(
+        4 * count * (d + 1), f"The history of {count:.6g} iterations", "Lower max_iterations"
+    )
+    return count
 
 
 def as_winding(winding: Any, system: System, d: int) -> Any:
@@ -85,6 +106,7 @@ def as_winding(winding: Any, system: System, d: int) -> Any:
     return ((turns * np.ones(count)) @ np.eye(d)[list(system.angles)]).astype(np.int64)
 
 
+@interruptible
 def find_orbit(
     system: System,
     x: Any,
@@ -121,26 +143,29 @@ def find_orbit(
     turns = as_winding(winding, system, x.shape[-1])
     settings = Settings.checked(tol, solver, max_steps)
     cycle = Cycle(system, as_scalar(t0, "t0"), as_integer(m, "m", 1), turns, settings)
-    limit = as_count(max_iterations, "max_iterations")
+    limit = as_iterations(max_iterations, d := x.shape[-1])
+    require_memory(100 * segments * d * d, f"{segments:.6g} segments", "Lower segments")
     orbit = converge(cycle, x, damped=bool(damped), segments=segments, max_iterations=limit)
     report("find_orbit", orbit.code)
     return orbit
 
 
-def _project(x: Array, surface: Surface) -> Array:
+def _project(x: Array, surface: Surface, scale: Array) -> Array:
     """A point of the section near `x`, so that no iterate starts just short of a crossing."""
 
     def closer(x: Array, _: None) -> tuple[Array, None]:
         height, normal = jax.value_and_grad(surface.height)(x)
-        return x - height * normal / (normal @ normal), None
+        normal = normal * scale
+        length = jnp.linalg.norm(normal)
+        return x - scale * (height / length) * (normal / length), None
 
     return lax.scan(closer, x, length=12)[0]
 
 
 def _return_gap(z: Array, args: tuple) -> tuple[Array, tuple]:
-    system, m, n, surface, direction, settings = args
+    system, m, n, surface, direction, settings, scale = args
     x, t0 = z[:-1], z[-1]
-    crossing = cross(_project(x, surface), system, n, t0, surface, direction, settings)
+    crossing = cross(_project(x, surface, scale), system, n, t0, surface, direction, settings)
     gap = jnp.append(wrap(system, crossing.x - x), crossing.t - t0 - m * system.period)
     turns = is_angle(system, len(x)) * jnp.round((crossing.x - x) / (2 * np.pi))
     return gap, (gap, crossing.code, turns)
@@ -152,13 +177,17 @@ def _section_equations(z: Array, args: tuple) -> Array:
 
 def _linearize_return(z: Array, args: tuple) -> Linearization:
     jacobian, (gap, code, turns) = jax.jacfwd(_return_gap, has_aux=True)(z, args)
-    noise = args[-1].noise * (jnp.abs(jacobian) + 1) @ (1 + jnp.abs(z))
-    return Linearization(gap, jacobian, noise, code, turns)
+    system, *_, settings, scale = args
+    size = jnp.append(scale, 1 / frequency(system)) + 1e-7 * jnp.abs(z)
+    doubt = settings.noise * (size + jnp.abs(z))
+    return Linearization(
+        gap, jacobian, times(jnp.abs(jacobian), doubt) + 2 * doubt, code, turns, size
+    )
 
 
 def _section_spectrum(z: Array, args: tuple) -> Floquet:
-    system, m, *_, settings = args
-    return _spectrum(z[:-1], Cycle(system, z[-1], m, np.zeros(len(z) - 1), settings))
+    system, m, *_, settings, scale = args
+    return _spectrum(z[:-1], Cycle(system, z[-1], m, np.zeros(len(z) - 1), settings, scale))
 
 
 @jit_with_static("damped", "max_iterations")
@@ -166,18 +195,20 @@ def _converge_on_section(
     x: Array, t0: Array, args: tuple, damped: bool, max_iterations: int
 ) -> Orbit:
     system, m, _, surface, _, settings = args
-    guess = jnp.append(_project(x, surface), t0)
-    root = newton(
-        _linearize_return, guess, args, settings.tol, damped=damped, max_iterations=max_iterations
-    )
+    scale = typical(system, x, t0, frequency(system, m))
+    args, unit = (*args, scale), jnp.append(scale, 2 / frequency(system))
+    guess = jnp.append(_project(x, surface, scale), t0)
+    options: Any = {"damped": damped, "max_iterations": max_iterations}
+    root = newton(_linearize_return, guess, args, settings.tol, Units(unit, unit), **options)
     known = _section_spectrum(root.z, lax.stop_gradient(args))
     z, spectrum = implicit(
-        _section_equations, root.z, args, root.code != 0, _section_spectrum, known
+        _section_equations, root.z, args, root.code != 0, _section_spectrum, known, scale=unit
     )
-    cycle = Cycle(system, z[-1], m, jnp.nan_to_num(root.value.extra).astype(int), settings)
-    return _assemble(cycle, z[None, :-1], spectrum, root)
+    turns = jnp.nan_to_num(root.value.extra).astype(int)
+    return _assemble(Cycle(system, z[-1], m, turns, settings, scale), z[None, :-1], spectrum, root)
 
 
+@interruptible
 def find_orbit_on_section(
     system: System,
     x: Any,
@@ -201,7 +232,7 @@ def find_orbit_on_section(
     counts = as_integer(m, "m", 1), as_integer(n, "n", 1)
     settings = Settings.checked(tol, solver, max_steps)
     args = system, *counts, *as_surface(section, system, len(x)), settings
-    limit = as_count(max_iterations, "max_iterations")
+    limit = as_iterations(max_iterations, len(x))
     orbit = _converge_on_section(
         x, as_scalar(t0, "t0"), args, damped=bool(damped), max_iterations=limit
     )

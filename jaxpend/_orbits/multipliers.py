@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .schur import eigenvalues_of_product
 from .shooting import Cycle, Shot, shoot, subdivide
 
-_FACTORS = 8  # Above two dimensions, the orbit is cut into at least this many segments,
-_MAX_SIZE = 160  # unless the block-cyclic matrix would then be larger than this.
+_FACTORS = 8  # Above two dimensions, the orbit is cut into at least about this many segments.
 
 
 class Floquet(NamedTuple):
@@ -33,21 +33,21 @@ def product(blocks: Array) -> Array:
 
 def floquet(cycle: Cycle, nodes: Array, shot: Shot) -> Floquet:
     count, d = nodes.shape
-    monodromy = product(shot.blocks)
+    scaled = product(shot.scaled_blocks)
     if d == 1:
         multipliers = jnp.exp(shot.log_det)[None].astype(complex)
     elif d == 2:
-        multipliers = _planar(monodromy, shot.log_det)
-    elif (factor := min(_FACTORS, _MAX_SIZE // d) // count) > 1:
-        multipliers = _of_product(shoot(cycle, subdivide(cycle, nodes, factor)).blocks)
+        multipliers = _planar(scaled, shot.log_det)
     else:
-        multipliers = _of_product(shot.blocks)
-    growth = jnp.maximum(
-        count * jnp.abs(shot.blocks).max(), jnp.minimum(jnp.abs(monodromy).max(), 1e6)
-    )
-    return Floquet(
-        monodromy, multipliers, lax.stop_gradient(5 * cycle.settings.noise * (1 + growth))
-    )
+        factor = _FACTORS // count
+        finer = shoot(cycle, subdivide(cycle, nodes, factor)) if factor > 1 else shot
+        multipliers = eigenvalues_of_product(finer.scaled_blocks, finer.accuracy / 100)
+    size = jnp.abs(scaled).max()
+    growth = jnp.maximum(count * jnp.abs(shot.scaled_blocks).max(), jnp.minimum(size, 1e6))
+    # A shear carries the error of the state along the orbit, and that changes the shear's effect.
+    shear = jnp.minimum(size / jnp.maximum(jnp.abs(multipliers[0]), 1), 1e6) ** 2
+    uncertainty = shot.accuracy * (3 * (1 + growth) + shear / 4)
+    return Floquet(product(shot.blocks), multipliers, lax.stop_gradient(uncertainty))
 
 
 def _planar(monodromy: Array, log_det: Array) -> Array:
@@ -63,28 +63,6 @@ def _planar(monodromy: Array, log_det: Array) -> Array:
     pair = jnp.stack([real, jnp.sign(divisor) * jnp.exp(log_det - jnp.log(jnp.abs(divisor)))])
     pair = jnp.where(jnp.abs(pair[1]) > jnp.abs(pair[0]), pair[::-1], pair)
     return jnp.where(discriminant < 0, jnp.stack([upper, upper.conj()]), pair)
-
-
-def _of_product(blocks: Array) -> Array:
-    """The eigenvalues of a product of K matrices, largest first, without forming it.
-
-    Their K-th roots, which are all moderate, are the eigenvalues of the block-cyclic matrix.
-    """
-    count, d, _ = blocks.shape
-    cyclic = jnp.einsum("ik,kab->iakb", np.roll(np.eye(count), 1, axis=0), blocks)
-    roots = jnp.linalg.eigvals(cyclic.reshape(count * d, -1))
-    # Any sector of width 2π/K holds one root of each. Its edge goes in the widest gap.
-    angle = lax.stop_gradient(jnp.angle(roots))
-    folded = jnp.sort(count * angle % (2 * np.pi))
-    widths = jnp.diff(folded, append=folded[0] + 2 * np.pi)
-    middle = ((folded + widths / 2)[jnp.argmax(widths)] + np.pi) / count
-    values = roots[jnp.argsort(-jnp.cos(angle - middle))[:d]] ** count
-    values = jnp.where(jnp.abs(values.imag) <= 1e-12 * jnp.abs(values), values.real, values)
-    values = values[jnp.argsort(-jnp.abs(values) * (1 + 1e-11 * jnp.sign(values.imag)))]
-    # A real matrix has exact conjugate pairs.
-    before = jnp.roll(values, 1).conj()
-    is_twin = (values.imag < 0) & (jnp.abs(values - before) <= 1e-11 * jnp.abs(values))
-    return jnp.where(is_twin, before, values)
 
 
 def margins(multipliers: Any, uncertainty: Any) -> Any:

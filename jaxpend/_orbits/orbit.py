@@ -1,5 +1,6 @@
 """A periodic orbit."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ from jax import Array
 
 from .._core.compile import is_concrete, jit
 from .._core.inputs import as_finite
+from .._core.interrupt import flag, interruptible
 from .._core.status import Result, as_python, report
 from .._integrate.solve import solve
 from .multipliers import classify, is_stable
@@ -28,6 +30,7 @@ class Orbit(Result):
         residual: The largest entry of s^m(x) − x, or of the gaps between the segments.
         error: An estimate from above of the distance from `x` to the true orbit. It counts the
             conditioning of Newton's matrix and the error of the integration.
+        errors: The same for each coordinate, in its own unit; `error` is the largest.
     """
 
     cycle: Cycle
@@ -40,6 +43,7 @@ class Orbit(Result):
     error: Array
     newton_points: Array
     newton_residuals: Array
+    errors: Any = None
 
     @property
     def system(self) -> Any:
@@ -65,6 +69,11 @@ class Orbit(Result):
     def winding(self) -> Any:
         """The turns that each coordinate gains in one period; zero but for angles."""
         return self.cycle.winding
+
+    @property
+    def scale(self) -> Any:
+        """The typical size of each coordinate, to which the tolerance was relative."""
+        return self.cycle.scale
 
     @property
     def trace(self) -> Any:
@@ -101,9 +110,11 @@ class Orbit(Result):
             return rows
         return np.asarray(rows)[: max(1, np.isfinite(self.newton_points).all(axis=1).sum())]
 
+    @interruptible
     def at(self, t: Any) -> Array:
         """The state at the times `t`, of any shape and in any order."""
-        states, code = _at(self.cycle, self.nodes, as_finite(t, "t"))
+        cycle = self.cycle._replace(settings=dataclasses.replace(self.cycle.settings, halt=flag()))
+        states, code = _at(cycle, self.nodes, as_finite(t, "t"))
         report("Orbit.at", code)
         return states
 
@@ -116,7 +127,7 @@ class Orbit(Result):
             return f"Orbit(batch of shape {self.code.shape})"
         if not self.converged:
             return f"Orbit(failed, m={self.m}: {self.message})"
-        x = ", ".join(f"{a:.10g}" for a in np.asarray(self.x).round(12) + 0.0)
+        x = ", ".join(f"{a:.10g}" for a in shown_state(self))
         return (
             f"Orbit({self.kind}, m={self.m}, t0={self.t0:.6g}, x=({x}), "
             f"multipliers=({format_multipliers(self.multipliers)}), error={float(self.error):.0e})"
@@ -126,6 +137,12 @@ class Orbit(Result):
 def _known(tree: Any) -> Any:
     """NumPy arrays where possible, because each eager JAX operation costs a compilation."""
     return jax.tree.map(np.asarray, tree) if is_concrete(tree) else tree
+
+
+def shown_state(orbit: Orbit) -> np.ndarray:
+    """`orbit.x`, with 0 for a coordinate that is only rounding error beside its typical size."""
+    x = np.asarray(orbit.x)
+    return np.where(np.abs(x) <= 1e-12 * np.asarray(orbit.scale), 0, x)
 
 
 def format_multipliers(multipliers: Any) -> str:

@@ -1,25 +1,34 @@
 """The equations of a periodic orbit, by single or multiple shooting."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.tree_util import Partial
 
-from .._core.newton import Linearization
+from .._core.linear import Cyclic, times
+from .._core.newton import Linearization, Units
+from .._core.rounding import EPS
+from .._core.scales import frequency, local
 from .._core.system import with_params
 from .._integrate.problem import Extended
 from .._integrate.settings import Settings
 from .._integrate.solve import solve
+
+_VANISHED = EPS**1.5  # A motion that has shrunk to this much of its scale has come to rest.
 
 
 class Cycle(NamedTuple):
     """What is asked of an orbit: to gain 2π · `winding` in `m` periods from `t0`.
 
     The unknowns are its nodes, of shape (segments, d): the states at equally spaced times.
+
+    Attributes:
+        scale: The typical size of each coordinate. Where the state moves, a node has its own.
     """
 
     system: Any
@@ -27,6 +36,7 @@ class Cycle(NamedTuple):
     m: Any
     winding: Any
     settings: Settings
+    scale: Any = None
 
     def with_values(self, names: tuple[str, ...], values: Any) -> "Cycle":
         return self._replace(system=with_params(self.system, dict(zip(names, values, strict=True))))
@@ -36,16 +46,55 @@ class Shot(NamedTuple):
     """The segments of an orbit, integrated with their derivatives.
 
     Attributes:
-        equations: The gaps between the segments. The columns are the nodes, then the parameters.
-        blocks: The Jacobian of each segment.
-        log_det: The log determinant of their product, by Liouville's formula, if d ≤ 2.
+        equations: The gaps between the segments, as functions of the nodes.
+        by_values: Their derivatives in the parameters.
+        sizes: The typical sizes at each node.
+        is_moving: Whether they are those of a motion there, and not the cycle's scale.
+        accuracy: The relative error of the state, and so of the Jacobians.
+        log_det: The log determinant of the monodromy, by Liouville's formula, if d ≤ 2.
         integral: The extra integral over the whole orbit, with its gradient.
     """
 
     equations: Linearization
-    blocks: Array
+    by_values: Array
+    sizes: Array
+    is_moving: Array
+    accuracy: Array
     log_det: Array
     integral: tuple[Array, Array]
+
+    @property
+    def blocks(self) -> Array:
+        """The Jacobian of each segment."""
+        return self.equations.jacobian.blocks
+
+    @property
+    def scaled_blocks(self) -> Array:
+        """The same without units. Their product is similar to the monodromy."""
+        return self.equations.jacobian.in_units(*units_of(self.sizes)).blocks
+
+    @property
+    def dense(self) -> Array:
+        """The Jacobian of the gaps as one matrix. The columns are the nodes, then the parameters."""
+        count, d, _ = self.blocks.shape
+        diagonal = np.eye(count)[:, None, :, None] * self.blocks[:, :, None, :]
+        by_nodes = diagonal.reshape(count * d, -1) - np.roll(np.eye(count * d), d, axis=1)
+        return jnp.hstack([by_nodes, self.by_values])
+
+
+def units_of(sizes: Array) -> Units:
+    """For nodes of these sizes. Each gap lies at the next node."""
+    return Units(sizes.ravel(), jnp.roll(sizes, -1, axis=0).ravel())
+
+
+def solve_gaps(apply: Callable, f: Array, scale: Array) -> Array:
+    """Invert the linear map `apply`, which is the Jacobian of the gaps at nodes of this `scale`."""
+    count, d = scale.shape
+    # Moving every node along one coordinate at once shows that column of every block.
+    columns = jax.vmap(apply, out_axes=1)(np.tile(np.eye(d), count) * scale.ravel())
+    unknowns, rows = units_of(scale)
+    blocks = (columns / rows[:, None]).reshape(count, d, d) + np.eye(d)
+    return unknowns * Cyclic(blocks).solve(f / rows)
 
 
 def _gaps(cycle: Cycle, nodes: Array, ends: Array) -> Array:
@@ -89,17 +138,36 @@ def _divergence_and_power(system: Any, t: Array, x: Array) -> Array:
     return jnp.stack([_divergence(system, t, x), system.power(t, x)])
 
 
+def _resolution(cycle: Cycle, nodes: Array) -> tuple[Array, Array, Array, Settings]:
+    """The sizes at the nodes, whether they move, their errors, and the settings that achieve those."""
+    cycle, nodes = lax.stop_gradient((cycle, nodes))
+    system, settings = cycle.system, cycle.settings
+
+    def around(x: Array, shift: Any, _: Any) -> Any:
+        return local(system, x, cycle.t0 + shift * system.period, frequency(system, cycle.m))
+
+    here = _each_segment(around, cycle, nodes)
+    is_moving = ~here.at_rest & (here.motion > _VANISHED * cycle.scale)
+    sizes = jnp.where(is_moving, here.size, cycle.scale)
+    # The integrator's tolerance is relative to the distance from the origin.
+    share = jnp.nanmin(jnp.append(30 * sizes / jnp.abs(nodes), 1))
+    tol = jnp.minimum(settings.tol, jnp.maximum(share * settings.tol, EPS))
+    doubt = settings.noise * sizes + tol * jnp.abs(nodes) + 10 * here.grain
+    return sizes, is_moving, doubt, dataclasses.replace(settings, tol=tol)
+
+
 def shoot(
     cycle: Cycle, nodes: Array, names: tuple[str, ...] = (), with_power: bool = False
 ) -> Shot:
     """Integrate each segment, with `jax.jacfwd` in its node and in the parameters `names`."""
     count, d = nodes.shape
+    sizes, is_moving, doubt, settings = _resolution(cycle, nodes)
     values = [cycle.system.params[name] for name in names]
 
     def segment(x: Array, shift: Any, length: Any) -> tuple:
         def end(x: Array, values: list) -> tuple:
             system = _with_integrals(cycle.with_values(names, values).system, with_power)
-            y, code = solve(system, x, cycle.t0, length, cycle.settings, shift)
+            y, code = solve(system, x, cycle.t0, length, settings, shift)
             return y, (y, code)
 
         (by_x, by_values), (y, code) = jax.jacfwd(end, (0, 1), has_aux=True)(x, values)
@@ -107,18 +175,19 @@ def shoot(
 
     y, derivative, code = _each_segment(segment, cycle, nodes)
     blocks, by_values = derivative[:, :d, :d], derivative[:, :, d:]
-    diagonal = (np.eye(count)[:, None, :, None] * blocks[:, :, None, :]).reshape(count * d, -1)
-    jacobian = jnp.hstack(
-        [
-            diagonal - np.roll(np.eye(count * d), d, axis=1),
-            by_values[:, :d].reshape(count * d, len(names)),
-        ]
+    noise = times(jnp.abs(blocks), doubt) + jnp.roll(doubt, -1, axis=0)
+    accuracy = jnp.max(doubt / sizes)
+    equations = Linearization(
+        _gaps(cycle, nodes, y[:, :d]),
+        Cyclic(blocks),
+        noise.ravel(),
+        code.max(),
+        size=(sizes + 1e-7 * jnp.abs(nodes)).ravel(),  # No motion is too small to be isolated.
     )
-    size = 1 + jnp.abs(nodes)
-    noise = cycle.settings.noise * (jnp.sum(jnp.abs(blocks) * size[:, None], axis=2) + size)
-    equations = Linearization(_gaps(cycle, nodes, y[:, :d]), jacobian, noise.ravel(), code.max())
     gradient = jnp.append(derivative[:, -1, :d], by_values[:, -1].sum(axis=0))
-    return Shot(equations, blocks, y[:, d].sum(), (y[:, -1].sum(), gradient))
+    by_values = by_values[:, :d].reshape(count * d, len(names))
+    integrals = y[:, d].sum(), (y[:, -1].sum(), gradient)
+    return Shot(equations, by_values, sizes, is_moving, accuracy, *integrals)
 
 
 def subdivide(cycle: Cycle, nodes: Array, factor: int) -> Array:

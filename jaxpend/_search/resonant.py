@@ -8,11 +8,14 @@ import numpy as np
 from .._continuation.equations import Form
 from .._continuation.follow import MAX_POINTS, follow
 from .._continuation.path import Path, Rejected
+from .._continuation.units import Range
 from .._core.compile import is_eager
 from .._core.inputs import as_count
+from .._core.interrupt import interruptible
+from .._core.limits import MAX_BOUND
 from .._core.parallel import in_batches
 from .._core.status import Status, warn
-from .._core.system import PerturbedHamiltonian, with_params
+from .._core.system import PerturbedHamiltonian, is_angle, with_params
 from .._integrate.settings import MAX_STEPS, TOL, Settings, Solver
 from .._melnikov import bifurcation
 from .._melnikov.function import find_zeros, sample_loop
@@ -57,12 +60,16 @@ def _from_bifurcation_function(
     return [(t, start, chosen) for t, start in zip(t0, starts, strict=True)]
 
 
-def _follow(cycle: Cycle, seed: Seed, max_points: int) -> Orbit | None:
+def _follow(cycle: Cycle, seed: Seed, size: float, max_points: int) -> Orbit | None:
+    """`size` is that of Melnikov's function, were there no cancellation."""
     t0, x, eps = seed
     to = float(cycle.system.params["eps"])
     form = Form(("eps",), resonant=True)
-    unit = min(4 * abs(to), 1) or 1
-    path = Path.through(cycle._replace(t0=np.asarray(t0)), form, x[None], [unit])
+    strong = cycle.scale.prod() / (
+        size * cycle.system.period
+    )  # This eps would change the energy by itself.
+    range_ = Range.fixed(eps, min(4 * abs(to), 4 * strong) or strong)
+    path = Path.of(cycle._replace(t0=np.asarray(t0)), form, cycle.scale[None], [range_], size / 4)
     try:
         start = path.point(np.append(x, eps) / path.scale, np.copysign(1, to) * path.leading)
         trail = follow(start, to, stop_at_fold=True, max_points=max_points)
@@ -77,6 +84,7 @@ def _follow(cycle: Cycle, seed: Seed, max_points: int) -> Orbit | None:
     return None
 
 
+@interruptible
 def resonant_orbits(
     system: PerturbedHamiltonian,
     m: int,
@@ -108,8 +116,9 @@ def resonant_orbits(
         )
     system, m, n, near = check_resonance(system, m, n, near)
     settings = Settings.checked(tol, solver, max_steps)
-    max_points = as_count(max_points, "max_points", 1)
-    x = np.asarray(find_level(system, m, n, near, settings.tighter())[1].x)
+    max_points = as_count(max_points, "max_points", 1, MAX_BOUND)
+    rescaled, _, level = find_level(system, m, n, near, settings.tighter())
+    x = np.asarray(level.x)
     loop = sample_loop(system, x, m, 1, settings)
     zeros = find_zeros(system, loop, settings)
     if zeros.status:
@@ -127,8 +136,13 @@ def resonant_orbits(
         )
         return []
 
-    winding = np.round((np.asarray(loop.points)[-1] - x) / (2 * np.pi)).astype(np.int64)
-    cycle = Cycle(system, np.zeros(()), m, winding, settings)
+    points = np.asarray(loop.points)
+    winding = np.round(is_angle(system, 2) * (points[-1] - x) / (2 * np.pi)).astype(np.int64)
+    # A rotation has no extent of its own in the angle, and little in the speed.
+    scale = np.asarray(rescaled.unit) if winding.any() else np.ptp(points, axis=0) / 2
+    cycle = Cycle(system, np.zeros(()), m, winding, settings, scale)
     # An orbit passes x once in each of its n loops, so the zeros repeat with the period T/n.
-    orbits = [_follow(cycle, seed, max_points) for seed in seeds[: -(-len(seeds) // n)]]
+    orbits = [
+        _follow(cycle, seed, float(loop.size), max_points) for seed in seeds[: -(-len(seeds) // n)]
+    ]
     return [orbit for orbit in orbits if orbit is not None]

@@ -36,18 +36,24 @@ def melnikov(result: MelnikovZeros | tuple[Any, Any], ax: Axes | None = None) ->
 def residuals(orbit: Orbit, ax: Axes | None = None) -> Axes:
     """The residual of each of Newton's iterates."""
     ax = new_axes(ax, "iteration", r"$\|F\|_\infty$")
-    ax.semilogy(np.maximum(orbit.residuals, 1e-17), "o-", color=BLUE)
+    ax.semilogy(np.maximum(orbit.residuals, 1e-17 * np.max(orbit.scale)), "o-", color=BLUE)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     return ax
 
 
 def time_series(orbit: Orbit, ax: Axes | None = None) -> Axes:
-    """Each coordinate of an orbit over its period, with a dot at each forcing period."""
+    """Each coordinate of an orbit over its period, with a dot at each forcing period.
+
+    Coordinates of very different sizes are each divided by a power of ten, which the legend gives.
+    """
     require_orbit(orbit, "plot.time_series")
     ax, (ts, states) = new_axes(ax, "$t$", "state"), sample(orbit)
-    for index, values in enumerate(states.T):
-        label, color = f"${coordinate(index, len(orbit.x))}$", PALETTE[index % len(PALETTE)]
-        ax.plot(ts, values, "-o", markevery=PER_PERIOD, color=color, label=label)
+    sizes = np.maximum(np.abs(states).max(axis=0), orbit.scale)
+    powers = np.floor(np.log10(sizes)).astype(int) * (sizes.max() > 100 * sizes.min())
+    for index, (values, power) in enumerate(zip(states.T, powers, strict=True)):
+        name = coordinate(index, len(orbit.x)) + (f" / 10^{{{power}}}" if power else "")
+        style: Any = {"markevery": PER_PERIOD, "color": PALETTE[index % len(PALETTE)]}
+        ax.plot(ts, values / 10.0**power, "-o", label=f"${name}$", **style)
     legend(ax)
     return ax
 

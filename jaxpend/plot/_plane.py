@@ -27,7 +27,9 @@ def levels(
     # Quantiles spread the curves evenly over the picture, however steep H is.
     heights = np.unique(np.nanquantile(energy, np.linspace(0.1, 0.98, count) ** 2))
     ax.contour(u, v, energy, heights, colors=BLUE, linewidths=0.8, linestyles="solid")
-    if critical := sorted({round(point.energy, 10) for point in found if point.kind == "saddle"}):
+    saddles = np.sort([point.energy for point in found if point.kind == "saddle"])
+    critical = saddles[np.diff(saddles, prepend=-np.inf) > 1e-10 * np.ptp(heights)]
+    if len(critical):
         ax.contour(u, v, energy, critical, colors=ORANGE, linewidths=2, linestyles="solid")
         ax.plot([], [], color=ORANGE, linewidth=2, label="separatrix")
     for point in found:

@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from .._core.checks import prepare
+from .._core.compile import jit
 from .._core.inputs import as_box, as_real
+from .._core.scales import frequency, surroundings
 from .._core.status import ConvergenceWarning
 from .._core.system import System
 from .._maps.flow import iterate
@@ -24,10 +27,21 @@ def _frame(orbits: Sequence[Orbit]) -> np.ndarray:
     angles = list(orbits[0].system.angles)
     paths = np.vstack([wrapped(sample(orbit)[1], angles) for orbit in orbits])
     lo, hi = paths.min(axis=0), paths.max(axis=0)
-    margin = np.where(hi - lo > 1e-6, 0.25 * (hi - lo), 1)
+    scale = np.max([orbit.scale for orbit in orbits], axis=0)
+    margin = np.where(hi - lo > 1e-6 * scale, 0.25 * (hi - lo), scale)
     box = np.column_stack([lo - margin, hi + margin])
     box[angles] = box[angles].clip(-np.pi, np.pi)
     return box
+
+
+@jit
+def _size_at(system: System, x: Any) -> Any:
+    return surroundings(system, x, 0.0, frequency(system) / 100)
+
+
+def _around_the_origin(system: System) -> np.ndarray:
+    """For a pendulum, one turn of the angle and the speeds that go with it."""
+    return np.outer(_size_at(*prepare(system, np.zeros(2))), [-np.pi, np.pi])
 
 
 def _seeds(box: np.ndarray, orbits: Sequence[Orbit], t0: float) -> np.ndarray:
@@ -84,7 +98,7 @@ def portrait(
         if system is None:
             raise ValueError("There are no orbits to draw. Pass the system, and a box, instead.")
         if box is None:
-            box = _frame(orbits) if orbits else np.array([[-np.pi, np.pi], [-np.pi, np.pi]])
+            box = _frame(orbits) if orbits else _around_the_origin(system)
         with warnings.catch_warnings():  # The seeds are ours, and some of them may escape.
             warnings.simplefilter("ignore", ConvergenceWarning)
             result = np.asarray(iterate(system, _seeds(box, orbits, t0), count, t0))

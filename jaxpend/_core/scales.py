@@ -1,0 +1,199 @@
+"""The typical size of each coordinate, inferred from the field. All numerics take theirs from here.
+
+Everything is built from quantities that change with the units as a size must, so rescaling time or
+a coordinate only rescales the answer. There are two notions:
+
+- the motion: how far the state moves in its own time, which is small where a population is, and
+  which ignores the distance from the origin;
+- the span: the distance over which the field stops being linear, for a state that does not move.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .rounding import EPS, with_rounding
+from .system import is_angle
+
+_PHASES = np.array([0.1372, 0.3819, 0.7731])
+_SIDES = np.array([1, -0.618, 0.382])[:, None]  # How far each phase looks, so that one sees a bend.
+_REST = 1e4  # A motion of fewer roundings than this is none.
+_SMALLEST, _LARGEST = 2.0**-200, 2.0**200
+
+
+class Local(NamedTuple):
+    """The field around one state.
+
+    Attributes:
+        rate: How fast each coordinate responds, per unit of time.
+        motion: How far it moves meanwhile.
+        grain: Its rounding error, with what the field's own rounding adds meanwhile.
+        size: The motion; or up to four times that, toward the distance from the origin.
+    """
+
+    rate: Array
+    motion: Array
+    grain: Array
+    size: Array
+
+    @property
+    def at_rest(self) -> Array:
+        return ~(self.motion > _REST * self.grain) | jnp.isinf(self.motion)
+
+
+def _jacobians(system: Any, ts: Array, xs: Array) -> Array:
+    return jax.vmap(jax.jacfwd(system.field, 1))(ts, xs)
+
+
+def _loops(jacobians: Array) -> Array:
+    """J_ik J_ki, whose unit is a rate squared whatever those of the coordinates are."""
+    return jacobians * jacobians.swapaxes(-1, -2)
+
+
+def _squared_rates(loops: Array) -> Array:
+    return jnp.abs(loops).sum(axis=-1).max(axis=0)
+
+
+def _coupling(jacobians: Array) -> Array:
+    entries = jnp.where(jnp.isfinite(jacobians), jnp.abs(jacobians), 0).max(axis=0)
+    return entries * (1 - np.eye(len(entries)))
+
+
+def _handed_on(sizes: Array, gain: Array) -> Array:
+    """Each row of `sizes`, raised by what the coordinates pass to one another."""
+
+    def one_link(k: Any, sizes: Array) -> Array:
+        passed = jnp.max(gain * sizes[:, None, :], axis=-1)
+        # Later rounds only fill gaps, because around a long loop the gains may multiply up.
+        return jnp.where(passed > jnp.where(k < 2, 1, 1e3) * sizes, passed, sizes)
+
+    links = len(gain) - 1
+    return lax.fori_loop(0, links, one_link, sizes, unroll=0 < links < 3)
+
+
+def local(system: Any, x: Array, t: Any, slowest: Any) -> Local:
+    """At the state `x` near time `t`. No coordinate counts as slower than the rate `slowest`."""
+    system, x, t, slowest = lax.stop_gradient((system, x, t, slowest))
+    ts = t + _PHASES * system.period
+    speeds, errors = jax.vmap(lambda t: with_rounding(system.field, t, x))(ts)
+    drives = jnp.stack([jnp.abs(speeds).max(axis=0), errors.max(axis=0)])
+
+    def look(state: tuple) -> tuple:
+        """First at `x`, and then where the motion leads, as the field may be stiffer there."""
+        count, rate, gain, sizes, _ = state
+        jacobians = _jacobians(system, ts, x + _SIDES * sizes[0])
+        seen = jnp.sqrt(_squared_rates(_loops(jacobians)))
+        is_stiffer = ~(seen <= 4 * rate)
+        first = slowest + jnp.where(seen < jnp.inf, seen, 0)
+        rate = jnp.where(count == 0, first, jnp.where(is_stiffer, 2 * rate, rate))
+        gain = jnp.where(count == 0, _coupling(jacobians), gain)
+        sizes = _handed_on(drives / rate, gain / rate[:, None])
+        return count + 1, rate, gain, sizes, (count == 0) | is_stiffer.any()
+
+    zeros = jnp.zeros_like(drives)
+    _, rate, _, (motion, grain), _ = lax.while_loop(
+        lambda state: state[-1] & (state[0] < 64) & jnp.isfinite(drives).all(),
+        look,
+        (0, slowest + zeros[0], jnp.zeros((len(x), len(x))), zeros, True),
+    )
+    size = jnp.maximum(motion, jnp.minimum(jnp.abs(x), 4 * motion))
+    size = jnp.where(is_angle(system, len(x)), jnp.minimum(size, np.pi), size)
+    if system.scale is not None:
+        size = motion = system.scale + zeros[0]
+    return Local(rate, motion, grain + EPS * jnp.abs(x), size)
+
+
+def _threshold(is_beyond: Callable[[Array], Array], start: Array) -> Array:
+    """The least distance that `is_beyond`, by a scan from below and then bisection; or 0."""
+
+    def closer(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        r, factor = state
+        is_past = is_beyond(r * factor)
+        return jnp.where(is_past, r, r * factor), jnp.where(is_past, jnp.sqrt(factor), factor)
+
+    r, _ = lax.while_loop(
+        lambda state: (state[1] > 1 + 1e-9) & (state[0] < _LARGEST), closer, (start, 16.0)
+    )
+    return jnp.where((r > start) & (r < _LARGEST), r, 0)
+
+
+def _bends(system: Any, x: Array, ts: Array, squared_rate: Array, grain: Array) -> Array:
+    """How far each coordinate must move to change a rate by about itself; 0 if none does."""
+    here = _loops(_jacobians(system, ts, jnp.tile(x, (len(ts), 1))))
+
+    def bend(way: Array, share: Array) -> Array:
+        def is_bent(r: Array) -> Array:
+            change = _squared_rates(_loops(_jacobians(system, ts, x + _SIDES * r * way)) - here)
+            return ~jnp.all(change <= share * squared_rate)
+
+        return _threshold(is_bent, jnp.fmax(grain @ way, _SMALLEST))
+
+    both = jax.vmap(bend, (None, 0))
+    strong, weak = lax.map(lambda way: both(way, np.array([0.5, 0.005])), np.eye(len(x))).T
+    return jnp.where((strong > 0) & (strong < 300 * weak), strong, 10 * weak)
+
+
+def _completed(sizes: Array, gain: Array, otherwise: Array) -> Array:
+    """The zeros of `sizes`, filled in so that the coordinates drive one another evenly."""
+
+    def fill(_: Any, sizes: Array) -> Array:
+        driven = jnp.max(gain * sizes, axis=1)
+        felt = jnp.max(gain / jnp.where(sizes > 0, sizes, jnp.inf)[:, None], axis=0)
+        driving = jnp.where(felt > 0, 1 / felt, 0)
+        both = jnp.sqrt(driven) * jnp.sqrt(driving)
+        new = jnp.where(sizes > 0, sizes, jnp.where(both > 0, both, driven + driving))
+        # A group that nothing ties to the others takes its size from one member. If that has
+        # none, its equations are linear and at rest, and any size serves.
+        rank = jnp.where(sizes > 0, 0, 1 + (otherwise > 0))
+        is_next = (jnp.arange(len(sizes)) == jnp.argmax(rank)) & (rank > 0) & (new == sizes).all()
+        return jnp.where(is_next, jnp.where(otherwise > 0, otherwise, 1), new)
+
+    return lax.fori_loop(0, len(sizes), fill, sizes)
+
+
+def _span(system: Any, x: Array, t: Any, slowest: Any, here: Local) -> tuple[Array, Array]:
+    system, x, t, slowest = lax.stop_gradient((system, x, t, slowest))
+    if system.scale is not None:
+        return here.size, jnp.array(True)
+    ts = t + _PHASES * system.period
+    bends = _bends(system, x, ts, (here.rate - 0.97 * slowest) ** 2, here.grain)
+    bends = jnp.where(is_angle(system, len(x)), 1, bends)
+    around = x + np.vstack([0 * _SIDES, _SIDES]) * bends
+    gain = _coupling(_jacobians(system, jnp.tile(ts, 2), around)) / here.rate[:, None]
+    sizes = _completed(bends, gain, jnp.where(here.at_rest, jnp.abs(x), here.size))
+    return jnp.where((sizes > 0) & (sizes < jnp.inf), sizes, 1), bends.any()
+
+
+def span(system: Any, x: Array, t: Any, slowest: Any) -> tuple[Array, Array]:
+    """The span of each coordinate, and whether the field bends at all. If not, any size serves."""
+    return _span(system, x, t, slowest, local(system, x, t, slowest))
+
+
+def typical(system: Any, x: Array, t: Any, slowest: Any) -> Array:
+    """The size of the motion of each coordinate, or its span if it is at rest."""
+    here = local(system, x, t, slowest)
+    is_needed = here.at_rest.any() & jnp.isfinite(x).all()
+    # Unlike `cond`, a loop skips the work under `vmap` too, if no member needs it.
+    _, spans = lax.while_loop(
+        lambda state: state[0],
+        lambda _: (False, _span(system, x, t, slowest, here)[0]),
+        (is_needed, jnp.ones(len(x))),
+    )
+    return jnp.where(here.at_rest, spans, here.size)
+
+
+def surroundings(system: Any, x: Array, t: Any, slowest: Any) -> Array:
+    """The size of the portrait around `x`: the span, or the motion if that is larger."""
+    here = local(system, x, t, slowest)
+    spans, _ = _span(system, x, t, slowest, here)
+    size = jnp.maximum(spans, jnp.where(here.at_rest, 0, here.size))
+    return jnp.where(is_angle(system, len(x)) & (system.scale is None), 1, size)
+
+
+def frequency(system: Any, periods: Any = 1) -> Any:
+    """The slowest rate that matters to a motion of this many forcing periods."""
+    return 2 * np.pi / (periods * system.period)

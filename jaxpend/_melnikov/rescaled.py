@@ -1,0 +1,89 @@
+"""A perturbed Hamiltonian in units of its own, in which its portrait has a size near 1.
+
+The searches of Melnikov's method see only these, so their thresholds are pure numbers.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._core.rounding import EPS
+from .._core.scales import surroundings
+from .._core.system import PerturbedHamiltonian, is_angle, with_params
+from .._integrate.problem import Derived
+
+_FAR = 64  # A portrait this many of its sizes from the origin gets an origin of its own.
+
+
+class Rescaled(Derived):
+    """`system` in the state (x − origin) / unit. Energies are divided by `area`, and time stays."""
+
+    origin: Array
+    unit: Array
+
+    @classmethod
+    def around(cls, system: PerturbedHamiltonian, x: Array, slowest: Any) -> "Rescaled":
+        """For the unperturbed orbits near `x`, none of which turns slower than at this rate."""
+        return cls.of_size(system, x, surroundings(_Free(system), x, 0.0, slowest))
+
+    @classmethod
+    def of_size(cls, system: PerturbedHamiltonian, x: Array, size: Array) -> "Rescaled":
+        angle = is_angle(system, 2)
+        origin = jnp.where(~angle & (jnp.abs(x) > _FAR * size), x, 0)
+        return cls(system, *lax.stop_gradient((origin, jnp.where(angle, 1, size))))
+
+    def inward(self, x: Any) -> Any:
+        return (x - self.origin) / self.unit
+
+    def outward(self, x: Any) -> Any:
+        return self.origin + self.unit * x
+
+    @property
+    def area(self) -> Any:
+        return self.unit[0] * self.unit[1]
+
+    @property
+    def grain(self) -> Array:
+        """The rounding error that the distance from the user's origin adds to the state."""
+        return EPS * jnp.abs(self.origin / self.unit).max()
+
+    @property
+    def angles(self) -> tuple[int, ...]:
+        return self.system.angles
+
+    def with_eps(self, eps: Any) -> "Rescaled":
+        return eqx.tree_at(lambda s: s.system, self, with_params(self.system, {"eps": eps}))
+
+    def hamiltonian(self, x: Array) -> Array:
+        return self.system.hamiltonian(self.outward(x)) / self.area
+
+    def unperturbed(self, x: Array) -> Array:
+        return self.system.unperturbed(self.outward(x)) / self.unit
+
+    def field(self, t: Any, x: Array) -> Array:
+        return self.system.field(t, self.outward(x)) / self.unit
+
+    def power(self, t: Any, x: Array) -> Array:
+        return self.system.power(t, self.outward(x)) / self.area
+
+
+class _Free(Derived):
+    """What the inference of sizes needs of the system at eps = 0."""
+
+    @property
+    def angles(self) -> tuple[int, ...]:
+        return self.system.angles
+
+    @property
+    def scale(self) -> Any:
+        return self.system.scale
+
+    def field(self, t: Any, x: Array) -> Array:
+        return self.system.unperturbed(x)
+
+
+def at_any_pace(system: PerturbedHamiltonian, x: Array) -> Rescaled:
+    """For questions in which the forcing period says nothing about the unperturbed orbits."""
+    return Rescaled.around(system, x, 1e-12 / system.period)
