@@ -10,8 +10,14 @@ import numpy as np
 from .._core.inputs import as_finite, require_known
 from .._core.system import System
 
+Points = dict[str, np.ndarray]
 
-def as_axes(grid: Any, system: System) -> dict[str, np.ndarray]:
+
+def describe(point: Mapping[str, Any]) -> str:
+    return ", ".join(f"{name}={value:.10g}" for name, value in point.items())
+
+
+def as_axes(grid: Any, system: System) -> Points:
     if not isinstance(grid, Mapping):
         raise TypeError(f'grid must be a dict such as {{"eps": [0.1, 0.2]}}, got {grid!r}.')
     if not grid:
@@ -33,11 +39,11 @@ def as_axes(grid: Any, system: System) -> dict[str, np.ndarray]:
 class Grid:
     """The product of the `axes`, in chunks of the shape `block`."""
 
-    axes: dict[str, np.ndarray]
+    axes: Points
     block: tuple[int, ...]
 
     @classmethod
-    def in_chunks(cls, axes: dict[str, np.ndarray], size: int) -> "Grid":
+    def in_chunks(cls, axes: Points, size: int) -> "Grid":
         """With chunks of at most `size` points, as even as possible."""
         block: list[int] = []
         for values in reversed(axes.values()):
@@ -48,6 +54,10 @@ class Grid:
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(map(len, self.axes.values()))
+
+    @property
+    def points_per_chunk(self) -> int:
+        return math.prod(self.block)
 
     @property
     def layout(self) -> tuple[int, ...]:
@@ -65,7 +75,7 @@ class Grid:
             for i, b, n in zip(corner, self.block, self.shape)
         )
 
-    def points(self, chunk: int) -> dict[str, np.ndarray]:
+    def points(self, chunk: int) -> Points:
         """The parameters in a chunk. One at an edge repeats values, so that all have one size."""
         sides = zip(self.axes.values(), self.region(chunk), self.block, strict=True)
         mesh = np.meshgrid(
@@ -80,4 +90,7 @@ class Grid:
 
     def dims(self, name: str, ndim: int) -> list[str]:
         """The dimensions of a result that has `ndim` of its own."""
-        return [*self.axes, *(f"{name}_{i}" for i in range(ndim))]
+        return [*self.axes, *(self._unused(f"{name}_{i}") for i in range(ndim))]
+
+    def _unused(self, name: str) -> str:
+        return self._unused(f"{name}_") if name in self.axes else name
