@@ -1,0 +1,48 @@
+"""Whether stored results are those of the function, up to rounding and its amplification."""
+
+import numpy as np
+
+from .function import holds_nan
+
+NUDGE = 1e-12  # The relative change of the parameters that shows how sensitive a result is.
+_SHAKY = 1e-6  # A result that moves by this much under a nudge is chaos, or rounding error itself.
+
+
+def _columns(values: np.ndarray) -> np.ndarray:
+    """A row for each point, of real numbers."""
+    values = values.reshape(len(values), -1)
+    parts = [values.real, values.imag] if np.iscomplexobj(values) else [values]
+    return np.hstack(parts).astype(float)
+
+
+def _distance(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Zero between NaNs and between equal infinities, and infinite from those to anything else."""
+    gap = np.abs(a - b)
+    return np.where((a == b) | (np.isnan(a) & np.isnan(b)), 0, np.where(np.isnan(gap), np.inf, gap))
+
+
+def disagreement(stored: np.ndarray, runs: list[np.ndarray], accuracy: float) -> np.ndarray:
+    """For each point, whether one result differs by more than it may.
+
+    Args:
+        runs: The result computed again, and then with several nudges of the parameters.
+        accuracy: The relative error that two versions of the same computation may have.
+    """
+    old, new, *nudged = map(_columns, [stored, *runs])
+    with np.errstate(all="ignore"):
+        gap = _distance(old, new)
+        spread = np.max([_distance(new, other) for other in nudged], axis=0)
+        if holds_nan(stored):
+            rounding = 100 * float(np.spacing(stored.real.dtype.type(1)))
+            accuracy = max(accuracy, rounding)
+            size = np.abs(np.nan_to_num(new, posinf=0, neginf=0))
+            # A coordinate that is zero by symmetry has the error of the others.
+            scale = size + np.median(size, axis=0) + 1e-3 * size.max(initial=0)
+            allowed = accuracy * scale + min(accuracy / NUDGE, 1 / _SHAKY) * spread
+            shaky = spread > max(_SHAKY, rounding) * size
+        else:
+            allowed, shaky = np.zeros_like(gap), spread > 0
+    wrong = (gap > allowed) & ~shaky
+    # A boolean or a residual has few values, so that by chance it may stay put under every nudge.
+    chance = wrong & (spread == 0)
+    return (wrong & ~(chance & (chance.sum(axis=0) <= shaky.sum(axis=0)))).any(axis=1)
