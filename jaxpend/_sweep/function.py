@@ -1,19 +1,35 @@
 """The user's function at one point of the grid: its results, and whether it failed there."""
 
+import dataclasses
 import functools
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Var
+from jax.extend.core import JaxprEqn, Var
 
-from .._core.fingerprint import fingerprint
+from .._core.periodicity import with_period_checked
 from .._core.system import System, with_params
+from .._core.traced import Traced, equations, trace
+from .reading import Reading
 
 FAILED = "failed"
+Chunk = dict[str, np.ndarray]
+
+
+class Notes(NamedTuple):
+    """What sweep itself wants to know about a point.
+
+    Attributes:
+        suspect: Whether the period may be wrong there.
+        margin: The least relative change of a float that would turn a comparison such as `x < 2`.
+    """
+
+    suspect: Any
+    margin: Any
 
 
 def holds_nan(array: Any) -> bool:
@@ -21,7 +37,14 @@ def holds_nan(array: Any) -> bool:
     return jnp.issubdtype(getattr(array, "dtype", bool), jnp.inexact)
 
 
-def _results(function: Callable, params: dict[str, Any], system: System) -> dict[str, Array]:
+def failures(chunk: Chunk, rank: int) -> np.ndarray:
+    """For each point, whether it failed. The first `rank` axes are those of the points."""
+    if not all(map(holds_nan, chunk.values())):
+        return chunk[FAILED]
+    return np.any([np.isnan(a).any(tuple(range(rank, a.ndim))) for a in chunk.values()], axis=0)
+
+
+def results_at(function: Callable, params: dict[str, Any], system: System) -> dict[str, Array]:
     result = function(with_params(system, params))
     pairs = list(result.items()) if isinstance(result, Mapping) else [("value", result)]
     if not pairs:
@@ -39,55 +62,111 @@ def _results(function: Callable, params: dict[str, Any], system: System) -> dict
         ) from error
 
 
-def _sources(jaxpr: Any) -> list[Var]:
-    """The floats that the boolean and integer results come from, such as x in `x < 2`."""
+def _deciding(jaxpr: Any) -> Iterator[JaxprEqn]:
+    """The operations that lead from floats to the boolean and integer results."""
     discrete = {v for v in jaxpr.outvars if isinstance(v, Var) and not holds_nan(v.aval)}
-    floats = []
-    for equation in reversed(jaxpr.eqns):
-        if discrete.intersection(equation.outvars):
-            inputs = [v for v in equation.invars if isinstance(v, Var)]
-            floats += [v for v in inputs if holds_nan(v.aval)]
-            discrete.update(v for v in inputs if not holds_nan(v.aval))
-    return floats
+    for eqn in reversed(jaxpr.eqns):
+        if discrete.intersection(eqn.outvars):
+            discrete.update(v for v in eqn.invars if isinstance(v, Var) and not holds_nan(v.aval))
+            yield eqn
 
 
-def at_point(function: Callable, params: dict[str, Any], system: System) -> dict[str, Array]:
-    """The results. If any is of a type without NaN, one more says whether the point failed."""
-    trace = jax.make_jaxpr(functools.partial(_results, function), return_shape=True)
-    closed, shapes = trace(params, system)
-    jaxpr = closed.jaxpr.replace(outvars=[*closed.jaxpr.outvars, *_sources(closed.jaxpr)])
+def _watched(jaxpr: Any) -> tuple[list, list, list]:
+    """The floats behind discrete results, the sides of their comparisons, and period misfits."""
+    deciding = list(_deciding(jaxpr))
+    sources = [v for e in deciding for v in e.invars if isinstance(v, Var) and holds_nan(v.aval)]
+    sides = [list(e.invars) for e in deciding if e.primitive.name in ("lt", "le", "gt", "ge")]
+    misfits = [e.outvars[0] for e in jaxpr.eqns if e.params.get("name") == "_misfits"]
+    return sources, [pair for pair in sides if holds_nan(pair[0].aval)], misfits
+
+
+def _margin(a: Array, b: Array) -> Array:
+    gap = jnp.abs(a - b) / (jnp.abs(a) + jnp.abs(b))
+    return jnp.min(jnp.nan_to_num(gap, nan=1), initial=1).astype(float)
+
+
+def _is_suspect(system: System, misfits: list[Array]) -> Array:
+    """The function's own checks of the period cost nothing more, unless a `jit` hides them."""
+    wrong = [misfit.any() for misfit in misfits] or [
+        ~with_period_checked(system, np.zeros(d)).is_periodic for d in system._equation.dimensions
+    ]
+    return jnp.array([system.period < 0, *wrong]).any()
+
+
+def _at_point(function: Callable, params: dict[str, Any], system: System) -> tuple[dict, Notes]:
+    """If any result is of a type without NaN, one more says whether the point failed."""
+    read = jax.make_jaxpr(functools.partial(results_at, function), return_shape=True)
+    closed, shapes = read(params, system)
+    own = jax.tree.unflatten(jax.tree.structure(shapes), closed.jaxpr.outvars)
+    atoms, structure = jax.tree.flatten((own, *_watched(closed.jaxpr)))
+    jaxpr = closed.jaxpr.replace(outvars=atoms)
     values = jax.core.eval_jaxpr(jaxpr, closed.consts, *jax.tree.leaves((params, system)))
-    results = jax.tree.unflatten(jax.tree.structure(shapes), values[: len(shapes)])
+    results, sources, sides, misfits = jax.tree.unflatten(structure, values)
+    margin = jnp.array([1.0, *(_margin(*pair) for pair in sides)]).min()
+    notes = Notes(_is_suspect(with_params(system, params), misfits), margin)
     if all(map(holds_nan, results.values())):
-        return results
+        return results, notes
     if FAILED in results:
         raise ValueError(f"The function returns {FAILED!r}, which sweep adds itself. Rename it.")
-    return {**results, FAILED: jnp.array([jnp.isnan(a).any() for a in values]).any()}
+    failed = jnp.array([jnp.isnan(a).any() for a in [*results.values(), *sources]]).any()
+    return {**results, FAILED: failed}, notes
 
 
-def _check_at(function: Callable, system: System, point: dict[str, Any]) -> None:
-    """Run the checks of the input that need known numbers, such as that of the period."""
-    period = with_params(system, point).period
-    if period < 0:
-        where = ", ".join(f"{name}={value:g}" for name, value in point.items())
-        raise ValueError(f"The period must be positive, but at {where} it is {period:g}.")
-    if 0 < period < np.inf:  # A grid may start at omega = 0, where it merely fails.
-        jax.eval_shape(lambda: _results(function, point, system))
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """A function of a system, and all that is known of it without computing.
+
+    Attributes:
+        traced: From the swept parameters and the system's numbers to the results and the `Notes`.
+        equation: The digests of the parts of the system's equation that the function uses.
+        dimensions: The sizes of the states with which it integrates that equation.
+        calls_back: Whether it takes numbers from Python code, which no fingerprint sees into.
+    """
+
+    function: Callable
+    system: System
+    traced: Traced
+    equation: dict[str, str]
+    dimensions: list[int]
+    calls_back: bool
+
+    @property
+    def outputs(self) -> dict[str, Any]:
+        """The shapes and types of the results."""
+        return self.traced.structure.unflatten([v.aval for v in self.traced.jaxpr.outvars])[0]
+
+    @property
+    def digest(self) -> str:
+        return self.traced.fingerprint.digest
+
+    def has_other_equation(self, equation: dict[str, str]) -> bool:
+        """Two functions may use different parts of one equation, so only shared parts count."""
+        return any(equation.get(part, own) != own for part, own in self.equation.items())
 
 
-def survey(
-    function: Callable, system: System, axes: dict[str, np.ndarray]
-) -> tuple[dict[str, Any], str]:
-    """The shapes of the results and the function's fingerprint, found without computing."""
-    points = [{name: v[i % len(v)] for name, v in axes.items()} for i in (0, 1, -1)]
+def _calls_back(traced: Traced) -> bool:
+    names = {eqn.primitive.name for eqn in equations(traced.jaxpr)}
+    return not names.isdisjoint({"pure_callback", "io_callback"})
+
+
+def survey(function: Callable, system: System, swept: list[str]) -> Job:
+    """Read the function as it is now, with the parameters `swept` left open."""
+    reading = Reading(system)
+    leaves, structure = jax.tree.flatten(reading.system)
+
+    def at_point(params: dict[str, Any], numbers: list) -> tuple[dict, Notes]:
+        return _at_point(function, params, jax.tree.unflatten(structure, numbers))
+
+    args = dict.fromkeys(swept, np.zeros(())), [np.zeros(np.shape(a)) for a in leaves]
     try:
-        trace = jax.make_jaxpr(functools.partial(at_point, function), return_shape=True)
-        closed, outputs = trace(points[0], system)
+        # The first trace reads the equations, and only later ones are all alike.
+        jax.eval_shape(functools.partial(results_at, function), args[0], reading.system)
+        traced, _ = trace(at_point, *args, rules=False)
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
         raise TypeError(
             "JAX cannot trace the function. Write it with jax.numpy, with jnp.where in place of "
             "if, and without the calls that return lists, such as resonant_orbits."
         ) from error
-    for point in points:
-        _check_at(function, system, point)
-    return outputs, fingerprint(closed).digest
+    calls_back = any(map(_calls_back, [traced, *reading.parts.values()]))
+    dimensions = reading.system._equation.dimensions
+    return Job(function, system, traced, reading.digests, dimensions, calls_back)

@@ -1,9 +1,7 @@
-"""Where a sweep's chunks go: memory, or a Zarr store that outlives the process."""
+"""A Zarr store, in which the chunks of a sweep outlive the process."""
 
-import json
+import functools
 import os
-import shutil
-import tempfile
 import zlib
 from pathlib import Path
 from typing import Any
@@ -11,33 +9,16 @@ from typing import Any
 import numpy as np
 
 from .._core.optional import require_extra
+from .folder import CHECKSUMS, Folder
+from .function import Chunk
 from .grid import Grid
+from .identity import require_same_call
+from .metadata import checked_attributes, damaged
+from .names import require_storable
+from .space import require_disk
 
-FORMAT = 1
 _ZSTD = {"id": "zstd", "level": 1}  # The default, Blosc, reads past the end of a truncated file.
-Chunk = dict[str, np.ndarray]
-
-
-class Memory:
-    """The result as NumPy arrays."""
-
-    def __init__(self, grid: Grid, outputs: dict[str, Any], attrs: dict[str, Any]) -> None:
-        self.grid, self._attrs = grid, attrs
-        self._arrays = {
-            name: np.empty(grid.shape + a.shape, a.dtype) for name, a in outputs.items()
-        }
-
-    def read(self, index: int) -> Chunk | None:
-        return None
-
-    def write(self, index: int, chunk: Chunk) -> None:
-        for name, values in chunk.items():
-            self._arrays[name][self.grid.region(index)] = values
-
-    def dataset(self, lazy: bool) -> Any:
-        rank = len(self.grid.shape)
-        variables = {k: (self.grid.dims(k, a.ndim - rank), a) for k, a in self._arrays.items()}
-        return require_extra("xarray").Dataset(variables, self.grid.axes, self._attrs)
+_UNDECODABLE = (RuntimeError, ValueError)  # What reading a file that was cut short raises.
 
 
 def _checksum(chunk: Chunk) -> int:
@@ -48,95 +29,84 @@ def _checksum(chunk: Chunk) -> int:
     return total + 1
 
 
-def _as_path(store: Any) -> Path:
-    if not isinstance(store, str | os.PathLike):
-        raise TypeError(f'store must be a path such as "sweep.zarr", got {store!r}.')
-    if "://" in str(store):
-        raise ValueError(f"store must be a path on this machine, got the URL {store!r}.")
-    return Path(store).expanduser().resolve()
+def _build(grid: Grid, outputs: dict[str, Any], attrs: dict[str, Any], path: Path) -> None:
+    zarr = require_extra("zarr")
+    group = zarr.open_group(path, mode="w", zarr_format=2, attributes=attrs)
 
+    def add(name: str, dims: list[str], **options: Any) -> Any:
+        labels = {"_ARRAY_DIMENSIONS": dims}
+        return group.create_array(name, attributes=labels, compressors=_ZSTD, **options)
 
-def _is_number(attribute: str) -> bool:
-    return attribute.startswith("param_") or attribute in ("period", "jumps")
+    for name, values in grid.axes.items():
+        add(name, [name], data=values, fill_value=np.nan)
+    for name, a in outputs.items():
+        fill = np.nan if np.issubdtype(a.dtype, np.inexact) else None
+        shape, chunks = grid.shape + a.shape, grid.block + tuple(n or 1 for n in a.shape)
+        dims = grid.dims(name, a.ndim)
+        add(name, dims, shape=shape, chunks=chunks, dtype=a.dtype, fill_value=fill)
+    add(CHECKSUMS, ["chunk"], shape=len(grid), chunks=1, dtype=int, fill_value=0)
+    zarr.consolidate_metadata(path)
 
 
 class Store:
-    """A Zarr group that xarray opens. A chunk is finished once its checksum is there and right."""
+    """A Zarr group that xarray opens. A chunk is finished once its checksum is there and right.
+
+    Opening an existing store writes nothing, and refuses one of another grid or other numbers.
+
+    Attributes:
+        found: The attributes with which it was begun.
+    """
 
     def __init__(
-        self,
-        path: Any,
-        grid: Grid,
-        outputs: dict[str, Any],
-        attrs: dict[str, Any],
-        check_function: bool,
+        self, folder: Folder, grid: Grid, outputs: dict[str, Any], attrs: dict[str, Any]
     ) -> None:
-        zarr, self._path = require_extra("zarr"), _as_path(path)
-        layout = {name: [str(a.dtype), *a.shape] for name, a in outputs.items()}
-        attrs = {**attrs, "jaxpend_format": FORMAT, "grid": json.dumps(list(grid.axes))}
-        attrs["outputs"] = json.dumps(layout, sort_keys=True)
-        if self._path.exists() and (self._path.is_file() or any(self._path.iterdir())):
-            self._check(grid, attrs, check_function)
-        else:
-            self._create(grid, outputs, attrs)
-        group = zarr.open_group(self._path, mode="r+")
-        self._arrays = {name: group[name] for name in outputs}
-        self._checksums = group["progress/checksums"]
+        self._folder, self.refusal = folder, folder.refusal
+        if folder.is_vacant():
+            require_disk(folder.path, grid, outputs)
+            require_storable([*grid.axes, *outputs], folder.path)
+            folder.create(functools.partial(_build, grid, outputs, attrs))
+        self.found = checked_attributes(folder)
+        require_same_call(folder, self.found, attrs)
+        try:
+            group = require_extra("zarr").open_group(folder.path, mode="r+")
+            self._axes = {name: group[name] for name in grid.axes}
+            self._arrays = {name: group[name] for name in outputs}
+            self._checksums = group[CHECKSUMS]
+        except (KeyError, TypeError, ValueError) as error:
+            raise damaged(folder, ".zmetadata") from error
         self.grid = Grid(grid.axes, next(iter(self._arrays.values())).chunks[: len(grid.shape)])
+        self._damaged_axes = [name for name in grid.axes if not self._has_axis(name, attrs["axes"])]
+        require_disk(folder.path, self.grid, outputs, len(self.finished()))
 
-    def _create(self, grid: Grid, outputs: dict[str, Any], attrs: dict[str, Any]) -> None:
-        """Beside its place and then moved there, so that it is never seen half made."""
-        zarr = require_extra("zarr")
-        self._path.parent.mkdir(parents=True, exist_ok=True)
-        scratch = Path(tempfile.mkdtemp(prefix=f".{self._path.name}.", dir=self._path.parent))
+    def _has_axis(self, name: str, digest: str) -> bool:
+        """False if its values are damaged, and yet the digest proves what they were."""
         try:
-            group = zarr.open_group(scratch / "store", mode="w", zarr_format=2, attributes=attrs)
+            values = self._axes[name][:]
+        except _UNDECODABLE:
+            values = np.array(np.nan)
+        if np.array_equal(values, self.grid.axes[name]):
+            return True
+        if self.found.get("axes") == digest:
+            return False
+        if np.isfinite(values).all():
+            raise self.refusal(f"holds a sweep over another grid, with other values of {name}")
+        raise self.refusal(
+            f"is damaged: the values of {name} are unreadable, and nothing shows that they were "
+            "those of this grid",
+            f", or restore the folder {name} from a new store of the same grid",
+        )
 
-            def add(name: str, dims: list[str], **options: Any) -> Any:
-                labels = {"_ARRAY_DIMENSIONS": dims}
-                return group.create_array(name, attributes=labels, compressors=_ZSTD, **options)
+    def repair_axes(self) -> None:
+        for name in self._damaged_axes:
+            self.reserve()
+            for file in (self._folder.path / self._axes[name].path).glob("[0-9]*"):
+                file.unlink()
+            self._axes[name][:] = self.grid.axes[name]
 
-            for name, values in grid.axes.items():
-                add(name, [name], data=values, fill_value=np.nan)
-            for name, a in outputs.items():
-                fill = np.nan if np.issubdtype(a.dtype, np.inexact) else None
-                shape, chunks = grid.shape + a.shape, grid.block + tuple(n or 1 for n in a.shape)
-                dims = grid.dims(name, a.ndim)
-                add(name, dims, shape=shape, chunks=chunks, dtype=a.dtype, fill_value=fill)
-            add("progress/checksums", ["chunk"], shape=len(grid), chunks=1, dtype=int, fill_value=0)
-            zarr.consolidate_metadata(scratch / "store")
-            if self._path.exists():
-                self._path.rmdir()
-            os.replace(scratch / "store", self._path)
-        finally:
-            shutil.rmtree(scratch)
-
-    def _check(self, grid: Grid, attrs: dict[str, Any], check_function: bool) -> None:
-        def refuse(reason: str, remedy: str = "") -> ValueError:
-            return ValueError(
-                f"{self._path} {reason}. It is left untouched: choose another store={remedy}."
-            )
-
-        try:
-            group = require_extra("zarr").open_group(self._path, mode="r")
-            found = dict(group.attrs)
-            version = found["jaxpend_format"]
-        except (OSError, ValueError, KeyError):
-            raise refuse("exists, and is not the store of a sweep") from None
-        if version != FORMAT:
-            raise refuse(f"has format {version}, and this jaxpend writes format {FORMAT}")
-        for key in sorted({*attrs, *filter(_is_number, found)} - {"fingerprint"}):
-            if found.get(key) != attrs.get(key):
-                what = key.replace("param_", "parameter ", 1)
-                raise refuse(f"holds a sweep with {what} = {found.get(key)}, not {attrs.get(key)}")
-        for name, values in grid.axes.items():
-            if not np.array_equal(group[name][:], values):
-                raise refuse(f"holds a sweep over another grid, with other values of {name}")
-        if check_function and found.get("fingerprint") != attrs["fingerprint"]:
-            raise refuse(
-                "holds a sweep of another function, or of a system with other equations",
-                ", or pass check_function=False if only the version of JAX or jaxpend has changed",
-            )
+    def finished(self) -> list[int]:
+        """The chunks that have a checksum, right or not."""
+        names = os.listdir(self._folder.path / CHECKSUMS)
+        return sorted(i for i in map(int, filter(str.isdecimal, names)) if i < len(self.grid))
 
     def read(self, index: int) -> Chunk | None:
         """A chunk, if it was finished and is intact."""
@@ -144,19 +114,25 @@ class Store:
             if not (expected := self._checksums[index]):
                 return None
             chunk = {name: array[self.grid.region(index)] for name, array in self._arrays.items()}
-        except (RuntimeError, ValueError):  # A file that was cut short does not decode.
+        except _UNDECODABLE:
             return None
         return chunk if _checksum(chunk) == expected else None
+
+    def reserve(self) -> None:
+        """Keep other writers out, from before the first computation of something to write."""
+        self._folder.lock()
 
     def write(self, index: int, chunk: Chunk) -> None:
         corner = [str(i) for i in np.unravel_index(index, self.grid.layout)]
         for name, values in chunk.items():
             # Zarr may read a file before it replaces it, which fails if that was cut short.
             file = ".".join(corner + ["0"] * (values.ndim - len(corner)))
-            (self._path / name / file).unlink(missing_ok=True)
+            (self._folder.path / name / file).unlink(missing_ok=True)
             self._arrays[name][self.grid.region(index)] = values
         self._checksums[index] = _checksum(chunk)
 
     def dataset(self, lazy: bool) -> Any:
-        open_zarr = require_extra("xarray").open_zarr
-        return open_zarr(self._path) if lazy else open_zarr(self._path, chunks=None).load()
+        open_zarr, path = require_extra("xarray").open_zarr, self._folder.path
+        result = open_zarr(path) if lazy else open_zarr(path, chunks=None).load()
+        # An axis such as "k/m" lies in a subgroup, where xarray does not look.
+        return result.assign_coords({k: v for k, v in self.grid.axes.items() if k not in result})

@@ -1,92 +1,107 @@
-"""Computing chunks, on the local devices or on a Dask cluster."""
+"""Computing batches of points, on the local devices or on a Dask cluster."""
 
-import dataclasses
 import functools
 import itertools
 import pickle
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from .._core.optional import require_extra
 from .._core.parallel import in_parallel, sharded
 from .._core.system import System
-from .function import at_point
-from .grid import Grid
-from .store import Chunk
+from .._core.traced import Traced
+from .function import Chunk, Job, Notes, survey
+from .grid import Points
+from .period import check_computed
 
 _UNPACKING = threading.Lock()
 
 
-@dataclasses.dataclass(frozen=True)
-class Job:
-    """A function that is compiled again if what it computes changes, as when a global does."""
+class Batch(NamedTuple):
+    """Points, the system whose other numbers go with them, and a label for the caller."""
 
-    function: Callable
-    fingerprint: str
+    label: Any
+    points: Points
+    system: System
 
-    def __hash__(self) -> int:
-        return hash(self.fingerprint)
 
-    def __eq__(self, other: Any) -> bool:  # The function need be neither hashable nor comparable.
-        return self.function is other.function and self.fingerprint == other.fingerprint
+Done = Iterator[tuple[Batch, tuple[Chunk, Notes]]]
+
+
+def compute(job: Job, client: Any, batches: Iterable[Batch]) -> Iterator[tuple[Any, Chunk, Notes]]:
+    """The label, the results and the notes of each batch, in any order."""
+    done = _locally(job, batches) if client is None else _on_cluster(client, job, batches)
+    for batch, (rows, notes) in done:
+        check_computed(job, batch.points, rows, notes)
+        yield batch.label, rows, notes
 
 
 @functools.lru_cache(maxsize=32)
-def _program(job: Job) -> Callable:
-    return sharded(jax.vmap(functools.partial(at_point, job.function), (0, None)))
+def _program(traced: Traced) -> Callable:
+    return sharded(jax.vmap(functools.partial(traced, ()), (0, None)))
 
 
-def locally(
-    job: Job, system: System, grid: Grid, chunks: Iterable[int]
-) -> Iterator[tuple[int, Chunk]]:
-    """The index and the rows of each of the `chunks`."""
-    program = _program(job)
+def _numbers(system: System) -> list:
+    return jax.device_get(jax.tree.leaves(system))
+
+
+def _locally(job: Job, batches: Iterable[Batch]) -> Done:
+    program = _program(job.traced)
     return in_parallel(
-        lambda index: (index, jax.device_get(program(grid.points(index), system))), chunks
+        lambda batch: (batch, jax.device_get(program(batch.points, _numbers(batch.system)))),
+        batches,
     )
 
 
 @functools.lru_cache(maxsize=8)
-def _unpack(packed: bytes) -> tuple[Callable, Any]:
-    """One copy of the functions for each worker, which therefore compiles once."""
-    job, blank = pickle.loads(packed)
-    return _program(job), jax.tree.structure(blank)
+def _unpack(packed: bytes, swept: tuple[str, ...]) -> Callable:
+    """The program, if this worker reads the function as the client did."""
+    function, system, digest, equation = pickle.loads(packed)
+    job = survey(function, system, list(swept))
+    if job.digest != digest:
+        what = "other equations" if job.has_other_equation(equation) else "another function"
+        raise ValueError(
+            f"A Dask worker would compute {what} than this process. Workers import modules "
+            "themselves, and do not see a global that was changed here: make it a parameter of "
+            "the system, or set it with client.run. They also need the same versions of your "
+            "modules, JAX and jaxpend."
+        )
+    return _program(job.traced)
 
 
-def _on_worker(
-    packed: bytes, numbers: list, index: int, points: dict[str, Any]
-) -> tuple[int, Chunk]:
+def _on_worker(packed: bytes, numbers: list, points: Points) -> tuple[Chunk, Notes]:
     with jax.enable_x64(True):
         with _UNPACKING:
-            program, structure = _unpack(packed)
-        return index, jax.device_get(program(points, structure.unflatten(numbers)))
+            program = _unpack(packed, tuple(points))
+        return jax.device_get(program(points, numbers))
 
 
-def on_cluster(
-    client: Any, job: Job, system: System, grid: Grid, chunks: Iterable[int]
-) -> Iterator[tuple[int, Chunk]]:
-    """As `locally`. Dask schedules the chunks, and repeats those of a worker that dies."""
-    # The system's numbers travel apart from its functions, so that new ones compile nothing.
-    packed = require_extra("cloudpickle").dumps((job, jax.tree.map(lambda _: 0, system)))
-    numbers = jax.device_get(jax.tree.leaves(system))
-    futures = (
-        client.submit(_on_worker, packed, numbers, index, grid.points(index), pure=False)
-        for index in chunks
-    )
+def _on_cluster(client: Any, job: Job, batches: Iterable[Batch]) -> Done:
+    """Dask schedules the batches, and repeats those of a worker that dies."""
+    # The system's numbers travel apart from its functions, so that new ones trace nothing.
+    blank = jax.tree.map(np.zeros_like, job.system)
+    packed = require_extra("cloudpickle").dumps((job.function, blank, job.digest, job.equation))
     running = require_extra("distributed").as_completed(loop=client.loop)
+    waiting = iter(batches)
+    sent: dict[Any, Batch] = {}
 
     def top_up() -> None:
-        """Only a few chunks ahead of the workers, so that memory does not grow with the grid."""
-        room = 4 * max(sum(client.nthreads().values()), 1) - running.count()
-        running.update(list(itertools.islice(futures, max(room, 0))))
+        """Only a few batches ahead of the workers, so that memory does not grow with the grid."""
+        room = 4 * max(sum(client.nthreads().values()), 1) - len(sent)
+        for batch in itertools.islice(waiting, max(room, 0)):
+            args = packed, _numbers(batch.system), batch.points
+            future = client.submit(_on_worker, *args, pure=False)
+            sent[future] = batch
+            running.add(future)
 
     try:
         top_up()
         for future in running:
-            yield future.result()
+            yield sent.pop(future), future.result()
             top_up()
     finally:
-        client.cancel(list(running.futures))
+        client.cancel(list(sent))

@@ -16,10 +16,15 @@ import jax, numpy as np, jaxpend as jp
 jp.use_cache()
 grid, system = {"a": np.arange(1.0, 21.0)}, jp.systems.mathieu(a=2.0)
 
-def which_device(system):
-    return jax.lax.axis_index("rows") if "rows" in jax.sharding.get_abstract_mesh().shape else -1
+@jax.custom_batching.custom_vmap
+def which_device(a):
+    return jax.numpy.int32(-1)
 
-device = jp.sweep(which_device, system, grid)
+@which_device.def_vmap  # The function is traced before there are devices, and this rule after.
+def _(size, batched, a):
+    return jax.numpy.full(size, jax.lax.axis_index("rows")), True
+
+device = jp.sweep(lambda s: which_device(s.params["a"]), system, grid)
 image = jp.sweep(lambda s: jp.strobe(s, [1, 0]), system, grid)
 
 meshes, shard_map = [], jax.shard_map

@@ -1,0 +1,74 @@
+"""The attributes that say which sweep a store holds."""
+
+import functools
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+import diffrax
+import equinox
+import jax
+import numpy as np
+
+from .._core.system import System
+from .folder import Folder
+from .function import Job
+from .grid import Points
+
+FORMAT = 1
+
+
+def fixed_numbers(system: System, axes: Points) -> dict[str, Any]:
+    """The numbers of the system that the grid leaves as they are."""
+    numbers = {f"param_{k}": v for k, v in system.params.items() if k not in axes}
+    numbers |= {k: v for k, v in system._numbers.items() if k in ("period", "jumps") and v.size}
+    return {name: np.asarray(value).tolist() for name, value in numbers.items()}
+
+
+def _digest(parts: list[bytes]) -> str:
+    inner = b"".join(hashlib.blake2b(part).digest() for part in parts)
+    return hashlib.blake2b(inner, digest_size=16).hexdigest()
+
+
+@functools.cache
+def software() -> str:
+    """A digest of the code that decides what a function's jaxpr looks like."""
+    sources = [file.read_bytes() for file in sorted(Path(__file__).parents[1].rglob("*.py"))]
+    return _digest([*sources, *(m.__version__.encode() for m in (jax, diffrax, equinox, np))])
+
+
+def attributes(job: Job, axes: Points) -> dict[str, Any]:
+    layout = {name: [str(a.dtype), *a.shape] for name, a in job.outputs.items()}
+    return fixed_numbers(job.system, axes) | {
+        "jaxpend_format": FORMAT,
+        "grid": json.dumps(list(axes)),
+        "outputs": json.dumps(layout, sort_keys=True),
+        "axes": _digest([(values + 0.0).astype("<f8").tobytes() for values in axes.values()]),
+        "fingerprint": job.digest,
+        "equation": json.dumps(job.equation, sort_keys=True),
+        "software": software(),
+    }
+
+
+def _is_number(attribute: str) -> bool:
+    return attribute.startswith("param_") or attribute in ("period", "jumps")
+
+
+def require_same_call(folder: Folder, found: dict[str, Any], attrs: dict[str, Any]) -> None:
+    """The same swept names, fixed numbers and shapes of results."""
+    for key in sorted({"grid", "outputs", *filter(_is_number, [*found, *attrs])}):
+        if found.get(key) != attrs.get(key):
+            what = key.replace("param_", "parameter ", 1)
+            raise folder.refusal(
+                f"holds a sweep with {what} = {found.get(key)}, not {attrs.get(key)}"
+            )
+
+
+def require_same_function(folder: Folder, found: dict[str, Any], job: Job) -> None:
+    """For a store that was begun with the same software."""
+    remedy = ", or pass check_function=False to resume it all the same"
+    if job.has_other_equation(json.loads(found.get("equation", "{}"))):
+        raise folder.refusal("holds a sweep of a system with other equations", remedy)
+    if found.get("fingerprint") != job.digest:
+        raise folder.refusal("holds a sweep of another function", remedy)

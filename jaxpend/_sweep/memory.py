@@ -1,0 +1,34 @@
+"""Where the chunks of a sweep without a store go."""
+
+from typing import Any
+
+import numpy as np
+
+from .._core.optional import require_extra
+from .function import Chunk
+from .grid import Grid
+
+
+class Memory:
+    """The result as NumPy arrays."""
+
+    def __init__(self, grid: Grid, outputs: dict[str, Any], attrs: dict[str, Any]) -> None:
+        self.grid, self._attrs = grid, attrs
+        self._arrays = {
+            name: np.empty(grid.shape + a.shape, a.dtype) for name, a in outputs.items()
+        }
+
+    def read(self, index: int) -> Chunk | None:
+        return None
+
+    def reserve(self) -> None:
+        """There is no other writer to keep out."""
+
+    def write(self, index: int, chunk: Chunk) -> None:
+        for name, values in chunk.items():
+            self._arrays[name][self.grid.region(index)] = values
+
+    def dataset(self, lazy: bool) -> Any:
+        rank = len(self.grid.shape)
+        variables = {k: (self.grid.dims(k, a.ndim - rank), a) for k, a in self._arrays.items()}
+        return require_extra("xarray").Dataset(variables, self.grid.axes, self._attrs)

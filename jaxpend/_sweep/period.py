@@ -1,0 +1,59 @@
+"""The check of the declared period, at every point of a grid."""
+
+from collections.abc import Iterable
+
+import jax
+import numpy as np
+
+from .._core.periodicity import misfits, require_periodic
+from .._core.status import Status
+from .._core.system import with_params
+from .function import Chunk, Job, Notes, failures, results_at
+from .grid import Grid, Points, describe
+
+
+def _check_at(job: Job, points: Points, index: int) -> None:
+    """Run the function's checks that need known numbers, such as that of the period."""
+    point = {name: values[index % len(values)] for name, values in points.items()}
+    with np.errstate(all="ignore"):
+        period = with_params(job.system, point).period
+    if period < 0:
+        raise ValueError(f"The period must be positive, but at {describe(point)} it is {period:g}.")
+    if not 0 < period < np.inf:  # A grid may start at omega = 0, where it merely fails.
+        return
+    try:
+        jax.eval_shape(lambda: results_at(job.function, point, job.system))
+    except ValueError as error:
+        raise ValueError(f"At {describe(point)}: {error}") from error
+
+
+def check_ends(job: Job, axes: Points) -> None:
+    """Before any work, at the three points that show most mistakes."""
+    for index in (0, 1, -1):
+        _check_at(job, axes, index)
+
+
+def _gave_up(rows: Chunk) -> np.ndarray:
+    """For each point, whether it failed or returned the status of a wrong period."""
+    integers = [a.reshape(len(a), -1) for a in rows.values() if a.dtype.kind in "iu"]
+    statuses = [(a == Status.WRONG_PERIOD.value).any(axis=1) for a in integers]
+    return np.any([failures(rows, 1), *statuses], axis=0)
+
+
+def check_computed(job: Job, points: Points, rows: Chunk, notes: Notes) -> None:
+    """Raise if the function integrated a system with a wrong period at any of these points."""
+    if not notes.suspect.any():
+        return
+    lost = notes.suspect & _gave_up(rows)
+    _check_at(job, points, int(np.argmax(lost if lost.any() else notes.suspect)))
+    if lost.any():  # Inside a `jit` or `scan` of the user's, the function's check cannot raise.
+        for d in job.dimensions:
+            require_periodic(job.system, np.zeros(d), {k: v[lost] for k, v in points.items()})
+
+
+def check_stored(job: Job, grid: Grid, chunks: Iterable[int]) -> None:
+    """The same for chunks that were computed by a version that may not have checked them."""
+    for points in map(grid.points, chunks if job.dimensions else ()):
+        for d in job.dimensions:
+            if (wrong := misfits(job.system, np.zeros(d), points).any(axis=1)).any():
+                _check_at(job, points, int(np.argmax(wrong)))

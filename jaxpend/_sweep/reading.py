@@ -1,0 +1,77 @@
+"""A system whose equation has no past, so that tracing it always gives the same jaxpr.
+
+An `Equation` remembers each size of state that it was used with, and that shows in a trace.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._core.compile import is_concrete
+from .._core.equation import Equation
+from .._core.fingerprint import fingerprint
+from .._core.system import System, with_numbers
+from .._core.traced import Traced, trace
+
+
+class _Reader:
+    """One function of an equation, with the constants that the equation keeps for it."""
+
+    def __init__(self, equation: Equation, name: str) -> None:
+        self._equation, self._name = equation, name
+        self.used: dict[tuple, Traced] = {}  # By the shapes of (t, x).
+
+    def __call__(self, *args: Any) -> Any:
+        if len(args) == 1 and is_concrete(args):  # A known period stays known.
+            return self._call(*args)
+        shapes = tuple(map(np.shape, args[:-1]))
+        if shapes not in self.used:
+            self.used[shapes] = self._read(jax.tree.map(lambda a: np.zeros(np.shape(a)), args))
+        return self.used[shapes]((), *args)
+
+    def _call(self, *args: Any) -> Any:
+        return self._equation.call(self._name, args[-1], (), *args[:-1])
+
+    def _read(self, args: tuple) -> Traced:
+        shapes = [a.shape for a in jax.tree.leaves(args)]
+        for form in self._equation._forms.values():
+            inputs: list = form[self._name].jaxpr.invars
+            if [v.aval.shape for v in inputs] == shapes:
+                return form[self._name]
+        return trace(self._call, *args)[0]
+
+
+class _Copy(Equation):
+    """It equals no equation of the user's. JAX's caches would put that one in its place."""
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Copy) and super().__eq__(other)
+
+    __hash__ = Equation.__hash__
+
+
+class Reading:
+    """A copy of a system, and a record of the parts of its equation that are then used."""
+
+    def __init__(self, system: System) -> None:
+        equation = system._equation
+        self._readers = {name: _Reader(equation, name) for name in equation.functions}
+        self.system: System = with_numbers(system, _Copy(self._readers))
+
+    @property
+    def parts(self) -> dict[str, Traced]:
+        """By name and size of state, such as "field(2,)"."""
+        return {
+            name + "".join(str(shape) for shape in shapes if shape): traced
+            for name, reader in self._readers.items()
+            for shapes, traced in reader.used.items()
+        }
+
+    @property
+    def digests(self) -> dict[str, str]:
+        """Of each of the `parts`, and of what else the system declares."""
+        system = self.system
+        declared = list(self._readers), system.angles, system._numbers.get("scale")
+        digests = {name: traced.fingerprint.digest for name, traced in self.parts.items()}
+        return digests | {"declared": fingerprint(declared).digest}

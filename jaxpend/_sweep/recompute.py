@@ -1,0 +1,105 @@
+"""The check of a store whose fingerprint says nothing: compute some of its points again."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._core.parallel import pad
+from .._core.system import System, with_params
+from .agreement import NUDGE, disagreement
+from .function import FAILED, Chunk, Job, holds_nan
+from .grid import Points, describe
+from .period import check_stored
+from .store import Store
+from .tolerance import loosest_tol
+from .workers import Batch, compute
+
+_CHUNKS, _NUDGES = 16, 4
+_FEWEST, _MOST = 32, 256  # Points. Within these bounds, as many as a chunk has.
+
+
+def require_same_results(store: Store, job: Job, client: Any) -> None:
+    finished = store.finished()
+    check_stored(job, store.grid, finished)
+    if (sample := _sample(store, finished)) is None:
+        return
+    points, stored = sample
+    runs, margin = _runs(job, client, points, store)
+    accuracy = max(1e-9, 100 * loosest_tol(job.traced))
+    for name, old in stored.items():
+        wrong = disagreement(old, [run[name] for run in runs], accuracy)
+        if name != FAILED and not holds_nan(old):
+            wrong &= (margin > accuracy) & ~(stored[FAILED] & runs[0][FAILED])
+        if wrong.any():
+            i = np.argmax(wrong)
+            where = describe({key: values[i] for key, values in points.items()})
+            then, now = (np.array2string(a[i], precision=12) for a in (old, runs[0][name]))
+            raise store.refusal(
+                "holds a sweep of another function, or of a system with other equations: "
+                f"at {where} it has {name} = {then}, and this call gives {now}",
+                ", or pass check_function=False to resume it all the same",
+            )
+
+
+def _spread(total: int, count: int) -> np.ndarray:
+    """At most `count` indices below `total`, at steps too uneven to follow a column of a grid."""
+    if total <= count:
+        return np.arange(total)
+    fractions = np.arange(count - 1) * (np.sqrt(5) - 1) / 2 % 1
+    return np.unique([*(fractions * total).astype(int), total - 1])
+
+
+def _joined(parts: list[Any]) -> Any:
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+
+
+def _sample(store: Store, finished: list[int]) -> tuple[Points, Chunk] | None:
+    """Some points from all over what is finished, and their stored results."""
+    grid, parts = store.grid, []
+    chosen = _spread(len(finished), _CHUNKS)
+    each = math.ceil(np.clip(grid.points_per_chunk, _FEWEST, _MOST) / max(len(chosen), 1))
+    for index in (finished[i] for i in chosen):
+        if (chunk := store.read(index)) is not None:
+            points = {name: grid.trim(index, v) for name, v in grid.points(index).items()}
+            shape = next(iter(points.values())).shape
+            where = np.unravel_index(_spread(math.prod(shape), each), shape)
+            parts.append([{k: v[where] for k, v in table.items()} for table in (points, chunk)])
+    return tuple(_joined(parts)) if parts else None
+
+
+def _nudged(points: Points, system: System, axes: Points) -> Iterator[tuple[Points, System]]:
+    """Away from zero, and not the fixed whole numbers, which may be counts or switches."""
+    random = np.random.default_rng(0)
+
+    def moved(value: Any, size: Any) -> Any:
+        return value + NUDGE * random.uniform(0.5, 2, np.shape(value)) * size
+
+    for _ in range(_NUDGES):
+        swept = {k: moved(v, np.where(v, v, np.abs(axes[k]).max())) for k, v in points.items()}
+        fixed = {k: moved(v, np.where(v % 1, v, 0)) for k, v in system.params.items()}
+        yield swept, with_params(system, fixed)
+
+
+def _runs(job: Job, client: Any, points: Points, store: Store) -> tuple[list[Chunk], np.ndarray]:
+    """The results at `points` and beside them, and the margins of their comparisons.
+
+    The batches have the size of a chunk, so that the sweep's own program computes them.
+    """
+    size, count = store.grid.points_per_chunk, len(next(iter(points.values())))
+    trials = [(points, job.system), *_nudged(points, job.system, store.grid.axes)]
+    starts = range(0, count, size)
+    batches = (
+        Batch((trial, i), {k: pad(v[i : i + size], size) for k, v in values.items()}, system)
+        for trial, (values, system) in enumerate(trials)
+        for i in starts
+    )
+    done = {
+        label: jax.tree.map(lambda a: a[:count].copy(), (rows, notes.margin))
+        for label, rows, notes in compute(job, client, batches)
+    }
+    joined = [_joined([done[trial, i] for i in starts]) for trial in range(len(trials))]
+    runs = jax.tree.map(lambda a: a[:count], joined)
+    return [rows for rows, _ in runs], runs[0][1]
