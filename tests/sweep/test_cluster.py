@@ -1,3 +1,4 @@
+import importlib
 import os
 import signal
 import sys
@@ -78,6 +79,49 @@ def test_failed_points_on_a_cluster_give_one_warning(client):
             lambda s: jnp.sqrt(s.params["a"] - 5), jp.systems.mathieu(), GRID, client, chunk=4
         )
     assert len(caught) == 1 and int(result.value.count()) == 19
+
+
+def test_a_store_of_another_version_is_compared_on_the_cluster(client, tmp_path, monkeypatch):
+    def run(factor):
+        system = jp.systems.mathieu()
+        return jp.sweep(lambda s: factor * s.params["a"], system, GRID, client, tmp_path, chunk=8)
+
+    first = run(2)
+    monkeypatch.setattr("jaxpend._sweep.sweep.software", lambda: "a later one")
+    xarray.testing.assert_identical(run(2), first)
+    with pytest.raises(ValueError, match=r"at a=1 it has value = 2\., and this call gives 3\."):
+        run(3)
+
+
+MODEL = """
+import jaxpend as jp
+
+RATE = GAIN = 1.0
+
+def field(t, x, p):
+    return -RATE * p["a"] * x
+
+def function(system):
+    return GAIN * jp.strobe(system, [1.0])
+"""
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"), [("RATE", "other equations"), ("GAIN", "another function")]
+)
+def test_workers_with_other_globals_are_refused_and_nothing_of_theirs_is_stored(
+    client, tmp_path, monkeypatch, name, cause
+):
+    assert set(client.run(lambda: jp.__file__).values()) == {jp.__file__}
+    (tmp_path / f"model_{name}.py").write_text(MODEL)
+    monkeypatch.syspath_prepend(tmp_path)
+    client.run(lambda: sys.path.append(str(tmp_path)))
+    model = importlib.import_module(f"model_{name}")
+    setattr(model, name, 2.0)
+    system = jp.System(model.field, 1.0, {"a": 1.0})
+    with pytest.raises(ValueError, match=f"Dask worker would compute {cause}"):
+        jp.sweep(model.function, system, GRID, client, tmp_path / "sweep.zarr")
+    assert xarray.open_zarr(tmp_path / "sweep.zarr").value.isnull().all()
 
 
 def test_sweep_completes_when_a_worker_is_killed_midway(client, tmp_path):
