@@ -33,8 +33,12 @@ def _label(
     radii: Array,
     settings: Settings,
 ) -> tuple[Array, Array]:
+    # A point that is listed twice must have one radius, or the later entry might capture first.
+    is_twin = jnp.all(jnp.abs(wrap(system, targets[:, None] - targets)) <= radii, axis=2)
+    radii = jnp.max(is_twin[..., None] * radii, axis=1)
+
     def captor(x: Array) -> Array:
-        is_near = jnp.all(jnp.abs(wrap(system, x - targets)) <= radii[owners], axis=1)
+        is_near = jnp.all(jnp.abs(wrap(system, x - targets)) <= radii, axis=1)
         return jnp.where(is_near.any(), owners[jnp.argmax(is_near)], -1)
 
     def is_open(state: tuple) -> Array:
@@ -92,7 +96,7 @@ def basins(
         [orbit.at(t0 + np.arange(orbit.m) * orbit.system.period) for orbit in attractors]
     )
     owners = np.repeat(np.arange(len(attractors)), [orbit.m for orbit in attractors])
-    radii = share * np.array([orbit.scale for orbit in attractors])
+    radii = share * np.array([orbit.scale for orbit in attractors])[owners]
     args = *lax.stop_gradient((system, t0, targets)), owners, limit, radii, settings
     labels, code = for_each_point(_label, x, *args, name="basins", progress=progress, work=1000)
     report("basins", code)

@@ -95,19 +95,26 @@ class Arc:
         points = [self.a, *map(self._at_nodes, _NODES[stride:-1:stride]), self.b]
         w = _FITS[stride] @ [p.w - self.a.w for p in points]
         tests = _FITS[stride] @ [p.tests for p in points]
+        wobble = self.a.uncertainty
         if stride == 1:  # Near a branch point the tangents are noisy, and the positions are not.
             tests[:, 0] = np.append(chebyshev.chebder(w[:, -1]), 0) * 2 / self.length
-        return Model(self, w, tests, sorted(p.noise for p in points)[len(points) // 2])
+            wobble += 20 * max(p.errors[-1] for p in points[1:-1])
+        noise = sorted(p.noise for p in points)[len(points) // 2]
+        return Model(self, w, tests, noise, wobble / self.length)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Model:
-    """Chebyshev series in s of the position relative to the start of the arc, and of the tests."""
+    """Chebyshev series in s of the position relative to the start of the arc, and of the tests.
+
+    The fold test is a derivative, so on a short arc it has `fold_noise` beside the common `noise`.
+    """
 
     arc: Arc
     shift: np.ndarray
     tests: np.ndarray
     noise: float
+    fold_noise: float
 
     @functools.cached_property
     def is_accurate(self) -> bool:

@@ -70,8 +70,7 @@ def _samples(arcs: list[Arc], test: int) -> Iterator[_Sample]:
     for i, arc in enumerate(arcs):
         for model in _models(arc) if i in suspects else ():
             series = model.tests[:, test]
-            # The fold test is a derivative, and so noisier on a short arc.
-            noise = model.noise + (model.arc.a.uncertainty / model.arc.length if test == 0 else 0)
+            noise = model.noise + (model.fold_noise if test == 0 else 0)
             for s in (-1.0, *real_roots(chebyshev.chebder(series)), 1.0):
                 end = {-1.0: model.arc.a, 1.0: model.arc.b}.get(s)
                 yield _Sample(

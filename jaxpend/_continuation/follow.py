@@ -10,7 +10,7 @@ import numpy as np
 from .._core.parallel import progress_bar
 from .._core.status import Status
 from .arc import Arc, real_roots
-from .path import Point, Rejected, reformulated
+from .path import Point, Rejected, reformulated, wanted_scale
 
 MAX_POINTS = 2000
 _FIRST_STEP, _MIN_STEP, _MAX_STEP = 0.02, 1e-9, 0.15  # In the units of the path.
@@ -148,11 +148,12 @@ def follow(
     if start.value == to:
         return dataclasses.replace(trail, status=Status.SUCCESS)
     bend = np.zeros(len(start.w))  # The curvature, for a predictor of second order.
+    wanted = None
     with progress_bar(None, "continuation", progress) as bar:
         while len(trail.arcs) < max_points:
             try:
-                if (better := reformulated(point)) is not point:
-                    point, bend = better, np.zeros(len(better.w))
+                if (better := reformulated(point, wanted)) is not point:
+                    point, bend, wanted = better, np.zeros(len(better.w)), None
                 guess = point.w + step * point.tangent + step**2 / 2 * bend
                 arc = Arc(point, point.path.point(guess, point.tangent))
                 if (strain := _strain(arc)) > 2:
@@ -173,7 +174,8 @@ def follow(
             if len(limits) == 1 and _runs_away(arc.b, start, to):
                 return dataclasses.replace(trail, status=Status.RUNAWAY, cause=None)
             bend, point = (arc.b.tangent - point.tangent) / arc.length, arc.b
-            longest = _MAX_STEP * max(1, np.max(point.wanted_scale / point.path.scale))
+            wanted = wanted_scale(arc.a, arc.b)
+            longest = _MAX_STEP * max(1, np.max(wanted / point.path.scale))
             step = min(step / max(strain, 0.5), longest)
             bar.update()
     return dataclasses.replace(trail, cause=None)

@@ -19,6 +19,7 @@ from .units import Range, as_sizes, in_powers_of_two, is_off, units
 
 _MAX_GROWTH = 1e3  # A segment that stretches more than this is cut in four.
 _MAX_SEGMENTS = 64
+_SHARP = 4  # The unit of the parameter is at most this many widths of a resonance.
 _WELL_POSED = 1e-2  # The size of det(M − I) from which plain shooting can take over from energy.
 TESTS = ("fold", "branch-point", "period-doubling", "torus")
 
@@ -76,20 +77,6 @@ class Point:
     def noise(self) -> float:
         """A test below this has no sign."""
         return 1e-9 + self.uncertainty + self.error
-
-    @functools.cached_property
-    def wanted_scale(self) -> np.ndarray:
-        """The units that suit the path here.
-
-        A unit shrinks only as far as the change of its coordinate over a unit of the parameters,
-        or the path would never reach an orbit that vanishes.
-        """
-        path, n = self.path, self.sizes.size
-        wanted = units(self.sizes, path.ranges, self.z[n:])
-        drift = np.abs(self.tangent[:n]) / (math.hypot(*self.tangent[n:]) + 1e-16)
-        floor = path.scale[:n] * np.where(self.sizes.ravel() > 0, np.minimum(drift, 1), 1)
-        wanted[:n] = np.maximum(wanted[:n], floor)
-        return wanted
 
     def with_error(self, error: float) -> "Point":
         return dataclasses.replace(self, errors=np.full(len(self.w), error), error=error)
@@ -203,21 +190,51 @@ def has_torus_pair(multipliers: np.ndarray, tolerance: float = 1e-6) -> bool:
     return any(z.imag > 1e-6 and abs(abs(z) - 1) < tolerance for z in multipliers.tolist())
 
 
-def _rescaled(point: Point) -> Point:
-    path, scale = point.path, in_powers_of_two(point.wanted_scale)
+def wanted_scale(before: Point, point: Point) -> np.ndarray:
+    """The units that suit the path at `point`, where it has just come from `before`."""
+    path, n = point.path, point.sizes.size
+    wanted = units(point.sizes, path.ranges, point.z[n:])
+    finest = _width_of_resonance(before, point, (wanted / path.scale)[:n].max())
+    wanted[-1] = min(wanted[-1], finest * path.scale[-1])
+    # A unit shrinks only as far as the change of its coordinate over a unit of the parameters,
+    # or the path would never reach an orbit that vanishes.
+    drift = np.abs(point.tangent[:n]) / (math.hypot(*point.tangent[n:]) + 1e-16)
+    floor = path.scale[:n] * np.where(point.sizes.ravel() > 0, np.minimum(drift, 1), 1)
+    wanted[:n] = np.maximum(wanted[:n], floor)
+    return wanted
+
+
+def _width_of_resonance(before: Point, point: Point, size: float) -> float:
+    """A change of the parameter that outweighs the state, of this `size`, and alters the matrix.
+
+    In a sharp resonance it is tiny, and with a coarser unit the two flanks would seem to meet.
+    """
+    n = point.sizes.size
+    by_state, by_parameter = (
+        np.abs(a).max() for a in (point.jacobian[:, :n], point.jacobian[:, -1])
+    )
+    change = np.abs(point.jacobian - before.jacobian)[:, :n].max()
+    if not size * change * by_parameter:
+        return math.inf
+    outweighs = size * (by_state + change / math.dist(point.w, before.w)) / by_parameter
+    return _SHARP * max(outweighs, abs(point.w[-1] - before.w[-1]) * by_state / change)
+
+
+def _rescaled(point: Point, wanted: np.ndarray) -> Point:
+    path, scale = point.path, in_powers_of_two(wanted)
     new = dataclasses.replace(path, scale=scale)
     new = dataclasses.replace(new, cycle=path.cycle._replace(scale=new.sizes.max(axis=0)))
     tangent = point.tangent * path.scale / scale
     return new.point(point.z / scale, tangent / np.linalg.norm(tangent), iterate=False)
 
 
-def reformulated(point: Point) -> Point:
+def reformulated(point: Point, wanted: np.ndarray | None = None) -> Point:
     """The same point in better equations, if the path has outgrown the present ones."""
     path = point.path
     if path.energy and abs(point.polynomial.sum()) > _WELL_POSED:
         return dataclasses.replace(path, energy=0.0).point(point.w, point.tangent)
-    if math.isfinite(point.error) and is_off(point.wanted_scale / path.scale):
-        return _rescaled(point)
+    if wanted is not None and is_off(wanted / path.scale):
+        return _rescaled(point, wanted)
     if point.growth <= _MAX_GROWTH or len(point.sizes) >= _MAX_SEGMENTS:
         return point
     cycle, nodes = path.form.split(path.cycle, point.z)

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import weakref
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -38,18 +39,16 @@ def _as_result(name: str, value: Any) -> Any:
     return (array if name == "hamiltonian" else jnp.atleast_1d(array)).astype(float)
 
 
-@functools.lru_cache(maxsize=1024)
-def _notebook(key: int) -> set[_Shapes]:
-    return set()
+_IN_USE: weakref.WeakKeyDictionary[Any, set[_Shapes]] = weakref.WeakKeyDictionary()
 
 
 def _in_use(functions: Mapping[str, Callable]) -> set[_Shapes]:
-    """The shapes with which the first of these functions has been read."""
+    """The shapes with which the first of these functions, or else its class, has been read."""
     first = next(iter(functions.values()))
     try:
-        return _notebook(hash(first))
+        return _IN_USE.setdefault(first, set())
     except TypeError:
-        return _notebook(id(first))
+        return _IN_USE.setdefault(type(first), set())
 
 
 class Equation:

@@ -94,10 +94,13 @@ def _is_noise(value: Linearization, factor: float = 10) -> Array:
     return jnp.all(jnp.abs(value.residual) <= factor * value.noise)
 
 
-def _damp(state: _Damping, here: tuple, step: Array, has_failed: Array) -> tuple:
+def _damp(state: _Damping, here: tuple, step: Array, noise: Array, has_failed: Array) -> tuple:
     """The point to go on from, the step back from it and the new state, given Newton's `step`."""
     f = here[1]
-    surprise = _length(f - state.expected) / _length(state.last - state.expected)
+    unforeseen = _length(f - state.expected)
+    surprise = jnp.where(
+        unforeseen < _length(noise), 0, unforeseen / _length(state.last - state.expected)
+    )
     is_best = _length(f) < 0.999 * _length(state.best[1])
     best = jax.tree.map(lambda a, b: jnp.where(is_best, a, b), here, state.best)
     misses = jnp.where(is_best, 0, state.misses + ~(surprise < 0.01))
@@ -157,7 +160,7 @@ class _GuardedNewton(optx.AbstractRootFinder):
         # Without damping, any bad point is final.
         is_final, stalled = jnp.array(True), jnp.array(False)
         if damping is not None:
-            base, step, damping = _damp(damping, (y, f, jacobian), full, value.code != 0)
+            base, step, damping = _damp(damping, (y, f, jacobian), full, noise, value.code != 0)
             is_final, stalled = old.evaluations == 0, damping.radius < _MIN_RADIUS
 
         size = jnp.full(y.shape, 1 + _norm(y)) if value.size is None else value.size

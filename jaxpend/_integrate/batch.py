@@ -58,9 +58,9 @@ class _Job:
 
     @property
     def shares_steps(self) -> bool:
-        """Whether all points have the same settings and the same goal."""
-        _, *timing = self.structure.unflatten(self.mapped)
-        return self.task.can_share_steps and not any(jax.tree.leaves(timing))
+        """Whether all points have the same goal."""
+        *_, goal = self.structure.unflatten(self.mapped)
+        return self.task.can_share_steps and not any(jax.tree.leaves(goal))
 
     def run(self, method: Method, axis: str | None, *operands: Array) -> list[Array]:
         start, settings, goal = self.structure.unflatten(operands)

@@ -140,9 +140,13 @@ def _known(tree: Any) -> Any:
 
 
 def shown_state(orbit: Orbit) -> np.ndarray:
-    """`orbit.x`, with 0 for a coordinate that is only rounding error beside its typical size."""
+    """`orbit.x`, with 0 for a coordinate that is lost in its error."""
     x = np.asarray(orbit.x)
-    return np.where(np.abs(x) <= 1e-12 * np.asarray(orbit.scale), 0, x)
+    return np.where(
+        np.abs(x) <= np.maximum(1e-12 * np.asarray(orbit.scale), np.asarray(orbit.errors) / 30),
+        0,
+        x,
+    )
 
 
 def format_multipliers(multipliers: Any) -> str:
