@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._core.checks import prepare
-from .._core.compile import is_concrete, jit
+from .._core.compile import is_concrete, quick_jit
 from .._core.inputs import as_integer, as_positive, as_scalar
 from .._core.interrupt import interruptible
 from .._core.rounding import with_rounding
@@ -103,7 +103,7 @@ def basins(
     return labels
 
 
-@jit
+@quick_jit
 def _field_along(system: System, ts: Any, x: Any) -> tuple[Array, Array]:
     return jax.vmap(lambda t: with_rounding(system.field, t, x))(ts)
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from .._core.compile import jit
+from .._core.compile import quick_jit
 from .._core.status import warn
 from .._core.system import System
 from .arc import Arc, Model, evaluate, real_roots
@@ -119,7 +119,7 @@ def _refine(model: Model, s: float, test: int) -> Point:
     return point
 
 
-@jit
+@quick_jit
 def _forcing(system: System, x: jax.Array) -> jax.Array:
     """How much each entry of the field at `x` depends on time."""
     times = np.arange(1, 8) * 0.618034 % 1 * system.period

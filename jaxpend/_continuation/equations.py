@@ -16,7 +16,7 @@ from jax import Array
 from .._core.compile import jit_with_static
 from .._core.newton import Linearization, Units, newton
 from .._orbits.multipliers import floquet, product
-from .._orbits.shooting import Cycle, Shot, shoot, units_of
+from .._orbits.shooting import Cycle, Shot, Sizes, shoot, units_of
 
 MAX_ITERATIONS = 9
 
@@ -120,10 +120,12 @@ def _with_row(
     )
 
 
-def _linearize(form: Form, cycle: Cycle, z: Array, scale: Array, energy: Array) -> Linearization:
+def _linearize(
+    form: Form, cycle: Cycle, z: Array, sizes: Sizes, scale: Array, energy: Array
+) -> Linearization:
     if form.bifurcation is None:
         cycle, nodes = form.split(cycle, z)
-        shot = shoot(cycle, nodes, form.names, form.resonant)
+        shot = shoot(cycle, nodes, sizes, form.names, form.resonant)
         value = _gaps(shot, shot.dense, scale)
         if form.resonant:
             regular = _in_energy(
@@ -133,7 +135,7 @@ def _linearize(form: Form, cycle: Cycle, z: Array, scale: Array, energy: Array) 
         return value._replace(extra=shot)
 
     def conditions(z: Array) -> tuple[Array, tuple[Array, Shot]]:
-        shot = shoot(*form.split(cycle, z))
+        shot = shoot(*form.split(cycle, z), sizes)
         test = _criticality(str(form.bifurcation), shot)
         return jnp.append(shot.equations.residual, test), (test, shot)
 
@@ -154,6 +156,14 @@ def correct(cycle: Cycle, request: Any, form: Form) -> Array:
             to use the form in energy. One array is much cheaper to pass than five.
     """
     (guess, normal, scale), (budget, energy) = request[:-2].reshape(3, -1), request[-2:]
+    # On the way from eps = 0, the unperturbed orbit has given the sizes already.
+    sizes = (Sizes.roughly if form.resonant else Sizes.at)(*form.split(cycle, guess * scale))
+    # Where the orbit all but vanishes, the guess is no measure of it.
+    least = 1e-3 * scale[: sizes.typical.size].reshape(sizes.typical.shape)
+    found, sizes = (
+        sizes.typical * sizes.is_moving,
+        sizes._replace(typical=jnp.maximum(sizes.typical, least)),
+    )
 
     def bordered(z: Array, cycle: Cycle) -> Linearization:
         w = z / scale
@@ -161,7 +171,9 @@ def correct(cycle: Cycle, request: Any, form: Form) -> Array:
             jnp.sum(normal * (w - guess)),
             1e-15 * jnp.sum(jnp.abs(normal) * (1 + jnp.abs(w))),
         )
-        value = _with_row(_linearize(form, cycle, z, scale, energy), offset, normal / scale, noise)
+        value = _with_row(
+            _linearize(form, cycle, z, sizes, scale, energy), offset, normal / scale, noise
+        )
         return value._replace(size=scale + 1e-7 * jnp.abs(z))
 
     options: Any = {"damped": False, "max_iterations": MAX_ITERATIONS, "budget": budget}
@@ -179,7 +191,7 @@ def correct(cycle: Cycle, request: Any, form: Form) -> Array:
     parts = Correction(
         root.z / scale,
         root.error / scale,
-        shot.sizes * shot.is_moving,
+        found,
         root.value.jacobian.matrix[:-1] * scale,
         monodromy,
         multipliers.real,

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.compile import jit
+from .._core.compile import quick_jit
 from .._core.scales import frequency, span
 from .._orbits.shooting import Cycle
 
@@ -66,6 +66,6 @@ def is_off(ratio: np.ndarray) -> bool:
     return bool(ratio.max() > _TOO_SMALL or ratio.min() < 1 / _TOO_LARGE)
 
 
-@jit
+@quick_jit
 def span_of(cycle: Cycle, x: Any) -> tuple[Any, Any]:
     return span(cycle.system, x, cycle.t0, frequency(cycle.system, cycle.m))

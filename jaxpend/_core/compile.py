@@ -34,7 +34,16 @@ def jit(function: F, **options: Any) -> F:
     They let XLA use AVX-512, which doubles the speed of large batches where the processor has it.
     JAX takes compiler options from the outermost `jit` only, so use this one for your own.
     """
-    outermost = jax.jit(function, compiler_options=_OPTIONS, **options)
+    return _jit(function, _OPTIONS, options)
+
+
+def quick_jit(function: F) -> F:
+    """For a program that does so little that optimising it would take longer than all its runs."""
+    return _jit(function, _OPTIONS | {"xla_backend_optimization_level": 0}, {})
+
+
+def _jit(function: F, compiler_options: dict[str, Any], options: dict[str, Any]) -> F:
+    outermost = jax.jit(function, compiler_options=compiler_options, **options)
     nested = jax.jit(function, **options)
 
     @functools.wraps(function)
@@ -65,3 +74,12 @@ def branch(condition: Any, if_true: Callable[[], Any], if_false: Callable[[], An
     if is_concrete(condition):
         return if_true() if condition else if_false()
     return jax.lax.cond(condition, if_true, if_false)
+
+
+def seldom(condition: Any, function: Callable[[Any], Any], x: Any, otherwise: Any) -> Any:
+    """`function(x)` if `condition`. Unlike `lax.cond`, it costs a batch nothing if none needs it."""
+
+    def once(state: tuple) -> tuple:
+        return False, state[1] + 1, function(state[1])  # x changes, or XLA would hoist the work.
+
+    return jax.lax.while_loop(lambda state: state[0], once, (condition, x, otherwise))[2]

@@ -123,7 +123,7 @@ def _gate_jvp(primals: tuple, tangents: tuple) -> tuple:
 
 
 def _solve_dense(apply: Callable, f: Array, scale: Array) -> Array:
-    return scale * Dense(jax.vmap(apply, out_axes=1)(jnp.diag(scale))).solve(f)
+    return scale * Dense(jax.vmap(apply, out_axes=1)(jnp.diag(scale))).solver().solve(f)
 
 
 def implicit(

@@ -20,6 +20,9 @@ def inverse(matrix: Array) -> Array:
     n = len(matrix)
     if n == 1:
         return 1 / matrix
+    if n == 2:
+        (a, b), (c, d) = matrix
+        return jnp.stack([d, -b, -c, a]).reshape(2, 2) / (a * d - b * c)
     rows = lax.stop_gradient(1 / jnp.abs(matrix).max(axis=1))  # So that no unit picks the pivots.
     matrix = matrix * rows[:, None]
     if n > _SMALL:
@@ -52,8 +55,8 @@ class Dense(NamedTuple):
     def times(self, vector: Array) -> Array:
         return times(self.matrix, vector)
 
-    def solve(self, f: Array) -> Array:
-        return times(inverse(self.matrix), f)
+    def solver(self) -> "_Inverse":
+        return _Inverse(inverse(self.matrix))
 
     def damped(self, f: Array, weight: Array) -> Array:
         """The minimum of |f − J step|² + |weight · step|², without squaring the condition of J."""
@@ -61,9 +64,16 @@ class Dense(NamedTuple):
         matrix = jnp.block([[diagonal, self.matrix], [self.matrix.T, -diagonal]])
         return times(inverse(matrix)[len(f) :, : len(f)], f)
 
+
+class _Inverse(NamedTuple):
+    matrix: Array
+
+    def solve(self, f: Array) -> Array:
+        return times(self.matrix, f)
+
     def amplification(self) -> Array:
         """|J⁻¹|."""
-        return jnp.abs(inverse(self.matrix))
+        return jnp.abs(self.matrix)
 
 
 class Cyclic(NamedTuple):
@@ -87,6 +97,9 @@ class Cyclic(NamedTuple):
     def times(self, vector: Array) -> Array:
         u = self._nodes(vector)
         return (times(self.blocks, u) - jnp.roll(u, -1, axis=0)).ravel()
+
+    def solver(self) -> "Cyclic":
+        return self
 
     def solve(self, f: Array) -> Array:
         def forward(_: Any, f: Array) -> Array:
@@ -139,23 +152,24 @@ def _around(left: Array, right: Array, f: Array) -> Array:
 
 
 Matrix = Dense | Cyclic
+Solver = _Inverse | Cyclic
 
 
 class Direct(lx.AbstractLinearSolver):
-    """A Lineax solver for Optimistix's Newton step, whose operator is known to be `matrix`."""
+    """A Lineax solver for Optimistix's Newton step, whose operator is the one that `known` solves."""
 
-    matrix: Matrix
+    known: Solver
 
-    def init(self, operator: lx.AbstractLinearOperator, options: Any) -> Matrix:
-        return self.matrix
+    def init(self, operator: lx.AbstractLinearOperator, options: Any) -> Solver:
+        return self.known
 
-    def compute(self, state: Matrix, vector: Array, options: Any) -> tuple:
+    def compute(self, state: Solver, vector: Array, options: Any) -> tuple:
         return state.solve(vector), lx.RESULTS.successful, {}
 
-    def transpose(self, state: Matrix, options: Any) -> tuple:
+    def transpose(self, state: Solver, options: Any) -> tuple:
         raise TypeError("Newton's steps are never differentiated.")
 
-    def conj(self, state: Matrix, options: Any) -> tuple:
+    def conj(self, state: Solver, options: Any) -> tuple:
         return state, options
 
     def assume_full_rank(self) -> bool:

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import optimistix as optx
 from jax import Array, lax
 
-from .linear import Dense, Direct, Matrix, times
+from .linear import Dense, Direct, Matrix, Solver, times
 from .status import Status, first_failure
 
 MAX_ITERATIONS = 60
@@ -80,6 +80,7 @@ class _State(NamedTuple):
     root: Root
     damping: _Damping | None
     done: Array
+    notes: Any
 
 
 def _norm(a: Array) -> Array:
@@ -115,9 +116,9 @@ def _damp(state: _Damping, here: tuple, step: Array, noise: Array, has_failed: A
     return z, step, _Damping(best, jnp.where(retreat, 0, misses), radius, expected, f)
 
 
-def _newton_step(f: Array, jacobian: Matrix) -> Array:
+def _newton_step(f: Array, jacobian: Matrix, known: Solver) -> Array:
     """Optimistix's, on the linear model."""
-    solver: optx.Newton = optx.Newton(rtol=0.0, atol=1.0, linear_solver=Direct(jacobian))
+    solver: optx.Newton = optx.Newton(rtol=0.0, atol=1.0, linear_solver=Direct(known))
 
     def model(step: Array, _: None) -> tuple[Array, None]:
         return f + jacobian.times(step), None
@@ -133,6 +134,7 @@ class _GuardedNewton(optx.AbstractRootFinder):
     norm: Callable
     budget: Any
     units: Units
+    revise: Callable = eqx.field(static=True)
     damped: bool = eqx.field(static=True)
     length: int = eqx.field(static=True)
 
@@ -141,22 +143,25 @@ class _GuardedNewton(optx.AbstractRootFinder):
     ) -> _State:
         far, zero = jnp.full(f.shape, jnp.inf), jnp.zeros((), int)
         value = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), aux)._replace(residual=far)
-        watched = len(jax.eval_shape(lambda j: j.amplification(), value.jacobian))
+        watched = y.size if isinstance(value.jacobian, Dense) else value.jacobian.blocks.shape[1]
         history = jnp.full((self.length, watched), jnp.nan)
         root = Root(y, value, zero, far[:watched], history, history[:, 0], zero)
         radius = jnp.array(_FIRST_RADIUS * y.size**0.5)
         damping = _Damping((y, far, value.jacobian), zero, radius, far, far)
-        return _State(root, damping if self.damped else None, jnp.array(False))
+        return _State(root, damping if self.damped else None, jnp.array(False), args[1])
 
     def step(self, fn: Any, y: Array, args: Any, options: Any, state: _State, tags: Any) -> tuple:
-        value, old, damping = fn(y, args)[1], state.root, state.damping
+        notes = self.revise(y, args[0], state.notes)
+        value, old, damping = fn(y, (args[0], notes))[1], state.root, state.damping
         unit, rows = self.units
         f, noise, jacobian = (
             value.residual / rows,
             value.noise / rows,
             value.jacobian.in_units(unit, rows),
         )
-        base, step = y, (full := _newton_step(f, jacobian))
+        solver = jacobian.solver()
+        full = _newton_step(f, jacobian, solver)
+        base, step = y, full
         # Without damping, any bad point is final.
         is_final, stalled = jnp.array(True), jnp.array(False)
         if damping is not None:
@@ -165,7 +170,7 @@ class _GuardedNewton(optx.AbstractRootFinder):
 
         size = jnp.full(y.shape, 1 + _norm(y)) if value.size is None else value.size
         size = size / unit
-        watched = len(amplify := jacobian.amplification())
+        watched = len(amplify := solver.amplification())
         blur = _norm(times(amplify, noise) / jnp.maximum(size[:watched], 1))
         error = times(amplify, jnp.abs(f) + noise) * unit[:watched]
         is_singular = ~(blur < jnp.where(_is_noise(value), 1e-2, 1))
@@ -181,7 +186,7 @@ class _GuardedNewton(optx.AbstractRootFinder):
         history = jnp.where(here[:, None], y[:watched], old.history)
         residuals = jnp.where(here, _norm(value.residual), old.residuals)
         root = Root(y, value, code, error, history, residuals, old.evaluations + 1)
-        return base - unit * step, _State(root, damping, converged | (code != 0)), value
+        return base - unit * step, _State(root, damping, converged | (code != 0), notes), value
 
     def terminate(
         self, fn: Any, y: Any, args: Any, options: Any, state: _State, tags: Any
@@ -193,7 +198,7 @@ class _GuardedNewton(optx.AbstractRootFinder):
 
 
 def newton(
-    linearize: Callable[[Array, Any], Linearization],
+    linearize: Callable[..., Linearization],
     z: Array,
     args: Any,
     tol: Any,
@@ -202,6 +207,8 @@ def newton(
     damped: bool = True,
     max_iterations: int = MAX_ITERATIONS,
     budget: Any = None,
+    notes: tuple = (),
+    revise: Callable[[Array, Any, tuple], tuple] = lambda z, args, notes: notes,
 ) -> Root:
     """Solve `linearize(z, args).residual = 0` from `z`. The result carries no derivatives.
 
@@ -209,21 +216,22 @@ def newton(
         tol: Newton stops at a step this small, or where the residual is lost in its noise.
         units: They may be left out only if the unknowns and the residuals are scaled already.
         budget: A traced bound on the iterations, below `max_iterations`. Zero only evaluates.
+        notes: Further arguments of `linearize`, which `revise` may bring up to date before each.
     """
 
     def equations(z: Array, args: Any) -> Any:
-        value = linearize(lax.stop_gradient(z), args)
+        value = linearize(lax.stop_gradient(z), args[0], *args[1])
         matrix = value.jacobian if isinstance(value.jacobian, Matrix) else Dense(value.jacobian)
         return value.residual, value._replace(jacobian=matrix, code=jnp.asarray(value.code, int))
 
     units = units or Units(*[jnp.full(z.shape, 0.7 * (1 + _norm(z)))] * 2)
-    z, args, tol, units = lax.stop_gradient((z, args, tol, units))
+    z, args, tol, units = lax.stop_gradient((z, (args, notes), tol, units))
     budget = max_iterations if budget is None else budget
-    solver = _GuardedNewton(tol, 0.0, _norm, budget, units, damped, max_iterations + 1)
+    solver = _GuardedNewton(tol, 0.0, _norm, budget, units, revise, damped, max_iterations + 1)
     solution: Any = optx.root_find(
         equations, solver, z, args, has_aux=True, max_steps=None, throw=False
     )
-    root, _, done = solution.state
+    root, _, done, _ = solution.state
     # Optimistix itself stops at a point that is not finite.
     code = first_failure(
         (~jnp.isfinite(z).all(), Status.NOT_FINITE), (~done, Status.SINGULAR), (True, root.code)

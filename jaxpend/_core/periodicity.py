@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .compile import is_concrete, jit
+from .compile import is_concrete, quick_jit
 from .parallel import in_batches
 from .rounding import with_rounding
 from .system import PerturbedHamiltonian, System, with_numbers, with_params
@@ -47,7 +47,7 @@ def _misfit(system: System, probes: Array) -> Array:
     return jnp.where(change > allowed, change, 0).max(axis=(1, 2, 3))
 
 
-@jit
+@quick_jit
 def _misfits(system: System, params: dict[str, Array], probes: Array) -> Array:
     def one(params: dict[str, Array]) -> Array:
         return _misfit(with_params(system, params), probes)

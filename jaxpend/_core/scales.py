@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .compile import seldom
 from .rounding import EPS, with_rounding
 from .system import is_angle
 
@@ -173,15 +174,14 @@ def span(system: Any, x: Array, t: Any, slowest: Any) -> tuple[Array, Array]:
     return _span(system, x, t, slowest, local(system, x, t, slowest))
 
 
-def typical(system: Any, x: Array, t: Any, slowest: Any) -> Array:
+def typical(system: Any, x: Array, t: Any, slowest: Any, here: Local | None = None) -> Array:
     """The size of the motion of each coordinate, or its span if it is at rest."""
-    here = local(system, x, t, slowest)
-    is_needed = here.at_rest.any() & jnp.isfinite(x).all()
-    # Unlike `cond`, a loop skips the work under `vmap` too, if no member needs it.
-    _, spans = lax.while_loop(
-        lambda state: state[0],
-        lambda _: (False, _span(system, x, t, slowest, here)[0]),
-        (is_needed, jnp.ones(len(x))),
+    here = local(system, x, t, slowest) if here is None else here
+    spans = seldom(
+        here.at_rest.any() & jnp.isfinite(x).all(),
+        lambda x: _span(system, x, t, slowest, here)[0],
+        lax.stop_gradient(x),
+        jnp.ones(len(x)),
     )
     return jnp.where(here.at_rest, spans, here.size)
 

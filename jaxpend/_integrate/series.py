@@ -84,28 +84,33 @@ def rounding(recording: Recording, values: Scalars, state: Sequence[Scalar]) -> 
     """The rounding error of each rate, in units of the last place, given that of the `state`."""
     errors: dict[Any, Scalar] = {recording.time: 1.0, **dict(zip(recording.state, state))}
 
+    @functools.cache
     def size(value: Value) -> Scalar:
-        return abs(value_of(values, value))
+        return lax.abs(values[value]) if isinstance(value, Term) else abs(float(value))
 
     for term in recording.terms:
         if not term.degree or term.op == "input":
             continue
-        own, inherited = size(term), [errors.get(arg, 0.0) for arg in term.args]
+        inherited = [errors.get(arg, 0.0) for arg in term.args]
         match term.op:
             case "add":  # No error is less than its value, so only a constant adds to them.
-                errors[term] = total(errors.get(arg, size(arg)) for arg in term.args)
+                errors[term] = total(errors[a] if a in errors else size(a) for a in term.args)
             case "mul":
-                errors[term] = total(map(_times, map(size, term.args[::-1]), inherited))
+                errors[term] = total(
+                    _times(size(a), errors[b])
+                    for a, b in (term.args, term.args[::-1])
+                    if b in errors
+                )
             case "div":
-                errors[term] = total(map(_times, (1.0, own), inherited)) / size(term.args[1])
+                errors[term] = total(map(_times, (1.0, size(term)), inherited)) / size(term.args[1])
             case "select":
                 errors[term] = _OPERATIONS["select"](values[term.args[0]], *inherited[1:])  # type: ignore[index]
             case "call" if term.function in rules.WAVES:
-                errors[term] = own + inherited[0]
+                errors[term] = total([size(term), inherited[0]])
             case _:
-                slopes = map(size, term.slopes) if term.slopes else [0.5 / own]
+                slopes = map(size, term.slopes) if term.slopes else [0.5 / size(term)]
                 effect = total(map(_times, slopes, inherited))
-                errors[term] = own + jnp.where(effect < jnp.inf, effect, 0)
+                errors[term] = size(term) + jnp.where(effect < jnp.inf, effect, 0)
     return [errors.get(rate, 0.0) for rate in recording.rates]
 
 

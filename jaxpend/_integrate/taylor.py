@@ -137,14 +137,15 @@ def _step(
     # It also holds the rounding of the field, which is no fault of the step: think of an angle
     # after a million turns, or of exp(u) − 1 near zero.
     final = values_at(1.0, end)
-    sizes = [jnp.abs(a) + jnp.abs(b) for a, b in zip(start, end, strict=True)]
-    defects = [series.value_of(final, r) - s for r, s in zip(recording.rates, expansion.slope)]
-    error = [
-        jnp.abs(last) + jnp.maximum(jnp.abs(defect) - 2 * EPS * rounding, 0) / order
-        for last, defect, rounding in zip(
-            expansion.last, defects, series.rounding(recording, final, sizes), strict=True
-        )
-    ]
+    sizes = [lax.abs(a) + lax.abs(b) for a, b in zip(start, end, strict=True)]
+    rates = [series.value_of(final, rate) for rate in recording.rates]
+    parts = expansion.last, rates, expansion.slope, series.rounding(recording, final, sizes)
+
+    def estimate(last: Any, rate: Any, slope: Any, rounding: Any) -> Array:
+        return jnp.abs(last) + jnp.maximum(jnp.abs(rate - slope) - 2 * EPS * rounding, 0) / order
+
+    # On stacked arrays it compiles faster, and on scalars a block runs faster.
+    error = list(map(estimate, *parts) if unroll else estimate(*map(series.stack, parts)))
     dense = jnp.concatenate([series.stack(start)[None], expansion.coefficients])
     return _like(y0, end), _like(y0, error), jax.vmap(ravel_pytree(y0)[1])(dense)
 

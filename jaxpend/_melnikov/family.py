@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.compile import branch, jit
+from .._core.compile import branch, jit, quick_jit
 from .._core.newton import Linearization, newton
 from .._core.system import PerturbedHamiltonian, wrap
 from .._integrate.settings import Settings
@@ -66,7 +66,7 @@ def _foothold(system: PerturbedHamiltonian) -> Array:
     return lax.cond(jnp.isfinite(system.unperturbed(origin)).all(), lambda: origin, search)
 
 
-@jit
+@quick_jit
 def _at(system: PerturbedHamiltonian, x: Array, slowest: Array) -> tuple[Rescaled, Family, Array]:
     """The family that `x` would have as a centre, and whether it is one."""
     rescaled = Rescaled.around(system, x, slowest)

@@ -25,7 +25,7 @@ from .._maps.poincare import cross
 from .._maps.section import Section, as_surface
 from .multipliers import Floquet, floquet
 from .orbit import Orbit
-from .shooting import Cycle, gaps, shoot, solve_gaps, subdivide, units_of
+from .shooting import Cycle, Sizes, around, gaps, shoot, solve_gaps, subdivide, units_of
 
 
 def _assemble(cycle: Cycle, nodes: Array, spectrum: Floquet, root: Root) -> Orbit:
@@ -38,31 +38,38 @@ def _assemble(cycle: Cycle, nodes: Array, spectrum: Floquet, root: Root) -> Orbi
     )
 
 
-def _linearize(z: Array, cycle: Cycle) -> Linearization:
-    shot = shoot(cycle, z.reshape(-1, len(cycle.winding)))
+def _revise(z: Array, cycle: Cycle, notes: tuple[Sizes]) -> tuple[Sizes]:
+    return (notes[0].revised(cycle, z.reshape(notes[0].nodes.shape)),)
+
+
+def _linearize(z: Array, cycle: Cycle, sizes: Sizes) -> Linearization:
+    shot = shoot(cycle, z.reshape(sizes.nodes.shape), sizes)
     jacobian = shot.dense if len(shot.blocks) == 1 else shot.equations.jacobian
     return shot.equations._replace(jacobian=jacobian, extra=shot)
 
 
 def _spectrum(z: Array, cycle: Cycle) -> Floquet:
     nodes = z.reshape(-1, len(cycle.winding))
-    return floquet(cycle, nodes, shoot(cycle, nodes))
+    return floquet(cycle, nodes, shoot(cycle, nodes, Sizes.roughly(cycle, nodes)))
 
 
 @jit_with_static("damped", "segments", "max_iterations")
 def converge(cycle: Cycle, x: Array, damped: bool, segments: int, max_iterations: int) -> Orbit:
     fixed, x = lax.stop_gradient((cycle, x))
     system, d = fixed.system, x.shape[-1]
-    starts = fixed.t0 + np.arange(x.size // d) * fixed.m / segments * system.period
-    sizes = jax.vmap(typical, (None, 0, 0, None))(
-        system, x.reshape(-1, d), starts, frequency(system, fixed.m)
+    guess = x.reshape(-1, d)
+    here, starts = around(fixed, guess), np.arange(len(guess)) / segments * fixed.m * system.period
+    scales = jax.vmap(typical, (None, 0, 0, None, 0))(
+        system, guess, fixed.t0 + starts, frequency(system, fixed.m), here
     )
-    fixed = fixed._replace(scale=sizes.max(axis=0))
+    fixed = fixed._replace(scale=scales.max(axis=0))
+    sizes = jax.tree.map(lambda a: jnp.broadcast_to(a, (segments, d)), Sizes.at(fixed, guess, here))
     units = units_of(jnp.broadcast_to(fixed.scale, (segments, d)))
 
     def from_guess(nodes: Array) -> Root:
-        options: Any = {"damped": damped, "max_iterations": max_iterations}
-        return newton(_linearize, nodes.ravel(), fixed, fixed.settings.tol, units, **options)
+        options: Any = {"damped": damped, "max_iterations": max_iterations, "notes": (sizes,)}
+        tol = fixed.settings.tol
+        return newton(_linearize, nodes.ravel(), fixed, tol, units, revise=_revise, **options)
 
     if x.ndim == 2 or segments == 1:
         root = from_guess(x)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from .schur import eigenvalues_of_product
-from .shooting import Cycle, Shot, shoot, subdivide
+from .shooting import Cycle, Shot, Sizes, shoot, subdivide
 
 _FACTORS = 8  # Above two dimensions, the orbit is cut into at least about this many segments.
 
@@ -39,8 +39,10 @@ def floquet(cycle: Cycle, nodes: Array, shot: Shot) -> Floquet:
     elif d == 2:
         multipliers = _planar(scaled, shot.log_det)
     else:
-        factor = _FACTORS // count
-        finer = shoot(cycle, subdivide(cycle, nodes, factor)) if factor > 1 else shot
+        finer = shot
+        if (factor := _FACTORS // count) > 1:
+            nodes = subdivide(cycle, nodes, factor)
+            finer = shoot(cycle, nodes, Sizes.at(cycle, nodes))
         multipliers = eigenvalues_of_product(finer.scaled_blocks, finer.accuracy / 100)
     size = jnp.abs(scaled).max()
     growth = jnp.maximum(count * jnp.abs(shot.scaled_blocks).max(), jnp.minimum(size, 1e6))

@@ -1,6 +1,7 @@
 """The equations of a periodic orbit, by single or multiple shooting."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,10 +11,11 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from .._core.compile import seldom
 from .._core.linear import Cyclic, times
 from .._core.newton import Linearization, Units
 from .._core.rounding import EPS
-from .._core.scales import frequency, local
+from .._core.scales import Local, frequency, local
 from .._core.system import with_params
 from .._integrate.problem import Extended
 from .._integrate.settings import Settings
@@ -49,7 +51,6 @@ class Shot(NamedTuple):
         equations: The gaps between the segments, as functions of the nodes.
         by_values: Their derivatives in the parameters.
         sizes: The typical sizes at each node.
-        is_moving: Whether they are those of a motion there, and not the cycle's scale.
         accuracy: The relative error of the state, and so of the Jacobians.
         log_det: The log determinant of the monodromy, by Liouville's formula, if d ≤ 2.
         integral: The extra integral over the whole orbit, with its gradient.
@@ -58,7 +59,6 @@ class Shot(NamedTuple):
     equations: Linearization
     by_values: Array
     sizes: Array
-    is_moving: Array
     accuracy: Array
     log_det: Array
     integral: tuple[Array, Array]
@@ -138,30 +138,65 @@ def _divergence_and_power(system: Any, t: Array, x: Array) -> Array:
     return jnp.stack([_divergence(system, t, x), system.power(t, x)])
 
 
-def _resolution(cycle: Cycle, nodes: Array) -> tuple[Array, Array, Array, Settings]:
-    """The sizes at the nodes, whether they move, their errors, and the settings that achieve those."""
-    cycle, nodes = lax.stop_gradient((cycle, nodes))
-    system, settings = cycle.system, cycle.settings
+def around(cycle: Cycle, nodes: Array) -> Local:
+    """The field around each node."""
 
-    def around(x: Array, shift: Any, _: Any) -> Any:
+    system = cycle.system
+
+    def at(x: Array, shift: Any, _: Any) -> Local:
         return local(system, x, cycle.t0 + shift * system.period, frequency(system, cycle.m))
 
-    here = _each_segment(around, cycle, nodes)
-    is_moving = ~here.at_rest & (here.motion > _VANISHED * cycle.scale)
-    sizes = jnp.where(is_moving, here.size, cycle.scale)
+    return _each_segment(at, cycle, nodes)
+
+
+class Sizes(NamedTuple):
+    """The typical sizes at some `nodes`.
+
+    Attributes:
+        is_moving: Whether they are those of a motion there, and not the cycle's scale.
+        grain: The rounding error of each coordinate.
+    """
+
+    nodes: Array
+    typical: Array
+    is_moving: Array
+    grain: Array
+
+    @classmethod
+    def at(cls, cycle: Cycle, nodes: Array, here: Local | None = None) -> "Sizes":
+        here = around(cycle, nodes) if here is None else here
+        is_moving = ~here.at_rest & (here.motion > _VANISHED * cycle.scale)
+        sizes = cls(nodes, jnp.where(is_moving, here.size, cycle.scale), is_moving, here.grain)
+        return lax.stop_gradient(sizes)
+
+    @classmethod
+    def roughly(cls, cycle: Cycle, nodes: Array) -> "Sizes":
+        """The cycle's scale at every node, for where only the proportions matter."""
+        typical = jnp.broadcast_to(cycle.scale, nodes.shape)
+        return lax.stop_gradient(cls(nodes, typical, typical > 0, EPS * jnp.abs(nodes)))
+
+    def revised(self, cycle: Cycle, nodes: Array) -> "Sizes":
+        """Those at `nodes`, if these are too far from them."""
+        has_left = jnp.any(jnp.abs(nodes - self.nodes) > self.typical / 4)
+        return seldom(has_left, functools.partial(Sizes.at, cycle), nodes, self)
+
+
+def _resolving(settings: Settings, sizes: Sizes) -> tuple[Settings, Array]:
+    """Settings that resolve motions of these sizes, and the error that they leave at each node."""
     # The integrator's tolerance is relative to the distance from the origin.
-    share = jnp.nanmin(jnp.append(30 * sizes / jnp.abs(nodes), 1))
-    tol = jnp.minimum(settings.tol, jnp.maximum(share * settings.tol, EPS))
-    doubt = settings.noise * sizes + tol * jnp.abs(nodes) + 10 * here.grain
-    return sizes, is_moving, doubt, dataclasses.replace(settings, tol=tol)
+    distance = jnp.abs(sizes.nodes)
+    share = 1 / jnp.maximum(jnp.max(distance / sizes.typical) / 30, 1)
+    tol = jnp.fmin(settings.tol, jnp.maximum(share * settings.tol, EPS))
+    doubt = settings.noise * sizes.typical + tol * distance + 10 * sizes.grain
+    return dataclasses.replace(settings, tol=tol), doubt
 
 
 def shoot(
-    cycle: Cycle, nodes: Array, names: tuple[str, ...] = (), with_power: bool = False
+    cycle: Cycle, nodes: Array, sizes: Sizes, names: tuple[str, ...] = (), with_power: bool = False
 ) -> Shot:
     """Integrate each segment, with `jax.jacfwd` in its node and in the parameters `names`."""
     count, d = nodes.shape
-    sizes, is_moving, doubt, settings = _resolution(cycle, nodes)
+    settings, doubt = _resolving(cycle.settings, sizes)
     values = [cycle.system.params[name] for name in names]
 
     def segment(x: Array, shift: Any, length: Any) -> tuple:
@@ -176,18 +211,20 @@ def shoot(
     y, derivative, code = _each_segment(segment, cycle, nodes)
     blocks, by_values = derivative[:, :d, :d], derivative[:, :, d:]
     noise = times(jnp.abs(blocks), doubt) + jnp.roll(doubt, -1, axis=0)
-    accuracy = jnp.max(doubt / sizes)
+    accuracy = jnp.max(doubt / sizes.typical)
     equations = Linearization(
         _gaps(cycle, nodes, y[:, :d]),
         Cyclic(blocks),
         noise.ravel(),
         code.max(),
-        size=(sizes + 1e-7 * jnp.abs(nodes)).ravel(),  # No motion is too small to be isolated.
+        size=(
+            sizes.typical + 1e-7 * jnp.abs(nodes)
+        ).ravel(),  # No motion is too small to be isolated.
     )
     gradient = jnp.append(derivative[:, -1, :d], by_values[:, -1].sum(axis=0))
     by_values = by_values[:, :d].reshape(count * d, len(names))
     integrals = y[:, d].sum(), (y[:, -1].sum(), gradient)
-    return Shot(equations, by_values, sizes, is_moving, accuracy, *integrals)
+    return Shot(equations, by_values, sizes.typical, accuracy, *integrals)
 
 
 def subdivide(cycle: Cycle, nodes: Array, factor: int) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from .._core.checks import prepare
-from .._core.compile import jit
+from .._core.compile import quick_jit
 from .._core.inputs import as_box, as_count, as_scalar
 from .._core.interrupt import interruptible
 from .._core.limits import require_memory
@@ -53,7 +53,7 @@ def _attempt_saddle(x: Array, cycle: Cycle, m: int, each: int) -> tuple[Orbit, A
     return orbit, orbit.nodes[::each]
 
 
-@jit
+@quick_jit
 def _linearized(system: System, seeds: Any) -> tuple[Array, Array]:
     """The field and its Jacobian at each seed, on average over the period."""
     ts = (np.arange(8) + 0.382) / 8 * system.period

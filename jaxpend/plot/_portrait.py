@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .._core.checks import prepare
-from .._core.compile import jit
+from .._core.compile import quick_jit
 from .._core.inputs import as_box, as_real
 from .._core.scales import frequency, surroundings
 from .._core.status import ConvergenceWarning
@@ -34,7 +34,7 @@ def _frame(orbits: Sequence[Orbit]) -> np.ndarray:
     return box
 
 
-@jit
+@quick_jit
 def _size_at(system: System, x: Any) -> Any:
     return surroundings(system, x, 0.0, frequency(system) / 100)
 
