@@ -60,9 +60,7 @@ def _suited(orbit: Orbit, path: Path, to: float) -> Path:
         sizes = np.where(sizes > 0, sizes, np.where(is_to_come, reach, span))
     with np.errstate(divide="ignore"):
         effective = float(np.min(sizes / slope))
-    return Path.of(
-        path.cycle, path.form, sizes, [*others, Range.toward(leading.start, to, effective)]
-    )
+    return path.with_units(sizes, [*others, Range.toward(leading.start, to, effective)])
 
 
 def _start(orbit: Orbit, form: Form, to: float, *others: Range) -> Point:

@@ -17,6 +17,7 @@ from .._core.compile import jit_with_static
 from .._core.newton import Linearization, Units, newton
 from .._orbits.multipliers import floquet, product
 from .._orbits.shooting import Cycle, Shot, Sizes, shoot, units_of
+from .units import as_sizes
 
 MAX_ITERATIONS = 9
 
@@ -156,10 +157,12 @@ def correct(cycle: Cycle, request: Any, form: Form) -> Array:
             to use the form in energy. One array is much cheaper to pass than five.
     """
     (guess, normal, scale), (budget, energy) = request[:-2].reshape(3, -1), request[-2:]
+    rough = as_sizes(scale[: -len(form.names)], len(cycle.winding))
+    cycle = cycle._replace(scale=rough.max(axis=0))
     # On the way from eps = 0, the unperturbed orbit has given the sizes already.
     sizes = (Sizes.roughly if form.resonant else Sizes.at)(*form.split(cycle, guess * scale))
     # Where the orbit all but vanishes, the guess is no measure of it.
-    least = 1e-3 * scale[: sizes.typical.size].reshape(sizes.typical.shape)
+    least = 1e-3 * rough
     found, sizes = (
         sizes.typical * sizes.is_moving,
         sizes._replace(typical=jnp.maximum(sizes.typical, least)),

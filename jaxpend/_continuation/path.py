@@ -1,7 +1,6 @@
 """Points on a path of orbits, and the corrector that makes them."""
 
 import dataclasses
-import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -83,7 +82,9 @@ class Point:
 
     def orbit(self) -> Orbit:
         cycle, nodes = self.path.form.split(self.path.cycle, self.z)
-        cycle = cycle._replace(scale=np.where(self.sizes > 0, self.sizes, cycle.scale).max(axis=0))
+        cycle = cycle._replace(
+            scale=np.where(self.sizes > 0, self.sizes, self.path.sizes).max(axis=0)
+        )
         errors = (self.errors * self.path.scale)[: nodes.shape[1]]
         numbers = self.monodromy, self.multipliers, self.uncertainty, self.residual, errors.max()
         record = nodes[:1], np.array([self.residual])
@@ -106,25 +107,26 @@ class Path:
     form: Form
     scale: np.ndarray
     ranges: tuple[Range, ...]
-    energy: float = 0.0
+    energy: float
+    on_device: Cycle
 
     @classmethod
     def of(
         cls, cycle: Cycle, form: Form, sizes: Any, ranges: Sequence[Range], energy: float = 0.0
     ) -> "Path":
         """For nodes of these typical `sizes`."""
+        cycle = cycle._replace(scale=None)  # It follows from the units.
+        path = cls(jax.device_get(cycle), form, np.zeros(0), (), energy, jax.device_put(cycle))
+        return path.with_units(sizes, ranges)
+
+    def with_units(self, sizes: Any, ranges: Sequence[Range]) -> "Path":
         scale = in_powers_of_two(units(sizes, tuple(ranges), [r.start for r in ranges]))
-        cycle = jax.device_get(cycle._replace(scale=np.max(sizes, axis=0)))
-        return cls(cycle, form, scale, tuple(ranges), energy)
+        return dataclasses.replace(self, scale=scale, ranges=tuple(ranges))
 
     @property
     def sizes(self) -> np.ndarray:
         """The typical sizes at the nodes, as the units imply them."""
         return as_sizes(self.scale[: -len(self.ranges)], len(self.cycle.winding))
-
-    @functools.cached_property
-    def _cycle_on_device(self) -> Cycle:
-        return jax.device_put(self.cycle)
 
     @property
     def leading(self) -> np.ndarray:
@@ -137,7 +139,7 @@ class Path:
         With `iterate=False` it is `w` itself, for where Newton's matrix is singular.
         """
         request = np.concatenate([w, normal, self.scale, [MAX_ITERATIONS * iterate, self.energy]])
-        packed, d = correct(self._cycle_on_device, request, form=self.form), len(self.cycle.winding)
+        packed, d = correct(self.on_device, request, form=self.form), len(self.cycle.winding)
         found = Correction.unpacked(np.asarray(packed), len(w), d, len(self.ranges))
         code, residual, misfit, uncertainty, growth = found.numbers.tolist()
         jacobian, multipliers = found.jacobian, found.real + 1j * found.imaginary
@@ -146,11 +148,9 @@ class Path:
         if self.form.bifurcation == "torus" and not has_torus_pair(multipliers):
             raise Rejected(Status.REAL_PAIR)
 
-        tangent = np.linalg.svd(jacobian)[2][-1]
-        tangent = tangent if tangent @ normal >= 0 else -tangent
+        tangent, determinant = _tangent(jacobian, normal, is_regular=not code and iterate)
         polynomial = _characteristic(multipliers)
         size = math.hypot(*polynomial)
-        determinant = np.linalg.det(np.vstack([jacobian, tangent]))
         at_minus_one = sum(polynomial[::2]) - sum(polynomial[1::2])
         tests = np.array(
             [tangent[-1], determinant / size, at_minus_one / size, _torus_test(multipliers)]
@@ -170,6 +170,21 @@ class Path:
             return self.point(w, direction * self.leading)
         except Rejected:  # At a fold the parameter cannot be held fixed.
             return self.point(w, self.point(w, direction * self.leading, iterate=False).tangent)
+
+
+def _tangent(
+    jacobian: np.ndarray, normal: np.ndarray, is_regular: bool
+) -> tuple[np.ndarray, float]:
+    """The unit vector that `jacobian` annuls, on the side of `normal`; and their determinant."""
+    matrix = np.concatenate([jacobian, normal[None]])
+    if is_regular:
+        tangent = np.linalg.inv(matrix)[:, -1]
+        tangent = tangent / math.hypot(*tangent)
+    else:
+        tangent = np.linalg.svd(jacobian)[2][-1]
+        tangent = tangent if tangent @ normal >= 0 else -tangent
+    matrix[-1] = tangent
+    return tangent, np.linalg.det(matrix)
 
 
 def _characteristic(multipliers: np.ndarray) -> list[float]:
@@ -223,7 +238,6 @@ def _width_of_resonance(before: Point, point: Point, size: float) -> float:
 def _rescaled(point: Point, wanted: np.ndarray) -> Point:
     path, scale = point.path, in_powers_of_two(wanted)
     new = dataclasses.replace(path, scale=scale)
-    new = dataclasses.replace(new, cycle=path.cycle._replace(scale=new.sizes.max(axis=0)))
     tangent = point.tangent * path.scale / scale
     return new.point(point.z / scale, tangent / np.linalg.norm(tangent), iterate=False)
 

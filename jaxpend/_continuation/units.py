@@ -50,7 +50,7 @@ def units(sizes: np.ndarray, ranges: tuple[Range, ...], values: Any) -> np.ndarr
     return np.append(_ROOM * math.sqrt(len(sizes)) * sizes, of_parameters)
 
 
-def as_sizes(scale: np.ndarray, d: int) -> np.ndarray:
+def as_sizes(scale: Any, d: int) -> Any:
     """The inverse of `units`, for the nodes."""
     nodes = scale.reshape(-1, d)
     return nodes / (_ROOM * math.sqrt(len(nodes)))

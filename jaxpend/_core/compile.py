@@ -1,6 +1,7 @@
 """How jaxpend asks JAX and XLA to compile its programs."""
 
 import functools
+import gc
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -11,7 +12,15 @@ from jax.extend.core import get_opaque_trace_state
 
 F = TypeVar("F", bound=Callable)
 
-_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+_OPTIONS: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_parallel_codegen_split_count": min(cores(), 32),  # Each further part only costs time.
+}
 if jax.__version_info__ < (0, 11):  # The older code generator is as good here, and twice as quick.
     _OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
@@ -48,7 +57,16 @@ def _jit(function: F, compiler_options: dict[str, Any], options: dict[str, Any])
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        return (outermost if is_eager() else nested)(*args, **kwargs)
+        if not is_eager():
+            return nested(*args, **kwargs)
+        # Tracing makes so many objects that collecting them meanwhile adds a fifth to its time.
+        was_collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return outermost(*args, **kwargs)
+        finally:
+            if was_collecting:
+                gc.enable()
 
     return cast(F, call)
 

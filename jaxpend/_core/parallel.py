@@ -1,7 +1,6 @@
 """Work in chunks, spread over the local devices or cores, with a progress bar."""
 
 import collections
-import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
@@ -10,7 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import PartitionSpec
 
-from .compile import jit
+from .compile import cores, jit
 
 
 def progress_bar(total: int | None, name: str, show: bool, unit: str = "point") -> Any:
@@ -19,10 +18,6 @@ def progress_bar(total: int | None, name: str, show: bool, unit: str = "point") 
 
     disable = None if show else True
     return tqdm(total=total, desc=name, unit=unit, delay=1, leave=False, disable=disable)
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def sharded(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:

@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._core.compile import is_eager, jit
-from .._core.parallel import cores, map_rows, sharded
+from .._core.compile import cores, is_eager, jit
+from .._core.parallel import map_rows, sharded
 
 _CHUNK_WORK = 2**20  # Forcing periods in one call: about a quarter of a second.
 _UNIT, _MAX_CHUNK = 128, 2**15
