@@ -24,7 +24,7 @@ from .birkhoff import bump
 
 
 def _turning(center: Array, unit: Array, system: System, t: Array, x: Array) -> Array:
-    """The rate of the polar angle, in these units. Around an angle, every copy of the centre counts."""
+    """The rate of the polar angle, in `unit`. Around an angle, every copy of the centre counts."""
 
     def offset(x: Array) -> list[Array]:
         pairs = zip(x - center, is_angle(system, 2), strict=True)

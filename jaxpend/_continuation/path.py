@@ -100,7 +100,7 @@ class Path:
     Attributes:
         scale: The unit of each unknown.
         ranges: How each parameter is measured.
-        energy: The size of Melnikov's function, or 0 not to use the form that is regular at eps = 0.
+        energy: The size of Melnikov's function, for the form that is regular at eps = 0; or 0.
     """
 
     cycle: Cycle

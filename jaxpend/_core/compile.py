@@ -95,7 +95,7 @@ def branch(condition: Any, if_true: Callable[[], Any], if_false: Callable[[], An
 
 
 def seldom(condition: Any, function: Callable[[Any], Any], x: Any, otherwise: Any) -> Any:
-    """`function(x)` if `condition`. Unlike `lax.cond`, it costs a batch nothing if none needs it."""
+    """`function(x)` if `condition`. Unlike `lax.cond`, a batch that never needs it skips it."""
 
     def once(state: tuple) -> tuple:
         return False, state[1] + 1, function(state[1])  # x changes, or XLA would hoist the work.

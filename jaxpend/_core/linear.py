@@ -1,4 +1,4 @@
-"""The linear systems of Newton's method: a small dense matrix, or the cycle of multiple shooting."""
+"""The linear systems of Newton's method: a dense matrix, or the cycle of multiple shooting."""
 
 from typing import Any, NamedTuple
 
@@ -156,7 +156,7 @@ Solver = _Inverse | Cyclic
 
 
 class Direct(lx.AbstractLinearSolver):
-    """A Lineax solver for Optimistix's Newton step, whose operator is the one that `known` solves."""
+    """A Lineax solver for Optimistix's Newton step, whose operator `known` already solves."""
 
     known: Solver
 

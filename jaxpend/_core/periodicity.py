@@ -48,7 +48,7 @@ def _misfit(system: System, probes: Array) -> Array:
 
 
 @quick_jit
-def _misfits(system: System, params: dict[str, Array], probes: Array) -> Array:
+def _misfits(system: System, params: dict[str, Any], probes: Any) -> Array:
     def one(params: dict[str, Array]) -> Array:
         return _misfit(with_params(system, params), probes)
 

@@ -111,7 +111,7 @@ def local(system: Any, x: Array, t: Any, slowest: Any) -> Local:
 def _threshold(is_beyond: Callable[[Array], Array], start: Array) -> Array:
     """The least distance that `is_beyond`, by a scan from below and then bisection; or 0."""
 
-    def closer(state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def closer(state: tuple) -> tuple:
         r, factor = state
         is_past = is_beyond(r * factor)
         return jnp.where(is_past, r, r * factor), jnp.where(is_past, jnp.sqrt(factor), factor)
@@ -126,7 +126,7 @@ def _bends(system: Any, x: Array, ts: Array, squared_rate: Array, grain: Array) 
     """How far each coordinate must move to change a rate by about itself; 0 if none does."""
     here = _loops(_jacobians(system, ts, jnp.tile(x, (len(ts), 1))))
 
-    def bend(way: Array, share: Array) -> Array:
+    def bend(way: Array, share: Any) -> Array:
         def is_bent(r: Array) -> Array:
             change = _squared_rates(_loops(_jacobians(system, ts, x + _SIDES * r * way)) - here)
             return ~jnp.all(change <= share * squared_rate)

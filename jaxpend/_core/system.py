@@ -75,7 +75,7 @@ class System:
         params = {} if params is None else params
         if not isinstance(params, Mapping) or not all(isinstance(name, str) for name in params):
             raise TypeError(f"params must be a dict from names to numbers, got {params!r}.")
-        numbers = {"params": _as_params(params), "captured": ()}
+        numbers: dict[str, Any] = {"params": _as_params(params), "captured": ()}
         for name, value in others.items():
             if callable(value):
                 functions[name] = value
@@ -263,10 +263,10 @@ def _symplectic(system: PerturbedHamiltonian, x: Array) -> Array:
 _symplectic_gradient = jax.jit(_symplectic)  # Tracing a gradient is slow, so do it once.
 
 
-def is_angle(system: System, d: int) -> np.ndarray:
+def is_angle(system: Any, d: int) -> np.ndarray:
     return np.isin(np.arange(d), system.angles)
 
 
-def wrap(system: System, x: Any) -> Any:
+def wrap(system: Any, x: Any) -> Any:
     """`x` with its angles brought into [−π, π]."""
     return x - 2 * np.pi * is_angle(system, x.shape[-1]) * (x / (2 * np.pi)).round()

@@ -7,7 +7,6 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optimistix as optx
 from jax import Array, lax
 
 from .._core.status import Status, first_failure
@@ -41,32 +40,28 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
     beside the current node, the last one before such a step, and the next solve resumes there.
 
     Attributes:
+        atol: Like `norm` it is unused, since `Generic` gives implicit solvers their tolerances.
         halt: The flag that Ctrl-C raises.
         problem: It may lend a size to coordinates that have none yet.
         node: Where the solve starts.
-        stop: The output time, or infinity if the solve runs to the end of its piece.
+        stop: The output time, or infinity if the solve runs to the end of its piece. It is `None`
+            if every solve does, and then there is nothing to resume.
         axis: The name of the `vmap` axis along which points share their steps.
         repeatable: Whether even a rejected step counts as cut short. If not, the output times can
             change the steps, but the next solve learns how long a step really is.
     """
 
     rtol: Array
+    atol: Any
+    norm: Any
     max_steps: Array
     halt: Array
     node: Node
-    stop: Array
+    stop: Array | None
     problem: Problem = eqx.field(static=True)
     longest: float = eqx.field(static=True)
     axis: str | None = eqx.field(static=True)
     repeatable: bool = eqx.field(static=True)
-
-    @property
-    def atol(self) -> float:  # type: ignore[override]
-        return 0.0
-
-    @property
-    def norm(self) -> Any:  # type: ignore[override]
-        return optx.max_norm
 
     def wrap(self, direction: Any) -> "Controller":
         return self
@@ -75,11 +70,13 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         """Equal steps to the end of the piece leave no sliver, and are seldom rejected."""
         left = 1 - node.s
         count = jnp.maximum(1, jnp.ceil(left / jnp.minimum(node.step, self.longest)))
-        return jnp.minimum(node.s + left / count, self.stop)
+        s = node.s + left / count
+        return s if self.stop is None else jnp.minimum(s, self.stop)
 
     def init(self, *_: Any) -> tuple[Array, tuple]:
         pace = None if isinstance(self.node.y, tuple) else jnp.full_like(self.node.y, -1)
-        state = self.node._replace(y=None), self.node, jnp.array(False), pace
+        kept = None if self.stop is None else (self.node, jnp.array(False))
+        state = self.node._replace(y=None), kept, pace
         return self._next(self.node), state
 
     def adapt_step_size(  # type: ignore[override]
@@ -93,7 +90,7 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         order: Any,
         state: tuple,
     ) -> tuple:
-        node, resume, was_cut, pace = state
+        node, kept, pace = state
         lend = functools.partial(self.problem.lend, start=args[0])
         error, pace = relative_error(
             Step(node.piece, s0, s1, y0, y1, y_error), self.rtol, pace, lend
@@ -116,15 +113,20 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         step = jnp.where(too_short, FIRST_STEP, step)
         node = Node(node.piece, jnp.where(accept, s1, s0), None, step, steps, code)
 
-        was_cut |= (s1 >= self.stop) & (accept | self.repeatable)
-        y = jax.tree.map(lambda a, b: jnp.where(accept, a, b), y1, y0)
-        resume = jax.tree.map(lambda a, b: jnp.where(was_cut, a, b), resume, node._replace(y=y))
+        goes_on = across_block((code == 0).astype(int), self.axis) > 0
+        if self.stop is not None:
+            resume, was_cut = kept
+            was_cut |= (s1 >= self.stop) & (accept | self.repeatable)
+            now = node._replace(y=_where(accept, y1, y0))
+            kept, goes_on = (_where(was_cut, resume, now), was_cut), goes_on & (node.s < self.stop)
         result = diffrax.RESULTS.where(
-            (across_block((code == 0).astype(int), self.axis) > 0) & (node.s < self.stop),
-            diffrax.RESULTS.successful,
-            diffrax.RESULTS.event_occurred,
+            goes_on, diffrax.RESULTS.successful, diffrax.RESULTS.event_occurred
         )
-        return accept, node.s, self._next(node), False, (node, resume, was_cut, pace), result
+        return accept, node.s, self._next(node), False, (node, kept, pace), result
+
+
+def _where(condition: Array, if_true: Any, if_false: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
 def _is_raised(flag: Array, s: Array) -> Array:

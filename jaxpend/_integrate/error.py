@@ -61,10 +61,11 @@ def _in_a_block(step: Step, tol: Array, lend: Callable) -> Array:
     _, s0, s1, y0, y1, errors = step
     sizes = tuple(jnp.abs(a) + jnp.abs(b) for a, b in zip(y0, y1, strict=True))
     sizes = lend(sizes, tuple(map(step.is_new, y0, y1)))
+    # The shortest step need only show that the field is not singular.
     is_shortest = s1 - s0 <= _SHORTEST
+    tol, at_zero = jnp.where(is_shortest, 1e-2, tol), jnp.where(is_shortest, jnp.inf, UNDERFLOW)
 
     def ratio(error: Array, size: Array, a: Array, b: Array) -> Array:
-        forgiven = jnp.where(is_shortest, jnp.where(a == 0, jnp.inf, 1e-2 * jnp.abs(b - a)), 0)
-        return jnp.abs(error) / (tol * size + forgiven + UNDERFLOW) + 0 * b
+        return jnp.abs(error) / (tol * size + jnp.where(a == 0, at_zero, UNDERFLOW)) + 0 * b
 
     return functools.reduce(jnp.maximum, map(ratio, errors, sizes, y0, y1))

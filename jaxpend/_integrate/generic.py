@@ -51,7 +51,7 @@ class Generic(diffrax.AbstractAdaptiveSolver):
     start: Array
 
     @property
-    def term_structure(self) -> Any:  # type: ignore[override]
+    def term_structure(self) -> Any:
         return self.solver.term_structure
 
     @property
@@ -80,7 +80,8 @@ class Generic(diffrax.AbstractAdaptiveSolver):
         def field(t: Array, y: Array) -> Array:
             return terms.vf(t, y, args)
 
-        solver, h, damping, remains = self.solver, t1 - t0, 1.0, 0.0
+        solver: Any = self.solver
+        h, damping, remains = t1 - t0, jnp.ones(()), jnp.zeros(())
         is_implicit = isinstance(_innermost(solver), diffrax.AbstractImplicitSolver)
         if is_implicit:
             rate, rounding = with_rounding(field, t0, y0)

@@ -44,7 +44,7 @@ class _Visit:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solve(problem: Problem, start: Start, piece: Array, s: Array, settings: Settings) -> list:
+def _solve(problem: Problem, start: Start, piece: Array, s: Any, settings: Settings) -> list:
     return integrate(_Visit(), problem, start, settings, (piece, s))
 
 
@@ -56,14 +56,14 @@ def _solve_jvp(problem: Problem, primals: tuple, tangents: tuple) -> tuple:
     moved = [dot.ravel() for dot in dots if dot is not None]
     lifted = Tangents(problem, tuple(dot is not None for dot in dots)) if moved else problem
     rows, code = _solve(lifted, *primals)
-    rows = rows.reshape(len(s), 1 + sum(map(len, moved)), -1)
+    rows = rows.reshape(len(piece), 1 + sum(map(len, moved)), -1)
     y, failed = rows[:, 0], (code != 0)[:, None]
 
     dy = jnp.zeros_like(y)
     if moved:
         jacobian = jnp.where(failed[..., None], 1, rows[:, 1:])
         dy = jnp.sum(jacobian * jnp.concatenate(moved)[:, None], axis=1)
-    if is_perturbed(ds):  # The derivative in an end time is the field.
+    if s is not None and is_perturbed(ds):  # The derivative in an end time is the field.
         rate = jax.vmap(problem.rate, (0, 0, None, 0))(s, y, start, piece)
         dy += jnp.where(failed, 1, rate) * ds[:, None]
     return [y, code], [poison(dy, failed), np.zeros(code.shape, jax.dtypes.float0)]
@@ -83,7 +83,9 @@ def solve(
     start = Start.of(system, x, t0, shift, direction)
     distance = direction * targets
     invalid = ~(distance <= MAX_COUNT) | jnp.any(jnp.diff(distance, prepend=0.0) < 0)
-    y, code = _solve(Problem(), start, *start.locate(jnp.where(invalid, 0, distance)), settings)
+    piece, s = start.locate(jnp.where(invalid, 0, distance))
+    is_whole = jnp.issubdtype(jnp.result_type(periods), jnp.integer) and not system.jumps.size
+    y, code = _solve(Problem(), start, piece, None if is_whole else s, settings)
     code = first_failure((invalid, Status.NOT_FINITE), (True, code))
     shape = jnp.shape(periods)
     return nan_where(invalid[:, None], y).reshape(*shape, -1), code.reshape(shape)

@@ -57,28 +57,35 @@ class Stepper:
         code = first_failure((~is_valid, Status.NOT_FINITE), (is_wrong, Status.WRONG_PERIOD))
         return Node(zero, jnp.zeros(()), y, jnp.array(FIRST_STEP), zero, code)
 
-    def advance(self, node: Node, piece: Array, s: Array) -> tuple[Array, Node]:
-        """The state at (piece, s), not before `node`, and the node to go on from."""
+    def advance(self, node: Node, piece: Array, s: Array | None) -> tuple[Array, Node]:
+        """The state at (piece, s), not before `node`, and the node to go on from.
+
+        With `s=None` it is the start of that piece, which takes less to compile and to run.
+        """
 
         def unfinished(carry: tuple[Any, Node, Array]) -> Array:
             _, node, arrived = carry
             return ~arrived & (across_block((node.code == 0).astype(int), self.axis) > 0)
 
         def one_piece(carry: tuple[Any, Node, Array]) -> tuple[Any, Node, Array]:
+            if s is None:
+                y, node = self._solve(carry[1], None)
+                return y, node, node.piece >= piece
             is_last = carry[1].piece >= piece
             y, node = self._solve(carry[1], jnp.where(is_last, s, jnp.inf))
             return y, node, is_last | ((node.piece == piece) & (s == 0))
 
-        y, node, _ = lax.while_loop(unfinished, one_piece, (node.y, node, jnp.array(False)))
+        arrived = node.piece >= piece if s is None else jnp.array(False)
+        y, node, _ = lax.while_loop(unfinished, one_piece, (node.y, node, arrived))
         return jnp.where(node.code == 0, jnp.asarray(y), jnp.nan), node
 
-    def _solve(self, node: Node, stop: Array) -> tuple[Any, Node]:
+    def _solve(self, node: Node, stop: Array | None) -> tuple[Any, Node]:
         """Integrate to `stop`, or to the end of the piece if that comes first."""
         settings, solver = self.settings, self.method.solver
         if not isinstance(solver, Taylor):
             solver = Generic(solver, settings.tol, self.problem.initial(self.start))
         static = self.problem, self.method.longest, self.axis, self.repeatable
-        bounds = settings.tol, settings.max_steps, settings.halt
+        bounds = settings.tol, 0.0, None, settings.max_steps, settings.halt
         solution: Any = diffrax.diffeqsolve(
             diffrax.ODETerm(Rate(self.problem)),
             solver,
@@ -93,8 +100,8 @@ class Stepper:
             max_steps=None,
             throw=False,
         )
-        y, (last, resume, *_) = solution.controller_state
-        at_end = stop > 1
+        y, (last, kept, _) = solution.controller_state
+        resume, at_end = (last._replace(y=y), True) if stop is None else (kept[0], stop > 1)
         node = resume._replace(
             piece=node.piece + at_end,
             s=jnp.where(at_end, 0, resume.s),

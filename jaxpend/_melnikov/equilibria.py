@@ -76,7 +76,7 @@ def is_centre(system: Rescaled, x: Array) -> Array:
 
 @jit
 def _survey(original: PerturbedHamiltonian, seeds: Any) -> tuple:
-    """The unit of length, and for each seed: where it leads, whether that is one, its kind and H."""
+    """The units; and for each seed where it leads, whether that is one, its kind and H."""
     middle, width = seeds.mean(axis=0), jnp.ptp(seeds, axis=0)
     size = at_any_pace(original, middle).unit
     system = Rescaled.of_size(

@@ -67,7 +67,7 @@ def _foothold(system: PerturbedHamiltonian) -> Array:
 
 
 @quick_jit
-def _at(system: PerturbedHamiltonian, x: Array, slowest: Array) -> tuple[Rescaled, Family, Array]:
+def _at(system: PerturbedHamiltonian, x: Any, slowest: Array) -> tuple[Rescaled, Family, Array]:
     """The family that `x` would have as a centre, and whether it is one."""
     rescaled = Rescaled.around(system, x, slowest)
     return rescaled, _around(rescaled.inward(x)), is_centre(rescaled, rescaled.inward(x))

@@ -75,7 +75,7 @@ class Shot(NamedTuple):
 
     @property
     def dense(self) -> Array:
-        """The Jacobian of the gaps as one matrix. The columns are the nodes, then the parameters."""
+        """The Jacobian of the gaps as one matrix: in the nodes, then in the parameters."""
         count, d, _ = self.blocks.shape
         diagonal = np.eye(count)[:, None, :, None] * self.blocks[:, :, None, :]
         by_nodes = diagonal.reshape(count * d, -1) - np.roll(np.eye(count * d), d, axis=1)

@@ -90,7 +90,7 @@ class _Found(NamedTuple):
 
 
 def _converged(orbits: Orbit, points: np.ndarray, cycle: Cycle) -> list[_Found]:
-    def member(i: int) -> Orbit:
+    def member(i: Any) -> Orbit:
         rows = {name: value[i] for name, value in vars(orbits).items() if name != "cycle"}
         return Orbit(cycle=cycle._replace(scale=orbits.scale[i]), **rows)
 
@@ -100,7 +100,7 @@ def _converged(orbits: Orbit, points: np.ndarray, cycle: Cycle) -> list[_Found]:
 def _distinct(found: list[_Found], box: np.ndarray) -> list[Orbit]:
     """One of each orbit of minimal period: its most accurate point within the box, if any."""
 
-    def rank(one: _Found) -> tuple[bool, float]:
+    def rank(one: _Found) -> tuple:
         x = one.orbit.x
         return ((x < box[:, 0]) | (x > box[:, 1])).any(), (one.orbit.errors / one.orbit.scale).max()
 
@@ -162,5 +162,6 @@ def search_orbits(
         each = min(2 ** math.ceil(math.log2(max(growth / m / _SEGMENT_GROWTH, 1))), _MAX_SEGMENTS)
         batch = pad(seeds, max(count // 16, 1))
         results = for_each_point(_attempt_saddle, batch, cycle, static=(m, each), **options)
-        found += _converged(*jax.device_get(results), cycle)
+        orbits, points = jax.device_get(results)
+        found += _converged(orbits, points, cycle)
     return [_on_device(orbit) for orbit in _distinct(found, box)]
