@@ -3,15 +3,19 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4
 
-.PHONY: demo test lint figures docs bench
+.PHONY: demo test validate lint figures docs bench
 
 demo: $(VENV)/.with-demo
 	$(BIN)/jaxpend orbits --m 3 --n 1 --set eps=0.2 --set omega=2.361741302189733 --plot portrait.png
 	@echo "The portrait is in portrait.png."
 
 test: $(VENV)/.with-test
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
+	$(PYTEST) --dist loadfile --no-loadscope-reorder
+
+validate: $(VENV)/.with-test
+	$(PYTEST) --dist load validation
 
 lint: $(VENV)/.with-test $(VENV)/.with-lint
 	$(BIN)/ruff check .
