@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import pytest
 from cases import OMEGA3, close
@@ -15,6 +16,20 @@ def test_the_table_has_both_orbits_and_the_portrait_is_written(capsys, tmp_path)
     assert saddle[:5] == ["saddle", "0.0000000000", "0.0000000000", "1.4914196971", "2.4602241518"]
     assert elliptic[:4] == ["elliptic", "1.3302018518", "0.0000000000", "1.7068783100"]
     assert 0.02 < (imread(tmp_path / "out.png") < 0.9).any(axis=-1).mean() < 0.5
+
+
+def test_a_system_in_si_keeps_its_digits_and_gets_its_portrait(capsys, tmp_path):
+    system = f"{Path(__file__).parents[1]}/examples/torsion_pendulum.py:pendulum"
+    assert main(["orbits", "--m", "3", "--system", system, "--plot", str(tmp_path / "a.png")]) == 0
+    _, _, saddle, elliptic = map(str.split, capsys.readouterr().out.splitlines())
+    assert saddle[:5] == ["saddle", "0", "0.0000000000", "1.4914196971e-06", "2.4602241518"]
+    assert elliptic[:4] == ["elliptic", "1.3302018518e-03", "0.0000000000", "1.7068783100e-06"]
+    assert 0.1 < (imread(tmp_path / "a.png") < 0.9).any(axis=-1).mean() < 0.5
+
+
+def test_a_negative_number_with_an_exponent_is_no_option(capsys):
+    assert main([*THIRD, "--near", "-1e-3", "1.5"]) == 0
+    assert "2 orbits" in capsys.readouterr().out
 
 
 def test_no_orbits_come_with_the_reason(capsys):

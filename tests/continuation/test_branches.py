@@ -67,17 +67,19 @@ def test_both_fold_curves_reach_their_values_and_are_one_through_the_cusp():
         close(sorted(curve.params["omega"][[0, -1]]), values(response()), 1e-9)
 
 
-def test_the_cascade_gives_five_period_doublings():
-    """u'' + 2 b u' + w² sin u = gamma w² cos 2πt, with time in units of 1 / w."""
+@pytest.mark.parametrize(("w", "period"), [(3 * np.pi, 1), (1, 3 * np.pi)])
+def test_the_cascade_gives_five_period_doublings_and_nothing_else(w, period):
+    """u'' + 2 b u' + w² sin u = gamma w² cos 2πt, with b = w / 4; also in the time w t."""
 
     def field(t, x, p):
-        return [x[1], p["gamma"] * jnp.cos(2 * t / 3) - x[1] / 2 - jnp.sin(x[0])]
+        drive = p["gamma"] * jnp.cos(2 * p["w"] * t / 3)
+        return [x[1], p["w"] ** 2 * (drive - jnp.sin(x[0])) - p["w"] * x[1] / 2]
 
-    system = jp.System(field, 3 * np.pi, {"gamma": 1.06}, angles=[0])
+    system = jp.System(field, period, {"gamma": 1.06, "w": w}, angles=[0])
     orbit = jp.find_orbit(system, jp.strobe(system, [-np.pi / 2, 0], 100))
-    doublings = [jp.continue_orbit(orbit, "gamma", 1.083).bifurcations[0]]
+    doublings = jp.continue_orbit(orbit, "gamma", 1.083).bifurcations
     for _ in range(4):
-        doublings.append(jp.switch_branch(doublings[-1], 1.083).bifurcations[0])
+        doublings += jp.switch_branch(doublings[-1], 1.083).bifurcations
     assert [(d.kind, d.orbit.m) for d in doublings] == [("period-doubling", 2**k) for k in range(5)]
     expected = [1.0663728625, 1.0793139059, 1.0820843842, 1.0826783518, 1.0828055912]
     close([d.value for d in doublings], expected, 1e-9)

@@ -75,6 +75,52 @@ def test_an_implicit_solver_takes_a_stiff_system():
     close(end, [k * (k * np.sin(1) - np.cos(1)) / (1 + k**2)], 1e-8)
 
 
+def test_a_field_with_a_random_key_gets_dopri8():
+    def field(t, x, p):
+        return jax.random.normal(jax.random.key(0), (2,)) - x
+
+    system = jp.System(field, 1)
+    assert jp.solver_for(system, [0, 0]).name == "Dopri8"
+    close(jp.strobe(system, [0, 0]), field(0, np.zeros(2), {}) * (1 - np.exp(-1)), 1e-13)
+
+
+FROM_REST = jp.System(lambda t, x, p: [x[1], p["F"] * jnp.sin(2 * t) - x[0]], np.pi, {"F": 1})
+
+
+@pytest.mark.parametrize(
+    ("solver", "tol", "error"),
+    [(diffrax.LeapfrogMidpoint(), 1e-7, 1e-5), (diffrax.ImplicitEuler(), 1e-6, 1e-2)],
+)
+def test_other_solvers_leave_rest_in_any_units_and_give_any_times(solver, tol, error):
+    ts = np.array([0, 1, 1, 4])
+    for size in (1e-30, 1e30):
+        states = jp.trajectory(FROM_REST.replace(F=size), [0, 0], ts, solver=solver, tol=tol)
+        close(states[:, 0] / size, (2 * np.sin(ts) - np.sin(2 * ts)) / 3, error)
+
+
+@pytest.mark.parametrize("name", ["KenCarp4", "Sil3", "SemiImplicitEuler", "EulerHeun", "ShARK"])
+def test_a_solver_that_needs_split_terms_is_refused_by_name(name):
+    with pytest.raises(ValueError, match=f"{name} cannot be used"):
+        jp.strobe(FROM_REST, [0, 0], solver=getattr(diffrax, name)())
+
+
+@pytest.mark.parametrize("solver", [None, diffrax.Dopri8()])
+def test_the_rounding_of_the_field_does_not_stall_a_decay(solver):
+    """Near zero, exp(−u) − 1 is nothing but rounding error."""
+    system = jp.System(lambda t, x, p: [x[1], jnp.exp(-x[0]) - 1 - x[1]], 2 * np.pi)
+    close(jp.strobe(system, [1, 0], 30, solver=solver, max_steps=100), 0, 1e-15)
+
+
+def test_a_jump_at_rest_is_passed_and_a_singularity_is_not():
+    def field(t, x, p):
+        return jnp.where(t % 1 > 0.3, p["F"], 0) - jnp.where(x != 0, p["pull"] / x, 0)
+
+    system = jp.System(field, 1, {"F": 1e-20, "pull": 0})
+    close(jp.strobe(system, [0]) * 1e20, 0.7, 1e-12)
+    with pytest.warns(jp.ConvergenceWarning, match="blew up"):
+        assert np.isnan(jp.strobe(system.replace(pull=1), [1])).all()
+
+
 def test_a_narrow_pulse_after_rest_is_not_stepped_over():
     def field(t, x, p):
         return jnp.exp(-((jnp.sin(jnp.pi * (t - 0.37)) / 0.02) ** 2)) + 0 * x

@@ -1,10 +1,14 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import CHAIN, DUFFING, T3, close, third, variational_dop853
+from cases import CHAIN, DUFFING, T3, close, quick_jit, third, variational_dop853
+from hypothesis import example, given
+from hypothesis import strategies as st
 from references import ORBITS
 
 import jaxpend as jp
+from jaxpend._core.traced import equations
 
 
 @pytest.mark.parametrize(("system", "t0", "x", "trace"), ORBITS)
@@ -65,6 +69,52 @@ def test_an_orbit_in_four_dimensions_agrees_with_scipy():
     close(orbit.monodromy, monodromy, 1e-11)
     close(np.poly(orbit.multipliers), np.poly(monodromy), 1e-11)
     assert orbit.kind == "sink"
+
+
+def with_rates(rates, seed):
+    """x' = A x + cos 2πt, where A has these eigenvalues and is far from diagonal."""
+    basis = np.eye(3) + np.random.default_rng(seed).uniform(-0.4, 0.4, (3, 3))
+    return MATRIX.replace(A=basis @ jnp.diag(jnp.asarray(rates)) @ np.linalg.inv(basis))
+
+
+MATRIX = jp.System(lambda t, x, p: p["A"] @ x + jnp.cos(2 * np.pi * t), 1, {"A": np.eye(3)})
+
+
+@given(st.floats(200, 1000), st.integers(0, 100))
+@example(40, 0)
+def test_multipliers_hold_at_any_contraction(k, seed):
+    multipliers = jp.find_orbit(with_rates([0.1, -1, -k], seed), np.zeros(3)).multipliers
+    np.testing.assert_allclose(multipliers, np.exp([0.1, -1, -k]), rtol=1e-9, atol=1e-80)
+
+
+def test_multipliers_have_their_derivatives_beside_one_that_is_lost():
+    def multipliers(rate):
+        orbit = jp.find_orbit(with_rates([0.1, rate, -900], 0), np.zeros(3), segments=8)
+        return orbit.multipliers.real
+
+    close(quick_jit(jax.jacrev(multipliers))(-1.0), [0, np.exp(-1), 0], 1e-10)
+
+
+def test_memory_is_linear_in_the_segments():
+    def size(segments):
+        def find(x):
+            return jp.find_orbit(LINEAR, x, segments=segments).x
+
+        program = jax.make_jaxpr(jax.jacfwd(find))(np.zeros(1))
+        return max(v.aval.size for eqn in equations(program.jaxpr) for v in eqn.outvars)
+
+    assert size(10**4) < 10 * 10**4
+
+
+def test_a_given_scale_overrides_the_inferred_one():
+    def system(scale):
+        return jp.System(lambda t, x, p: jnp.cos(t) - x, 2 * np.pi, scale=scale)
+
+    orbit = jp.find_orbit(system(1e6), 0)
+    assert orbit.scale == 1e6 and abs(orbit.x[0] - 0.5) <= orbit.error and orbit.error > 1e-8
+    for scale, message in ((0, "must be positive"), ([1, 2], "one entry for each coordinate")):
+        with pytest.raises(ValueError, match=message):
+            jp.find_orbit(system(scale), 0)
 
 
 @pytest.mark.parametrize(("rate", "kind"), [(1.0, "source"), (-1.0, "sink")])

@@ -76,3 +76,17 @@ def test_a_search_returns_each_orbit_once_and_only_of_minimal_period():
 def test_a_search_finds_duffings_three_responses():
     found = jp.search_orbits(DUFFING.replace(omega=1.5), [(-3, 3), (-3, 3)])
     assert sorted(orbit.kind for orbit in found) == ["saddle", "sink", "sink"]
+
+
+def test_a_search_finds_a_saddle_whose_multiplier_is_near_1e8():
+    well = jp.systems.duffing(omega=0.3, damping=0.2, amplitude=0.1, alpha=-1)
+    found = jp.search_orbits(well, [(-1.5, 1.5), (-1, 1)])
+    assert [orbit.kind for orbit in found] == ["sink", "saddle", "sink"]
+    close(found[1].x, [-0.1 / 1.09, 0], 2e-3)  # The linear response.
+    assert 5e7 < found[1].multipliers[0].real < 5e8
+
+
+@pytest.mark.parametrize(("m", "omega"), [(3, 1.0), (3, 1.9), (5, 1.3)])
+def test_at_eps_zero_no_verdict_is_given(m, omega):
+    orbits = jp.resonant_orbits(jp.systems.pendulum(omega=omega), m)
+    assert [orbit.kind for orbit in orbits] == ["degenerate"] * 2
