@@ -10,6 +10,7 @@ theme:
 nav:
   - index.md
   - Your own system: your-system.md
+  - Units: units.md
   - The method: method.md
   - Continuation: continuation.md
   - Chaos and basins: chaos.md
