@@ -173,7 +173,8 @@ class Sizes(NamedTuple):
     def roughly(cls, cycle: Cycle, nodes: Array) -> "Sizes":
         """The cycle's scale at every node, for where only the proportions matter."""
         typical = jnp.broadcast_to(cycle.scale, nodes.shape)
-        return lax.stop_gradient(cls(nodes, typical, typical > 0, EPS * jnp.abs(nodes)))
+        grain = EPS * jnp.max(jnp.abs(nodes) / typical) * typical  # The coarsest spreads to all.
+        return lax.stop_gradient(cls(nodes, typical, typical > 0, grain))
 
     def revised(self, cycle: Cycle, nodes: Array) -> "Sizes":
         """Those at `nodes`, if these are too far from them."""
