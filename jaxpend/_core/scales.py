@@ -34,12 +34,16 @@ class Local(NamedTuple):
         motion: How far it moves meanwhile.
         grain: Its rounding error, with what the field's own rounding adds meanwhile.
         size: The motion; or up to four times that, toward the distance from the origin.
+        straight: How far it can be off before the Jacobian is another. It may be infinite.
+        gain: How far each coordinate moves meanwhile, for a unit of each other one.
     """
 
     rate: Array
     motion: Array
     grain: Array
     size: Array
+    straight: Array
+    gain: Array
 
     @property
     def at_rest(self) -> Array:
@@ -76,6 +80,13 @@ def _handed_on(sizes: Array, gain: Array) -> Array:
     return lax.fori_loop(0, links, one_link, sizes, unroll=0 < links < 3)
 
 
+def _straight(change: Array, reach: Array, rate: Array) -> Array:
+    """From the `change` of the Jacobians over a displacement by `reach`."""
+    felt = (jnp.abs(change).max(axis=0) * reach).max(axis=1) / rate
+    bend = jnp.where(reach > 0, felt / reach, 0).max()
+    return jnp.where(reach > 0, reach / jnp.fmin(10 * bend, 1), 0)
+
+
 def local(system: Any, x: Array, t: Any, slowest: Any) -> Local:
     """At the state `x` near time `t`. No coordinate counts as slower than the rate `slowest`."""
     system, x, t, slowest = lax.stop_gradient((system, x, t, slowest))
@@ -85,27 +96,37 @@ def local(system: Any, x: Array, t: Any, slowest: Any) -> Local:
 
     def look(state: tuple) -> tuple:
         """First at `x`, and then where the motion leads, as the field may be stiffer there."""
-        count, rate, gain, sizes, _ = state
-        jacobians = _jacobians(system, ts, x + _SIDES * sizes[0])
+        count, rate, at_x, sizes, *_ = state
+        reach = jnp.maximum(sizes[0], _REST * sizes[1])
+        jacobians = _jacobians(system, ts, x + _SIDES * reach)
         seen = jnp.sqrt(_squared_rates(_loops(jacobians)))
         is_stiffer = ~(seen <= 4 * rate)
         first = slowest + jnp.where(seen < jnp.inf, seen, 0)
         rate = jnp.where(count == 0, first, jnp.where(is_stiffer, 2 * rate, rate))
-        gain = jnp.where(count == 0, _coupling(jacobians), gain)
-        sizes = _handed_on(drives / rate, gain / rate[:, None])
-        return count + 1, rate, gain, sizes, (count == 0) | is_stiffer.any()
+        at_x = jnp.where(count == 0, jacobians, at_x)
+        sizes = _handed_on(drives / rate, _coupling(at_x) / rate[:, None])
+        straight = _straight(jacobians - at_x, reach, rate)
+        return count + 1, rate, at_x, sizes, straight, (count == 0) | is_stiffer.any()
 
     zeros = jnp.zeros_like(drives)
-    _, rate, _, (motion, grain), _ = lax.while_loop(
+    _, rate, at_x, (motion, grain), straight, _ = lax.while_loop(
         lambda state: state[-1] & (state[0] < 64) & jnp.isfinite(drives).all(),
         look,
-        (0, slowest + zeros[0], jnp.zeros((len(x), len(x))), zeros, True),
+        (0, slowest + zeros[0], jnp.zeros((len(ts), len(x), len(x))), zeros, zeros[0], True),
     )
     size = jnp.maximum(motion, jnp.minimum(jnp.abs(x), 4 * motion))
     size = jnp.where(is_angle(system, len(x)), jnp.minimum(size, np.pi), size)
     if system.scale is not None:
         size = motion = system.scale + zeros[0]
-    return Local(rate, motion, grain + EPS * jnp.abs(x), size)
+    gain = _coupling(at_x) / rate[:, None]
+    return Local(rate, motion, grain + EPS * jnp.abs(x), size, straight, gain)
+
+
+def in_proportion(here: Local, is_moving: Array, otherwise: Array) -> Array:
+    """The size of each motion. One at rest gets `otherwise`, or less if that swamps the others."""
+    finest = jnp.where(is_moving, 1 / here.size, 0)
+    felt = _handed_on(finest[None], here.gain.T)[0]
+    return jnp.where(is_moving, here.size, 1 / jnp.fmax(felt, 1 / otherwise))
 
 
 def _threshold(is_beyond: Callable[[Array], Array], start: Array) -> Array:
@@ -156,7 +177,8 @@ def _completed(sizes: Array, gain: Array, otherwise: Array) -> Array:
     return lax.fori_loop(0, len(sizes), fill, sizes)
 
 
-def _span(system: Any, x: Array, t: Any, slowest: Any, here: Local) -> tuple[Array, Array]:
+def span(system: Any, x: Array, t: Any, slowest: Any, here: Local) -> tuple[Array, Array]:
+    """The span of each coordinate, and whether the field bends at all. If not, any size serves."""
     system, x, t, slowest = lax.stop_gradient((system, x, t, slowest))
     if system.scale is not None:
         return here.size, jnp.array(True)
@@ -169,17 +191,12 @@ def _span(system: Any, x: Array, t: Any, slowest: Any, here: Local) -> tuple[Arr
     return jnp.where((sizes > 0) & (sizes < jnp.inf), sizes, 1), bends.any()
 
 
-def span(system: Any, x: Array, t: Any, slowest: Any) -> tuple[Array, Array]:
-    """The span of each coordinate, and whether the field bends at all. If not, any size serves."""
-    return _span(system, x, t, slowest, local(system, x, t, slowest))
-
-
 def typical(system: Any, x: Array, t: Any, slowest: Any, here: Local | None = None) -> Array:
     """The size of the motion of each coordinate, or its span if it is at rest."""
     here = local(system, x, t, slowest) if here is None else here
     spans = seldom(
         here.at_rest.any() & jnp.isfinite(x).all(),
-        lambda x: _span(system, x, t, slowest, here)[0],
+        lambda x: span(system, x, t, slowest, here)[0],
         lax.stop_gradient(x),
         jnp.ones(len(x)),
     )
@@ -189,7 +206,7 @@ def typical(system: Any, x: Array, t: Any, slowest: Any, here: Local | None = No
 def surroundings(system: Any, x: Array, t: Any, slowest: Any) -> Array:
     """The size of the portrait around `x`: the span, or the motion if that is larger."""
     here = local(system, x, t, slowest)
-    spans, _ = _span(system, x, t, slowest, here)
+    spans, _ = span(system, x, t, slowest, here)
     size = jnp.maximum(spans, jnp.where(here.at_rest, 0, here.size))
     return jnp.where(is_angle(system, len(x)) & (system.scale is None), 1, size)
 

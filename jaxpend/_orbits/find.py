@@ -63,7 +63,9 @@ def converge(cycle: Cycle, x: Array, damped: bool, segments: int, max_iterations
         system, guess, fixed.t0 + starts, frequency(system, fixed.m), here
     )
     fixed = fixed._replace(scale=scales.max(axis=0))
-    sizes = jax.tree.map(lambda a: jnp.broadcast_to(a, (segments, d)), Sizes.at(fixed, guess, here))
+    sizes = jax.tree.map(
+        lambda a: jnp.broadcast_to(a, (segments, *a.shape[1:])), Sizes.at(fixed, guess, here)
+    )
     units = units_of(jnp.broadcast_to(fixed.scale, (segments, d)))
 
     def from_guess(nodes: Array) -> Root:

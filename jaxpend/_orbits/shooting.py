@@ -15,13 +15,13 @@ from .._core.compile import seldom
 from .._core.linear import Cyclic, times
 from .._core.newton import Linearization, Units
 from .._core.rounding import EPS
-from .._core.scales import Local, frequency, local
+from .._core.scales import Local, frequency, in_proportion, local
 from .._core.system import with_params
 from .._integrate.problem import Extended
 from .._integrate.settings import Settings
 from .._integrate.solve import solve
 
-_VANISHED = EPS**1.5  # A motion that has shrunk to this much of its scale has come to rest.
+VANISHED = EPS**1.5  # A motion that has shrunk to this much of its scale has come to rest.
 
 
 class Cycle(NamedTuple):
@@ -51,7 +51,7 @@ class Shot(NamedTuple):
         equations: The gaps between the segments, as functions of the nodes.
         by_values: Their derivatives in the parameters.
         sizes: The typical sizes at each node.
-        accuracy: The relative error of the state, and so of the Jacobians.
+        accuracy: The relative error of the Jacobians.
         log_det: The log determinant of the monodromy, by Liouville's formula, if d ≤ 2.
         integral: The extra integral over the whole orbit, with its gradient.
     """
@@ -154,27 +154,29 @@ class Sizes(NamedTuple):
 
     Attributes:
         is_moving: Whether they are those of a motion there, and not the cycle's scale.
-        grain: The rounding error of each coordinate.
+        field: What the field is like there.
     """
 
     nodes: Array
     typical: Array
     is_moving: Array
-    grain: Array
+    field: Local
 
     @classmethod
     def at(cls, cycle: Cycle, nodes: Array, here: Local | None = None) -> "Sizes":
         here = around(cycle, nodes) if here is None else here
-        is_moving = ~here.at_rest & (here.motion > _VANISHED * cycle.scale)
-        sizes = cls(nodes, jnp.where(is_moving, here.size, cycle.scale), is_moving, here.grain)
-        return lax.stop_gradient(sizes)
+        is_moving = ~here.at_rest & (here.motion > VANISHED * cycle.scale)
+        typical = jax.vmap(in_proportion, (0, 0, None))(here, is_moving, cycle.scale)
+        return lax.stop_gradient(cls(nodes, typical, is_moving, here))
 
     @classmethod
     def roughly(cls, cycle: Cycle, nodes: Array) -> "Sizes":
         """The cycle's scale at every node, for where only the proportions matter."""
         typical = jnp.broadcast_to(cycle.scale, nodes.shape)
         grain = EPS * jnp.max(jnp.abs(nodes) / typical) * typical  # The coarsest spreads to all.
-        return lax.stop_gradient(cls(nodes, typical, typical > 0, grain))
+        unknown, gain = jnp.zeros(nodes.shape), jnp.zeros((*nodes.shape, nodes.shape[1]))
+        field = Local(unknown, typical, grain, typical, unknown, gain)
+        return lax.stop_gradient(cls(nodes, typical, typical > 0, field))
 
     def revised(self, cycle: Cycle, nodes: Array) -> "Sizes":
         """Those at `nodes`, if these are too far from them."""
@@ -183,13 +185,12 @@ class Sizes(NamedTuple):
 
 
 def _resolving(settings: Settings, sizes: Sizes) -> tuple[Settings, Array]:
-    """Settings that resolve motions of these sizes, and the error that they leave at each node."""
+    """Settings that resolve motions of these sizes, and the error that the distance adds."""
     # The integrator's tolerance is relative to the distance from the origin.
     distance = jnp.abs(sizes.nodes)
     share = 1 / jnp.maximum(jnp.max(distance / sizes.typical) / 30, 1)
     tol = jnp.fmin(settings.tol, jnp.maximum(share * settings.tol, EPS))
-    doubt = settings.noise * sizes.typical + tol * distance + 10 * sizes.grain
-    return dataclasses.replace(settings, tol=tol), doubt
+    return dataclasses.replace(settings, tol=tol), tol * distance + 10 * sizes.field.grain
 
 
 def shoot(
@@ -197,7 +198,7 @@ def shoot(
 ) -> Shot:
     """Integrate each segment, with `jax.jacfwd` in its node and in the parameters `names`."""
     count, d = nodes.shape
-    settings, doubt = _resolving(cycle.settings, sizes)
+    settings, blur = _resolving(cycle.settings, sizes)
     values = [cycle.system.params[name] for name in names]
 
     def segment(x: Array, shift: Any, length: Any) -> tuple:
@@ -211,16 +212,12 @@ def shoot(
 
     y, derivative, code = _each_segment(segment, cycle, nodes)
     blocks, by_values = derivative[:, :d, :d], derivative[:, :, d:]
+    doubt = cycle.settings.noise * sizes.typical + blur
     noise = times(jnp.abs(blocks), doubt) + jnp.roll(doubt, -1, axis=0)
-    accuracy = jnp.max(doubt / sizes.typical)
+    accuracy = cycle.settings.noise + jnp.max(blur / jnp.fmax(sizes.field.straight, sizes.typical))
+    size = sizes.typical + 1e-7 * jnp.abs(nodes)  # No motion is too small to be isolated.
     equations = Linearization(
-        _gaps(cycle, nodes, y[:, :d]),
-        Cyclic(blocks),
-        noise.ravel(),
-        code.max(),
-        size=(
-            sizes.typical + 1e-7 * jnp.abs(nodes)
-        ).ravel(),  # No motion is too small to be isolated.
+        _gaps(cycle, nodes, y[:, :d]), Cyclic(blocks), noise.ravel(), code.max(), size=size.ravel()
     )
     gradient = jnp.append(derivative[:, -1, :d], by_values[:, -1].sum(axis=0))
     by_values = by_values[:, :d].reshape(count * d, len(names))
