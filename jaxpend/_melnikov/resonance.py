@@ -22,7 +22,7 @@ from .period import close_loop, period_of
 from .rescaled import Rescaled
 
 _MAX_TRIALS = 400  # In each direction; a separatrix is reached to rounding error in about 150.
-_FARTHEST = 1e8
+_FARTHEST = 1e20  # The units of a degenerate centre are far smaller than its resonant orbit.
 
 
 class Resonance(Result):
