@@ -120,10 +120,11 @@ def _refine(model: Model, s: float, test: int) -> Point:
 
 
 @quick_jit
-def _forcing(system: System, x: jax.Array) -> jax.Array:
-    """How much each entry of the field at `x` depends on time."""
+def _forcing(system: System, xs: jax.Array) -> jax.Array:
+    """How much each entry of the field at the states `xs` depends on time."""
     times = np.arange(1, 8) * 0.618034 % 1 * system.period
-    return jax.numpy.ptp(jax.vmap(system.field, (0, None))(times, x), axis=0)
+    over_time = jax.vmap(system.field, (0, None))
+    return jax.numpy.ptp(jax.vmap(over_time, (None, 0))(times, xs), axis=1)
 
 
 def _is_unforced(point: Point, arc: Arc) -> bool:
@@ -134,7 +135,10 @@ def _is_unforced(point: Point, arc: Arc) -> bool:
 
     def strength(point: Point) -> float:
         cycle, nodes = point.path.form.split(point.path.cycle, point.z)
-        return float(np.max(np.asarray(_forcing(cycle.system, nodes[0])) / arc.a.path.sizes[0]))
+        # Also beside the orbit, because a parametric forcing vanishes on one that is at rest.
+        size = arc.a.path.sizes[0]
+        states = nodes[0] + np.array([[0], [0.05]]) * size
+        return float(np.nanmax(np.asarray(_forcing(cycle.system, states)) / size))
 
     return strength(point) < 1e-4 * max(strength(arc.a), strength(arc.b))
 
