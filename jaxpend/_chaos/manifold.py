@@ -203,7 +203,7 @@ def manifold(
     if len(orbit.x) != 2 or orbit.kind != "saddle":
         raise ValueError(f"manifold needs a planar saddle, got {orbit}.")
     length = float(as_positive(length, "length"))
-    span, bends = map(np.asarray, span_of(orbit.cycle, orbit.x))
+    span, bends, _ = map(np.asarray, span_of(orbit.cycle, orbit.x))
     unit = in_powers_of_two(span if bends else span * length / span.max())
     limits = _Limits(
         length=length,

@@ -12,12 +12,12 @@ from .._core.limits import MAX_BOUND, MAX_UNKNOWNS, require_at_most
 from .._core.periodicity import require_periodic
 from .._core.status import warn
 from .._orbits.orbit import Orbit, require_orbit
-from .._orbits.shooting import Cycle
+from .._orbits.shooting import VANISHED, Cycle
 from .branch import Bifurcation, Branch, Curve
 from .detect import bifurcations
 from .equations import Form
 from .follow import MAX_POINTS, Trail, follow
-from .path import Path, Point, Rejected
+from .path import Path, Point, Rejected, swing
 from .units import Range, span_of
 
 _STEP_OFF = 5e-3  # The longest first step from a bifurcation onto the branch that is born there.
@@ -44,19 +44,19 @@ def _goal(orbit: Orbit, parameter: str, to: Any, bounds: Any) -> tuple[float, fl
     return value, to, pair.tolist()
 
 
-def _suited(orbit: Orbit, path: Path, to: float) -> Path:
+def _suited(nodes: np.ndarray, path: Path, to: float) -> Path:
     """`path` in units that suit its start, by how fast the orbit changes with the parameter."""
     *others, leading = path.ranges
-    w = np.append(orbit.nodes, [r.start for r in path.ranges]) / path.scale
+    w = np.append(nodes, [r.start for r in path.ranges]) / path.scale
     first = path.point(w, path.leading, iterate=False)
     by_others, by_leading = first.jacobian[:, :-1], first.jacobian[:, -1]
     slope = np.abs(np.linalg.lstsq(by_others, by_leading)[0]) * path.scale[:-1] / path.scale[-1]
     sizes, slope = first.sizes, slope[: first.sizes.size].reshape(first.sizes.shape)
     if not sizes.all():
-        span, bends = map(np.asarray, span_of(path.cycle, orbit.x))
+        span, bends, grain = map(np.asarray, span_of(path.cycle, nodes[0]))
         reach = slope * leading.most
         # A linear system at rest has no size but that of the motion to come.
-        is_to_come = ~bends & (reach > 1e-9 * np.abs(orbit.nodes))
+        is_to_come = ~bends & (reach > 1e7 * grain)
         sizes = np.where(sizes > 0, sizes, np.where(is_to_come, reach, span))
     with np.errstate(divide="ignore"):
         effective = float(np.min(sizes / slope))
@@ -68,9 +68,12 @@ def _start(orbit: Orbit, form: Form, to: float, *others: Range) -> Point:
     remedy = "Find the orbit again with fewer segments: continuation adds those that it needs"
     require_at_most(nodes.size, MAX_UNKNOWNS, "segments × dimension", remedy)
     sizes = np.broadcast_to(orbit.scale, nodes.shape)
+    nodes = np.where(
+        np.abs(nodes) < 100 * VANISHED * sizes, 0, nodes
+    )  # What Newton left of a guess.
     path = Path.of(orbit.cycle, form, sizes, [*others, Range.toward(value, to)])
     try:
-        return _suited(orbit, path, to).start(nodes, math.copysign(1, to - value))
+        return _suited(nodes, path, to).start(nodes, math.copysign(1, to - value))
     except Rejected as rejection:
         raise ValueError(
             f"No single path in {form.names[-1]} leads through this orbit: "
@@ -162,7 +165,7 @@ def _new_branch(bifurcation: Bifurcation, to: float) -> tuple[Point, np.ndarray,
             continue
         secant = a.w - b.w
         bend = abs(a.w[-1] + b.w[-1] - 2 * fork.w[-1]) / np.linalg.norm(secant)
-        if np.abs(np.arcsinh(a.polynomial) - np.arcsinh(fork.polynomial)).max() > 0.03:
+        if swing(fork, a) > 0.03:
             step /= 4
         elif bend > 0.03:  # A narrow parabola, which a larger unit for the parameter opens up.
             range_ = Range.fixed(value, range_.unit(value) * bend / 0.01)

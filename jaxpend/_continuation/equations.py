@@ -6,6 +6,7 @@ There is one equation fewer than unknowns. Each equation is divided by its typic
 
 import dataclasses
 import itertools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -15,11 +16,13 @@ from jax import Array
 
 from .._core.compile import jit_with_static
 from .._core.newton import Linearization, Units, newton
+from .._integrate.settings import TOL
 from .._orbits.multipliers import floquet, product
 from .._orbits.shooting import Cycle, Shot, Sizes, shoot, units_of
 from .units import as_sizes
 
 MAX_ITERATIONS = 9
+_FAINTEST = 1e-3  # No orbit is resolved better than one of this size, in the units of the path.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,6 +51,8 @@ class Correction(NamedTuple):
     Attributes:
         errors: Of each unknown.
         sizes: The typical sizes at the nodes, or 0 for a coordinate at rest.
+        gain: At each node, how far a coordinate moves for a unit of each other one.
+        speed: The field at the first node. `pace` is its typical size, or 0 at rest.
         numbers: The status; the largest gap, in the user's units and in the path's; the
             uncertainty of the multipliers; and the largest derivative of any segment.
     """
@@ -55,6 +60,9 @@ class Correction(NamedTuple):
     w: Any
     errors: Any
     sizes: Any
+    gain: Any
+    speed: Any
+    pace: Any
     jacobian: Any
     monodromy: Any
     real: Any
@@ -64,19 +72,18 @@ class Correction(NamedTuple):
     @classmethod
     def unpacked(cls, packed: np.ndarray, n: int, d: int, free: int) -> "Correction":
         """It travels as one array, because each transfer costs more than its contents."""
-        parts, start = [], 0
-        for size in (n, n, n - free, (n - 1) * n, d * d, d, d, 5):
-            parts.append(packed[start : (start := start + size)])
-        parts[3:5] = parts[3].reshape(-1, n), parts[4].reshape(d, d)
+        parts, start, count = [], 0, (n - free) // d
+        shapes = (n,), (n,), (count, d), (count, d, d), (d,), (d,), (n - 1, n), (d, d), (d,), (d,)
+        for shape in (*shapes, (5,)):
+            parts.append(packed[start : (start := start + math.prod(shape))].reshape(shape))
         return cls(*parts)
 
 
 def _gaps(shot: Shot, jacobian: Array, scale: Array) -> Linearization:
     rows = units_of(scale[: shot.sizes.size].reshape(shot.sizes.shape)).residuals
     value = shot.equations
-    return Linearization(
-        value.residual / rows, jacobian / rows[:, None], value.noise / rows, value.code
-    )
+    noise = value.noise / rows + _FAINTEST * TOL
+    return Linearization(value.residual / rows, jacobian / rows[:, None], noise, value.code)
 
 
 def _in_energy(gaps: Linearization, flow: Array, shot: Shot, size: Array) -> Linearization:
@@ -160,15 +167,10 @@ def correct(cycle: Cycle, request: Any, form: Form) -> Array:
     rough = as_sizes(scale[: -len(form.names)], len(cycle.winding))
     cycle = cycle._replace(scale=rough.max(axis=0))
     # On the way from eps = 0, the unperturbed orbit has given the sizes already.
-    sizes = (Sizes.roughly if form.resonant else Sizes.at)(*form.split(cycle, guess * scale))
-    # Where the orbit all but vanishes, the guess is no measure of it.
-    least = 1e-3 * rough
-    found, sizes = (
-        sizes.typical * sizes.is_moving,
-        sizes._replace(typical=jnp.maximum(sizes.typical, least)),
-    )
+    sizes_at = Sizes.roughly if form.resonant else Sizes.at
 
     def bordered(z: Array, cycle: Cycle) -> Linearization:
+        sizes = sizes_at(*form.split(cycle, z))
         w = z / scale
         offset, noise = (
             jnp.sum(normal * (w - guess)),
@@ -177,13 +179,17 @@ def correct(cycle: Cycle, request: Any, form: Form) -> Array:
         value = _with_row(
             _linearize(form, cycle, z, sizes, scale, energy), offset, normal / scale, noise
         )
-        return value._replace(size=scale + 1e-7 * jnp.abs(z))
+        return value._replace(size=scale + 1e-7 * jnp.abs(z), extra=(value.extra, sizes))
 
     options: Any = {"damped": False, "max_iterations": MAX_ITERATIONS, "budget": budget}
     units = Units(scale, jnp.ones_like(scale))
     root = newton(bordered, guess * scale, cycle, cycle.settings.tol, units, **options)
-    shot = root.value.extra
-    monodromy, multipliers, uncertainty = floquet(*form.split(cycle, root.z), shot)
+    (shot, sizes), (cycle, nodes) = root.value.extra, form.split(cycle, root.z)
+    monodromy, multipliers, uncertainty = floquet(cycle, nodes, shot)
+    # A motion that is lost in the error of the orbit is none.
+    is_moving = sizes.is_moving & (
+        sizes.typical > 100 * root.error[: nodes.size].reshape(nodes.shape)
+    )
     gaps = shot.equations.residual, root.value.residual[:-1]
     numbers = (
         root.code,
@@ -194,7 +200,10 @@ def correct(cycle: Cycle, request: Any, form: Form) -> Array:
     parts = Correction(
         root.z / scale,
         root.error / scale,
-        found,
+        sizes.typical * is_moving,
+        sizes.field.gain,
+        cycle.system.field(cycle.t0, nodes[0]),
+        (sizes.field.rate * sizes.field.motion * is_moving)[0],
         root.value.jacobian.matrix[:-1] * scale,
         monodromy,
         multipliers.real,

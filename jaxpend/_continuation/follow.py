@@ -10,13 +10,14 @@ import numpy as np
 from .._core.parallel import progress_bar
 from .._core.status import Status
 from .arc import Arc, real_roots
-from .path import Point, Rejected, reformulated, wanted_scale
+from .path import Point, Rejected, in_paces, reformulated, swing, wanted_scale
 
 MAX_POINTS = 2000
 _FIRST_STEP, _MIN_STEP, _MAX_STEP = 0.02, 1e-9, 0.15  # In the units of the path.
 _RUNAWAY = 4  # How much the forcing period may grow behind the start of a path without bounds.
 _TURN = 0.2  # The angle, in radians, by which the tangent should turn in a step.
 _SWING = 0.3  # The same for the change of the multipliers; see `_strain`.
+_SURPRISE = 0.1  # The same for the unforeseen change of the motion.
 
 
 @dataclasses.dataclass
@@ -49,15 +50,38 @@ class _Ending(NamedTuple):
     value: float | None = None
 
 
-def _strain(arc: Arc) -> float:
+def _surprise(arc: Arc, last: Arc) -> float:
+    """By how much the motion differs from what the `last` step foretold, unless it was dying down.
+
+    The units may be far larger than the motion, and then only this tells of a resonance ahead.
+    """
+    if len(last.a.w) != len(arc.a.w):
+        return 0.0
+    stretch = arc.length / math.hypot(*(last.b.z - last.a.z) / arc.a.path.scale)
+    change, foretold = arc.b.speed - arc.a.speed, stretch * (last.b.speed - last.a.speed)
+    miss = in_paces(np.minimum(np.abs(change), np.abs(change - foretold)), arc.a, arc.b)
+    return float((miss * (last.b.pace > 0.95 * last.a.pace)).max())
+
+
+def _strain(arc: Arc, last: Arc | None) -> float:
     """How demanding a step was; 1 is as intended.
 
     It counts the turn of the tangent against the chord, which is large after a jump to another
     branch, and the movement of the multipliers, so that the tests are sampled densely enough.
     """
     turn = max(math.acos(min(1, p.tangent @ arc.chord)) for p in (arc.a, arc.b))
-    swing = np.abs(np.arcsinh(arc.b.polynomial) - np.arcsinh(arc.a.polynomial)).max()
-    return max(2 * turn / _TURN, swing / _SWING)
+    surprise = _surprise(arc, last) if last else 0
+    return max(2 * turn / _TURN, swing(arc.a, arc.b) / _SWING, math.sqrt(surprise / _SURPRISE))
+
+
+def _is_broken(arc: Arc) -> bool:
+    """Whether the parameter has moved otherwise than the tangents say, however little.
+
+    So it does in a jump between the two flanks of a resonance that is narrow beside its unit.
+    """
+    a, b = arc.length * arc.a.tangent[-1], arc.length * arc.b.tangent[-1]
+    noise = 10 * (arc.a.errors[-1] + arc.b.errors[-1]) + arc.length * (arc.a.noise + arc.b.noise)
+    return bool(abs(arc.b.w[-1] - arc.a.w[-1] - (a + b) / 2) > 0.4 * max(abs(a), abs(b)) + noise)
 
 
 def changes_sign(arc: Arc, test: int) -> bool:
@@ -156,7 +180,8 @@ def follow(
                     point, bend, wanted = better, np.zeros(len(better.w)), None
                 guess = point.w + step * point.tangent + step**2 / 2 * bend
                 arc = Arc(point, point.path.point(guess, point.tangent))
-                if (strain := _strain(arc)) > 2:
+                strain = _strain(arc, trail.arcs[-1] if trail.arcs else None)
+                if strain > 2 or _is_broken(arc):
                     raise Rejected()
                 ending = _ending(arc, start, limits, stop_at_fold)
             except Rejected as rejection:

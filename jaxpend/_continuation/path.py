@@ -18,6 +18,7 @@ from .units import Range, as_sizes, in_powers_of_two, is_off, units
 
 _MAX_GROWTH = 1e3  # A segment that stretches more than this is cut in four.
 _MAX_SEGMENTS = 64
+_MAX_INFLATION = 16  # Drift enlarges a unit at most so much in one step.
 _SHARP = 4  # The unit of the parameter is at most this many widths of a resonance.
 _WELL_POSED = 1e-2  # The size of det(M − I) from which plain shooting can take over from energy.
 TESTS = ("fold", "branch-point", "period-doubling", "torus")
@@ -43,6 +44,7 @@ class Point:
             the multipliers, they change smoothly.
         tests: One number for each of `TESTS`, which changes sign at that bifurcation.
         sizes: The typical sizes at its nodes, or 0 for a coordinate at rest.
+        gain, speed, pace: As in `Correction`.
         errors: Those of `w`. `error` is the largest, or infinite at the start of a new branch.
         residual: The largest gap, in the user's units. `misfit` is the same in the path's.
     """
@@ -56,6 +58,9 @@ class Point:
     polynomial: np.ndarray
     tests: np.ndarray
     sizes: np.ndarray
+    gain: np.ndarray
+    speed: np.ndarray
+    pace: np.ndarray
     errors: np.ndarray
     error: float
     residual: float
@@ -159,9 +164,8 @@ class Path:
         w = found.w if normal[:-1].any() else np.append(found.w[:-1], w[-1])
         spectrum = found.monodromy, multipliers, np.array(polynomial), tests
         errors = found.errors, float(found.errors.max()), residual, misfit, uncertainty
-        return Point(
-            self, w, tangent, jacobian, *spectrum, found.sizes.reshape(-1, d), *errors, growth
-        )
+        motion = found.sizes, found.gain, found.speed, found.pace
+        return Point(self, w, tangent, jacobian, *spectrum, *motion, *errors, growth)
 
     def start(self, nodes: Any, direction: float) -> Point:
         """The first point, with its tangent toward larger or smaller values of the parameter."""
@@ -209,14 +213,52 @@ def wanted_scale(before: Point, point: Point) -> np.ndarray:
     """The units that suit the path at `point`, where it has just come from `before`."""
     path, n = point.path, point.sizes.size
     wanted = units(point.sizes, path.ranges, point.z[n:])
+    if not path.form.resonant:
+        wanted[:n] = np.maximum(wanted[:n], _drift(before, point))
     finest = _width_of_resonance(before, point, (wanted / path.scale)[:n].max())
     wanted[-1] = min(wanted[-1], finest * path.scale[-1])
-    # A unit shrinks only as far as the change of its coordinate over a unit of the parameters,
-    # or the path would never reach an orbit that vanishes.
-    drift = np.abs(point.tangent[:n]) / (math.hypot(*point.tangent[n:]) + 1e-16)
-    floor = path.scale[:n] * np.where(point.sizes.ravel() > 0, np.minimum(drift, 1), 1)
+    # A unit shrinks only as far as the change to come, or the path would never reach an orbit
+    # that vanishes.
+    ahead = np.minimum(_change_ahead(before, point), 1)
+    floor = path.scale[:n] * np.where(point.sizes.ravel() > 0, ahead, 1)
     wanted[:n] = np.maximum(wanted[:n], floor)
     return wanted
+
+
+def swing(a: Point, b: Point) -> float:
+    """How much the multipliers differ."""
+    return float(np.abs(np.arcsinh(b.polynomial) - np.arcsinh(a.polynomial)).max())
+
+
+def in_paces(change: np.ndarray, a: Point, b: Point) -> np.ndarray:
+    """A change of speed, beside the motion of these orbits. It is 0 for a coordinate at rest."""
+    pace = np.maximum(a.pace, b.pace)
+    return np.abs(change) / np.where(pace > 0, pace, np.inf)
+
+
+def _drift(before: Point, point: Point) -> np.ndarray:
+    """How far the nodes move before the motion, the multipliers or the parameters are others.
+
+    Where a small vibration rides on a moving offset, that is far more than the size of the motion.
+    """
+    n, step = point.sizes.size, np.abs(point.w - before.w)
+    motion = in_paces(point.speed - before.speed, before, point).max()
+    progress = max(motion, swing(before, point), step[n:].max(), 1e-16)
+    drift = np.minimum(step[:n] / progress, _MAX_INFLATION) * point.path.scale[:n]
+    drift = drift.reshape(point.sizes.shape)
+    for _ in range(drift.shape[1] - 1):  # An offset's velocity is zero, and needs a unit to match.
+        drift = np.maximum(drift, (point.gain * drift[:, None]).max(axis=-1))
+    return drift.ravel()
+
+
+def _change_ahead(before: Point, point: Point) -> np.ndarray:
+    """That of the nodes over a unit of the parameters; or over less, just past a resonance."""
+    n = point.sizes.size
+    step = math.dist(point.w[n:], before.w[n:]) + 1e-16
+    then, now = (np.abs(p.jacobian[:, :n]).max() for p in (before, point))
+    way = min(2 * step * now / (now - then), 1) if now > then else 1
+    last, slope = (p.tangent[:n] / (math.hypot(*p.tangent[n:]) + 1e-16) for p in (before, point))
+    return np.maximum(np.abs(slope) * way, np.abs(slope - last) / step * way**2 / 2)
 
 
 def _width_of_resonance(before: Point, point: Point, size: float) -> float:

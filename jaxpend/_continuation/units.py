@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._core.compile import quick_jit
-from .._core.scales import frequency, span
+from .._core.scales import frequency, local, span
 from .._orbits.shooting import Cycle
 
 _ROOM = 2  # The unit of a coordinate, as a multiple of its typical size.
@@ -67,5 +67,8 @@ def is_off(ratio: np.ndarray) -> bool:
 
 
 @quick_jit
-def span_of(cycle: Cycle, x: Any) -> tuple[Any, Any]:
-    return span(cycle.system, x, cycle.t0, frequency(cycle.system, cycle.m))
+def span_of(cycle: Cycle, x: Any) -> tuple[Any, Any, Any]:
+    """The span around `x`, whether the field bends there, and its rounding error."""
+    place = cycle.system, x, cycle.t0, frequency(cycle.system, cycle.m)
+    here = local(*place)
+    return *span(*place, here), here.grain
