@@ -15,7 +15,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, subjaxprs
 
 from .._core.traced import CALLS
-from . import rules
+from .._series import rules
 
 _OTHERS = """abs and ceil clamp cond convert_element_type dynamic_slice dynamic_update_slice empty
 empty2 eq floor ge gt iota is_finite le lt max min ne nextafter nonbatchable not or reduce

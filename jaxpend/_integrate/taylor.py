@@ -15,8 +15,8 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
 from .._core.rounding import EPS
-from . import series, trig
-from .record import Recording, record
+from .._series import series, trig
+from .._series.record import Recording, record
 
 _MAX_ORDER = 40
 _VECTORISED: dict[Callable, Callable] = {lax.sin: trig.sin, lax.cos: trig.cos}

@@ -1,0 +1,1 @@
+"""The recorded field and its Taylor recurrences. It knows no solver."""
