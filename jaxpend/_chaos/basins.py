@@ -13,9 +13,9 @@ from .._core.compile import is_concrete, quick_jit
 from .._core.inputs import as_integer, as_positive, as_scalar
 from .._core.interrupt import interruptible
 from .._core.rounding import with_rounding
+from .._core.settings import MAX_STEPS, TOL, Settings, Solver
 from .._core.status import Status, report
 from .._core.system import System, wrap
-from .._integrate.settings import MAX_STEPS, TOL, Settings, Solver
 from .._integrate.solve import solve
 from .._maps.points import for_each_point
 from .._orbits.orbit import Orbit, require_orbit

@@ -10,17 +10,17 @@ from jax.typing import ArrayLike
 
 from .._core.checks import prepare
 from .._core.compile import is_eager
-from .._core.derivatives import isolated
 from .._core.inputs import as_count, as_scalar
 from .._core.interrupt import interruptible
 from .._core.limits import MAX_COUNT, require_at_most
 from .._core.scales import frequency, surroundings
+from .._core.settings import MAX_STEPS, TOL, Settings, Solver
 from .._core.status import Status, first_failure, report
 from .._core.system import System
-from .._integrate.settings import MAX_STEPS, TOL, Settings, Solver
 from .._integrate.solve import solve
 from .._maps.points import for_each_point
-from .birkhoff import bump
+from .._numerics.birkhoff import bump
+from .._numerics.derivatives import isolated
 
 
 def _spectrum(

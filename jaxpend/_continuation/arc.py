@@ -13,6 +13,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from .._numerics.chebyshev import evaluate, real_roots
 from .path import Point, Rejected
 
 _NODES = -np.cos(np.pi * np.arange(16) / 15)  # Every third one makes a rough model.
@@ -20,18 +21,6 @@ _FITS = {k: np.linalg.inv(chebyshev.chebvander(_NODES[::k], 15 // k)) for k in (
 _ACCURACY = 1e-9
 _MAX_SPLITS = 2
 _FINE = chebyshev.chebvander(np.linspace(-1, 1, 65), 5)
-
-
-def real_roots(coefficients: np.ndarray, lo: float = -1, hi: float = 1) -> list[float]:
-    """The roots of a Chebyshev series in [lo, hi], in order."""
-    roots = chebyshev.chebroots(
-        chebyshev.chebtrim(coefficients, 1e-15 * np.abs(coefficients).max())
-    )
-    return [float(r.real) for r in roots if not r.imag and lo - 1e-12 <= r.real <= hi + 1e-12]
-
-
-def evaluate(coefficients: np.ndarray, s: float) -> np.ndarray:
-    return np.cos(np.arange(len(coefficients)) * np.arccos(min(max(s, -1), 1))) @ coefficients
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

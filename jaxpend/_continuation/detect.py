@@ -11,7 +11,8 @@ from numpy.polynomial import chebyshev
 from .._core.compile import quick_jit
 from .._core.status import warn
 from .._core.system import System
-from .arc import Arc, Model, evaluate, real_roots
+from .._numerics.chebyshev import evaluate, real_roots
+from .arc import Arc, Model
 from .follow import changes_sign
 from .path import TESTS, Point, Rejected, has_torus_pair
 

@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array
 
 from .._core.compile import jit_with_static
-from .._core.newton import Linearization, Units, newton
-from .._integrate.settings import TOL
+from .._core.settings import TOL
+from .._numerics.newton import Linearization, Units, newton
 from .._orbits.multipliers import floquet, product
 from .._orbits.shooting import Cycle, Shot, Sizes, shoot, units_of
 from .units import as_sizes

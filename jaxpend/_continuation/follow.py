@@ -9,7 +9,8 @@ import numpy as np
 
 from .._core.parallel import progress_bar
 from .._core.status import Status
-from .arc import Arc, real_roots
+from .._numerics.chebyshev import real_roots
+from .arc import Arc
 from .path import Point, Rejected, in_paces, reformulated, swing, wanted_scale
 
 MAX_POINTS = 2000

@@ -18,12 +18,12 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from .._core.compile import jit
-from .._core.derivatives import restrict
 from .._core.parallel import pad
+from .._core.settings import Settings
+from .._numerics.derivatives import restrict
 from .kernel import as_kernel
 from .method import Method, choose_method
 from .problem import Problem, Start
-from .settings import Settings
 from .stepper import Stepper
 from .taylor import Taylor
 

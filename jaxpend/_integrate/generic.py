@@ -10,32 +10,11 @@ import optimistix as optx
 from jax import Array
 
 from .._core.rounding import with_rounding
+from .._core.settings import innermost
 from .error import UNDERFLOW
 
 _LINKS = 6  # The longest chain of coordinates along which rounding is followed.
 _STIFF = 1e4  # A decay by this many e-foldings in a piece soon underflows.
-
-
-def require_usable(solver: Any) -> None:
-    """Refuse, by name, a solver that cannot take a plain x' = f(t, x)."""
-    if not isinstance(solver, diffrax.AbstractSolver):
-        raise TypeError(f"solver must be like diffrax.Dopri8(), got {solver!r}.")
-    term = diffrax.ODETerm(lambda t, y, args: y)
-    if solver.term_structure not in (diffrax.AbstractTerm, diffrax.ODETerm):
-        reason = "it needs the equation split into several terms"
-    elif solver.order(term) is None:
-        reason = "it has no order for an ODE"
-    else:
-        return
-    raise ValueError(
-        f"The solver {type(_innermost(solver)).__name__} cannot be used: {reason}. Take "
-        "diffrax.Dopri8(), or diffrax.Kvaerno5() for a stiff system."
-    )
-
-
-def _innermost(solver: Any) -> Any:
-    is_wrapped = isinstance(solver, diffrax.AbstractWrappedSolver)
-    return _innermost(solver.solver) if is_wrapped else solver
 
 
 class Generic(diffrax.AbstractAdaptiveSolver):
@@ -69,7 +48,7 @@ class Generic(diffrax.AbstractAdaptiveSolver):
 
     @property
     def _is_runge_kutta(self) -> bool:
-        return isinstance(_innermost(self.solver), diffrax.AbstractRungeKutta)
+        return isinstance(innermost(self.solver), diffrax.AbstractRungeKutta)
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any) -> Any:
         return self.solver.init(terms, t0, t1, y0, args) if self._is_runge_kutta else None
@@ -82,7 +61,7 @@ class Generic(diffrax.AbstractAdaptiveSolver):
 
         solver: Any = self.solver
         h, damping, remains = t1 - t0, jnp.ones(()), jnp.zeros(())
-        is_implicit = isinstance(_innermost(solver), diffrax.AbstractImplicitSolver)
+        is_implicit = isinstance(innermost(solver), diffrax.AbstractImplicitSolver)
         if is_implicit:
             rate, rounding = with_rounding(field, t0, y0)
             # A stiff decay wipes out rounding errors, and its own remains need no digits.
@@ -135,11 +114,11 @@ def _off_zero(field: Any, t: Array, y: Array, h: Array) -> Array:
 def _with_tolerances(solver: Any, rtol: Array, atol: Array) -> Any:
     """In place of those that its root finder leaves to the step control."""
     unset = diffrax.Kvaerno5().root_finder.rtol  # Diffrax's marker.
-    finder = _innermost(solver).root_finder
+    finder = innermost(solver).root_finder
     values = {"rtol": rtol, "atol": atol, "norm": optx.max_norm}
     names = [name for name in values if getattr(finder, name) is unset]
     return eqx.tree_at(
-        lambda s: [getattr(_innermost(s).root_finder, name) for name in names],
+        lambda s: [getattr(innermost(s).root_finder, name) for name in names],
         solver,
         [values[name] for name in names],
     )

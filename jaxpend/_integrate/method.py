@@ -9,12 +9,12 @@ import jax
 import numpy as np
 
 from .._core.checks import prepare
+from .._core.settings import Solver
 from .._core.system import System
 from .._series.record import Recording, record
 from .._series.series import convolutions
 from .._series.tape import NoSeries
 from .problem import Problem, Start
-from .settings import Solver
 from .taylor import Taylor, unroll_limit
 
 MAX_TERMS = 600  # Beyond this, compiling the recurrences costs more than they save.

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.derivatives import restrict
 from .._core.system import Forced
+from .._numerics.derivatives import restrict
 
 
 class Derived(eqx.Module):

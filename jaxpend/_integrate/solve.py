@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.derivatives import is_perturbed, poison
 from .._core.limits import MAX_COUNT
+from .._core.settings import Settings
 from .._core.status import Status, first_failure, nan_where
 from .._core.system import Forced
+from .._numerics.derivatives import is_perturbed, poison
 from .batch import integrate
 from .control import Node
 from .problem import Problem, Start, Tangents
-from .settings import Settings
 from .stepper import Stepper
 
 

@@ -8,12 +8,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._core.settings import Settings
 from .._core.status import Status, first_failure
 from .control import FIRST_STEP, Controller, Node, across_block
 from .generic import Generic
 from .method import Method, Rate
 from .problem import Problem, Start
-from .settings import Settings
 from .taylor import Taylor
 
 

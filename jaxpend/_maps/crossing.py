@@ -12,12 +12,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from .._core.settings import Settings
 from .._core.status import Status, first_failure
 from .._core.system import Forced
 from .._integrate.batch import integrate
 from .._integrate.control import Node
 from .._integrate.problem import Extended, Problem, Start
-from .._integrate.settings import Settings
 from .._integrate.stepper import Stepper
 
 _SAMPLES_PER_STEP = 4

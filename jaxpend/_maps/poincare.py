@@ -7,13 +7,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._core.checks import prepare
-from .._core.derivatives import implicit
 from .._core.inputs import as_integer, as_scalar
 from .._core.interrupt import interruptible
+from .._core.settings import MAX_STEPS, TOL, Settings, Solver
 from .._core.status import Result, report
 from .._core.system import Forced, System
-from .._integrate.settings import MAX_STEPS, TOL, Settings, Solver
 from .._integrate.solve import solve
+from .._numerics.derivatives import implicit
 from .crossing import Surface, find_crossing
 from .points import for_each_point
 from .section import Section, as_surface

@@ -10,13 +10,13 @@ from jax.typing import ArrayLike
 
 from .._core.checks import prepare_planar
 from .._core.compile import jit
-from .._core.derivatives import implicit
 from .._core.inputs import as_finite, as_resonance
 from .._core.interrupt import interruptible
-from .._core.newton import Linearization, newton
+from .._core.settings import MAX_STEPS, TOL, Settings, Solver
 from .._core.status import Status, first_failure, report
 from .._core.system import PerturbedHamiltonian, wrap
-from .._integrate.settings import MAX_STEPS, TOL, Settings, Solver
+from .._numerics.derivatives import implicit
+from .._numerics.newton import Linearization, newton
 from .equilibria import gradient
 from .function import sample_loop
 from .quadrature import energy_gain

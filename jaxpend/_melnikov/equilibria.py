@@ -12,8 +12,8 @@ from .._core.checks import prepare_planar
 from .._core.compile import jit
 from .._core.inputs import as_box, as_count
 from .._core.limits import require_memory
-from .._core.newton import Linearization, newton
 from .._core.system import PerturbedHamiltonian
+from .._numerics.newton import Linearization, newton
 from .rescaled import Rescaled, at_any_pace
 
 _ROUNDING = 4 * np.finfo(float).eps

@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array, lax
 
 from .._core.compile import branch, jit, quick_jit
-from .._core.newton import Linearization, newton
+from .._core.settings import Settings
 from .._core.system import PerturbedHamiltonian, wrap
-from .._integrate.settings import Settings
 from .._integrate.solve import solve
+from .._numerics.newton import Linearization, newton
 from .equilibria import gradient, is_centre, settle
 from .period import Unperturbed, close_loop
 from .rescaled import Rescaled

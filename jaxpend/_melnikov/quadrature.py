@@ -10,27 +10,17 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from .._core.compile import branch, jit_with_static
-from .._core.derivatives import isolated
+from .._core.settings import Settings
 from .._core.status import first_failure
 from .._core.system import PerturbedHamiltonian, with_params
 from .._integrate.problem import Extended
-from .._integrate.settings import Settings
 from .._integrate.solve import solve
+from .._numerics.chebyshev import clenshaw_curtis
+from .._numerics.derivatives import isolated
 
 BATCH = 256  # Values of t0 at a time.
 _INTERVALS = 1024
 _PROBES = np.arange(1, 6) * 0.618034 % 1  # Phases at which the quadrature is tested.
-
-
-def clenshaw_curtis(intervals: int) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and weights on [0, 1]. Every second node gives the rule with half as many.
-
-    The trapezoidal rule would do for M, but the integrands of its derivatives are not periodic.
-    """
-    k = np.arange(intervals + 1)
-    moments = np.where(k % 2, 0, 1 / np.where(k == 1, 1, 1 - k**2))
-    weights = np.fft.irfft(moments)[: intervals + 1] * np.where(k % intervals, 2, 1)
-    return np.sin(np.pi * k / (2 * intervals)) ** 2, weights
 
 
 NODES, _WEIGHTS = clenshaw_curtis(_INTERVALS)

@@ -10,19 +10,19 @@ from jax.typing import ArrayLike
 
 from .._core.checks import prepare
 from .._core.compile import is_concrete, jit_with_static
-from .._core.derivatives import implicit
 from .._core.inputs import as_count, as_finite, as_integer, as_real, as_scalar
 from .._core.interrupt import interruptible
 from .._core.limits import require_memory
-from .._core.linear import times
-from .._core.newton import MAX_ITERATIONS, Linearization, Root, Units, newton
 from .._core.scales import frequency, typical
+from .._core.settings import MAX_STEPS, TOL, Settings, Solver
 from .._core.status import nan_where, report
 from .._core.system import System, is_angle, wrap
-from .._integrate.settings import MAX_STEPS, TOL, Settings, Solver
 from .._maps.crossing import Surface
 from .._maps.poincare import cross
 from .._maps.section import Section, as_surface
+from .._numerics.derivatives import implicit
+from .._numerics.linear import times
+from .._numerics.newton import MAX_ITERATIONS, Linearization, Root, Units, newton
 from .multipliers import Floquet, floquet
 from .orbit import Orbit
 from .shooting import Cycle, Sizes, around, gaps, shoot, solve_gaps, subdivide, units_of

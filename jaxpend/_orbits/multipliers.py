@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .schur import eigenvalues_of_product
+from .._numerics.schur import eigenvalues_of_product
 from .shooting import Cycle, Shot, Sizes, shoot, subdivide
 
 _FACTORS = 8  # Above two dimensions, the orbit is cut into at least about this many segments.

@@ -12,14 +12,14 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from .._core.compile import seldom
-from .._core.linear import Cyclic, times
-from .._core.newton import Linearization, Units
 from .._core.rounding import EPS
 from .._core.scales import Local, frequency, in_proportion, local
+from .._core.settings import Settings
 from .._core.system import with_params
 from .._integrate.problem import Extended
-from .._integrate.settings import Settings
 from .._integrate.solve import solve
+from .._numerics.linear import Cyclic, times
+from .._numerics.newton import Linearization, Units
 
 VANISHED = EPS**1.5  # A motion that has shrunk to this much of its scale has come to rest.
 

@@ -15,13 +15,13 @@ from .._core.compile import quick_jit
 from .._core.inputs import as_box, as_count, as_scalar
 from .._core.interrupt import interruptible
 from .._core.limits import require_memory
-from .._core.newton import MAX_ITERATIONS
 from .._core.parallel import pad
+from .._core.settings import MAX_STEPS, TOL, Settings, Solver
 from .._core.status import report
 from .._core.system import System, wrap
-from .._integrate.settings import MAX_STEPS, TOL, Settings, Solver
 from .._integrate.solve import solve
 from .._maps.points import for_each_point
+from .._numerics.newton import MAX_ITERATIONS
 from .._orbits.find import as_winding, converge
 from .._orbits.orbit import Orbit
 from .._orbits.shooting import Cycle

@@ -14,13 +14,13 @@ from .._core.inputs import as_count
 from .._core.interrupt import interruptible
 from .._core.limits import MAX_BOUND
 from .._core.parallel import in_batches
+from .._core.settings import MAX_STEPS, TOL, Settings, Solver
 from .._core.status import Status, warn
 from .._core.system import PerturbedHamiltonian, is_angle, with_params
-from .._integrate.settings import MAX_STEPS, TOL, Settings, Solver
 from .._melnikov import bifurcation
 from .._melnikov.function import find_zeros, sample_loop
 from .._melnikov.resonance import check_resonance, find_level
-from .._melnikov.zeros import periodic_zeros
+from .._numerics.zeros import periodic_zeros
 from .._orbits.orbit import Orbit
 from .._orbits.shooting import Cycle
 

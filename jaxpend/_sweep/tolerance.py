@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 
+from .._core.settings import TOL, Settings
 from .._core.traced import Traced
-from .._integrate.settings import TOL, Settings
 
 _COPIES = ("convert_element_type", "stop_gradient", "copy", "device_put")
 

@@ -16,8 +16,8 @@ import jax.numpy as jnp
 import optimistix as optx
 from jax import Array, lax
 
+from .._core.status import Status, first_failure
 from .linear import Dense, Direct, Matrix, Solver, times
-from .status import Status, first_failure
 
 MAX_ITERATIONS = 60
 _PATIENCE = 6  # Steps without a new best residual.

@@ -11,8 +11,8 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from .._core.status import nan_where
 from .linear import Dense
-from .status import nan_where
 
 _poison = Primitive("poison")
 

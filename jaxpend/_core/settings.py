@@ -7,11 +7,10 @@ import diffrax
 import jax
 import numpy as np
 
-from .._core.compile import is_concrete
-from .._core.inputs import as_integer, as_positive
-from .._core.interrupt import flag
-from .._core.limits import MAX_BOUND
-from .generic import require_usable
+from .compile import is_concrete
+from .inputs import as_integer, as_positive
+from .interrupt import flag
+from .limits import MAX_BOUND
 
 Solver: TypeAlias = diffrax.AbstractSolver | None
 
@@ -51,3 +50,25 @@ class Settings:
     def tighter(self) -> "Settings":
         """For unperturbed orbits: near a separatrix an error in energy is a large one in period."""
         return dataclasses.replace(self, tol=self.tol / 100 + MIN_TOL)
+
+
+def require_usable(solver: Any) -> None:
+    """Refuse, by name, a solver that cannot take a plain x' = f(t, x)."""
+    if not isinstance(solver, diffrax.AbstractSolver):
+        raise TypeError(f"solver must be like diffrax.Dopri8(), got {solver!r}.")
+    term = diffrax.ODETerm(lambda t, y, args: y)
+    if solver.term_structure not in (diffrax.AbstractTerm, diffrax.ODETerm):
+        reason = "it needs the equation split into several terms"
+    elif solver.order(term) is None:
+        reason = "it has no order for an ODE"
+    else:
+        return
+    raise ValueError(
+        f"The solver {type(innermost(solver)).__name__} cannot be used: {reason}. Take "
+        "diffrax.Dopri8(), or diffrax.Kvaerno5() for a stiff system."
+    )
+
+
+def innermost(solver: Any) -> Any:
+    is_wrapped = isinstance(solver, diffrax.AbstractWrappedSolver)
+    return innermost(solver.solver) if is_wrapped else solver

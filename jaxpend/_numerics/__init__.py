@@ -1,0 +1,1 @@
+"""General numerics: Newton, implicit derivatives, fits, quadrature. It knows no ODE."""

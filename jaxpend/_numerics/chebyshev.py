@@ -1,0 +1,27 @@
+"""Chebyshev series and quadrature."""
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+
+def clenshaw_curtis(intervals: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights on [0, 1]. Every second node gives the rule with half as many.
+
+    The trapezoidal rule would do for M, but the integrands of its derivatives are not periodic.
+    """
+    k = np.arange(intervals + 1)
+    moments = np.where(k % 2, 0, 1 / np.where(k == 1, 1, 1 - k**2))
+    weights = np.fft.irfft(moments)[: intervals + 1] * np.where(k % intervals, 2, 1)
+    return np.sin(np.pi * k / (2 * intervals)) ** 2, weights
+
+
+def real_roots(coefficients: np.ndarray, lo: float = -1, hi: float = 1) -> list[float]:
+    """The roots of a Chebyshev series in [lo, hi], in order."""
+    roots = chebyshev.chebroots(
+        chebyshev.chebtrim(coefficients, 1e-15 * np.abs(coefficients).max())
+    )
+    return [float(r.real) for r in roots if not r.imag and lo - 1e-12 <= r.real <= hi + 1e-12]
+
+
+def evaluate(coefficients: np.ndarray, s: float) -> np.ndarray:
+    return np.cos(np.arange(len(coefficients)) * np.arccos(min(max(s, -1), 1))) @ coefficients
