@@ -13,11 +13,11 @@ from ._chaos.manifold import manifold
 from ._chaos.rotation import rotation_number
 from ._continuation.branch import Bifurcation, Branch, Curve
 from ._continuation.drivers import continue_bifurcation, continue_orbit, switch_branch
-from ._core.compile import jit, use_cache
 from ._core.status import ConvergenceWarning, Status
 from ._core.system import PerturbedHamiltonian, System
 from ._integrate.method import SolverChoice, solver_for
 from ._integrate.taylor import Taylor
+from ._jax.compile import jit, use_cache
 from ._maps.flow import flow, iterate, strobe, trajectory
 from ._maps.poincare import Crossing, poincare
 from ._maps.section import Section

@@ -15,9 +15,9 @@ from typing import Any, NoReturn
 import numpy as np
 
 from . import __version__, systems
-from ._core.compile import use_cache
 from ._core.status import ConvergenceWarning
 from ._core.system import System
+from ._jax.compile import use_cache
 from ._orbits.orbit import Orbit, format_multipliers, shown_state
 from ._search.resonant import resonant_orbits
 

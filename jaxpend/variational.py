@@ -14,12 +14,12 @@ from jax.typing import ArrayLike
 
 from ._core.checks import prepare
 from ._core.inputs import as_integer, as_scalar
-from ._core.interrupt import interruptible
 from ._core.settings import MAX_STEPS, TOL, Settings, Solver
 from ._core.status import first_failure, nan_where, report
 from ._core.system import System
 from ._integrate.problem import Derived
 from ._integrate.solve import solve
+from ._jax.interrupt import interruptible
 from ._maps.crossing import Surface
 from ._maps.poincare import Crossing, cross
 from ._maps.points import for_each_point

@@ -9,14 +9,15 @@ import numpy as np
 from jax import Array, lax
 
 from .._core.checks import prepare
-from .._core.compile import is_concrete, quick_jit
 from .._core.inputs import as_integer, as_positive, as_scalar
-from .._core.interrupt import interruptible
-from .._core.rounding import with_rounding
 from .._core.settings import MAX_STEPS, TOL, Settings, Solver
 from .._core.status import Status, report
 from .._core.system import System, wrap
 from .._integrate.solve import solve
+from .._jax.compile import quick_jit
+from .._jax.interrupt import interruptible
+from .._jax.rounding import with_rounding
+from .._jax.tracing import eagerly, is_concrete
 from .._maps.points import for_each_point
 from .._orbits.orbit import Orbit, require_orbit
 
@@ -89,7 +90,7 @@ def basins(
     attractors = [attractors] if isinstance(attractors, Orbit) else list(attractors)
     if not attractors:
         raise ValueError("attractors is empty. Find some with search_orbits, and keep the sinks.")
-    with jax.core.eval_context():
+    with eagerly():
         for index, orbit in enumerate(attractors):
             _check_attractor(orbit, index, system, x.shape[-1])
     targets = jnp.concatenate(

@@ -9,15 +9,15 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._core.checks import prepare
-from .._core.compile import is_eager
 from .._core.inputs import as_count, as_scalar
-from .._core.interrupt import interruptible
 from .._core.limits import MAX_COUNT, require_at_most
 from .._core.scales import frequency, surroundings
 from .._core.settings import MAX_STEPS, TOL, Settings, Solver
 from .._core.status import Status, first_failure, report
 from .._core.system import System
 from .._integrate.solve import solve
+from .._jax.interrupt import interruptible
+from .._jax.tracing import is_eager
 from .._maps.points import for_each_point
 from .._numerics.birkhoff import bump
 from .._numerics.derivatives import isolated

@@ -9,9 +9,9 @@ import numpy as np
 from .._continuation.units import in_powers_of_two, span_of
 from .._core.inputs import as_count, as_positive
 from .._core.limits import MAX_BOUND
-from .._core.parallel import in_batches
 from .._core.status import warn
 from .._integrate.solve import solve
+from .._jax.parallel import in_batches
 from .._maps.points import for_each_point
 from .._orbits.orbit import Orbit, require_orbit
 from .._orbits.shooting import Cycle

@@ -11,13 +11,13 @@ from jax.typing import ArrayLike
 
 from .._core.checks import prepare
 from .._core.inputs import as_count, as_finite, as_scalar
-from .._core.interrupt import interruptible
 from .._core.scales import frequency, typical
 from .._core.settings import MAX_STEPS, TOL, Settings, Solver
 from .._core.status import report
 from .._core.system import System, is_angle
 from .._integrate.problem import Extended
 from .._integrate.solve import solve
+from .._jax.interrupt import interruptible
 from .._maps.flow import require_room
 from .._maps.points import for_each_point
 from .._numerics.birkhoff import bump

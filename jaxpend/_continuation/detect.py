@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from .._core.compile import quick_jit
 from .._core.status import warn
 from .._core.system import System
+from .._jax.compile import quick_jit
 from .._numerics.chebyshev import evaluate, real_roots
 from .arc import Arc, Model
 from .follow import changes_sign

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.compile import jit_with_static
 from .._core.settings import TOL
+from .._jax.compile import jit_with_static
 from .._numerics.newton import Linearization, Units, newton
 from .._orbits.multipliers import floquet, product
 from .._orbits.shooting import Cycle, Shot, Sizes, shoot, units_of

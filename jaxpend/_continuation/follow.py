@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.parallel import progress_bar
 from .._core.status import Status
+from .._jax.parallel import progress_bar
 from .._numerics.chebyshev import real_roots
 from .arc import Arc
 from .path import Point, Rejected, in_paces, reformulated, swing, wanted_scale

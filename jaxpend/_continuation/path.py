@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._core.compile import jit_with_static
 from .._core.status import Status
+from .._jax.compile import jit_with_static
 from .._orbits.orbit import Orbit
 from .._orbits.shooting import Cycle, subdivide
 from .equations import MAX_ITERATIONS, Correction, Form, correct

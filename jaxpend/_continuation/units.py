@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._core.compile import quick_jit
 from .._core.scales import frequency, local, span
+from .._jax.compile import quick_jit
 from .._orbits.shooting import Cycle
 
 _ROOM = 2  # The unit of a coordinate, as a multiple of its typical size.

@@ -1,5 +1,1 @@
-"""Systems, statuses, input checks, Newton's method and compilation."""
-
-import jax
-
-jax.config.update("jax_enable_x64", True)
+"""The user's model: systems, scales, settings, statuses and input checks."""

@@ -7,8 +7,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, Literal, subjaxprs
 
+from .._jax.jaxprs import literal_indices
 from .inputs import as_real, require_known
 from .periodicity import with_period_checked
 from .system import PerturbedHamiltonian, System, as_read
@@ -77,7 +77,7 @@ def _check_shapes(structure: Any, types: tuple, d: int, advice: str) -> None:
         closed = jax.make_jaxpr(lambda s, t, x: (s.field(t, x), s.scale, s.period, s.jumps))(
             system, np.zeros(()), np.zeros(d)
         )
-    for index, size in _indices(closed.jaxpr):
+    for index, size in literal_indices(closed.jaxpr):
         if not -size <= index < size:
             raise ValueError(
                 f"The field takes index {index} of an array of size {size}. Indices start at 0. "
@@ -89,22 +89,3 @@ def _check_shapes(structure: Any, types: tuple, d: int, advice: str) -> None:
         raise ValueError(f"angles={system.angles} must be indices of the state. {advice}")
     if len(closed.out_avals) == 4 and (shape := closed.out_avals[1].shape) not in ((), (d,)):
         raise ValueError(f"scale must have one entry for each coordinate, got {shape}. {advice}")
-
-
-def _indices(jaxpr: Jaxpr) -> Iterator[tuple[int, int]]:
-    """Literal indices that JAX leaves for run time, and the sizes of their axes.
-
-    It does so with one that is out of range, and then silently takes the last entry.
-    """
-    literals: dict[Any, Any] = {}
-    for eqn in jaxpr.eqns:
-        # An index i arrives as select_n(i < 0, i, i + size).
-        if eqn.primitive.name == "select_n" and isinstance(first := eqn.invars[1], Literal):
-            literals[eqn.outvars[0]] = first.val
-        if eqn.primitive.name == "dynamic_slice":
-            sizes = eqn.invars[0].aval.shape  # type: ignore[attr-defined]
-            for var, size in zip(eqn.invars[1:], sizes):
-                if not isinstance(var, Literal) and var in literals:
-                    yield int(literals[var]), size
-    for inner in subjaxprs(jaxpr):
-        yield from _indices(inner)

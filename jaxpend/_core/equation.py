@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .compile import is_concrete
-from .fingerprint import Fingerprint, fingerprint
+from .._jax.fingerprint import Fingerprint, fingerprint
+from .._jax.traced import Traced, trace
+from .._jax.tracing import eagerly, is_concrete
 from .inputs import as_real
-from .traced import Traced, trace
 
 Params = dict[str, Any]
 
@@ -120,7 +120,7 @@ class Equation:
                 inputs = form[name], captured[before : before + form[name].captures], *args, params
                 if args or not is_concrete((params, captured)):
                     return _call(*inputs)
-                with jax.core.eval_context():  # A known period stays known under `jit`.
+                with eagerly():  # A known period stays known under `jit`.
                     return np.asarray(_call(*inputs))
         return self._as_written(name, *args, params)
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .compile import is_concrete
+from .._jax.tracing import is_concrete
 from .limits import MAX_COUNT, require_at_most
 
 

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .compile import is_concrete, quick_jit
-from .parallel import in_batches
-from .rounding import with_rounding
+from .._jax.compile import quick_jit
+from .._jax.parallel import in_batches
+from .._jax.rounding import with_rounding
+from .._jax.tracing import eagerly, is_concrete
 from .system import PerturbedHamiltonian, System, with_numbers, with_params
 
 _PHASES = np.array([0.1372, 0.3819, 0.6414, 0.8731])  # Clear of the usual jumps.
@@ -77,7 +78,7 @@ def misfits(system: System, x: Any, values: Mapping[str, Any]) -> np.ndarray:
         found = _misfits(system, {name: a[indices] for name, a in table.items()}, probes)
         return np.broadcast_to(np.asarray(found), (_BATCH, found.shape[1]))
 
-    with jax.core.eval_context():
+    with eagerly():
         return in_batches(rows, np.arange(count), _BATCH)
 
 

@@ -16,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .compile import seldom
-from .rounding import EPS, with_rounding
+from .._jax.rounding import EPS, with_rounding
+from .._jax.tracing import seldom
 from .system import is_angle
 
 _PHASES = np.array([0.1372, 0.3819, 0.7731])

@@ -7,9 +7,9 @@ import diffrax
 import jax
 import numpy as np
 
-from .compile import is_concrete
+from .._jax.interrupt import flag
+from .._jax.tracing import is_concrete
 from .inputs import as_integer, as_positive
-from .interrupt import flag
 from .limits import MAX_BOUND
 
 Solver: TypeAlias = diffrax.AbstractSolver | None

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .compile import is_concrete
+from .._jax.tracing import is_concrete
 
 _PACKAGE = str(Path(__file__).parents[1])
 

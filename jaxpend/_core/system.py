@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .compile import is_concrete
+from .._jax.tracing import is_concrete
 from .equation import Equation
 from .equation import Params as Params
 from .inputs import as_count, as_finite, as_positive, as_real, require_known

@@ -7,21 +7,17 @@ the solver out of the jaxpr until it is compiled: it is traced once, and only if
 
 import dataclasses
 import functools
-import math
 from collections.abc import Sequence
 from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
-from .._core.compile import jit
-from .._core.parallel import pad
 from .._core.settings import Settings
-from .._numerics.derivatives import restrict
-from .kernel import as_kernel
+from .._jax.batching import Batched
+from .._jax.kernel import as_kernel
+from .._jax.parallel import pad
 from .method import Method, choose_method
 from .problem import Problem, Start
 from .stepper import Stepper
@@ -46,15 +42,12 @@ class Task(Protocol):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Job:
-    """What is static about an integration. The `mapped` operands have a first axis of `size`."""
+class _Job(Batched):
+    """What is static about an integration."""
 
     task: Task
     problem: Problem
     structure: Any
-    results: tuple
-    mapped: tuple[bool, ...]
-    size: int | None = None
 
     @property
     def shares_steps(self) -> bool:
@@ -71,64 +64,24 @@ class _Job:
         new = iter(rows)
         return [next(new) if mapped else a for a, mapped in zip(operands, self.mapped, strict=True)]
 
+    def lower(self, *operands: Array, on_cpu: bool) -> list[Array]:
+        return _lower(*operands, job=self, on_cpu=on_cpu)
 
-_integrate = Primitive("integrate")
-_integrate.multiple_results = True
+    def with_derivatives(self, operands: list[Array]) -> list[Array]:
+        """The task supplies its rule again. A task without one must get no tangents."""
+        task: Any = self.task
+        return task.with_derivatives(self.problem, *self.structure.unflatten(operands))
 
 
 def integrate(task: Task, problem: Problem, start: Start, settings: Settings, goal: Any) -> list:
     """`task(stepper, goal)`, with a stepper for this problem. The task adds derivatives."""
     operands, structure = jax.tree.flatten((start, settings, goal))
     results = tuple(task.shapes(jax.eval_shape(problem.initial, start), goal))
-    job = _Job(task, problem, structure, results, (False,) * len(operands))
-    return _integrate.bind(*map(jnp.asarray, operands), job=job)
-
-
-@_integrate.def_abstract_eval
-def _shapes(*_: Any, job: _Job) -> list:
-    batch = () if job.size is None else (job.size,)
-    return [jax.core.ShapedArray(batch + a.shape, a.dtype) for a in job.results]
-
-
-def _batch(operands: Sequence[Array], axes: Sequence[int | None], *, job: _Job) -> tuple:
-    """Fold one more `vmap` axis into the batch."""
-    outer = next(a.shape[axis] for a, axis in zip(operands, axes, strict=True) if axis is not None)
-    batch = (outer,) if job.size is None else (outer, job.size)
-
-    def fold(a: Array, axis: int | None, mapped: bool) -> Array:
-        if axis is None and not mapped:
-            return a
-        a = a[None] if axis is None else jnp.moveaxis(a, axis, 0)
-        a = a if mapped or job.size is None else a[:, None]
-        shape = a.shape[len(batch) :]
-        return jnp.broadcast_to(a, batch + shape).reshape(math.prod(batch), *shape)
-
-    mapped = tuple(m or axis is not None for m, axis in zip(job.mapped, axes, strict=True))
-    folded = dataclasses.replace(job, mapped=mapped, size=math.prod(batch))
-    results = _integrate.bind(*map(fold, operands, axes, job.mapped), job=folded)
-    return [a.reshape(batch + a.shape[1:]) for a in results], [0] * len(results)
-
-
-def _jvp(operands: Sequence[Array], tangents: Sequence, *, job: _Job) -> tuple:
-    """Under `grad`, a `scan` drops custom rules, so a second derivative arrives here.
-
-    The task then supplies its rule again. A task without one must get no tangents.
-    """
-
-    def run(operands: list) -> list[Array]:
-        task: Any = job.task
-        return task.with_derivatives(job.problem, *job.structure.unflatten(operands))
-
-    axes = [0 if mapped else None for mapped in job.mapped]
-    moves = [not isinstance(dot, ad.Zero) for dot in tangents]
-    whole = run if job.size is None else jax.vmap(run, (axes,))
-    function, values = restrict(whole, list(operands), moves)
-    return jax.jvp(function, (values,), ([dot for dot, m in zip(tangents, moves) if m],))
+    job = _Job(results, (False,) * len(operands), None, task, problem, structure)
+    return job.bind(*map(jnp.asarray, operands))
 
 
 def _lower(*operands: Array, job: _Job, on_cpu: bool) -> list[Array]:
-    if job.size == 0:
-        return [jnp.zeros(a.shape, a.dtype) for a in _shapes(job=job)]
     one = [jax.ShapeDtypeStruct(a.shape[m:], a.dtype) for a, m in zip(operands, job.mapped)]
     start, settings, _ = job.structure.unflatten(one)
     method = choose_method(job.problem, start, settings.solver)
@@ -171,10 +124,3 @@ def _in_blocks(job: _Job, method: Method, largest: int, *operands: Array) -> lis
     blocks = [a.reshape(count, width, *a.shape[1:]) for a in rows]
     results = lax.map(jax.vmap(point, axis_name=axis), blocks)
     return [a.reshape(count * width, *a.shape[2:])[:size] for a in results]
-
-
-_integrate.def_impl(jit(lambda *args, job: _integrate.bind(*args, job=job), static_argnames="job"))
-ad.primitive_jvps[_integrate] = _jvp
-batching.primitive_batchers[_integrate] = _batch
-mlir.register_lowering(_integrate, mlir.lower_fun(functools.partial(_lower, on_cpu=False)))
-mlir.register_lowering(_integrate, mlir.lower_fun(functools.partial(_lower, on_cpu=True)), "cpu")

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import optimistix as optx
 from jax import Array
 
-from .._core.rounding import with_rounding
 from .._core.settings import innermost
+from .._jax.rounding import with_rounding
 from .error import UNDERFLOW
 
 _LINKS = 6  # The longest chain of coordinates along which rounding is followed.

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._core.system import Forced
-from .._numerics.derivatives import restrict
+from .._jax.tangents import restrict
 
 
 class Derived(eqx.Module):

@@ -13,7 +13,7 @@ from .._core.limits import MAX_COUNT
 from .._core.settings import Settings
 from .._core.status import Status, first_failure, nan_where
 from .._core.system import Forced
-from .._numerics.derivatives import is_perturbed, poison
+from .._jax.tangents import is_perturbed, poison
 from .batch import integrate
 from .control import Node
 from .problem import Problem, Start, Tangents

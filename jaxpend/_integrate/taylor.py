@@ -14,7 +14,8 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
-from .._core.rounding import EPS
+from .._jax.kernel import MAX_LOOP_INPUTS, second_lane
+from .._jax.rounding import EPS
 from .._series import series, trig
 from .._series.record import Recording, record
 
@@ -92,13 +93,14 @@ class Taylor(diffrax.AbstractAdaptiveSolver):
 def unroll_limit(recording: Recording) -> int:
     """The highest order at which XLA makes one loop of a step; beyond it, a step is very slow.
 
-    From JAX 0.11 a loop may have at most 96 inputs at any time while XLA assembles it, from the
-    last operation backward. Each coefficient of a factor is one, and the sums need some more.
+    Each coefficient of a factor is an input of that loop, and the sums need some more.
     """
-    if jax.__version_info__ < (0, 11):
+    if MAX_LOOP_INPUTS is None:
         return _MAX_ORDER
     factors = {term for pair in series.convolutions(recording) for term in pair[:2]}
-    return 96 // (sum(term.on_state for term in factors) + len(recording.state) // 2 + 1)
+    return MAX_LOOP_INPUTS // (
+        sum(term.on_state for term in factors) + len(recording.state) // 2 + 1
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -172,15 +174,7 @@ def _in_one_loop(recording: Recording, values: series.Scalars, order: int) -> se
     coefficients, *sums = jax.vmap(
         lambda lane: series.unrolled(recording, values | dict(zip(state, lane)), order)
     )(lanes)
-    return series.Expansion(coefficients[1], *_second_lane(sums))
-
-
-@jax.custom_jvp
-def _second_lane(tree: PyTree) -> PyTree:
-    return lax.reduce(tree, jax.tree.map(lambda _: 0.0, tree), lambda _, second: second, [0])
-
-
-_second_lane.defjvp(lambda x, dx: (_second_lane(*x), jax.tree.map(lambda a: a[1], *dx)))
+    return series.Expansion(coefficients[1], *second_lane(sums))
 
 
 def _scalars(tree: PyTree) -> list[Any]:

@@ -8,14 +8,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._core.checks import prepare
-from .._core.compile import is_concrete
 from .._core.inputs import as_count, as_finite, as_integer, as_real, as_scalar
-from .._core.interrupt import interruptible
 from .._core.limits import MAX_COUNT, require_at_most, require_memory
 from .._core.settings import MAX_STEPS, TOL, Settings, Solver
 from .._core.status import report
 from .._core.system import System
 from .._integrate.solve import solve
+from .._jax.interrupt import interruptible
+from .._jax.tracing import is_concrete
 from .points import for_each_point
 
 

@@ -8,11 +8,11 @@ from jax.typing import ArrayLike
 
 from .._core.checks import prepare
 from .._core.inputs import as_integer, as_scalar
-from .._core.interrupt import interruptible
 from .._core.settings import MAX_STEPS, TOL, Settings, Solver
 from .._core.status import Result, report
 from .._core.system import Forced, System
 from .._integrate.solve import solve
+from .._jax.interrupt import interruptible
 from .._numerics.derivatives import implicit
 from .crossing import Surface, find_crossing
 from .points import for_each_point

@@ -1,18 +1,14 @@
 """One computation for each state of an array with any leading axes."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 
-from .._core.compile import cores, is_eager, jit
-from .._core.parallel import map_rows, sharded
-
-_CHUNK_WORK = 2**20  # Forcing periods in one call: about a quarter of a second.
-_UNIT, _MAX_CHUNK = 128, 2**15
+from .._jax.compile import jit
+from .._jax.parallel import UNIT, chunk_size, map_rows, sharded
+from .._jax.tracing import is_eager
 
 
 @functools.lru_cache(maxsize=256)
@@ -45,21 +41,12 @@ def for_each_point(
     if x.ndim == 1:
         return one(x, shared)
     batch, rows = x.shape[:-1], x.reshape(-1, x.shape[-1])
-    if not is_eager() or len(rows) <= 2 * _UNIT:
+    if not is_eager() or len(rows) <= 2 * UNIT:
         result = many(rows, shared)
         if len(batch) == 1:
             return result
     else:
-        size = _chunk_size(len(rows), work)
+        size = chunk_size(len(rows), work)
         result = map_rows(lambda chunk: spread(chunk, shared), rows, size, name, progress)
     shaped = jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), result)
     return jax.device_put(shaped, may_alias=True) if is_eager() else shaped
-
-
-def _chunk_size(count: int, work: int) -> int:
-    """Whole units, as evenly as possible, in at least one chunk for each core."""
-    devices = jax.local_device_count()
-    on_cpu = jax.default_backend() == "cpu"
-    largest = devices * np.clip(_CHUNK_WORK // work, _UNIT, _MAX_CHUNK) if on_cpu else 2**20
-    chunks = max(math.ceil(count / largest), cores() if on_cpu and devices == 1 else 1)
-    return _UNIT * math.ceil(count / (chunks * _UNIT))

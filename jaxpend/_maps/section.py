@@ -11,7 +11,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from .._core.system import System
-from .._core.traced import trace
+from .._jax.traced import trace
 from .crossing import Surface
 
 

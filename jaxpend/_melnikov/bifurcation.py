@@ -9,12 +9,12 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._core.checks import prepare_planar
-from .._core.compile import jit
 from .._core.inputs import as_finite, as_resonance
-from .._core.interrupt import interruptible
 from .._core.settings import MAX_STEPS, TOL, Settings, Solver
 from .._core.status import Status, first_failure, report
 from .._core.system import PerturbedHamiltonian, wrap
+from .._jax.compile import jit
+from .._jax.interrupt import interruptible
 from .._numerics.derivatives import implicit
 from .._numerics.newton import Linearization, newton
 from .equilibria import gradient

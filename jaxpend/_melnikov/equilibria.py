@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 
 from .._core.checks import prepare_planar
-from .._core.compile import jit
 from .._core.inputs import as_box, as_count
 from .._core.limits import require_memory
 from .._core.system import PerturbedHamiltonian
+from .._jax.compile import jit
 from .._numerics.newton import Linearization, newton
 from .rescaled import Rescaled, at_any_pace
 

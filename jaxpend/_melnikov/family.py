@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.compile import branch, jit, quick_jit
 from .._core.settings import Settings
 from .._core.system import PerturbedHamiltonian, wrap
 from .._integrate.solve import solve
+from .._jax.compile import jit, quick_jit
+from .._jax.tracing import branch
 from .._numerics.newton import Linearization, newton
 from .equilibria import gradient, is_centre, settle
 from .period import Unperturbed, close_loop

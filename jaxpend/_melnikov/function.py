@@ -10,14 +10,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._core.checks import prepare_planar
-from .._core.compile import is_concrete, jit
 from .._core.inputs import as_finite, as_integer
-from .._core.interrupt import interruptible
 from .._core.settings import MAX_STEPS, TOL, Settings, Solver
 from .._core.status import Status, first_failure, report
 from .._core.system import PerturbedHamiltonian, wrap
 from .._integrate.error import UNDERFLOW
 from .._integrate.solve import solve
+from .._jax.compile import jit
+from .._jax.interrupt import interruptible
+from .._jax.tracing import is_concrete
 from .._numerics.zeros import periodic_zeros
 from .period import Unperturbed, orbit_period
 from .quadrature import BATCH, NODES, Track, integrate_power

@@ -10,13 +10,14 @@ import numpy as np
 from jax import Array, lax
 
 from .._core.checks import prepare_planar
-from .._core.compile import is_concrete, is_eager, jit
 from .._core.inputs import as_finite
-from .._core.interrupt import interruptible
 from .._core.settings import MAX_STEPS, TOL, Settings, Solver
 from .._core.status import Status, first_failure, report
 from .._core.system import PerturbedHamiltonian
 from .._integrate.solve import solve
+from .._jax.compile import jit
+from .._jax.interrupt import interruptible
+from .._jax.tracing import is_concrete, is_eager
 from .._maps.poincare import cross
 from .._numerics.derivatives import implicit
 from .equilibria import gradient, settle

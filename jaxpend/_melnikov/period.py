@@ -10,11 +10,11 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from .._core.checks import prepare_planar
-from .._core.interrupt import interruptible
 from .._core.settings import MAX_STEPS, TOL, Settings, Solver
 from .._core.status import Status, first_failure, report
 from .._core.system import PerturbedHamiltonian, is_angle, wrap
 from .._integrate.problem import Extended
+from .._jax.interrupt import interruptible
 from .._maps.crossing import find_crossing
 from .._maps.poincare import differentiable_crossing
 from .._maps.points import for_each_point

@@ -9,12 +9,13 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from .._core.compile import branch, jit_with_static
 from .._core.settings import Settings
 from .._core.status import first_failure
 from .._core.system import PerturbedHamiltonian, with_params
 from .._integrate.problem import Extended
 from .._integrate.solve import solve
+from .._jax.compile import jit_with_static
+from .._jax.tracing import branch
 from .._numerics.chebyshev import clenshaw_curtis
 from .._numerics.derivatives import isolated
 

@@ -9,10 +9,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.rounding import EPS
 from .._core.scales import surroundings
 from .._core.system import PerturbedHamiltonian, is_angle, with_params
 from .._integrate.problem import Derived
+from .._jax.rounding import EPS
 
 _FAR = 64  # A portrait this many of its sizes from the origin gets an origin of its own.
 

@@ -9,12 +9,13 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._core.checks import prepare_planar
-from .._core.compile import is_concrete, is_eager, jit
 from .._core.inputs import as_finite, as_resonance
-from .._core.interrupt import interruptible
 from .._core.settings import MAX_STEPS, TOL, Settings, Solver
 from .._core.status import Result, Status, first_failure
 from .._core.system import PerturbedHamiltonian
+from .._jax.compile import jit
+from .._jax.interrupt import interruptible
+from .._jax.tracing import is_concrete, is_eager
 from .._numerics.derivatives import implicit, isolated
 from .equilibria import gradient
 from .family import Family, find_family

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.rounding import EPS
+from .._jax.rounding import EPS
 
 _LAPS = 10  # These separate two moduli that differ by a factor of 25 or more.
 _APART = 1e-14

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._core.parallel import in_batches
+from .._jax.parallel import in_batches
 
 _ROUNDS = 6
 _RESOLUTION = 1e-7  # In periods. Linear interpolation then has an error near rounding.

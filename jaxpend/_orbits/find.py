@@ -9,14 +9,15 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._core.checks import prepare
-from .._core.compile import is_concrete, jit_with_static
 from .._core.inputs import as_count, as_finite, as_integer, as_real, as_scalar
-from .._core.interrupt import interruptible
 from .._core.limits import require_memory
 from .._core.scales import frequency, typical
 from .._core.settings import MAX_STEPS, TOL, Settings, Solver
 from .._core.status import nan_where, report
 from .._core.system import System, is_angle, wrap
+from .._jax.compile import jit_with_static
+from .._jax.interrupt import interruptible
+from .._jax.tracing import is_concrete
 from .._maps.crossing import Surface
 from .._maps.poincare import cross
 from .._maps.section import Section, as_surface

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.compile import is_concrete, jit
 from .._core.inputs import as_finite
-from .._core.interrupt import flag, interruptible
 from .._core.status import Result, as_python, report
 from .._integrate.solve import solve
+from .._jax.compile import jit
+from .._jax.interrupt import flag, interruptible
+from .._jax.tracing import is_concrete
 from .multipliers import classify, is_stable
 from .shooting import Cycle
 

@@ -11,13 +11,13 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from .._core.compile import seldom
-from .._core.rounding import EPS
 from .._core.scales import Local, frequency, in_proportion, local
 from .._core.settings import Settings
 from .._core.system import with_params
 from .._integrate.problem import Extended
 from .._integrate.solve import solve
+from .._jax.rounding import EPS
+from .._jax.tracing import seldom
 from .._numerics.linear import Cyclic, times
 from .._numerics.newton import Linearization, Units
 

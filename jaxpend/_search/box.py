@@ -11,15 +11,15 @@ import numpy as np
 from jax import Array
 
 from .._core.checks import prepare
-from .._core.compile import quick_jit
 from .._core.inputs import as_box, as_count, as_scalar
-from .._core.interrupt import interruptible
 from .._core.limits import require_memory
-from .._core.parallel import pad
 from .._core.settings import MAX_STEPS, TOL, Settings, Solver
 from .._core.status import report
 from .._core.system import System, wrap
 from .._integrate.solve import solve
+from .._jax.compile import quick_jit
+from .._jax.interrupt import interruptible
+from .._jax.parallel import pad
 from .._maps.points import for_each_point
 from .._numerics.newton import MAX_ITERATIONS
 from .._orbits.find import as_winding, converge

@@ -9,14 +9,14 @@ from .._continuation.equations import Form
 from .._continuation.follow import MAX_POINTS, follow
 from .._continuation.path import Path, Rejected
 from .._continuation.units import Range
-from .._core.compile import is_eager
 from .._core.inputs import as_count
-from .._core.interrupt import interruptible
 from .._core.limits import MAX_BOUND
-from .._core.parallel import in_batches
 from .._core.settings import MAX_STEPS, TOL, Settings, Solver
 from .._core.status import Status, warn
 from .._core.system import PerturbedHamiltonian, is_angle, with_params
+from .._jax.interrupt import interruptible
+from .._jax.parallel import in_batches
+from .._jax.tracing import is_eager
 from .._melnikov import bifurcation
 from .._melnikov.function import find_zeros, sample_loop
 from .._melnikov.resonance import check_resonance, find_level

@@ -9,10 +9,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jaxtyping import PyTree
 
-from .._core.traced import CALLS, equations
+from .._jax.jaxprs import CALLS, Jaxpr, JaxprEqn, Literal, equations
+from .._jax.tracing import eagerly, is_concrete
 from . import rules
 from .tape import NoSeries, Tape, Term, Value, degree
 
@@ -78,7 +78,7 @@ def _flat(arrays: Sequence[np.ndarray]) -> list[Any]:
 
 
 def _interpret(tape: Tape, jaxpr: Jaxpr, consts: Sequence, inputs: Sequence) -> list[np.ndarray]:
-    if any(isinstance(const, jax.core.Tracer) for const in consts):
+    if not is_concrete(consts):
         raise NoSeries("the field closes over a traced value")
     known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*consts, *inputs), strict=True))
 
@@ -170,7 +170,7 @@ def _index(eqn: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray:
         operands = [parts[i].reshape(a.shape) if i in parts else a for i, a in enumerate(inputs)]
         return _bind(eqn, operands)[0]
 
-    with jax.core.eval_context():
+    with eagerly():
         basis = np.eye(len(values) + 1, len(values))
         *images, offset = np.asarray(jax.jit(jax.vmap(moved))(basis))
     return np.tensordot(values, (np.array(images) - offset).astype(object), 1) + offset

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import JaxprEqn, Var
 
 from .._core.periodicity import with_period_checked
 from .._core.system import System, with_params
-from .._core.traced import Traced, equations, trace
+from .._jax.jaxprs import JaxprEqn, Var, equations, evaluate
+from .._jax.traced import Traced, trace
 from .reading import Reading
 
 FAILED = "failed"
@@ -100,7 +100,7 @@ def _at_point(function: Callable, params: dict[str, Any], system: System) -> tup
     own = jax.tree.unflatten(jax.tree.structure(shapes), closed.jaxpr.outvars)
     atoms, structure = jax.tree.flatten((own, *_watched(closed.jaxpr)))
     jaxpr = closed.jaxpr.replace(outvars=atoms)
-    values = jax.core.eval_jaxpr(jaxpr, closed.consts, *jax.tree.leaves((params, system)))
+    values = evaluate(jaxpr, closed.consts, *jax.tree.leaves((params, system)))
     results, sources, sides, misfits = jax.tree.unflatten(structure, values)
     margin = jnp.array([1.0, *(_margin(*pair) for pair in sides)]).min()
     notes = Notes(_is_suspect(with_params(system, params), misfits), margin)

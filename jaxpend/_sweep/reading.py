@@ -8,11 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._core.compile import is_concrete
 from .._core.equation import Equation
-from .._core.fingerprint import fingerprint
 from .._core.system import System, with_numbers
-from .._core.traced import Traced, trace
+from .._jax.fingerprint import fingerprint
+from .._jax.traced import Traced, trace
+from .._jax.tracing import is_concrete
 
 
 class _Reader:

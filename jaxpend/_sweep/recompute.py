@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._core.parallel import pad
 from .._core.system import System, with_params
+from .._jax.parallel import pad
 from .agreement import NUDGE, disagreement
 from .function import FAILED, Chunk, Job, holds_nan
 from .grid import Points, describe

@@ -7,9 +7,9 @@ from typing import Any
 
 from .._core.inputs import as_count
 from .._core.optional import require_extra
-from .._core.parallel import progress_bar
 from .._core.status import warn
 from .._core.system import System
+from .._jax.parallel import progress_bar
 from .folder import Folder
 from .function import FAILED, Chunk, Job, failures, holds_nan, survey
 from .grid import Grid, as_axes

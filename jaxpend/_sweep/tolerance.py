@@ -5,10 +5,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal, jaxprs_in_params
 
 from .._core.settings import TOL, Settings
-from .._core.traced import Traced
+from .._jax.jaxprs import Literal, inner_jaxprs
+from .._jax.traced import Traced
 
 _COPIES = ("convert_element_type", "stop_gradient", "copy", "device_put")
 
@@ -29,5 +29,5 @@ def _tols(jaxpr: Any, known: dict) -> Iterator[float]:
             for part in jax.tree.leaves(operands, is_leaf=lambda a: isinstance(a, Settings)):
                 if isinstance(part, Settings) and part.tol is not None:
                     yield float(np.max(np.asarray(part.tol)))
-        for inner in jaxprs_in_params(eqn.params):  # A call or a loop takes the last operands.
+        for inner in inner_jaxprs(eqn):  # A call or a loop takes the last operands.
             yield from _tols(inner, dict(zip(inner.invars[::-1], values[::-1])))

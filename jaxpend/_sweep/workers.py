@@ -11,9 +11,9 @@ import jax
 import numpy as np
 
 from .._core.optional import require_extra
-from .._core.parallel import in_parallel, sharded
 from .._core.system import System
-from .._core.traced import Traced
+from .._jax.parallel import in_parallel, sharded
+from .._jax.traced import Traced
 from .function import Chunk, Job, Notes, survey
 from .grid import Points
 from .period import check_computed

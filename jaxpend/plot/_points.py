@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.parallel import in_batches
+from .._jax.parallel import in_batches
 from .._orbits.orbit import Orbit
 
 PER_PERIOD = 128

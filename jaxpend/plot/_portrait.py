@@ -9,11 +9,11 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .._core.checks import prepare
-from .._core.compile import quick_jit
 from .._core.inputs import as_box, as_real
 from .._core.scales import frequency, surroundings
 from .._core.status import ConvergenceWarning
 from .._core.system import System
+from .._jax.compile import quick_jit
 from .._maps.flow import iterate
 from .._orbits.orbit import Orbit, require_orbit
 from ._points import on_both_edges, sample, stroboscopic_points, wrapped

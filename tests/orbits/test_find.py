@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from references import ORBITS
 
 import jaxpend as jp
-from jaxpend._core.traced import equations
+from jaxpend._jax.jaxprs import equations
 
 
 @pytest.mark.parametrize(("system", "t0", "x", "trace"), ORBITS)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from cases import close
 
-from jaxpend._core import parallel
+from jaxpend._jax import parallel
 
 ON_THREE_DEVICES = """
 import sys

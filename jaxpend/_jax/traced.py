@@ -8,17 +8,15 @@ import contextlib
 import dataclasses
 import functools
 import types
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, subjaxprs
+from jax.extend.core import Jaxpr
 
 from .fingerprint import RULES, Fingerprint, fingerprint
-
-# Primitives that only wrap a jaxpr.
-CALLS = {"jit", "closed_call", "remat2", "checkpoint", *RULES}
+from .jaxprs import equations
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,13 +60,6 @@ def trace(function: Callable, *args: Any, rules: bool = True) -> tuple[Traced, l
     derivatives = _derivatives(closed) if rules else []
     identity = fingerprint(_without_consts(closed), consts, *derivatives)
     return Traced(identity, jax.tree.structure(shape), closed.jaxpr, consts), captured
-
-
-def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
-    """Those of `jaxpr`, and of all that it calls."""
-    yield from jaxpr.eqns
-    for inner in subjaxprs(jaxpr):
-        yield from equations(inner)
 
 
 def _jaxpr(function: Callable, *args: Any) -> tuple[Any, Any]:

@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import jax
-from jax.extend.core import get_opaque_trace_state
+
+from .tracing import is_eager
 
 F = TypeVar("F", bound=Callable)
 
@@ -23,18 +24,6 @@ _OPTIONS: dict[str, Any] = {
 }
 if jax.__version_info__ < (0, 11):  # The older code generator is as good here, and twice as quick.
     _OPTIONS["xla_cpu_use_fusion_emitters"] = False
-
-with jax.core.eval_context():
-    _EAGER = get_opaque_trace_state()
-
-
-def is_eager() -> bool:
-    """Whether no JAX transformation is under way."""
-    return get_opaque_trace_state() == _EAGER
-
-
-def is_concrete(tree: Any) -> bool:
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def jit(function: F, **options: Any) -> F:
@@ -85,19 +74,3 @@ def use_cache(directory: str | os.PathLike | None = None) -> None:
 
 def jit_with_static(*names: str) -> Callable[[F], F]:
     return lambda function: jit(function, static_argnames=names)
-
-
-def branch(condition: Any, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
-    """`lax.cond`, except that a known condition leaves the other side uncompiled."""
-    if is_concrete(condition):
-        return if_true() if condition else if_false()
-    return jax.lax.cond(condition, if_true, if_false)
-
-
-def seldom(condition: Any, function: Callable[[Any], Any], x: Any, otherwise: Any) -> Any:
-    """`function(x)` if `condition`. Unlike `lax.cond`, a batch that never needs it skips it."""
-
-    def once(state: tuple) -> tuple:
-        return False, state[1] + 1, function(state[1])  # x changes, or XLA would hoist the work.
-
-    return jax.lax.while_loop(lambda state: state[0], once, (condition, x, otherwise))[2]

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Literal
 
-from .traced import CALLS
+from .jaxprs import CALLS
 
 EPS = float(np.finfo(float).eps)
 

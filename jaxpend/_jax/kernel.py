@@ -13,16 +13,20 @@ import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, subjaxprs
+from jaxtyping import PyTree
 
-from .._core.traced import CALLS
-from .._series import rules
+from .jaxprs import CALLS
 
-_OTHERS = """abs and ceil clamp cond convert_element_type dynamic_slice dynamic_update_slice empty
-empty2 eq floor ge gt iota is_finite le lt max min ne nextafter nonbatchable not or reduce
-reduce_and reduce_max reduce_min reduce_or rem round scan select_if_vmap select_n sign unvmap_all
-unvmap_any unvmap_max while"""
-_SIMPLE = {*rules.ELEMENTWISE, *rules.ARRAYWISE, *CALLS, *_OTHERS.split()}
-_SIMPLE -= {"dot_general", "cumsum", "cumprod"}
+_OPERATIONS = """abs acos acosh add add_any and asin asinh atan atan2 atanh broadcast_in_dim cbrt
+ceil clamp concatenate cond convert_element_type copy cos cosh div dynamic_slice
+dynamic_update_slice empty empty2 eq erf erfc exp exp2 expm1 floor ge gt integer_pow iota is_finite
+le log log1p logistic lt max min mul ne neg nextafter nonbatchable not one_minus_square or pad pow
+reduce reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt
+scan select_if_vmap select_n sign sin sinh slice split sqrt square squeeze stack stop_gradient sub
+tan tanh tile transpose unstack unvmap_all unvmap_any unvmap_max while"""
+_SIMPLE = {*_OPERATIONS.split(), *CALLS}
+# From JAX 0.11, the most inputs that a fused loop may have at any time while XLA assembles it.
+MAX_LOOP_INPUTS = None if jax.__version_info__ < (0, 11) else 96
 _MAX_REDUCTION = 4000  # XLA hands larger reductions to a library.
 
 
@@ -61,3 +65,11 @@ def as_kernel(function: Callable[..., list], operands: Sequence[Array], live: in
     if _is_simple(call.trace(*inputs).jaxpr.jaxpr):
         first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
     return [first, *rest]
+
+
+@jax.custom_jvp
+def second_lane(tree: PyTree) -> PyTree:
+    return lax.reduce(tree, jax.tree.map(lambda _: 0.0, tree), lambda _, second: second, [0])
+
+
+second_lane.defjvp(lambda x, dx: (second_lane(*x), jax.tree.map(lambda a: a[1], *dx)))

@@ -1,6 +1,7 @@
 """Work in chunks, spread over the local devices or cores, with a progress bar."""
 
 import collections
+import math
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
@@ -100,3 +101,16 @@ def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     size = int(np.prod(shape)) * dtype.itemsize
     memory = np.empty(size + 64, np.uint8)
     return memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+
+
+_CHUNK_WORK = 2**20  # Forcing periods in one call: about a quarter of a second.
+UNIT, _MAX_CHUNK = 128, 2**15
+
+
+def chunk_size(count: int, work: int) -> int:
+    """Whole units, as evenly as possible, in at least one chunk for each core."""
+    devices = jax.local_device_count()
+    on_cpu = jax.default_backend() == "cpu"
+    largest = devices * np.clip(_CHUNK_WORK // work, UNIT, _MAX_CHUNK) if on_cpu else 2**20
+    chunks = max(math.ceil(count / largest), cores() if on_cpu and devices == 1 else 1)
+    return UNIT * math.ceil(count / (chunks * UNIT))

@@ -1,0 +1,58 @@
+"""Tangents, as JAX's derivative rules see them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+_poison = Primitive("poison")
+
+
+def poison(tangent: Array, failed: Array) -> Array:
+    """`tangent`, times NaN where `failed`, with the rule that zero times NaN is zero.
+
+    The derivative of a failed result is then NaN, and yet in reverse mode the result adds nothing
+    to a gradient that does not use it.
+    """
+    return _poison.bind(*jnp.broadcast_arrays(tangent, failed))
+
+
+def _poisoned(tangent: Array, failed: Array) -> Array:
+    return jnp.where(failed & (tangent != 0), jnp.nan, tangent)
+
+
+def _poison_batch(args: tuple, axes: tuple) -> tuple[Array, int]:
+    first = [a[None] if i is None else jnp.moveaxis(a, i, 0) for a, i in zip(args, axes)]
+    return poison(*first), 0
+
+
+_poison.def_impl(_poisoned)
+_poison.def_abstract_eval(lambda tangent, failed: tangent)
+mlir.register_lowering(_poison, mlir.lower_fun(_poisoned, multiple_results=False))
+ad.defjvp(_poison, lambda dot, tangent, failed: poison(dot, failed), None)
+ad.primitive_transposes[_poison] = lambda cotangent, tangent, failed: [
+    poison(ad.instantiate_zeros(cotangent), failed),
+    None,
+]
+batching.primitive_batchers[_poison] = _poison_batch
+
+
+def is_perturbed(tangent: Any) -> bool:
+    return not isinstance(tangent, SymbolicZero) and jax.typeof(tangent).dtype != jax.dtypes.float0
+
+
+def restrict(function: Callable, tree: Any, chosen: list[bool]) -> tuple[Callable, list]:
+    """`function(tree)` as a function of the chosen leaves alone, and those leaves."""
+    leaves, structure = jax.tree.flatten(tree)
+
+    def restricted(values: list) -> Any:
+        new = iter(values)
+        merged = [next(new) if c else a for a, c in zip(leaves, chosen)]
+        return function(jax.tree.unflatten(structure, merged))
+
+    return restricted, [leaf for leaf, c in zip(leaves, chosen, strict=True) if c]

@@ -1,0 +1,37 @@
+"""What is known while JAX traces, and the control flow that makes use of it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.extend.core import get_opaque_trace_state
+
+eagerly = jax.core.eval_context  # Within it, known numbers stay known, even under `jit`.
+
+with eagerly():
+    _EAGER = get_opaque_trace_state()
+
+
+def is_eager() -> bool:
+    """Whether no JAX transformation is under way."""
+    return get_opaque_trace_state() == _EAGER
+
+
+def is_concrete(tree: Any) -> bool:
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def branch(condition: Any, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+    """`lax.cond`, except that a known condition leaves the other side uncompiled."""
+    if is_concrete(condition):
+        return if_true() if condition else if_false()
+    return jax.lax.cond(condition, if_true, if_false)
+
+
+def seldom(condition: Any, function: Callable[[Any], Any], x: Any, otherwise: Any) -> Any:
+    """`function(x)` if `condition`. Unlike `lax.cond`, a batch that never needs it skips it."""
+
+    def once(state: tuple) -> tuple:
+        return False, state[1] + 1, function(state[1])  # x changes, or XLA would hoist the work.
+
+    return jax.lax.while_loop(lambda state: state[0], once, (condition, x, otherwise))[2]
