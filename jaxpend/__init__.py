@@ -17,7 +17,8 @@ from ._core.status import ConvergenceWarning, Status
 from ._core.system import PerturbedHamiltonian, System
 from ._integrate.method import SolverChoice, solver_for
 from ._integrate.taylor import Taylor
-from ._jax.compile import jit, use_cache
+from ._jax.compile import jit
+from ._jax.store import use_cache
 from ._maps.flow import flow, iterate, strobe, trajectory
 from ._maps.poincare import Crossing, poincare
 from ._maps.section import Section

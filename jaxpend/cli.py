@@ -17,7 +17,7 @@ import numpy as np
 from . import __version__, systems
 from ._core.status import ConvergenceWarning
 from ._core.system import System
-from ._jax.compile import use_cache
+from ._jax.store import turned_off
 from ._orbits.orbit import Orbit, format_multipliers, shown_state
 from ._search.resonant import resonant_orbits
 
@@ -149,8 +149,6 @@ def _draw(system: System, orbits: list[Orbit], title: str, path: Path) -> None:
 def _orbits(args: argparse.Namespace) -> None:
     if args.plot:
         _check_picture(args.plot)
-    if not args.no_cache:
-        use_cache()
     system = _load(args.system).replace(**dict(args.set))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ConvergenceWarning)
@@ -176,7 +174,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = _parser()
     args = parser.parse_args(argv)
     try:
-        _orbits(args)
+        with turned_off() if args.no_cache else contextlib.nullcontext():
+            _orbits(args)
     except (ValueError, TypeError, OSError) as error:
         parser.error(str(error))
     except Exception as error:

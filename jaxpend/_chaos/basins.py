@@ -14,8 +14,8 @@ from .._core.settings import MAX_STEPS, TOL, Settings, Solver
 from .._core.status import Status, report
 from .._core.system import System, wrap
 from .._integrate.solve import solve
-from .._jax.compile import quick_jit
 from .._jax.interrupt import interruptible
+from .._jax.programs import program
 from .._jax.rounding import with_rounding
 from .._jax.tracing import eagerly, is_concrete
 from .._maps.points import for_each_point
@@ -104,7 +104,7 @@ def basins(
     return labels
 
 
-@quick_jit
+@program("none")
 def _field_along(system: System, ts: Any, x: Any) -> tuple[Array, Array]:
     return jax.vmap(lambda t: with_rounding(system.field, t, x))(ts)
 

@@ -10,7 +10,7 @@ from numpy.polynomial import chebyshev
 
 from .._core.status import warn
 from .._core.system import System
-from .._jax.compile import quick_jit
+from .._jax.programs import program
 from .._numerics.chebyshev import evaluate, real_roots
 from .arc import Arc, Model
 from .follow import changes_sign
@@ -120,7 +120,7 @@ def _refine(model: Model, s: float, test: int) -> Point:
     return point
 
 
-@quick_jit
+@program("none")
 def _forcing(system: System, xs: jax.Array) -> jax.Array:
     """How much each entry of the field at the states `xs` depends on time."""
     times = np.arange(1, 8) * 0.618034 % 1 * system.period

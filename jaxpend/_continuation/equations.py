@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from .._core.settings import TOL
-from .._jax.compile import jit_with_static
+from .._jax.programs import program
 from .._numerics.newton import Linearization, Units, newton
 from .._orbits.multipliers import floquet, product
 from .._orbits.shooting import Cycle, Shot, Sizes, shoot, units_of
@@ -154,8 +154,8 @@ def _linearize(
     )
 
 
-@jit_with_static("form")
-def correct(cycle: Cycle, request: Any, form: Form) -> Array:
+@program("some")
+def correct(cycle: Cycle, request: Any, *, form: Form) -> Array:
     """Newton's method within a hyperplane. It returns a packed `Correction`.
 
     Args:

@@ -8,9 +8,10 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from .._core.status import Status
-from .._jax.compile import jit_with_static
+from .._jax.programs import program
 from .._orbits.orbit import Orbit
 from .._orbits.shooting import Cycle, subdivide
 from .equations import MAX_ITERATIONS, Correction, Form, correct
@@ -23,7 +24,10 @@ _SHARP = 4  # The unit of the parameter is at most this many widths of a resonan
 _WELL_POSED = 1e-2  # The size of det(M − I) from which plain shooting can take over from energy.
 TESTS = ("fold", "branch-point", "period-doubling", "torus")
 
-_subdivide = jit_with_static("factor")(subdivide)
+
+@program("some")
+def _quartered(cycle: Cycle, nodes: Array) -> Array:
+    return subdivide(cycle, nodes, 4)
 
 
 class Rejected(Exception):
@@ -298,7 +302,7 @@ def reformulated(point: Point, wanted: np.ndarray | None = None) -> Point:
     if abs(point.multipliers[0]) ** (1 / len(nodes)) < 10:
         return point
     count, d = len(path.form.names), nodes.shape[1]
-    finer = np.asarray(_subdivide(cycle, nodes, factor=4))
+    finer = np.asarray(_quartered(cycle, nodes))
     scale = np.append(
         np.tile(2 * path.scale[:-count].reshape(-1, d).max(axis=0), len(finer)), path.scale[-count:]
     )

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._core.scales import frequency, local, span
-from .._jax.compile import quick_jit
+from .._jax.programs import program
 from .._orbits.shooting import Cycle
 
 _ROOM = 2  # The unit of a coordinate, as a multiple of its typical size.
@@ -66,7 +66,7 @@ def is_off(ratio: np.ndarray) -> bool:
     return bool(ratio.max() > _TOO_SMALL or ratio.min() < 1 / _TOO_LARGE)
 
 
-@quick_jit
+@program("none")
 def span_of(cycle: Cycle, x: Any) -> tuple[Any, Any, Any]:
     """The span around `x`, whether the field bends there, and its rounding error."""
     place = cycle.system, x, cycle.t0, frequency(cycle.system, cycle.m)

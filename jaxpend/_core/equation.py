@@ -80,8 +80,9 @@ class Equation:
 
     @property
     def fingerprint(self) -> Fingerprint:
-        forms = [self._forms[shapes] for shapes in sorted(self._forms)]
-        return fingerprint([traced.fingerprint for form in forms for traced in form.values()])
+        forms = [self._forms[shapes].items() for shapes in sorted(self._forms)]
+        parts = [(name, traced.fingerprint) for form in forms for name, traced in form]
+        return fingerprint(parts or list(self.functions.values()))
 
     def read(self, d: int, params: Params) -> tuple["Equation", tuple | None]:
         """Itself, once it knows this size of state.

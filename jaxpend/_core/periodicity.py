@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._jax.compile import quick_jit
 from .._jax.parallel import in_batches
+from .._jax.programs import program
 from .._jax.rounding import with_rounding
 from .._jax.tracing import eagerly, is_concrete
 from .system import PerturbedHamiltonian, System, with_numbers, with_params
@@ -48,7 +48,7 @@ def _misfit(system: System, probes: Array) -> Array:
     return jnp.where(change > allowed, change, 0).max(axis=(1, 2, 3))
 
 
-@quick_jit
+@program("none")
 def _misfits(system: System, params: dict[str, Any], probes: Any) -> Array:
     def one(params: dict[str, Array]) -> Array:
         return _misfit(with_params(system, params), probes)

@@ -1,15 +1,18 @@
 """What a traced function computes, as a value that can be compared and stored."""
 
 import dataclasses
+import functools
 import hashlib
 import re
+import sys
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Var
+from jax.extend.core import Primitive, Var, primitives
 
 _ADDRESS = re.compile(r"0x[0-9a-f]+")
+_COMMON = {p for p in vars(primitives).values() if isinstance(p, Primitive)}
 RULES = ("custom_jvp_call", "custom_vjp_call")
 
 
@@ -67,9 +70,19 @@ def fingerprint(*programs: Any) -> Fingerprint:
             options = [(k, describe(v)) for k, v in _options(equation)]
             atoms = operands([*equation.invars, *equation.outvars])
             lines.append((equation.primitive.name, options, atoms))
+            if not _is_library(equation.primitive):
+                opaque.append(equation.primitive)
         return [*lines, operands(jaxpr.outvars)]
 
     return Fingerprint(_digest(repr(describe(programs)).encode()), tuple(opaque))
+
+
+@functools.cache
+def _is_library(primitive: Primitive) -> bool:
+    """What a user's own primitive computes is in rules that no jaxpr shows."""
+    libraries = ("jax.", "jaxpend.", "equinox.", "lineax.")
+    modules = [module for name, module in list(sys.modules.items()) if name.startswith(libraries)]
+    return primitive in _COMMON or any(v is primitive for m in modules for v in vars(m).values())
 
 
 def _options(equation: Any) -> list[tuple[str, Any]]:

@@ -9,8 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 from jax.sharding import PartitionSpec
+from jaxtyping import PyTree
 
-from .compile import cores, jit
+from .compile import cores
 
 
 def progress_bar(total: int | None, name: str, show: bool, unit: str = "point") -> Any:
@@ -21,23 +22,19 @@ def progress_bar(total: int | None, name: str, show: bool, unit: str = "point") 
     return tqdm(total=total, desc=name, unit=unit, delay=1, leave=False, disable=disable)
 
 
-def sharded(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
-    """Compile `function(rows, shared)` so that the local devices divide the rows among them."""
-
-    def on_devices(rows: Any, shared: Any) -> Any:
-        devices = jax.local_devices()
-        if len(devices) == 1:
-            return function(rows, shared)
-        split, whole = PartitionSpec("rows"), PartitionSpec()
-        mesh = jax.sharding.Mesh(np.array(devices), "rows")
-        size = len(jax.tree.leaves(rows)[0])
-        padded = jax.tree.map(lambda a: pad(a, size + -size % len(devices)), rows)
-        result = jax.shard_map(
-            function, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False
-        )(padded, shared)
-        return jax.tree.map(lambda a: a[:size], result)
-
-    return jit(on_devices)
+def sharded(function: Callable[[PyTree, PyTree], PyTree], rows: PyTree, shared: PyTree) -> PyTree:
+    """`function(rows, shared)`, with the rows divided among the local devices."""
+    devices = jax.local_devices()
+    if len(devices) == 1:
+        return function(rows, shared)
+    split, whole = PartitionSpec("rows"), PartitionSpec()
+    mesh = jax.sharding.Mesh(np.array(devices), "rows")
+    size = len(jax.tree.leaves(rows)[0])
+    padded = jax.tree.map(lambda a: pad(a, size + -size % len(devices)), rows)
+    result = jax.shard_map(
+        function, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False
+    )(padded, shared)
+    return jax.tree.map(lambda a: a[:size], result)
 
 
 def pad(rows: Any, size: int) -> Any:

@@ -18,6 +18,8 @@ from jax.extend.core import Jaxpr
 from .fingerprint import RULES, Fingerprint, fingerprint
 from .jaxprs import equations
 
+_MAX_ORDER = 4  # The highest derivative that jaxpend takes of a user's function.
+
 
 @dataclasses.dataclass(frozen=True)
 class Traced:
@@ -73,9 +75,14 @@ def _without_consts(closed: Any) -> Any:
     return types.SimpleNamespace(**parts)
 
 
-def _derivatives(closed: Any, order: int = 2) -> list:
-    """The jaxprs of the derivatives, if custom rules make them more than the function implies."""
-    if not order or not any(eqn.primitive.name in RULES for eqn in equations(closed.jaxpr)):
+def _derivatives(closed: Any, order: int = 1, known: frozenset = frozenset()) -> list:
+    """The jaxprs of the derivatives, if custom rules make them more than the function implies.
+
+    Beyond the second they count only while the rules go on calling new functions with rules.
+    """
+    ruled = [eqn for eqn in equations(closed.jaxpr) if eqn.primitive.name in RULES]
+    found = {fingerprint(eqn.params["call_jaxpr"]).digest for eqn in ruled}
+    if not found or order > _MAX_ORDER or (order > 2 and found <= known):
         return []
 
     def pushed(*args: Any) -> Any:
@@ -93,5 +100,6 @@ def _derivatives(closed: Any, order: int = 2) -> list:
         shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in closed.in_avals]
         derivative = _jaxpr(pushed, *shapes)[0]
         consts = [None if isinstance(c, jax.core.Tracer) else c for c in derivative.consts]
-        return [_without_consts(derivative), consts, *_derivatives(derivative, order - 1)]
+        higher = _derivatives(derivative, order + 1, known | found)
+        return [_without_consts(derivative), consts, *higher]
     return []

@@ -5,19 +5,23 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+from jax import Array
+from jaxtyping import PyTree
 
-from .._jax.compile import jit
 from .._jax.parallel import UNIT, chunk_size, map_rows, sharded
+from .._jax.programs import program
 from .._jax.tracing import is_eager
 
 
-@functools.lru_cache(maxsize=256)
-def _programs(function: Callable, static: tuple) -> tuple[Callable, Callable, Callable]:
-    def one(x: Any, shared: tuple) -> Any:
-        return function(x, *shared, *static)
+@program("some")
+def _one(x: Array, shared: tuple, *, function: Callable, static: tuple) -> PyTree:
+    return function(x, *shared, *static)
 
-    many = jax.vmap(one, (0, None))
-    return jit(one), jit(many), sharded(many)
+
+@program("full")
+def _many(rows: Array, shared: tuple, *, function: Callable, static: tuple, spread: bool) -> PyTree:
+    many = jax.vmap(lambda x, shared: function(x, *shared, *static), (0, None))
+    return sharded(many, rows, shared) if spread else many(rows, shared)
 
 
 def for_each_point(
@@ -37,16 +41,18 @@ def for_each_point(
         work: Roughly how many periods each point takes. It must not change between calls that
             should share a program, because it sets the size of the chunks.
     """
-    one, many, spread = _programs(function, static)
+    many = functools.partial(_many, function=function, static=static)
     if x.ndim == 1:
-        return one(x, shared)
+        return _one(x, shared, function=function, static=static)
     batch, rows = x.shape[:-1], x.reshape(-1, x.shape[-1])
     if not is_eager() or len(rows) <= 2 * UNIT:
-        result = many(rows, shared)
+        result = many(rows, shared, spread=False)
         if len(batch) == 1:
             return result
     else:
         size = chunk_size(len(rows), work)
-        result = map_rows(lambda chunk: spread(chunk, shared), rows, size, name, progress)
+        result = map_rows(
+            lambda chunk: many(chunk, shared, spread=True), rows, size, name, progress
+        )
     shaped = jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), result)
     return jax.device_put(shaped, may_alias=True) if is_eager() else shaped

@@ -13,8 +13,8 @@ from .._core.inputs import as_finite, as_resonance
 from .._core.settings import MAX_STEPS, TOL, Settings, Solver
 from .._core.status import Status, first_failure, report
 from .._core.system import PerturbedHamiltonian, wrap
-from .._jax.compile import jit
 from .._jax.interrupt import interruptible
+from .._jax.programs import program
 from .._numerics.derivatives import implicit
 from .._numerics.newton import Linearization, newton
 from .equilibria import gradient
@@ -79,7 +79,7 @@ def _gain(s: Array, args: tuple) -> Array:
     return _lap(s, args)[1][0]
 
 
-@jit
+@program("full")
 def _evaluate(
     system: PerturbedHamiltonian, x: Array, m: Array, t0: Array, code: Array, settings: Settings
 ) -> tuple[Array, Array, Array]:
@@ -91,7 +91,7 @@ def _evaluate(
     return jax.tree.map(lambda a: a.reshape(t0.shape + a.shape[1:]), results)
 
 
-@jit
+@program("full")
 def with_slope(system: PerturbedHamiltonian, x: Any, m: Any, t0: Any, settings: Settings) -> tuple:
     """B, B' and the start of the path, for a point `x` that is known to be resonant."""
     (value, start), (slope, _) = jax.jvp(

@@ -12,7 +12,7 @@ from .._core.checks import prepare_planar
 from .._core.inputs import as_box, as_count
 from .._core.limits import require_memory
 from .._core.system import PerturbedHamiltonian
-from .._jax.compile import jit
+from .._jax.programs import program
 from .._numerics.newton import Linearization, newton
 from .rescaled import Rescaled, at_any_pace
 
@@ -74,7 +74,7 @@ def is_centre(system: Rescaled, x: Array) -> Array:
     )
 
 
-@jit
+@program("some")
 def _survey(original: PerturbedHamiltonian, seeds: Any) -> tuple:
     """The units; and for each seed where it leads, whether that is one, its kind and H."""
     middle, width = seeds.mean(axis=0), jnp.ptp(seeds, axis=0)

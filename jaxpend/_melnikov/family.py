@@ -10,7 +10,7 @@ from jax import Array, lax
 from .._core.settings import Settings
 from .._core.system import PerturbedHamiltonian, wrap
 from .._integrate.solve import solve
-from .._jax.compile import jit, quick_jit
+from .._jax.programs import program
 from .._jax.tracing import branch
 from .._numerics.newton import Linearization, newton
 from .equilibria import gradient, is_centre, settle
@@ -67,14 +67,14 @@ def _foothold(system: PerturbedHamiltonian) -> Array:
     return lax.cond(jnp.isfinite(system.unperturbed(origin)).all(), lambda: origin, search)
 
 
-@quick_jit
+@program("none")
 def _at(system: PerturbedHamiltonian, x: Any, slowest: Array) -> tuple[Rescaled, Family, Array]:
     """The family that `x` would have as a centre, and whether it is one."""
     rescaled = Rescaled.around(system, x, slowest)
     return rescaled, _around(rescaled.inward(x)), is_centre(rescaled, rescaled.inward(x))
 
 
-@jit
+@program("some")
 def _nearest_centre(system: PerturbedHamiltonian, slowest: Array) -> Array:
     def refine(x: Array, _: None) -> tuple[Array, None]:
         rescaled = Rescaled.around(system, x, slowest)
@@ -103,7 +103,7 @@ def _height_on_level(system: Rescaled, base: Array, s: Array, energy: Array) -> 
     return jnp.where(root.code == 0, root.z[0], jnp.nan)
 
 
-@jit
+@program("some")
 def _through(system: Rescaled, near: Array, settings: Settings) -> Family:
     """The vertical through the nearest centre that the orbit encloses or rotates past."""
     end, period, code = close_loop(system, near, settings)

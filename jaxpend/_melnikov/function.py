@@ -16,8 +16,8 @@ from .._core.status import Status, first_failure, report
 from .._core.system import PerturbedHamiltonian, wrap
 from .._integrate.error import UNDERFLOW
 from .._integrate.solve import solve
-from .._jax.compile import jit
 from .._jax.interrupt import interruptible
+from .._jax.programs import program
 from .._jax.tracing import is_concrete
 from .._numerics.zeros import periodic_zeros
 from .period import Unperturbed, orbit_period
@@ -31,7 +31,7 @@ def _gap(system: PerturbedHamiltonian, points: Any) -> Any:
     return (abs(wrap(system, points[-1] - points[0])) / size).max()
 
 
-@jit
+@program("some")
 def _sample(system: PerturbedHamiltonian, x: Array, periods: Array, settings: Settings) -> Track:
     duration = periods * system.period
     points, codes = solve(Unperturbed(system, duration), x, 0.0, NODES, settings.tighter())

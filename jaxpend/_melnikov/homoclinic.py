@@ -15,8 +15,8 @@ from .._core.settings import MAX_STEPS, TOL, Settings, Solver
 from .._core.status import Status, first_failure, report
 from .._core.system import PerturbedHamiltonian
 from .._integrate.solve import solve
-from .._jax.compile import jit
 from .._jax.interrupt import interruptible
+from .._jax.programs import program
 from .._jax.tracing import is_concrete, is_eager
 from .._maps.poincare import cross
 from .._numerics.derivatives import implicit
@@ -77,7 +77,7 @@ def _approach(
     return saddle, point, first_failure((code != 0, code), (~arrives, Status.NO_SEPARATRIX))
 
 
-@jit
+@program("full")
 def _half(
     original: PerturbedHamiltonian, x: Array, sign: Any, settings: Settings
 ) -> tuple[Track, Track, Array]:
@@ -138,7 +138,7 @@ def _integral(
     return (small, large), end, code
 
 
-@jit
+@program("full")
 def _join(system: PerturbedHamiltonian, x: Array, t0: Array, behind: tuple, ahead: tuple) -> Array:
     (before, stop, _), (after, start, _) = behind, ahead
     sliver = jnp.vectorize(lambda t: system.power(t, x))(t0) * (start - stop)

@@ -14,7 +14,7 @@ from .._core.status import first_failure
 from .._core.system import PerturbedHamiltonian, with_params
 from .._integrate.problem import Extended
 from .._integrate.solve import solve
-from .._jax.compile import jit_with_static
+from .._jax.programs import program
 from .._jax.tracing import branch
 from .._numerics.chebyshev import clenshaw_curtis
 from .._numerics.derivatives import isolated
@@ -100,8 +100,8 @@ def _by_integration(
     return gain, first_failure((track.code != 0, track.code), (True, code))
 
 
-@jit_with_static("method", "with_slope")
-def _evaluate(args: tuple, t0: Array, method: Callable, with_slope: bool) -> tuple:
+@program("full")
+def _evaluate(args: tuple, t0: Array, *, method: Callable, with_slope: bool) -> tuple:
     def one(t0: Array) -> tuple:
         if not with_slope:
             return method(*args, t0)

@@ -13,8 +13,8 @@ from .._core.inputs import as_finite, as_resonance
 from .._core.settings import MAX_STEPS, TOL, Settings, Solver
 from .._core.status import Result, Status, first_failure
 from .._core.system import PerturbedHamiltonian
-from .._jax.compile import jit
 from .._jax.interrupt import interruptible
+from .._jax.programs import program
 from .._jax.tracing import is_concrete, is_eager
 from .._numerics.derivatives import implicit, isolated
 from .equilibria import gradient
@@ -115,7 +115,7 @@ def _walk(measure: Any, target: Array, family: Family, sign: Array) -> _Search:
     return lax.while_loop(is_open, trial, first)
 
 
-@jit
+@program("some")
 def _search(system: Rescaled, family: Family, m: Array, n: Array, settings: Settings) -> Level:
     target = m * system.period / n
 
@@ -186,7 +186,7 @@ def _why_not(m: int, n: int, near: Any, system: Rescaled, family: Family, level:
     )
 
 
-@jit
+@program("some")
 def _describe(
     original: PerturbedHamiltonian,
     rescaled: Rescaled,

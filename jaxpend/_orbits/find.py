@@ -15,8 +15,8 @@ from .._core.scales import frequency, typical
 from .._core.settings import MAX_STEPS, TOL, Settings, Solver
 from .._core.status import nan_where, report
 from .._core.system import System, is_angle, wrap
-from .._jax.compile import jit_with_static
 from .._jax.interrupt import interruptible
+from .._jax.programs import program
 from .._jax.tracing import is_concrete
 from .._maps.crossing import Surface
 from .._maps.poincare import cross
@@ -54,8 +54,8 @@ def _spectrum(z: Array, cycle: Cycle) -> Floquet:
     return floquet(cycle, nodes, shoot(cycle, nodes, Sizes.roughly(cycle, nodes)))
 
 
-@jit_with_static("damped", "segments", "max_iterations")
-def converge(cycle: Cycle, x: Array, damped: bool, segments: int, max_iterations: int) -> Orbit:
+@program("some")
+def converge(cycle: Cycle, x: Array, *, damped: bool, segments: int, max_iterations: int) -> Orbit:
     fixed, x = lax.stop_gradient((cycle, x))
     system, d = fixed.system, x.shape[-1]
     guess = x.reshape(-1, d)
@@ -200,9 +200,9 @@ def _section_spectrum(z: Array, args: tuple) -> Floquet:
     return _spectrum(z[:-1], Cycle(system, z[-1], m, np.zeros(len(z) - 1), settings, scale))
 
 
-@jit_with_static("damped", "max_iterations")
+@program("some")
 def _converge_on_section(
-    x: Array, t0: Array, args: tuple, damped: bool, max_iterations: int
+    x: Array, t0: Array, args: tuple, *, damped: bool, max_iterations: int
 ) -> Orbit:
     system, m, _, surface, _, settings = args
     scale = typical(system, x, t0, frequency(system, m))

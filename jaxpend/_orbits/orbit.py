@@ -11,8 +11,8 @@ from jax import Array
 from .._core.inputs import as_finite
 from .._core.status import Result, as_python, report
 from .._integrate.solve import solve
-from .._jax.compile import jit
 from .._jax.interrupt import flag, interruptible
+from .._jax.programs import program
 from .._jax.tracing import is_concrete
 from .multipliers import classify, is_stable
 from .shooting import Cycle
@@ -156,7 +156,7 @@ def format_multipliers(multipliers: Any) -> str:
     return ", ".join(f"{z.real:.6g}" + (f"±{z.imag:.6g}i" if z.imag else "") for z in upper)
 
 
-@jit
+@program("full")
 def _at(cycle: Cycle, nodes: Array, times: Array) -> tuple[Array, Array]:
     """Each time is reached from the node before it, so that an instability has no time to act."""
     length = cycle.m / len(nodes)

@@ -17,9 +17,9 @@ from .._core.settings import MAX_STEPS, TOL, Settings, Solver
 from .._core.status import report
 from .._core.system import System, wrap
 from .._integrate.solve import solve
-from .._jax.compile import quick_jit
 from .._jax.interrupt import interruptible
 from .._jax.parallel import pad
+from .._jax.programs import program
 from .._maps.points import for_each_point
 from .._numerics.newton import MAX_ITERATIONS
 from .._orbits.find import as_winding, converge
@@ -53,7 +53,7 @@ def _attempt_saddle(x: Array, cycle: Cycle, m: int, each: int) -> tuple[Orbit, A
     return orbit, orbit.nodes[::each]
 
 
-@quick_jit
+@program("none")
 def _linearized(system: System, seeds: Any) -> tuple[Array, Array]:
     """The field and its Jacobian at each seed, on average over the period."""
     ts = (np.arange(8) + 0.382) / 8 * system.period

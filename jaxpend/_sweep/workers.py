@@ -12,6 +12,7 @@ import numpy as np
 
 from .._core.optional import require_extra
 from .._core.system import System
+from .._jax.compile import jit
 from .._jax.parallel import in_parallel, sharded
 from .._jax.traced import Traced
 from .function import Chunk, Job, Notes, survey
@@ -42,7 +43,7 @@ def compute(job: Job, client: Any, batches: Iterable[Batch]) -> Iterator[tuple[A
 
 @functools.lru_cache(maxsize=32)
 def _program(traced: Traced) -> Callable:
-    return sharded(jax.vmap(functools.partial(traced, ()), (0, None)))
+    return jit(functools.partial(sharded, jax.vmap(functools.partial(traced, ()), (0, None))))
 
 
 def _numbers(system: System) -> list:

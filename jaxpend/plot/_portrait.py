@@ -13,7 +13,7 @@ from .._core.inputs import as_box, as_real
 from .._core.scales import frequency, surroundings
 from .._core.status import ConvergenceWarning
 from .._core.system import System
-from .._jax.compile import quick_jit
+from .._jax.programs import program
 from .._maps.flow import iterate
 from .._orbits.orbit import Orbit, require_orbit
 from ._points import on_both_edges, sample, stroboscopic_points, wrapped
@@ -34,7 +34,7 @@ def _frame(orbits: Sequence[Orbit]) -> np.ndarray:
     return box
 
 
-@quick_jit
+@program("none")
 def _size_at(system: System, x: Any) -> Any:
     return surroundings(system, x, 0.0, frequency(system) / 100)
 

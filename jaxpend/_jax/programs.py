@@ -1,0 +1,120 @@
+"""jaxpend's own compiled programs, which a later process loads instead of building them."""
+
+import contextlib
+import functools
+import inspect
+import threading
+from collections.abc import Callable, Hashable
+from typing import Literal, NamedTuple, TypeVar, cast
+
+import jax
+from jax._src import config
+from jax.experimental import serialize_executable
+from jax.stages import Compiled
+from jax.tree_util import PyTreeDef
+from jaxlib import lapack
+from jaxtyping import PyTree
+
+from . import store
+from .compile import OPTIONS, jit_with, without_collecting
+from .keys import Key
+from .tracing import is_eager
+
+F = TypeVar("F", bound=Callable)
+Effort = Literal["none", "some", "full"]
+
+_LEVELS = {"none": 0, "some": 1, "full": 3}
+
+
+class _Executable(NamedTuple):
+    """From the leaves of the arguments to those of the result."""
+
+    run: Compiled
+    result: PyTreeDef
+
+
+def program(effort: Effort) -> Callable[[F], F]:
+    """Like `jit`, for a function at the top of a module. Its keyword-only arguments are static.
+
+    Args:
+        effort: How hard LLVM optimises: `"none"` for a program that does next to nothing, `"some"`
+            for scalar loops, and `"full"` for loops over a batch, which it then vectorises.
+    """
+    options = OPTIONS | {"xla_backend_optimization_level": _LEVELS[effort]}
+
+    def decorate(function: F) -> F:
+        parameters = inspect.signature(function).parameters.values()
+        names = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
+        plain = jit_with(function, options, static_argnames=names)
+        lock = threading.RLock()
+
+        @functools.lru_cache(maxsize=256)
+        def executable(tree: PyTreeDef, types: tuple, static: tuple, _: Hashable) -> _Executable:
+            with without_collecting():
+                return _obtain(function, options, tree, types, static)
+
+        @functools.wraps(function)
+        def call(*args: PyTree, **static: Hashable) -> PyTree:
+            if not (is_eager() and _is_ordinary()):
+                return plain(*args, **static)
+            leaves, tree = jax.tree.flatten(args)
+            types = tuple(map(jax.typeof, leaves))
+            with lock:
+                run, result = executable(tree, types, tuple(static.items()), config.trace_context())
+            return result.unflatten(run(*leaves))
+
+        return cast(F, call)
+
+    return decorate
+
+
+def _is_ordinary() -> bool:
+    """Only `jit` itself can debug, and choose among devices."""
+    is_debugging = config.disable_jit.value or config.debug_nans.value or config.debug_infs.value
+    return not is_debugging and _has_one_cpu()
+
+
+@functools.cache
+def _has_one_cpu() -> bool:
+    return [device.platform for device in jax.devices()] == ["cpu"]
+
+
+def _obtain(
+    function: Callable, options: dict, tree: PyTreeDef, types: tuple, static: tuple
+) -> _Executable:
+    shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in types]
+    build = functools.partial(_build, functools.partial(function, **dict(static)), options, tree)
+    if not store.is_on():
+        return build(shapes)
+    described = [(a.shape, str(a.dtype), a.weak_type) for a in types]
+    key = Key(function.__module__, function.__qualname__, options, tree, described, static)
+    if key.text is None:
+        return build(shapes)
+    if content := store.read(key.text):
+        with contextlib.suppress(Exception):  # Then it is built again, and written anew.
+            return _load(*key.loads(content))
+    built = build(shapes)
+    with contextlib.suppress(Exception):  # JAX cannot write out every program.
+        store.write(key.text, key.dumps((serialize_executable.serialize(built.run), built.result)))
+    return built
+
+
+def _build(
+    function: functools.partial, options: dict, tree: PyTreeDef, shapes: list
+) -> _Executable:
+    trees = []
+
+    def flat(*leaves: jax.Array) -> list[jax.Array]:
+        results, result = jax.tree.flatten(function(*tree.unflatten(leaves)))
+        trees.append(result)
+        return results
+
+    flat.__name__ = function.func.__name__
+    return _Executable(jax.jit(flat).lower(*shapes).compile(options), trees[-1])
+
+
+def _load(serialized: tuple, result: PyTreeDef) -> _Executable:
+    # Lowering would have loaded LAPACK, and without it a program that calls it crashes.
+    if b"lapack_" in serialized[0]:
+        lapack.prepare_lapack_call("getrf_ffi", float)
+    return _Executable(serialize_executable.deserialize_and_load(*serialized), result)

@@ -1,0 +1,118 @@
+"""The folder in which compiled programs are kept from one process to the next.
+
+Loading an entry runs its code, so only a folder that is private to its owner is used. Whatever
+else goes wrong with the folder merely costs a compilation.
+"""
+
+import contextlib
+import hashlib
+import os
+import secrets
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+
+VARIABLE = "JAXPEND_CACHE"
+MAX_BYTES = 2**29
+_OFF = ("0", "off", "false", "no")
+_SUFFIXES = (".program", ".partial")
+
+_chosen: Path | None = None
+_off: list[bool] = []
+
+
+def _default() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxpend"
+
+
+def use_cache(directory: str | os.PathLike | None = None) -> None:
+    """Turn on JAX's persistent cache too, for sweeps and for your own `jit`.
+
+    jaxpend keeps its own programs without this call, unless `JAXPEND_CACHE` is `off`.
+
+    Args:
+        directory: For both caches. By default JAX's is where JAX is configured to have it, or
+            else in `~/.cache/jaxpend`.
+    """
+    global _chosen
+    _chosen = Path(directory).absolute() if directory else _chosen
+    configured = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
+    jax.config.update("jax_compilation_cache_dir", str(directory or configured or _default()))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def is_on() -> bool:
+    is_wanted = not _off and os.environ.get(VARIABLE, "").strip().lower() not in _OFF
+    return is_wanted and hasattr(os, "geteuid")
+
+
+@contextlib.contextmanager
+def turned_off() -> Iterator[None]:
+    _off.append(True)
+    try:
+        yield
+    finally:
+        _off.pop()
+
+
+def _require_private(descriptor: int) -> None:
+    status = os.fstat(descriptor)
+    if status.st_uid != os.geteuid() or status.st_mode & 0o077:
+        raise PermissionError("It is not private.")
+
+
+@contextlib.contextmanager
+def _folder() -> Iterator[int]:
+    """As a descriptor, so that nobody can put another folder in its place after the check."""
+    path = (_chosen or _default()) / "programs"
+    path.mkdir(0o700, parents=True, exist_ok=True)
+    descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        _require_private(descriptor)
+        yield descriptor
+    finally:
+        os.close(descriptor)
+
+
+def _seal(key: str, content: bytes) -> bytes:
+    return hashlib.sha256(key.encode() + content).digest()
+
+
+def read(key: str) -> bytes | None:
+    """What was written under `key`, if it is there and whole."""
+    with contextlib.suppress(OSError, RuntimeError), _folder() as folder:
+        with open(os.open(f"{key}.program", os.O_RDONLY, dir_fd=folder), "rb") as file:
+            _require_private(file.fileno())
+            seal, content = file.read(32), file.read()
+            with contextlib.suppress(OSError):
+                os.utime(file.fileno())
+        if seal == _seal(key, content):
+            return content
+    return None
+
+
+def write(key: str, content: bytes) -> None:
+    partial, flags = f"{secrets.token_hex(8)}.partial", os.O_WRONLY | os.O_CREAT | os.O_EXCL
+    with contextlib.suppress(OSError, RuntimeError), _folder() as folder:
+        try:
+            with open(os.open(partial, flags, 0o600, dir_fd=folder), "wb") as file:
+                file.write(_seal(key, content) + content)
+            os.replace(partial, f"{key}.program", src_dir_fd=folder, dst_dir_fd=folder)
+        except BaseException:
+            os.unlink(partial, dir_fd=folder)
+            raise
+        _trim(folder)
+
+
+def _trim(folder: int) -> None:
+    """Keep the entries that were used last."""
+    entries, total = [], 0
+    for name in os.listdir(folder):
+        with contextlib.suppress(FileNotFoundError):  # Another process may be trimming too.
+            if name.endswith(_SUFFIXES):
+                entries.append((os.stat(name, dir_fd=folder), name))
+    for status, name in sorted(entries, key=lambda entry: -entry[0].st_mtime_ns):
+        if (total := total + status.st_size) > MAX_BYTES:
+            with contextlib.suppress(FileNotFoundError):
+                os.unlink(name, dir_fd=folder)
