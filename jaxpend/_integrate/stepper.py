@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from .._core.settings import Settings
 from .._core.status import Status, first_failure
+from .._jax.libraries import ForwardToKnownEnd
 from .control import FIRST_STEP, Controller, Node, across_block
 from .generic import Generic
 from .method import Method, Rate
@@ -20,16 +21,15 @@ from .taylor import Taylor
 class _Resume(diffrax.AbstractAdjoint):
     """Diffrax's plain loop, entered at `s`.
 
-    With `t0=s` instead, the direction and the rounding of the end would be computed at run time,
-    in two thousand operations that take longer to compile than the solver. The last state
-    comes back with that of the controller, because under `vmap` saving it would be a scatter.
+    With `t0=s` instead, the direction would be computed at run time. The last state comes back
+    with that of the controller, because under `vmap` saving it would be a scatter.
     """
 
     s: Array
 
     def loop(self, *, init_state: Any, **options: Any) -> Any:
         state = eqx.tree_at(lambda state: state.tprev, init_state, self.s)
-        final, stats = diffrax.ForwardMode().loop(init_state=state, **options)
+        final, stats = ForwardToKnownEnd().loop(init_state=state, **options | {"t1": 1.0})
         both = final.y, final.controller_state
         return eqx.tree_at(lambda state: state.controller_state, final, both), stats
 

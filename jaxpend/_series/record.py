@@ -16,6 +16,12 @@ from .._jax.tracing import eagerly, is_concrete
 from . import rules
 from .tape import NoSeries, Tape, Term, Value, degree
 
+# These are common on constants, and JAX would compile each.
+_AS_IN_NUMPY = {
+    **{"add": "add", "add_any": "add", "sub": "subtract", "mul": "multiply", "div": "divide"},
+    **{"neg": "negative", "or": "bitwise_or", "and": "bitwise_and"},
+}
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Recording:
@@ -146,8 +152,10 @@ def _evaluate(eqn: JaxprEqn, inputs: Sequence) -> list:
     name = eqn.primitive.name
     if name == "convert_element_type":
         return [inputs[0].astype(eqn.params["new_dtype"])]
-    if name in ("add", "add_any", "sub", "mul", "neg"):  # Common, and JAX would compile each.
-        return [rules.ELEMENTWISE[name](*inputs)]
+    if name in _AS_IN_NUMPY and (name != "div" or _is_real(eqn.outvars[0])):
+        with np.errstate(all="ignore"):
+            arrays = [np.array(a.tolist()) for a in inputs]
+            return [np.asarray(getattr(np, _AS_IN_NUMPY[name])(*arrays))]
     with jax.ensure_compile_time_eval():
         return [np.asarray(a) for a in _bind(eqn, [np.array(a.tolist()) for a in inputs])]
 
