@@ -49,10 +49,10 @@ def fingerprint(*programs: Any) -> Fingerprint:
             if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
                 value = jax.random.key_data(value)
             return value.shape, str(value.dtype), _digest(np.asarray(value).tobytes())
-        text = repr(value)
-        if callable(value) or _ADDRESS.search(text) or "..." in text:
+        text, is_code = repr(value), callable(value) and not isinstance(value, jax.sharding.Mesh)
+        if is_code or _ADDRESS.search(text) or "..." in text:
             opaque.append(value)
-        return type(value).__name__ if callable(value) else _ADDRESS.sub("", text)
+        return type(value).__name__ if is_code else _ADDRESS.sub("", text)
 
     def listing(program: Any) -> list:
         jaxpr = getattr(program, "jaxpr", program)

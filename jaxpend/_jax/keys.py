@@ -15,6 +15,7 @@ import sys
 import types
 from pathlib import Path
 
+import equinox as eqx
 import jax
 
 from .fingerprint import Fingerprint
@@ -22,6 +23,7 @@ from .fingerprint import Fingerprint
 _LIBRARIES = ("jax", "jaxlib", "diffrax", "equinox", "lineax", "optimistix", "numpy")
 _KNOWN = {*_LIBRARIES, "jaxpend", "builtins", "collections", "copyreg", "functools"}
 _HARMLESS = ("cache", "log", "traceback")  # Options with these in their names change no program.
+_MARKERS = {"unset": jax.tree.structure(eqx.nn.Identity()).node_data()[1][0]}  # type: ignore[index]
 
 
 def _source() -> bytes:
@@ -69,6 +71,8 @@ class _Pickler(pickle.Pickler):
         self._functions = functions
 
     def persistent_id(self, value: object) -> str | None:
+        if value is _MARKERS["unset"]:  # Equinox knows it by its identity.
+            return "unset"
         found = getattr(value, "fingerprint", None)
         if not isinstance(found, Fingerprint):
             return None
@@ -92,7 +96,7 @@ class Key:
     """
 
     def __init__(self, *described: object) -> None:
-        self._functions: dict[str, object] = {}
+        self._functions: dict[str, object] = dict(_MARKERS)
         self.text: str | None = None
         with contextlib.suppress(pickle.PicklingError, AttributeError, TypeError, ValueError):
             whole = self.dumps((described, _software(), _options()))

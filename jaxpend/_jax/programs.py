@@ -95,7 +95,9 @@ def _obtain(
             return _load(*key.loads(content))
     built = build(shapes)
     with contextlib.suppress(Exception):  # JAX cannot write out every program.
-        store.write(key.text, key.dumps((serialize_executable.serialize(built.run), built.result)))
+        content = key.dumps((serialize_executable.serialize(built.run), built.result))
+        if key.loads(content)[1] == built.result:
+            store.write(key.text, content)
     return built
 
 

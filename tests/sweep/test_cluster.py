@@ -44,7 +44,7 @@ def test_cluster_gives_the_local_result_also_through_a_store(client, tmp_path):
 
 def _count_compilations():
     def note(event, seconds, fun_name="", **_):
-        if event.endswith("backend_compile_duration") and "on_devices" in fun_name:
+        if event.endswith("backend_compile_duration") and "sharded" in fun_name:
             os.environ["COMPILED"] += "x"
 
     os.environ["COMPILED"] = ""

@@ -107,7 +107,7 @@ def test_new_numbers_compile_nothing(caplog):
             result = jp.sweep(function, jp.systems.mathieu(q=q), {"a": q * np.ones(40)}, chunk=4)
     finally:
         jax.config.update("jax_log_compiles", False)
-    assert caplog.text.count("Compiling jit(on_devices)") == 1
+    assert caplog.text.count("Compiling jit(sharded)") == 1
     close(result.root, 2 * np.sqrt(2), 1e-15)
 
 
