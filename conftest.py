@@ -3,6 +3,8 @@ from pathlib import Path
 
 # The workers, and the processes that tests start, share their compiled programs.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parent / ".jax_cache"))
+os.environ["XDG_CACHE_HOME"] = str(Path(__file__).parent / ".jax_cache")
+os.environ.pop("JAXPEND_CACHE", None)
 os.environ["MPLBACKEND"] = "Agg"
 
 import hypothesis

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import numpy as np
 
@@ -10,23 +9,15 @@ from .._continuation.units import in_powers_of_two, span_of
 from .._core.inputs import as_count, as_positive
 from .._core.limits import MAX_BOUND
 from .._core.status import warn
-from .._integrate.solve import solve
-from .._jax.parallel import in_batches
-from .._maps.points import for_each_point
+from .._jax.interrupt import interruptible
+from .._maps.states import states_at
 from .._orbits.orbit import Orbit, require_orbit
 from .._orbits.shooting import Cycle
 
-_BATCH = 64
 _SPACING = 0.01  # By default, in units of the span of each coordinate.
 _FEWEST = 8  # Segments in a level.
 _MAX_MULTIPLIER = 1e9  # Beyond it, one step of the map spans more digits than there are.
 _HALVINGS = 60  # After so many, a gap that is still open has no digits left to halve.
-
-
-def _laps(x: Any, cycle: Cycle, laps: Any) -> Any:
-    """The map whose fixed point the orbit is, `laps` times."""
-    image, _ = solve(cycle.system, x, cycle.t0, laps * cycle.m, cycle.settings)
-    return image - 2 * np.pi * laps * cycle.winding
 
 
 class _Side:
@@ -41,10 +32,11 @@ class _Side:
         self._levels = [np.linspace(start, self._image(start[None])[0], _FEWEST + 1)]
 
     def _image(self, points: np.ndarray) -> np.ndarray:
-        def image(batch: np.ndarray) -> Any:
-            return for_each_point(_laps, batch, self._cycle, self._laps, name="manifold")
-
-        return in_batches(image, points, _BATCH)
+        """Under the map whose fixed point the orbit is, several laps at a time."""
+        system, t0, m, winding, settings, _ = self._cycle
+        periods = np.array([self._laps * m])
+        images, _ = states_at(system, points, t0, periods, settings, in_blocks=False)
+        return images[:, 0] - 2 * np.pi * self._laps * winding
 
     @property
     def points(self) -> np.ndarray:
@@ -169,10 +161,12 @@ def _sides(orbit: Orbit, which: str, limits: _Limits) -> list[_Side]:
     # A chord of this length is within about 1e-12 of its arc.
     straight = min(1e-6 * (1 + np.abs(x / unit).max()), np.min(limits.spacing / unit) / 1000)
     longest = limits.length / np.linalg.norm(vector) / 4
+    cycle = orbit.cycle.on_host()
     offset = vector * min(straight * growth**0.25, longest) / growth
-    return [_Side(orbit.cycle, laps, x + sign * offset, straight * unit) for sign in (1, -1)]
+    return [_Side(cycle, laps, x + sign * offset, straight * unit) for sign in (1, -1)]
 
 
+@interruptible
 def manifold(
     orbit: Orbit,
     which: str,

@@ -31,9 +31,8 @@ _MIN_STATES = 256  # A batch that returns no more states than this keeps the rol
 class Task(Protocol):
     """What to do with a `Stepper`. It is hashable, and its numbers come as `goal`."""
 
-    @property
-    def can_share_steps(self) -> bool:
-        """Whether points with the same goal make the same calls to the stepper."""
+    def can_share_steps(self, differs: Any) -> bool:
+        """Whether points make the same calls to the stepper, given which parts of `goal` differ."""
 
     def shapes(self, y: Any, goal: Any) -> list:
         """The shapes and types of the results, for a state shaped like `y`."""
@@ -50,10 +49,14 @@ class _Job(Batched):
     structure: Any
 
     @property
+    def could_share_steps(self) -> bool:
+        """Whether they would if all points had the same goal."""
+        return self.task.can_share_steps(self.structure.unflatten([False] * len(self.mapped))[-1])
+
+    @property
     def shares_steps(self) -> bool:
-        """Whether all points have the same goal."""
         *_, goal = self.structure.unflatten(self.mapped)
-        return self.task.can_share_steps and not any(jax.tree.leaves(goal))
+        return self.task.can_share_steps(goal)
 
     def run(self, method: Method, axis: str | None, *operands: Array) -> list[Array]:
         start, settings, goal = self.structure.unflatten(operands)
@@ -90,7 +93,7 @@ def _lower(*operands: Array, job: _Job, on_cpu: bool) -> list[Array]:
     is_rolled = isinstance(method.solver, Taylor) and method.unrolled is None
     if job.size is None:
         program = functools.partial(job.run, method, None)
-    elif on_cpu and (job.size < _MIN_BLOCK or is_rolled or not job.task.can_share_steps):
+    elif on_cpu and (job.size < _MIN_BLOCK or is_rolled or not job.could_share_steps):
         program = functools.partial(_one_by_one, job, method)
     else:  # No kernel here: within one, LLVM cannot always prove that a loop may be vectorised.
         return _in_blocks(job, method, _BLOCK if on_cpu else job.size, *operands)

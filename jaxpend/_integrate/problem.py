@@ -51,10 +51,9 @@ class Extended(Derived):
         return jnp.hstack([self.system.field(t, x), self.integrand(self.system, t, x)])
 
 
-def _padded(system: Forced, x: Array) -> Array:
-    if not isinstance(system, Extended):
-        return x
-    return jnp.concatenate([_padded(system.system, x), np.zeros(system.count)])
+def extra_coordinates(system: Forced) -> int:
+    """How many it has beyond those of the initial state."""
+    return system.count + extra_coordinates(system.system) if isinstance(system, Extended) else 0
 
 
 class Start(NamedTuple):
@@ -114,7 +113,8 @@ class Problem:
     """The equation of the system itself."""
 
     def initial(self, start: Start) -> Array:
-        return _padded(start.system, start.x)
+        extra = extra_coordinates(start.system)
+        return jnp.concatenate([start.x, np.zeros(extra)]) if extra else start.x
 
     def rate(self, s: Array, y: Array, start: Start, piece: Array) -> Array:
         begin, length = start.span(piece)

@@ -24,7 +24,8 @@ from .stepper import Stepper
 class _Visit:
     """The states and statuses at a sequence of (piece, s)."""
 
-    can_share_steps = True
+    def can_share_steps(self, differs: tuple) -> bool:
+        return not any(differs)
 
     def shapes(self, y: Any, goal: tuple[Array, Array]) -> list:
         count = len(goal[0])

@@ -74,16 +74,21 @@ def in_parallel(work: Callable[[Any], Any], items: Iterable) -> Iterator:
 
 
 def map_rows(
-    function: Callable[[Any], Any], rows: np.ndarray, size: int, name: str, progress: bool
+    function: Callable[[Any], Any],
+    rows: np.ndarray,
+    size: int,
+    name: str,
+    progress: bool,
+    in_threads: bool = True,
 ) -> Any:
-    """`function(rows)`, computed in chunks of `size` rows and assembled in NumPy arrays."""
+    """`function(rows)`, computed in chunks of up to `size` rows and assembled in NumPy arrays."""
 
     def work(start: int) -> tuple[int, Any]:
-        return start, jax.device_get(function(pad(rows[start : start + size], size)))
+        return start, jax.device_get(function(rows[start : start + size]))
 
     result = None
     with progress_bar(len(rows), name, progress) as bar:
-        for start, part in in_parallel(work, range(0, len(rows), size)):
+        for start, part in (in_parallel if in_threads else map)(work, range(0, len(rows), size)):
             if result is None:
                 result = jax.tree.map(lambda a: aligned((len(rows), *a.shape[1:]), a.dtype), part)
             count = min(size, len(rows) - start)

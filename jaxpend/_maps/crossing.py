@@ -129,7 +129,8 @@ def _march(stepper: Stepper, surface: Surface, state: _March) -> _March:
 class _Cross:
     """The state, the time in periods and the status of the n-th crossing in some direction."""
 
-    can_share_steps = False
+    def can_share_steps(self, differs: tuple) -> bool:
+        return False
 
     def shapes(self, y: Any, goal: Any) -> list:
         shapes = [((y.size - 1,), float), ((), float), ((), int)]

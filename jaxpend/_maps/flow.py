@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,13 +16,9 @@ from .._core.status import report
 from .._core.system import System
 from .._integrate.solve import solve
 from .._jax.interrupt import interruptible
-from .._jax.tracing import is_concrete
+from .._jax.tracing import is_concrete, is_eager
 from .points import for_each_point
-
-
-def _at_times(x: Array, system: System, t0: Array, ts: Array, settings: Settings) -> tuple:
-    y, code = solve(system, x, t0, (ts - t0) / system.period, settings)
-    return y, code.max()
+from .states import states_at, wants_blocks
 
 
 def _at_periods(x: Array, system: System, t0: Array, periods: Array, settings: Settings) -> tuple:
@@ -30,9 +27,21 @@ def _at_periods(x: Array, system: System, t0: Array, periods: Array, settings: S
 
 
 @interruptible
-def _run(name: str, function: Any, system: System, x: Any, *args: Any, **options: Any) -> Array:
+def _run(
+    name: str, system: System, x: Any, t0: Any, periods: Any, settings: Settings, progress: bool
+) -> Array:
+    """`periods` is a function of the checked system."""
     system, x = prepare(system, x, batch=True)
-    y, code = for_each_point(function, x, system, *args, name=name, **options)
+    periods = periods(system)
+    rows = x.reshape(-1, x.shape[-1])
+    if is_eager() and (np.ndim(periods) or not wants_blocks(len(rows), abs(periods))):
+        args = system, rows, t0, np.ravel(periods), settings
+        y, code = states_at(*args, name=name, progress=progress)
+        y = y.reshape(*x.shape[:-1], *np.shape(periods), x.shape[-1])
+        y = jax.device_put(y, may_alias=True)
+    else:
+        options = {"name": name, "progress": progress, "work": np.size(periods)}
+        y, code = for_each_point(_at_periods, x, system, t0, periods, settings, **options)
     report(name, code)
     return y
 
@@ -72,10 +81,10 @@ def flow(
         max_steps: The most steps in one forcing period.
         progress: Whether long work shows a progress bar.
     """
-    times = as_scalar(t0, "t0"), as_scalar(t1, "t1")
-    _require_span(system, *times)
+    t0, t1 = as_scalar(t0, "t0"), as_scalar(t1, "t1")
+    _require_span(system, t0, t1)
     settings = Settings.checked(tol, solver, max_steps)
-    return _run("flow", _at_times, system, x, *times, settings, progress=progress)
+    return _run("flow", system, x, t0, lambda s: (t1 - t0) / s.period, settings, progress)
 
 
 def trajectory(
@@ -102,8 +111,8 @@ def trajectory(
         raise ValueError("ts must be increasing or decreasing, but it is neither. Sort it.")
     _require_span(system, ts[0], ts[-1])
     require_room(as_real(x, "x"), len(ts), "trajectory", "Take fewer times or points at once")
-    args = as_scalar(ts[0], "ts[0]"), ts, Settings.checked(tol, solver, max_steps)
-    return _run("trajectory", _at_times, system, x, *args, progress=progress, work=len(ts))
+    t0, settings = as_scalar(ts[0], "ts[0]"), Settings.checked(tol, solver, max_steps)
+    return _run("trajectory", system, x, t0, lambda s: (ts - t0) / s.period, settings, progress)
 
 
 def strobe(
@@ -121,8 +130,9 @@ def strobe(
 
     The other arguments are those of `flow`.
     """
-    args = as_scalar(t0, "t0"), as_integer(m, "m"), Settings.checked(tol, solver, max_steps)
-    return _run("strobe", _at_periods, system, x, *args, progress=progress)
+    t0, m = as_scalar(t0, "t0"), as_integer(m, "m")
+    settings = Settings.checked(tol, solver, max_steps)
+    return _run("strobe", system, x, t0, lambda _: m, settings, progress)
 
 
 def iterate(
@@ -146,5 +156,5 @@ def iterate(
     remedy = "Lower count, leave out a transient with skip=, or take fewer points at once"
     require_room(as_real(x, "x"), count + 1, "iterate", remedy)
     periods = skip + (np if is_concrete(skip) else jnp).arange(count + 1)
-    args = as_scalar(t0, "t0"), periods, Settings.checked(tol, solver, max_steps)
-    return _run("iterate", _at_periods, system, x, *args, progress=progress, work=count + 1)
+    t0, settings = as_scalar(t0, "t0"), Settings.checked(tol, solver, max_steps)
+    return _run("iterate", system, x, t0, lambda _: periods, settings, progress)

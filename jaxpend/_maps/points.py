@@ -8,7 +8,7 @@ import jax
 from jax import Array
 from jaxtyping import PyTree
 
-from .._jax.parallel import UNIT, chunk_size, map_rows, sharded
+from .._jax.parallel import UNIT, chunk_size, map_rows, pad, sharded
 from .._jax.programs import program
 from .._jax.tracing import is_eager
 
@@ -52,7 +52,7 @@ def for_each_point(
     else:
         size = chunk_size(len(rows), work)
         result = map_rows(
-            lambda chunk: many(chunk, shared, spread=True), rows, size, name, progress
+            lambda chunk: many(pad(chunk, size), shared, spread=True), rows, size, name, progress
         )
     shaped = jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), result)
     return jax.device_put(shaped, may_alias=True) if is_eager() else shaped

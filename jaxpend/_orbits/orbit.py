@@ -4,7 +4,6 @@ import dataclasses
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -12,8 +11,8 @@ from .._core.inputs import as_finite
 from .._core.status import Result, as_python, report
 from .._integrate.solve import solve
 from .._jax.interrupt import flag, interruptible
-from .._jax.programs import program
-from .._jax.tracing import is_concrete
+from .._jax.tracing import is_concrete, is_eager
+from .._maps.states import states_at
 from .multipliers import classify, is_stable
 from .shooting import Cycle
 
@@ -115,7 +114,7 @@ class Orbit(Result):
     def at(self, t: Any) -> Array:
         """The state at the times `t`, of any shape and in any order."""
         cycle = self.cycle._replace(settings=dataclasses.replace(self.cycle.settings, halt=flag()))
-        states, code = _at(cycle, self.nodes, as_finite(t, "t"))
+        states, code = (_in_order if is_eager() else _at)(cycle, self.nodes, as_finite(t, "t"))
         report("Orbit.at", code)
         return states
 
@@ -156,21 +155,43 @@ def format_multipliers(multipliers: Any) -> str:
     return ", ".join(f"{z.real:.6g}" + (f"±{z.imag:.6g}i" if z.imag else "") for z in upper)
 
 
-@program("full")
-def _at(cycle: Cycle, nodes: Array, times: Array) -> tuple[Array, Array]:
-    """Each time is reached from the node before it, so that an instability has no time to act."""
-    length = cycle.m / len(nodes)
+def _locate(cycle: Cycle, count: int, t: Any) -> tuple[Any, Any, Any]:
+    """The whole laps before the times `t`, the last of `count` nodes, and the periods since it.
 
+    Each time is reached from the node before it, so that an instability has no time to act.
+    """
+    periods, length = (t - cycle.t0) / cycle.system.period, cycle.m / count
+    passed = periods.__array_namespace__().floor(periods / length)
+    return passed // count, (passed % count).astype(int), periods - passed * length
+
+
+@jax.jit
+def _at(cycle: Cycle, nodes: Array, times: Array) -> tuple[Array, Array]:
     def state(t: Array) -> tuple[Array, Array]:
-        periods = (t - cycle.t0) / cycle.system.period
-        passed = jnp.floor(periods / length).astype(int)
-        laps, index = jnp.divmod(passed, len(nodes))
-        rest = periods - passed * length
-        x, code = solve(cycle.system, nodes[index], cycle.t0, rest, cycle.settings, index * length)
+        laps, index, rest = _locate(cycle, len(nodes), t)
+        shift = index * (cycle.m / len(nodes))
+        x, code = solve(cycle.system, nodes[index], cycle.t0, rest, cycle.settings, shift)
         return x + 2 * np.pi * laps * cycle.winding, code
 
     states, code = jax.vmap(state)(times.ravel())
     return states.reshape(*times.shape, nodes.shape[1]), code
+
+
+def _in_order(cycle: Cycle, nodes: Array, times: np.ndarray) -> tuple[Array, np.ndarray]:
+    """The same for known times, in one pass over each segment."""
+    cycle, starts = cycle.on_host(), np.asarray(nodes)
+    laps, index, rest = _locate(cycle, len(starts), times.ravel())
+    states, code = np.zeros((times.size, starts.shape[1])), np.zeros(times.size, int)
+    order = np.lexsort([rest, index])
+    for chosen in np.split(order, np.flatnonzero(np.diff(index[order])) + 1) if times.size else ():
+        k, periods = index[chosen[0]], np.nan_to_num(rest[chosen]).clip(0)
+        shift = k * (cycle.m / len(starts))
+        (found,), (failure,) = states_at(
+            cycle.system, starts[k][None], cycle.t0, periods, cycle.settings, shift
+        )
+        states[chosen], code[chosen] = found, failure * np.isnan(found).any(axis=1)
+    states += 2 * np.pi * laps[:, None] * cycle.winding
+    return jax.device_put(states.reshape(*times.shape, starts.shape[1])), code
 
 
 def require_orbit(orbit: Any, purpose: str) -> None:

@@ -16,6 +16,7 @@ from .._core.settings import Settings
 from .._core.system import with_params
 from .._integrate.problem import Extended
 from .._integrate.solve import solve
+from .._jax.interrupt import flag
 from .._jax.rounding import EPS
 from .._jax.tracing import seldom
 from .._numerics.linear import Cyclic, times
@@ -39,6 +40,11 @@ class Cycle(NamedTuple):
     winding: Any
     settings: Settings
     scale: Any = None
+
+    def on_host(self) -> "Cycle":
+        """With NumPy's arrays, because each eager operation on JAX's costs a compilation."""
+        cycle = jax.tree.map(np.asarray, self)
+        return cycle._replace(settings=dataclasses.replace(cycle.settings, halt=flag()))
 
     def with_values(self, names: tuple[str, ...], values: Any) -> "Cycle":
         return self._replace(system=with_params(self.system, dict(zip(names, values, strict=True))))

@@ -5,11 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._jax.parallel import in_batches
 from .._orbits.orbit import Orbit
 
 PER_PERIOD = 128
-_BATCH = 64  # Times in one call, so that all plots of a system share a compiled program.
 
 
 def wrapped(points: Any, angles: Sequence[int]) -> np.ndarray:
@@ -38,10 +36,10 @@ def on_both_edges(points: np.ndarray, angles: Sequence[int]) -> np.ndarray:
 def sample(orbit: Orbit) -> tuple[np.ndarray, np.ndarray]:
     """Times and states over one period of an orbit, `PER_PERIOD` to each forcing period."""
     ts = orbit.t0 + np.linspace(0, float(orbit.period), PER_PERIOD * orbit.m + 1)
-    return ts, in_batches(orbit.at, ts, _BATCH)
+    return ts, np.asarray(orbit.at(ts))
 
 
 def stroboscopic_points(orbit: Orbit, t0: float) -> np.ndarray:
     """The `m` points of an orbit in the portrait at time `t0`."""
     ts = t0 + np.arange(orbit.m) * float(orbit.system.period)
-    return wrapped(in_batches(orbit.at, ts, _BATCH), orbit.system.angles)
+    return wrapped(np.asarray(orbit.at(ts)), orbit.system.angles)

@@ -1,7 +1,6 @@
 """Stroboscopic portraits."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,12 +8,14 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .._core.checks import prepare
-from .._core.inputs import as_box, as_real
+from .._core.inputs import as_box, as_count, as_real, as_scalar
 from .._core.scales import frequency, surroundings
-from .._core.status import ConvergenceWarning
+from .._core.settings import Settings
 from .._core.system import System
+from .._jax.interrupt import interruptible
 from .._jax.programs import program
-from .._maps.flow import iterate
+from .._maps.flow import require_room
+from .._maps.states import states_at
 from .._orbits.orbit import Orbit, require_orbit
 from ._points import on_both_edges, sample, stroboscopic_points, wrapped
 from ._style import PALETTE, legend, mark, plane, require_plane
@@ -59,6 +60,18 @@ def _seeds(box: np.ndarray, orbits: Sequence[Orbit], t0: float) -> np.ndarray:
     return np.vstack([middle + np.outer(np.linspace(-0.97, 1, rest), up), *lines])
 
 
+@interruptible
+def _iterates(system: System, seeds: np.ndarray, count: int, t0: float) -> np.ndarray:
+    """The seeds are ours, so it is no matter if some of them escape."""
+    system, seeds = prepare(system, seeds, batch=True)
+    count = as_count(count, "count")
+    require_room(seeds, count + 1, "plot.portrait", "Lower count")
+    args = system, seeds, as_scalar(t0, "t0"), np.arange(count + 1), Settings.checked()
+    # A portrait is drawn once, and up to this size it is done before blocks would be compiled.
+    in_blocks = len(seeds) * count > 2**18
+    return states_at(*args, in_blocks=in_blocks, name="portrait", progress=True)[0]
+
+
 def portrait(
     result: Any,
     ax: Axes | None = None,
@@ -99,9 +112,7 @@ def portrait(
             raise ValueError("There are no orbits to draw. Pass the system, and a box, instead.")
         if box is None:
             box = _frame(orbits) if orbits else _around_the_origin(system)
-        with warnings.catch_warnings():  # The seeds are ours, and some of them may escape.
-            warnings.simplefilter("ignore", ConvergenceWarning)
-            result = np.asarray(iterate(system, _seeds(box, orbits, t0), count, t0))
+        result = _iterates(system, _seeds(box, orbits, t0), count, t0)
         result = result[:, 1:] if count else result  # The line of seeds is no part of the dynamics.
     if angles is None:
         angles = system.angles if system else ()
