@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import inspect
+import math
 import threading
 from collections.abc import Callable, Hashable
 from typing import Literal, NamedTuple, TypeVar, cast
@@ -93,7 +94,10 @@ def _obtain(
     if content := store.read(key.text):
         with contextlib.suppress(Exception):  # Then it is built again, and written anew.
             return _load(*key.loads(content))
-    built = build(shapes)
+    # One that came from JAX's own cache would be written out without its code. Under this name
+    # none is ever put there.
+    with config.persistent_cache_min_compile_time_secs(math.inf):
+        built = build(shapes, f"_{key.text[:8]}")
     with contextlib.suppress(Exception):  # JAX cannot write out every program.
         content = key.dumps((serialize_executable.serialize(built.run), built.result))
         if key.loads(content)[1] == built.result:
@@ -102,7 +106,7 @@ def _obtain(
 
 
 def _build(
-    function: functools.partial, options: dict, tree: PyTreeDef, shapes: list
+    function: functools.partial, options: dict, tree: PyTreeDef, shapes: list, suffix: str = ""
 ) -> _Executable:
     trees = []
 
@@ -111,7 +115,7 @@ def _build(
         trees.append(result)
         return results
 
-    flat.__name__ = function.func.__name__
+    flat.__name__ = function.func.__name__ + suffix
     return _Executable(jax.jit(flat).lower(*shapes).compile(options), trees[-1])
 
 
