@@ -8,12 +8,14 @@ path at all.
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable
+import math
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from .._numerics.chebyshev import evaluate, real_roots
+from .._numerics.chebyshev import derivative, evaluate, real_roots
+from .kinds import BRANCH_POINT, FOLD, Kind
 from .path import Point, Rejected
 
 _NODES = -np.cos(np.pi * np.arange(16) / 15)  # Every third one makes a rough model.
@@ -32,18 +34,25 @@ class Arc:
 
     @functools.cached_property
     def length(self) -> float:
-        return float(np.linalg.norm(self.b.w - self.a.w))
+        return math.dist(self.a.w.tolist(), self.b.w.tolist())
 
     @functools.cached_property
     def chord(self) -> np.ndarray:
         return (self.b.w - self.a.w) / self.length
 
-    def point(self, s: float) -> Point:
+    def changes_sign(self, kind: Kind) -> bool:
+        """Whether a test passes zero, or enters or leaves its noise."""
+        index = kind.index
+        a, b = float(self.a.tests[index]), float(self.b.tests[index])
+        noise_a, noise_b = self.a.noise, self.b.noise
+        return (a > noise_a, a < -noise_a) != (b > noise_b, b < -noise_b)
+
+    def points(self, s: Sequence[float] | np.ndarray) -> list[Point]:
         """Corrected from the cubic through both ends and their tangents."""
-        a, b, u = self.a, self.b, (s + 1) / 2
+        a, b, u = self.a, self.b, (np.array(s)[:, None] + 1) / 2
         bend_a, bend_b = (p.tangent / (p.tangent @ self.chord) - self.chord for p in (a, b))
         bulge = self.length * u * (1 - u) * ((1 - u) * bend_a - u * bend_b)
-        return a.path.point(a.w + u * (b.w - a.w) + bulge, self.chord)
+        return a.path.points(a.w + u * (b.w - a.w) + bulge, self.chord)
 
     def models(self, splits: int = _MAX_SPLITS) -> list["Model"]:
         """Models of consecutive parts of the arc, as many as it takes to be accurate."""
@@ -63,9 +72,9 @@ class Arc:
     def _parts(self) -> tuple["Arc", "Arc"]:
         """Cut off the middle, where an arc around a singular point is likely to have that point."""
         try:
-            cut = self.point(-0.2)
+            (cut,) = self.points([-0.2])
         except Rejected:
-            cut = self.point(0.3)
+            (cut,) = self.points([0.3])
         return Arc(self.a, cut), Arc(cut, self.b)
 
     @functools.cached_property
@@ -77,16 +86,19 @@ class Arc:
         return self._fit(1)
 
     @functools.cached_property
-    def _at_nodes(self) -> Callable[[float], Point]:
-        return functools.cache(self.point)
+    def _at_nodes(self) -> dict[int, Point]:
+        return {0: self.a, len(_NODES) - 1: self.b}
 
     def _fit(self, stride: int) -> "Model":
-        points = [self.a, *map(self._at_nodes, _NODES[stride:-1:stride]), self.b]
+        indices = range(0, len(_NODES), stride)
+        missing = [k for k in indices if k not in self._at_nodes]
+        self._at_nodes.update(zip(missing, self.points(_NODES[missing])))
+        points = [self._at_nodes[k] for k in indices]
         w = _FITS[stride] @ [p.w - self.a.w for p in points]
         tests = _FITS[stride] @ [p.tests for p in points]
         wobble = self.a.uncertainty
         if stride == 1:  # Near a branch point the tangents are noisy, and the positions are not.
-            tests[:, 0] = np.append(chebyshev.chebder(w[:, -1]), 0) * 2 / self.length
+            tests[:, FOLD.index] = np.append(derivative(w[:, -1]), 0) * 2 / self.length
             wobble += 20 * max(p.errors[-1] for p in points[1:-1])
         noise = sorted(p.noise for p in points)[len(points) // 2]
         return Model(self, w, tests, noise, wobble / self.length)
@@ -105,10 +117,17 @@ class Model:
     noise: float
     fold_noise: float
 
+    def test(self, kind: Kind) -> np.ndarray:
+        return self.tests[:, kind.index]
+
+    def noise_of(self, kind: Kind) -> float:
+        return self.noise + self.fold_noise * (kind is FOLD)
+
     @functools.cached_property
     def is_accurate(self) -> bool:
         """Whether the last terms of the series are lost in the noise."""
-        tail = np.abs(self.tests[-2:, 1:]).max() / max(1, np.abs(self.tests).max())
+        tail = np.abs(np.delete(self.tests[-2:], FOLD.index, axis=1)).max()
+        tail /= max(1, np.abs(self.tests).max())
         return bool(max(np.abs(self.shift[-2:]).max(), tail) <= _ACCURACY + self.noise)
 
     @functools.cached_property
@@ -122,7 +141,7 @@ class Model:
         is_far = (values.min(axis=0) > error) | (values.max(axis=0) < -error)
         is_steep = (rise.min(axis=0) > error) | (rise.max(axis=0) < -error)
         is_zero = np.abs(values).max(axis=0) < self.noise
-        return bool(is_far[1] and (is_far | is_steep | is_zero).all())
+        return bool(is_far[BRANCH_POINT.index] and (is_far | is_steep | is_zero).all())
 
     def position(self, s: float) -> np.ndarray:
         return self.arc.a.w + evaluate(self.shift, s)
@@ -140,7 +159,7 @@ class Model:
         """The point near `s` whose parameter is exactly `value`."""
         path, w = self.arc.a.path, self.position(s)
         w[-1] = value / path.scale[-1]
-        point = path.point(w, path.leading * (1 if evaluate(self.tests[:, 0], s) >= 0 else -1))
+        point = path.point(w, path.leading * (1 if evaluate(self.test(FOLD), s) >= 0 else -1))
         if np.abs(point.w - w).max() > 0.01 * self.arc.length + point.error:
             raise Rejected()
         return point

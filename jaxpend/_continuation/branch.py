@@ -11,8 +11,10 @@ from .._core.optional import require_extra
 from .._core.status import Status, warn
 from .._orbits.multipliers import is_stable
 from .._orbits.orbit import Orbit, format_multipliers
+from .arc import Arc
 from .detect import Event
-from .follow import Trail, changes_sign
+from .follow import Trail
+from .kinds import FOLD
 from .path import Point, Rejected
 
 
@@ -56,7 +58,7 @@ class _Traced:
     @property
     def parameter(self) -> str:
         """The name of the parameter that was continued."""
-        return self._trail.start.path.form.names[-1]
+        return self._trail.start.path.names[-1]
 
     @property
     def values(self) -> np.ndarray:
@@ -125,8 +127,8 @@ class _Traced:
                 distinct.append(point)
         return [point.orbit() for point in distinct]
 
-    def _turns(self, arc: Any) -> bool:
-        return changes_sign(arc, 0)
+    def _turns(self, arc: Arc) -> bool:
+        return arc.changes_sign(FOLD)
 
     def __len__(self) -> int:
         return len(self._points)
@@ -146,16 +148,16 @@ class Branch(_Traced):
     def __init__(self, trail: Trail, events: list[Event]) -> None:
         super().__init__(trail, _points(trail))
         self.bifurcations: list[Bifurcation] = []
-        self._folded = [trail.arcs[event.arc] for event in events if event.kind == "fold"]
+        self._folded = [trail.arcs[event.arc] for event in events if event.kind is FOLD]
         for before, (arc, _, kind, point) in enumerate(events):
             index = arc + 1 + before
             self._points.insert(index, point)
             heading = trail.arcs[arc].chord
             self.bifurcations.append(
-                Bifurcation(kind, self.parameter, point.value, index, point, heading)
+                Bifurcation(kind.name, self.parameter, point.value, index, point, heading)
             )
 
-    def _turns(self, arc: Any) -> bool:
+    def _turns(self, arc: Arc) -> bool:
         return arc in self._folded or super()._turns(arc)
 
     def to_dataset(self) -> Any:
@@ -206,12 +208,14 @@ class Curve(_Traced):
     @property
     def kind(self) -> str:
         """`"fold"`, `"period-doubling"` or `"torus"`."""
-        return str(self._trail.start.path.form.bifurcation)
+        kind = self._trail.start.path.kind
+        assert kind is not None
+        return kind.name
 
     @property
     def params(self) -> dict[str, np.ndarray]:
         """Both parameters along the curve, by name."""
-        names = self._trail.start.path.form.names
+        names = self._trail.start.path.names
         return dict(zip(names, np.array([point.z[-2:] for point in self._points]).T, strict=True))
 
     def __repr__(self) -> str:

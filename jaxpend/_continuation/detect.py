@@ -6,15 +6,14 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from numpy.polynomial import chebyshev
 
 from .._core.status import warn
 from .._core.system import System
 from .._jax.programs import program
-from .._numerics.chebyshev import evaluate, real_roots
+from .._numerics.chebyshev import derivative, evaluate, real_roots
 from .arc import Arc, Model
-from .follow import changes_sign
-from .path import TESTS, Point, Rejected, has_torus_pair
+from .kinds import BRANCH_POINT, FOLD, KINDS, Kind
+from .path import Point, Rejected
 
 
 class Event(NamedTuple):
@@ -22,7 +21,7 @@ class Event(NamedTuple):
 
     arc: int
     distance: float
-    kind: str
+    kind: Kind
     point: Point
 
 
@@ -34,51 +33,59 @@ class _Sample(NamedTuple):
     s: float = 1.0
 
 
-def _suspects(arcs: list[Arc], test: int) -> set[int]:
-    """The arcs on which a test changes sign, or dips toward zero and so might twice."""
-    found = {i for i, arc in enumerate(arcs) if changes_sign(arc, test) or len(arcs) == 1}
-    for i, (first, second) in enumerate(itertools.pairwise(arcs)):
-        a, b, c = first.a.tests[test], first.b.tests[test], second.b.tests[test]
-        h0, h1 = first.length, second.length
-        if first.b is not second.a:  # The equations changed here.
-            if len(first.b.w) != len(second.a.w) or b * second.a.tests[test] <= 0:
-                continue
-            ratio = second.a.path.scale / first.b.path.scale
-            c, h1 = c * b / second.a.tests[test], h1 * float(np.linalg.norm(second.chord * ratio))
-        if max(abs(a), abs(b), abs(c)) <= first.b.noise:
-            continue
-        # The parabola b + slope · s + curve · s² through the three points.
-        curve = ((c - b) / h1 - (b - a) / h0) / (h0 + h1)
-        slope = (c - b) / h1 - curve * h1
-        if not curve:
-            continue
-        s = -slope / (2 * curve)
-        if (
-            np.sign(curve) * (b + slope * s / 2) < 0.25 * abs(curve) * (h0 + h1) ** 2
-            and curve * (a + c) > 0
-        ):
-            found |= {
-                j
-                for j, lo, hi in ((i, -h0, 0), (i + 1, 0, h1))
-                if abs(2 * s - lo - hi) < 1.5 * (hi - lo)
-            }
+class _Triples(NamedTuple):
+    """Each two arcs in a row: the tests at their three points, their lengths, and the noise."""
+
+    a: np.ndarray
+    b: np.ndarray
+    c: np.ndarray
+    first: np.ndarray
+    second: np.ndarray
+    noise: np.ndarray
+
+    @classmethod
+    def of(cls, arcs: list[Arc]) -> "_Triples":
+        starts, ends = np.array([(arc.a.tests, arc.b.tests) for arc in arcs]).swapaxes(0, 1)
+        lengths, noise = np.array([(arc.length, arc.b.noise) for arc in arcs]).T[..., None]
+        c, second = ends[1:].copy(), lengths[1:].copy()
+        for i, (before, after) in enumerate(itertools.pairwise(arcs)):
+            if before.b is not after.a:  # The equations changed here.
+                is_alike = (ends[i] * starts[i + 1] > 0) & (len(before.b.w) == len(after.a.w))
+                c[i] *= ends[i] / np.where(is_alike, starts[i + 1], np.nan)
+                if is_alike.any():
+                    second[i] *= np.linalg.norm(
+                        after.chord * after.a.path.scale / before.b.path.scale
+                    )
+        return cls(starts[:-1], ends[:-1], c, lengths[:-1], second, noise[:-1])
+
+
+def _dips(arcs: list[Arc]) -> np.ndarray:
+    """For each arc and test, whether it dips toward zero there, and so might change sign twice."""
+    a, b, c, h0, h1, noise = _Triples.of(arcs)
+    # The parabola b + slope · s + curve · s² through the three points.
+    curve = ((c - b) / h1 - (b - a) / h0) / (h0 + h1)
+    slope = (c - b) / h1 - curve * h1
+    s = -slope / np.where(curve, 2 * curve, np.nan)
+    is_low = np.sign(curve) * (b + slope * s / 2) < 0.25 * np.abs(curve) * (h0 + h1) ** 2
+    dips = is_low & (curve * (a + c) > 0) & (np.abs([a, b, c]).max(axis=0) > noise)
+    found = np.full((len(arcs), len(KINDS)), len(arcs) == 1)
+    found[:-1] |= dips & (np.abs(2 * s + h0) < 1.5 * h0)
+    found[1:] |= dips & (np.abs(2 * s - h1) < 1.5 * h1)
     return found
 
 
-def _samples(arcs: list[Arc], test: int) -> Iterator[_Sample]:
+def _samples(arcs: list[Arc], kind: Kind, suspects: list[bool]) -> Iterator[_Sample]:
     """Values of a test along the path, between which it is monotonic wherever that matters."""
-    suspects = _suspects(arcs, test)
-    for i, arc in enumerate(arcs):
-        for model in _models(arc) if i in suspects else ():
-            series = model.tests[:, test]
-            noise = model.noise + (model.fold_noise if test == 0 else 0)
-            for s in (-1.0, *real_roots(chebyshev.chebder(series)), 1.0):
+    for i, (arc, is_suspect) in enumerate(zip(arcs, suspects)):
+        for model in _models(arc) if is_suspect else ():
+            series, noise = model.test(kind), model.noise_of(kind)
+            for s in (-1.0, *real_roots(derivative(series)), 1.0):
                 end = {-1.0: model.arc.a, 1.0: model.arc.b}.get(s)
                 yield _Sample(
                     float(evaluate(series, s)), max(noise, end.noise if end else 0), i, model, s
                 )
-        if i not in suspects:
-            yield _Sample(arc.b.tests[test], arc.b.noise, i)
+        if not is_suspect:
+            yield _Sample(float(arc.b.tests[kind.index]), arc.b.noise, i)
 
 
 def _models(arc: Arc) -> list[Model]:
@@ -92,9 +99,10 @@ def _models(arc: Arc) -> list[Model]:
         return []
 
 
-def _zeros(arcs: list[Arc], test: int) -> Iterator[tuple[int, Model, float]]:
+def _zeros(arcs: list[Arc], kind: Kind, dips: list[bool]) -> Iterator[tuple[int, Model, float]]:
     """Where a test passes from clearly one sign to clearly the other. Touching is not passing."""
-    samples = list(_samples(arcs, test))
+    suspects = [dip or arc.changes_sign(kind) for arc, dip in zip(arcs, dips)]
+    samples = list(_samples(arcs, kind, suspects)) if any(suspects) else []
     clear = [i for i, sample in enumerate(samples) if abs(sample.value) > sample.noise]
     for i, j in itertools.pairwise(clear):
         if samples[i].value * samples[j].value > 0:
@@ -102,17 +110,17 @@ def _zeros(arcs: list[Arc], test: int) -> Iterator[tuple[int, Model, float]]:
         between = [pair for pair in itertools.pairwise(samples[i : j + 1]) if pair[1].model]
         for a, b in between:
             if a.value * b.value <= 0 and b.model:
-                roots = real_roots(b.model.tests[:, test], a.s, b.s) if a.model is b.model else []
+                roots = real_roots(b.model.test(kind), a.s, b.s) if a.model is b.model else []
                 yield b.arc, b.model, roots[0] if roots else b.s
                 break
 
 
-def _refine(model: Model, s: float, test: int) -> Point:
+def _refine(model: Model, s: float, kind: Kind) -> Point:
     """Newton's method on the true test, with the slope of the model, removes the model's error."""
-    iterate, slope = TESTS[test] != "branch-point", chebyshev.chebder(model.tests[:, test])
+    iterate, slope = kind.is_regular, derivative(model.test(kind))
     try:
         point, last = model.point(s, iterate), 0.1
-        while 1e-10 < abs(step := point.tests[test] / evaluate(slope, s)) < last:
+        while 1e-10 < abs(step := point.tests[kind.index] / evaluate(slope, s)) < last:
             s, last = s - step, abs(step) / 4
             point = model.point(s, iterate)
     except Rejected:  # Two singularities coincide.
@@ -135,7 +143,7 @@ def _is_unforced(point: Point, arc: Arc) -> bool:
     """
 
     def strength(point: Point) -> float:
-        cycle, nodes = point.path.form.split(point.path.cycle, point.z)
+        cycle, nodes = point.split()
         # Also beside the orbit, because a parametric forcing vanishes on one that is at rest.
         size = arc.a.path.sizes[0]
         states = nodes[0] + np.array([[0], [0.05]]) * size
@@ -147,19 +155,18 @@ def _is_unforced(point: Point, arc: Arc) -> bool:
 def bifurcations(arcs: list[Arc]) -> list[Event]:
     """In the order in which the path meets them."""
     events = []
-    for test, kind in enumerate(TESTS):
-        for i, model, s in _zeros(arcs, test):
-            point = _refine(model, s, test)
-            is_neutral_saddle = kind == "torus" and not has_torus_pair(point.multipliers)
-            if not is_neutral_saddle and not _is_unforced(point, arcs[i]):
+    for kind, dips in zip(KINDS, _dips(arcs).T.tolist() if arcs else ()):
+        for i, model, s in _zeros(arcs, kind, dips):
+            point = _refine(model, s, kind)
+            if kind.holds(point.multipliers) and not _is_unforced(point, arcs[i]):
                 events.append(Event(i, float((point.w - arcs[i].a.w) @ arcs[i].chord), kind, point))
     # A branch that comes into a pitchfork from the side turns there, but that is no fold.
-    forks = [event.point.z for event in events if event.kind == "branch-point"]
+    forks = [event.point.z for event in events if event.kind is BRANCH_POINT]
 
     def is_fork(point: Point) -> bool:
         others = (z / point.path.scale for z in forks if len(z) == len(point.w))
         return any(np.abs(point.w - w).max() < 1e-5 for w in others)
 
     return sorted(
-        (e for e in events if e.kind != "fold" or not is_fork(e.point)), key=lambda e: e[:2]
+        (e for e in events if e.kind is not FOLD or not is_fork(e.point)), key=lambda e: e[:2]
     )

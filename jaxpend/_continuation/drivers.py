@@ -11,13 +11,15 @@ from .._core.inputs import as_count, as_real, as_scalar, require_known
 from .._core.limits import MAX_BOUND, MAX_UNKNOWNS, require_at_most
 from .._core.periodicity import require_periodic
 from .._core.status import warn
+from .._jax.interrupt import interruptible
 from .._orbits.orbit import Orbit, require_orbit
-from .._orbits.shooting import VANISHED, Cycle
+from .._orbits.shooting import VANISHED
 from .branch import Bifurcation, Branch, Curve
+from .control import swing
 from .detect import bifurcations
-from .equations import Form
 from .follow import MAX_POINTS, Trail, follow
-from .path import Path, Point, Rejected, swing
+from .kinds import KINDS, Kind, named
+from .path import Path, Point, Rejected
 from .units import Range, span_of
 
 _STEP_OFF = 5e-3  # The longest first step from a bifurcation onto the branch that is born there.
@@ -63,20 +65,21 @@ def _suited(nodes: np.ndarray, path: Path, to: float) -> Path:
     return path.with_units(sizes, [*others, Range.toward(leading.start, to, effective)])
 
 
-def _start(orbit: Orbit, form: Form, to: float, *others: Range) -> Point:
-    nodes, value = np.asarray(orbit.nodes), float(orbit.system.params[form.names[-1]])
+def _start(
+    orbit: Orbit, name: str, to: float, others: dict[str, Range], kind: Kind | None = None
+) -> Point:
+    nodes, value = np.asarray(orbit.nodes), float(orbit.system.params[name])
     remedy = "Find the orbit again with fewer segments: continuation adds those that it needs"
     require_at_most(nodes.size, MAX_UNKNOWNS, "segments × dimension", remedy)
     sizes = np.broadcast_to(orbit.scale, nodes.shape)
-    nodes = np.where(
-        np.abs(nodes) < 100 * VANISHED * sizes, 0, nodes
-    )  # What Newton left of a guess.
-    path = Path.of(orbit.cycle, form, sizes, [*others, Range.toward(value, to)])
+    is_left_of_the_guess = np.abs(nodes) < 100 * VANISHED * sizes
+    nodes = np.where(is_left_of_the_guess, 0, nodes)
+    path = Path.of(orbit.cycle, sizes, others | {name: Range.toward(value, to)}, kind)
     try:
         return _suited(nodes, path, to).start(nodes, math.copysign(1, to - value))
     except Rejected as rejection:
         raise ValueError(
-            f"No single path in {form.names[-1]} leads through this orbit: "
+            f"No single path in {name} leads through this orbit: "
             f"{rejection.cause.message}. At a branch point use switch_branch."
         ) from None
 
@@ -87,8 +90,7 @@ def _follow(
     trail = follow(
         start, to, bounds, max_points=as_count(max_points, "max_points", 1, MAX_BOUND), **options
     )
-    names = start.path.form.names
-    cycle, nodes = start.path.form.split(start.path.cycle, start.z)
+    names, (cycle, nodes) = start.path.names, start.split()
     values = np.array([arc.b.z[-len(names) :] for arc in trail.arcs] or [start.z[-len(names) :]])
     require_periodic(cycle.system, nodes, dict(zip(names, values.T, strict=True)))
     if not trail.is_complete:
@@ -96,6 +98,7 @@ def _follow(
     return trail
 
 
+@interruptible
 def continue_orbit(
     orbit: Orbit,
     parameter: str,
@@ -117,34 +120,25 @@ def continue_orbit(
     """
     require_orbit(orbit, "continue_orbit")
     _, to, bounds = _goal(orbit, parameter, to, bounds)
-    start = _start(orbit, Form((parameter,)), to)
+    start = _start(orbit, parameter, to, {})
     trail = _follow("continue_orbit", start, to, bounds, max_points, progress=progress)
     return Branch(trail, bifurcations(trail.arcs))
 
 
-def _require_kind(bifurcation: Any, name: str, kinds: tuple[str, ...]) -> None:
+def _require_kind(bifurcation: Any, name: str, kinds: list[str]) -> None:
     if not isinstance(bifurcation, Bifurcation):
         raise TypeError(f"{name} needs one of branch.bifurcations, got {bifurcation!r}.")
     if bifurcation.kind not in kinds:
         raise ValueError(f"{name} needs a {' or '.join(kinds)}, got a {bifurcation.kind}.")
 
 
-def _twice_round(cycle: Cycle, nodes: np.ndarray) -> tuple[Cycle, np.ndarray]:
-    """The same orbit with twice the period. A single segment stays single, to share its program."""
-    second = nodes + 2 * np.pi * cycle.winding
-    doubled = cycle._replace(m=2 * cycle.m, winding=2 * cycle.winding)
-    return doubled, nodes if len(nodes) == 1 else np.vstack([nodes, second])
-
-
 def _fork(bifurcation: Bifurcation, range_: Range) -> tuple[Point, np.ndarray]:
     """The bifurcation as a point of the new path, and the direction across the old one."""
     old = bifurcation._point
-    cycle, nodes = old.path.form.split(old.path.cycle, old.z)
+    cycle, nodes = named(bifurcation.kind).offspring(*old.split())
     heading = bifurcation._heading * old.path.scale
-    if bifurcation.kind == "period-doubling":  # In twice the period it is a pitchfork.
-        cycle, nodes = _twice_round(cycle, nodes)
-        heading = np.append(np.resize(heading[:-1], nodes.size), heading[-1])
-    path = Path.of(cycle, old.path.form, np.resize(old.path.sizes, nodes.shape), [range_])
+    heading = np.append(np.resize(heading[:-1], nodes.size), heading[-1])
+    path = Path.of(cycle, np.resize(old.path.sizes, nodes.shape), {bifurcation.parameter: range_})
     point = path.point(np.append(nodes, old.value) / path.scale, path.leading, iterate=False)
     plane = np.linalg.svd(point.jacobian)[2][-2:]  # It holds the tangents of both branches.
     a, b = plane @ (heading / path.scale)
@@ -174,6 +168,7 @@ def _new_branch(bifurcation: Bifurcation, to: float) -> tuple[Point, np.ndarray,
     raise ValueError(f"No single branch is born at {bifurcation}: it is degenerate.")
 
 
+@interruptible
 def switch_branch(
     bifurcation: Bifurcation,
     to: float,
@@ -191,7 +186,7 @@ def switch_branch(
         other_side: Take the other half of the new branch, such as a pitchfork's mirror image.
             The other arguments are those of `continue_orbit`.
     """
-    _require_kind(bifurcation, "switch_branch", ("period-doubling", "branch-point"))
+    _require_kind(bifurcation, "switch_branch", [k.name for k in KINDS if k.has_offspring])
     value, to, bounds = _goal(bifurcation.orbit, bifurcation.parameter, to, bounds)
     fork, tangent, step = _new_branch(bifurcation, to)
     is_away = tangent[-1] * math.copysign(1, to - value) < -0.01
@@ -206,6 +201,7 @@ def switch_branch(
     return Branch(trail, bifurcations(trail.arcs))
 
 
+@interruptible
 def continue_bifurcation(
     bifurcation: Bifurcation,
     parameter: str,
@@ -220,11 +216,10 @@ def continue_bifurcation(
     The parameter of its branch is free, and `to` and `bounds` apply to the second one. The curve
     passes cusps and turning points. The other arguments are those of `continue_orbit`.
     """
-    _require_kind(bifurcation, "continue_bifurcation", ("fold", "period-doubling", "torus"))
+    _require_kind(bifurcation, "continue_bifurcation", [k.name for k in KINDS if k.has_curve])
     if parameter == bifurcation.parameter:
         raise ValueError(f"The second parameter must differ from the branch's own, {parameter!r}.")
     _, to, bounds = _goal(bifurcation.orbit, parameter, to, bounds)
-    form = Form((bifurcation.parameter, parameter), bifurcation.kind)
-    own = Range.fixed(bifurcation.value, bifurcation._point.path.scale[-1])
-    start = _start(bifurcation.orbit, form, to, own)
+    own = {bifurcation.parameter: Range.fixed(bifurcation.value, bifurcation._point.path.scale[-1])}
+    start = _start(bifurcation.orbit, parameter, to, own, named(bifurcation.kind))
     return Curve(_follow("continue_bifurcation", start, to, bounds, max_points, progress=progress))

@@ -1,213 +1,175 @@
-"""The compiled core of continuation: the equations of a path, and Newton's correction onto it.
+"""The equations of a path, and Newton's correction onto it.
 
 The unknowns z are the nodes of the orbit and then the free parameters, the last of which leads.
 There is one equation fewer than unknowns. Each equation is divided by its typical size.
 """
 
-import dataclasses
-import itertools
-import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._core.settings import TOL
-from .._jax.programs import program
+from .._core.status import Status, first_failure
+from .._core.system import PerturbedHamiltonian
+from .._core.types import Matrix, Multipliers, Nodes, Scalar, State, Vector
+from .._numerics.linear import null_vector
 from .._numerics.newton import Linearization, Units, newton
 from .._orbits.multipliers import floquet, product
 from .._orbits.shooting import Cycle, Shot, Sizes, shoot, units_of
+from .kinds import KINDS, Kind, Signs
+from .solution import Solution
 from .units import as_sizes
 
 MAX_ITERATIONS = 9
 _FAINTEST = 1e-3  # No orbit is resolved better than one of this size, in the units of the path.
 
 
-@dataclasses.dataclass(frozen=True)
-class Form:
-    """What is static about the equations.
+class Equations(NamedTuple):
+    """Those of the orbits of `cycle`, whose system is `Varied`.
 
     Attributes:
-        names: The free parameters.
-        bifurcation: With two parameters, the kind of bifurcation that the orbit must be at.
-        resonant: Whether the equations can take the form that is regular at eps = 0.
+        kind: With two free parameters, the bifurcation that the orbit must be at.
+        scale: The unit of each unknown.
+        energy: The size of Melnikov's function, for the form that is regular at eps = 0; or 0.
     """
 
-    names: tuple[str, ...]
-    bifurcation: str | None = None
-    resonant: bool = False
+    cycle: Cycle
+    kind: Kind | None
+    scale: Vector
+    energy: Scalar
 
-    def split(self, cycle: Cycle, z: Any) -> tuple[Cycle, Any]:
+    def split(self, z: Vector) -> tuple[Cycle, Nodes]:
         """The cycle at the parameter values in `z`, and the nodes."""
-        count = len(self.names)
-        return cycle.with_values(self.names, z[-count:]), z[:-count].reshape(-1, len(cycle.winding))
+        cycle, count = self.cycle, len(self.cycle.system.values)
+        system = eqx.tree_at(lambda system: system.values, cycle.system, z[-count:])
+        rough = as_sizes(self.scale[:-count], d := len(cycle.winding))
+        return cycle._replace(system=system, scale=rough.max(axis=0)), z[:-count].reshape(-1, d)
 
 
-class Correction(NamedTuple):
-    """The outcome of Newton's method, in the units of the path.
-
-    Attributes:
-        errors: Of each unknown.
-        sizes: The typical sizes at the nodes, or 0 for a coordinate at rest.
-        gain: At each node, how far a coordinate moves for a unit of each other one.
-        speed: The field at the first node. `pace` is its typical size, or 0 at rest.
-        numbers: The status; the largest gap, in the user's units and in the path's; the
-            uncertainty of the multipliers; and the largest derivative of any segment.
-    """
-
-    w: Any
-    errors: Any
-    sizes: Any
-    gain: Any
-    speed: Any
-    pace: Any
-    jacobian: Any
-    monodromy: Any
-    real: Any
-    imaginary: Any
-    numbers: Any
-
-    @classmethod
-    def unpacked(cls, packed: np.ndarray, n: int, d: int, free: int) -> "Correction":
-        """It travels as one array, because each transfer costs more than its contents."""
-        parts, start, count = [], 0, (n - free) // d
-        shapes = (n,), (n,), (count, d), (count, d, d), (d,), (d,), (n - 1, n), (d, d), (d,), (d,)
-        for shape in (*shapes, (5,)):
-            parts.append(packed[start : (start := start + math.prod(shape))].reshape(shape))
-        return cls(*parts)
-
-
-def _gaps(shot: Shot, jacobian: Array, scale: Array) -> Linearization:
+def _gaps(shot: Shot, jacobian: Matrix, scale: Vector) -> Linearization:
     rows = units_of(scale[: shot.sizes.size].reshape(shot.sizes.shape)).residuals
     value = shot.equations
     noise = value.noise / rows + _FAINTEST * TOL
     return Linearization(value.residual / rows, jacobian / rows[:, None], noise, value.code)
 
 
-def _in_energy(gaps: Linearization, flow: Array, shot: Shot, size: Array) -> Linearization:
+def _in_energy(gaps: Linearization, flow: State, shot: Shot, size: Scalar) -> Linearization:
     """The last gap as its part along the `flow`, and the energy gained divided by eps.
 
     At eps = 0 every point of the resonant level closes, so shooting is singular there. In this
     form the second equation becomes Melnikov's function, whose zeros are isolated.
     """
     gain, gradient = (a / size for a in shot.integral)
-    along = flow / jnp.linalg.norm(flow)
-    noise = shot.accuracy * (1 + jnp.abs(gradient[:-1]) @ shot.sizes.ravel())
+    along = flow / jnp.sqrt(jnp.sum(flow * flow))
+    noise = shot.accuracy * (1 + jnp.sum(jnp.abs(gradient[:-1]) * shot.sizes.ravel()))
+    row = along[0] * gaps.jacobian[-2] + along[1] * gaps.jacobian[-1]
     return gaps._replace(
-        residual=jnp.hstack([gaps.residual[:-2], along @ gaps.residual[-2:], gain]),
-        jacobian=jnp.vstack([gaps.jacobian[:-2], along @ gaps.jacobian[-2:], gradient]),
+        residual=jnp.hstack([gaps.residual[:-2], jnp.sum(along * gaps.residual[-2:]), gain]),
+        jacobian=jnp.vstack([gaps.jacobian[:-2], row, gradient]),
         noise=jnp.hstack([gaps.noise[:-2], gaps.noise[-2:].max(), noise]),
     )
 
 
-def _second_compound(matrix: Array) -> Array:
-    """The matrix whose eigenvalues are the products of two of those of `matrix`."""
-    i, j = np.array(list(itertools.combinations(range(len(matrix)), 2))).T
-    return matrix[i][:, i] * matrix[j][:, j] - matrix[i][:, j] * matrix[j][:, i]
-
-
-def _criticality(kind: str, shot: Shot) -> Array:
-    """Zero where a multiplier is 1, or −1, or where the product of two is 1."""
-    monodromy, sign = product(shot.scaled_blocks), -1 if kind == "period-doubling" else 1
-    if len(monodromy) == 2:
-        determinant = jnp.exp(shot.log_det)
-        return determinant - 1 if kind == "torus" else 1 - sign * jnp.trace(monodromy) + determinant
-    matrix = _second_compound(monodromy) if kind == "torus" else monodromy
-    return jnp.linalg.det(jnp.eye(len(matrix)) - sign * matrix)
-
-
-def _with_row(
-    value: Linearization, residual: Array, gradient: Array, noise: Array
-) -> Linearization:
+def _with_row(value: Linearization, residual: Scalar, row: Vector, noise: Scalar) -> Linearization:
     return value._replace(
         residual=jnp.append(value.residual, residual),
-        jacobian=jnp.vstack([value.jacobian, gradient]),
+        jacobian=jnp.vstack([value.jacobian, row]),
         noise=jnp.append(value.noise, noise),
     )
 
 
-def _linearize(
-    form: Form, cycle: Cycle, z: Array, sizes: Sizes, scale: Array, energy: Array
-) -> Linearization:
-    if form.bifurcation is None:
-        cycle, nodes = form.split(cycle, z)
-        shot = shoot(cycle, nodes, sizes, form.names, form.resonant)
-        value = _gaps(shot, shot.dense, scale)
-        if form.resonant:
-            regular = _in_energy(
-                value, cycle.system.unperturbed(nodes[0]) / scale[:2], shot, energy
-            )
-            value = jax.tree.map(lambda a, b: jnp.where(energy > 0, a, b), regular, value)
-        return value._replace(extra=shot)
-
-    def conditions(z: Array) -> tuple[Array, tuple[Array, Shot]]:
-        shot = shoot(*form.split(cycle, z), sizes)
-        test = _criticality(str(form.bifurcation), shot)
-        return jnp.append(shot.equations.residual, test), (test, shot)
-
-    jacobian, (test, shot) = jax.jacfwd(conditions, has_aux=True)(z)
-    noise = shot.accuracy * (1 + jnp.abs(jacobian[-1]) @ scale)
-    return _with_row(_gaps(shot, jacobian[:-1], scale), test, jacobian[-1], noise)._replace(
-        extra=shot
-    )
+def _of_orbits(equations: Equations, z: Vector, sizes: Sizes) -> Linearization:
+    (cycle, nodes), (_, _, scale, energy) = equations.split(z), equations
+    if not isinstance(cycle.system.system, PerturbedHamiltonian):
+        shot = shoot(cycle, nodes, sizes, by_values=True)
+        return _gaps(shot, shot.dense, scale)._replace(extra=shot)
+    shot = shoot(cycle, nodes, sizes, by_values=True, power=jnp.sign(energy))
+    plain = _gaps(shot, shot.dense, scale)
+    regular = _in_energy(plain, cycle.system.moved.unperturbed(nodes[0]) / scale[:2], shot, energy)
+    value = jax.tree.map(lambda a, b: jnp.where(energy > 0, a, b), regular[:3], plain[:3])
+    return Linearization(*value, plain.code, shot)
 
 
-@program("some")
-def correct(cycle: Cycle, request: Any, *, form: Form) -> Array:
-    """Newton's method within a hyperplane. It returns a packed `Correction`.
+def _of_bifurcations(equations: Equations, kind: Kind, z: Vector, sizes: Sizes) -> Linearization:
+    def conditions(z: Vector) -> tuple[Vector, tuple[Scalar, Shot]]:
+        shot = shoot(*equations.split(z), sizes)
+        condition = kind.condition(product(shot.scaled_blocks), shot.log_det)
+        return jnp.append(shot.equations.residual, condition), (condition, shot)
 
-    Args:
-        request: The guess and the normal of the hyperplane through it, both in the units of the
-            path; those units; the most iterations; and the size of Melnikov's function, or 0 not
-            to use the form in energy. One array is much cheaper to pass than five.
+    jacobian, (condition, shot) = jax.jacfwd(conditions, has_aux=True)(z)
+    noise = shot.accuracy * (1 + jnp.sum(jnp.abs(jacobian[-1]) * equations.scale))
+    gaps = _gaps(shot, jacobian[:-1], equations.scale)
+    return _with_row(gaps, condition, jacobian[-1], noise)._replace(extra=shot)
+
+
+def _polynomials(multipliers: Multipliers) -> Array:
+    """The characteristic one, highest power first: in λ, in λ − 1 and in λ + 1."""
+
+    def times_factor(rows: Array, root: Array) -> tuple[Array, None]:
+        shifted = jnp.pad(rows[:, :-1], [(0, 0), (1, 0)])
+        return rows - (root - np.array([[0], [1], [-1]])) * shifted, None
+
+    one = np.tile(np.eye(1, len(multipliers) + 1, dtype=complex), (3, 1))
+    return lax.scan(times_factor, one, multipliers, unroll=len(multipliers) <= 2)[0].real
+
+
+def correct(equations: Equations, guess: Vector, normal: Vector, budget: Scalar) -> Solution:
+    """The point in the hyperplane through `guess`, with its tangent on the side of `normal`.
+
+    With a `budget` of no iterations it is `guess` itself, for where Newton's matrix is singular.
     """
-    (guess, normal, scale), (budget, energy) = request[:-2].reshape(3, -1), request[-2:]
-    rough = as_sizes(scale[: -len(form.names)], len(cycle.winding))
-    cycle = cycle._replace(scale=rough.max(axis=0))
-    # On the way from eps = 0, the unperturbed orbit has given the sizes already.
-    sizes_at = Sizes.roughly if form.resonant else Sizes.at
+    kind, scale = equations.kind, equations.scale
 
-    def bordered(z: Array, cycle: Cycle) -> Linearization:
-        sizes = sizes_at(*form.split(cycle, z))
-        w = z / scale
-        offset, noise = (
-            jnp.sum(normal * (w - guess)),
-            1e-15 * jnp.sum(jnp.abs(normal) * (1 + jnp.abs(w))),
+    def bordered(z: Vector, _: None) -> Linearization:
+        sizes, w = Sizes.at(*equations.split(z)), z / scale
+        value = (
+            _of_bifurcations(equations, kind, z, sizes) if kind else _of_orbits(equations, z, sizes)
         )
-        value = _with_row(
-            _linearize(form, cycle, z, sizes, scale, energy), offset, normal / scale, noise
-        )
+        noise = 1e-15 * jnp.sum(jnp.abs(normal) * (1 + jnp.abs(w)))
+        value = _with_row(value, jnp.sum(normal * (w - guess)), normal / scale, noise)
         return value._replace(size=scale + 1e-7 * jnp.abs(z), extra=(value.extra, sizes))
 
-    options: Any = {"damped": False, "max_iterations": MAX_ITERATIONS, "budget": budget}
-    units = Units(scale, jnp.ones_like(scale))
-    root = newton(bordered, guess * scale, cycle, cycle.settings.tol, units, **options)
-    (shot, sizes), (cycle, nodes) = root.value.extra, form.split(cycle, root.z)
+    units, tol = Units(scale, jnp.ones_like(scale)), equations.cycle.settings.tol
+    root = newton(
+        bordered, guess * scale, None, tol, units, damped=False, max_iterations=0, budget=budget
+    )
+    (shot, sizes), (cycle, nodes) = root.value.extra, equations.split(root.z)
     monodromy, multipliers, uncertainty = floquet(cycle, nodes, shot)
+    jacobian, errors = root.value.jacobian.matrix[:-1] * scale, root.error / scale
+    tangent, determinant = null_vector(jacobian, normal)
+    polynomial, *shifted = _polynomials(multipliers)
+    signs = Signs(tangent, determinant, multipliers, *shifted)
     # A motion that is lost in the error of the orbit is none.
-    is_moving = sizes.is_moving & (
-        sizes.typical > 100 * root.error[: nodes.size].reshape(nodes.shape)
+    blur = 100 * root.error[: nodes.size].reshape(nodes.shape)
+    is_moving = sizes.is_moving & (sizes.typical > blur)
+    residual = jnp.abs(shot.equations.residual).max()
+    code = first_failure(
+        ((root.code != 0) & ((budget > 0) | ~jnp.isfinite(residual)), root.code),
+        (jnp.logical_not(kind.holds(multipliers) if kind else True), Status.REAL_PAIR),
     )
-    gaps = shot.equations.residual, root.value.residual[:-1]
-    numbers = (
-        root.code,
-        *(jnp.abs(a).max() for a in gaps),
-        uncertainty,
-        jnp.abs(shot.scaled_blocks).max(),
+    return Solution(
+        w=root.z / scale,
+        tangent=tangent,
+        errors=errors,
+        jacobian=jacobian,
+        monodromy=monodromy,
+        real=multipliers.real,
+        imaginary=multipliers.imag,
+        polynomial=polynomial,
+        tests=jnp.array([kind.test(signs) for kind in KINDS]),
+        sizes=sizes.typical * is_moving,
+        gain=sizes.field.gain,
+        speed=cycle.system.field(cycle.t0, nodes[0]),
+        pace=(sizes.field.rate * sizes.field.motion * is_moving)[0],
+        code=code,
+        error=errors.max(),
+        residual=residual,
+        misfit=jnp.abs(root.value.residual[:-1]).max(),
+        uncertainty=uncertainty,
+        growth=jnp.abs(shot.scaled_blocks).max(),
+        period=cycle.system.period,
     )
-    parts = Correction(
-        root.z / scale,
-        root.error / scale,
-        sizes.typical * is_moving,
-        sizes.field.gain,
-        cycle.system.field(cycle.t0, nodes[0]),
-        (sizes.field.rate * sizes.field.motion * is_moving)[0],
-        root.value.jacobian.matrix[:-1] * scale,
-        monodromy,
-        multipliers.real,
-        multipliers.imag,
-        jnp.stack(numbers),
-    )
-    return jnp.concatenate([part.ravel() for part in parts])

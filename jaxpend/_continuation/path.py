@@ -1,33 +1,28 @@
-"""Points on a path of orbits, and the corrector that makes them."""
+"""A path of orbits, and the calls that make its points."""
 
 import dataclasses
-import itertools
+import functools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
 from .._core.status import Status
-from .._jax.programs import program
+from .._core.system import with_params
+from .._core.types import Matrix, Nodes, Vector
+from .._maps.states import states_at
 from .._orbits.orbit import Orbit
-from .._orbits.shooting import Cycle, subdivide
-from .equations import MAX_ITERATIONS, Correction, Form, correct
-from .units import Range, as_sizes, in_powers_of_two, is_off, units
-
-_MAX_GROWTH = 1e3  # A segment that stretches more than this is cut in four.
-_MAX_SEGMENTS = 64
-_MAX_INFLATION = 16  # Drift enlarges a unit at most so much in one step.
-_SHARP = 4  # The unit of the parameter is at most this many widths of a resonance.
-_WELL_POSED = 1e-2  # The size of det(M − I) from which plain shooting can take over from energy.
-TESTS = ("fold", "branch-point", "period-doubling", "torus")
-
-
-@program("some")
-def _quartered(cycle: Cycle, nodes: Array) -> Array:
-    return subdivide(cycle, nodes, 4)
+from .._orbits.shooting import Cycle
+from .._orbits.varied import Varied
+from .control import Stride
+from .equations import MAX_ITERATIONS
+from .kinds import Kind
+from .march import LISTED, Request, Shape, march
+from .solution import Solution
+from .suit import is_off, is_well_posed, needs_segments
+from .units import Range, as_sizes, in_powers_of_two, units
 
 
 class Rejected(Exception):
@@ -37,69 +32,39 @@ class Rejected(Exception):
         self.cause = cause
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Point:
-    """An orbit on a path.
-
-    Attributes:
-        w: Its unknowns, in the path's units.
-        tangent: The unit tangent there, in the direction of travel.
-        polynomial: The coefficients of the characteristic polynomial of the monodromy. Unlike
-            the multipliers, they change smoothly.
-        tests: One number for each of `TESTS`, which changes sign at that bifurcation.
-        sizes: The typical sizes at its nodes, or 0 for a coordinate at rest.
-        gain, speed, pace: As in `Correction`.
-        errors: Those of `w`. `error` is the largest, or infinite at the start of a new branch.
-        residual: The largest gap, in the user's units. `misfit` is the same in the path's.
-    """
+@dataclasses.dataclass(eq=False)
+class Point(Solution):
+    """A solution with the path that it is on."""
 
     path: "Path"
-    w: np.ndarray
-    tangent: np.ndarray
-    jacobian: np.ndarray
-    monodromy: np.ndarray
-    multipliers: np.ndarray
-    polynomial: np.ndarray
-    tests: np.ndarray
-    sizes: np.ndarray
-    gain: np.ndarray
-    speed: np.ndarray
-    pace: np.ndarray
-    errors: np.ndarray
-    error: float
-    residual: float
-    misfit: float
-    uncertainty: float
-    growth: float
 
     @property
-    def z(self) -> np.ndarray:
+    def z(self) -> Vector:
         return self.w * self.path.scale
 
-    @property
+    @functools.cached_property
     def value(self) -> float:
         """The leading parameter."""
         return float(self.w[-1] * self.path.scale[-1])
 
-    @property
-    def noise(self) -> float:
-        """A test below this has no sign."""
-        return 1e-9 + self.uncertainty + self.error
-
     def with_error(self, error: float) -> "Point":
         return dataclasses.replace(self, errors=np.full(len(self.w), error), error=error)
 
+    def split(self) -> tuple[Cycle, Nodes]:
+        """The cycle at the parameter values of this point, and the nodes."""
+        cycle, names, z = self.path.cycle, self.path.names, self.z
+        system = with_params(cycle.system, dict(zip(names, z[-len(names) :], strict=True)))
+        return cycle._replace(system=system), z[: -len(names)].reshape(self.sizes.shape)
+
     def orbit(self) -> Orbit:
-        cycle, nodes = self.path.form.split(self.path.cycle, self.z)
-        cycle = cycle._replace(
-            scale=np.where(self.sizes > 0, self.sizes, self.path.sizes).max(axis=0)
-        )
+        cycle, nodes = self.split()
+        sizes = np.where(self.sizes > 0, self.sizes, self.path.sizes)
         errors = (self.errors * self.path.scale)[: nodes.shape[1]]
         numbers = self.monodromy, self.multipliers, self.uncertainty, self.residual, errors.max()
         record = nodes[:1], np.array([self.residual])
         arrays = nodes[0], nodes, *map(np.asarray, numbers), *record, errors
         code, *rest = jax.device_put((np.zeros((), int), *arrays))
-        return Orbit(code, cycle, *rest)
+        return Orbit(code, cycle._replace(scale=sizes.max(axis=0)), *rest)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -107,71 +72,118 @@ class Path:
     """The equations of a path, in units in which its features have a size near 1.
 
     Attributes:
+        names: The free parameters.
+        kind: With two of them, the bifurcation that the orbit must be at.
         scale: The unit of each unknown.
         ranges: How each parameter is measured.
         energy: The size of Melnikov's function, for the form that is regular at eps = 0; or 0.
     """
 
     cycle: Cycle
-    form: Form
-    scale: np.ndarray
+    names: tuple[str, ...]
+    kind: Kind | None
+    scale: Vector
     ranges: tuple[Range, ...]
     energy: float
     on_device: Cycle
 
     @classmethod
     def of(
-        cls, cycle: Cycle, form: Form, sizes: Any, ranges: Sequence[Range], energy: float = 0.0
+        cls,
+        cycle: Cycle,
+        sizes: Nodes,
+        ranges: dict[str, Range],
+        kind: Kind | None = None,
+        energy: float = 0.0,
     ) -> "Path":
         """For nodes of these typical `sizes`."""
-        cycle = cycle._replace(scale=None)  # It follows from the units.
-        path = cls(jax.device_get(cycle), form, np.zeros(0), (), energy, jax.device_put(cycle))
-        return path.with_units(sizes, ranges)
+        cycle, names = cycle._replace(scale=None).on_host(), tuple(ranges)
+        varied = jax.device_put(cycle._replace(system=Varied.of(cycle.system, names)))
+        path = cls(cycle, names, kind, np.zeros(0), (), energy, varied)
+        return path.with_units(sizes, list(ranges.values()))
 
-    def with_units(self, sizes: Any, ranges: Sequence[Range]) -> "Path":
-        scale = in_powers_of_two(units(sizes, tuple(ranges), [r.start for r in ranges]))
+    def with_units(self, sizes: Nodes, ranges: Sequence[Range]) -> "Path":
+        table = Range(*np.transpose(ranges))
+        scale = in_powers_of_two(units(sizes, table, table.start))
         return dataclasses.replace(self, scale=scale, ranges=tuple(ranges))
 
+    @functools.cached_property
+    def shape(self) -> Shape:
+        d, free = len(self.cycle.winding), len(self.names)
+        return Shape((len(self.scale) - free) // d, d, free)
+
     @property
-    def sizes(self) -> np.ndarray:
+    def sizes(self) -> Nodes:
         """The typical sizes at the nodes, as the units imply them."""
-        return as_sizes(self.scale[: -len(self.ranges)], len(self.cycle.winding))
+        return as_sizes(self.scale[: -len(self.names)], self.shape.d)
 
     @property
-    def leading(self) -> np.ndarray:
+    def leading(self) -> Vector:
         """The unit vector of the leading parameter."""
-        return np.eye(len(self.scale))[-1]
+        return np.eye(1, len(self.scale), len(self.scale) - 1)[0]
 
-    def point(self, w: np.ndarray, normal: np.ndarray, *, iterate: bool = True) -> Point:
-        """The point of the path in the hyperplane through `w`; its tangent follows `normal`.
-
-        With `iterate=False` it is `w` itself, for where Newton's matrix is singular.
-        """
-        request = np.concatenate([w, normal, self.scale, [MAX_ITERATIONS * iterate, self.energy]])
-        packed, d = correct(self.on_device, request, form=self.form), len(self.cycle.winding)
-        found = Correction.unpacked(np.asarray(packed), len(w), d, len(self.ranges))
-        code, residual, misfit, uncertainty, growth = found.numbers.tolist()
-        jacobian, multipliers = found.jacobian, found.real + 1j * found.imaginary
-        if code and (iterate or not math.isfinite(residual)):
-            raise Rejected(Status(int(code)))
-        if self.form.bifurcation == "torus" and not has_torus_pair(multipliers):
-            raise Rejected(Status.REAL_PAIR)
-
-        tangent, determinant = _tangent(jacobian, normal, is_regular=not code and iterate)
-        polynomial = _characteristic(multipliers)
-        size = math.hypot(*polynomial)
-        at_minus_one = sum(polynomial[::2]) - sum(polynomial[1::2])
-        tests = np.array(
-            [tangent[-1], determinant / size, at_minus_one / size, _torus_test(multipliers)]
+    @functools.cached_property
+    def _blank(self) -> Request:
+        blank = Request(**self.shape.request.unpack(np.zeros(self.shape.request.size)))
+        return blank._replace(
+            scale=self.scale, energy=self.energy, ranges=np.transpose(self.ranges)
         )
-        # A parameter that was held fixed keeps its last digit.
-        w = found.w if normal[:-1].any() else np.append(found.w[:-1], w[-1])
-        spectrum = found.monodromy, multipliers, np.array(polynomial), tests
-        errors = found.errors, float(found.errors.max()), residual, misfit, uncertainty
-        motion = found.sizes, found.gain, found.speed, found.pace
-        return Point(self, w, tangent, jacobian, *spectrum, *motion, *errors, growth)
 
-    def start(self, nodes: Any, direction: float) -> Point:
+    def _run(self, request: Request) -> tuple[list[Point], Matrix, Vector]:
+        """The new points, their packed strides, and the last stride."""
+        shape, packed = self.shape, self.shape.request.pack(request._asdict())
+        results: tuple[Array, Array] = march(self.on_device, packed, shape=shape, kind=self.kind)
+        rows, last = map(np.asarray, results)
+        rows = rows[: int(last[0])].copy()  # So that no point keeps the unused rows alive.
+        columns = [a if a.ndim > 1 else a.tolist() for a in shape.solution.unpack(rows).values()]
+        points = [Point(*fields, self) for fields in zip(*columns)]
+        return points, rows[:, shape.solution.size :], last[1:]
+
+    def points(self, guesses: Matrix, normal: Vector, *, iterate: bool = True) -> list[Point]:
+        """The points of the path in the hyperplanes through `guesses`; tangents follow `normal`.
+
+        With `iterate=False` they are the guesses, for where Newton's matrix is singular.
+        """
+        found: list[Point] = []
+        while count := len(part := guesses[len(found) :][: min(LISTED, self.shape.capacity)]):
+            table = np.zeros((2, LISTED, len(normal)))
+            table[0, :count], table[1] = part, normal
+            listed = {"guesses": table[0], "normals": table[1], "is_listed": 1}
+            request = self._blank._replace(count=count, budget=MAX_ITERATIONS * iterate, **listed)
+            found += self._run(request)[0]
+            if code := found[-1].code:
+                raise Rejected(Status(int(code)))
+        return found
+
+    def point(self, w: Vector, normal: Vector, *, iterate: bool = True) -> Point:
+        (point,) = self.points(w[None], normal, iterate=iterate)
+        if not normal[:-1].any():  # A parameter that was held fixed keeps its last digit.
+            point.w = np.append(point.w[:-1], w[-1])
+        return point
+
+    def steps(
+        self, start: Point, stride: Stride, count: int, limits: Sequence[float]
+    ) -> tuple[list[tuple[Point, Stride]], Stride]:
+        """Up to `count` further points with their strides, and the stride to go on with."""
+        shape = self.shape
+        request = self._blank._replace(
+            count=min(count, shape.capacity),
+            budget=MAX_ITERATIONS,
+            start=shape.solution.pack(vars(start)),
+            stride=shape.stride.pack(vars(stride)),
+            limits=np.array([*limits, math.nan, math.nan][:3]),
+        )
+        points, strides, last = self._run(request)
+        columns = shape.stride.unpack(np.vstack([strides, last])).values()
+        *each, final = (Stride(*fields) for fields in zip(*columns))
+        return list(zip(points, each)), final
+
+    def stride(self, step: float) -> Stride:
+        """One with nothing to remember."""
+        blank = self.shape.stride.unpack(np.zeros(self.shape.stride.size))
+        return Stride(**blank | {"step": step, "wanted": self.scale})
+
+    def start(self, nodes: Nodes, direction: float) -> Point:
         """The first point, with its tangent toward larger or smaller values of the parameter."""
         w = np.append(nodes, [r.start for r in self.ranges]) / self.scale
         try:
@@ -180,136 +192,46 @@ class Path:
             return self.point(w, self.point(w, direction * self.leading, iterate=False).tangent)
 
 
-def _tangent(
-    jacobian: np.ndarray, normal: np.ndarray, is_regular: bool
-) -> tuple[np.ndarray, float]:
-    """The unit vector that `jacobian` annuls, on the side of `normal`; and their determinant."""
-    matrix = np.concatenate([jacobian, normal[None]])
-    if is_regular:
-        tangent = np.linalg.inv(matrix)[:, -1]
-        tangent = tangent / math.hypot(*tangent)
-    else:
-        tangent = np.linalg.svd(jacobian)[2][-1]
-        tangent = tangent if tangent @ normal >= 0 else -tangent
-    matrix[-1] = tangent
-    return tangent, np.linalg.det(matrix)
-
-
-def _characteristic(multipliers: np.ndarray) -> list[float]:
-    coefficients: list[complex] = [1]
-    for root in multipliers.tolist():
-        coefficients = [a - root * b for a, b in zip([*coefficients, 0], [0, *coefficients])]
-    return [c.real for c in coefficients]
-
-
-def _torus_test(multipliers: np.ndarray) -> float:
-    """Π (λμ − 1) over the pairs, with each factor scaled to at most about 1."""
-    pairs = [a * b for a, b in itertools.combinations(multipliers.tolist(), 2)]
-    return math.prod(((p - 1) / math.hypot(1, abs(p)) for p in pairs), start=1 + 0j).real
-
-
-def has_torus_pair(multipliers: np.ndarray, tolerance: float = 1e-6) -> bool:
-    """Whether a complex pair lies on the unit circle. A neutral saddle's pair is real."""
-    return any(z.imag > 1e-6 and abs(abs(z) - 1) < tolerance for z in multipliers.tolist())
-
-
-def wanted_scale(before: Point, point: Point) -> np.ndarray:
-    """The units that suit the path at `point`, where it has just come from `before`."""
-    path, n = point.path, point.sizes.size
-    wanted = units(point.sizes, path.ranges, point.z[n:])
-    if not path.form.resonant:
-        wanted[:n] = np.maximum(wanted[:n], _drift(before, point))
-    finest = _width_of_resonance(before, point, (wanted / path.scale)[:n].max())
-    wanted[-1] = min(wanted[-1], finest * path.scale[-1])
-    # A unit shrinks only as far as the change to come, or the path would never reach an orbit
-    # that vanishes.
-    ahead = np.minimum(_change_ahead(before, point), 1)
-    floor = path.scale[:n] * np.where(point.sizes.ravel() > 0, ahead, 1)
-    wanted[:n] = np.maximum(wanted[:n], floor)
-    return wanted
-
-
-def swing(a: Point, b: Point) -> float:
-    """How much the multipliers differ."""
-    return float(np.abs(np.arcsinh(b.polynomial) - np.arcsinh(a.polynomial)).max())
-
-
-def in_paces(change: np.ndarray, a: Point, b: Point) -> np.ndarray:
-    """A change of speed, beside the motion of these orbits. It is 0 for a coordinate at rest."""
-    pace = np.maximum(a.pace, b.pace)
-    return np.abs(change) / np.where(pace > 0, pace, np.inf)
-
-
-def _drift(before: Point, point: Point) -> np.ndarray:
-    """How far the nodes move before the motion, the multipliers or the parameters are others.
-
-    Where a small vibration rides on a moving offset, that is far more than the size of the motion.
-    """
-    n, step = point.sizes.size, np.abs(point.w - before.w)
-    motion = in_paces(point.speed - before.speed, before, point).max()
-    progress = max(motion, swing(before, point), step[n:].max(), 1e-16)
-    drift = np.minimum(step[:n] / progress, _MAX_INFLATION) * point.path.scale[:n]
-    drift = drift.reshape(point.sizes.shape)
-    for _ in range(drift.shape[1] - 1):  # An offset's velocity is zero, and needs a unit to match.
-        drift = np.maximum(drift, (point.gain * drift[:, None]).max(axis=-1))
-    return drift.ravel()
-
-
-def _change_ahead(before: Point, point: Point) -> np.ndarray:
-    """That of the nodes over a unit of the parameters; or over less, just past a resonance."""
-    n = point.sizes.size
-    step = math.dist(point.w[n:], before.w[n:]) + 1e-16
-    then, now = (np.abs(p.jacobian[:, :n]).max() for p in (before, point))
-    way = min(2 * step * now / (now - then), 1) if now > then else 1
-    last, slope = (p.tangent[:n] / (math.hypot(*p.tangent[n:]) + 1e-16) for p in (before, point))
-    return np.maximum(np.abs(slope) * way, np.abs(slope - last) / step * way**2 / 2)
-
-
-def _width_of_resonance(before: Point, point: Point, size: float) -> float:
-    """A change of the parameter that outweighs the state, of this `size`, and alters the matrix.
-
-    In a sharp resonance it is tiny, and with a coarser unit the two flanks would seem to meet.
-    """
-    n = point.sizes.size
-    by_state, by_parameter = (
-        np.abs(a).max() for a in (point.jacobian[:, :n], point.jacobian[:, -1])
-    )
-    change = np.abs(point.jacobian - before.jacobian)[:, :n].max()
-    if not size * change * by_parameter:
-        return math.inf
-    outweighs = size * (by_state + change / math.dist(point.w, before.w)) / by_parameter
-    return _SHARP * max(outweighs, abs(point.w[-1] - before.w[-1]) * by_state / change)
-
-
-def _rescaled(point: Point, wanted: np.ndarray) -> Point:
+def _rescaled(point: Point, wanted: Vector) -> Point:
     path, scale = point.path, in_powers_of_two(wanted)
     new = dataclasses.replace(path, scale=scale)
     tangent = point.tangent * path.scale / scale
     return new.point(point.z / scale, tangent / np.linalg.norm(tangent), iterate=False)
 
 
-def reformulated(point: Point, wanted: np.ndarray | None = None) -> Point:
+def _quartered(cycle: Cycle, nodes: Nodes) -> Nodes:
+    length, (system, t0, _, _, settings, _) = cycle.m / len(nodes), cycle
+    parts = [
+        states_at(system, x[None], t0, np.arange(4) / 4 * length, settings, k * length)[0][0]
+        for k, x in enumerate(nodes)
+    ]
+    return np.vstack(parts)
+
+
+def _with_segments(point: Point) -> Point:
+    path, (_, d, count) = point.path, point.path.shape
+    finer = _quartered(*point.split())
+    largest = path.scale[:-count].reshape(-1, d).max(axis=0)
+    scale = np.append(np.tile(2 * largest, len(finer)), path.scale[-count:])
+    normal = np.zeros(len(scale))
+    normal[:d] = 4 * point.tangent[:d] * path.scale[:d] / scale[:d]
+    normal[-count:] = point.tangent[-count:]
+    new = dataclasses.replace(path, scale=scale)
+    return new.point(np.append(finer, point.z[-count:]) / scale, normal)
+
+
+def reformulated(point: Point, stride: Stride) -> tuple[Point, Stride]:
     """The same point in better equations, if the path has outgrown the present ones."""
     path = point.path
-    if path.energy and abs(point.polynomial.sum()) > _WELL_POSED:
-        return dataclasses.replace(path, energy=0.0).point(point.w, point.tangent)
-    if wanted is not None and is_off(wanted / path.scale):
-        return _rescaled(point, wanted)
-    if point.growth <= _MAX_GROWTH or len(point.sizes) >= _MAX_SEGMENTS:
-        return point
-    cycle, nodes = path.form.split(path.cycle, point.z)
-    # Large derivatives that come from shear need no segments.
-    if abs(point.multipliers[0]) ** (1 / len(nodes)) < 10:
-        return point
-    count, d = len(path.form.names), nodes.shape[1]
-    finer = np.asarray(_quartered(cycle, nodes))
-    scale = np.append(
-        np.tile(2 * path.scale[:-count].reshape(-1, d).max(axis=0), len(finer)), path.scale[-count:]
-    )
-    normal = np.zeros(len(scale))
-    normal[:d], normal[-count:] = (
-        4 * point.tangent[:d] * path.scale[:d] / scale[:d],
-        point.tangent[-count:],
-    )
-    new = dataclasses.replace(path, scale=scale)
-    return reformulated(new.point(np.append(finer, point.z[-count:]) / scale, normal))
+    if path.energy and is_well_posed(point):
+        new = dataclasses.replace(path, energy=0.0).point(point.w, point.tangent)
+    elif is_off(stride.wanted / path.scale):
+        new = _rescaled(point, stride.wanted)
+    elif needs_segments(point):
+        new = _with_segments(point)
+        return reformulated(
+            new, dataclasses.replace(new.path.stride(stride.step), cause=stride.cause)
+        )
+    else:
+        return point, stride
+    return new, dataclasses.replace(stride, bend=0 * stride.bend, wanted=new.path.scale)

@@ -1,31 +1,30 @@
 """The units of a path, in which its features have a size near 1. They change as the path does."""
 
-import dataclasses
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._core.scales import frequency, local, span
+from .._core.types import Nodes, Scalar, Vector
 from .._jax.programs import program
+from .._jax.tracing import library
 from .._orbits.shooting import Cycle
 
 _ROOM = 2  # The unit of a coordinate, as a multiple of its typical size.
-_TOO_SMALL, _TOO_LARGE = 4, 8  # By these factors a unit may be off before it is changed.
 
 
-@dataclasses.dataclass(frozen=True)
-class Range:
-    """How a parameter is measured: by its own size, within limits.
+class Range(NamedTuple):
+    """How a parameter is measured: by its own size, within limits. For several, it holds arrays.
 
     Attributes:
         least: The smallest unit, for where the parameter is near zero.
         most: The largest, until the parameter has moved further than that from `start`.
     """
 
-    start: float
-    least: float
-    most: float
+    start: Scalar
+    least: Scalar
+    most: Scalar
 
     @classmethod
     def toward(cls, start: float, to: float, effective: float = math.inf) -> "Range":
@@ -40,17 +39,18 @@ class Range:
     def fixed(cls, start: float, unit: float) -> "Range":
         return cls(start, unit, unit)
 
-    def unit(self, value: float) -> float:
-        return min(max(abs(value), self.least), max(self.most, abs(value - self.start)))
+    def unit(self, value: Scalar) -> Scalar:
+        xp = library(value)
+        most = xp.maximum(self.most, abs(value - self.start))
+        return xp.minimum(xp.maximum(abs(value), self.least), most)
 
 
-def units(sizes: np.ndarray, ranges: tuple[Range, ...], values: Any) -> np.ndarray:
+def units(sizes: Nodes, ranges: Range, values: Vector) -> Vector:
     """For nodes of these typical `sizes`, and then for the parameters."""
-    of_parameters = [r.unit(value) for r, value in zip(ranges, values, strict=True)]
-    return np.append(_ROOM * math.sqrt(len(sizes)) * sizes, of_parameters)
+    return library(values).append(_ROOM * math.sqrt(len(sizes)) * sizes, ranges.unit(values))
 
 
-def as_sizes(scale: Any, d: int) -> Any:
+def as_sizes(scale: Vector, d: int) -> Nodes:
     """The inverse of `units`, for the nodes."""
     nodes = scale.reshape(-1, d)
     return nodes / (_ROOM * math.sqrt(len(nodes)))
@@ -59,11 +59,6 @@ def as_sizes(scale: Any, d: int) -> Any:
 def in_powers_of_two(scale: np.ndarray) -> np.ndarray:
     """So that parameter values stay exact."""
     return 2 ** np.round(np.log2(scale))
-
-
-def is_off(ratio: np.ndarray) -> bool:
-    """Whether units must change, given the ratio of the best ones to them."""
-    return bool(ratio.max() > _TOO_SMALL or ratio.min() < 1 / _TOO_LARGE)
 
 
 @program("none")

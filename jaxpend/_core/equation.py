@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._jax.fingerprint import Fingerprint, fingerprint
+from .._jax.programs import program
 from .._jax.traced import Traced, trace
 from .._jax.tracing import eagerly, is_concrete
 from .inputs import as_real
@@ -84,6 +85,14 @@ class Equation:
         parts = [(name, traced.fingerprint) for form in forms for name, traced in form]
         return fingerprint(parts or list(self.functions.values()))
 
+    def uses(self, params: Params) -> dict[str, set[str]]:
+        """The operations that each parameter reaches, in the functions as they were read."""
+        found: dict[str, set[str]] = {name: set() for name in sorted(params)}
+        for traced in (traced for form in self._forms.values() for traced in form.values()):
+            for names, more in zip(reversed(found.values()), reversed(traced.uses)):
+                names |= more
+        return found
+
     def read(self, d: int, params: Params) -> tuple["Equation", tuple | None]:
         """Itself, once it knows this size of state.
 
@@ -122,7 +131,7 @@ class Equation:
                 if args or not is_concrete((params, captured)):
                     return _call(*inputs)
                 with eagerly():  # A known period stays known under `jit`.
-                    return np.asarray(_call(*inputs))
+                    return np.asarray(_number(inputs[1:], function=form[name]))
         return self._as_written(name, *args, params)
 
     def __eq__(self, other: object) -> bool:
@@ -146,4 +155,9 @@ class Equation:
 
 @functools.partial(jax.jit, static_argnums=0)  # So that each is traced only once.
 def _call(function: Traced, *args: Any) -> Any:
+    return function(*args)
+
+
+@program("none")
+def _number(args: tuple, *, function: Traced) -> jax.Array:
     return function(*args)

@@ -39,6 +39,31 @@ def literal_indices(jaxpr: Jaxpr) -> Iterator[tuple[int, int]]:
         yield from literal_indices(inner)
 
 
+def uses(jaxpr: Jaxpr) -> list[set[str]]:
+    """For each input, the primitives that it reaches; and `"divisor"` if it reaches one."""
+    found: list[set[str]] = [set() for _ in jaxpr.invars]
+
+    def walk(jaxpr: Jaxpr, inputs: Sequence[frozenset[int]]) -> list[frozenset[int]]:
+        known: dict[object, frozenset[int]] = dict(zip(jaxpr.invars, inputs, strict=True))
+
+        def read(atoms: Sequence) -> list[frozenset[int]]:
+            return [known.get(v, frozenset()) if isinstance(v, Var) else frozenset() for v in atoms]
+
+        for eqn in jaxpr.eqns:
+            name, sources = eqn.primitive.name, read(eqn.invars)
+            if name in CALLS and name not in RULES:
+                known.update(zip(eqn.outvars, walk(next(inner_jaxprs(eqn)), sources), strict=True))
+                continue
+            divides = name in ("div", "rem", "log") or eqn.params.get("y", 0) < 0
+            for index in (merged := frozenset[int]().union(*sources)):
+                found[index] |= {name, "divisor"} if divides and index in sources[-1] else {name}
+            known.update(dict.fromkeys(eqn.outvars, merged))
+        return read(jaxpr.outvars)
+
+    walk(jaxpr, [frozenset([index]) for index in range(len(found))])
+    return found
+
+
 def evaluate(jaxpr: Jaxpr, consts: Sequence, *args: object) -> list:
     return jax.core.eval_jaxpr(jaxpr, consts, *args)
 

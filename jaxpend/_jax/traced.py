@@ -16,7 +16,7 @@ import numpy as np
 from jax.extend.core import Jaxpr
 
 from .fingerprint import RULES, Fingerprint, fingerprint
-from .jaxprs import equations
+from .jaxprs import equations, uses
 
 _MAX_ORDER = 4  # The highest derivative that jaxpend takes of a user's function.
 
@@ -38,6 +38,10 @@ class Traced:
     @property
     def captures(self) -> int:
         return sum(const is None for const in self.consts)
+
+    @functools.cached_property
+    def uses(self) -> list[set[str]]:
+        return uses(self.jaxpr)
 
     def __call__(self, captured: Sequence, *args: Any) -> Any:
         rest = iter(captured)

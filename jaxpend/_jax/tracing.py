@@ -1,9 +1,12 @@
 """What is known while JAX traces, and the control flow that makes use of it."""
 
+import types
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 eagerly = jax.core.eval_context  # Within it, known numbers stay known, even under `jit`.
@@ -19,6 +22,11 @@ def is_eager() -> bool:
 
 def is_concrete(tree: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def library(tree: Any) -> types.ModuleType:
+    """NumPy for known numbers, because each eager JAX operation costs a compilation."""
+    return np if is_concrete(tree) else jnp
 
 
 def branch(condition: Any, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:

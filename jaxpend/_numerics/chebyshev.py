@@ -1,5 +1,7 @@
 """Chebyshev series and quadrature."""
 
+import functools
+
 import numpy as np
 from numpy.polynomial import chebyshev
 
@@ -17,10 +19,21 @@ def clenshaw_curtis(intervals: int) -> tuple[np.ndarray, np.ndarray]:
 
 def real_roots(coefficients: np.ndarray, lo: float = -1, hi: float = 1) -> list[float]:
     """The roots of a Chebyshev series in [lo, hi], in order."""
+    if -1 <= lo <= hi <= 1 and (sizes := np.abs(coefficients))[0] > 1.001 * sizes[1:].sum():
+        return []
     roots = chebyshev.chebroots(
         chebyshev.chebtrim(coefficients, 1e-15 * np.abs(coefficients).max())
     )
     return [float(r.real) for r in roots if not r.imag and lo - 1e-12 <= r.real <= hi + 1e-12]
+
+
+@functools.cache
+def _differentiation(size: int) -> np.ndarray:
+    return chebyshev.chebder(np.eye(size))
+
+
+def derivative(coefficients: np.ndarray) -> np.ndarray:
+    return _differentiation(len(coefficients)) @ coefficients
 
 
 def evaluate(coefficients: np.ndarray, s: float) -> np.ndarray:

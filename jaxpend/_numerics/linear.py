@@ -44,6 +44,18 @@ def inverse(matrix: Array) -> Array:
     return lax.fori_loop(0, n, eliminate, jnp.hstack([matrix, jnp.eye(n) * rows]))[:, n:]
 
 
+def null_vector(matrix: Array, side: Array) -> tuple[Array, Array]:
+    """The unit vector on this `side` that n − 1 rows annul, and the determinant of all n."""
+    if len(matrix) > 2:
+        vector = jnp.linalg.qr(matrix.T, mode="complete")[0][:, -1]
+        vector = jnp.where(jnp.sum(vector * side) < 0, -vector, vector)
+        return vector, jnp.linalg.det(jnp.vstack([matrix, vector]))
+    cofactors = jnp.cross(*matrix) if len(matrix) == 2 else matrix[0, ::-1] * np.array([-1, 1])
+    length = jnp.sqrt(jnp.sum(cofactors * cofactors))
+    determinant = jnp.where(jnp.sum(cofactors * side) < 0, -length, length)
+    return jnp.where(length == 0, side, cofactors / determinant), determinant
+
+
 class Dense(NamedTuple):
     """Any matrix J."""
 

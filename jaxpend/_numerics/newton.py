@@ -215,7 +215,8 @@ def newton(
     Args:
         tol: Newton stops at a step this small, or where the residual is lost in its noise.
         units: They may be left out only if the unknowns and the residuals are scaled already.
-        budget: A traced bound on the iterations, below `max_iterations`. Zero only evaluates.
+        max_iterations: The history has room for so many.
+        budget: A traced bound on the iterations, in place of that. Zero only evaluates.
         notes: Further arguments of `linearize`, which `revise` may bring up to date before each.
     """
 

@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +14,6 @@ from jax.tree_util import Partial
 
 from .._core.scales import Local, frequency, in_proportion, local
 from .._core.settings import Settings
-from .._core.system import with_params
 from .._integrate.problem import Extended
 from .._integrate.solve import solve
 from .._jax.interrupt import flag
@@ -45,9 +45,6 @@ class Cycle(NamedTuple):
         """With NumPy's arrays, because each eager operation on JAX's costs a compilation."""
         cycle = jax.tree.map(np.asarray, self)
         return cycle._replace(settings=dataclasses.replace(cycle.settings, halt=flag()))
-
-    def with_values(self, names: tuple[str, ...], values: Any) -> "Cycle":
-        return self._replace(system=with_params(self.system, dict(zip(names, values, strict=True))))
 
 
 class Shot(NamedTuple):
@@ -127,9 +124,10 @@ def gaps(z: Array, cycle: Cycle) -> Array:
     return _gaps(cycle, nodes, _each_segment(end, cycle, nodes))
 
 
-def _with_integrals(system: Any, with_power: bool) -> Extended:
-    integrand = _divergence_and_power if with_power else _divergence
-    return Extended(system, Partial(integrand), 1 + with_power)
+def _with_integrals(system: Any, power: Any) -> Extended:
+    if power is None:
+        return Extended(system, Partial(_divergence))
+    return Extended(system, Partial(_divergence_and_power, power), 2)
 
 
 def _divergence(system: Any, t: Array, x: Array) -> Array:
@@ -140,8 +138,8 @@ def _divergence(system: Any, t: Array, x: Array) -> Array:
     return sum((column[i] for i, column in enumerate(columns)), jnp.zeros(()))
 
 
-def _divergence_and_power(system: Any, t: Array, x: Array) -> Array:
-    return jnp.stack([_divergence(system, t, x), system.power(t, x)])
+def _divergence_and_power(weight: Array, system: Any, t: Array, x: Array) -> Array:
+    return jnp.stack([_divergence(system, t, x), weight * system.moved.power(t, x)])
 
 
 def around(cycle: Cycle, nodes: Array) -> Local:
@@ -200,24 +198,31 @@ def _resolving(settings: Settings, sizes: Sizes) -> tuple[Settings, Array]:
 
 
 def shoot(
-    cycle: Cycle, nodes: Array, sizes: Sizes, names: tuple[str, ...] = (), with_power: bool = False
+    cycle: Cycle, nodes: Array, sizes: Sizes, by_values: bool = False, power: Any = None
 ) -> Shot:
-    """Integrate each segment, with `jax.jacfwd` in its node and in the parameters `names`."""
+    """Integrate each segment, with `jax.jacfwd` in its node.
+
+    Args:
+        by_values: Whether to differentiate in the values of a `Varied` system too.
+        power: The weight with which to integrate its power.
+    """
     count, d = nodes.shape
     settings, blur = _resolving(cycle.settings, sizes)
-    values = [cycle.system.params[name] for name in names]
+    values = [cycle.system.values] if by_values else []
 
     def segment(x: Array, shift: Any, length: Any) -> tuple:
         def end(x: Array, values: list) -> tuple:
-            system = _with_integrals(cycle.with_values(names, values).system, with_power)
-            y, code = solve(system, x, cycle.t0, length, settings, shift)
+            system = (
+                eqx.tree_at(lambda s: [s.values], cycle.system, values) if values else cycle.system
+            )
+            y, code = solve(_with_integrals(system, power), x, cycle.t0, length, settings, shift)
             return y, (y, code)
 
-        (by_x, by_values), (y, code) = jax.jacfwd(end, (0, 1), has_aux=True)(x, values)
-        return y, jnp.column_stack([by_x, *by_values]), code
+        (by_x, by_rest), (y, code) = jax.jacfwd(end, (0, 1), has_aux=True)(x, values)
+        return y, jnp.column_stack([by_x, *by_rest]), code
 
     y, derivative, code = _each_segment(segment, cycle, nodes)
-    blocks, by_values = derivative[:, :d, :d], derivative[:, :, d:]
+    blocks, slopes = derivative[:, :d, :d], derivative[:, :, d:]
     doubt = cycle.settings.noise * sizes.typical + blur
     noise = times(jnp.abs(blocks), doubt) + jnp.roll(doubt, -1, axis=0)
     accuracy = cycle.settings.noise + jnp.max(blur / jnp.fmax(sizes.field.straight, sizes.typical))
@@ -225,10 +230,10 @@ def shoot(
     equations = Linearization(
         _gaps(cycle, nodes, y[:, :d]), Cyclic(blocks), noise.ravel(), code.max(), size=size.ravel()
     )
-    gradient = jnp.append(derivative[:, -1, :d], by_values[:, -1].sum(axis=0))
-    by_values = by_values[:, :d].reshape(count * d, len(names))
+    gradient = jnp.append(derivative[:, -1, :d], slopes[:, -1].sum(axis=0))
+    slopes = slopes[:, :d].reshape(count * d, slopes.shape[-1])
     integrals = y[:, d].sum(), (y[:, -1].sum(), gradient)
-    return Shot(equations, by_values, sizes.typical, accuracy, *integrals)
+    return Shot(equations, slopes, sizes.typical, accuracy, *integrals)
 
 
 def subdivide(cycle: Cycle, nodes: Array, factor: int) -> Array:

@@ -5,7 +5,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._continuation.equations import Form
 from .._continuation.follow import MAX_POINTS, follow
 from .._continuation.path import Path, Rejected
 from .._continuation.units import Range
@@ -64,12 +63,10 @@ def _follow(cycle: Cycle, seed: Seed, size: float, max_points: int) -> Orbit | N
     """`size` is that of Melnikov's function, were there no cancellation."""
     t0, x, eps = seed
     to = float(cycle.system.params["eps"])
-    form = Form(("eps",), resonant=True)
-    strong = cycle.scale.prod() / (
-        size * cycle.system.period
-    )  # This eps would change the energy by itself.
+    # This eps would change the energy by itself.
+    strong = cycle.scale.prod() / (size * cycle.system.period)
     range_ = Range.fixed(eps, min(4 * abs(to), 4 * strong) or strong)
-    path = Path.of(cycle._replace(t0=np.asarray(t0)), form, cycle.scale[None], [range_], size / 4)
+    path = Path.of(cycle._replace(t0=t0), cycle.scale[None], {"eps": range_}, energy=size / 4)
     try:
         start = path.point(np.append(x, eps) / path.scale, np.copysign(1, to) * path.leading)
         trail = follow(start, to, stop_at_fold=True, max_points=max_points)

@@ -1,0 +1,116 @@
+"""Step control: whether a step along a path is good, and how long the next one should be."""
+
+import dataclasses
+import functools
+
+import jax.numpy as jnp
+
+from .._core.types import Flag, Numbers, Scalar, State, Vector
+from .._jax.packing import Layout
+from .._jax.tracing import library
+from .solution import Solution
+
+FIRST_STEP, MIN_STEP, MAX_STEP = 0.02, 1e-9, 0.15  # In the units of the path.
+TURN = 0.2  # The angle, in radians, by which the tangent should turn in a step.
+_SWING = 0.3  # The same for the change of the multipliers; see `strain`.
+_SURPRISE = 0.1  # The same for the unforeseen change of the motion.
+
+
+@dataclasses.dataclass(frozen=True)
+class Stride:
+    """What step control remembers at a point.
+
+    Attributes:
+        step: The length of the next step. `taken` is that of the one that led here.
+        bend: The curvature, for a predictor of second order.
+        wanted: The units that would suit the path here.
+        moved, sped: The change of the unknowns, in the user's units, and of the speed, since the
+            last point.
+        lasts: 1 for each coordinate whose motion was not dying down, else 0.
+        cause: The status of the last correction that failed, or 0.
+    """
+
+    step: Scalar
+    taken: Scalar
+    cause: Scalar
+    bend: Vector
+    wanted: Vector
+    moved: Vector
+    sped: State
+    lasts: State
+
+    @staticmethod
+    @functools.cache
+    def layout(n: int, d: int) -> Layout:
+        vectors = dict.fromkeys(["bend", "wanted", "moved"], (n,))
+        return Layout(step=(), taken=(), cause=(), **vectors, sped=(d,), lasts=(d,))
+
+    def guess(self, point: Solution) -> Vector:
+        return point.w + self.step * point.tangent + self.step**2 / 2 * self.bend
+
+
+def norm(vector: Numbers) -> Scalar:
+    return jnp.sqrt(jnp.sum(vector * vector))
+
+
+def swing(a: Solution, b: Solution) -> Scalar:
+    """How much the multipliers differ."""
+    xp = library(a.polynomial)
+    return abs(xp.arcsinh(b.polynomial) - xp.arcsinh(a.polynomial)).max()
+
+
+def in_paces(change: State, a: Solution, b: Solution) -> State:
+    """A change of speed, beside the motion of these orbits. It is 0 for a coordinate at rest."""
+    pace = jnp.maximum(a.pace, b.pace)
+    return jnp.abs(change) / jnp.where(pace > 0, pace, jnp.inf)
+
+
+def _surprise(a: Solution, b: Solution, last: Stride, scale: Vector) -> Scalar:
+    """By how much the motion differs from what the `last` step foretold, unless it was dying down.
+
+    The units may be far larger than the motion, and then only this tells of a resonance ahead.
+    """
+    change, foretold = b.speed - a.speed, norm(b.w - a.w) / norm(last.moved / scale) * last.sped
+    miss = in_paces(jnp.fmin(jnp.abs(change), jnp.abs(change - foretold)), a, b)
+    return jnp.max(miss * last.lasts)
+
+
+def strain(a: Solution, b: Solution, last: Stride, scale: Vector) -> Scalar:
+    """How demanding a step was; 1 is as intended.
+
+    It counts the turn of the tangent against the chord, which is large after a jump to another
+    branch, and the movement of the multipliers, so that the tests are sampled densely enough.
+    """
+    chord = (b.w - a.w) / norm(b.w - a.w)
+    turn = jnp.maximum(norm(a.tangent - chord), norm(b.tangent - chord))
+    surprise = jnp.sqrt(_surprise(a, b, last, scale) / _SURPRISE)
+    return jnp.maximum(2 * turn / TURN, jnp.fmax(swing(a, b) / _SWING, surprise))
+
+
+def is_broken(a: Solution, b: Solution) -> Flag:
+    """Whether the parameter has moved otherwise than the tangents say, however little.
+
+    So it does in a jump between the two flanks of a resonance that is narrow beside its unit.
+    """
+    length = norm(b.w - a.w)
+    first, second = length * a.tangent[-1], length * b.tangent[-1]
+    noise = 10 * (a.errors[-1] + b.errors[-1]) + length * (a.noise + b.noise)
+    allowed = 0.4 * jnp.maximum(jnp.abs(first), jnp.abs(second)) + noise
+    return jnp.abs(b.w[-1] - a.w[-1] - (first + second) / 2) > allowed
+
+
+def after(
+    a: Solution, b: Solution, last: Stride, strained: Scalar, scale: Vector, wanted: Vector
+) -> Stride:
+    """The stride at `b`, once the step there is accepted."""
+    longest = MAX_STEP * jnp.fmax(1, jnp.max(wanted / scale))
+    return Stride(
+        step=jnp.minimum(last.step / jnp.maximum(strained, 0.5), longest),
+        taken=last.step,
+        cause=last.cause,
+        bend=(b.tangent - a.tangent) / norm(b.w - a.w),
+        wanted=wanted,
+        moved=(b.w - a.w) * scale,
+        sped=b.speed - a.speed,
+        lasts=b.pace > 0.95 * a.pace,
+    )

@@ -1,0 +1,154 @@
+"""The kinds of bifurcation. To add one, add a class here and an instance of it to `KINDS`."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._core.types import Flag, Jacobian, Multipliers, Nodes, Numbers, Scalar, Vector
+from .._orbits.shooting import Cycle
+
+
+class Signs(NamedTuple):
+    """What the tests are made of.
+
+    Attributes:
+        determinant: That of the Jacobian of the path, bordered by its unit `tangent`.
+        at_one, at_minus_one: The characteristic polynomial in powers of λ − 1 and of λ + 1.
+    """
+
+    tangent: Vector
+    determinant: Scalar
+    multipliers: Multipliers
+    at_one: Vector
+    at_minus_one: Vector
+
+
+class Kind:
+    """What a path needs to know to find a bifurcation, to follow it, and to branch off there.
+
+    Attributes:
+        is_regular: Whether Newton's matrix is regular there.
+        has_curve: Whether `condition` defines a curve in two parameters.
+        has_offspring: Whether a branch is born there.
+    """
+
+    name: str
+    is_regular = True
+    has_curve = True
+    has_offspring = False
+
+    def test(self, signs: Signs) -> Scalar:
+        """A smooth number, about 1 or less, that changes sign there."""
+        raise NotImplementedError
+
+    def holds(self, multipliers: Multipliers) -> Flag:
+        """Whether a zero of the test is such a bifurcation."""
+        return True
+
+    def condition(self, monodromy: Jacobian, log_det: Scalar) -> Scalar:
+        """Zero there. Only in the plane is `log_det` known."""
+        raise NotImplementedError
+
+    def offspring(self, cycle: Cycle, nodes: Nodes) -> tuple[Cycle, Nodes]:
+        """The same orbit, as one of the branch that is born there."""
+        return cycle, nodes
+
+    @property
+    def index(self) -> int:
+        """Its place in every array of tests."""
+        return KINDS.index(self)
+
+    def __reduce__(self) -> tuple:
+        return named, (self.name,)
+
+
+class _Fold(Kind):
+    name = "fold"
+
+    def test(self, signs: Signs) -> Scalar:
+        return signs.tangent[-1]
+
+    def condition(self, monodromy: Jacobian, log_det: Scalar) -> Scalar:
+        return _has_multiplier(1, monodromy, log_det)
+
+
+class _BranchPoint(Kind):
+    name, is_regular, has_curve, has_offspring = "branch-point", False, False, True
+
+    def test(self, signs: Signs) -> Scalar:
+        return signs.determinant / _size(signs.at_one)
+
+
+class _PeriodDoubling(Kind):
+    name, has_offspring = "period-doubling", True
+
+    def test(self, signs: Signs) -> Scalar:
+        return signs.at_minus_one[-1] / _size(signs.at_minus_one)
+
+    def condition(self, monodromy: Jacobian, log_det: Scalar) -> Scalar:
+        return _has_multiplier(-1, monodromy, log_det)
+
+    def offspring(self, cycle: Cycle, nodes: Nodes) -> tuple[Cycle, Nodes]:
+        """In twice the period it is a pitchfork. One segment stays one, to share its program."""
+        second = nodes + 2 * np.pi * cycle.winding
+        doubled = cycle._replace(m=2 * cycle.m, winding=2 * cycle.winding)
+        return doubled, nodes if len(nodes) == 1 else np.vstack([nodes, second])
+
+
+class _Torus(Kind):
+    name = "torus"
+
+    def test(self, signs: Signs) -> Scalar:
+        """The sign of Π (λμ − 1) over the pairs, at about the size of its smallest factor."""
+        if len(signs.multipliers) == 1:
+            return 1.0
+        factors = jnp.prod(_pairs(signs.multipliers), axis=0) - 1 + 1e-40
+        first, second = (jnp.sum(1 / factors**k).real for k in (1, 2))
+        sign = jnp.prod(jnp.where(factors.real < 0, -1.0, 1.0))
+        return sign * lax.rsqrt(jnp.sqrt(1 + first**4 + second**2))
+
+    def holds(self, multipliers: Multipliers) -> Flag:
+        """The pair of a neutral saddle is real."""
+        return ((multipliers.imag > 1e-6) & (abs(abs(multipliers) - 1) < 1e-6)).any()
+
+    def condition(self, monodromy: Jacobian, log_det: Scalar) -> Scalar:
+        """The determinant within the plane of the pair whose product is nearest 1, less 1."""
+        if len(monodromy) == 2:
+            return jnp.expm1(log_det)
+        fixed = lax.stop_gradient(monodromy)
+        pairs = _pairs(jnp.linalg.eigvals(fixed))
+        a, b = pairs[:, jnp.argmin(jnp.abs(pairs[0] * pairs[1] - 1))]
+        annuls = fixed @ fixed - (a + b).real * fixed + (a * b).real * np.eye(len(fixed))
+        left, _, right = jnp.linalg.svd(annuls)
+        left, right = left[:, -2:].T, right[-2:].T
+        return jnp.linalg.det(left @ monodromy @ right) / jnp.linalg.det(left @ right) - 1
+
+
+def _pairs(multipliers: Multipliers) -> Array:
+    if len(multipliers) == 2:
+        return jnp.reshape(multipliers, (2, 1))
+    return jnp.take(multipliers, np.array(np.triu_indices(len(multipliers), 1)))
+
+
+def _size(polynomial: Numbers) -> Array:
+    """That of its lowest terms, which a root or two at zero leave, in any dimension."""
+    return jnp.sqrt(jnp.sum(polynomial[-3:] ** 2))
+
+
+def _has_multiplier(value: int, monodromy: Jacobian, log_det: Scalar) -> Scalar:
+    """det(I − M / value), over all its singular values but the least if there are many."""
+    if len(monodromy) == 2:
+        return 1 - value * jnp.trace(monodromy) + jnp.exp(log_det)
+    matrix = np.eye(len(monodromy)) - value * monodromy
+    left, _, right = jnp.linalg.svd(lax.stop_gradient(matrix))
+    return jnp.linalg.det(left @ right) * (left[:, -1] @ matrix @ right[-1])
+
+
+FOLD, BRANCH_POINT = _Fold(), _BranchPoint()
+KINDS: tuple[Kind, ...] = (FOLD, BRANCH_POINT, _PeriodDoubling(), _Torus())
+
+
+def named(name: str) -> Kind:
+    return next(kind for kind in KINDS if kind.name == name)

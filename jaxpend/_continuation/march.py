@@ -1,0 +1,137 @@
+"""The compiled loop of the follower: predictor, corrector, tests and step control.
+
+It also corrects a list of given guesses, so that one program makes every point of a path.
+"""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._core.types import Flag, Integer, Matrix, Scalar, Vector
+from .._jax.packing import Layout
+from .._jax.programs import program
+from .._orbits.shooting import Cycle
+from .control import MIN_STEP, Stride, after, is_broken, strain
+from .equations import Equations, correct
+from .kinds import Kind
+from .solution import Solution, layout_of
+from .suit import is_off, is_well_posed, needs_segments, wanted_scale
+from .units import Range
+
+LISTED = 16  # The most guesses in one call.
+
+
+class Request(NamedTuple):
+    """One call: `count` steps from `start`, or else the first `count` of the `guesses`.
+
+    Attributes:
+        start, stride: Packed.
+        ranges: The fields of a `Range`, each for all free parameters.
+        limits: The values of the leading parameter at which the march pauses, then NaN.
+        budget: The most iterations of each correction.
+    """
+
+    scale: Vector
+    energy: Scalar
+    ranges: Matrix
+    count: Scalar
+    budget: Scalar
+    is_listed: Scalar
+    guesses: Matrix
+    normals: Matrix
+    start: Vector
+    stride: Vector
+    limits: Vector
+
+
+class Shape(NamedTuple):
+    """The sizes of a path, and how its arrays are packed."""
+
+    segments: int
+    d: int
+    free: int
+
+    @property
+    def n(self) -> int:
+        return self.segments * self.d + self.free
+
+    @property
+    def solution(self) -> Layout:
+        return layout_of(*self)
+
+    @property
+    def stride(self) -> Layout:
+        return Stride.layout(self.n, self.d)
+
+    @property
+    def request(self) -> Layout:
+        return _request_layout(self)
+
+    @property
+    def capacity(self) -> int:
+        """The most points that one call returns."""
+        return max(1, min(2**18 // self.solution.size, 64))
+
+
+@functools.cache
+def _request_layout(shape: Shape) -> Layout:
+    return Layout(
+        **dict.fromkeys(["energy", "count", "budget", "is_listed"], ()),
+        **dict.fromkeys(["guesses", "normals"], (LISTED, shape.n)),
+        scale=(shape.n,),
+        ranges=(len(Range._fields), shape.free),
+        start=(shape.solution.size,),
+        stride=(shape.stride.size,),
+        limits=(3,),
+    )
+
+
+def _pauses(a: Solution, b: Solution, wanted: Vector, request: Request) -> Flag:
+    """Whether the path may have ended, or has outgrown its equations."""
+    limits = request.limits / request.scale[-1]
+    has_passed = jnp.any((a.w[-1] - limits) * (b.w[-1] - limits) <= 0)
+    is_plain = (request.energy > 0) & is_well_posed(b)
+    return has_passed | is_plain | is_off(wanted / request.scale) | needs_segments(b)
+
+
+@program("some")
+def march(cycle: Cycle, packed: Vector, *, shape: Shape, kind: Kind | None) -> tuple[Array, Array]:
+    """A row for each new point, with its stride after it; and the count, with the last stride."""
+    request = Request(**shape.request.unpack(packed))
+    equations = Equations(cycle, kind, request.scale, request.energy)
+    is_listed = request.is_listed > 0
+
+    def trial(carry: tuple) -> tuple:
+        count, rows, here, memory, _ = carry
+        a, last = Solution(**shape.solution.unpack(here)), Stride(**shape.stride.unpack(memory))
+        guess = jnp.where(is_listed, _row(request.guesses, count), last.guess(a))
+        normal = jnp.where(is_listed, _row(request.normals, count), a.tangent)
+        there = shape.solution.pack(vars(correct(equations, guess, normal, request.budget)))
+        b = Solution(**shape.solution.unpack(there))
+
+        strained = strain(a, b, last, request.scale)
+        is_good = is_listed | ((b.code == 0) & (strained <= 2) & ~is_broken(a, b))
+        wanted = wanted_scale(a, b, request.scale, Range(*request.ranges))
+        onward = shape.stride.pack(vars(after(a, b, last, strained, request.scale, wanted)))
+        cause = jnp.where(b.code != 0, b.code, last.cause)
+        again = shape.stride.pack(vars(dataclasses.replace(last, step=last.step / 2, cause=cause)))
+
+        row = jnp.concatenate([there, onward])
+        rows = lax.dynamic_update_index_in_dim(rows, row, count, 0, allow_negative_indices=False)
+        goes_on = jnp.where(is_good, ~_pauses(a, b, wanted, request), last.step / 2 >= MIN_STEP)
+        goes_on = (count + is_good < request.count) & jnp.where(is_listed, b.code == 0, goes_on)
+        here, memory = jnp.where(is_good, there, here), jnp.where(is_good, onward, again)
+        return count + is_good, rows, here, memory, goes_on
+
+    room = jnp.zeros((shape.capacity, shape.solution.size + shape.stride.size))
+    start = np.int64(0), room, request.start, request.stride, np.True_
+    count, rows, _, memory, _ = lax.while_loop(lambda carry: carry[-1], trial, start)
+    return rows, jnp.append(count, memory)
+
+
+def _row(table: Matrix, index: Integer) -> Vector:
+    return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)

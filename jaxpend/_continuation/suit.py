@@ -1,0 +1,89 @@
+"""The units and the form of the equations that suit a path where it has got to."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._core.types import Flag, Nodes, Scalar, Vector
+from .control import in_paces, norm, swing
+from .solution import Solution
+from .units import Range, units
+
+_TOO_SMALL, _TOO_LARGE = 4, 8  # By these factors a unit may be off before it is changed.
+_MAX_INFLATION = 16  # Drift enlarges a unit at most so much in one step.
+_SHARP = 4  # The unit of the parameter is at most this many widths of a resonance.
+_WELL_POSED = 1e-2  # The size of det(M − I) from which plain shooting can take over from energy.
+_MAX_GROWTH = 1e3  # A segment that stretches more than this is cut in four.
+_MAX_SEGMENTS = 64
+
+
+def is_off(ratio: Vector) -> Flag:
+    """Whether units must change, given the ratio of the best ones to them."""
+    return ((ratio > _TOO_SMALL) | (ratio < 1 / _TOO_LARGE)).any()
+
+
+def is_well_posed(point: Solution) -> Flag:
+    return abs(point.polynomial.sum()) > _WELL_POSED
+
+
+def needs_segments(point: Solution) -> Flag:
+    """Large derivatives that come from shear need none."""
+    count = len(point.sizes)
+    is_unstable = point.real[0] ** 2 + point.imaginary[0] ** 2 >= 100.0 ** min(count, _MAX_SEGMENTS)
+    return (point.growth > _MAX_GROWTH) & is_unstable & (count < _MAX_SEGMENTS)
+
+
+def wanted_scale(before: Solution, point: Solution, scale: Vector, ranges: Range) -> Vector:
+    """The units that suit the path at `point`, where it has just come from `before`."""
+    n = point.sizes.size
+    plain = units(point.sizes, ranges, (point.w * scale)[n:])
+    nodes = jnp.maximum(plain[:n], _drift(before, point, scale))
+    finest = _width_of_resonance(before, point, jnp.max(nodes / scale[:n]))
+    # A unit shrinks only as far as the change to come, or the path would never reach an orbit
+    # that vanishes.
+    ahead = jnp.minimum(_change_ahead(before, point), 1)
+    floor = scale[:n] * jnp.where(point.sizes.ravel() > 0, ahead, 1)
+    leading = jnp.fmin(plain[-1:], finest * scale[-1])
+    return jnp.concatenate([jnp.maximum(nodes, floor), plain[n:-1], leading])
+
+
+def _drift(before: Solution, point: Solution, scale: Vector) -> Vector:
+    """How far the nodes move before the motion, the multipliers or the parameters are others.
+
+    Where a small vibration rides on a moving offset, that is far more than the size of the motion.
+    """
+    n, step = point.sizes.size, jnp.abs(point.w - before.w)
+    motion = in_paces(point.speed - before.speed, before, point).max()
+    progress = jnp.fmax(jnp.fmax(motion, swing(before, point)), step[n:].max() + 1e-16)
+    drift = jnp.minimum(step[:n] / progress, _MAX_INFLATION) * scale[:n]
+
+    def hand_on(_: Array, drift: Nodes) -> Nodes:
+        """An offset's velocity is zero, and needs a unit to match."""
+        return jnp.maximum(drift, (point.gain * drift[:, None]).max(axis=-1))
+
+    links = point.sizes.shape[1] - 1
+    return lax.fori_loop(
+        0, links, hand_on, drift.reshape(point.sizes.shape), unroll=links == 1
+    ).ravel()
+
+
+def _change_ahead(before: Solution, point: Solution) -> Vector:
+    """That of the nodes over a unit of the parameters; or over less, just past a resonance."""
+    n = point.sizes.size
+    step = norm(point.w[n:] - before.w[n:]) + 1e-16
+    then, now = (jnp.abs(p.jacobian[:, :n]).max() for p in (before, point))
+    way = jnp.where(now > then, jnp.minimum(2 * step * now / (now - then), 1), 1)
+    last, slope = (p.tangent[:n] / (norm(p.tangent[n:]) + 1e-16) for p in (before, point))
+    return jnp.maximum(jnp.abs(slope) * way, jnp.abs(slope - last) / step * way**2 / 2)
+
+
+def _width_of_resonance(before: Solution, point: Solution, size: Scalar) -> Scalar:
+    """A change of the parameter that outweighs the state, of this `size`, and alters the matrix.
+
+    In a sharp resonance it is tiny, and with a coarser unit the two flanks would seem to meet.
+    """
+    n = point.sizes.size
+    by_state, by_value = (jnp.abs(a).max() for a in (point.jacobian[:, :n], point.jacobian[:, -1]))
+    change = jnp.abs(point.jacobian - before.jacobian)[:, :n].max()
+    outweighs = size * (by_state + change / norm(point.w - before.w)) / by_value
+    width = _SHARP * jnp.maximum(outweighs, jnp.abs(point.w[-1] - before.w[-1]) * by_state / change)
+    return jnp.where(size * change * by_value > 0, width, jnp.inf)

@@ -1,0 +1,66 @@
+"""A system in which data, and not the program, say which parameters are free."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._core.system import System, with_params
+from .._core.types import Scalar, State, Vector
+from .._integrate.problem import Derived
+
+# Wherever these have a finite value they have a finite derivative, as their divisors allow.
+_SMOOTH = """abs add add_any and atan broadcast_in_dim concatenate convert_element_type copy cos
+cosh cumsum div dot_general dynamic_slice dynamic_update_slice eq erf exp expm1 floor gather ge gt
+integer_pow le log log1p logistic lt max min mul ne neg not or pad reduce_sum rem reshape rev
+scatter scatter-add select_n sign sin sinh slice split square squeeze stack stop_gradient sub tan
+tanh transpose unstack"""
+
+
+class Varied(Derived):
+    """`system` with the `values` in place of those parameters that their `masks` pick."""
+
+    values: Vector
+    masks: dict[str, Vector]
+
+    @classmethod
+    def of(cls, system: System, names: Sequence[str]) -> "Varied":
+        """Most other parameters get a mask of zeros, so that they can share a program with these.
+
+        One under a root, say, gets none: zero times its derivative might be NaN.
+        """
+        harmless = {*_SMOOTH.split()}
+        tame = [
+            name
+            for name, uses in system._equation.uses(system.params).items()
+            if not np.ndim(value := system.params[name])
+            and uses <= (harmless | {"divisor"} if np.asarray(value) else harmless)
+        ]
+        masks = {name: np.equal(names, name).astype(float) for name in {*tame, *names}}
+        return cls(system, np.zeros(len(names)), masks)
+
+    @property
+    def moved(self) -> System:
+        params = {
+            name: self.system.params[name] * (1 - mask.sum()) + (mask * self.values).sum()
+            for name, mask in self.masks.items()
+        }
+        return with_params(self.system, params)
+
+    @property
+    def period(self) -> Scalar:
+        return self.moved.period
+
+    @property
+    def jumps(self) -> Vector:
+        return self.moved.jumps
+
+    @property
+    def angles(self) -> tuple[int, ...]:
+        return self.system.angles
+
+    @property
+    def scale(self) -> State | None:
+        return self.moved.scale
+
+    def field(self, t: Scalar, x: State) -> State:
+        return self.moved.field(t, x)
