@@ -9,10 +9,12 @@ from collections.abc import Callable, Hashable
 from typing import Literal, NamedTuple, TypeVar, cast
 
 import jax
+import numpy as np
 from jax._src import config
 from jax.experimental import serialize_executable
 from jax.stages import Compiled
 from jax.tree_util import PyTreeDef
+from jax.typing import ArrayLike
 from jaxlib import lapack
 from jaxtyping import PyTree
 
@@ -24,7 +26,14 @@ from .tracing import is_eager
 F = TypeVar("F", bound=Callable)
 Effort = Literal["none", "some", "full"]
 
-_LEVELS = {"none": 0, "some": 1, "full": 3}
+_LEVEL = "xla_backend_optimization_level"
+# In nested loops this pass takes a quarter of XLA's time, and LLVM does its work anyway.
+_QUICKER = {"xla_disable_hlo_passes": "while-loop-invariant-code-motion"}
+_EFFORTS: dict[str, dict] = {
+    "none": {_LEVEL: 0, **_QUICKER},
+    "some": {_LEVEL: 1, **_QUICKER},
+    "full": {_LEVEL: 3},
+}
 
 
 class _Executable(NamedTuple):
@@ -41,7 +50,7 @@ def program(effort: Effort) -> Callable[[F], F]:
         effort: How hard LLVM optimises: `"none"` for a program that does next to nothing, `"some"`
             for scalar loops, and `"full"` for loops over a batch, which it then vectorises.
     """
-    options = OPTIONS | {"xla_backend_optimization_level": _LEVELS[effort]}
+    options = OPTIONS | _EFFORTS[effort]
 
     def decorate(function: F) -> F:
         parameters = inspect.signature(function).parameters.values()
@@ -59,7 +68,7 @@ def program(effort: Effort) -> Callable[[F], F]:
             if not (is_eager() and _is_ordinary()):
                 return plain(*args, **static)
             leaves, tree = jax.tree.flatten(args)
-            types = tuple(map(jax.typeof, leaves))
+            types = tuple(map(_type_of, leaves))
             with lock:
                 run, result = executable(tree, types, tuple(static.items()), config.trace_context())
             return result.unflatten(run(*leaves))
@@ -67,6 +76,14 @@ def program(effort: Effort) -> Callable[[F], F]:
         return cast(F, call)
 
     return decorate
+
+
+def _type_of(leaf: ArrayLike) -> tuple:
+    """The shape, the type of the entries and whether it is weak. `jax.typeof` is slow."""
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.shape, leaf.dtype, False
+    aval = getattr(leaf, "aval", None) or jax.typeof(leaf)
+    return aval.shape, aval.dtype, aval.weak_type
 
 
 def _is_ordinary() -> bool:
@@ -83,11 +100,11 @@ def _has_one_cpu() -> bool:
 def _obtain(
     function: Callable, options: dict, tree: PyTreeDef, types: tuple, static: tuple
 ) -> _Executable:
-    shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in types]
+    shapes = [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types]
     build = functools.partial(_build, functools.partial(function, **dict(static)), options, tree)
     if not store.is_on():
         return build(shapes)
-    described = [(a.shape, str(a.dtype), a.weak_type) for a in types]
+    described = [(shape, str(dtype), weak) for shape, dtype, weak in types]
     key = Key(function.__module__, function.__qualname__, options, tree, described, static)
     if key.text is None:
         return build(shapes)
@@ -122,5 +139,5 @@ def _build(
 def _load(serialized: tuple, result: PyTreeDef) -> _Executable:
     # Lowering would have loaded LAPACK, and without it a program that calls it crashes.
     if b"lapack_" in serialized[0]:
-        lapack.prepare_lapack_call("getrf_ffi", float)
+        lapack.prepare_lapack_call("getrf_ffi", np.dtype(float))
     return _Executable(serialize_executable.deserialize_and_load(*serialized), result)
