@@ -24,10 +24,17 @@ from .._numerics.derivatives import isolated
 
 
 def _spectrum(
-    x: Array, system: System, t0: Array, settings: Settings, counts: Array, length: int | None
+    x: Array,
+    system: System,
+    t0: Array,
+    settings: Settings,
+    counts: Array,
+    unit: Array | None,
+    length: int | None,
 ) -> tuple:
     """With the `length` of the loop it can be differentiated. Without, it ends at a failure."""
-    (count, skip, pieces), unit = counts, surroundings(system, x, t0, frequency(system))
+    count, skip, pieces = counts
+    unit = surroundings(system, x, t0, frequency(system)) if unit is None else unit
 
     def piece(carry: tuple) -> tuple:
         k, x, frame, total, weights, code = carry
@@ -92,10 +99,13 @@ def lyapunov(
     counts = as_count(count, "count", 1), as_count(skip, "skip"), as_count(pieces, "pieces", 1)
     length = counts[2] * (counts[0] + counts[1])
     require_at_most(length, MAX_COUNT, "(skip + count) × pieces", "Lower them")
-    args = system, as_scalar(t0, "t0"), Settings.checked(tol, solver, max_steps), np.array(counts)
+    t0, settings = as_scalar(t0, "t0"), Settings.checked(tol, solver, max_steps)
+    is_single = is_eager() and x.ndim == 1  # Then the survey is a program that others share.
+    unit = surroundings(system, x, t0, frequency(system)) if is_single else None
+    args = system, t0, settings, np.array(counts), unit
     static = (None if is_eager() else length,)
     exponents, code = for_each_point(
-        _spectrum, x, *args, static=static, name="lyapunov", progress=progress, work=4 * length
+        _spectrum, x, *args, static=static, name="lyapunov", progress=progress, work=1000
     )
     report("lyapunov", code)
     return exponents

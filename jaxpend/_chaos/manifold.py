@@ -3,9 +3,10 @@
 import dataclasses
 import math
 
+import jax
 import numpy as np
 
-from .._continuation.units import in_powers_of_two, span_of
+from .._continuation.units import in_powers_of_two
 from .._core.inputs import as_count, as_positive
 from .._core.limits import MAX_BOUND
 from .._core.status import warn
@@ -197,7 +198,7 @@ def manifold(
     if len(orbit.x) != 2 or orbit.kind != "saddle":
         raise ValueError(f"manifold needs a planar saddle, got {orbit}.")
     length = float(as_positive(length, "length"))
-    span, bends, _ = map(np.asarray, span_of(orbit.cycle, orbit.x))
+    *_, span, bends = jax.device_get(orbit.cycle.on_host().survey(orbit.x))
     unit = in_powers_of_two(span if bends else span * length / span.max())
     limits = _Limits(
         length=length,

@@ -25,16 +25,12 @@ _MAX_SPLITS = 2
 _FINE = chebyshev.chebvander(np.linspace(-1, 1, 65), 5)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class Arc:
     """From `a` to `b`. Its coordinate s runs from −1 to 1 along the chord."""
 
-    a: Point
-    b: Point
-
-    @functools.cached_property
-    def length(self) -> float:
-        return math.dist(self.a.w.tolist(), self.b.w.tolist())
+    def __init__(self, a: Point, b: Point) -> None:
+        self.a, self.b = a, b
+        self.length = math.dist(a.w.tolist(), b.w.tolist())
 
     @functools.cached_property
     def chord(self) -> np.ndarray:
@@ -42,10 +38,7 @@ class Arc:
 
     def changes_sign(self, kind: Kind) -> bool:
         """Whether a test passes zero, or enters or leaves its noise."""
-        index = kind.index
-        a, b = float(self.a.tests[index]), float(self.b.tests[index])
-        noise_a, noise_b = self.a.noise, self.b.noise
-        return (a > noise_a, a < -noise_a) != (b > noise_b, b < -noise_b)
+        return self.a.signs[kind.index] != self.b.signs[kind.index]
 
     def points(self, s: Sequence[float] | np.ndarray) -> list[Point]:
         """Corrected from the cubic through both ends and their tangents."""

@@ -1,7 +1,7 @@
 """Step control: whether a step along a path is good, and how long the next one should be."""
 
-import dataclasses
 import functools
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
@@ -16,8 +16,7 @@ _SWING = 0.3  # The same for the change of the multipliers; see `strain`.
 _SURPRISE = 0.1  # The same for the unforeseen change of the motion.
 
 
-@dataclasses.dataclass(frozen=True)
-class Stride:
+class Stride(NamedTuple):
     """What step control remembers at a point.
 
     Attributes:

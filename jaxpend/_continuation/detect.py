@@ -4,12 +4,9 @@ import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from .._core.status import warn
-from .._core.system import System
-from .._jax.programs import program
 from .._numerics.chebyshev import derivative, evaluate, real_roots
 from .arc import Arc, Model
 from .kinds import BRANCH_POINT, FOLD, KINDS, Kind
@@ -99,9 +96,14 @@ def _models(arc: Arc) -> list[Model]:
         return []
 
 
-def _zeros(arcs: list[Arc], kind: Kind, dips: list[bool]) -> Iterator[tuple[int, Model, float]]:
+def _suspects(arcs: list[Arc]) -> np.ndarray:
+    """For each test and arc, whether it may pass zero there."""
+    signs = np.array([(arc.a.signs, arc.b.signs) for arc in arcs])
+    return (_dips(arcs) | (signs[:, 0] != signs[:, 1])).T
+
+
+def _zeros(arcs: list[Arc], kind: Kind, suspects: list[bool]) -> Iterator[tuple[int, Model, float]]:
     """Where a test passes from clearly one sign to clearly the other. Touching is not passing."""
-    suspects = [dip or arc.changes_sign(kind) for arc, dip in zip(arcs, dips)]
     samples = list(_samples(arcs, kind, suspects)) if any(suspects) else []
     clear = [i for i, sample in enumerate(samples) if abs(sample.value) > sample.noise]
     for i, j in itertools.pairwise(clear):
@@ -128,35 +130,19 @@ def _refine(model: Model, s: float, kind: Kind) -> Point:
     return point
 
 
-@program("none")
-def _forcing(system: System, xs: jax.Array) -> jax.Array:
-    """How much each entry of the field at the states `xs` depends on time."""
-    times = np.arange(1, 8) * 0.618034 % 1 * system.period
-    over_time = jax.vmap(system.field, (0, None))
-    return jax.numpy.ptp(jax.vmap(over_time, (None, 0))(times, xs), axis=1)
-
-
 def _is_unforced(point: Point, arc: Arc) -> bool:
     """Whether the forcing vanishes just here, as at eps = 0.
 
     Every shift in time of the orbit is then an orbit too, which is not a bifurcation of it.
     """
-
-    def strength(point: Point) -> float:
-        cycle, nodes = point.split()
-        # Also beside the orbit, because a parametric forcing vanishes on one that is at rest.
-        size = arc.a.path.sizes[0]
-        states = nodes[0] + np.array([[0], [0.05]]) * size
-        return float(np.nanmax(np.asarray(_forcing(cycle.system, states)) / size))
-
-    return strength(point) < 1e-4 * max(strength(arc.a), strength(arc.b))
+    return bool(point.forcing < 1e-4 * max(arc.a.forcing, arc.b.forcing))
 
 
 def bifurcations(arcs: list[Arc]) -> list[Event]:
     """In the order in which the path meets them."""
     events = []
-    for kind, dips in zip(KINDS, _dips(arcs).T.tolist() if arcs else ()):
-        for i, model, s in _zeros(arcs, kind, dips):
+    for kind, suspects in zip(KINDS, _suspects(arcs).tolist() if arcs else ()):
+        for i, model, s in _zeros(arcs, kind, suspects):
             point = _refine(model, s, kind)
             if kind.holds(point.multipliers) and not _is_unforced(point, arcs[i]):
                 events.append(Event(i, float((point.w - arcs[i].a.w) @ arcs[i].chord), kind, point))

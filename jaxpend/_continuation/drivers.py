@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from .._core.inputs import as_count, as_real, as_scalar, require_known
@@ -20,7 +21,7 @@ from .detect import bifurcations
 from .follow import MAX_POINTS, Trail, follow
 from .kinds import KINDS, Kind, named
 from .path import Path, Point, Rejected
-from .units import Range, span_of
+from .units import Range
 
 _STEP_OFF = 5e-3  # The longest first step from a bifurcation onto the branch that is born there.
 
@@ -55,10 +56,10 @@ def _suited(nodes: np.ndarray, path: Path, to: float) -> Path:
     slope = np.abs(np.linalg.lstsq(by_others, by_leading)[0]) * path.scale[:-1] / path.scale[-1]
     sizes, slope = first.sizes, slope[: first.sizes.size].reshape(first.sizes.shape)
     if not sizes.all():
-        span, bends, grain = map(np.asarray, span_of(path.cycle, nodes[0]))
+        here, _, _, span, bends = jax.device_get(path.cycle.survey(nodes[0]))
         reach = slope * leading.most
         # A linear system at rest has no size but that of the motion to come.
-        is_to_come = ~bends & (reach > 1e7 * grain)
+        is_to_come = ~bends & (reach > 1e7 * here.grain)
         sizes = np.where(sizes > 0, sizes, np.where(is_to_come, reach, span))
     with np.errstate(divide="ignore"):
         effective = float(np.min(sizes / slope))

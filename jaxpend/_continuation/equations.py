@@ -117,6 +117,14 @@ def _polynomials(multipliers: Multipliers) -> Array:
     return lax.scan(times_factor, one, multipliers, unroll=len(multipliers) <= 2)[0].real
 
 
+def _forcing(cycle: Cycle, x: State) -> Scalar:
+    """Also beside the orbit, because a parametric forcing vanishes on one that is at rest."""
+    times = np.arange(1, 8) * 0.618034 % 1 * cycle.system.period
+    over_time = jax.vmap(cycle.system.field, (0, None))
+    fields = jax.vmap(over_time, (None, 0))(times, x + np.array([[0], [0.05]]) * cycle.scale)
+    return jnp.fmax(jnp.abs(fields - fields[:, :1]) / cycle.scale, 0).max()
+
+
 def correct(equations: Equations, guess: Vector, normal: Vector, budget: Scalar) -> Solution:
     """The point in the hyperplane through `guess`, with its tangent on the side of `normal`.
 
@@ -172,4 +180,5 @@ def correct(equations: Equations, guess: Vector, normal: Vector, budget: Scalar)
         uncertainty=uncertainty,
         growth=jnp.abs(shot.scaled_blocks).max(),
         period=cycle.system.period,
+        forcing=_forcing(cycle, nodes[0]),
     )

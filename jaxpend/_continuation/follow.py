@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.status import Status
+from .._core.system import wrap
 from .._jax.parallel import progress_bar
 from .._numerics.chebyshev import real_roots
 from .arc import Arc
@@ -55,21 +56,20 @@ def _closes(arc: Arc, start: Point) -> bool:
     """Whether the arc may pass through the start of the path again."""
     if arc.a is start or abs(arc.a.value - start.value) > 1.1 * arc.length * arc.a.path.scale[-1]:
         return False
-    before, after = _offset(arc.a, start), _offset(arc.b, start)
-    is_near = np.linalg.norm(before) < 1.1 * arc.length
-    return bool(is_near and before @ arc.chord > 0 >= after @ arc.chord)
+    before = _offset(arc.a, start)
+    is_near = math.hypot(*before) < 1.1 * arc.length
+    return bool(is_near and before @ arc.chord > 0 >= _offset(arc.b, start) @ arc.chord)
 
 
 def _offset(point: Point, start: Point) -> np.ndarray:
-    """From `point` to `start`, by the first node and the parameters, with angles modulo 2π."""
-    path, count = point.path, len(point.path.names)
+    """From `point` to `start`, with angles modulo 2π."""
     if len(start.w) != len(point.w):  # The segments have changed, so there is no telling.
         return np.full(len(point.w), np.nan)
-    gap, d = start.z - point.z, len(path.cycle.winding)
-    angles = np.append(
-        np.isin(np.arange(len(gap) - count) % d, path.cycle.system.angles), [0] * count
-    )
-    return (gap - 2 * np.pi * angles * np.round(gap / (2 * np.pi))) / path.scale
+    gap, nodes = start.z - point.z, point.sizes
+    gap[: nodes.size] = wrap(
+        point.path.cycle.system, gap[: nodes.size].reshape(nodes.shape)
+    ).ravel()
+    return gap / point.path.scale
 
 
 def _ending(
@@ -133,16 +133,14 @@ class _Follower:
             self.point, self.stride = reformulated(self.point, self.stride)
             steps, last = self.point.path.steps(self.point, self.stride, count, list(self.limits))
             for point, stride in steps:
-                self.stride = dataclasses.replace(
-                    self.stride, step=stride.taken, cause=stride.cause
-                )
+                self.stride = self.stride._replace(step=stride.taken, cause=stride.cause)
                 if (status := self._take(point)) is not None:
                     return status
                 self.point, self.stride = point, stride
             self.stride = last
         except Rejected as rejection:
             cause = self.stride.cause if rejection.cause == Status.MIN_STEP else rejection.cause
-            self.stride = dataclasses.replace(self.stride, step=self.stride.step / 2, cause=cause)
+            self.stride = self.stride._replace(step=self.stride.step / 2, cause=cause)
         return None if self.stride.step >= MIN_STEP else Status.MIN_STEP
 
     def _take(self, point: Point) -> Status | None:

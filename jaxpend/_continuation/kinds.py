@@ -1,5 +1,6 @@
 """The kinds of bifurcation. To add one, add a class here and an instance of it to `KINDS`."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -55,7 +56,7 @@ class Kind:
         """The same orbit, as one of the branch that is born there."""
         return cycle, nodes
 
-    @property
+    @functools.cached_property
     def index(self) -> int:
         """Its place in every array of tests."""
         return KINDS.index(self)

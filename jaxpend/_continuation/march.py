@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array, lax
 
 from .._core.types import Flag, Integer, Matrix, Scalar, Vector
-from .._jax.packing import Layout
+from .._jax.kernel import on_this_device
+from .._jax.packing import Frame, Layout
 from .._jax.programs import program
 from .._orbits.shooting import Cycle
 from .control import MIN_STEP, Stride, after, is_broken, strain
@@ -99,9 +100,22 @@ def _pauses(a: Solution, b: Solution, wanted: Vector, request: Request) -> Flag:
 
 
 @program("some")
-def march(cycle: Cycle, packed: Vector, *, shape: Shape, kind: Kind | None) -> tuple[Array, Array]:
-    """A row for each new point, with its stride after it; and the count, with the last stride."""
-    request = Request(**shape.request.unpack(packed))
+def march(packed: Vector, halt: Array, *, shape: Shape, frame: Frame, kind: Kind | None) -> Array:
+    """A row for each new point, with its stride after it; then the count, with the last stride.
+
+    Args:
+        packed: A `Request`, and then the numbers of the cycle, for its `frame`.
+    """
+
+    def loop(packed: Vector, halt: Array) -> list[Array]:
+        cycle = frame.filled(packed[shape.request.size :])
+        cycle = cycle._replace(settings=dataclasses.replace(cycle.settings, halt=halt))
+        return [_march(cycle, Request(**shape.request.unpack(packed)), shape, kind)]
+
+    return on_this_device(loop, (packed, halt), 1)[0]
+
+
+def _march(cycle: Cycle, request: Request, shape: Shape, kind: Kind | None) -> Array:
     equations = Equations(cycle, kind, request.scale, request.energy)
     is_listed = request.is_listed > 0
 
@@ -116,9 +130,9 @@ def march(cycle: Cycle, packed: Vector, *, shape: Shape, kind: Kind | None) -> t
         strained = strain(a, b, last, request.scale)
         is_good = is_listed | ((b.code == 0) & (strained <= 2) & ~is_broken(a, b))
         wanted = wanted_scale(a, b, request.scale, Range(*request.ranges))
-        onward = shape.stride.pack(vars(after(a, b, last, strained, request.scale, wanted)))
+        onward = shape.stride.pack(after(a, b, last, strained, request.scale, wanted)._asdict())
         cause = jnp.where(b.code != 0, b.code, last.cause)
-        again = shape.stride.pack(vars(dataclasses.replace(last, step=last.step / 2, cause=cause)))
+        again = shape.stride.pack(last._replace(step=last.step / 2, cause=cause)._asdict())
 
         row = jnp.concatenate([there, onward])
         rows = lax.dynamic_update_index_in_dim(rows, row, count, 0, allow_negative_indices=False)
@@ -127,10 +141,11 @@ def march(cycle: Cycle, packed: Vector, *, shape: Shape, kind: Kind | None) -> t
         here, memory = jnp.where(is_good, there, here), jnp.where(is_good, onward, again)
         return count + is_good, rows, here, memory, goes_on
 
-    room = jnp.zeros((shape.capacity, shape.solution.size + shape.stride.size))
+    room = jnp.zeros((shape.capacity + 1, shape.solution.size + shape.stride.size))
     start = np.int64(0), room, request.start, request.stride, np.True_
     count, rows, _, memory, _ = lax.while_loop(lambda carry: carry[-1], trial, start)
-    return rows, jnp.append(count, memory)
+    last = jnp.append(jnp.full(shape.solution.size, count), memory)
+    return lax.dynamic_update_index_in_dim(rows, last, shape.capacity, 0)
 
 
 def _row(table: Matrix, index: Integer) -> Vector:

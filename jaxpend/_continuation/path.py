@@ -7,11 +7,12 @@ from collections.abc import Sequence
 
 import jax
 import numpy as np
-from jax import Array
 
 from .._core.status import Status
 from .._core.system import with_params
 from .._core.types import Matrix, Nodes, Vector
+from .._jax.interrupt import flag
+from .._jax.packing import Frame
 from .._maps.states import states_at
 from .._orbits.orbit import Orbit
 from .._orbits.shooting import Cycle
@@ -34,21 +35,26 @@ class Rejected(Exception):
 
 @dataclasses.dataclass(eq=False)
 class Point(Solution):
-    """A solution with the path that it is on."""
+    """A solution with the path that it is on.
+
+    Attributes:
+        value: The leading parameter.
+        signs: Those of the tests, or 0 within the noise.
+    """
 
     path: "Path"
+
+    def __post_init__(self) -> None:
+        noise = self.noise
+        self.value: float = self.w.item(-1) * self.path.scale.item(-1)
+        self.signs = [(test > noise) - (test < -noise) for test in self.tests.tolist()]
 
     @property
     def z(self) -> Vector:
         return self.w * self.path.scale
 
-    @functools.cached_property
-    def value(self) -> float:
-        """The leading parameter."""
-        return float(self.w[-1] * self.path.scale[-1])
-
     def with_error(self, error: float) -> "Point":
-        return dataclasses.replace(self, errors=np.full(len(self.w), error), error=error)
+        return dataclasses.replace(self, errors=np.full(len(self.w), error), error=float(error))
 
     def split(self) -> tuple[Cycle, Nodes]:
         """The cycle at the parameter values of this point, and the nodes."""
@@ -77,6 +83,7 @@ class Path:
         scale: The unit of each unknown.
         ranges: How each parameter is measured.
         energy: The size of Melnikov's function, for the form that is regular at eps = 0; or 0.
+        packed: The cycle with those parameters `Varied`.
     """
 
     cycle: Cycle
@@ -85,7 +92,7 @@ class Path:
     scale: Vector
     ranges: tuple[Range, ...]
     energy: float
-    on_device: Cycle
+    packed: tuple[Frame, Vector]
 
     @classmethod
     def of(
@@ -98,7 +105,7 @@ class Path:
     ) -> "Path":
         """For nodes of these typical `sizes`."""
         cycle, names = cycle._replace(scale=None).on_host(), tuple(ranges)
-        varied = jax.device_put(cycle._replace(system=Varied.of(cycle.system, names)))
+        varied = Frame.of(cycle._replace(system=Varied.of(cycle.system, names)))
         path = cls(cycle, names, kind, np.zeros(0), (), energy, varied)
         return path.with_units(sizes, list(ranges.values()))
 
@@ -129,15 +136,14 @@ class Path:
             scale=self.scale, energy=self.energy, ranges=np.transpose(self.ranges)
         )
 
-    def _run(self, request: Request) -> tuple[list[Point], Matrix, Vector]:
-        """The new points, their packed strides, and the last stride."""
-        shape, packed = self.shape, self.shape.request.pack(request._asdict())
-        results: tuple[Array, Array] = march(self.on_device, packed, shape=shape, kind=self.kind)
-        rows, last = map(np.asarray, results)
-        rows = rows[: int(last[0])].copy()  # So that no point keeps the unused rows alive.
-        columns = [a if a.ndim > 1 else a.tolist() for a in shape.solution.unpack(rows).values()]
-        points = [Point(*fields, self) for fields in zip(*columns)]
-        return points, rows[:, shape.solution.size :], last[1:]
+    def _run(self, request: Request) -> tuple[list[Point], Matrix]:
+        """The new points; and their packed strides, with the last stride after them."""
+        shape, (frame, numbers) = self.shape, self.packed
+        packed = np.concatenate([shape.request.pack(request._asdict()), numbers])
+        rows = np.asarray(march(packed, flag(), shape=shape, frame=frame, kind=self.kind))
+        rows = np.concatenate([rows[: int(rows[-1, 0])], rows[-1:]])
+        points = [Point(*fields, self) for fields in shape.solution.rows(rows[:-1])]
+        return points, rows[:, shape.solution.size :]
 
     def points(self, guesses: Matrix, normal: Vector, *, iterate: bool = True) -> list[Point]:
         """The points of the path in the hyperplanes through `guesses`; tangents follow `normal`.
@@ -158,7 +164,7 @@ class Path:
     def point(self, w: Vector, normal: Vector, *, iterate: bool = True) -> Point:
         (point,) = self.points(w[None], normal, iterate=iterate)
         if not normal[:-1].any():  # A parameter that was held fixed keeps its last digit.
-            point.w = np.append(point.w[:-1], w[-1])
+            return dataclasses.replace(point, w=np.append(point.w[:-1], w[-1]))
         return point
 
     def steps(
@@ -170,12 +176,11 @@ class Path:
             count=min(count, shape.capacity),
             budget=MAX_ITERATIONS,
             start=shape.solution.pack(vars(start)),
-            stride=shape.stride.pack(vars(stride)),
+            stride=shape.stride.pack(stride._asdict()),
             limits=np.array([*limits, math.nan, math.nan][:3]),
         )
-        points, strides, last = self._run(request)
-        columns = shape.stride.unpack(np.vstack([strides, last])).values()
-        *each, final = (Stride(*fields) for fields in zip(*columns))
+        points, strides = self._run(request)
+        *each, final = (Stride(*fields) for fields in shape.stride.rows(strides))
         return list(zip(points, each)), final
 
     def stride(self, step: float) -> Stride:
@@ -229,9 +234,7 @@ def reformulated(point: Point, stride: Stride) -> tuple[Point, Stride]:
         new = _rescaled(point, stride.wanted)
     elif needs_segments(point):
         new = _with_segments(point)
-        return reformulated(
-            new, dataclasses.replace(new.path.stride(stride.step), cause=stride.cause)
-        )
+        return reformulated(new, new.path.stride(stride.step)._replace(cause=stride.cause))
     else:
         return point, stride
-    return new, dataclasses.replace(stride, bend=0 * stride.bend, wanted=new.path.scale)
+    return new, stride._replace(bend=0 * stride.bend, wanted=new.path.scale)

@@ -26,6 +26,7 @@ class Solution:
         uncertainty: That of the multipliers.
         growth: The largest derivative of any segment.
         period: That of the forcing.
+        forcing: How much the field there depends on time, in the units of the path.
     """
 
     w: Vector
@@ -48,6 +49,7 @@ class Solution:
     uncertainty: Scalar
     growth: Scalar
     period: Scalar
+    forcing: Scalar
 
     @property
     def multipliers(self) -> Multipliers:

@@ -1,15 +1,12 @@
 """The units of a path, in which its features have a size near 1. They change as the path does."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from .._core.scales import frequency, local, span
 from .._core.types import Nodes, Scalar, Vector
-from .._jax.programs import program
 from .._jax.tracing import library
-from .._orbits.shooting import Cycle
 
 _ROOM = 2  # The unit of a coordinate, as a multiple of its typical size.
 
@@ -59,11 +56,3 @@ def as_sizes(scale: Vector, d: int) -> Nodes:
 def in_powers_of_two(scale: np.ndarray) -> np.ndarray:
     """So that parameter values stay exact."""
     return 2 ** np.round(np.log2(scale))
-
-
-@program("none")
-def span_of(cycle: Cycle, x: Any) -> tuple[Any, Any, Any]:
-    """The span around `x`, whether the field bends there, and its rounding error."""
-    place = cycle.system, x, cycle.t0, frequency(cycle.system, cycle.m)
-    here = local(*place)
-    return *span(*place, here), here.grain

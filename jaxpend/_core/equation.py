@@ -135,6 +135,8 @@ class Equation:
         return self._as_written(name, *args, params)
 
     def __eq__(self, other: object) -> bool:
+        if self is other:
+            return True
         if not isinstance(other, Equation) or list(self.functions) != list(other.functions):
             return False
         shared = self._forms.keys() & other._forms.keys()

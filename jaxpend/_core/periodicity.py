@@ -15,7 +15,7 @@ from .._jax.tracing import eagerly, is_concrete
 from .system import PerturbedHamiltonian, System, with_numbers, with_params
 
 _PHASES = np.array([0.1372, 0.3819, 0.6414, 0.8731])  # Clear of the usual jumps.
-_BATCH = 16  # Parameter values in one call.
+_BATCH = 64  # Parameter values in one call.
 
 
 def _probes(x: Any) -> np.ndarray:

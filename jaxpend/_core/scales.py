@@ -16,8 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._jax.programs import program
 from .._jax.rounding import EPS, with_rounding
-from .._jax.tracing import seldom
+from .._jax.tracing import library, seldom
 from .system import is_angle
 
 _PHASES = np.array([0.1372, 0.3819, 0.7731])
@@ -191,24 +192,51 @@ def span(system: Any, x: Array, t: Any, slowest: Any, here: Local) -> tuple[Arra
     return jnp.where((sizes > 0) & (sizes < jnp.inf), sizes, 1), bends.any()
 
 
-def typical(system: Any, x: Array, t: Any, slowest: Any, here: Local | None = None) -> Array:
-    """The size of the motion of each coordinate, or its span if it is at rest."""
-    here = local(system, x, t, slowest) if here is None else here
-    spans = seldom(
-        here.at_rest.any() & jnp.isfinite(x).all(),
-        lambda x: span(system, x, t, slowest, here)[0],
+class Survey(NamedTuple):
+    """All that is inferred about one state.
+
+    Attributes:
+        typical: The size of the motion of each coordinate, or its span if it is at rest.
+        surroundings: The size of the portrait: the span, or the motion if that is larger.
+        bends: Whether the field bends at all. If not, any span serves.
+    """
+
+    here: Local
+    typical: Array
+    surroundings: Array
+    span: Array
+    bends: Array
+
+
+@program("some")
+def survey(system: Any, x: Array, t: Any, slowest: Any, is_thorough: Any) -> Survey:
+    """Unless it `is_thorough`, only the first two fields count, which is quicker."""
+    here = local(system, x, t, slowest)
+    spans, bends = seldom(
+        is_thorough | (here.at_rest.any() & jnp.isfinite(x).all()),
+        lambda x: span(system, x, t, slowest, here),
         lax.stop_gradient(x),
-        jnp.ones(len(x)),
+        (jnp.ones(len(x)), jnp.array(False)),
     )
-    return jnp.where(here.at_rest, spans, here.size)
+    size = jnp.maximum(spans, jnp.where(here.at_rest, 0, here.size))
+    size = jnp.where(is_angle(system, len(x)) & (system.scale is None), 1, size)
+    return Survey(here, jnp.where(here.at_rest, spans, here.size), size, spans, bends)
+
+
+def look_around(system: Any, x: Any, t: Any, slowest: Any, is_thorough: bool = True) -> Survey:
+    """With arguments of one type, so that all drivers share one program."""
+    xp = library((t, slowest))
+    return survey(
+        system, x, xp.asarray(t, float), xp.asarray(slowest, float), np.bool_(is_thorough)
+    )
+
+
+def typical(system: Any, x: Array, t: Any, slowest: Any) -> Array:
+    return look_around(system, x, t, slowest, is_thorough=False).typical
 
 
 def surroundings(system: Any, x: Array, t: Any, slowest: Any) -> Array:
-    """The size of the portrait around `x`: the span, or the motion if that is larger."""
-    here = local(system, x, t, slowest)
-    spans, _ = span(system, x, t, slowest, here)
-    size = jnp.maximum(spans, jnp.where(here.at_rest, 0, here.size))
-    return jnp.where(is_angle(system, len(x)) & (system.scale is None), 1, size)
+    return look_around(system, x, t, slowest).surroundings
 
 
 def frequency(system: Any, periods: Any = 1) -> Any:

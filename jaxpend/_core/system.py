@@ -264,7 +264,7 @@ _symplectic_gradient = jax.jit(_symplectic)  # Tracing a gradient is slow, so do
 
 
 def is_angle(system: Any, d: int) -> np.ndarray:
-    return np.isin(np.arange(d), system.angles)
+    return np.array([index in system.angles for index in range(d)])
 
 
 def wrap(system: Any, x: Any) -> Any:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Primitive
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir
 
 from .compile import jit
@@ -77,10 +77,24 @@ def _jvp(operands: Sequence[Array], tangents: Sequence, *, job: Batched) -> tupl
     return jax.jvp(function, (values,), ([dot for dot, m in zip(tangents, moves) if m],))
 
 
+@functools.lru_cache(maxsize=128)
+def _written_out(job: Batched, on_cpu: bool, *types: jax.core.ShapedArray) -> ClosedJaxpr:
+    """Programs that hold the same job trace it only once."""
+    return jax.make_jaxpr(functools.partial(job.lower, on_cpu=on_cpu))(*types)
+
+
 def _lower(*operands: Array, job: Batched, on_cpu: bool) -> list[Array]:
     if job.size == 0:
         return [jnp.zeros(a.shape, a.dtype) for a in _shapes(job=job)]
-    return job.lower(*operands, on_cpu=on_cpu)
+    closed = _written_out(job, on_cpu, *map(jax.typeof, operands))
+    return jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *operands)
+
+
+def on_the_cpu(eqn: JaxprEqn) -> list[Jaxpr]:
+    """What an equation of this primitive will be there; nothing for any other."""
+    if eqn.primitive is not _integrate:
+        return []
+    return [_written_out(eqn.params["job"], True, *(v.aval for v in eqn.invars)).jaxpr]
 
 
 _integrate.def_impl(jit(lambda *args, job: _integrate.bind(*args, job=job), static_argnames="job"))

@@ -15,15 +15,18 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, subjaxprs
 from jaxtyping import PyTree
 
+from .batching import on_the_cpu
 from .jaxprs import CALLS
 
-_OPERATIONS = """abs acos acosh add add_any and asin asinh atan atan2 atanh broadcast_in_dim cbrt
-ceil clamp concatenate cond convert_element_type copy cos cosh div dynamic_slice
-dynamic_update_slice empty empty2 eq erf erfc exp exp2 expm1 floor ge gt integer_pow iota is_finite
-le log log1p logistic lt max min mul ne neg nextafter nonbatchable not one_minus_square or pad pow
-reduce reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt
-scan select_if_vmap select_n sign sin sinh slice split sqrt square squeeze stack stop_gradient sub
-tan tanh tile transpose unstack unvmap_all unvmap_any unvmap_max while"""
+_OPERATIONS = """abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh
+broadcast_in_dim cbrt ceil clamp complex concatenate cond conj convert_element_type copy cos cosh
+div dynamic_slice dynamic_update_slice empty empty2 eq erf erfc exp exp2 expm1 floor ge gt imag
+integer_pow integrate iota is_finite le linear_solve log log1p logistic lt max min mul ne neg
+nextafter nonbatchable nondifferentiable_backward not one_minus_square optimization_barrier or pad
+poison pow real reduce reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape
+rev round rsqrt scan select_if_vmap select_n sign sin sinh slice split sqrt square squeeze stack
+stop_gradient sub tan tanh tile transpose unstack unvmap_all unvmap_any unvmap_max while
+xla_metadata_value"""
 _SIMPLE = {*_OPERATIONS.split(), *CALLS}
 # From JAX 0.11, the most inputs that a fused loop may have at any time while XLA assembles it.
 MAX_LOOP_INPUTS = None if jax.__version_info__ < (0, 11) else 96
@@ -33,9 +36,9 @@ _MAX_REDUCTION = 4000  # XLA hands larger reductions to a library.
 def _is_simple(jaxpr: Jaxpr) -> bool:
     for eqn in jaxpr.eqns:
         name = eqn.primitive.name
-        if name not in _SIMPLE:
+        if name not in _SIMPLE or not all(map(_is_simple, on_the_cpu(eqn))):
             return False
-        if name.startswith("reduce_") and eqn.invars[0].aval.size > _MAX_REDUCTION:  # type: ignore[attr-defined]
+        if name.startswith(("reduce_", "arg")) and eqn.invars[0].aval.size > _MAX_REDUCTION:  # type: ignore[attr-defined]
             return False
     return all(map(_is_simple, subjaxprs(jaxpr)))
 
@@ -67,8 +70,15 @@ def as_kernel(function: Callable[..., list], operands: Sequence[Array], live: in
     return [first, *rest]
 
 
+def on_this_device(function: Callable[..., list], operands: Sequence[Array], live: int) -> list:
+    """The same for a whole program, if the default device is a CPU."""
+    is_cpu = jax.default_backend() == "cpu"
+    return as_kernel(function, operands, live) if is_cpu else function(*operands)
+
+
 @jax.custom_jvp
 def second_lane(tree: PyTree) -> PyTree:
+    """Entry 1 of each leaf, as a reduction that relies on the order in which a CPU runs it."""
     return lax.reduce(tree, jax.tree.map(lambda _: 0.0, tree), lambda _, second: second, [0])
 
 

@@ -3,12 +3,14 @@
 import itertools
 import math
 from collections.abc import Mapping
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-
-from .tracing import is_concrete
+from jax.tree_util import PyTreeDef
+from jaxtyping import PyTree
 
 
 class Layout:
@@ -21,7 +23,7 @@ class Layout:
 
     def pack(self, parts: Mapping[str, object]) -> Array | np.ndarray:
         values = [parts[name] for name, _, _ in self._parts]
-        if not is_concrete(values):
+        if any(isinstance(a, Array) for a in values):
             return jnp.concatenate([jnp.asarray(a, float).reshape(-1) for a in values])
         return np.concatenate(values, axis=None, dtype=float)  # type: ignore[call-overload]
 
@@ -29,3 +31,30 @@ class Layout:
         """Leading axes are kept."""
         batch = packed.shape[:-1]
         return {name: packed[..., part].reshape(batch + shape) for name, shape, part in self._parts}
+
+    def rows(self, packed: np.ndarray) -> list[tuple]:
+        """The parts of each row, with Python's numbers for the scalars."""
+        columns = [
+            packed[:, part].reshape(-1, *shape) if shape else packed[:, part.start].tolist()
+            for _, shape, part in self._parts
+        ]
+        return list(zip(*columns))
+
+
+class Frame(NamedTuple):
+    """What is static about a pytree whose numbers travel as one vector."""
+
+    structure: PyTreeDef
+    types: tuple[tuple[tuple[int, ...], str], ...]
+
+    @classmethod
+    def of(cls, tree: PyTree) -> tuple["Frame", np.ndarray]:
+        leaves, structure = jax.tree.flatten(tree)
+        arrays = list(map(np.asarray, leaves))
+        frame = cls(structure, tuple((a.shape, a.dtype.name) for a in arrays))
+        return frame, np.concatenate(arrays, axis=None, dtype=float)
+
+    def filled(self, packed: Array) -> PyTree:
+        layout = Layout(**{str(k): shape for k, (shape, _) in enumerate(self.types)})
+        parts = zip(layout.unpack(packed).values(), self.types)
+        return self.structure.unflatten([a.astype(dtype) for a, (_, dtype) in parts])

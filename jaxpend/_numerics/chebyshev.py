@@ -17,13 +17,25 @@ def clenshaw_curtis(intervals: int) -> tuple[np.ndarray, np.ndarray]:
     return np.sin(np.pi * k / (2 * intervals)) ** 2, weights
 
 
+@functools.cache
+def _colleague(degree: int) -> np.ndarray:
+    """Multiplication by s, on the polynomials from the highest down, but for the series itself."""
+    matrix = (np.eye(degree, k=1) + np.eye(degree, k=-1)) / 2
+    matrix[-1] *= 2
+    return matrix
+
+
 def real_roots(coefficients: np.ndarray, lo: float = -1, hi: float = 1) -> list[float]:
     """The roots of a Chebyshev series in [lo, hi], in order."""
-    if -1 <= lo <= hi <= 1 and (sizes := np.abs(coefficients))[0] > 1.001 * sizes[1:].sum():
+    sizes = np.abs(coefficients)
+    if -1 <= lo <= hi <= 1 and sizes[0] > 1.001 * sizes[1:].sum():
         return []
-    roots = chebyshev.chebroots(
-        chebyshev.chebtrim(coefficients, 1e-15 * np.abs(coefficients).max())
-    )
+    degree = np.flatnonzero(sizes > 1e-15 * sizes.max()).max(initial=0)
+    if not degree:
+        return []
+    colleague = _colleague(degree).copy()
+    colleague[0] -= coefficients[degree - 1 :: -1] / coefficients[degree] / min(degree, 2)
+    roots = sorted(np.linalg.eigvals(colleague).tolist(), key=lambda root: root.real)
     return [float(r.real) for r in roots if not r.imag and lo - 1e-12 <= r.real <= hi + 1e-12]
 
 

@@ -11,13 +11,13 @@ from jax.typing import ArrayLike
 from .._core.checks import prepare
 from .._core.inputs import as_count, as_finite, as_integer, as_real, as_scalar
 from .._core.limits import require_memory
-from .._core.scales import frequency, typical
+from .._core.scales import Survey, frequency, typical
 from .._core.settings import MAX_STEPS, TOL, Settings, Solver
 from .._core.status import nan_where, report
 from .._core.system import System, is_angle, wrap
 from .._jax.interrupt import interruptible
 from .._jax.programs import program
-from .._jax.tracing import is_concrete
+from .._jax.tracing import is_concrete, is_eager
 from .._maps.crossing import Surface
 from .._maps.poincare import cross
 from .._maps.section import Section, as_surface
@@ -26,7 +26,7 @@ from .._numerics.linear import times
 from .._numerics.newton import MAX_ITERATIONS, Linearization, Root, Units, newton
 from .multipliers import Floquet, floquet
 from .orbit import Orbit
-from .shooting import Cycle, Sizes, around, gaps, shoot, solve_gaps, subdivide, units_of
+from .shooting import Cycle, Sizes, gaps, shoot, solve_gaps, subdivide, units_of
 
 
 def _assemble(cycle: Cycle, nodes: Array, spectrum: Floquet, root: Root) -> Orbit:
@@ -54,15 +54,30 @@ def _spectrum(z: Array, cycle: Cycle) -> Floquet:
     return floquet(cycle, nodes, shoot(cycle, nodes, Sizes.roughly(cycle, nodes)))
 
 
-@program("some")
 def converge(cycle: Cycle, x: Array, *, damped: bool, segments: int, max_iterations: int) -> Orbit:
+    """From one guess `x`, or from one for each segment."""
+    first = cycle.survey(x, is_thorough=False) if is_eager() and x.ndim == 1 else None
+    options = {"damped": damped, "segments": segments, "max_iterations": max_iterations}
+    return _converge(cycle, x, first, **options)
+
+
+@program("some")
+def _converge(
+    cycle: Cycle,
+    x: Array,
+    first: Survey | None,
+    *,
+    damped: bool,
+    segments: int,
+    max_iterations: int,
+) -> Orbit:
     fixed, x = lax.stop_gradient((cycle, x))
-    system, d = fixed.system, x.shape[-1]
-    guess = x.reshape(-1, d)
-    here, starts = around(fixed, guess), np.arange(len(guess)) / segments * fixed.m * system.period
-    scales = jax.vmap(typical, (None, 0, 0, None, 0))(
-        system, guess, fixed.t0 + starts, frequency(system, fixed.m), here
-    )
+    guess = x.reshape(-1, d := x.shape[-1])
+    if first is None:
+        shifts = np.arange(len(guess)) / segments * fixed.m
+        here, scales, *_ = jax.vmap(lambda *at: fixed.survey(*at, is_thorough=False))(guess, shifts)
+    else:
+        here, scales, *_ = jax.tree.map(lambda a: a[None], first)
     fixed = fixed._replace(scale=scales.max(axis=0))
     sizes = jax.tree.map(
         lambda a: jnp.broadcast_to(a, (segments, *a.shape[1:])), Sizes.at(fixed, guess, here)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from .._core.scales import Local, frequency, in_proportion, local
+from .._core.scales import Local, Survey, frequency, in_proportion, local, look_around
 from .._core.settings import Settings
 from .._integrate.problem import Extended
 from .._integrate.solve import solve
@@ -45,6 +45,11 @@ class Cycle(NamedTuple):
         """With NumPy's arrays, because each eager operation on JAX's costs a compilation."""
         cycle = jax.tree.map(np.asarray, self)
         return cycle._replace(settings=dataclasses.replace(cycle.settings, halt=flag()))
+
+    def survey(self, x: Array, shift: Any = 0.0, is_thorough: bool = True) -> Survey:
+        """Around the state `x`, a number of periods after `t0`."""
+        system, t = self.system, self.t0 + shift * self.system.period
+        return look_around(system, x, t, frequency(system, self.m), is_thorough)
 
 
 class Shot(NamedTuple):

@@ -13,7 +13,6 @@ from .._core.scales import frequency, surroundings
 from .._core.settings import Settings
 from .._core.system import System
 from .._jax.interrupt import interruptible
-from .._jax.programs import program
 from .._maps.flow import require_room
 from .._maps.states import states_at
 from .._orbits.orbit import Orbit, require_orbit
@@ -35,14 +34,10 @@ def _frame(orbits: Sequence[Orbit]) -> np.ndarray:
     return box
 
 
-@program("none")
-def _size_at(system: System, x: Any) -> Any:
-    return surroundings(system, x, 0.0, frequency(system) / 100)
-
-
 def _around_the_origin(system: System) -> np.ndarray:
     """For a pendulum, one turn of the angle and the speeds that go with it."""
-    return np.outer(_size_at(*prepare(system, np.zeros(2))), [-np.pi, np.pi])
+    system, origin = prepare(system, np.zeros(2))
+    return np.outer(surroundings(system, origin, 0.0, frequency(system) / 100), [-np.pi, np.pi])
 
 
 def _seeds(box: np.ndarray, orbits: Sequence[Orbit], t0: float) -> np.ndarray:
