@@ -6,7 +6,6 @@ import math
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -16,11 +15,12 @@ from .._core.limits import require_memory
 from .._core.settings import MAX_STEPS, TOL, Settings, Solver
 from .._core.status import report
 from .._core.system import System, wrap
-from .._integrate.solve import solve
 from .._jax.interrupt import interruptible
-from .._jax.parallel import pad
+from .._jax.parallel import map_rows
 from .._jax.programs import program
+from .._jax.tracing import library
 from .._maps.points import for_each_point
+from .._maps.states import states_at
 from .._numerics.newton import MAX_ITERATIONS
 from .._orbits.find import as_winding, converge
 from .._orbits.orbit import Orbit
@@ -28,6 +28,7 @@ from .._orbits.shooting import Cycle
 
 _MAX_GROWTH = math.log(1e3)  # Single shooting finds a saddle that grows by more only by luck.
 _SEGMENT_GROWTH, _MAX_SEGMENTS = 3, 64
+_FEW = 4096  # So many guesses go one by one, through the program of `find_orbit`.
 
 
 def _spread(box: np.ndarray, count: int) -> np.ndarray:
@@ -38,19 +39,28 @@ def _spread(box: np.ndarray, count: int) -> np.ndarray:
     return box[:, 0] + unit * (box[:, 1] - box[:, 0])
 
 
-def _attempt(x: Array, cycle: Cycle, periods: Array) -> tuple[Orbit, Array]:
-    """An orbit from the guess `x`, and its points at each forcing period."""
-    orbit = converge(cycle, x, damped=True, segments=1, max_iterations=MAX_ITERATIONS)
-    return orbit, solve(cycle.system, orbit.x, cycle.t0, periods, cycle.settings)[0]
+def _attempt(x: Array, cycle: Cycle, segments: int) -> Orbit:
+    """With several segments, `x` stands for each node: that suits an orbit that stays near it."""
+    guess = x if segments == 1 else library(x).tile(x, (segments, 1))
+    limit = MAX_ITERATIONS if segments == 1 else MAX_ITERATIONS // 2
+    return converge(cycle, guess, damped=True, segments=segments, max_iterations=limit)
 
 
-def _attempt_saddle(x: Array, cycle: Cycle, m: int, each: int) -> tuple[Orbit, Array]:
-    """The same for an orbit that stays near `x`, with `each` segments in a period."""
-    nodes = jnp.tile(x, (m * each, 1))
-    orbit = converge(
-        cycle, nodes, damped=True, segments=m * each, max_iterations=MAX_ITERATIONS // 2
-    )
-    return orbit, orbit.nodes[::each]
+def _attempts(seeds: np.ndarray, cycle: Cycle, segments: int, progress: bool) -> Orbit:
+    """A batch of orbits in NumPy's arrays. Their `cycle` is only their scale."""
+
+    def bare(orbit: Orbit) -> Orbit:
+        return jax.tree.map(np.asarray, dataclasses.replace(orbit, cycle=orbit.scale))
+
+    if len(seeds) > _FEW or jax.default_backend() != "cpu":
+        options = {"name": "search_orbits", "progress": progress, "work": 4096}
+        return bare(for_each_point(_attempt, seeds, cycle, static=(segments,), **options))
+
+    def in_turn(seeds: np.ndarray) -> Orbit:
+        orbits = [bare(_attempt(x, cycle, segments)) for x in seeds]
+        return jax.tree.map(lambda *rows: np.stack(rows), *orbits)
+
+    return map_rows(in_turn, seeds, 8, "search_orbits", progress)
 
 
 @program("none")
@@ -76,7 +86,16 @@ def _near_strong_saddles(
     distance = np.abs(np.linalg.pinv(jacobian) @ field[..., None]).max(axis=(1, 2))
     chosen = [i for i in np.argsort(distance) if growth[i] > _MAX_GROWTH and distance[i] < 0.25]
     chosen = chosen[: max(len(seeds) // 16, 1)]
-    return seeds[is_finite][chosen], growth[chosen].max(initial=0)
+    seeds, growth = seeds[is_finite][chosen], growth[chosen]
+    if cycle.m > 1 and len(seeds):
+        # An orbit that stays near a balance has the period T. Where single shooting finds that
+        # one, segments would only find it again.
+        short = _attempts(seeds, cycle._replace(m=np.int64(1)), 1, False)
+        offsets = np.abs(wrap(cycle.system, seeds[:, None] - short.x) / width).max(axis=2)
+        is_strong = np.abs(short.multipliers[:, 0]) > np.exp(growth[:, None] / cycle.m / 2)
+        is_open = ~((offsets < 0.3) & is_strong).any(axis=1)
+        seeds, growth = seeds[is_open], growth[is_open]
+    return seeds, growth.max(initial=0)
 
 
 class _Found(NamedTuple):
@@ -89,12 +108,20 @@ class _Found(NamedTuple):
         return bool((np.abs(wrap(orbit.system, points - orbit.x)) <= radius).all(axis=1).any())
 
 
-def _converged(orbits: Orbit, points: np.ndarray, cycle: Cycle) -> list[_Found]:
-    def member(i: Any) -> Orbit:
-        rows = {name: value[i] for name, value in vars(orbits).items() if name != "cycle"}
-        return Orbit(cycle=cycle._replace(scale=orbits.scale[i]), **rows)
+def _converged(orbits: Orbit, cycle: Cycle) -> list[_Found]:
+    """With the points of each at every forcing period."""
+    orbits = jax.tree.map(lambda a: a[orbits.code == 0], orbits)
+    system, t0, m, _, settings, _ = cycle
+    if (segments := orbits.nodes.shape[1]) == 1 and m > 1:
+        points = states_at(system, orbits.x, t0, np.arange(m), settings, in_blocks=False)[0]
+    else:
+        points = orbits.nodes[:, :: segments // m]
 
-    return [_Found(member(i), points[i]) for i in np.flatnonzero(orbits.code == 0)]
+    def member(i: int) -> Orbit:
+        rows = {name: value[i] for name, value in vars(orbits).items()}
+        return Orbit(**rows | {"cycle": cycle._replace(scale=rows["cycle"])})
+
+    return [_Found(member(i), row) for i, row in enumerate(points)]
 
 
 def _distinct(found: list[_Found], box: np.ndarray) -> list[Orbit]:
@@ -151,17 +178,13 @@ def search_orbits(
     settings = Settings.checked(tol, solver, max_steps)
     turns = as_winding(winding, system, len(box))
     cycle = Cycle(system, as_scalar(t0, "t0"), np.int64(m), turns, settings)
-    options: Any = {"name": "search_orbits", "progress": progress, "work": 4096}
-    orbits, points = jax.device_get(for_each_point(_attempt, seeds, cycle, np.arange(m), **options))
+    orbits = _attempts(seeds, cycle, 1, progress)
     if not np.isfinite(orbits.newton_residuals).any():  # Nothing was searched at all.
         report("search_orbits", orbits.code)
-    found = _converged(orbits, points, cycle)
+    found = _converged(orbits, cycle)
 
     seeds, growth = _near_strong_saddles(cycle, seeds, box)
     if len(seeds) and not turns.any():
         each = min(2 ** math.ceil(math.log2(max(growth / m / _SEGMENT_GROWTH, 1))), _MAX_SEGMENTS)
-        batch = pad(seeds, max(count // 16, 1))
-        results = for_each_point(_attempt_saddle, batch, cycle, static=(m, each), **options)
-        orbits, points = jax.device_get(results)
-        found += _converged(orbits, points, cycle)
+        found += _converged(_attempts(seeds, cycle, m * each, progress), cycle)
     return [_on_device(orbit) for orbit in _distinct(found, box)]
