@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
@@ -18,9 +18,12 @@ from .._core.system import System, is_angle
 from .._integrate.problem import Extended
 from .._integrate.solve import solve
 from .._jax.interrupt import interruptible
+from .._jax.tracing import is_eager
 from .._maps.flow import require_room
 from .._maps.points import for_each_point
 from .._numerics.birkhoff import bump
+
+_LEG = 64
 
 
 def _turning(center: Array, unit: Array, system: System, t: Array, x: Array) -> Array:
@@ -35,14 +38,30 @@ def _turning(center: Array, unit: Array, system: System, t: Array, x: Array) -> 
 
 
 def _rotation(
-    x: Array, system: System, t0: Array, center: Array, settings: Settings, count: int
+    x: Array,
+    system: System,
+    t0: Array,
+    center: Array,
+    count: Array,
+    settings: Settings,
+    length: int | None,
 ) -> tuple:
+    """With the `length` of the orbit it can be differentiated. Without, it goes in legs."""
     turning = Extended(system, Partial(_turning, center, typical(system, x, t0, frequency(system))))
-    ys, codes = solve(turning, x, t0, np.arange(count + 1), settings)
-    weights = bump(jnp.arange(count), count)
-    rates = weights @ jnp.diff(ys, axis=0) / (2 * np.pi * weights.sum())
+    leg = length or _LEG
+
+    def onward(carry: tuple) -> tuple:
+        done, x, total, weight, code = carry
+        ys, codes = solve(turning, x, t0, jnp.minimum(np.arange(leg + 1), count - done), settings)
+        weights, code = bump(done + np.arange(leg), count), jnp.where(code, code, codes[-1])
+        total += weights @ jnp.diff(ys, axis=0)
+        return done + leg, ys[-1, :2], total, weight + weights.sum(), code
+
+    start = np.int64(0), x, jnp.zeros(3), np.zeros(()), np.int64(0)
+    end = onward(start) if length else lax.while_loop(lambda c: c[0] < count, onward, start)
+    *_, total, weight, code = end
     # A libration turns around the centre and a rotation around the cylinder, never both.
-    return jnp.abs(rates) @ np.append(is_angle(system, 2), 1.0), codes[-1]
+    return jnp.abs(total / (2 * np.pi * weight)) @ np.append(is_angle(system, 2), 1.0), code
 
 
 @interruptible
@@ -77,10 +96,11 @@ def rotation_number(
         )
     count = as_count(count, "count", 1)
     require_room(x, 2 * count, "rotation_number", "Lower count, or take fewer points at once")
-    args = system, as_scalar(t0, "t0"), center, Settings.checked(tol, solver, max_steps)
-    name, work = "rotation_number", 4 * count
+    settings = Settings.checked(tol, solver, max_steps)
+    args = system, as_scalar(t0, "t0"), center, np.int64(count), settings
+    name, static = "rotation_number", (None if is_eager() else count,)
     number, code = for_each_point(
-        _rotation, x, *args, static=(count,), name=name, progress=progress, work=work
+        _rotation, x, *args, static=static, name=name, progress=progress, work=1000
     )
     report(name, code)
     return number

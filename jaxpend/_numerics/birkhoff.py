@@ -11,4 +11,4 @@ def bump(index: Array, count: Array | int) -> Array:
     converges faster than any power of `count`, where the plain mean converges as 1 / `count`.
     """
     s = (index + 0.5) / count
-    return jnp.where(s > 0, jnp.exp(-1 / jnp.abs(s * (1 - s))), 0)
+    return jnp.where((s > 0) & (s < 1), jnp.exp(-1 / jnp.abs(s * (1 - s))), 0)
