@@ -59,12 +59,12 @@ def _planar(monodromy: Array, log_det: Array) -> Array:
     discriminant = ((a - d) / 2) ** 2 + b * c
     root = jnp.sqrt(jnp.abs(discriminant))
     real = scale * ((a + d) / 2 + jnp.where(a + d < 0, -root, root))
-    turn = lax.complex((a + d) / 2, root)
-    upper = jnp.exp(log_det / 2) * turn / jnp.abs(turn)
+    stretch = jnp.exp(log_det / 2) / jnp.sqrt(((a + d) / 2) ** 2 + root**2)
     divisor = jnp.where((discriminant < 0) | (real == 0), 1, real)
     pair = jnp.stack([real, jnp.sign(divisor) * jnp.exp(log_det - jnp.log(jnp.abs(divisor)))])
     pair = jnp.where(jnp.abs(pair[1]) > jnp.abs(pair[0]), pair[::-1], pair)
-    return jnp.where(discriminant < 0, jnp.stack([upper, upper.conj()]), pair)
+    imaginary = jnp.where(discriminant < 0, stretch * root * np.array([1, -1]), 0)
+    return lax.complex(jnp.where(discriminant < 0, stretch * (a + d) / 2, pair), imaginary)
 
 
 def margins(multipliers: Any, uncertainty: Any) -> Any:
