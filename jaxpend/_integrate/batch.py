@@ -90,6 +90,8 @@ def _lower(*operands: Array, job: _Job, on_cpu: bool) -> list[Array]:
     method = choose_method(job.problem, start, settings.solver)
     if job.size is not None and on_cpu and not _pays_to_unroll(job):
         method = dataclasses.replace(method, unrolled=None)
+    if on_cpu:
+        method = method.for_the_cpu()
     is_rolled = isinstance(method.solver, Taylor) and method.unrolled is None
     if job.size is None:
         program = functools.partial(job.run, method, None)

@@ -15,7 +15,7 @@ from .._series.record import Recording, record
 from .._series.series import convolutions
 from .._series.tape import NoSeries
 from .problem import Problem, Start
-from .taylor import Taylor, unroll_limit
+from .taylor import Taylor, TaylorOnCpu, unroll_limit
 
 MAX_TERMS = 600  # Beyond this, compiling the recurrences costs more than they save.
 _MIN_ORDER, _BLOCK_ORDER = 8, 16
@@ -51,6 +51,13 @@ class Method:
     reason: str
     longest: float = 1 / 32
     unrolled: Taylor | None = None
+
+    def for_the_cpu(self) -> "Method":
+        solver, unrolled = (
+            TaylorOnCpu(s.degree, s.unroll) if type(s) is Taylor else s
+            for s in (self.solver, self.unrolled)
+        )
+        return dataclasses.replace(self, solver=solver, unrolled=unrolled)
 
 
 def choose_method(problem: Problem, start: Start, solver: Solver) -> Method:

@@ -54,6 +54,7 @@ class Taylor(diffrax.AbstractAdaptiveSolver):
 
     degree: int = eqx.field(static=True)
     unroll: bool | None = eqx.field(static=True)
+    on_cpu: ClassVar[bool] = False
 
     def __init__(self, order: int = 18, unroll: bool | None = None) -> None:
         if not isinstance(order, int | np.integer) or not 2 <= order <= _MAX_ORDER:
@@ -86,8 +87,14 @@ class Taylor(diffrax.AbstractAdaptiveSolver):
         leaves, structure = jax.tree.flatten(rest)
         recording = record(_InStepTime(tuple(leaves), structure), y0, arrays)
         unroll = bool(self.unroll) and self.degree <= unroll_limit(recording)
-        y1, error, coefficients = _step(recording, self.degree, unroll, y0, arrays)
+        y1, error, coefficients = _step(recording, self.degree, unroll, self.on_cpu, y0, arrays)
         return y1, error, {"coefficients": coefficients}, None, diffrax.RESULTS.successful
+
+
+class TaylorOnCpu(Taylor):
+    """With tricks for XLA's CPU compiler, whose results elsewhere are undefined."""
+
+    on_cpu: ClassVar[bool] = True
 
 
 def unroll_limit(recording: Recording) -> int:
@@ -116,20 +123,23 @@ class _InStepTime:
         return terms.vf_prod(t0 + theta * (t1 - t0), y, args, terms.contr(t0, t1))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def _step(
-    recording: Recording, order: int, unroll: bool, y0: PyTree, arrays: PyTree
+    recording: Recording, order: int, unroll: bool, on_cpu: bool, y0: PyTree, arrays: PyTree
 ) -> tuple[PyTree, PyTree, PyTree]:
     """The state at the end of the step, its error, and the coefficients of the polynomial."""
     constants = dict(zip(recording.constants, _scalars(arrays), strict=True))
 
     def values_at(theta: float, state: list[Any]) -> series.Scalars:
         inputs = {recording.time: theta, **dict(zip(recording.state, state, strict=True))}
-        return series.evaluate(recording, constants | inputs, _VECTORISED if unroll else {})
+        return series.evaluate(
+            recording, constants | inputs, _VECTORISED if unroll and on_cpu else {}
+        )
 
     start = _scalars(y0)
     values = values_at(0.0, start)
-    expansion = (_in_one_loop if unroll else series.rolled)(recording, values, order)
+    schedule = (_in_one_loop if on_cpu else series.unrolled) if unroll else series.rolled
+    expansion = schedule(recording, values, order)
     if recording.has_branch_points:
         expansion = _or_euler(expansion, [series.value_of(values, r) for r in recording.rates])
     end = [y + change for y, change in zip(start, expansion.change, strict=True)]
