@@ -106,13 +106,19 @@ def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 
 
 _CHUNK_WORK = 2**20  # Forcing periods in one call: about a quarter of a second.
-UNIT, _MAX_CHUNK = 128, 2**15
+UNIT, _MAX_CHUNK, _MAX_CHUNK_OF_GPU = 128, 2**15, 2**20
+_MAX_FLOATS = 2**25  # In the results of one chunk on one device: 256 MB.
 
 
-def chunk_size(count: int, work: int) -> int:
-    """Whole units, as evenly as possible, in at least one chunk for each core."""
+def chunk_size(count: int, work: int, floats: int) -> int:
+    """Whole units, as evenly as possible, in at least one chunk for each core.
+
+    Args:
+        work, floats: The forcing periods that each point takes, and the numbers that it returns.
+    """
     devices = jax.local_device_count()
     on_cpu = jax.default_backend() == "cpu"
-    largest = devices * np.clip(_CHUNK_WORK // work, UNIT, _MAX_CHUNK) if on_cpu else 2**20
+    wanted = min(_CHUNK_WORK // work, _MAX_CHUNK) if on_cpu else _MAX_CHUNK_OF_GPU
+    largest = devices * UNIT * max(min(wanted, _MAX_FLOATS // floats) // UNIT, 1)
     chunks = max(math.ceil(count / largest), cores() if on_cpu and devices == 1 else 1)
     return UNIT * math.ceil(count / (chunks * UNIT))

@@ -50,7 +50,8 @@ def for_each_point(
         if len(batch) == 1:
             return result
     else:
-        size = chunk_size(len(rows), work)
+        # No result is larger than an orbit with its history.
+        size = chunk_size(len(rows), work, 100 * rows.shape[1] ** 2)
         result = map_rows(
             lambda chunk: many(pad(chunk, size), shared, spread=True), rows, size, name, progress
         )
