@@ -13,6 +13,7 @@ from ._chaos.manifold import manifold
 from ._chaos.rotation import rotation_number
 from ._continuation.branch import Bifurcation, Branch, Curve
 from ._continuation.drivers import continue_bifurcation, continue_orbit, switch_branch
+from ._core.settings import Options
 from ._core.status import ConvergenceWarning, Status
 from ._core.system import PerturbedHamiltonian, System
 from ._integrate.method import SolverChoice, solver_for
@@ -47,6 +48,7 @@ __all__ = [
     "Curve",
     "Equilibrium",
     "MelnikovZeros",
+    "Options",
     "Orbit",
     "PerturbedHamiltonian",
     "Resonance",

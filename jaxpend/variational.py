@@ -4,7 +4,7 @@ They are the check on `jax.jacfwd` of `jaxpend.strobe` and `jaxpend.poincare`, s
 derivative code with those: only the integrator, and the search for the crossing.
 """
 
-from typing import Any
+from typing import Any, Unpack
 
 import equinox as eqx
 import jax
@@ -14,12 +14,11 @@ from jax.typing import ArrayLike
 
 from ._core.checks import prepare
 from ._core.inputs import as_integer, as_scalar
-from ._core.settings import MAX_STEPS, TOL, Settings, Solver
+from ._core.settings import Options, Settings, with_options
 from ._core.status import first_failure, nan_where, report
 from ._core.system import System
 from ._integrate.problem import Derived
 from ._integrate.solve import solve
-from ._jax.interrupt import interruptible
 from ._maps.crossing import Surface
 from ._maps.poincare import Crossing, cross
 from ._maps.points import for_each_point
@@ -77,36 +76,30 @@ def _poincare(
     return Crossing(code, y, t), derivative
 
 
-@interruptible
+@with_options
 def strobe(
     system: System,
     x: Any,
     m: ArrayLike = 1,
     t0: ArrayLike = 0.0,
-    *,
-    tol: float = TOL,
-    solver: Solver = None,
-    max_steps: int = MAX_STEPS,
+    **options: Unpack[Options],
 ) -> tuple[Array, Array]:
     """s^m(x) and Ds^m(x), from the d + d² equations. For the arguments see `jaxpend.strobe`."""
     system, x = prepare(system, x, batch=True)
-    args = as_scalar(t0, "t0"), as_integer(m, "m"), Settings.checked(tol, solver, max_steps)
+    args = as_scalar(t0, "t0"), as_integer(m, "m"), Settings.checked(**options)
     image, derivative, code = for_each_point(_integrate, x, system, *args, name="strobe")
     report("variational.strobe", code)
     return image, derivative
 
 
-@interruptible
+@with_options
 def poincare(
     system: System,
     x: Any,
     n: ArrayLike = 1,
     t0: ArrayLike = 0.0,
     section: Section | None = None,
-    *,
-    tol: float = TOL,
-    solver: Solver = None,
-    max_steps: int = MAX_STEPS,
+    **options: Unpack[Options],
 ) -> tuple[Crossing, Array]:
     """The `n`-th return (x*, t*), and its derivative D in (x, t0), of shape (d + 1, d + 1).
 
@@ -115,7 +108,7 @@ def poincare(
     """
     system, x = prepare(system, x, batch=True)
     args = as_integer(n, "n", 1), as_scalar(t0, "t0"), *as_surface(section, system, x.shape[-1])
-    settings = Settings.checked(tol, solver, max_steps)
+    settings = Settings.checked(**options)
     crossing, derivative = for_each_point(_poincare, x, system, *args, settings, name="poincare")
     report("variational.poincare", crossing.code)
     return crossing, derivative

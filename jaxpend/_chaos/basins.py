@@ -1,7 +1,7 @@
 """Basins of attraction."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +10,10 @@ from jax import Array, lax
 
 from .._core.checks import prepare
 from .._core.inputs import as_integer, as_positive, as_scalar
-from .._core.settings import MAX_STEPS, TOL, Settings, Solver
+from .._core.settings import Options, Settings, with_options
 from .._core.status import Status, report
 from .._core.system import System, wrap
 from .._integrate.solve import solve
-from .._jax.interrupt import interruptible
 from .._jax.programs import program
 from .._jax.rounding import with_rounding
 from .._jax.tracing import eagerly, is_concrete
@@ -59,7 +58,7 @@ def _label(
     return jnp.where(now == before, now, -1), jnp.where(has_escaped, 0, code)
 
 
-@interruptible
+@with_options
 def basins(
     system: System,
     x: Any,
@@ -68,10 +67,8 @@ def basins(
     *,
     count: int = 2000,
     radius: float = 1e-4,
-    tol: float = TOL,
-    solver: Solver = None,
-    max_steps: int = MAX_STEPS,
     progress: bool = True,
+    **options: Unpack[Options],
 ) -> Array:
     """For each state of `x` at time `t0`, the index of the attractor that it settles on, or −1.
 
@@ -85,7 +82,7 @@ def basins(
             The other options are those of `flow`.
     """
     system, x = prepare(system, x, batch=True)
-    t0, settings = as_scalar(t0, "t0"), Settings.checked(tol, solver, max_steps)
+    t0, settings = as_scalar(t0, "t0"), Settings.checked(**options)
     limit, share = as_integer(count, "count", 1), as_positive(radius, "radius")
     attractors = [attractors] if isinstance(attractors, Orbit) else list(attractors)
     if not attractors:

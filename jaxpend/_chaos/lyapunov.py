@@ -1,6 +1,6 @@
 """Lyapunov exponents."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,10 @@ from .._core.checks import prepare
 from .._core.inputs import as_count, as_scalar
 from .._core.limits import MAX_COUNT, require_at_most
 from .._core.scales import frequency, surroundings
-from .._core.settings import MAX_STEPS, TOL, Settings, Solver
+from .._core.settings import Options, Settings, with_options
 from .._core.status import Status, first_failure, report
 from .._core.system import System
 from .._integrate.solve import solve
-from .._jax.interrupt import interruptible
 from .._jax.tracing import is_eager
 from .._maps.points import for_each_point
 from .._numerics.birkhoff import bump
@@ -72,7 +71,7 @@ def _spectrum(
     return isolated(lambda a: a, exponents, code != 0), code
 
 
-@interruptible
+@with_options
 def lyapunov(
     system: System,
     x: Any,
@@ -81,10 +80,8 @@ def lyapunov(
     skip: int = 0,
     *,
     pieces: int = 4,
-    tol: float = TOL,
-    solver: Solver = None,
-    max_steps: int = MAX_STEPS,
     progress: bool = True,
+    **options: Unpack[Options],
 ) -> Array:
     """The Lyapunov exponents, largest first, per unit of time, with shape `(..., d)`.
 
@@ -99,7 +96,7 @@ def lyapunov(
     counts = as_count(count, "count", 1), as_count(skip, "skip"), as_count(pieces, "pieces", 1)
     length = counts[2] * (counts[0] + counts[1])
     require_at_most(length, MAX_COUNT, "(skip + count) × pieces", "Lower them")
-    t0, settings = as_scalar(t0, "t0"), Settings.checked(tol, solver, max_steps)
+    t0, settings = as_scalar(t0, "t0"), Settings.checked(**options)
     is_single = is_eager() and x.ndim == 1  # Then the survey is a program that others share.
     unit = surroundings(system, x, t0, frequency(system)) if is_single else None
     args = system, t0, settings, np.array(counts), unit

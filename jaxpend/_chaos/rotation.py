@@ -1,6 +1,6 @@
 """Rotation numbers."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +12,11 @@ from jax.typing import ArrayLike
 from .._core.checks import prepare
 from .._core.inputs import as_count, as_finite, as_scalar
 from .._core.scales import frequency, typical
-from .._core.settings import MAX_STEPS, TOL, Settings, Solver
+from .._core.settings import Options, Settings, with_options
 from .._core.status import report
 from .._core.system import System, is_angle
 from .._integrate.problem import Extended
 from .._integrate.solve import solve
-from .._jax.interrupt import interruptible
 from .._jax.tracing import is_eager
 from .._maps.flow import require_room
 from .._maps.points import for_each_point
@@ -64,7 +63,7 @@ def _rotation(
     return jnp.abs(total / (2 * np.pi * weight)) @ np.append(is_angle(system, 2), 1.0), code
 
 
-@interruptible
+@with_options
 def rotation_number(
     system: System,
     x: Any,
@@ -72,10 +71,8 @@ def rotation_number(
     t0: ArrayLike = 0.0,
     center: Any = None,
     *,
-    tol: float = TOL,
-    solver: Solver = None,
-    max_steps: int = MAX_STEPS,
     progress: bool = True,
+    **options: Unpack[Options],
 ) -> Array:
     """The loops around `center` per forcing period, as a positive number: n/m on a resonance.
 
@@ -96,7 +93,7 @@ def rotation_number(
         )
     count = as_count(count, "count", 1)
     require_room(x, 2 * count, "rotation_number", "Lower count, or take fewer points at once")
-    settings = Settings.checked(tol, solver, max_steps)
+    settings = Settings.checked(**options)
     args = system, as_scalar(t0, "t0"), center, np.int64(count), settings
     name, static = "rotation_number", (None if is_eager() else count,)
     number, code = for_each_point(

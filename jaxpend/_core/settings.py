@@ -1,17 +1,22 @@
 """The options of an integration."""
 
 import dataclasses
-from typing import Any, TypeAlias
+import functools
+import inspect
+from collections.abc import Callable
+from typing import ParamSpec, TypeAlias, TypedDict, TypeVar
 
 import diffrax
 import jax
 import numpy as np
 
-from .._jax.interrupt import flag
+from .._jax.interrupt import flag, interruptible
 from .._jax.tracing import is_concrete
 from .inputs import as_integer, as_positive
 from .limits import MAX_BOUND
+from .types import Integer, Numbers, Scalar
 
+P, R = ParamSpec("P"), TypeVar("R")
 Solver: TypeAlias = diffrax.AbstractSolver | None
 
 TOL = 1e-13
@@ -19,22 +24,39 @@ MIN_TOL = 1e-16
 MAX_STEPS = 100_000
 
 
+class Options(TypedDict, total=False):
+    """The keywords that every function takes which integrates.
+
+    Attributes:
+        tol: The error allowed in each step, relative to the size of each coordinate then; and in
+            Newton's method, relative to the typical sizes. By default 1e-13.
+        solver: Any Diffrax solver, in place of the one that `solver_for` gives.
+        max_steps: The most steps in one forcing period. By default 100000.
+    """
+
+    tol: Scalar
+    solver: Solver
+    max_steps: Integer
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    """`tol`, `max_steps` and `solver`, as one pytree in which only the solver is static.
+    """The checked `Options`, as one pytree in which only the solver is static.
 
     Attributes:
         halt: The flag that Ctrl-C raises.
     """
 
-    tol: Any
-    max_steps: Any
-    halt: Any
+    tol: Scalar
+    max_steps: Integer
+    halt: Numbers
     solver: Solver = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def checked(cls, tol: Any = TOL, solver: Any = None, max_steps: Any = MAX_STEPS) -> "Settings":
+    def checked(
+        cls, tol: Scalar = TOL, solver: Solver = None, max_steps: Integer = MAX_STEPS
+    ) -> "Settings":
         tol = as_positive(tol, "tol")
         if is_concrete(tol) and not MIN_TOL <= tol < 1:
             raise ValueError(f"tol must be at least {MIN_TOL} and below 1, got {tol}.")
@@ -43,7 +65,7 @@ class Settings:
         return cls(tol, as_integer(max_steps, "max_steps", 1, MAX_BOUND), flag(), solver)
 
     @property
-    def noise(self) -> Any:
+    def noise(self) -> Scalar:
         """The relative error to expect of an integration; rounding sets its floor."""
         return self.tol + 10 * np.finfo(float).eps
 
@@ -52,7 +74,24 @@ class Settings:
         return dataclasses.replace(self, tol=self.tol / 100 + MIN_TOL)
 
 
-def require_usable(solver: Any) -> None:
+def with_options(function: Callable[P, R]) -> Callable[P, R]:
+    """For a public function that takes `**options`. Its help lists them, and Ctrl-C stops it."""
+    signature, shared = inspect.signature(function), inspect.signature(Settings.checked).parameters
+    own = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
+    parameters = [*own, *(p.replace(kind=p.KEYWORD_ONLY) for p in shared.values())]
+    names = {p.name for p in parameters}
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        for name in kwargs.keys() - names:
+            raise TypeError(f"{function.__name__}() got an unexpected keyword argument {name!r}")
+        return function(*args, **kwargs)
+
+    vars(call)["__signature__"] = signature.replace(parameters=parameters)
+    return interruptible(call)
+
+
+def require_usable(solver: diffrax.AbstractSolver) -> None:
     """Refuse, by name, a solver that cannot take a plain x' = f(t, x)."""
     if not isinstance(solver, diffrax.AbstractSolver):
         raise TypeError(f"solver must be like diffrax.Dopri8(), got {solver!r}.")
@@ -69,6 +108,5 @@ def require_usable(solver: Any) -> None:
     )
 
 
-def innermost(solver: Any) -> Any:
-    is_wrapped = isinstance(solver, diffrax.AbstractWrappedSolver)
-    return innermost(solver.solver) if is_wrapped else solver
+def innermost(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolver:
+    return innermost(solver.solver) if isinstance(solver, diffrax.AbstractWrappedSolver) else solver

@@ -1,6 +1,6 @@
 """The flow and the stroboscopic map."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +11,10 @@ from jax.typing import ArrayLike
 from .._core.checks import prepare
 from .._core.inputs import as_count, as_finite, as_integer, as_real, as_scalar
 from .._core.limits import MAX_COUNT, require_at_most, require_memory
-from .._core.settings import MAX_STEPS, TOL, Settings, Solver
+from .._core.settings import Options, Settings, with_options
 from .._core.status import report
 from .._core.system import System
 from .._integrate.solve import solve
-from .._jax.interrupt import interruptible
 from .._jax.tracing import is_concrete, is_eager
 from .points import for_each_point
 from .states import states_at, wants_blocks
@@ -26,7 +25,6 @@ def _at_periods(x: Array, system: System, t0: Array, periods: Array, settings: S
     return y, code.max()
 
 
-@interruptible
 def _run(
     name: str, system: System, x: Any, t0: Any, periods: Any, settings: Settings, progress: bool
 ) -> Array:
@@ -40,8 +38,8 @@ def _run(
         y = y.reshape(*x.shape[:-1], *np.shape(periods), x.shape[-1])
         y = jax.device_put(y, may_alias=True)
     else:
-        options = {"name": name, "progress": progress, "work": np.size(periods)}
-        y, code = for_each_point(_at_periods, x, system, t0, periods, settings, **options)
+        args = system, t0, periods, settings
+        y, code = for_each_point(_at_periods, x, *args, name=name, progress=progress)
     report(name, code)
     return y
 
@@ -59,16 +57,15 @@ def require_room(x: Any, count: int, name: str, remedy: str) -> None:
     require_memory(floats, f"{name}, with {count:.6g} states from each point,", remedy)
 
 
+@with_options
 def flow(
     system: System,
     x: Any,
     t0: ArrayLike,
     t1: ArrayLike,
     *,
-    tol: float = TOL,
-    solver: Solver = None,
-    max_steps: int = MAX_STEPS,
     progress: bool = True,
+    **options: Unpack[Options],
 ) -> Array:
     """The state at `t1` of the solution that is at `x` at time `t0`, forward or backward.
 
@@ -76,26 +73,23 @@ def flow(
 
     Args:
         x: States, along the last axis; any leading axes are kept.
-        tol: The error allowed in each step, relative to the size of each coordinate then.
-        solver: Any Diffrax solver, in place of the one that `solver_for` gives.
-        max_steps: The most steps in one forcing period.
         progress: Whether long work shows a progress bar.
+        options: `tol`, `solver` and `max_steps`; see `Options`.
     """
     t0, t1 = as_scalar(t0, "t0"), as_scalar(t1, "t1")
     _require_span(system, t0, t1)
-    settings = Settings.checked(tol, solver, max_steps)
+    settings = Settings.checked(**options)
     return _run("flow", system, x, t0, lambda s: (t1 - t0) / s.period, settings, progress)
 
 
+@with_options
 def trajectory(
     system: System,
     x: Any,
     ts: Any,
     *,
-    tol: float = TOL,
-    solver: Solver = None,
-    max_steps: int = MAX_STEPS,
     progress: bool = True,
+    **options: Unpack[Options],
 ) -> Array:
     """The states at the times `ts`, from `x` at `ts[0]`, with shape `(..., len(ts), d)`.
 
@@ -111,30 +105,30 @@ def trajectory(
         raise ValueError("ts must be increasing or decreasing, but it is neither. Sort it.")
     _require_span(system, ts[0], ts[-1])
     require_room(as_real(x, "x"), len(ts), "trajectory", "Take fewer times or points at once")
-    t0, settings = as_scalar(ts[0], "ts[0]"), Settings.checked(tol, solver, max_steps)
+    t0, settings = as_scalar(ts[0], "ts[0]"), Settings.checked(**options)
     return _run("trajectory", system, x, t0, lambda s: (ts - t0) / s.period, settings, progress)
 
 
+@with_options
 def strobe(
     system: System,
     x: Any,
     m: ArrayLike = 1,
     t0: ArrayLike = 0.0,
     *,
-    tol: float = TOL,
-    solver: Solver = None,
-    max_steps: int = MAX_STEPS,
     progress: bool = True,
+    **options: Unpack[Options],
 ) -> Array:
     """s^m(x), the state `m` forcing periods after `t0`. A negative `m` inverts the map.
 
     The other arguments are those of `flow`.
     """
     t0, m = as_scalar(t0, "t0"), as_integer(m, "m")
-    settings = Settings.checked(tol, solver, max_steps)
+    settings = Settings.checked(**options)
     return _run("strobe", system, x, t0, lambda _: m, settings, progress)
 
 
+@with_options
 def iterate(
     system: System,
     x: Any,
@@ -142,10 +136,8 @@ def iterate(
     t0: ArrayLike = 0.0,
     skip: ArrayLike = 0,
     *,
-    tol: float = TOL,
-    solver: Solver = None,
-    max_steps: int = MAX_STEPS,
     progress: bool = True,
+    **options: Unpack[Options],
 ) -> Array:
     """s^skip(x) and its next `count` images, with shape `(..., count + 1, d)`.
 
@@ -156,5 +148,5 @@ def iterate(
     remedy = "Lower count, leave out a transient with skip=, or take fewer points at once"
     require_room(as_real(x, "x"), count + 1, "iterate", remedy)
     periods = skip + (np if is_concrete(skip) else jnp).arange(count + 1)
-    t0, settings = as_scalar(t0, "t0"), Settings.checked(tol, solver, max_steps)
+    t0, settings = as_scalar(t0, "t0"), Settings.checked(**options)
     return _run("iterate", system, x, t0, lambda _: periods, settings, progress)

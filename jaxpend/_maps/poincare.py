@@ -1,6 +1,6 @@
 """The Poincaré map."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,11 +8,10 @@ from jax.typing import ArrayLike
 
 from .._core.checks import prepare
 from .._core.inputs import as_integer, as_scalar
-from .._core.settings import MAX_STEPS, TOL, Settings, Solver
+from .._core.settings import Options, Settings, with_options
 from .._core.status import Result, report
 from .._core.system import Forced, System
 from .._integrate.solve import solve
-from .._jax.interrupt import interruptible
 from .._numerics.derivatives import implicit
 from .crossing import Surface, find_crossing
 from .points import for_each_point
@@ -60,7 +59,7 @@ def cross(
     return differentiable_crossing(system, x, t0, surface, settings, found)
 
 
-@interruptible
+@with_options
 def poincare(
     system: System,
     x: Any,
@@ -68,10 +67,8 @@ def poincare(
     t0: ArrayLike = 0.0,
     section: Section | None = None,
     *,
-    tol: float = TOL,
-    solver: Solver = None,
-    max_steps: int = MAX_STEPS,
     progress: bool = True,
+    **options: Unpack[Options],
 ) -> Crossing:
     """The `n`-th return to `section` of the solution that is at `x` at time `t0`.
 
@@ -80,12 +77,12 @@ def poincare(
 
     Args:
         section: By default x[0] = 0, modulo 2π if that coordinate is an angle.
-        max_steps: It also bounds the samples, about four a step, from one return to the next.
-            The other arguments are those of `flow`.
+        options: Here `max_steps` also bounds the samples, about four a step, from one return to
+            the next. The other arguments are those of `flow`.
     """
     system, x = prepare(system, x, batch=True)
     args = as_integer(n, "n", 1), as_scalar(t0, "t0"), *as_surface(section, system, x.shape[-1])
-    settings = Settings.checked(tol, solver, max_steps)
+    settings = Settings.checked(**options)
     crossing = for_each_point(
         cross, x, system, *args, settings, name="poincare", progress=progress, work=200
     )

@@ -1,6 +1,6 @@
 """The bifurcation function: the exact counterpart of Melnikov's function at a finite eps."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +10,9 @@ from jax.typing import ArrayLike
 
 from .._core.checks import prepare_planar
 from .._core.inputs import as_finite, as_resonance
-from .._core.settings import MAX_STEPS, TOL, Settings, Solver
+from .._core.settings import Options, Settings, with_options
 from .._core.status import Status, first_failure, report
 from .._core.system import PerturbedHamiltonian, wrap
-from .._jax.interrupt import interruptible
 from .._jax.programs import program
 from .._numerics.derivatives import implicit
 from .._numerics.newton import Linearization, newton
@@ -102,17 +101,14 @@ def with_slope(system: PerturbedHamiltonian, x: Any, m: Any, t0: Any, settings: 
     return value, slope, start
 
 
-@interruptible
+@with_options
 def bifurcation_function(
     system: PerturbedHamiltonian,
     x: Any,
     m: ArrayLike,
     n: ArrayLike,
     t0: Any,
-    *,
-    tol: float = TOL,
-    solver: Solver = None,
-    max_steps: int = MAX_STEPS,
+    **options: Unpack[Options],
 ) -> Array:
     """B(t0), whose zeros are the resonant orbits at the system's eps, also where M vanishes.
 
@@ -127,7 +123,7 @@ def bifurcation_function(
     """
     system, x = prepare_planar(system, x)
     (m, n), t0 = as_resonance(m, n), as_finite(t0, "t0")
-    settings = Settings.checked(tol, solver, max_steps)
+    settings = Settings.checked(**options)
     values, _, code = _evaluate(
         system, x, m, t0, sample_loop(system, x, m, n, settings).code, settings
     )

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import numpy as np
@@ -11,12 +11,11 @@ from jax.typing import ArrayLike
 
 from .._core.checks import prepare_planar
 from .._core.inputs import as_finite, as_integer
-from .._core.settings import MAX_STEPS, TOL, Settings, Solver
+from .._core.settings import Options, Settings, with_options
 from .._core.status import Status, first_failure, report
 from .._core.system import PerturbedHamiltonian, wrap
 from .._integrate.error import UNDERFLOW
 from .._integrate.solve import solve
-from .._jax.interrupt import interruptible
 from .._jax.programs import program
 from .._jax.tracing import is_concrete
 from .._numerics.zeros import periodic_zeros
@@ -53,16 +52,13 @@ def sample_loop(system: PerturbedHamiltonian, x: Any, m: Any, n: Any, settings: 
     return loop
 
 
-@interruptible
+@with_options
 def melnikov(
     system: PerturbedHamiltonian,
     x: Any,
     m: ArrayLike,
     t0: Any,
-    *,
-    tol: float = TOL,
-    solver: Solver = None,
-    max_steps: int = MAX_STEPS,
+    **options: Unpack[Options],
 ) -> Array:
     """The subharmonic Melnikov function of the resonant orbit through `x`.
 
@@ -77,7 +73,7 @@ def melnikov(
     """
     system, x = prepare_planar(system, x)
     m, t0 = as_integer(m, "m", 1), as_finite(t0, "t0")
-    settings = Settings.checked(tol, solver, max_steps)
+    settings = Settings.checked(**options)
     values, code = integrate_power(system, sample_loop(system, x, m, 1, settings), t0, settings)
     report("melnikov", code)
     return values
@@ -127,19 +123,16 @@ def find_zeros(system: PerturbedHamiltonian, loop: Track, settings: Settings) ->
     return MelnikovZeros(t0, slope, not status and size <= noise, noise, function, period, status)
 
 
-@interruptible
+@with_options
 def melnikov_zeros(
     system: PerturbedHamiltonian,
     x: Any,
     m: ArrayLike,
-    *,
-    tol: float = TOL,
-    solver: Solver = None,
-    max_steps: int = MAX_STEPS,
+    **options: Unpack[Options],
 ) -> MelnikovZeros:
     """The simple zeros in [0, T) of `melnikov(system, x, m, t0)`."""
     system, x = prepare_planar(system, x)
-    m, settings = as_integer(m, "m", 1), Settings.checked(tol, solver, max_steps)
+    m, settings = as_integer(m, "m", 1), Settings.checked(**options)
     zeros = find_zeros(system, sample_loop(system, x, m, 1, settings), settings)
     report("melnikov_zeros", zeros.status)
     return zeros

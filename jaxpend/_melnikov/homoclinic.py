@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +11,10 @@ from jax import Array, lax
 
 from .._core.checks import prepare_planar
 from .._core.inputs import as_finite
-from .._core.settings import MAX_STEPS, TOL, Settings, Solver
+from .._core.settings import Options, Settings, with_options
 from .._core.status import Status, first_failure, report
 from .._core.system import PerturbedHamiltonian
 from .._integrate.solve import solve
-from .._jax.interrupt import interruptible
 from .._jax.programs import program
 from .._jax.tracing import is_concrete, is_eager
 from .._maps.poincare import cross
@@ -145,15 +144,12 @@ def _join(system: PerturbedHamiltonian, x: Array, t0: Array, behind: tuple, ahea
     return sum(before) + sliver - sum(after)
 
 
-@interruptible
+@with_options
 def homoclinic_melnikov(
     system: PerturbedHamiltonian,
     x: Any,
     t0: Any,
-    *,
-    tol: float = TOL,
-    solver: Solver = None,
-    max_steps: int = MAX_STEPS,
+    **options: Unpack[Options],
 ) -> Array:
     """M(t0) = ∫ f(φ(t)) ∧ g(t + t0, φ(t)) dt over all time, along the separatrix with φ(0) = `x`.
 
@@ -168,7 +164,7 @@ def homoclinic_melnikov(
         ValueError: If `x` lies on no separatrix. Under `jit` the result is NaN instead.
     """
     system, x = prepare_planar(system, x)
-    t0, settings = as_finite(t0, "t0"), Settings.checked(tol, solver, max_steps)
+    t0, settings = as_finite(t0, "t0"), Settings.checked(**options)
     integral, signs = functools.partial(_integral, system, x, t0, settings), np.array([-1.0, 1.0])
     if is_eager() or is_concrete(jnp.negative(signs)):
         behind, ahead = map(integral, signs)

@@ -1,6 +1,6 @@
 """The period of an unperturbed orbit, as the time that it takes to return."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import equinox as eqx
 import jax
@@ -10,11 +10,10 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from .._core.checks import prepare_planar
-from .._core.settings import MAX_STEPS, TOL, Settings, Solver
+from .._core.settings import Options, Settings, with_options
 from .._core.status import Status, first_failure, report
 from .._core.system import PerturbedHamiltonian, is_angle, wrap
 from .._integrate.problem import Extended
-from .._jax.interrupt import interruptible
 from .._maps.crossing import find_crossing
 from .._maps.poincare import differentiable_crossing
 from .._maps.points import for_each_point
@@ -99,15 +98,13 @@ def _period_anywhere(x: Array, system: PerturbedHamiltonian, settings: Settings)
     return period_of(rescaled.inward(x), rescaled, settings)
 
 
-@interruptible
+@with_options
 def orbit_period(
     system: PerturbedHamiltonian,
     x: Any,
     *,
-    tol: float = TOL,
-    solver: Solver = None,
-    max_steps: int = MAX_STEPS,
     progress: bool = True,
+    **options: Unpack[Options],
 ) -> Array:
     """T_c, the period of the unperturbed orbit through `x`.
 
@@ -115,7 +112,7 @@ def orbit_period(
     that does not close, it is NaN. The arguments are those of `flow`.
     """
     system, x = prepare_planar(system, x, batch=True)
-    settings = Settings.checked(tol, solver, max_steps).tighter()
+    settings = Settings.checked(**options).tighter()
     period, code = for_each_point(
         _period_anywhere, x, system, settings, name="orbit_period", progress=progress, work=200
     )

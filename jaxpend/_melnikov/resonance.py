@@ -1,6 +1,6 @@
 """The level of energy whose period is in resonance with the forcing."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +10,9 @@ from jax.typing import ArrayLike
 
 from .._core.checks import prepare_planar
 from .._core.inputs import as_finite, as_resonance
-from .._core.settings import MAX_STEPS, TOL, Settings, Solver
+from .._core.settings import Options, Settings, with_options
 from .._core.status import Result, Status, first_failure
 from .._core.system import PerturbedHamiltonian
-from .._jax.interrupt import interruptible
 from .._jax.programs import program
 from .._jax.tracing import is_concrete, is_eager
 from .._numerics.derivatives import implicit, isolated
@@ -241,16 +240,13 @@ def check_resonance(
     return system, *as_resonance(m, n), None if near is None else x
 
 
-@interruptible
+@with_options
 def resonance(
     system: PerturbedHamiltonian,
     m: ArrayLike,
     n: ArrayLike = 1,
     near: Any = None,
-    *,
-    tol: float = TOL,
-    solver: Solver = None,
-    max_steps: int = MAX_STEPS,
+    **options: Unpack[Options],
 ) -> Resonance:
     """The unperturbed orbit that makes `n` loops in `m` forcing periods: T_c = mT/n.
 
@@ -265,5 +261,5 @@ def resonance(
         ValueError: If the family has no such orbit. Under `jit` the result is NaN instead.
     """
     system, m, n, near = check_resonance(system, m, n, near)
-    settings = Settings.checked(tol, solver, max_steps).tighter()
+    settings = Settings.checked(**options).tighter()
     return _describe(system, *find_level(system, m, n, near, settings), m, n, settings)

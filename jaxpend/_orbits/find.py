@@ -1,6 +1,6 @@
 """Newton's method on the stroboscopic map and on the Poincaré map."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,9 @@ from .._core.checks import prepare
 from .._core.inputs import as_count, as_finite, as_integer, as_real, as_scalar
 from .._core.limits import require_memory
 from .._core.scales import Survey, frequency, typical
-from .._core.settings import MAX_STEPS, TOL, Settings, Solver
+from .._core.settings import Options, Settings, with_options
 from .._core.status import nan_where, report
 from .._core.system import System, is_angle, wrap
-from .._jax.interrupt import interruptible
 from .._jax.programs import program
 from .._jax.tracing import is_concrete, is_eager
 from .._maps.crossing import Surface
@@ -131,7 +130,7 @@ def as_winding(winding: Any, system: System, d: int) -> Any:
     return ((turns * np.ones(count)) @ np.eye(d)[list(system.angles)]).astype(np.int64)
 
 
-@interruptible
+@with_options
 def find_orbit(
     system: System,
     x: Any,
@@ -141,10 +140,8 @@ def find_orbit(
     segments: int = 1,
     winding: Any = 0,
     *,
-    tol: float = TOL,
-    solver: Solver = None,
-    max_steps: int = MAX_STEPS,
     max_iterations: int = MAX_ITERATIONS,
+    **options: Unpack[Options],
 ) -> Orbit:
     """The orbit of period mT that Newton's method on s^m(x) − x finds from the guess `x`.
 
@@ -166,7 +163,7 @@ def find_orbit(
         )
     system, x = prepare(system, x, batch=True)
     turns = as_winding(winding, system, x.shape[-1])
-    settings = Settings.checked(tol, solver, max_steps)
+    settings = Settings.checked(**options)
     cycle = Cycle(system, as_scalar(t0, "t0"), as_integer(m, "m", 1), turns, settings)
     limit = as_iterations(max_iterations, d := x.shape[-1])
     require_memory(100 * segments * d * d, f"{segments:.6g} segments", "Lower segments")
@@ -233,7 +230,7 @@ def _converge_on_section(
     return _assemble(Cycle(system, z[-1], m, turns, settings, scale), z[None, :-1], spectrum, root)
 
 
-@interruptible
+@with_options
 def find_orbit_on_section(
     system: System,
     x: Any,
@@ -243,10 +240,8 @@ def find_orbit_on_section(
     section: Section | None = None,
     *,
     damped: bool = True,
-    tol: float = TOL,
-    solver: Solver = None,
-    max_steps: int = MAX_STEPS,
     max_iterations: int = MAX_ITERATIONS,
+    **options: Unpack[Options],
 ) -> Orbit:
     """The orbit that Newton's method on P^n(x, t0) = (x, t0 + mT) finds from `x` and `t0`.
 
@@ -255,7 +250,7 @@ def find_orbit_on_section(
     """
     system, x = prepare(system, x)
     counts = as_integer(m, "m", 1), as_integer(n, "n", 1)
-    settings = Settings.checked(tol, solver, max_steps)
+    settings = Settings.checked(**options)
     args = system, *counts, *as_surface(section, system, len(x)), settings
     limit = as_iterations(max_iterations, len(x))
     orbit = _converge_on_section(

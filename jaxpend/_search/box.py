@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import jax
 import numpy as np
@@ -12,10 +12,9 @@ from jax import Array
 from .._core.checks import prepare
 from .._core.inputs import as_box, as_count, as_scalar
 from .._core.limits import require_memory
-from .._core.settings import MAX_STEPS, TOL, Settings, Solver
+from .._core.settings import Options, Settings, with_options
 from .._core.status import report
 from .._core.system import System, wrap
-from .._jax.interrupt import interruptible
 from .._jax.parallel import map_rows
 from .._jax.programs import program
 from .._jax.tracing import library
@@ -143,7 +142,7 @@ def _on_device(orbit: Orbit) -> Orbit:
     return dataclasses.replace(jax.device_put(orbit), cycle=orbit.cycle)
 
 
-@interruptible
+@with_options
 def search_orbits(
     system: System,
     box: Any,
@@ -152,10 +151,8 @@ def search_orbits(
     winding: Any = 0,
     *,
     guesses: int = 256,
-    tol: float = TOL,
-    solver: Solver = None,
-    max_steps: int = MAX_STEPS,
     progress: bool = True,
+    **options: Unpack[Options],
 ) -> list[Orbit]:
     """The distinct orbits of minimal period mT that Newton's method finds from points of `box`.
 
@@ -175,7 +172,7 @@ def search_orbits(
     )
     seeds = _spread(box, count)
     system, seeds = prepare(system, seeds, batch=True, name="box")
-    settings = Settings.checked(tol, solver, max_steps)
+    settings = Settings.checked(**options)
     turns = as_winding(winding, system, len(box))
     cycle = Cycle(system, as_scalar(t0, "t0"), np.int64(m), turns, settings)
     orbits = _attempts(seeds, cycle, 1, progress)

@@ -1,6 +1,6 @@
 """The main job: from a resonance to its orbits."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import numpy as np
@@ -10,10 +10,9 @@ from .._continuation.path import Path, Rejected
 from .._continuation.units import Range
 from .._core.inputs import as_count
 from .._core.limits import MAX_BOUND
-from .._core.settings import MAX_STEPS, TOL, Settings, Solver
+from .._core.settings import Options, Settings, with_options
 from .._core.status import Status, warn
 from .._core.system import PerturbedHamiltonian, is_angle, with_params
-from .._jax.interrupt import interruptible
 from .._jax.parallel import in_batches
 from .._jax.tracing import is_eager
 from .._melnikov import bifurcation
@@ -81,17 +80,15 @@ def _follow(cycle: Cycle, seed: Seed, size: float, max_points: int) -> Orbit | N
     return None
 
 
-@interruptible
+@with_options
 def resonant_orbits(
     system: PerturbedHamiltonian,
     m: int,
     n: int = 1,
     near: Any = None,
     *,
-    tol: float = TOL,
-    solver: Solver = None,
-    max_steps: int = MAX_STEPS,
     max_points: int = MAX_POINTS,
+    **options: Unpack[Options],
 ) -> list[Orbit]:
     """The distinct orbits that the resonance m:n leaves at the system's eps. No guess is needed.
 
@@ -112,7 +109,7 @@ def resonant_orbits(
             "give its orbits to find_orbit as guesses."
         )
     system, m, n, near = check_resonance(system, m, n, near)
-    settings = Settings.checked(tol, solver, max_steps)
+    settings = Settings.checked(**options)
     max_points = as_count(max_points, "max_points", 1, MAX_BOUND)
     rescaled, _, level = find_level(system, m, n, near, settings.tighter())
     x = np.asarray(level.x)
