@@ -10,13 +10,13 @@ import traceback
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 import numpy as np
 
 from . import __version__, systems
 from ._core.status import ConvergenceWarning
-from ._core.system import System
+from ._core.system import PerturbedHamiltonian, System
 from ._jax.store import turned_off
 from ._orbits.orbit import Orbit, format_multipliers, shown_state
 from ._search.resonant import resonant_orbits
@@ -70,7 +70,7 @@ def _parser() -> _Parser:
     return parser
 
 
-def _load(spec: str) -> Any:
+def _load(spec: str) -> System:
     """A built-in system; or the system, or function that returns one, of that name in a file."""
     if spec in systems.__all__:
         return getattr(systems, spec)()
@@ -113,7 +113,7 @@ def _table(system: System, m: int, n: int, orbits: list[Orbit]) -> str:
     title = f"Resonance {m}:{n} at {params}: {len(orbits)} orbit{'s' * (len(orbits) != 1)}"
     rows = [["kind", "t0", "u", "v", "trace", "multipliers", "error"]]
     for orbit in orbits:
-        numbers = orbit.t0, *shown_state(orbit), orbit.trace
+        numbers = orbit.t0, *shown_state(orbit), float(orbit.trace)
         sizes = float(system.period), *np.asarray(orbit.scale), 1.0
         multipliers, error = format_multipliers(orbit.multipliers), f"{float(orbit.error):.0e}"
         rows.append([orbit.kind, *map(_digits, numbers, sizes), multipliers, error])
@@ -122,7 +122,7 @@ def _table(system: System, m: int, n: int, orbits: list[Orbit]) -> str:
     return "\n".join([title, *(lines if orbits else [])])
 
 
-def _record(orbit: Orbit) -> dict[str, Any]:
+def _record(orbit: Orbit) -> dict[str, object]:
     return {
         "kind": orbit.kind,
         "t0": orbit.t0,
@@ -152,7 +152,7 @@ def _orbits(args: argparse.Namespace) -> None:
     system = _load(args.system).replace(**dict(args.set))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ConvergenceWarning)
-        orbits = resonant_orbits(system, args.m, args.n, args.near)
+        orbits = resonant_orbits(cast(PerturbedHamiltonian, system), args.m, args.n, args.near)
     notes = [str(note.message) for note in caught if note.category is ConvergenceWarning]
     if args.json:
         params = {name: value.tolist() for name, value in system.params.items()}

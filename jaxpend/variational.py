@@ -4,19 +4,19 @@ They are the check on `jax.jacfwd` of `jaxpend.strobe` and `jaxpend.poincare`, s
 derivative code with those: only the integrator, and the search for the crossing.
 """
 
-from typing import Any, Unpack
+from typing import Unpack
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from ._core.checks import prepare
 from ._core.inputs import as_integer, as_scalar
 from ._core.settings import Options, Settings, with_options
 from ._core.status import first_failure, nan_where, report
 from ._core.system import System
+from ._core.types import Input, Integer, Scalar, State, Vector
 from ._integrate.problem import Derived
 from ._integrate.solve import solve
 from ._maps.crossing import Surface
@@ -32,7 +32,7 @@ class _Variational(Derived):
 
     shape: tuple[int, ...] = eqx.field(static=True)  # Of Φ.
 
-    def field(self, t: Array, y: Array) -> Array:
+    def field(self, t: Scalar, y: Vector) -> Array:
         d, columns = self.shape
         x, phi = y[:d], y[d:].reshape(d, columns)
         df_dt, df_dx = jax.jacfwd(self.system.field, argnums=(0, 1))(t, x)
@@ -43,7 +43,12 @@ class _Variational(Derived):
 
 
 def _integrate(
-    x: Array, system: System, t0: Array, periods: Array, settings: Settings, with_time: bool = False
+    x: State,
+    system: System,
+    t0: Scalar,
+    periods: Array,
+    settings: Settings,
+    with_time: bool = False,
 ) -> tuple[Array, Array, Array]:
     d = len(x)
     identity = jnp.eye(d, d + with_time)
@@ -54,10 +59,10 @@ def _integrate(
 
 
 def _poincare(
-    x: Array,
+    x: State,
     system: System,
-    n: Array,
-    t0: Array,
+    n: Integer,
+    t0: Scalar,
     surface: Surface,
     direction: Array,
     settings: Settings,
@@ -79,9 +84,9 @@ def _poincare(
 @with_options
 def strobe(
     system: System,
-    x: Any,
-    m: ArrayLike = 1,
-    t0: ArrayLike = 0.0,
+    x: Input,
+    m: Integer = 1,
+    t0: Scalar = 0.0,
     **options: Unpack[Options],
 ) -> tuple[Array, Array]:
     """s^m(x) and Ds^m(x), from the d + d² equations. For the arguments see `jaxpend.strobe`."""
@@ -95,9 +100,9 @@ def strobe(
 @with_options
 def poincare(
     system: System,
-    x: Any,
-    n: ArrayLike = 1,
-    t0: ArrayLike = 0.0,
+    x: Input,
+    n: Integer = 1,
+    t0: Scalar = 0.0,
     section: Section | None = None,
     **options: Unpack[Options],
 ) -> tuple[Crossing, Array]:

@@ -1,7 +1,7 @@
 """Basins of attraction."""
 
 from collections.abc import Sequence
-from typing import Any, Unpack
+from typing import Unpack
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from .._core.inputs import as_integer, as_positive, as_scalar
 from .._core.settings import Options, Settings, with_options
 from .._core.status import Status, report
 from .._core.system import System, wrap
+from .._core.types import Input, Scalar, State, Times
 from .._integrate.solve import solve
 from .._jax.programs import program
 from .._jax.rounding import with_rounding
@@ -24,9 +25,9 @@ _ROUND = 16  # Periods between two looks at a point.
 
 
 def _label(
-    x: Array,
+    x: State,
     system: System,
-    t0: Array,
+    t0: Scalar,
     targets: Array,
     owners: Array,
     count: Array,
@@ -37,7 +38,7 @@ def _label(
     is_twin = jnp.all(jnp.abs(wrap(system, targets[:, None] - targets)) <= radii, axis=2)
     radii = jnp.max(is_twin[..., None] * radii, axis=1)
 
-    def captor(x: Array) -> Array:
+    def captor(x: State) -> Array:
         is_near = jnp.all(jnp.abs(wrap(system, x - targets)) <= radii, axis=1)
         return jnp.where(is_near.any(), owners[jnp.argmax(is_near)], -1)
 
@@ -61,9 +62,9 @@ def _label(
 @with_options
 def basins(
     system: System,
-    x: Any,
+    x: Input,
     attractors: Sequence[Orbit],
-    t0: float = 0.0,
+    t0: Scalar = 0.0,
     *,
     count: int = 2000,
     radius: float = 1e-4,
@@ -102,7 +103,7 @@ def basins(
 
 
 @program("none")
-def _field_along(system: System, ts: Any, x: Any) -> tuple[Array, Array]:
+def _field_along(system: System, ts: Times, x: State) -> tuple[Array, Array]:
     return jax.vmap(lambda t: with_rounding(system.field, t, x))(ts)
 
 

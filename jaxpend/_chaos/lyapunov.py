@@ -1,12 +1,11 @@
 """Lyapunov exponents."""
 
-from typing import Any, Unpack
+from typing import Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from .._core.checks import prepare
 from .._core.inputs import as_count, as_scalar
@@ -15,6 +14,7 @@ from .._core.scales import frequency, surroundings
 from .._core.settings import Options, Settings, with_options
 from .._core.status import Status, first_failure, report
 from .._core.system import System
+from .._core.types import Input, Scalar, State
 from .._integrate.solve import solve
 from .._jax.tracing import is_eager
 from .._maps.points import for_each_point
@@ -23,12 +23,12 @@ from .._numerics.derivatives import isolated
 
 
 def _spectrum(
-    x: Array,
+    x: State,
     system: System,
-    t0: Array,
+    t0: Scalar,
     settings: Settings,
     counts: Array,
-    unit: Array | None,
+    unit: State | None,
     length: int | None,
 ) -> tuple:
     """With the `length` of the loop it can be differentiated. Without, it ends at a failure."""
@@ -38,7 +38,7 @@ def _spectrum(
     def piece(carry: tuple) -> tuple:
         k, x, frame, total, weights, code = carry
 
-        def step(x: Array) -> tuple[Array, tuple]:
+        def step(x: State) -> tuple[Array, tuple]:
             y, code = solve(system, x, t0, 1 / pieces, settings, shift=k % pieces / pieces)
             return y, (y, code)
 
@@ -74,9 +74,9 @@ def _spectrum(
 @with_options
 def lyapunov(
     system: System,
-    x: Any,
+    x: Input,
     count: int,
-    t0: ArrayLike = 0.0,
+    t0: Scalar = 0.0,
     skip: int = 0,
     *,
     pieces: int = 4,

@@ -1,13 +1,12 @@
 """Rotation numbers."""
 
-from typing import Any, Unpack
+from typing import Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
-from jax.typing import ArrayLike
 
 from .._core.checks import prepare
 from .._core.inputs import as_count, as_finite, as_scalar
@@ -15,6 +14,7 @@ from .._core.scales import frequency, typical
 from .._core.settings import Options, Settings, with_options
 from .._core.status import report
 from .._core.system import System, is_angle
+from .._core.types import Input, Scalar, State
 from .._integrate.problem import Extended
 from .._integrate.solve import solve
 from .._jax.tracing import is_eager
@@ -25,10 +25,10 @@ from .._numerics.birkhoff import bump
 _LEG = 64
 
 
-def _turning(center: Array, unit: Array, system: System, t: Array, x: Array) -> Array:
+def _turning(center: Array, unit: Array, system: System, t: Scalar, x: State) -> Array:
     """The rate of the polar angle, in `unit`. Around an angle, every copy of the centre counts."""
 
-    def offset(x: Array) -> list[Array]:
+    def offset(x: State) -> list[Array]:
         pairs = zip(x - center, is_angle(system, 2), strict=True)
         return [(2 * jnp.sin(a / 2) if angle else a) / u for (a, angle), u in zip(pairs, unit)]
 
@@ -37,9 +37,9 @@ def _turning(center: Array, unit: Array, system: System, t: Array, x: Array) -> 
 
 
 def _rotation(
-    x: Array,
+    x: State,
     system: System,
-    t0: Array,
+    t0: Scalar,
     center: Array,
     count: Array,
     settings: Settings,
@@ -66,10 +66,10 @@ def _rotation(
 @with_options
 def rotation_number(
     system: System,
-    x: Any,
+    x: Input,
     count: int,
-    t0: ArrayLike = 0.0,
-    center: Any = None,
+    t0: Scalar = 0.0,
+    center: Input | None = None,
     *,
     progress: bool = True,
     **options: Unpack[Options],

@@ -14,6 +14,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from .._core.types import Scalar, Vector
 from .._numerics.chebyshev import derivative, evaluate, real_roots
 from .kinds import BRANCH_POINT, FOLD, Kind
 from .path import Point, Rejected
@@ -33,7 +34,7 @@ class Arc:
         self.length = math.dist(a.w.tolist(), b.w.tolist())
 
     @functools.cached_property
-    def chord(self) -> np.ndarray:
+    def chord(self) -> Vector:
         return (self.b.w - self.a.w) / self.length
 
     def changes_sign(self, kind: Kind) -> bool:
@@ -107,13 +108,13 @@ class Model:
     arc: Arc
     shift: np.ndarray
     tests: np.ndarray
-    noise: float
-    fold_noise: float
+    noise: Scalar
+    fold_noise: Scalar
 
     def test(self, kind: Kind) -> np.ndarray:
         return self.tests[:, kind.index]
 
-    def noise_of(self, kind: Kind) -> float:
+    def noise_of(self, kind: Kind) -> Scalar:
         return self.noise + self.fold_noise * (kind is FOLD)
 
     @functools.cached_property
@@ -136,7 +137,7 @@ class Model:
         is_zero = np.abs(values).max(axis=0) < self.noise
         return bool(is_far[BRANCH_POINT.index] and (is_far | is_steep | is_zero).all())
 
-    def position(self, s: float) -> np.ndarray:
+    def position(self, s: float) -> Vector:
         return self.arc.a.w + evaluate(self.shift, s)
 
     def point(self, s: float, iterate: bool = True) -> Point:

@@ -2,13 +2,14 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._core.inputs import as_scalar
 from .._core.optional import require_extra
 from .._core.status import Status, warn
+from .._core.types import Vector
 from .._orbits.multipliers import is_stable
 from .._orbits.orbit import Orbit, format_multipliers
 from .arc import Arc
@@ -16,6 +17,9 @@ from .detect import Event
 from .follow import Trail
 from .kinds import FOLD
 from .path import Point, Rejected
+
+if TYPE_CHECKING:
+    from xarray import Dataset
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -34,7 +38,7 @@ class Bifurcation:
     value: float
     index: int
     _point: Point
-    _heading: np.ndarray  # Roughly the tangent of the branch, which a branch point does not define.
+    _heading: Vector  # Roughly the tangent of the branch, which a branch point does not define.
 
     @functools.cached_property
     def orbit(self) -> Orbit:
@@ -84,7 +88,8 @@ class _Traced:
     @property
     def stable(self) -> np.ndarray:
         """Whether no multiplier lies outside the unit circle."""
-        return is_stable(self.multipliers, np.array([point.uncertainty for point in self._points]))
+        uncertainty = np.array([point.uncertainty for point in self._points])
+        return np.asarray(is_stable(self.multipliers, uncertainty))
 
     @functools.cached_property
     def orbits(self) -> list[Orbit]:
@@ -160,7 +165,7 @@ class Branch(_Traced):
     def _turns(self, arc: Arc) -> bool:
         return arc in self._folded or super()._turns(arc)
 
-    def to_dataset(self) -> Any:
+    def to_dataset(self) -> "Dataset":
         """The branch as an `xarray.Dataset` along `point`, which netCDF and Zarr can store."""
         xarray, orbit = require_extra("xarray"), self._trail.start.orbit()
         kinds = {bifurcation.index: bifurcation.kind for bifurcation in self.bifurcations}

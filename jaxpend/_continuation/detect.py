@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.status import warn
+from .._core.types import Scalar
 from .._numerics.chebyshev import derivative, evaluate, real_roots
 from .arc import Arc, Model
 from .kinds import BRANCH_POINT, FOLD, KINDS, Kind
@@ -24,7 +25,7 @@ class Event(NamedTuple):
 
 class _Sample(NamedTuple):
     value: float
-    noise: float
+    noise: Scalar
     arc: int
     model: Model | None = None
     s: float = 1.0
@@ -122,7 +123,7 @@ def _refine(model: Model, s: float, kind: Kind) -> Point:
     iterate, slope = kind.is_regular, derivative(model.test(kind))
     try:
         point, last = model.point(s, iterate), 0.1
-        while 1e-10 < abs(step := point.tests[kind.index] / evaluate(slope, s)) < last:
+        while 1e-10 < abs(step := float(point.tests[kind.index] / evaluate(slope, s))) < last:
             s, last = s - step, abs(step) / 4
             point = model.point(s, iterate)
     except Rejected:  # Two singularities coincide.

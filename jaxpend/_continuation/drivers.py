@@ -12,6 +12,7 @@ from .._core.inputs import as_count, as_real, as_scalar, require_known
 from .._core.limits import MAX_BOUND, MAX_UNKNOWNS, require_at_most
 from .._core.periodicity import require_periodic
 from .._core.status import warn
+from .._core.types import Vector
 from .._jax.interrupt import interruptible
 from .._orbits.orbit import Orbit, require_orbit
 from .._orbits.shooting import VANISHED
@@ -26,7 +27,9 @@ from .units import Range
 _STEP_OFF = 5e-3  # The longest first step from a bifurcation onto the branch that is born there.
 
 
-def _goal(orbit: Orbit, parameter: str, to: Any, bounds: Any) -> tuple[float, float, list[float]]:
+def _goal(
+    orbit: Orbit, parameter: str, to: float, bounds: Sequence[float] | None
+) -> tuple[float, float, list[float]]:
     """The checked start, target and bounds."""
     system = orbit.system
     require_known([parameter], system.params)
@@ -42,7 +45,7 @@ def _goal(orbit: Orbit, parameter: str, to: Any, bounds: Any) -> tuple[float, fl
             raise ValueError(
                 f"{what} = {number:.10g} lies outside the bounds {bounds!r}. Widen them."
             )
-    on_the_way = [to, value + 0.381966 * (to - value)]
+    on_the_way = np.array([to, value + 0.381966 * (to - value)])
     require_periodic(system, orbit.x, {parameter: on_the_way})
     return value, to, pair.tolist()
 
@@ -63,7 +66,7 @@ def _suited(nodes: np.ndarray, path: Path, to: float) -> Path:
         sizes = np.where(sizes > 0, sizes, np.where(is_to_come, reach, span))
     with np.errstate(divide="ignore"):
         effective = float(np.min(sizes / slope))
-    return path.with_units(sizes, [*others, Range.toward(leading.start, to, effective)])
+    return path.with_units(sizes, [*others, Range.toward(float(leading.start), to, effective)])
 
 
 def _start(
@@ -126,7 +129,7 @@ def continue_orbit(
     return Branch(trail, bifurcations(trail.arcs))
 
 
-def _require_kind(bifurcation: Any, name: str, kinds: list[str]) -> None:
+def _require_kind(bifurcation: Bifurcation, name: str, kinds: list[str]) -> None:
     if not isinstance(bifurcation, Bifurcation):
         raise TypeError(f"{name} needs one of branch.bifurcations, got {bifurcation!r}.")
     if bifurcation.kind not in kinds:
@@ -147,10 +150,10 @@ def _fork(bifurcation: Bifurcation, range_: Range) -> tuple[Point, np.ndarray]:
     return point, across * np.sign(across[np.argmax(np.abs(across))])
 
 
-def _new_branch(bifurcation: Bifurcation, to: float) -> tuple[Point, np.ndarray, float]:
+def _new_branch(bifurcation: Bifurcation, to: float) -> tuple[Point, Vector, float]:
     """The start of the new branch, its tangent, and a length over which it is nearly straight."""
     step, value = _STEP_OFF, bifurcation.value
-    range_ = Range.toward(value, to, bifurcation._point.path.scale[-1])
+    range_ = Range.toward(value, to, float(bifurcation._point.path.scale[-1]))
     while step > 1e-7:
         fork, across = _fork(bifurcation, range_)
         try:

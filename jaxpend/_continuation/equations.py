@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from .._core.settings import TOL
 from .._core.status import Status, first_failure
@@ -90,8 +90,10 @@ def _of_orbits(equations: Equations, z: Vector, sizes: Sizes) -> Linearization:
     shot = shoot(cycle, nodes, sizes, by_values=True, power=jnp.sign(energy))
     plain = _gaps(shot, shot.dense, scale)
     regular = _in_energy(plain, cycle.system.moved.unperturbed(nodes[0]) / scale[:2], shot, energy)
-    value = jax.tree.map(lambda a, b: jnp.where(energy > 0, a, b), regular[:3], plain[:3])
-    return Linearization(*value, plain.code, shot)
+    residual, jacobian, noise = jax.tree.map(
+        lambda a, b: jnp.where(energy > 0, a, b), regular[:3], plain[:3]
+    )
+    return Linearization(residual, jacobian, noise, plain.code, shot)
 
 
 def _of_bifurcations(equations: Equations, kind: Kind, z: Vector, sizes: Sizes) -> Linearization:
@@ -106,14 +108,14 @@ def _of_bifurcations(equations: Equations, kind: Kind, z: Vector, sizes: Sizes) 
     return _with_row(gaps, condition, jacobian[-1], noise)._replace(extra=shot)
 
 
-def _polynomials(multipliers: Multipliers) -> Array:
+def _polynomials(multipliers: Multipliers) -> Matrix:
     """The characteristic one, highest power first: in λ, in λ − 1 and in λ + 1."""
 
-    def times_factor(rows: Array, root: Array) -> tuple[Array, None]:
+    def times_factor(rows: Matrix, root: Multipliers) -> tuple[Matrix, None]:
         shifted = jnp.pad(rows[:, :-1], [(0, 0), (1, 0)])
         return rows - (root - np.array([[0], [1], [-1]])) * shifted, None
 
-    one = np.tile(np.eye(1, len(multipliers) + 1, dtype=complex), (3, 1))
+    one: Matrix = np.tile(np.eye(1, len(multipliers) + 1, dtype=complex), (3, 1))
     return lax.scan(times_factor, one, multipliers, unroll=len(multipliers) <= 2)[0].real
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._core.status import Status
 from .._core.system import wrap
+from .._core.types import Vector
 from .._jax.parallel import progress_bar
 from .._numerics.chebyshev import real_roots
 from .arc import Arc
@@ -61,7 +62,7 @@ def _closes(arc: Arc, start: Point) -> bool:
     return bool(is_near and before @ arc.chord > 0 >= _offset(arc.b, start) @ arc.chord)
 
 
-def _offset(point: Point, start: Point) -> np.ndarray:
+def _offset(point: Point, start: Point) -> Vector:
     """From `point` to `start`, with angles modulo 2π."""
     if len(start.w) != len(point.w):  # The segments have changed, so there is no telling.
         return np.full(len(point.w), np.nan)
@@ -100,7 +101,7 @@ def _ending(
             ends += [_Ending(s, Status.FOLD) for s in real_roots(model.test(FOLD))]
         if closes:
             offset = _offset(model.arc.a, start)
-            s = 2 * (offset @ model.arc.chord) / model.arc.length - 1
+            s = 2 * float(offset @ model.arc.chord) / model.arc.length - 1
             if abs(s) <= 1 and np.abs(model.position(s) - model.arc.a.w - offset).max() < 1e-6:
                 ends.append(_Ending(s, Status.CLOSED))
         for s, status, value in sorted(ends, key=lambda end: end.s):

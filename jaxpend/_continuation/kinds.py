@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._core.types import Flag, Jacobian, Multipliers, Nodes, Numbers, Scalar, Vector
+from .._jax.tracing import library
 from .._orbits.shooting import Cycle
 
 
@@ -112,7 +113,8 @@ class _Torus(Kind):
 
     def holds(self, multipliers: Multipliers) -> Flag:
         """The pair of a neutral saddle is real."""
-        return ((multipliers.imag > 1e-6) & (abs(abs(multipliers) - 1) < 1e-6)).any()
+        xp = library(multipliers)
+        return ((multipliers.imag > 1e-6) & (xp.abs(xp.abs(multipliers) - 1) < 1e-6)).any()
 
     def condition(self, monodromy: Jacobian, log_det: Scalar) -> Scalar:
         """The determinant within the plane of the pair whose product is nearest 1, less 1."""

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.types import Flag, Integer, Matrix, Scalar, Vector
+from .._core.types import Flag, Integer, Matrix, Numbers, Scalar, Vector
 from .._jax.kernel import on_this_device
 from .._jax.packing import Frame, Layout
 from .._jax.programs import program
@@ -27,7 +27,7 @@ LISTED = 16  # The most guesses in one call.
 
 
 class Request(NamedTuple):
-    """One call: `count` steps from `start`, or else the first `count` of the `guesses`.
+    """One call: `wanted` steps from `start`, or else so many of the `guesses`.
 
     Attributes:
         start, stride: Packed.
@@ -39,7 +39,7 @@ class Request(NamedTuple):
     scale: Vector
     energy: Scalar
     ranges: Matrix
-    count: Scalar
+    wanted: Scalar
     budget: Scalar
     is_listed: Scalar
     guesses: Matrix
@@ -81,7 +81,7 @@ class Shape(NamedTuple):
 @functools.cache
 def _request_layout(shape: Shape) -> Layout:
     return Layout(
-        **dict.fromkeys(["energy", "count", "budget", "is_listed"], ()),
+        **dict.fromkeys(["energy", "wanted", "budget", "is_listed"], ()),
         **dict.fromkeys(["guesses", "normals"], (LISTED, shape.n)),
         scale=(shape.n,),
         ranges=(len(Range._fields), shape.free),
@@ -100,14 +100,14 @@ def _pauses(a: Solution, b: Solution, wanted: Vector, request: Request) -> Flag:
 
 
 @program("some")
-def march(packed: Vector, halt: Array, *, shape: Shape, frame: Frame, kind: Kind | None) -> Array:
+def march(packed: Vector, halt: Numbers, *, shape: Shape, frame: Frame, kind: Kind | None) -> Array:
     """A row for each new point, with its stride after it; then the count, with the last stride.
 
     Args:
         packed: A `Request`, and then the numbers of the cycle, for its `frame`.
     """
 
-    def loop(packed: Vector, halt: Array) -> list[Array]:
+    def loop(packed: Vector, halt: Numbers) -> list[Array]:
         cycle = frame.filled(packed[shape.request.size :])
         cycle = cycle._replace(settings=dataclasses.replace(cycle.settings, halt=halt))
         return [_march(cycle, Request(**shape.request.unpack(packed)), shape, kind)]
@@ -137,7 +137,7 @@ def _march(cycle: Cycle, request: Request, shape: Shape, kind: Kind | None) -> A
         row = jnp.concatenate([there, onward])
         rows = lax.dynamic_update_index_in_dim(rows, row, count, 0, allow_negative_indices=False)
         goes_on = jnp.where(is_good, ~_pauses(a, b, wanted, request), last.step / 2 >= MIN_STEP)
-        goes_on = (count + is_good < request.count) & jnp.where(is_listed, b.code == 0, goes_on)
+        goes_on = (count + is_good < request.wanted) & jnp.where(is_listed, b.code == 0, goes_on)
         here, memory = jnp.where(is_good, there, here), jnp.where(is_good, onward, again)
         return count + is_good, rows, here, memory, goes_on
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._core.status import Status
 from .._core.system import with_params
-from .._core.types import Matrix, Nodes, Vector
+from .._core.types import Matrix, Nodes, Scalar, Vector
 from .._jax.interrupt import flag
 from .._jax.packing import Frame
 from .._maps.states import states_at
@@ -45,7 +45,7 @@ class Point(Solution):
     path: "Path"
 
     def __post_init__(self) -> None:
-        noise = self.noise
+        noise = float(self.noise)
         self.value: float = self.w.item(-1) * self.path.scale.item(-1)
         self.signs = [(test > noise) - (test < -noise) for test in self.tests.tolist()]
 
@@ -53,7 +53,7 @@ class Point(Solution):
     def z(self) -> Vector:
         return self.w * self.path.scale
 
-    def with_error(self, error: float) -> "Point":
+    def with_error(self, error: Scalar) -> "Point":
         return dataclasses.replace(self, errors=np.full(len(self.w), error), error=float(error))
 
     def split(self) -> tuple[Cycle, Nodes]:
@@ -110,7 +110,7 @@ class Path:
         return path.with_units(sizes, list(ranges.values()))
 
     def with_units(self, sizes: Nodes, ranges: Sequence[Range]) -> "Path":
-        table = Range(*np.transpose(ranges))
+        table = Range(*np.array(ranges).T)
         scale = in_powers_of_two(units(sizes, table, table.start))
         return dataclasses.replace(self, scale=scale, ranges=tuple(ranges))
 
@@ -132,9 +132,7 @@ class Path:
     @functools.cached_property
     def _blank(self) -> Request:
         blank = Request(**self.shape.request.unpack(np.zeros(self.shape.request.size)))
-        return blank._replace(
-            scale=self.scale, energy=self.energy, ranges=np.transpose(self.ranges)
-        )
+        return blank._replace(scale=self.scale, energy=self.energy, ranges=np.array(self.ranges).T)
 
     def _run(self, request: Request) -> tuple[list[Point], Matrix]:
         """The new points; and their packed strides, with the last stride after them."""
@@ -142,7 +140,7 @@ class Path:
         packed = np.concatenate([shape.request.pack(request._asdict()), numbers])
         rows = np.asarray(march(packed, flag(), shape=shape, frame=frame, kind=self.kind))
         rows = np.concatenate([rows[: int(rows[-1, 0])], rows[-1:]])
-        points = [Point(*fields, self) for fields in shape.solution.rows(rows[:-1])]
+        points = [Point(*fields) for fields in shape.solution.rows(rows[:-1], self)]
         return points, rows[:, shape.solution.size :]
 
     def points(self, guesses: Matrix, normal: Vector, *, iterate: bool = True) -> list[Point]:
@@ -155,7 +153,7 @@ class Path:
             table = np.zeros((2, LISTED, len(normal)))
             table[0, :count], table[1] = part, normal
             listed = {"guesses": table[0], "normals": table[1], "is_listed": 1}
-            request = self._blank._replace(count=count, budget=MAX_ITERATIONS * iterate, **listed)
+            request = self._blank._replace(wanted=count, budget=MAX_ITERATIONS * iterate, **listed)
             found += self._run(request)[0]
             if code := found[-1].code:
                 raise Rejected(Status(int(code)))
@@ -173,7 +171,7 @@ class Path:
         """Up to `count` further points with their strides, and the stride to go on with."""
         shape = self.shape
         request = self._blank._replace(
-            count=min(count, shape.capacity),
+            wanted=min(count, shape.capacity),
             budget=MAX_ITERATIONS,
             start=shape.solution.pack(vars(start)),
             stride=shape.stride.pack(stride._asdict()),
@@ -183,10 +181,10 @@ class Path:
         *each, final = (Stride(*fields) for fields in shape.stride.rows(strides))
         return list(zip(points, each)), final
 
-    def stride(self, step: float) -> Stride:
+    def stride(self, step: Scalar) -> Stride:
         """One with nothing to remember."""
         blank = self.shape.stride.unpack(np.zeros(self.shape.stride.size))
-        return Stride(**blank | {"step": step, "wanted": self.scale})
+        return Stride(**blank)._replace(step=step, wanted=self.scale)
 
     def start(self, nodes: Nodes, direction: float) -> Point:
         """The first point, with its tangent toward larger or smaller values of the parameter."""

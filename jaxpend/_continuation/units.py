@@ -33,7 +33,7 @@ class Range(NamedTuple):
         return cls(start, min(least, most), most)
 
     @classmethod
-    def fixed(cls, start: float, unit: float) -> "Range":
+    def fixed(cls, start: float, unit: Scalar) -> "Range":
         return cls(start, unit, unit)
 
     def unit(self, value: Scalar) -> Scalar:
@@ -42,7 +42,7 @@ class Range(NamedTuple):
         return xp.minimum(xp.maximum(abs(value), self.least), most)
 
 
-def units(sizes: Nodes, ranges: Range, values: Vector) -> Vector:
+def units(sizes: Nodes, ranges: Range, values: Vector | Scalar) -> Vector:
     """For nodes of these typical `sizes`, and then for the parameters."""
     return library(values).append(_ROOM * math.sqrt(len(sizes)) * sizes, ranges.unit(values))
 
@@ -53,6 +53,6 @@ def as_sizes(scale: Vector, d: int) -> Nodes:
     return nodes / (_ROOM * math.sqrt(len(nodes)))
 
 
-def in_powers_of_two(scale: np.ndarray) -> np.ndarray:
+def in_powers_of_two(scale: Vector) -> np.ndarray:
     """So that parameter values stay exact."""
     return 2 ** np.round(np.log2(scale))

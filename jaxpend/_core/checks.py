@@ -3,20 +3,22 @@
 import contextlib
 import functools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from .._jax.jaxprs import literal_indices
 from .inputs import as_real, require_known
 from .periodicity import with_period_checked
-from .system import PerturbedHamiltonian, System, as_read
+from .system import PerturbedHamiltonian, S, System, as_read
+from .types import Input, States
 
 
-def prepare(system: Any, x: Any, *, batch: bool = False, name: str = "x") -> tuple[Any, Any]:
+def prepare(system: S, x: Input, *, batch: bool = False, name: str = "x") -> tuple[S, States]:
     """Check `system` against the state `x`, and return both as the compiled programs take them."""
-    if not isinstance(system, System):
+    if not isinstance(cast(object, system), System):
         raise TypeError(f"The first argument must be a jaxpend System, got {system!r}.")
     x = as_real(x, name)
     x = x.reshape(1) if x.ndim == 0 else x
@@ -40,7 +42,7 @@ def prepare(system: Any, x: Any, *, batch: bool = False, name: str = "x") -> tup
     return checked, x
 
 
-def prepare_planar(system: Any, x: Any, **options: Any) -> tuple[PerturbedHamiltonian, Any]:
+def prepare_planar(system: System, x: Input, **options: Any) -> tuple[PerturbedHamiltonian, States]:
     if not isinstance(system, PerturbedHamiltonian):
         raise TypeError(
             f"Melnikov's method needs a PerturbedHamiltonian, got {system!r}. "
@@ -71,7 +73,7 @@ def _explained(system: System, d: int, advice: str) -> Iterator[None]:
 
 
 @functools.lru_cache(maxsize=256)
-def _check_shapes(structure: Any, types: tuple, d: int, advice: str) -> None:
+def _check_shapes(structure: PyTreeDef, types: tuple, d: int, advice: str) -> None:
     system = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in types])
     with _explained(system, d, advice):
         closed = jax.make_jaxpr(lambda s, t, x: (s.field(t, x), s.scale, s.period, s.jumps))(

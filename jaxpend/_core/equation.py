@@ -4,19 +4,19 @@ import contextlib
 import functools
 import weakref
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from .._jax.fingerprint import Fingerprint, fingerprint
 from .._jax.programs import program
 from .._jax.traced import Traced, trace
 from .._jax.tracing import eagerly, is_concrete
 from .inputs import as_real
-
-Params = dict[str, Any]
+from .types import Input, Numbers, Params
 
 # How many of (t, x) each function takes before the parameters, counted from the end.
 _ARITY = {"field": 2, "perturbation": 2, "hamiltonian": 1, "period": 0, "jumps": 0, "scale": 0}
@@ -31,7 +31,7 @@ def _shapes_of(params: Params) -> tuple:
     return tuple(sorted((name, jnp.shape(value)) for name, value in params.items()))
 
 
-def _as_result(name: str, value: Any) -> Any:
+def _as_result(name: str, value: Input) -> Numbers:
     if not _ARITY[name]:
         return as_real(value, name)
     array = jnp.asarray(value)
@@ -40,7 +40,7 @@ def _as_result(name: str, value: Any) -> Any:
     return (array if name == "hamiltonian" else jnp.atleast_1d(array)).astype(float)
 
 
-_IN_USE: weakref.WeakKeyDictionary[Any, set[_Shapes]] = weakref.WeakKeyDictionary()
+_IN_USE: weakref.WeakKeyDictionary[Callable, set[_Shapes]] = weakref.WeakKeyDictionary()
 
 
 def _in_use(functions: Mapping[str, Callable]) -> set[_Shapes]:
@@ -117,11 +117,11 @@ class Equation:
             captured += values
         return form, captured
 
-    def _as_written(self, name: str, *args: Any) -> Any:
+    def _as_written(self, name: str, *args: Numbers | Params) -> Numbers:
         with np.errstate(all="ignore"):
             return _as_result(name, self.functions[name](*args))
 
-    def call(self, name: str, params: Params, captured: tuple, *args: Any) -> Any:
+    def call(self, name: str, params: Params, captured: tuple, *args: Numbers) -> Numbers:
         """The function `name`: as it was read, if that was with arguments of these shapes."""
         given = _shapes_of(params), tuple(map(jnp.shape, args))
         for shapes, form in self._forms.items():
@@ -156,7 +156,7 @@ class Equation:
 
 
 @functools.partial(jax.jit, static_argnums=0)  # So that each is traced only once.
-def _call(function: Traced, *args: Any) -> Any:
+def _call(function: Traced, *args: PyTree) -> Numbers:
     return function(*args)
 
 

@@ -5,7 +5,6 @@ Known numbers are handled with NumPy, because each eager JAX operation costs a c
 
 import math
 from collections.abc import Iterable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +12,10 @@ import numpy as np
 
 from .._jax.tracing import is_concrete
 from .limits import MAX_COUNT, require_at_most
+from .types import Input, Numbers
 
 
-def as_real(value: Any, name: str) -> Any:
+def as_real(value: Input, name: str) -> Numbers:
     """`value` as a float64 array."""
     if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         raise ValueError(
@@ -34,14 +34,14 @@ def as_real(value: Any, name: str) -> Any:
     return library.asarray(array, dtype=np.float64)
 
 
-def as_finite(value: Any, name: str) -> Any:
+def as_finite(value: Input, name: str) -> Numbers:
     array = as_real(value, name)
     if is_concrete(array) and not np.isfinite(array).all():
         raise ValueError(f"{name} must be finite, got {value!r}.")
     return array
 
 
-def as_scalar(value: Any, name: str) -> Any:
+def as_scalar(value: Input, name: str) -> Numbers:
     array = as_finite(value, name)
     if array.ndim:
         raise ValueError(
@@ -50,14 +50,16 @@ def as_scalar(value: Any, name: str) -> Any:
     return array
 
 
-def as_positive(value: Any, name: str) -> Any:
+def as_positive(value: Input, name: str) -> Numbers:
     array = as_scalar(value, name)
     if is_concrete(array) and array <= 0:
         raise ValueError(f"{name} must be positive, got {value!r}.")
     return array
 
 
-def as_integer(value: Any, name: str, minimum: int | None = None, maximum: int = MAX_COUNT) -> Any:
+def as_integer(
+    value: Input, name: str, minimum: int | None = None, maximum: int = MAX_COUNT
+) -> Numbers:
     """`value` as an int64 scalar, which may be traced."""
     if isinstance(value, int):  # NumPy cannot even hold a larger one.
         require_at_most(value, maximum, name)
@@ -70,14 +72,14 @@ def as_integer(value: Any, name: str, minimum: int | None = None, maximum: int =
     return number.astype(np.int64)
 
 
-def as_count(value: Any, name: str, minimum: int = 0, maximum: int = MAX_COUNT) -> int:
+def as_count(value: Input, name: str, minimum: int = 0, maximum: int = MAX_COUNT) -> int:
     """`value` as a Python integer, because it sets the shape of an array."""
     if not is_concrete(value):
         raise TypeError(f"{name} sets the shape of the result, so jit must treat it as static.")
     return int(as_integer(value, name, minimum, maximum))
 
 
-def as_resonance(m: Any, n: Any) -> tuple[Any, Any]:
+def as_resonance(m: Input, n: Input) -> tuple[Numbers, Numbers]:
     m, n = as_integer(m, "m", 1), as_integer(n, "n", 1)
     if is_concrete((m, n)) and (common := math.gcd(m, n)) > 1:
         raise ValueError(
@@ -86,7 +88,7 @@ def as_resonance(m: Any, n: Any) -> tuple[Any, Any]:
     return m, n
 
 
-def as_box(box: Any) -> np.ndarray:
+def as_box(box: Input) -> np.ndarray:
     """One row (lo, hi) per coordinate."""
     array = np.asarray(as_finite(box, "box"))
     if array.ndim != 2 or array.shape[1] != 2 or (array[:, 0] > array[:, 1]).any():

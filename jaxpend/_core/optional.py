@@ -1,10 +1,10 @@
 """The packages of the extra `jaxpend[sweep]`."""
 
 import importlib
-from typing import Any
+from types import ModuleType
 
 
-def require_extra(name: str) -> Any:
+def require_extra(name: str) -> ModuleType:
     try:
         return importlib.import_module(name)
     except ImportError as error:

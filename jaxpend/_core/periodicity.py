@@ -1,7 +1,6 @@
 """The check that a field has its declared period, and its declared angles."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +11,14 @@ from .._jax.parallel import in_batches
 from .._jax.programs import program
 from .._jax.rounding import with_rounding
 from .._jax.tracing import eagerly, is_concrete
-from .system import PerturbedHamiltonian, System, with_numbers, with_params
+from .system import PerturbedHamiltonian, S, System, with_numbers, with_params
+from .types import Params, States, Vector
 
 _PHASES = np.array([0.1372, 0.3819, 0.6414, 0.8731])  # Clear of the usual jumps.
 _BATCH = 64  # Parameter values in one call.
 
 
-def _probes(x: Any) -> np.ndarray:
+def _probes(x: States) -> np.ndarray:
     """The user's state, where the field is defined, and two beside it, off any equilibrium.
 
     The field must be periodic everywhere, so it does no harm if these do not suit its units.
@@ -29,10 +29,10 @@ def _probes(x: Any) -> np.ndarray:
     return np.stack([x, *(x + nudge * np.where(x, x, size) for size in (1, 1e-40))])
 
 
-def _misfit(system: System, probes: Array) -> Array:
+def _misfit(system: System, probes: States) -> Array:
     """By how much the field changes over a period, then over a turn of each angle; else zero."""
 
-    def parts(t: Array, x: Array) -> Array:
+    def parts(t: Array, x: States) -> Array:
         if isinstance(system, PerturbedHamiltonian):  # Melnikov's method uses g even at eps = 0.
             return jnp.append(system.unperturbed(x), system.perturbation(t, x))
         return system.field(t, x)
@@ -49,14 +49,14 @@ def _misfit(system: System, probes: Array) -> Array:
 
 
 @program("none")
-def _misfits(system: System, params: dict[str, Any], probes: Any) -> Array:
-    def one(params: dict[str, Array]) -> Array:
+def _misfits(system: System, params: Params, probes: States) -> Array:
+    def one(params: Params) -> Array:
         return _misfit(with_params(system, params), probes)
 
     return jax.vmap(one, axis_size=_BATCH if params else 1)(params)
 
 
-def with_period_checked(system: System, x: Any) -> System:
+def with_period_checked(system: S, x: States) -> S:
     """It raises if the numbers are known. Otherwise the integrator gets the verdict."""
     if "is_periodic" in system._numbers:
         system = with_numbers(system, is_periodic=None)
@@ -67,9 +67,9 @@ def with_period_checked(system: System, x: Any) -> System:
     return system
 
 
-def misfits(system: System, x: Any, values: Mapping[str, Any]) -> np.ndarray:
+def misfits(system: System, x: States, values: Mapping[str, Vector]) -> np.ndarray:
     """A row for each entry of the parameters' `values`, which is zero where all is well."""
-    count = len(next(iter(values.values()), [0]))
+    count = len(next(iter(values.values()), np.zeros(1)))
     table = {k: np.broadcast_to(v, (count, *np.shape(v))) for k, v in system.params.items()}
     table |= {name: np.asarray(column, float) for name, column in values.items()}
     probes = _probes(x)
@@ -82,7 +82,7 @@ def misfits(system: System, x: Any, values: Mapping[str, Any]) -> np.ndarray:
         return in_batches(rows, np.arange(count), _BATCH)
 
 
-def require_periodic(system: System, x: Any, values: Mapping[str, Any] | None = None) -> None:
+def require_periodic(system: System, x: States, values: Mapping[str, Vector] | None = None) -> None:
     """At the system's own parameters, or with each entry of `values` in their place."""
     found = misfits(system, x, values or {})
     if not found.any():

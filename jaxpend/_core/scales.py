@@ -9,7 +9,7 @@ a coordinate only rescales the answer. There are two notions:
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from .._jax.programs import program
 from .._jax.rounding import EPS, with_rounding
 from .._jax.tracing import library, seldom
 from .system import is_angle
+from .types import Dynamics, Flag, Forced, Integer, Jacobian, Numbers, Scalar, State, States, Times
 
 _PHASES = np.array([0.1372, 0.3819, 0.7731])
 _SIDES = np.array([1, -0.618, 0.382])[:, None]  # How far each phase looks, so that one sees a bend.
@@ -39,19 +40,19 @@ class Local(NamedTuple):
         gain: How far each coordinate moves meanwhile, for a unit of each other one.
     """
 
-    rate: Array
-    motion: Array
-    grain: Array
-    size: Array
-    straight: Array
-    gain: Array
+    rate: State
+    motion: State
+    grain: State
+    size: State
+    straight: State
+    gain: Jacobian
 
     @property
-    def at_rest(self) -> Array:
+    def at_rest(self) -> Numbers:
         return ~(self.motion > _REST * self.grain) | jnp.isinf(self.motion)
 
 
-def _jacobians(system: Any, ts: Array, xs: Array) -> Array:
+def _jacobians(system: Dynamics, ts: Times, xs: States) -> Array:
     return jax.vmap(jax.jacfwd(system.field, 1))(ts, xs)
 
 
@@ -69,10 +70,10 @@ def _coupling(jacobians: Array) -> Array:
     return entries * (1 - np.eye(len(entries)))
 
 
-def _handed_on(sizes: Array, gain: Array) -> Array:
+def _handed_on(sizes: States, gain: Jacobian) -> Array:
     """Each row of `sizes`, raised by what the coordinates pass to one another."""
 
-    def one_link(k: Any, sizes: Array) -> Array:
+    def one_link(k: Integer, sizes: States) -> Array:
         passed = jnp.max(gain * sizes[:, None, :], axis=-1)
         # Later rounds only fill gaps, because around a long loop the gains may multiply up.
         return jnp.where(passed > jnp.where(k < 2, 1, 1e3) * sizes, passed, sizes)
@@ -81,14 +82,14 @@ def _handed_on(sizes: Array, gain: Array) -> Array:
     return lax.fori_loop(0, links, one_link, sizes, unroll=0 < links < 3)
 
 
-def _straight(change: Array, reach: Array, rate: Array) -> Array:
+def _straight(change: Array, reach: Array, rate: State) -> Array:
     """From the `change` of the Jacobians over a displacement by `reach`."""
     felt = (jnp.abs(change).max(axis=0) * reach).max(axis=1) / rate
     bend = jnp.where(reach > 0, felt / reach, 0).max()
     return jnp.where(reach > 0, reach / jnp.fmin(10 * bend, 1), 0)
 
 
-def local(system: Any, x: Array, t: Any, slowest: Any) -> Local:
+def local(system: Dynamics, x: State, t: Scalar, slowest: Scalar) -> Local:
     """At the state `x` near time `t`. No coordinate counts as slower than the rate `slowest`."""
     system, x, t, slowest = lax.stop_gradient((system, x, t, slowest))
     ts = t + _PHASES * system.period
@@ -118,12 +119,12 @@ def local(system: Any, x: Array, t: Any, slowest: Any) -> Local:
     size = jnp.maximum(motion, jnp.minimum(jnp.abs(x), 4 * motion))
     size = jnp.where(is_angle(system, len(x)), jnp.minimum(size, np.pi), size)
     if system.scale is not None:
-        size = motion = system.scale + zeros[0]
+        size = motion = jnp.add(system.scale, zeros[0])
     gain = _coupling(at_x) / rate[:, None]
     return Local(rate, motion, grain + EPS * jnp.abs(x), size, straight, gain)
 
 
-def in_proportion(here: Local, is_moving: Array, otherwise: Array) -> Array:
+def in_proportion(here: Local, is_moving: Numbers, otherwise: State) -> Array:
     """The size of each motion. One at rest gets `otherwise`, or less if that swamps the others."""
     finest = jnp.where(is_moving, 1 / here.size, 0)
     felt = _handed_on(finest[None], here.gain.T)[0]
@@ -144,11 +145,11 @@ def _threshold(is_beyond: Callable[[Array], Array], start: Array) -> Array:
     return jnp.where((r > start) & (r < _LARGEST), r, 0)
 
 
-def _bends(system: Any, x: Array, ts: Array, squared_rate: Array, grain: Array) -> Array:
+def _bends(system: Dynamics, x: State, ts: Times, squared_rate: State, grain: State) -> Array:
     """How far each coordinate must move to change a rate by about itself; 0 if none does."""
     here = _loops(_jacobians(system, ts, jnp.tile(x, (len(ts), 1))))
 
-    def bend(way: Array, share: Any) -> Array:
+    def bend(way: Array, share: Scalar) -> Array:
         def is_bent(r: Array) -> Array:
             change = _squared_rates(_loops(_jacobians(system, ts, x + _SIDES * r * way)) - here)
             return ~jnp.all(change <= share * squared_rate)
@@ -160,10 +161,10 @@ def _bends(system: Any, x: Array, ts: Array, squared_rate: Array, grain: Array) 
     return jnp.where((strong > 0) & (strong < 300 * weak), strong, 10 * weak)
 
 
-def _completed(sizes: Array, gain: Array, otherwise: Array) -> Array:
+def _completed(sizes: States, gain: Jacobian, otherwise: State) -> Array:
     """The zeros of `sizes`, filled in so that the coordinates drive one another evenly."""
 
-    def fill(_: Any, sizes: Array) -> Array:
+    def fill(_: Integer, sizes: States) -> Array:
         driven = jnp.max(gain * sizes, axis=1)
         felt = jnp.max(gain / jnp.where(sizes > 0, sizes, jnp.inf)[:, None], axis=0)
         driving = jnp.where(felt > 0, 1 / felt, 0)
@@ -178,11 +179,13 @@ def _completed(sizes: Array, gain: Array, otherwise: Array) -> Array:
     return lax.fori_loop(0, len(sizes), fill, sizes)
 
 
-def span(system: Any, x: Array, t: Any, slowest: Any, here: Local) -> tuple[Array, Array]:
+def span(
+    system: Dynamics, x: State, t: Scalar, slowest: Scalar, here: Local
+) -> tuple[Array, Array]:
     """The span of each coordinate, and whether the field bends at all. If not, any size serves."""
     system, x, t, slowest = lax.stop_gradient((system, x, t, slowest))
     if system.scale is not None:
-        return here.size, jnp.array(True)
+        return jnp.asarray(here.size), jnp.array(True)
     ts = t + _PHASES * system.period
     bends = _bends(system, x, ts, (here.rate - 0.97 * slowest) ** 2, here.grain)
     bends = jnp.where(is_angle(system, len(x)), 1, bends)
@@ -202,14 +205,14 @@ class Survey(NamedTuple):
     """
 
     here: Local
-    typical: Array
-    surroundings: Array
-    span: Array
-    bends: Array
+    typical: State
+    surroundings: State
+    span: State
+    bends: Flag
 
 
 @program("some")
-def survey(system: Any, x: Array, t: Any, slowest: Any, is_thorough: Any) -> Survey:
+def survey(system: Dynamics, x: State, t: Scalar, slowest: Scalar, is_thorough: Flag) -> Survey:
     """Unless it `is_thorough`, only the first two fields count, which is quicker."""
     here = local(system, x, t, slowest)
     spans, bends = seldom(
@@ -223,7 +226,9 @@ def survey(system: Any, x: Array, t: Any, slowest: Any, is_thorough: Any) -> Sur
     return Survey(here, jnp.where(here.at_rest, spans, here.size), size, spans, bends)
 
 
-def look_around(system: Any, x: Any, t: Any, slowest: Any, is_thorough: bool = True) -> Survey:
+def look_around(
+    system: Dynamics, x: State, t: Scalar, slowest: Scalar, is_thorough: bool = True
+) -> Survey:
     """With arguments of one type, so that all drivers share one program."""
     xp = library((t, slowest))
     return survey(
@@ -231,14 +236,14 @@ def look_around(system: Any, x: Any, t: Any, slowest: Any, is_thorough: bool = T
     )
 
 
-def typical(system: Any, x: Array, t: Any, slowest: Any) -> Array:
+def typical(system: Dynamics, x: State, t: Scalar, slowest: Scalar) -> State:
     return look_around(system, x, t, slowest, is_thorough=False).typical
 
 
-def surroundings(system: Any, x: Array, t: Any, slowest: Any) -> Array:
+def surroundings(system: Dynamics, x: State, t: Scalar, slowest: Scalar) -> State:
     return look_around(system, x, t, slowest).surroundings
 
 
-def frequency(system: Any, periods: Any = 1) -> Any:
+def frequency(system: Forced, periods: Scalar = 1) -> Scalar:
     """The slowest rate that matters to a motion of this many forcing periods."""
     return 2 * np.pi / (periods * system.period)

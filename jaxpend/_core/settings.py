@@ -16,7 +16,8 @@ from .inputs import as_integer, as_positive
 from .limits import MAX_BOUND
 from .types import Integer, Numbers, Scalar
 
-P, R = ParamSpec("P"), TypeVar("R")
+P = ParamSpec("P")
+R = TypeVar("R")
 Solver: TypeAlias = diffrax.AbstractSolver | None
 
 TOL = 1e-13

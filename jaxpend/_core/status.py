@@ -11,8 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from .._jax.tracing import is_concrete
+from .types import Code, Each, Flags
 
 _PACKAGE = str(Path(__file__).parents[1])
 
@@ -92,18 +94,18 @@ class Result(eqx.Module):
     code: Array
 
     @property
-    def status(self) -> Any:
+    def status(self) -> Each[Status]:
         """A `Status`; in a batch or under `jit`, an array of its codes."""
         code = as_python(self.code)
         return Status(code) if isinstance(code, int) else code
 
     @property
-    def converged(self) -> Any:
+    def converged(self) -> Each[bool]:
         """Whether the computation succeeded."""
         return self.status == Status.SUCCESS.value
 
     @property
-    def message(self) -> Any:
+    def message(self) -> Each[str]:
         """The status in words; for a batch, an array of them."""
         return as_python(np.array([status.message for status in Status])[np.asarray(self.code)])
 
@@ -113,7 +115,7 @@ def as_python(value: Any) -> Any:
     return value.item() if is_concrete(value) and np.ndim(value) == 0 else value
 
 
-def first_failure(*causes: tuple[Any, Any]) -> Array:
+def first_failure(*causes: tuple[Flags, Code | int]) -> Array:
     """The status of the first `(condition, status)` whose condition holds, else success."""
     code = jnp.zeros((), int)
     for condition, status in reversed(causes):
@@ -121,7 +123,7 @@ def first_failure(*causes: tuple[Any, Any]) -> Array:
     return code
 
 
-def nan_where(failed: Any, tree: Any) -> Any:
+def nan_where(failed: Flags, tree: PyTree) -> PyTree:
     return jax.tree.map(lambda a: jnp.where(failed, jnp.nan, a), tree)
 
 
@@ -133,7 +135,7 @@ def warn(message: str) -> None:
     warnings.warn(message, ConvergenceWarning, stacklevel=level)
 
 
-def report(name: str, code: Any) -> None:
+def report(name: str, code: Code | int) -> None:
     """Warn once if the call `name` failed anywhere, provided that the codes are known."""
     if not is_concrete(code) or not (codes := np.asarray(code)).any():
         return

@@ -1,36 +1,36 @@
 """Periodically forced systems."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Protocol, Self
+from typing import Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from .._jax.tracing import is_concrete
 from .equation import Equation
-from .equation import Params as Params
 from .inputs import as_count, as_finite, as_positive, as_real, require_known
+from .types import (
+    Dynamics,
+    Field,
+    Flag,
+    Input,
+    Numbers,
+    OfParams,
+    OfState,
+    Params,
+    Scalar,
+    State,
+    States,
+    Times,
+)
+
+S = TypeVar("S", bound="System")
 
 
-class Forced(Protocol):
-    """What the integrator needs: a pytree with a periodic field and the times of its jumps."""
-
-    @property
-    def period(self) -> Any: ...
-
-    @property
-    def jumps(self) -> Any: ...
-
-    @property
-    def is_periodic(self) -> Any: ...
-
-    def field(self, t: Any, x: Any) -> Array: ...
-
-
-def _require_function(function: Any, signature: str) -> Callable:
+def _require_function(function: object, signature: str) -> Callable:
     if not callable(function):
         raise TypeError(f"Expected a function {signature}, got {function!r}.")
     return function
@@ -56,31 +56,37 @@ class System:
 
     # "period", "jumps" and "scale" are each in one of these two.
     _equation: Equation
-    _numbers: dict[str, Any]
+    _numbers: dict[str, PyTree]
     angles: tuple[int, ...]
 
     def __init__(
         self,
-        field: Callable[[Array, Array, Params], Any],
-        period: ArrayLike | Callable[[Params], Any],
-        params: Mapping[str, Any] | None = None,
+        field: Field,
+        period: Scalar | OfParams,
+        params: Mapping[str, Input] | None = None,
         angles: Sequence[int] = (),
-        jumps: ArrayLike | Sequence[float] | Callable[[Params], Any] = (),
-        scale: Any = None,
+        jumps: Input | OfParams = (),
+        scale: Input | OfParams | None = None,
     ) -> None:
         functions = {"field": _require_function(field, "field(t, x, p)")}
         self._build(functions, params, angles, period=period, jumps=jumps, scale=scale)
 
-    def _build(self, functions: dict, params: Any, angles: Sequence[int], **others: Any) -> None:
+    def _build(
+        self,
+        functions: dict,
+        params: Mapping[str, Input] | None,
+        angles: Sequence[int],
+        **others: Input | OfParams | None,
+    ) -> None:
         params = {} if params is None else params
         if not isinstance(params, Mapping) or not all(isinstance(name, str) for name in params):
             raise TypeError(f"params must be a dict from names to numbers, got {params!r}.")
-        numbers: dict[str, Any] = {"params": _as_params(params), "captured": ()}
+        numbers: dict[str, PyTree] = {"params": _as_params(params), "captured": ()}
         for name, value in others.items():
             if callable(value):
                 functions[name] = value
             elif value is not None or name != "scale":
-                numbers[name] = as_real(value, name).copy()
+                numbers[name] = as_real(cast(Input, value), name).copy()
         indices = tuple(as_count(i, "An index in angles") for i in np.ravel(angles))
         equation = Equation.of(functions, numbers["params"])
         vars(self).update(_equation=equation, _numbers=numbers, angles=indices)
@@ -95,31 +101,31 @@ class System:
         return dict(self._numbers["params"])
 
     @property
-    def period(self) -> Any:
+    def period(self) -> Scalar:
         """The forcing period T, as a number."""
         return self._number("period")[()]
 
     @property
-    def jumps(self) -> Any:
+    def jumps(self) -> Times:
         """The times at which the forcing jumps."""
         return self._number("jumps").reshape(-1)
 
     @property
-    def scale(self) -> Any:
+    def scale(self) -> State | None:
         """The typical sizes that were given, or `None` if they are inferred."""
         is_given = "scale" in self._numbers or "scale" in self._equation.functions
         return self._number("scale") if is_given else None
 
     @property
-    def is_periodic(self) -> Any:
+    def is_periodic(self) -> Flag:
         """False if a check under `jit` or `vmap`, which cannot raise, found the period wrong."""
         return self._numbers.get("is_periodic", True)
 
-    def field(self, t: ArrayLike, x: Any) -> Array:
+    def field(self, t: Scalar, x: Input) -> Array:
         """The derivative x' at time `t`."""
         return self._call("field", _as_float(t), _as_float(x))
 
-    def replace(self, **params: Any) -> Self:
+    def replace(self, **params: Input) -> Self:
         """The same system with other values of some parameters."""
         require_known(params, self.params)
         new = _as_params(params)
@@ -133,10 +139,10 @@ class System:
         system._check_numbers()
         return system
 
-    def _call(self, name: str, *args: Any) -> Any:
-        return self._equation.call(name, self.params, self._numbers["captured"], *args)
+    def _call(self, name: str, *args: Numbers) -> Array:
+        return cast(Array, self._equation.call(name, self.params, self._numbers["captured"], *args))
 
-    def _number(self, name: str) -> Any:
+    def _number(self, name: str) -> Numbers:
         return self._numbers[name] if name in self._numbers else self._call(name)
 
     def _check_numbers(self) -> None:
@@ -150,10 +156,10 @@ class System:
         if scale is not None and is_concrete(scale) and not np.all(as_finite(scale, "scale") > 0):
             raise ValueError(f"scale must be positive, got {scale}.")
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("A system is immutable: use system.replace(name=value).")
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_checked"}
 
     def __repr__(self) -> str:
@@ -173,27 +179,27 @@ class System:
 jax.tree_util.register_pytree_node_class(System)
 
 
-def _as_params(params: Mapping[str, Any]) -> Params:
+def _as_params(params: Mapping[str, Input]) -> Params:
     # `copy`, because the system must not change when the user's array does.
     return {k: as_finite(value, f"Parameter {k!r}").copy()[()] for k, value in params.items()}
 
 
-def _as_float(value: Any) -> Array:
+def _as_float(value: Input) -> Array:
     return jnp.asarray(value, float)
 
 
-def with_numbers(system: Any, equation: Equation | None = None, **changes: Any) -> Any:
+def with_numbers(system: S, equation: Equation | None = None, **changes: PyTree) -> S:
     """`system` with some of its numbers replaced, or dropped where they are `None`."""
     numbers = {k: v for k, v in (system._numbers | changes).items() if v is not None}
     return system.tree_unflatten((equation or system._equation, system.angles), [numbers])
 
 
-def with_params(system: Any, params: Mapping[str, Any]) -> Any:
+def with_params(system: S, params: Mapping[str, Input]) -> S:
     """`system.replace` without the checks."""
     return with_numbers(system, params={**system.params, **params})
 
 
-def as_read(system: Any, d: int) -> Any:
+def as_read(system: S, d: int) -> S:
     """`system` with its functions read, and any traced values that they close over as leaves."""
     equation, captured = system._equation.read(d, system.params)
     return system if captured is None else with_numbers(system, equation, captured=captured)
@@ -211,13 +217,13 @@ class PerturbedHamiltonian(System):
 
     def __init__(
         self,
-        hamiltonian: Callable[[Array, Params], Any],
-        perturbation: Callable[[Array, Array, Params], Any],
-        period: ArrayLike | Callable[[Params], Any],
-        params: Mapping[str, Any],
+        hamiltonian: OfState,
+        perturbation: Field,
+        period: Scalar | OfParams,
+        params: Mapping[str, Input],
         angles: Sequence[int] = (),
-        jumps: ArrayLike | Sequence[float] | Callable[[Params], Any] = (),
-        scale: Any = None,
+        jumps: Input | OfParams = (),
+        scale: Input | OfParams | None = None,
     ) -> None:
         functions = {
             "hamiltonian": _require_function(hamiltonian, "hamiltonian(x, p)"),
@@ -229,33 +235,33 @@ class PerturbedHamiltonian(System):
                 f'params must contain "eps", the size of the perturbation, got {list(params)}.'
             )
 
-    def field(self, t: ArrayLike, x: Any) -> Array:
+    def field(self, t: Scalar, x: Input) -> Array:
         """The derivative x' at time `t`."""
         g = self.perturbation(t, x)
         if g.shape != (2,):
             raise ValueError(f"the perturbation must return shape (2,), got {g.shape}")
         return self.unperturbed(x) + self.params["eps"] * g
 
-    def hamiltonian(self, x: Any) -> Array:
+    def hamiltonian(self, x: Input) -> Array:
         """The energy H at `x`."""
         return self._call("hamiltonian", _as_float(x))
 
-    def perturbation(self, t: ArrayLike, x: Any) -> Array:
+    def perturbation(self, t: Scalar, x: Input) -> Array:
         """The perturbation g at `(t, x)`."""
         return self._call("perturbation", _as_float(t), _as_float(x))
 
-    def unperturbed(self, x: Any) -> Array:
+    def unperturbed(self, x: Input) -> Array:
         """The Hamiltonian field f at `x`."""
         gradient = _symplectic_gradient if self._equation.dimensions else _symplectic
         return gradient(self, _as_float(x))
 
-    def power(self, t: ArrayLike, x: Any) -> Array:
+    def power(self, t: Scalar, x: Input) -> Array:
         """f ∧ g, which is dH/dt divided by eps."""
         f, g = self.unperturbed(x), self.perturbation(t, x)
         return f[0] * g[1] - f[1] * g[0]
 
 
-def _symplectic(system: PerturbedHamiltonian, x: Array) -> Array:
+def _symplectic(system: PerturbedHamiltonian, x: Input) -> Array:
     gradient = jax.grad(system.hamiltonian)(x)
     return jnp.stack([gradient[1], -gradient[0]])
 
@@ -263,10 +269,10 @@ def _symplectic(system: PerturbedHamiltonian, x: Array) -> Array:
 _symplectic_gradient = jax.jit(_symplectic)  # Tracing a gradient is slow, so do it once.
 
 
-def is_angle(system: Any, d: int) -> np.ndarray:
+def is_angle(system: Dynamics, d: int) -> np.ndarray:
     return np.array([index in system.angles for index in range(d)])
 
 
-def wrap(system: Any, x: Any) -> Any:
+def wrap(system: Dynamics, x: States) -> States:
     """`x` with its angles brought into [−π, π]."""
     return x - 2 * np.pi * is_angle(system, x.shape[-1]) * (x / (2 * np.pi)).round()

@@ -4,22 +4,24 @@ Sizes: `d` coordinates, `segments` of an orbit, `n` unknowns, and any leading ax
 """
 
 from collections.abc import Sequence
-from typing import Protocol, TypeAlias
+from typing import Any, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Complex, Float, Int
+from jaxtyping import Bool, Complex, Float, Int, PyTree
 
 Numbers: TypeAlias = Array | np.ndarray
 
-Scalar: TypeAlias = Float[Numbers, ""] | float
-Integer: TypeAlias = Int[Numbers, ""] | int
+Scalar: TypeAlias = Float[Numbers, ""] | float | np.int64
+Integer: TypeAlias = Int[Numbers, ""] | int | np.int64
 Flag: TypeAlias = Bool[Numbers, ""] | bool | np.bool_
+Flags: TypeAlias = Bool[Numbers, "*batch"] | bool | np.bool_
 Code: TypeAlias = Int[Numbers, "*batch"]  # Values of `Status`.
 
 State: TypeAlias = Float[Numbers, "d"]
 States: TypeAlias = Float[Numbers, "*batch d"]
 Times: TypeAlias = Float[Numbers, "*batch"]
+Turns: TypeAlias = Int[Numbers, "d"]
 Jacobian: TypeAlias = Float[Numbers, "d d"]
 Multipliers: TypeAlias = Complex[Numbers, "*batch d"]
 Nodes: TypeAlias = Float[Numbers, "segments d"]
@@ -28,9 +30,17 @@ Vector: TypeAlias = Float[Numbers, "n"]
 Matrix: TypeAlias = Float[Numbers, "rows n"]
 Box: TypeAlias = Float[np.ndarray, "d 2"]
 
+# Within the solver. In a block of points a state is a tuple of scalars.
+Coordinates: TypeAlias = PyTree[Float[Array, "..."]]
+Time: TypeAlias = Float[Numbers, ""] | float
+Jump: TypeAlias = Bool[Numbers, ""] | bool
+
+T = TypeVar("T")
+Each: TypeAlias = T | Any  # One for a single result, and an array of them for a batch.
+
 # As people type them: a number, an array, or nested lists and tuples of those.
 Input: TypeAlias = Numbers | np.generic | float | Sequence["Input"]
-Params: TypeAlias = dict[str, Array]
+Params: TypeAlias = dict[str, Numbers]
 
 
 class Field(Protocol):
@@ -45,3 +55,28 @@ class OfState(Protocol):
 
 class OfParams(Protocol):
     def __call__(self, p: Params, /) -> Input: ...
+
+
+class Forced(Protocol):
+    """What the integrator needs: a pytree with a periodic field and the times of its jumps."""
+
+    @property
+    def period(self) -> Scalar: ...
+
+    @property
+    def jumps(self) -> Times: ...
+
+    @property
+    def is_periodic(self) -> Flag: ...
+
+    def field(self, t: Scalar, x: State, /) -> Array: ...
+
+
+class Dynamics(Forced, Protocol):
+    """What the inference of sizes needs beyond that."""
+
+    @property
+    def angles(self) -> tuple[int, ...]: ...
+
+    @property
+    def scale(self) -> State | None: ...

@@ -13,6 +13,8 @@ from typing import Any, Protocol
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.tree_util import PyTreeDef
+from jaxtyping import PyTree
 
 from .._core.settings import Settings
 from .._jax.batching import Batched
@@ -31,13 +33,13 @@ _MIN_STATES = 256  # A batch that returns no more states than this keeps the rol
 class Task(Protocol):
     """What to do with a `Stepper`. It is hashable, and its numbers come as `goal`."""
 
-    def can_share_steps(self, differs: Any) -> bool:
+    def can_share_steps(self, differs: PyTree) -> bool:
         """Whether points make the same calls to the stepper, given which parts of `goal` differ."""
 
-    def shapes(self, y: Any, goal: Any) -> list:
+    def shapes(self, y: jax.ShapeDtypeStruct, goal: PyTree) -> list:
         """The shapes and types of the results, for a state shaped like `y`."""
 
-    def __call__(self, stepper: Stepper, goal: Any) -> list[Array]: ...
+    def __call__(self, stepper: Stepper, goal: PyTree) -> list[Array]: ...
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,7 +48,7 @@ class _Job(Batched):
 
     task: Task
     problem: Problem
-    structure: Any
+    structure: PyTreeDef
 
     @property
     def could_share_steps(self) -> bool:
@@ -76,7 +78,7 @@ class _Job(Batched):
         return task.with_derivatives(self.problem, *self.structure.unflatten(operands))
 
 
-def integrate(task: Task, problem: Problem, start: Start, settings: Settings, goal: Any) -> list:
+def integrate(task: Task, problem: Problem, start: Start, settings: Settings, goal: PyTree) -> list:
     """`task(stepper, goal)`, with a stepper for this problem. The task adds derivatives."""
     operands, structure = jax.tree.flatten((start, settings, goal))
     results = tuple(task.shapes(jax.eval_shape(problem.initial, start), goal))

@@ -1,6 +1,7 @@
 """Step-size control, for one point or for a block of points that share their steps."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import diffrax
@@ -8,10 +9,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from .._core.status import Status, first_failure
+from .._core.types import Coordinates, Integer, Numbers, Scalar
 from .error import Step, relative_error
-from .problem import Problem
+from .problem import Problem, Start
 
 FIRST_STEP = 1 / 16
 _MIN_STEP = 5e-16  # A few roundings of s, which runs from 0 to 1.
@@ -22,7 +25,7 @@ class Node(NamedTuple):
 
     piece: Array
     s: Array
-    y: Any
+    y: Coordinates
     step: Array
     steps: Array  # How many steps of this piece this point has been a reason for.
     code: Array
@@ -51,11 +54,11 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
             change the steps, but the next solve learns how long a step really is.
     """
 
-    rtol: Array
-    atol: Any
-    norm: Any
-    max_steps: Array
-    halt: Array
+    rtol: Any  # Diffrax has a float here.
+    atol: float
+    norm: Callable
+    max_steps: Integer
+    halt: Numbers
     node: Node
     stop: Array | None
     problem: Problem = eqx.field(static=True)
@@ -63,7 +66,7 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
     axis: str | None = eqx.field(static=True)
     repeatable: bool = eqx.field(static=True)
 
-    def wrap(self, direction: Any) -> "Controller":
+    def wrap(self, direction: Integer) -> "Controller":
         return self
 
     def _next(self, node: Node) -> Array:
@@ -73,7 +76,7 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         s = node.s + left / count
         return s if self.stop is None else jnp.minimum(s, self.stop)
 
-    def init(self, *_: Any) -> tuple[Array, tuple]:
+    def init(self, *_: object) -> tuple[Array, tuple]:
         pace = None if isinstance(self.node.y, tuple) else jnp.full_like(self.node.y, -1)
         kept = None if self.stop is None else (self.node, jnp.array(False))
         state = self.node._replace(y=None), kept, pace
@@ -83,11 +86,11 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         self,
         s0: Array,
         s1: Array,
-        y0: Any,
-        y1: Any,
-        args: Any,
-        y_error: Any,
-        order: Any,
+        y0: Coordinates,
+        y1: Coordinates,
+        args: tuple[Start, Integer],
+        y_error: Coordinates,
+        order: Scalar,
         state: tuple,
     ) -> tuple:
         node, kept, pace = state
@@ -125,11 +128,11 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         return accept, node.s, self._next(node), False, (node, kept, pace), result
 
 
-def _where(condition: Array, if_true: Any, if_false: Any) -> Any:
+def _where(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
-def _is_raised(flag: Array, s: Array) -> Array:
+def _is_raised(flag: Numbers, s: Array) -> Array:
     """The index varies, so that the compiler reads the flag in every step."""
     index = (s > 0.5).astype(int)
     return lax.dynamic_index_in_dim(flag, index, keepdims=False, allow_negative_indices=False) > 0

@@ -7,10 +7,13 @@ it looks the same at every scale, and no step would be short enough without the 
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
+
+from .._core.types import Coordinates
 
 UNDERFLOW = 1e-290  # An error below this cannot be told from the end of float64's range.
 _SHORTEST, _SHORT = 1e-14, 1e-9  # A step that time can hardly resolve, and one that it can.
@@ -24,9 +27,9 @@ class Step(NamedTuple):
     piece: Array
     s0: Array
     s1: Array
-    y0: Any
-    y1: Any
-    error: Any
+    y0: Coordinates
+    y1: Coordinates
+    error: Coordinates
 
     def is_rising(self, a: Array, b: Array) -> Array:
         """Whether a coordinate grows at least as the square root of the time in the piece."""
@@ -36,7 +39,9 @@ class Step(NamedTuple):
         return (self.piece == 0) & (self.s0 < _EARLY) & self.is_rising(a, b)
 
 
-def relative_error(step: Step, tol: Array, pace: Any, lend: Callable) -> tuple[Array, Any]:
+def relative_error(
+    step: Step, tol: Array, pace: PyTree, lend: Callable
+) -> tuple[Array, Array | None]:
     """The worst error as a multiple of what is allowed, or NaN; and the new `pace`.
 
     Args:

@@ -1,6 +1,7 @@
 """Any solver of Diffrax's, fitted to a purely relative error control."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import cast
 
 import diffrax
 import equinox as eqx
@@ -8,8 +9,10 @@ import jax
 import jax.numpy as jnp
 import optimistix as optx
 from jax import Array
+from jaxtyping import PyTree
 
 from .._core.settings import innermost
+from .._core.types import Jump, Scalar, Time, Vector
 from .._jax.rounding import with_rounding
 from .error import UNDERFLOW
 
@@ -26,41 +29,50 @@ class Generic(diffrax.AbstractAdaptiveSolver):
     """
 
     solver: diffrax.AbstractSolver
-    tol: Array
-    start: Array
+    tol: Scalar
+    start: Vector
 
     @property
-    def term_structure(self) -> Any:
+    def term_structure(self) -> PyTree:
         return self.solver.term_structure
 
     @property
-    def interpolation_cls(self) -> Any:  # type: ignore[override]
+    def interpolation_cls(self) -> Callable:  # type: ignore[override]
         return self.solver.interpolation_cls
 
-    def order(self, terms: Any) -> Any:
+    def order(self, terms: diffrax.AbstractTerm) -> int | None:
         return self.solver.order(terms)
 
-    def error_order(self, terms: Any) -> Any:
+    def error_order(self, terms: diffrax.AbstractTerm) -> PyTree:
         return self.solver.error_order(terms)
 
-    def func(self, terms: Any, t0: Any, y0: Array, args: Any) -> Array:
+    def func(self, terms: diffrax.AbstractTerm, t0: Time, y0: Array, args: PyTree) -> Array:
         return self.solver.func(terms, t0, y0, args)
 
     @property
     def _is_runge_kutta(self) -> bool:
         return isinstance(innermost(self.solver), diffrax.AbstractRungeKutta)
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any) -> Any:
+    def init(
+        self, terms: diffrax.AbstractTerm, t0: Time, t1: Time, y0: Array, args: PyTree
+    ) -> PyTree:
         return self.solver.init(terms, t0, t1, y0, args) if self._is_runge_kutta else None
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, state: Any, made_jump: Any
+        self,
+        terms: diffrax.AbstractTerm,
+        t0: Time,
+        t1: Time,
+        y0: Array,
+        args: PyTree,
+        state: PyTree,
+        made_jump: Jump,
     ) -> tuple:
-        def field(t: Array, y: Array) -> Array:
+        def field(t: Time, y: Array) -> Array:
             return terms.vf(t, y, args)
 
-        solver: Any = self.solver
-        h, damping, remains = t1 - t0, jnp.ones(()), jnp.zeros(())
+        solver: PyTree = self.solver
+        h, damping, remains = jnp.subtract(t1, t0), jnp.ones(()), jnp.zeros(())
         is_implicit = isinstance(innermost(solver), diffrax.AbstractImplicitSolver)
         if is_implicit:
             rate, rounding = with_rounding(field, t0, y0)
@@ -83,7 +95,7 @@ class Generic(diffrax.AbstractAdaptiveSolver):
         return y1, error, dense, state, diffrax.RESULTS.successful
 
 
-def _less_rounding(error: Array, field: Any, t: Array, y: Array, h: Array, tol: Array) -> Array:
+def _less_rounding(error: Array, field: Callable, t: Time, y: Array, h: Time, tol: Scalar) -> Array:
     """The stages hand the rounding of one rate on to others, which may have none of their own."""
 
     def is_open(state: tuple) -> Array:
@@ -100,7 +112,7 @@ def _less_rounding(error: Array, field: Any, t: Array, y: Array, h: Array, tol: 
     return jnp.maximum(error - noise, 0)
 
 
-def _off_zero(field: Any, t: Array, y: Array, h: Array) -> Array:
+def _off_zero(field: Callable, t: Time, y: Array, h: Time) -> Array:
     """`y`, with Euler's steps in place of its zeros, for as long as that fills any."""
 
     def fill(state: tuple) -> tuple:
@@ -111,14 +123,20 @@ def _off_zero(field: Any, t: Array, y: Array, h: Array) -> Array:
     return jax.lax.while_loop(lambda state: state[1], fill, (y, (y == 0).any()))[0]
 
 
-def _with_tolerances(solver: Any, rtol: Array, atol: Array) -> Any:
+def _finder(solver: diffrax.AbstractSolver) -> optx.AbstractRootFinder:
+    return cast(diffrax.AbstractImplicitSolver, innermost(solver)).root_finder
+
+
+def _with_tolerances(
+    solver: diffrax.AbstractSolver, rtol: Scalar, atol: Array
+) -> diffrax.AbstractSolver:
     """In place of those that its root finder leaves to the step control."""
     unset = diffrax.Kvaerno5().root_finder.rtol  # Diffrax's marker.
-    finder = innermost(solver).root_finder
+    finder = _finder(solver)
     values = {"rtol": rtol, "atol": atol, "norm": optx.max_norm}
     names = [name for name in values if getattr(finder, name) is unset]
     return eqx.tree_at(
-        lambda s: [getattr(innermost(s).root_finder, name) for name in names],
+        lambda s: [getattr(_finder(s), name) for name in names],
         solver,
         [values[name] for name in names],
     )

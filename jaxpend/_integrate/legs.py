@@ -10,10 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from .._core.settings import Settings
-from .._core.system import Forced
+from .._core.types import Flag, Forced, Integer, Scalar, State, Vector
 from .batch import integrate
 from .control import Node, across_block
 from .problem import Problem, Start
@@ -23,22 +22,22 @@ BOOKMARK = 5  # The numbers that a bookmark holds before the state. The first is
 
 
 class Leg(NamedTuple):
-    """The arguments of `solve`, with only the first `count` of the `periods` in use."""
+    """The arguments of `solve`, with only the first `used` of the `periods` in use."""
 
-    t0: ArrayLike
-    shift: ArrayLike
-    direction: ArrayLike
+    t0: Scalar
+    shift: Scalar
+    direction: Scalar
     periods: np.ndarray
-    count: ArrayLike
-    is_first: ArrayLike
+    used: Integer
+    is_first: Flag
 
 
 class _Goal(NamedTuple):
-    bookmark: Array
+    bookmark: Vector
     piece: Array
     s: Array | None
-    count: ArrayLike
-    is_first: ArrayLike
+    used: Integer
+    is_first: Flag
 
 
 def _reopen(stepper: Stepper, goal: _Goal) -> Node:
@@ -73,13 +72,13 @@ class _Resume:
             )
 
         room = jnp.zeros((len(goal.piece), len(goal.bookmark) - BOOKMARK))
-        node, states = lax.fori_loop(0, goal.count, visit, (_reopen(stepper, goal), room))
+        node, states = lax.fori_loop(0, goal.used, visit, (_reopen(stepper, goal), room))
         place = jnp.array([node.code, node.steps, node.piece, node.s, node.step], float)
         return [states, jnp.concatenate([place, jnp.asarray(node.y)])]
 
 
 def run_leg(
-    system: Forced, x: Array, bookmark: Array, leg: Leg, settings: Settings, is_whole: bool = False
+    system: Forced, x: State, bookmark: Vector, leg: Leg, settings: Settings, is_whole: bool = False
 ) -> list[Array]:
     """The states and the next bookmark, without derivatives.
 
@@ -88,6 +87,6 @@ def run_leg(
     """
     start = Start.of(system, x, leg.t0, leg.shift, leg.direction)
     piece, s = start.locate(start.direction * leg.periods)
-    s = None if is_whole and not system.jumps.size else s
-    goal = _Goal(bookmark, piece, s, leg.count, leg.is_first)
+    is_whole = is_whole and not system.jumps.size
+    goal = _Goal(bookmark, piece, None if is_whole else s, leg.used, leg.is_first)
     return integrate(_Resume(), Problem(), start, settings, goal)

@@ -2,15 +2,18 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import diffrax
 import jax
 import numpy as np
+from jax import Array
+from jaxtyping import PyTree
 
 from .._core.checks import prepare
 from .._core.settings import Solver
 from .._core.system import System
+from .._core.types import Coordinates, Input, Integer, Scalar
 from .._series.record import Recording, record
 from .._series.series import convolutions
 from .._series.tape import NoSeries
@@ -47,17 +50,19 @@ class Method:
         unrolled: The solver for a block of points that share their steps, if there is one.
     """
 
-    solver: Any
+    solver: diffrax.AbstractSolver
     reason: str
     longest: float = 1 / 32
     unrolled: Taylor | None = None
 
     def for_the_cpu(self) -> "Method":
-        solver, unrolled = (
-            TaylorOnCpu(s.degree, s.unroll) if type(s) is Taylor else s
-            for s in (self.solver, self.unrolled)
-        )
+        unrolled = self.unrolled and _on_cpu(self.unrolled)
+        solver = _on_cpu(self.solver) if type(self.solver) is Taylor else self.solver
         return dataclasses.replace(self, solver=solver, unrolled=unrolled)
+
+
+def _on_cpu(solver: Taylor) -> Taylor:
+    return TaylorOnCpu(solver.degree, solver.unroll)
 
 
 def choose_method(problem: Problem, start: Start, solver: Solver) -> Method:
@@ -96,18 +101,18 @@ class Rate:
 
     problem: Problem
 
-    def __call__(self, s: Any, y: Any, args: tuple[Start, Any]) -> Any:
+    def __call__(self, s: Scalar, y: Coordinates, args: tuple[Start, Integer]) -> Coordinates:
         if isinstance(y, tuple):
             return tuple(self(s, jax.numpy.stack(y), args))
         return _rate(self.problem, s, y, *args)
 
 
 @functools.partial(jax.jit, static_argnums=0)  # So that it is traced only once.
-def _rate(problem: Problem, *args: Any) -> Any:
+def _rate(problem: Problem, *args: PyTree) -> Array:
     return problem.rate(*args)
 
 
-def solver_for(system: System, x: Any) -> SolverChoice:
+def solver_for(system: System, x: Input) -> SolverChoice:
     """The solver that `system` gets by default, and why.
 
     It is `Taylor` if every operation of the field has a series rule and there are not too many

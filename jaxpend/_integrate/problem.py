@@ -7,7 +7,7 @@ so that it loses no digits. Derivatives in the period, the start and the jumps n
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,25 +15,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.system import Forced
+from .._core.types import Coordinates, Flag, Forced, Matrix, Scalar, State, Times, Vector
 from .._jax.tangents import restrict
 
 
 class Derived(eqx.Module):
     """Other equations under the forcing of `system`."""
 
-    system: Any
+    system: Forced
 
     @property
-    def period(self) -> Any:
+    def period(self) -> Scalar:
         return self.system.period
 
     @property
-    def jumps(self) -> Any:
+    def jumps(self) -> Times:
         return self.system.jumps
 
     @property
-    def is_periodic(self) -> Any:
+    def is_periodic(self) -> Flag:
         return self.system.is_periodic
 
 
@@ -46,7 +46,7 @@ class Extended(Derived):
     integrand: Callable
     count: int = eqx.field(static=True, default=1)
 
-    def field(self, t: Any, y: Array) -> Array:
+    def field(self, t: Scalar, y: Vector) -> Array:
         x = y[: -self.count]
         return jnp.hstack([self.system.field(t, x), self.integrand(self.system, t, x)])
 
@@ -63,14 +63,14 @@ class Start(NamedTuple):
     """
 
     system: Forced
-    x: Array
+    x: State
     t0: Array
     shift: Array
     direction: Array
 
     @classmethod
     def of(
-        cls, system: Forced, x: Array, t0: Any, shift: Any = 0.0, direction: Any = 1.0
+        cls, system: Forced, x: State, t0: Scalar, shift: Scalar = 0.0, direction: Scalar = 1.0
     ) -> "Start":
         shift = shift % 1 - lax.stop_gradient(jnp.trunc(t0 / system.period))
         return cls(system, x, jnp.asarray(t0, float), shift, jnp.asarray(direction, float))
@@ -86,7 +86,7 @@ class Start(NamedTuple):
         ahead = self.direction * (self.system.jumps - self.time) / self.system.period % 1
         return jnp.concatenate([jnp.zeros(1), jnp.sort(ahead), jnp.ones(1)])
 
-    def span(self, piece: Array) -> tuple[Any, Any]:
+    def span(self, piece: Array) -> tuple[Scalar, Scalar]:
         """Where a piece begins within its period, and its length, both in periods."""
         if not self.system.jumps.size:
             return 0.0, 1.0
@@ -112,11 +112,11 @@ class Start(NamedTuple):
 class Problem:
     """The equation of the system itself."""
 
-    def initial(self, start: Start) -> Array:
+    def initial(self, start: Start) -> Vector:
         extra = extra_coordinates(start.system)
         return jnp.concatenate([start.x, np.zeros(extra)]) if extra else start.x
 
-    def rate(self, s: Array, y: Array, start: Start, piece: Array) -> Array:
+    def rate(self, s: Scalar, y: Vector, start: Start, piece: Array) -> Array:
         begin, length = start.span(piece)
         phase = begin + s * length
         if start.system.jumps.size:  # At its ends a piece must see its own side of the jump.
@@ -125,7 +125,7 @@ class Problem:
         period = start.direction * start.system.period
         return period * length * start.system.field(start.time + period * phase, y)
 
-    def lend(self, sizes: Any, is_new: Any, start: Start) -> Any:
+    def lend(self, sizes: Coordinates, is_new: Coordinates, start: Start) -> Coordinates:
         """The sizes by which to judge the errors of a step, given those that it saw."""
         return sizes
 
@@ -141,7 +141,7 @@ class Tangents(Problem):
     base: Problem
     chosen: tuple[bool, ...]
 
-    def _lift(self, function: Any, y: Any, dy: Any, start: Start) -> Array:
+    def _lift(self, function: Callable, y: Vector, dy: Matrix, start: Start) -> Array:
         restricted, values = restrict(
             lambda both: function(*both), (y, start), [True, *self.chosen]
         )
@@ -149,17 +149,17 @@ class Tangents(Problem):
         value, push = jax.linearize(restricted, values)
         return jnp.concatenate([value, jax.vmap(push)([dy, *basis]).ravel()])
 
-    def initial(self, start: Start) -> Array:
+    def initial(self, start: Start) -> Vector:
         none = jnp.zeros((self.columns(start), 0))
         return self._lift(lambda _, start: self.base.initial(start), none[0], none, start)
 
-    def rate(self, s: Array, y: Array, start: Start, piece: Array) -> Array:
+    def rate(self, s: Scalar, y: Vector, start: Start, piece: Array) -> Array:
         rows = y.reshape(1 + self.columns(start), -1)
         return self._lift(
             lambda y, start: self.base.rate(s, y, start, piece), rows[0], rows[1:], start
         )
 
-    def lend(self, sizes: Any, is_new: Any, start: Start) -> Any:
+    def lend(self, sizes: Coordinates, is_new: Coordinates, start: Start) -> Coordinates:
         """Far from the diagonal, a large Jacobian starts as high powers of t.
 
         While they are new, such entries count relative to their column, in the units of the state.

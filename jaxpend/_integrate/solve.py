@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ from jax import Array, lax
 from .._core.limits import MAX_COUNT
 from .._core.settings import Settings
 from .._core.status import Status, first_failure, nan_where
-from .._core.system import Forced
+from .._core.types import Forced, Scalar, State, Times
 from .._jax.tangents import is_perturbed, poison
 from .batch import integrate
 from .control import Node
@@ -27,7 +26,7 @@ class _Visit:
     def can_share_steps(self, differs: tuple) -> bool:
         return not any(differs)
 
-    def shapes(self, y: Any, goal: tuple[Array, Array]) -> list:
+    def shapes(self, y: jax.ShapeDtypeStruct, goal: tuple[Array, Array]) -> list:
         count = len(goal[0])
         return [jax.ShapeDtypeStruct((count, *y.shape), float), jax.ShapeDtypeStruct((count,), int)]
 
@@ -45,7 +44,9 @@ class _Visit:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solve(problem: Problem, start: Start, piece: Array, s: Any, settings: Settings) -> list:
+def _solve(
+    problem: Problem, start: Start, piece: Array, s: Array | None, settings: Settings
+) -> list:
     return integrate(_Visit(), problem, start, settings, (piece, s))
 
 
@@ -71,7 +72,12 @@ def _solve_jvp(problem: Problem, primals: tuple, tangents: tuple) -> tuple:
 
 
 def solve(
-    system: Forced, x: Array, t0: Any, periods: Any, settings: Settings, shift: Any = 0.0
+    system: Forced,
+    x: State,
+    t0: Scalar,
+    periods: Times | Scalar,
+    settings: Settings,
+    shift: Scalar = 0.0,
 ) -> tuple[Array, Array]:
     """The states, and their statuses, a number of forcing periods after `t0`.
 

@@ -1,15 +1,16 @@
 """The one call to Diffrax."""
 
 import dataclasses
-from typing import Any
 
 import diffrax
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from .._core.settings import Settings
 from .._core.status import Status, first_failure
+from .._core.types import Coordinates
 from .._jax.libraries import ForwardToKnownEnd
 from .control import FIRST_STEP, Controller, Node, across_block
 from .generic import Generic
@@ -27,7 +28,7 @@ class _Resume(diffrax.AbstractAdjoint):
 
     s: Array
 
-    def loop(self, *, init_state: Any, **options: Any) -> Any:
+    def loop(self, *, init_state: PyTree, **options: PyTree) -> PyTree:
         state = eqx.tree_at(lambda state: state.tprev, init_state, self.s)
         final, stats = ForwardToKnownEnd().loop(init_state=state, **options | {"t1": 1.0})
         both = final.y, final.controller_state
@@ -46,7 +47,7 @@ class Stepper:
     repeatable: bool = True
 
     def first(self) -> Node:
-        y: Any = self.problem.initial(self.start)
+        y: Coordinates = self.problem.initial(self.start)
         is_valid = (
             jnp.isfinite(y).all() & jnp.isfinite(self.start.time) & (self.start.system.period > 0)
         )
@@ -63,11 +64,11 @@ class Stepper:
         With `s=None` it is the start of that piece, which takes less to compile and to run.
         """
 
-        def unfinished(carry: tuple[Any, Node, Array]) -> Array:
+        def unfinished(carry: tuple[Coordinates, Node, Array]) -> Array:
             _, node, arrived = carry
             return ~arrived & (across_block((node.code == 0).astype(int), self.axis) > 0)
 
-        def one_piece(carry: tuple[Any, Node, Array]) -> tuple[Any, Node, Array]:
+        def one_piece(carry: tuple[Coordinates, Node, Array]) -> tuple[Coordinates, Node, Array]:
             if s is None:
                 y, node = self._solve(carry[1], None)
                 return y, node, node.piece >= piece
@@ -79,14 +80,14 @@ class Stepper:
         y, node, _ = lax.while_loop(unfinished, one_piece, (node.y, node, arrived))
         return jnp.where(node.code == 0, jnp.asarray(y), jnp.nan), node
 
-    def _solve(self, node: Node, stop: Array | None) -> tuple[Any, Node]:
+    def _solve(self, node: Node, stop: Array | None) -> tuple[Coordinates, Node]:
         """Integrate to `stop`, or to the end of the piece if that comes first."""
         settings, solver = self.settings, self.method.solver
         if not isinstance(solver, Taylor):
             solver = Generic(solver, settings.tol, self.problem.initial(self.start))
         static = self.problem, self.method.longest, self.axis, self.repeatable
-        bounds = settings.tol, 0.0, None, settings.max_steps, settings.halt
-        solution: Any = diffrax.diffeqsolve(
+        bounds = settings.tol, 0.0, max, settings.max_steps, settings.halt
+        solution: PyTree = diffrax.diffeqsolve(
             diffrax.ODETerm(Rate(self.problem)),
             solver,
             t0=0.0,

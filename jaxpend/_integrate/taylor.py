@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import diffrax
 import equinox as eqx
@@ -12,8 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
+from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
+from .._core.types import Jump, Time
 from .._jax.kernel import MAX_LOOP_INPUTS, second_lane
 from .._jax.rounding import EPS
 from .._series import series, trig
@@ -26,11 +28,11 @@ _VECTORISED: dict[Callable, Callable] = {lax.sin: trig.sin, lax.cos: trig.cos}
 class _Polynomial(diffrax.AbstractLocalInterpolation):
     """The dense output: each leaf of `coefficients` holds the orders along its first axis."""
 
-    t0: Any  # type: ignore[misc]
-    t1: Any  # type: ignore[misc]
+    t0: Time  # type: ignore[misc]
+    t1: Time  # type: ignore[misc]
     coefficients: PyTree
 
-    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> PyTree:
+    def evaluate(self, t0: Time, t1: Time | None = None, left: bool = True) -> PyTree:
         if t1 is not None:
             return jax.tree.map(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
         theta = (t0 - self.t0) / jnp.where(self.t1 == self.t0, 1, self.t1 - self.t0)
@@ -61,28 +63,30 @@ class Taylor(diffrax.AbstractAdaptiveSolver):
             raise ValueError(f"The order must be an integer from 2 to {_MAX_ORDER}, got {order!r}.")
         self.degree, self.unroll = int(order), unroll
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: diffrax.AbstractTerm) -> int:
         return self.degree
 
-    def error_order(self, terms: Any) -> int:
+    def error_order(self, terms: diffrax.AbstractTerm) -> int:
         return self.degree
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: PyTree) -> None:
+    def init(
+        self, terms: diffrax.AbstractTerm, t0: Time, t1: Time, y0: PyTree, args: PyTree
+    ) -> None:
         return None
 
-    def func(self, terms: Any, t0: Any, y0: PyTree, args: PyTree) -> PyTree:
+    def func(self, terms: diffrax.AbstractTerm, t0: Time, y0: PyTree, args: PyTree) -> PyTree:
         return terms.vf(t0, y0, args)
 
     def step(
         self,
-        terms: Any,
-        t0: Any,
-        t1: Any,
+        terms: diffrax.AbstractTerm,
+        t0: Time,
+        t1: Time,
         y0: PyTree,
         args: PyTree,
         solver_state: None,
-        made_jump: Any,
-    ) -> tuple[PyTree, PyTree, dict[str, PyTree], None, Any]:
+        made_jump: Jump,
+    ) -> tuple:
         arrays, rest = eqx.partition((terms, t0, t1, args), eqx.is_array_like)
         leaves, structure = jax.tree.flatten(rest)
         recording = record(_InStepTime(tuple(leaves), structure), y0, arrays)
@@ -115,7 +119,7 @@ class _InStepTime:
     """The field in the time θ that runs from 0 to 1 over a step."""
 
     static_leaves: tuple
-    structure: Any
+    structure: PyTreeDef
 
     def __call__(self, theta: Array, y: PyTree, arrays: PyTree) -> PyTree:
         rest = jax.tree.unflatten(self.structure, self.static_leaves)
@@ -130,7 +134,7 @@ def _step(
     """The state at the end of the step, its error, and the coefficients of the polynomial."""
     constants = dict(zip(recording.constants, _scalars(arrays), strict=True))
 
-    def values_at(theta: float, state: list[Any]) -> series.Scalars:
+    def values_at(theta: float, state: list[series.Scalar]) -> series.Scalars:
         inputs = {recording.time: theta, **dict(zip(recording.state, state, strict=True))}
         return series.evaluate(
             recording, constants | inputs, _VECTORISED if unroll and on_cpu else {}
@@ -153,7 +157,9 @@ def _step(
     rates = [series.value_of(final, rate) for rate in recording.rates]
     parts = expansion.last, rates, expansion.slope, series.rounding(recording, final, sizes)
 
-    def estimate(last: Any, rate: Any, slope: Any, rounding: Any) -> Array:
+    def estimate(
+        last: series.Scalar, rate: series.Scalar, slope: series.Scalar, rounding: series.Scalar
+    ) -> Array:
         return jnp.abs(last) + jnp.maximum(jnp.abs(rate - slope) - 2 * EPS * rounding, 0) / order
 
     # On stacked arrays it compiles faster, and on scalars a block runs faster.
@@ -162,7 +168,7 @@ def _step(
     return _like(y0, end), _like(y0, error), jax.vmap(ravel_pytree(y0)[1])(dense)
 
 
-def _or_euler(expansion: series.Expansion, rates: list[Any]) -> series.Expansion:
+def _or_euler(expansion: series.Expansion, rates: list[series.Scalar]) -> series.Expansion:
     """At a point such as u = 0 of u**1.5 the field exists and its series does not.
 
     A short step of Euler's method, whose error the defect shows, leaves that point.
@@ -187,15 +193,15 @@ def _in_one_loop(recording: Recording, values: series.Scalars, order: int) -> se
     return series.Expansion(coefficients[1], *second_lane(sums))
 
 
-def _scalars(tree: PyTree) -> list[Any]:
+def _scalars(tree: PyTree) -> list[series.Scalar]:
     return [s for leaf in jax.tree.leaves(tree) for s in (leaf.ravel() if leaf.ndim else [leaf])]
 
 
-def _like(tree: PyTree, scalars: list[Any]) -> PyTree:
+def _like(tree: PyTree, scalars: list[series.Scalar]) -> PyTree:
     """The inverse of `_scalars`."""
     remaining = iter(scalars)
 
-    def gather(leaf: Array) -> Array:
+    def gather(leaf: Array) -> series.Scalar:
         part = [next(remaining) for _ in range(leaf.size)]
         return series.stack(part).reshape(leaf.shape) if leaf.ndim else part[0]
 

@@ -5,11 +5,11 @@ import functools
 import hashlib
 import re
 import sys
-from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Primitive, Var, primitives
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive, Var, primitives
+from jaxtyping import PyTree
 
 _ADDRESS = re.compile(r"0x[0-9a-f]+")
 _COMMON = {p for p in vars(primitives).values() if isinstance(p, Primitive)}
@@ -30,12 +30,12 @@ class Fingerprint:
     opaque: tuple = dataclasses.field(default=(), hash=False, repr=False)
 
 
-def fingerprint(*programs: Any) -> Fingerprint:
+def fingerprint(*programs: PyTree) -> Fingerprint:
     """Of jaxprs, closed or not, and of other fingerprints. Derivative rules are left out."""
     known: dict[int, str] = {}  # A jaxpr that is called many times is read once.
     opaque: list = []
 
-    def describe(value: Any) -> Any:
+    def describe(value: PyTree) -> object:
         if hasattr(value, "eqns"):
             if id(value) not in known:
                 known[id(value)] = _digest(repr(listing(value)).encode())
@@ -54,7 +54,7 @@ def fingerprint(*programs: Any) -> Fingerprint:
             opaque.append(value)
         return type(value).__name__ if is_code else _ADDRESS.sub("", text)
 
-    def listing(program: Any) -> list:
+    def listing(program: Jaxpr | ClosedJaxpr) -> list:
         jaxpr = getattr(program, "jaxpr", program)
         inputs = [*jaxpr.constvars, *jaxpr.invars]
         numbers = {v: i for i, v in enumerate(inputs)}
@@ -85,7 +85,7 @@ def _is_library(primitive: Primitive) -> bool:
     return primitive in _COMMON or any(v is primitive for m in modules for v in vars(m).values())
 
 
-def _options(equation: Any) -> list[tuple[str, Any]]:
+def _options(equation: JaxprEqn) -> list[tuple[str, object]]:
     if equation.primitive.name in RULES:
         return [("call_jaxpr", equation.params["call_jaxpr"])]
     return sorted((k, v) for k, v in equation.params.items() if k != "name")

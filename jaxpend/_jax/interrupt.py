@@ -13,7 +13,7 @@ import signal
 import socket
 import threading
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import TypeVar, cast
 
 import jax
 import numpy as np
@@ -22,6 +22,7 @@ from jax import Array
 from .parallel import aligned
 
 F = TypeVar("F", bound=Callable)
+R = TypeVar("R")
 
 
 class _Watcher:
@@ -44,7 +45,7 @@ class _Watcher:
                 with contextlib.suppress(OSError):
                     os.write(self._displaced, numbers)
 
-    def run(self, work: Callable[[], Any]) -> Any:
+    def run(self, work: Callable[[], R]) -> R:
         self._displaced, self.is_on = signal.set_wakeup_fd(self._writer.fileno()), True
         try:
             while True:
@@ -76,7 +77,7 @@ def interruptible(function: F) -> F:
     """Let Ctrl-C end the integrations of a function that waits for their results."""
 
     @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Any:
+    def call(*args: object, **kwargs: object) -> object:
         if not _in_main_thread() or (watcher := _watcher(os.getpid())).is_on:
             return function(*args, **kwargs)
         return watcher.run(lambda: function(*args, **kwargs))

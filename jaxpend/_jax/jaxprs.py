@@ -1,9 +1,10 @@
 """Reading jaxprs."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import SupportsInt, cast
 
 import jax
+from jax.extend.core import ClosedJaxpr as ClosedJaxpr
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params, subjaxprs
 from jax.extend.core import Var as Var
 
@@ -11,6 +12,14 @@ from .fingerprint import RULES
 
 # Primitives that only wrap a jaxpr.
 CALLS = {"jit", "closed_call", "remat2", "checkpoint", *RULES}
+
+
+def type_of(var: Var | Literal) -> jax.core.ShapedArray:
+    return cast(jax.core.ShapedArray, var.aval)
+
+
+def open_jaxpr(program: Jaxpr | ClosedJaxpr) -> Jaxpr:
+    return cast(Jaxpr, getattr(program, "jaxpr", program))
 
 
 def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
@@ -25,13 +34,13 @@ def literal_indices(jaxpr: Jaxpr) -> Iterator[tuple[int, int]]:
 
     It does so with one that is out of range, and then silently takes the last entry.
     """
-    literals: dict[Any, Any] = {}
+    literals: dict[Var, SupportsInt] = {}
     for eqn in jaxpr.eqns:
         # An index i arrives as select_n(i < 0, i, i + size).
         if eqn.primitive.name == "select_n" and isinstance(first := eqn.invars[1], Literal):
             literals[eqn.outvars[0]] = first.val
         if eqn.primitive.name == "dynamic_slice":
-            sizes = eqn.invars[0].aval.shape  # type: ignore[attr-defined]
+            sizes = type_of(eqn.invars[0]).shape
             for var, size in zip(eqn.invars[1:], sizes):
                 if not isinstance(var, Literal) and var in literals:
                     yield int(literals[var]), size

@@ -16,7 +16,7 @@ from jax.extend.core import Jaxpr, subjaxprs
 from jaxtyping import PyTree
 
 from .batching import on_the_cpu
-from .jaxprs import CALLS
+from .jaxprs import CALLS, type_of
 
 _OPERATIONS = """abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh
 broadcast_in_dim cbrt ceil clamp complex concatenate cond conj convert_element_type copy cos cosh
@@ -38,12 +38,14 @@ def _is_simple(jaxpr: Jaxpr) -> bool:
         name = eqn.primitive.name
         if name not in _SIMPLE or not all(map(_is_simple, on_the_cpu(eqn))):
             return False
-        if name.startswith(("reduce_", "arg")) and eqn.invars[0].aval.size > _MAX_REDUCTION:  # type: ignore[attr-defined]
+        if name.startswith(("reduce_", "arg")) and type_of(eqn.invars[0]).size > _MAX_REDUCTION:
             return False
     return all(map(_is_simple, subjaxprs(jaxpr)))
 
 
-def as_kernel(function: Callable[..., list], operands: Sequence[Array], live: int) -> list:
+def as_kernel(
+    function: Callable[..., list], operands: Sequence[Array | np.ndarray], live: int
+) -> list:
     """`function(*operands)`, as one kernel if XLA can make one of it.
 
     Args:
@@ -70,7 +72,9 @@ def as_kernel(function: Callable[..., list], operands: Sequence[Array], live: in
     return [first, *rest]
 
 
-def on_this_device(function: Callable[..., list], operands: Sequence[Array], live: int) -> list:
+def on_this_device(
+    function: Callable[..., list], operands: Sequence[Array | np.ndarray], live: int
+) -> list:
     """The same for a whole program, if the default device is a CPU."""
     is_cpu = jax.default_backend() == "cpu"
     return as_kernel(function, operands, live) if is_cpu else function(*operands)

@@ -23,7 +23,7 @@ from .fingerprint import Fingerprint
 _LIBRARIES = ("jax", "jaxlib", "diffrax", "equinox", "lineax", "optimistix", "numpy")
 _KNOWN = {*_LIBRARIES, "jaxpend", "builtins", "collections", "copyreg", "functools"}
 _HARMLESS = ("cache", "log", "traceback")  # Options with these in their names change no program.
-_MARKERS = {"unset": jax.tree.structure(eqx.nn.Identity()).node_data()[1][0]}  # type: ignore[index]
+_MARKERS = {"unset": jax.tree.structure(eqx.nn.Identity()).node_data()[1][0]}  # type: ignore[attr-defined]
 
 
 def _source() -> bytes:
@@ -81,7 +81,7 @@ class _Pickler(pickle.Pickler):
         self._functions[name := f"{type(value).__name__} {found.digest}"] = value
         return name
 
-    def reducer_override(self, value: object) -> object:
+    def reducer_override(self, value: object) -> types.NotImplementedType:
         code = value if isinstance(value, type | types.FunctionType) else type(value)
         if code.__module__.partition(".")[0] not in _KNOWN:
             raise pickle.PicklingError(f"{code} may differ in another process.")

@@ -34,4 +34,4 @@ def _lighter(loop: Callable) -> Callable:
 class ForwardToKnownEnd(diffrax.ForwardMode):
     """For a `t1` that is a Python number, and a controller that never reports a jump."""
 
-    _loop = staticmethod(_lighter(diffrax.ForwardMode()._loop))  # type: ignore[assignment]
+    _loop = staticmethod(_lighter(diffrax.ForwardMode()._loop))

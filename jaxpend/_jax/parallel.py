@@ -4,17 +4,23 @@ import collections
 import math
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from typing import TYPE_CHECKING, TypeVar
 
 import jax
 import numpy as np
 from jax.sharding import PartitionSpec
+from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from .compile import cores
 
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
-def progress_bar(total: int | None, name: str, show: bool, unit: str = "point") -> Any:
+A = TypeVar("A", bound=jax.Array | np.ndarray)
+
+
+def progress_bar(total: int | None, name: str, show: bool, unit: str = "point") -> "tqdm":
     """A bar that appears after a second, on a terminal or in a notebook."""
     from tqdm.auto import tqdm
 
@@ -37,20 +43,22 @@ def sharded(function: Callable[[PyTree, PyTree], PyTree], rows: PyTree, shared: 
     return jax.tree.map(lambda a: a[:size], result)
 
 
-def pad(rows: Any, size: int) -> Any:
+def pad(rows: A, size: int) -> A:
     """`rows` with its last row repeated until there are `size`."""
     if size == len(rows):
         return rows
     return rows.__array_namespace__().concat([rows, rows[-1:].repeat(size - len(rows), 0)])
 
 
-def in_batches(function: Callable[[Any], Any], rows: np.ndarray, size: int) -> np.ndarray:
+def in_batches(
+    function: Callable[[np.ndarray], ArrayLike], rows: np.ndarray, size: int
+) -> np.ndarray:
     """`function(rows)`, by calls on exactly `size` rows, which share one compiled program."""
     parts = [function(pad(rows[i : i + size], size)) for i in range(0, len(rows), size)]
     return np.concatenate(parts)[: len(rows)]
 
 
-def in_parallel(work: Callable[[Any], Any], items: Iterable) -> Iterator:
+def in_parallel(work: Callable, items: Iterable) -> Iterator:
     """`map(work, items)`, on all cores if JAX runs on a single CPU device.
 
     XLA runs a loop on one core, but it runs the calls of several threads side by side.
@@ -74,16 +82,16 @@ def in_parallel(work: Callable[[Any], Any], items: Iterable) -> Iterator:
 
 
 def map_rows(
-    function: Callable[[Any], Any],
-    rows: np.ndarray,
+    function: Callable[..., PyTree],
+    rows: jax.Array | np.ndarray,
     size: int,
     name: str,
     progress: bool,
     in_threads: bool = True,
-) -> Any:
+) -> PyTree:
     """`function(rows)`, computed in chunks of up to `size` rows and assembled in NumPy arrays."""
 
-    def work(start: int) -> tuple[int, Any]:
+    def work(start: int) -> tuple[int, PyTree]:
         return start, jax.device_get(function(rows[start : start + size]))
 
     result = None

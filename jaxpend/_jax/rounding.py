@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.typing import ArrayLike
 
 from .jaxprs import CALLS
 
@@ -26,7 +27,7 @@ _Pair = tuple[Any, Any]  # A value, and its error in units of EPS: `None` for a 
 
 
 def with_rounding(
-    field: Callable[[Array, Array], Array], t: Array, x: Array, blur: Any = 0.0
+    field: Callable[[Array, Array], Array], t: ArrayLike, x: ArrayLike, blur: ArrayLike = 0.0
 ) -> tuple[Array, Array]:
     """`field(t, x)`, and a bound on its error if t and x are rounded, and x is off by `blur`.
 
@@ -38,12 +39,12 @@ def with_rounding(
     return value, EPS * jnp.where(jnp.isfinite(error), error, 0)
 
 
-def _run(program: Any, inputs: Sequence[_Pair]) -> list[_Pair]:
+def _run(program: Jaxpr | ClosedJaxpr, inputs: Sequence[_Pair]) -> list[_Pair]:
     jaxpr = getattr(program, "jaxpr", program)
     known = {v: (c, None) for v, c in zip(jaxpr.constvars, getattr(program, "consts", ()))}
     known.update(zip(jaxpr.invars, inputs, strict=True))
 
-    def read(var: Any) -> _Pair:
+    def read(var: Var | Literal) -> _Pair:
         return (var.val, None) if isinstance(var, Literal) else known[var]
 
     for eqn in jaxpr.eqns:
@@ -51,16 +52,16 @@ def _run(program: Any, inputs: Sequence[_Pair]) -> list[_Pair]:
     return list(map(read, jaxpr.outvars))
 
 
-def _apply(eqn: Any, inputs: list[_Pair]) -> list[_Pair]:
+def _apply(eqn: JaxprEqn, inputs: list[_Pair]) -> list[_Pair]:
     name = eqn.primitive.name
     if name in CALLS:
         return _run(eqn.params.get("jaxpr") or eqn.params["call_jaxpr"], inputs)
 
-    def bind(*args: Any) -> list:
+    def bind(*args: ArrayLike) -> list:
         results = eqn.primitive.bind(*args, **eqn.params)
         return list(results) if eqn.primitive.multiple_results else [results]
 
-    def with_one(args: list, i: int, a: Any) -> list:
+    def with_one(args: list, i: int, a: Array) -> list:
         return bind(*args[:i], a, *args[i + 1 :])
 
     values = [value for value, _ in inputs]
@@ -88,7 +89,7 @@ def _apply(eqn: Any, inputs: list[_Pair]) -> list[_Pair]:
     return [(a, sum(errors, jnp.abs(a))) for a, *errors in zip(results, *filter(None, parts))]
 
 
-def _pushed(function: Callable, value: Any, error: Any) -> list[Array]:
+def _pushed(function: Callable, value: Array, error: Array) -> list[Array]:
     """The first-order effect of one error; none where there is no derivative."""
     try:
         effects = jax.jvp(function, (value,), (error,))[1]
@@ -97,6 +98,6 @@ def _pushed(function: Callable, value: Any, error: Any) -> list[Array]:
     return [jnp.where(jnp.isfinite(a), jnp.abs(a), 0) for a in effects]
 
 
-def _is_float(var: Any) -> bool:
+def _is_float(var: Var | Literal) -> bool:
     dtype = getattr(var.aval, "dtype", None)
     return dtype is not None and jax.dtypes.issubdtype(dtype, np.floating)

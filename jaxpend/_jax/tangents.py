@@ -1,7 +1,6 @@
 """Tangents, as JAX's derivative rules see them."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +8,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jaxtyping import PyTree
 
 _poison = Primitive("poison")
 
@@ -42,15 +42,15 @@ ad.primitive_transposes[_poison] = lambda cotangent, tangent, failed: [
 batching.primitive_batchers[_poison] = _poison_batch
 
 
-def is_perturbed(tangent: Any) -> bool:
+def is_perturbed(tangent: Array | SymbolicZero) -> bool:
     return not isinstance(tangent, SymbolicZero) and jax.typeof(tangent).dtype != jax.dtypes.float0
 
 
-def restrict(function: Callable, tree: Any, chosen: list[bool]) -> tuple[Callable, list]:
+def restrict(function: Callable, tree: PyTree, chosen: list[bool]) -> tuple[Callable, list]:
     """`function(tree)` as a function of the chosen leaves alone, and those leaves."""
     leaves, structure = jax.tree.flatten(tree)
 
-    def restricted(values: list) -> Any:
+    def restricted(values: list) -> PyTree:
         new = iter(values)
         merged = [next(new) if c else a for a, c in zip(leaves, chosen)]
         return function(jax.tree.unflatten(structure, merged))

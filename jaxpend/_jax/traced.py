@@ -9,11 +9,12 @@ import dataclasses
 import functools
 import types
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr
+from jax.extend.core import ClosedJaxpr, Jaxpr
+from jax.tree_util import PyTreeDef
+from jaxtyping import PyTree
 
 from .fingerprint import RULES, Fingerprint, fingerprint
 from .jaxprs import equations, uses
@@ -31,7 +32,7 @@ class Traced:
     """
 
     fingerprint: Fingerprint
-    structure: Any = dataclasses.field(repr=False)
+    structure: PyTreeDef = dataclasses.field(repr=False)
     jaxpr: Jaxpr = dataclasses.field(compare=False, repr=False)
     consts: tuple = dataclasses.field(compare=False, repr=False)
 
@@ -43,14 +44,14 @@ class Traced:
     def uses(self) -> list[set[str]]:
         return uses(self.jaxpr)
 
-    def __call__(self, captured: Sequence, *args: Any) -> Any:
+    def __call__(self, captured: Sequence, *args: PyTree) -> PyTree:
         rest = iter(captured)
         consts = [next(rest) if const is None else const for const in self.consts]
         results = jax.core.eval_jaxpr(self.jaxpr, consts, *jax.tree.leaves(args))
         return jax.tree.unflatten(self.structure, results)
 
 
-def trace(function: Callable, *args: Any, rules: bool = True) -> tuple[Traced, list]:
+def trace(function: Callable, *args: PyTree, rules: bool = True) -> tuple[Traced, list]:
     """`function` as it is now, on arguments shaped like these, and the values that it captured.
 
     Args:
@@ -68,18 +69,18 @@ def trace(function: Callable, *args: Any, rules: bool = True) -> tuple[Traced, l
     return Traced(identity, jax.tree.structure(shape), closed.jaxpr, consts), captured
 
 
-def _jaxpr(function: Callable, *args: Any) -> tuple[Any, Any]:
+def _jaxpr(function: Callable, *args: PyTree) -> tuple[ClosedJaxpr, PyTree]:
     with jax.no_tracing(False):  # It reads the function, and compiles nothing.
         return jax.make_jaxpr(functools.partial(function), return_shape=True)(*args)
 
 
-def _without_consts(closed: Any) -> Any:
+def _without_consts(closed: ClosedJaxpr) -> types.SimpleNamespace:
     jaxpr = closed.jaxpr
     parts = {name: getattr(jaxpr, name) for name in ("constvars", "invars", "eqns", "outvars")}
     return types.SimpleNamespace(**parts)
 
 
-def _derivatives(closed: Any, order: int = 1, known: frozenset = frozenset()) -> list:
+def _derivatives(closed: ClosedJaxpr, order: int = 1, known: frozenset = frozenset()) -> list:
     """The jaxprs of the derivatives, if custom rules make them more than the function implies.
 
     Beyond the second they count only while the rules go on calling new functions with rules.
@@ -89,11 +90,11 @@ def _derivatives(closed: Any, order: int = 1, known: frozenset = frozenset()) ->
     if not found or order > _MAX_ORDER or (order > 2 and found <= known):
         return []
 
-    def pushed(*args: Any) -> Any:
+    def pushed(*args: PyTree) -> PyTree:
         moves = [np.issubdtype(a.dtype, np.floating) for a in closed.in_avals]
         moved = [a for a, m in zip(args, moves) if m]
 
-        def run(*values: Any) -> list:
+        def run(*values: jax.Array) -> list:
             new = iter(values)
             merged = (next(new) if m else a for a, m in zip(args, moves))
             return jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *merged)

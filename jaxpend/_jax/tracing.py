@@ -2,12 +2,16 @@
 
 import types
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
+
+R = TypeVar("R")
 
 eagerly = jax.core.eval_context  # Within it, known numbers stay known, even under `jit`.
 
@@ -20,23 +24,25 @@ def is_eager() -> bool:
     return get_opaque_trace_state() == _EAGER
 
 
-def is_concrete(tree: Any) -> bool:
+def is_concrete(tree: PyTree) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def library(tree: Any) -> types.ModuleType:
+def library(tree: PyTree) -> types.ModuleType:
     """NumPy for known numbers, because each eager JAX operation costs a compilation."""
     return np if is_concrete(tree) else jnp
 
 
-def branch(condition: Any, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+def branch(condition: ArrayLike, if_true: Callable[[], R], if_false: Callable[[], R]) -> R:
     """`lax.cond`, except that a known condition leaves the other side uncompiled."""
     if is_concrete(condition):
         return if_true() if condition else if_false()
     return jax.lax.cond(condition, if_true, if_false)
 
 
-def seldom(condition: Any, function: Callable[[Any], Any], x: Any, otherwise: Any) -> Any:
+def seldom(
+    condition: ArrayLike, function: Callable[[jax.Array], R], x: ArrayLike, otherwise: R
+) -> R:
     """`function(x)` if `condition`. Unlike `lax.cond`, a batch that never needs it skips it."""
 
     def once(state: tuple) -> tuple:

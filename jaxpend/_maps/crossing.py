@@ -5,7 +5,7 @@ sampled several times per step at full accuracy, and at each extremum that might
 """
 
 import dataclasses
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jax.tree_util import Partial
 
 from .._core.settings import Settings
 from .._core.status import Status, first_failure
-from .._core.system import Forced
+from .._core.types import Forced, Integer, Scalar, State
 from .._integrate.batch import integrate
 from .._integrate.control import Node
 from .._integrate.problem import Extended, Problem, Start
@@ -26,20 +26,20 @@ _SAMPLES_PER_STEP = 4
 class Surface(Protocol):
     """A pytree that describes a section."""
 
-    def height(self, x: Array) -> Array:
+    def height(self, x: State) -> Array:
         """Zero on the section."""
 
-    def orientation(self, x: Array) -> Any:
+    def orientation(self, x: State) -> Scalar:
         """1 where a rising height is an upward crossing, −1 where downward, 0 to ignore it."""
 
 
 class _Sample(NamedTuple):
     time: Array  # In periods from the start, as are the rates.
     x: Array
-    velocity: Array
+    velocity: State
     g: Array
     slope: Array
-    noise: Array  # Within this of zero, g has no sign.
+    noise: Scalar  # Within this of zero, g has no sign.
     node: Node
 
 
@@ -132,7 +132,7 @@ class _Cross:
     def can_share_steps(self, differs: tuple) -> bool:
         return False
 
-    def shapes(self, y: Any, goal: Any) -> list:
+    def shapes(self, y: jax.ShapeDtypeStruct, goal: tuple) -> list:
         shapes = [((y.size - 1,), float), ((), float), ((), int)]
         return [jax.ShapeDtypeStruct(*shape) for shape in shapes]
 
@@ -153,12 +153,18 @@ class _Cross:
         return [last.x + rest * last.velocity, last.time + rest, end.code]
 
 
-def _climb(surface: Surface, system: Forced, t: Array, x: Array) -> Array:
+def _climb(surface: Surface, system: Forced, t: Scalar, x: State) -> Array:
     return jax.jvp(surface.height, (x,), (system.field(t, x),))[1]
 
 
 def find_crossing(
-    system: Forced, x: Array, t0: Any, surface: Surface, direction: Any, n: Any, settings: Settings
+    system: Forced,
+    x: State,
+    t0: Scalar,
+    surface: Surface,
+    direction: Scalar,
+    n: Integer,
+    settings: Settings,
 ) -> tuple[Array, Array, Array]:
     """The state, time and status of the n-th crossing, without derivatives.
 

@@ -1,12 +1,12 @@
 """The flow and the stroboscopic map."""
 
-from typing import Any, Unpack
+from collections.abc import Callable
+from typing import Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from .._core.checks import prepare
 from .._core.inputs import as_count, as_finite, as_integer, as_real, as_scalar
@@ -14,43 +14,50 @@ from .._core.limits import MAX_COUNT, require_at_most, require_memory
 from .._core.settings import Options, Settings, with_options
 from .._core.status import report
 from .._core.system import System
+from .._core.types import Input, Integer, Scalar, State, States, Times
 from .._integrate.solve import solve
 from .._jax.tracing import is_concrete, is_eager
 from .points import for_each_point
 from .states import states_at, wants_blocks
 
 
-def _at_periods(x: Array, system: System, t0: Array, periods: Array, settings: Settings) -> tuple:
+def _at_periods(x: State, system: System, t0: Scalar, periods: Array, settings: Settings) -> tuple:
     y, code = solve(system, x, t0, periods, settings)
     return y, code.max()
 
 
 def _run(
-    name: str, system: System, x: Any, t0: Any, periods: Any, settings: Settings, progress: bool
+    name: str,
+    system: System,
+    x: Input,
+    t0: Scalar,
+    span: Callable[[System], Times | Scalar],
+    settings: Settings,
+    progress: bool,
 ) -> Array:
-    """`periods` is a function of the checked system."""
+    """`span` gives the number of periods for the checked system."""
     system, x = prepare(system, x, batch=True)
-    periods = periods(system)
+    periods = span(system)
     rows = x.reshape(-1, x.shape[-1])
-    if is_eager() and (np.ndim(periods) or not wants_blocks(len(rows), abs(periods))):
+    if is_eager() and (np.ndim(periods) or not wants_blocks(len(rows), abs(float(periods)))):
         args = system, rows, t0, np.ravel(periods), settings
         y, code = states_at(*args, name=name, progress=progress)
         y = y.reshape(*x.shape[:-1], *np.shape(periods), x.shape[-1])
         y = jax.device_put(y, may_alias=True)
     else:
-        args = system, t0, periods, settings
-        y, code = for_each_point(_at_periods, x, *args, name=name, progress=progress)
+        shared = system, t0, periods, settings
+        y, code = for_each_point(_at_periods, x, *shared, name=name, progress=progress)
     report(name, code)
     return y
 
 
-def _require_span(system: Any, t0: Any, t1: Any) -> None:
+def _require_span(system: System, t0: Scalar, t1: Scalar) -> None:
     if isinstance(system, System) and is_concrete((t0, t1, period := system.period)):
         remedy = "Check the unit of time"
-        require_at_most(float(abs(t1 - t0) / period), MAX_COUNT, "The number of periods", remedy)
+        require_at_most(float((t1 - t0) / period), MAX_COUNT, "The number of periods", remedy)
 
 
-def require_room(x: Any, count: int, name: str, remedy: str) -> None:
+def require_room(x: States, count: int, name: str, remedy: str) -> None:
     """For `count` states from each of `x`: the result, a copy, and the times and statuses."""
     x = np.atleast_1d(x) if is_concrete(x) else jnp.atleast_1d(x)
     floats = count * (2 * x.size + x.size // max(x.shape[-1], 1) + 4)
@@ -60,9 +67,9 @@ def require_room(x: Any, count: int, name: str, remedy: str) -> None:
 @with_options
 def flow(
     system: System,
-    x: Any,
-    t0: ArrayLike,
-    t1: ArrayLike,
+    x: Input,
+    t0: Scalar,
+    t1: Scalar,
     *,
     progress: bool = True,
     **options: Unpack[Options],
@@ -85,8 +92,8 @@ def flow(
 @with_options
 def trajectory(
     system: System,
-    x: Any,
-    ts: Any,
+    x: Input,
+    ts: Input,
     *,
     progress: bool = True,
     **options: Unpack[Options],
@@ -112,9 +119,9 @@ def trajectory(
 @with_options
 def strobe(
     system: System,
-    x: Any,
-    m: ArrayLike = 1,
-    t0: ArrayLike = 0.0,
+    x: Input,
+    m: Integer = 1,
+    t0: Scalar = 0.0,
     *,
     progress: bool = True,
     **options: Unpack[Options],
@@ -131,10 +138,10 @@ def strobe(
 @with_options
 def iterate(
     system: System,
-    x: Any,
+    x: Input,
     count: int,
-    t0: ArrayLike = 0.0,
-    skip: ArrayLike = 0,
+    t0: Scalar = 0.0,
+    skip: Integer = 0,
     *,
     progress: bool = True,
     **options: Unpack[Options],

@@ -1,16 +1,16 @@
 """The Poincaré map."""
 
-from typing import Any, Unpack
+from typing import Unpack
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from .._core.checks import prepare
 from .._core.inputs import as_integer, as_scalar
 from .._core.settings import Options, Settings, with_options
 from .._core.status import Result, report
-from .._core.system import Forced, System
+from .._core.system import System
+from .._core.types import Forced, Input, Integer, Scalar, State
 from .._integrate.solve import solve
 from .._numerics.derivatives import implicit
 from .crossing import Surface, find_crossing
@@ -43,7 +43,7 @@ def _height_at(t: Array, args: tuple) -> Array:
 
 
 def differentiable_crossing(
-    system: Forced, x: Array, t0: Any, surface: Surface, settings: Settings, found: tuple
+    system: Forced, x: State, t0: Scalar, surface: Surface, settings: Settings, found: tuple
 ) -> Crossing:
     """A crossing that has been `found`, with its time as the root of h(φ(t)) = 0."""
     y, t, code = found
@@ -53,7 +53,13 @@ def differentiable_crossing(
 
 
 def cross(
-    x: Array, system: Forced, n: Any, t0: Any, surface: Surface, direction: Any, settings: Settings
+    x: State,
+    system: Forced,
+    n: Integer,
+    t0: Scalar,
+    surface: Surface,
+    direction: Scalar,
+    settings: Settings,
 ) -> Crossing:
     found = find_crossing(system, x, t0, surface, direction, n, settings)
     return differentiable_crossing(system, x, t0, surface, settings, found)
@@ -62,9 +68,9 @@ def cross(
 @with_options
 def poincare(
     system: System,
-    x: Any,
-    n: ArrayLike = 1,
-    t0: ArrayLike = 0.0,
+    x: Input,
+    n: Integer = 1,
+    t0: Scalar = 0.0,
     section: Section | None = None,
     *,
     progress: bool = True,

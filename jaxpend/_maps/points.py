@@ -2,37 +2,38 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
-from jax import Array
 from jaxtyping import PyTree
 
+from .._core.types import State, States
 from .._jax.parallel import UNIT, chunk_size, map_rows, pad, sharded
 from .._jax.programs import program
 from .._jax.tracing import is_eager
 
 
 @program("some")
-def _one(x: Array, shared: tuple, *, function: Callable, static: tuple) -> PyTree:
+def _one(x: State, shared: tuple, *, function: Callable, static: tuple) -> PyTree:
     return function(x, *shared, *static)
 
 
 @program("full")
-def _many(rows: Array, shared: tuple, *, function: Callable, static: tuple, spread: bool) -> PyTree:
+def _many(
+    rows: States, shared: tuple, *, function: Callable, static: tuple, spread: bool
+) -> PyTree:
     many = jax.vmap(lambda x, shared: function(x, *shared, *static), (0, None))
     return sharded(many, rows, shared) if spread else many(rows, shared)
 
 
 def for_each_point(
     function: Callable,
-    x: Any,
-    *shared: Any,
+    x: States,
+    *shared: PyTree,
     static: tuple = (),
     name: str,
     progress: bool = True,
     work: int = 1,
-) -> Any:
+) -> PyTree:
     """`function(state, *shared, *static)`, compiled, with the leading axes of `x` in front.
 
     Outside JAX's transformations a large batch goes to all cores or devices, in chunks.

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,6 +10,8 @@ from jax import Array
 from jax.tree_util import Partial
 
 from .._core.system import System
+from .._core.types import Scalar, State
+from .._jax.jaxprs import type_of
 from .._jax.traced import trace
 from .crossing import Surface
 
@@ -25,7 +26,7 @@ class Section:
             direction in which the flow leaves the section, or 1 from a start off it.
     """
 
-    h: Callable[[Array], Any]
+    h: Callable[[Array], Scalar]
     direction: int | None = None
 
     def __post_init__(self) -> None:
@@ -38,28 +39,28 @@ class Section:
 class _Level(eqx.Module):
     h: Partial
 
-    def height(self, x: Array) -> Array:
+    def height(self, x: State) -> Array:
         return jnp.asarray(self.h(x), float)
 
-    def orientation(self, x: Array) -> float:
+    def orientation(self, x: State) -> float:
         return 1.0
 
 
 class _ZeroAngle(eqx.Module):
     """x[0] = 0 modulo 2π."""
 
-    def height(self, x: Array) -> Array:
+    def height(self, x: State) -> Array:
         return jnp.sin(x[0] / 2)
 
-    def orientation(self, x: Array) -> Array:
+    def orientation(self, x: State) -> Array:
         return jnp.sign(jnp.cos(x[0] / 2))
 
 
-def _first_coordinate(x: Array) -> Array:
+def _first_coordinate(x: State) -> Array:
     return x[0]
 
 
-def as_surface(section: Any, system: System, d: int) -> tuple[Surface, Any]:
+def as_surface(section: Section | None, system: System, d: int) -> tuple[Surface, Scalar]:
     """A checked section as a pytree, and its direction as a number."""
     if section is None:
         surface: Surface = (
@@ -69,6 +70,6 @@ def as_surface(section: Any, system: System, d: int) -> tuple[Surface, Any]:
     if not isinstance(section, Section):
         raise TypeError(f"section must be a jaxpend.Section(h), got {section!r}.")
     h, captured = trace(section.h, np.zeros(d))
-    if (shapes := [var.aval.shape for var in h.jaxpr.outvars]) != [()]:  # type: ignore[attr-defined]
+    if (shapes := [type_of(var).shape for var in h.jaxpr.outvars]) != [()]:
         raise ValueError(f"The section's h must return one number, got shapes {shapes}.")
     return _Level(Partial(h, captured)), np.asarray(section.direction or 0, float)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._core.settings import Settings
-from .._core.system import Forced
+from .._core.types import Forced, Integer, Matrix, Scalar, States
 from .._integrate.legs import BOOKMARK, Leg, run_leg
 from .._integrate.problem import extra_coordinates
 from .._jax.parallel import UNIT, aligned, chunk_size, map_rows, pad, sharded
@@ -23,11 +23,11 @@ _ROWS = 16  # Points in one call, where they go one after another.
 _LEG, _LEG_OF_BLOCKS = 256, 64  # The most output times in one call.
 _BRIEF = 2**14  # So many periods in all take less time than it is worth to compile blocks.
 
-Rows = tuple[np.ndarray, np.ndarray]  # Initial states and bookmarks, or states and bookmarks.
+Rows = tuple[States, Matrix]  # Initial states and bookmarks.
 
 
 @program("some")
-def _in_turn(rows: Rows, count: Array, shared: tuple[Forced, Leg, Settings]) -> list[Array]:
+def _in_turn(rows: Rows, count: Integer, shared: tuple[Forced, Leg, Settings]) -> list[Array]:
     (xs, bookmarks), (system, leg, settings) = rows, shared
 
     def one(k: Array, results: list[Array]) -> list[Array]:
@@ -51,20 +51,22 @@ def wants_blocks(points: int, periods: float) -> bool:
     return points > 2 * UNIT or (points >= _ROWS and points * periods > _BRIEF)
 
 
-def _legs(t0: float, shift: float, periods: np.ndarray, length: int) -> Iterator[Leg]:
-    numbers = np.array([t0, shift, -1 if periods[-1] < 0 else 1], float)
+def _legs(t0: Scalar, shift: Scalar, periods: np.ndarray, length: int) -> Iterator[Leg]:
+    t0, shift, direction = np.array([t0, shift, -1 if periods[-1] < 0 else 1], float)
     for first in range(0, len(periods), length):
         part = periods[first : first + length].astype(float)
-        yield Leg(*numbers, pad(part, length), np.int64(len(part)), np.bool_(first == 0))
+        yield Leg(
+            t0, shift, direction, pad(part, length), np.int64(len(part)), np.bool_(first == 0)
+        )
 
 
 def states_at(
     system: Forced,
-    xs: np.ndarray,
-    t0: float,
+    xs: States,
+    t0: Scalar,
     periods: np.ndarray,
     settings: Settings,
-    shift: float = 0.0,
+    shift: Scalar = 0.0,
     *,
     in_blocks: bool | None = None,
     name: str = "",
@@ -81,19 +83,18 @@ def states_at(
     )
     run: Callable = functools.partial(_in_blocks, is_whole=periods.dtype.kind == "i")
 
-    def follow(xs: np.ndarray) -> Rows:
+    def follow(xs: States) -> tuple[np.ndarray, np.ndarray]:
         count, done, rows = len(xs), 0, pad(xs, size)
-        states, bookmarks = (
-            aligned((count, len(periods), d), xs.dtype),
-            np.zeros((size, BOOKMARK + d)),
-        )
+        states = aligned((count, len(periods), d), xs.dtype)
+        bookmarks: Matrix = np.zeros((size, BOOKMARK + d))
         for leg in _legs(t0, shift, periods, length):
             shared = system, leg, settings
             if in_blocks:
                 found, bookmarks = run((rows, bookmarks), shared)
             else:
                 found, bookmarks = _in_turn((rows, bookmarks), np.int64(count), shared)
-            states[:, done : (done := done + leg.count)] = np.asarray(found)[:count, : leg.count]
+            used = int(leg.used)
+            states[:, done : (done := done + used)] = np.asarray(found)[:count, :used]
         return states, np.asarray(bookmarks)[:count, 0].astype(int)
 
     if not len(xs):

@@ -1,18 +1,18 @@
 """The bifurcation function: the exact counterpart of Melnikov's function at a finite eps."""
 
-from typing import Any, Unpack
+from typing import Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from .._core.checks import prepare_planar
 from .._core.inputs import as_finite, as_resonance
 from .._core.settings import Options, Settings, with_options
 from .._core.status import Status, first_failure, report
 from .._core.system import PerturbedHamiltonian, wrap
+from .._core.types import Code, Input, Integer, Numbers, Scalar, State, Times, Vector
 from .._jax.programs import program
 from .._numerics.derivatives import implicit
 from .._numerics.newton import Linearization, newton
@@ -29,11 +29,11 @@ def _unit(v: Array) -> Array:
     return v / jnp.linalg.norm(v)
 
 
-def _start(s: Array, system: Rescaled, x: Array) -> Array:
+def _start(s: Array, system: Rescaled, x: State) -> State:
     return x + s * _unit(gradient(x, system))
 
 
-def _lap(s: Array, args: tuple) -> tuple[Array, tuple]:
+def _lap(s: Array, args: tuple) -> tuple[Vector, tuple]:
     """How far past the section the path from its point `s` is after mT; B; the end; the status."""
     system, x, m, t0, settings = args
     end, gain, code = energy_gain(system, _start(s, system, x), t0, m, settings)
@@ -48,11 +48,13 @@ def _linearize(s: Array, args: tuple) -> Linearization:
     return Linearization(lead, slope[None], noise, code, (gain, end))
 
 
-def _at(system: Rescaled, x: Array, m: Array, t0: Array, code: Array, settings: Settings) -> tuple:
+def _at(
+    system: Rescaled, x: State, m: Integer, t0: Scalar, code: Code, settings: Settings
+) -> tuple:
     args = system, x, m, t0, settings
     fixed, *rest = lax.stop_gradient(args)
 
-    def stage(carry: tuple[Array, Array], fraction: Any) -> tuple[tuple, Any]:
+    def stage(carry: tuple[Array, Array], fraction: Numbers) -> tuple[tuple, tuple]:
         before, s = carry
         weaker = fixed.with_eps(fraction * fixed.system.params["eps"])
         root = newton(_linearize, 2 * s - before, (weaker, *rest), settings.tol / 100)
@@ -70,7 +72,7 @@ def _at(system: Rescaled, x: Array, m: Array, t0: Array, code: Array, settings: 
     return gain * system.area, system.outward(_start(s, system, x)), code
 
 
-def _lead(s: Array, args: tuple) -> Array:
+def _lead(s: Array, args: tuple) -> Vector:
     return _lap(s, args)[0]
 
 
@@ -80,7 +82,7 @@ def _gain(s: Array, args: tuple) -> Array:
 
 @program("full")
 def _evaluate(
-    system: PerturbedHamiltonian, x: Array, m: Array, t0: Array, code: Array, settings: Settings
+    system: PerturbedHamiltonian, x: State, m: Integer, t0: Times, code: Code, settings: Settings
 ) -> tuple[Array, Array, Array]:
     """B, the start of its path and the status, at each `t0`. `code` is that of the level."""
     rescaled = Rescaled.around(system, x, 1 / (m * system.period))
@@ -91,7 +93,9 @@ def _evaluate(
 
 
 @program("full")
-def with_slope(system: PerturbedHamiltonian, x: Any, m: Any, t0: Any, settings: Settings) -> tuple:
+def with_slope(
+    system: PerturbedHamiltonian, x: State, m: Integer, t0: Times, settings: Settings
+) -> tuple:
     """B, B' and the start of the path, for a point `x` that is known to be resonant."""
     (value, start), (slope, _) = jax.jvp(
         lambda t0: _evaluate(system, x, m, t0, jnp.zeros((), int), settings)[:2],
@@ -104,10 +108,10 @@ def with_slope(system: PerturbedHamiltonian, x: Any, m: Any, t0: Any, settings: 
 @with_options
 def bifurcation_function(
     system: PerturbedHamiltonian,
-    x: Any,
-    m: ArrayLike,
-    n: ArrayLike,
-    t0: Any,
+    x: Input,
+    m: Integer,
+    n: Integer,
+    t0: Input,
     **options: Unpack[Options],
 ) -> Array:
     """B(t0), whose zeros are the resonant orbits at the system's eps, also where M vanishes.

@@ -1,7 +1,6 @@
 """The equilibria of the unperturbed system."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ from .._core.checks import prepare_planar
 from .._core.inputs import as_box, as_count
 from .._core.limits import require_memory
 from .._core.system import PerturbedHamiltonian
+from .._core.types import Input, State, States
 from .._jax.programs import program
 from .._numerics.newton import Linearization, newton
 from .rescaled import Rescaled, at_any_pace
@@ -38,11 +38,11 @@ class Equilibrium:
         return f"Equilibrium({self.kind}, x={self.x}, energy={self.energy:.10g})"
 
 
-def gradient(x: Array, system: Rescaled) -> Array:
+def gradient(x: State, system: Rescaled) -> Array:
     return jax.grad(system.hamiltonian)(x)
 
 
-def _linearize(x: Array, system: Rescaled) -> Linearization:
+def _linearize(x: State, system: Rescaled) -> Linearization:
     hessian = jax.jacfwd(gradient)(x, system)
     return Linearization(
         gradient(x, system),
@@ -51,7 +51,7 @@ def _linearize(x: Array, system: Rescaled) -> Linearization:
     )
 
 
-def settle(system: Rescaled, seed: Array) -> tuple[Array, Array]:
+def settle(system: Rescaled, seed: State) -> tuple[Array, Array]:
     """The equilibrium that Newton's method finds from `seed`, and whether it is one."""
     root = newton(_linearize, seed, system, _ROUNDING, max_iterations=100)
     # At a degenerate equilibrium the matrix is singular, and yet the point is right.
@@ -62,7 +62,7 @@ def settle(system: Rescaled, seed: Array) -> tuple[Array, Array]:
     return root.z, (root.code == 0) | is_flat
 
 
-def is_centre(system: Rescaled, x: Array) -> Array:
+def is_centre(system: Rescaled, x: State) -> Array:
     """Whether `x` is an extremum of H, degenerate or not."""
     value = _linearize(x, system)
     (a, b), (_, c) = value.jacobian
@@ -75,7 +75,7 @@ def is_centre(system: Rescaled, x: Array) -> Array:
 
 
 @program("some")
-def _survey(original: PerturbedHamiltonian, seeds: Any) -> tuple:
+def _survey(original: PerturbedHamiltonian, seeds: States) -> tuple:
     """The units; and for each seed where it leads, whether that is one, its kind and H."""
     middle, width = seeds.mean(axis=0), jnp.ptp(seeds, axis=0)
     size = at_any_pace(original, middle).unit
@@ -83,7 +83,7 @@ def _survey(original: PerturbedHamiltonian, seeds: Any) -> tuple:
         original, middle, jnp.where(width > 0, jnp.minimum(size, width), size)
     )
 
-    def one(seed: Array) -> tuple:
+    def one(seed: State) -> tuple:
         x, found = settle(system, system.inward(seed))
         curvatures = jnp.linalg.eigvalsh(jax.jacfwd(gradient)(x, system))
         nearby = jnp.linalg.eigvalsh(jax.jacfwd(gradient)(x + 1e-6 * (1 + jnp.abs(x)), system))
@@ -94,7 +94,7 @@ def _survey(original: PerturbedHamiltonian, seeds: Any) -> tuple:
     return system.unit, *jax.vmap(one)(seeds)
 
 
-def equilibria(system: PerturbedHamiltonian, box: Any, *, grid: int = 24) -> list[Equilibrium]:
+def equilibria(system: PerturbedHamiltonian, box: Input, *, grid: int = 24) -> list[Equilibrium]:
     """The equilibria at eps = 0 within `box = [(lo, hi), (lo, hi)]`, sorted by position.
 
     Args:

@@ -1,6 +1,6 @@
 """A family of unperturbed periodic orbits, as a line that meets each of them once."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from .._core.settings import Settings
 from .._core.system import PerturbedHamiltonian, wrap
+from .._core.types import Flag, Scalar, State
 from .._integrate.solve import solve
 from .._jax.programs import program
 from .._jax.tracing import branch
@@ -32,17 +33,17 @@ class Family(NamedTuple):
         has_centre: Whether `base` is a centre, and so moves with the parameters.
     """
 
-    base: Array
-    direction: Array
-    start: Array
-    has_centre: Array
+    base: State
+    direction: State
+    start: Scalar
+    has_centre: Flag
 
 
-def _around(centre: Array) -> Family:
-    return Family(centre, _UP, 1e-3 * (1 + abs(centre).max()), np.array(True))  # type: ignore[arg-type]
+def _around(centre: State) -> Family:
+    return Family(centre, _UP, 1e-3 * (1 + jnp.abs(centre).max()), np.array(True))
 
 
-def _centres(system: Rescaled, near: Array) -> tuple[Array, Array]:
+def _centres(system: Rescaled, near: State) -> tuple[Array, Array]:
     """Candidates, and their distances from `near`: infinite for those that are no centre."""
     xs, found = jax.vmap(settle, (None, 0))(system, near + _SEEDS)
     valid = found & jax.vmap(is_centre, (None, 0))(system, xs)
@@ -68,15 +69,15 @@ def _foothold(system: PerturbedHamiltonian) -> Array:
 
 
 @program("none")
-def _at(system: PerturbedHamiltonian, x: Any, slowest: Array) -> tuple[Rescaled, Family, Array]:
+def _at(system: PerturbedHamiltonian, x: State, slowest: Scalar) -> tuple[Rescaled, Family, Array]:
     """The family that `x` would have as a centre, and whether it is one."""
     rescaled = Rescaled.around(system, x, slowest)
     return rescaled, _around(rescaled.inward(x)), is_centre(rescaled, rescaled.inward(x))
 
 
 @program("some")
-def _nearest_centre(system: PerturbedHamiltonian, slowest: Array) -> Array:
-    def refine(x: Array, _: None) -> tuple[Array, None]:
+def _nearest_centre(system: PerturbedHamiltonian, slowest: Scalar) -> Array:
+    def refine(x: State, _: None) -> tuple[Array, None]:
         rescaled = Rescaled.around(system, x, slowest)
         xs, distance = _centres(rescaled, rescaled.inward(x))
         found = rescaled.outward(xs[jnp.argmin(distance)])
@@ -104,7 +105,7 @@ def _height_on_level(system: Rescaled, base: Array, s: Array, energy: Array) -> 
 
 
 @program("some")
-def _through(system: Rescaled, near: Array, settings: Settings) -> Family:
+def _through(system: Rescaled, near: State, settings: Settings) -> Family:
     """The vertical through the nearest centre that the orbit encloses or rotates past."""
     end, period, code = close_loop(system, near, settings)
     loop, _ = solve(Unperturbed(system, period), near, 0.0, np.linspace(0, 1, 513), settings)
@@ -131,7 +132,7 @@ def _through(system: Rescaled, near: Array, settings: Settings) -> Family:
 
 
 def find_family(
-    system: PerturbedHamiltonian, near: Any, slowest: Any, settings: Settings
+    system: PerturbedHamiltonian, near: State | None, slowest: Scalar, settings: Settings
 ) -> tuple[Rescaled, Family]:
     """The family through `near`, or else the one around the centre nearest the origin."""
     rescaled, family, is_there = _at(system, np.zeros(2) if near is None else near, slowest)

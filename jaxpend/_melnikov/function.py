@@ -2,36 +2,37 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Unpack
+from typing import Unpack
 
 import jax
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from .._core.checks import prepare_planar
 from .._core.inputs import as_finite, as_integer
 from .._core.settings import Options, Settings, with_options
 from .._core.status import Status, first_failure, report
 from .._core.system import PerturbedHamiltonian, wrap
+from .._core.types import Input, Integer, Scalar, State, States
 from .._integrate.error import UNDERFLOW
 from .._integrate.solve import solve
 from .._jax.programs import program
-from .._jax.tracing import is_concrete
+from .._jax.tracing import is_concrete, library
 from .._numerics.zeros import periodic_zeros
 from .period import Unperturbed, orbit_period
 from .quadrature import BATCH, NODES, Track, integrate_power
 
 
-def _gap(system: PerturbedHamiltonian, points: Any) -> Any:
+def _gap(system: PerturbedHamiltonian, points: States) -> Scalar:
     """How far a path is from closing, relative to the extent of each coordinate."""
     # One that hardly moves, such as the speed of a fast rotation, is mostly rounding error.
-    size = abs(points - points[0]).max(axis=0) + 1e-6 * abs(points[0]) + UNDERFLOW
-    return (abs(wrap(system, points[-1] - points[0])) / size).max()
+    xp = library(points)
+    size = xp.abs(points - points[0]).max(axis=0) + 1e-6 * xp.abs(points[0]) + UNDERFLOW
+    return (xp.abs(wrap(system, points[-1] - points[0])) / size).max()
 
 
 @program("some")
-def _sample(system: PerturbedHamiltonian, x: Array, periods: Array, settings: Settings) -> Track:
+def _sample(system: PerturbedHamiltonian, x: State, periods: Scalar, settings: Settings) -> Track:
     duration = periods * system.period
     points, codes = solve(Unperturbed(system, duration), x, 0.0, NODES, settings.tighter())
     is_open = _gap(system, points) > 1e-6 + 1e3 * settings.tol
@@ -39,7 +40,9 @@ def _sample(system: PerturbedHamiltonian, x: Array, periods: Array, settings: Se
     return Track.of(system, duration * NODES, points, code, settings)
 
 
-def sample_loop(system: PerturbedHamiltonian, x: Any, m: Any, n: Any, settings: Settings) -> Track:
+def sample_loop(
+    system: PerturbedHamiltonian, x: State, m: Integer, n: Integer, settings: Settings
+) -> Track:
     """The orbit through `x` over mT/n. If it is known not to close, this raises."""
     loop = _sample(system, x, m / n, settings)
     if is_concrete((loop.code, system, x)) and np.asarray(loop.code) == Status.NOT_CLOSED:
@@ -55,9 +58,9 @@ def sample_loop(system: PerturbedHamiltonian, x: Any, m: Any, n: Any, settings: 
 @with_options
 def melnikov(
     system: PerturbedHamiltonian,
-    x: Any,
-    m: ArrayLike,
-    t0: Any,
+    x: Input,
+    m: Integer,
+    t0: Input,
     **options: Unpack[Options],
 ) -> Array:
     """The subharmonic Melnikov function of the resonant orbit through `x`.
@@ -97,7 +100,7 @@ class MelnikovZeros:
     slope: np.ndarray
     vanishes: bool
     error: float
-    function: Callable[[Any], Array] = dataclasses.field(repr=False)
+    function: Callable[[Input], Array] = dataclasses.field(repr=False)
     period: float = dataclasses.field(repr=False)
     status: Status = dataclasses.field(repr=False)
 
@@ -110,7 +113,7 @@ def find_zeros(system: PerturbedHamiltonian, loop: Track, settings: Settings) ->
         codes.append(code.max())
         return both
 
-    def function(t0: Any) -> Array:
+    def function(t0: Input) -> Array:
         return integrate_power(system, loop, as_finite(t0, "t0"), settings)[0]
 
     gap = _gap(system, np.asarray(loop.points))
@@ -126,8 +129,8 @@ def find_zeros(system: PerturbedHamiltonian, loop: Track, settings: Settings) ->
 @with_options
 def melnikov_zeros(
     system: PerturbedHamiltonian,
-    x: Any,
-    m: ArrayLike,
+    x: Input,
+    m: Integer,
     **options: Unpack[Options],
 ) -> MelnikovZeros:
     """The simple zeros in [0, T) of `melnikov(system, x, m, t0)`."""

@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from typing import Any, Unpack
+from typing import Unpack
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from .._core.inputs import as_finite
 from .._core.settings import Options, Settings, with_options
 from .._core.status import Status, first_failure, report
 from .._core.system import PerturbedHamiltonian
+from .._core.types import Code, Flag, Input, Scalar, State, Times
 from .._integrate.solve import solve
 from .._jax.programs import program
 from .._jax.tracing import is_concrete, is_eager
@@ -31,7 +32,7 @@ _AT_REST = 1e-9  # Nearer than this to an equilibrium, `x` counts as that equili
 _SAMPLES = np.linspace(0, 32, 4096)
 
 
-def _slow_point(system: Rescaled, x: Array, sign: Array, settings: Settings) -> tuple[Array, Array]:
+def _slow_point(system: Rescaled, x: State, sign: Scalar, settings: Settings) -> tuple[State, Code]:
     """The first point at which the orbit of `x` has almost come to rest, and the status."""
     first = Unperturbed.near(system, x).period
 
@@ -59,11 +60,11 @@ def _slow_point(system: Rescaled, x: Array, sign: Array, settings: Settings) -> 
 
 
 def _approach(
-    system: Rescaled, x: Array, sign: Array, settings: Settings
-) -> tuple[Array, Array, Array]:
+    system: Rescaled, x: State, sign: Scalar, settings: Settings
+) -> tuple[State, State, Code]:
     """The saddle that the orbit of `x` runs into, a point on the way there, and the status."""
 
-    def squared_rate(y: Array) -> Array:
+    def squared_rate(y: State) -> Array:
         (a, b), (c, d) = jax.jacfwd(system.unperturbed)(y)
         return b * c - a * d
 
@@ -78,7 +79,7 @@ def _approach(
 
 @program("full")
 def _half(
-    original: PerturbedHamiltonian, x: Array, sign: Any, settings: Settings
+    original: PerturbedHamiltonian, x: State, sign: Scalar, settings: Settings
 ) -> tuple[Track, Track, Array]:
     """From the saddle to `x`: for sign 1 the one that lies ahead of `x`, for −1 the one behind.
 
@@ -121,7 +122,7 @@ def _half(
 
 
 def _integral(
-    system: PerturbedHamiltonian, x: Array, t0: Array, settings: Settings, sign: Any
+    system: PerturbedHamiltonian, x: State, t0: Times, settings: Settings, sign: Scalar
 ) -> tuple[tuple, Array, Array]:
     """The integral from a saddle to `x` in two parts, the time at which it ends, and statuses."""
     tail, rest, end = _half(system, x, sign, settings)
@@ -131,14 +132,14 @@ def _integral(
             "energy of a saddle, to at least 8 digits, other than the saddle itself; "
             "equilibria(system, box) lists the saddles."
         )
-    suffices: Any = True  # The tail is too small for the error of its quadrature to matter.
+    suffices: Flag = True  # The tail is too small for the error of its quadrature to matter.
     small, _ = integrate_power(system, tail._replace(is_resolved=suffices), t0, settings)
     large, code = integrate_power(system, rest, t0, settings)
     return (small, large), end, code
 
 
 @program("full")
-def _join(system: PerturbedHamiltonian, x: Array, t0: Array, behind: tuple, ahead: tuple) -> Array:
+def _join(system: PerturbedHamiltonian, x: State, t0: Times, behind: tuple, ahead: tuple) -> Array:
     (before, stop, _), (after, start, _) = behind, ahead
     sliver = jnp.vectorize(lambda t: system.power(t, x))(t0) * (start - stop)
     return sum(before) + sliver - sum(after)
@@ -147,8 +148,8 @@ def _join(system: PerturbedHamiltonian, x: Array, t0: Array, behind: tuple, ahea
 @with_options
 def homoclinic_melnikov(
     system: PerturbedHamiltonian,
-    x: Any,
-    t0: Any,
+    x: Input,
+    t0: Input,
     **options: Unpack[Options],
 ) -> Array:
     """M(t0) = ∫ f(φ(t)) ∧ g(t + t0, φ(t)) dt over all time, along the separatrix with φ(0) = `x`.

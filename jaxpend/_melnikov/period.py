@@ -1,6 +1,6 @@
 """The period of an unperturbed orbit, as the time that it takes to return."""
 
-from typing import Any, Unpack
+from typing import Unpack
 
 import equinox as eqx
 import jax
@@ -13,6 +13,7 @@ from .._core.checks import prepare_planar
 from .._core.settings import Options, Settings, with_options
 from .._core.status import Status, first_failure, report
 from .._core.system import PerturbedHamiltonian, is_angle, wrap
+from .._core.types import Flag, Input, Scalar, State, Vector
 from .._integrate.problem import Extended
 from .._maps.crossing import find_crossing
 from .._maps.poincare import differentiable_crossing
@@ -23,23 +24,23 @@ from .rescaled import Rescaled, at_any_pace
 class Unperturbed(eqx.Module):
     """The system at eps = 0. It has every period, so `period` only sets the unit of time."""
 
-    system: Any
-    period: Array
-    sign: Any = 1.0  # −1 reverses the flow.
+    system: PerturbedHamiltonian | Rescaled
+    period: Scalar
+    sign: Scalar = 1.0  # −1 reverses the flow.
 
     @property
     def jumps(self) -> np.ndarray:
         return np.zeros(0)
 
     @property
-    def is_periodic(self) -> Any:
+    def is_periodic(self) -> Flag:
         return self.system.is_periodic
 
-    def field(self, t: Any, x: Array) -> Array:
-        return self.sign * self.system.unperturbed(x)
+    def field(self, t: Scalar, x: State) -> Array:
+        return jnp.multiply(self.sign, self.system.unperturbed(x))
 
     @classmethod
-    def near(cls, system: Rescaled, x: Array, sign: Any = 1.0) -> "Unperturbed":
+    def near(cls, system: Rescaled, x: State, sign: Scalar = 1.0) -> "Unperturbed":
         """With a unit of time that suits the orbit through `x`, whatever the forcing period."""
         size = jnp.where(is_angle(system, 2), 1, 1 + jnp.sum(jnp.abs(x)))
         speed = jnp.sum(jnp.abs(system.unperturbed(x)) / size)
@@ -51,30 +52,30 @@ class Gate(eqx.Module):
     """A short segment through `x`, normal to the flow: the only one that every orbit has."""
 
     system: Rescaled
-    x: Array
-    width: Array
+    x: State
+    width: Scalar
 
-    def height(self, y: Array) -> Array:
+    def height(self, y: Vector) -> Array:
         offsets = zip(y[:2] - self.x, is_angle(self.system, 2))
         shift = [jnp.sin(s) if angle else s for s, angle in offsets]
         f = self.system.unperturbed(self.x)
         return jnp.sum(f * jnp.stack(shift)) / jnp.sqrt(jnp.sum(f * f))
 
-    def orientation(self, y: Array) -> Array:
+    def orientation(self, y: Vector) -> Array:
         return jnp.all(jnp.abs(wrap(self.system, y[:2] - self.x)) <= self.width).astype(float)
 
 
-def _gate(system: Rescaled, x: Array, settings: Settings) -> Gate:
+def _gate(system: Rescaled, x: State, settings: Settings) -> Gate:
     width = jnp.sqrt(settings.noise + system.grain) * (1 + jnp.abs(x).max())
     return Gate(system, x, lax.stop_gradient(width))
 
 
-def _action_rate(flow: Unperturbed, t: Array, x: Array) -> Array:
+def _action_rate(flow: Unperturbed, t: Scalar, x: State) -> Array:
     f = flow.field(t, x)
     return -x[0] * f[1] if flow.system.angles == (1,) else x[1] * f[0]
 
 
-def close_loop(system: Rescaled, x: Array, settings: Settings) -> tuple[Array, Array, Array]:
+def close_loop(system: Rescaled, x: State, settings: Settings) -> tuple[Array, Array, Array]:
     """(the state after one loop and the action ∮ v du, the period, the status); no derivatives."""
     flow = Extended(Unperturbed.near(system, x), Partial(_action_rate))
     # An equilibrium would wait out the whole bound on the steps, so it starts as NaN.
@@ -87,13 +88,13 @@ def close_loop(system: Rescaled, x: Array, settings: Settings) -> tuple[Array, A
     return y, period, first_failure((never, Status.NOT_PERIODIC), (True, code))
 
 
-def period_of(x: Array, system: Rescaled, settings: Settings) -> tuple[Array, Array]:
+def period_of(x: State, system: Rescaled, settings: Settings) -> tuple[Array, Array]:
     y, period, code = close_loop(system, x, settings)
     flow, gate = Unperturbed.near(system, x), _gate(system, x, settings)
     return differentiable_crossing(flow, x, 0.0, gate, settings, (y[:2], period, code)).t, code
 
 
-def _period_anywhere(x: Array, system: PerturbedHamiltonian, settings: Settings) -> tuple:
+def _period_anywhere(x: State, system: PerturbedHamiltonian, settings: Settings) -> tuple:
     rescaled = at_any_pace(system, x)
     return period_of(rescaled.inward(x), rescaled, settings)
 
@@ -101,7 +102,7 @@ def _period_anywhere(x: Array, system: PerturbedHamiltonian, settings: Settings)
 @with_options
 def orbit_period(
     system: PerturbedHamiltonian,
-    x: Any,
+    x: Input,
     *,
     progress: bool = True,
     **options: Unpack[Options],

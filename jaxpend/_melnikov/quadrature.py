@@ -1,23 +1,26 @@
 """The integral of f ∧ g along an unperturbed path, for many initial times."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
+from jaxtyping import PyTree
 
 from .._core.settings import Settings
 from .._core.status import first_failure
 from .._core.system import PerturbedHamiltonian, with_params
+from .._core.types import Flag, Scalar, State, Times
 from .._integrate.problem import Extended
 from .._integrate.solve import solve
 from .._jax.programs import program
 from .._jax.tracing import branch
 from .._numerics.chebyshev import clenshaw_curtis
 from .._numerics.derivatives import isolated
+from .rescaled import Rescaled
 
 BATCH = 256  # Values of t0 at a time.
 _INTERVALS = 1024
@@ -40,7 +43,7 @@ class Track(NamedTuple):
     times: Array
     points: Array
     size: Array
-    is_resolved: Array
+    is_resolved: Flag
     code: Array
 
     @classmethod
@@ -52,7 +55,7 @@ class Track(NamedTuple):
         code: Array,
         settings: Settings,
     ) -> "Track":
-        def terms(t: Array, x: Array) -> tuple[Array, Array]:
+        def terms(t: Scalar, x: State) -> tuple[Array, Array]:
             f, g = system.unperturbed(x), system.perturbation(t, x)
             return f[0] * g[1], f[1] * g[0]
 
@@ -66,12 +69,16 @@ class Track(NamedTuple):
         return cls(times, points, size * duration, is_resolved, code)
 
 
-def _power(system: Any, t: Array, x: Array) -> Array:
+def _power(system: PerturbedHamiltonian | Rescaled, t: Scalar, x: State) -> Array:
     return system.power(t, x)
 
 
 def energy_gain(
-    system: Any, x: Array, t0: Array, periods: Array, settings: Settings
+    system: PerturbedHamiltonian | Rescaled,
+    x: State,
+    t0: Scalar,
+    periods: Scalar,
+    settings: Settings,
 ) -> tuple[Array, Array, Array]:
     """The state some periods later, the integral of f ∧ g on the way there, and the status."""
     y, code = solve(Extended(system, Partial(_power)), x, t0, periods, settings)
@@ -79,7 +86,7 @@ def energy_gain(
 
 
 def _by_quadrature(
-    system: PerturbedHamiltonian, track: Track, settings: Settings, t0: Array
+    system: PerturbedHamiltonian, track: Track, settings: Settings, t0: Times
 ) -> tuple:
     def integral(args: tuple) -> Array:
         system, times, points, t0 = args
@@ -89,7 +96,7 @@ def _by_quadrature(
 
 
 def _by_integration(
-    system: PerturbedHamiltonian, track: Track, settings: Settings, t0: Array
+    system: PerturbedHamiltonian, track: Track, settings: Settings, t0: Times
 ) -> tuple:
     """For jumps, kinks and fine detail: one adaptive integration for each t0."""
     start = isolated(lambda x: x, track.points[0], track.code != 0)
@@ -101,8 +108,8 @@ def _by_integration(
 
 
 @program("full")
-def _evaluate(args: tuple, t0: Array, *, method: Callable, with_slope: bool) -> tuple:
-    def one(t0: Array) -> tuple:
+def _evaluate(args: tuple, t0: Times, *, method: Callable, with_slope: bool) -> tuple:
+    def one(t0: Times) -> tuple:
         if not with_slope:
             return method(*args, t0)
         value, slope, code = jax.jvp(lambda t: method(*args, t), (t0,), (1.0,), has_aux=True)
@@ -117,10 +124,10 @@ def _evaluate(args: tuple, t0: Array, *, method: Callable, with_slope: bool) -> 
 def integrate_power(
     system: PerturbedHamiltonian,
     track: Track,
-    t0: Any,
+    t0: Times,
     settings: Settings,
     with_slope: bool = False,
-) -> tuple[Any, Array]:
+) -> tuple[PyTree, Array]:
     """∫ f ∧ g(t + t0) dt along the track, with its derivative in t0 if asked, and the statuses."""
     args = system, track, settings
     return branch(

@@ -3,14 +3,14 @@
 The searches of Melnikov's method see only these, so their thresholds are pure numbers.
 """
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._core.scales import surroundings
 from .._core.system import PerturbedHamiltonian, is_angle, with_params
+from .._core.types import Scalar, State, States
 from .._integrate.problem import Derived
 from .._jax.rounding import EPS
 
@@ -20,28 +20,29 @@ _FAR = 64  # A portrait this many of its sizes from the origin gets an origin of
 class Rescaled(Derived):
     """`system` in the state (x − origin) / unit. Energies are divided by `area`, and time stays."""
 
+    system: PerturbedHamiltonian
     origin: Array
     unit: Array
 
     @classmethod
-    def around(cls, system: PerturbedHamiltonian, x: Array, slowest: Any) -> "Rescaled":
+    def around(cls, system: PerturbedHamiltonian, x: State, slowest: Scalar) -> "Rescaled":
         """For the unperturbed orbits near `x`, none of which turns slower than at this rate."""
         return cls.of_size(system, x, surroundings(_Free(system), x, 0.0, slowest))
 
     @classmethod
-    def of_size(cls, system: PerturbedHamiltonian, x: Array, size: Array) -> "Rescaled":
+    def of_size(cls, system: PerturbedHamiltonian, x: State, size: State) -> "Rescaled":
         angle = is_angle(system, 2)
         origin = jnp.where(~angle & (jnp.abs(x) > _FAR * size), x, 0)
         return cls(system, *lax.stop_gradient((origin, jnp.where(angle, 1, size))))
 
-    def inward(self, x: Any) -> Any:
+    def inward(self, x: States) -> Array:
         return (x - self.origin) / self.unit
 
-    def outward(self, x: Any) -> Any:
+    def outward(self, x: States) -> Array:
         return self.origin + self.unit * x
 
     @property
-    def area(self) -> Any:
+    def area(self) -> Array:
         return self.unit[0] * self.unit[1]
 
     @property
@@ -53,37 +54,43 @@ class Rescaled(Derived):
     def angles(self) -> tuple[int, ...]:
         return self.system.angles
 
-    def with_eps(self, eps: Any) -> "Rescaled":
+    @property
+    def scale(self) -> State:
+        return np.ones(2)
+
+    def with_eps(self, eps: Scalar) -> "Rescaled":
         return eqx.tree_at(lambda s: s.system, self, with_params(self.system, {"eps": eps}))
 
-    def hamiltonian(self, x: Array) -> Array:
+    def hamiltonian(self, x: State) -> Array:
         return self.system.hamiltonian(self.outward(x)) / self.area
 
-    def unperturbed(self, x: Array) -> Array:
+    def unperturbed(self, x: State) -> Array:
         return self.system.unperturbed(self.outward(x)) / self.unit
 
-    def field(self, t: Any, x: Array) -> Array:
+    def field(self, t: Scalar, x: State) -> Array:
         return self.system.field(t, self.outward(x)) / self.unit
 
-    def power(self, t: Any, x: Array) -> Array:
+    def power(self, t: Scalar, x: State) -> Array:
         return self.system.power(t, self.outward(x)) / self.area
 
 
 class _Free(Derived):
     """What the inference of sizes needs of the system at eps = 0."""
 
+    system: PerturbedHamiltonian
+
     @property
     def angles(self) -> tuple[int, ...]:
         return self.system.angles
 
     @property
-    def scale(self) -> Any:
+    def scale(self) -> State | None:
         return self.system.scale
 
-    def field(self, t: Any, x: Array) -> Array:
+    def field(self, t: Scalar, x: State) -> Array:
         return self.system.unperturbed(x)
 
 
-def at_any_pace(system: PerturbedHamiltonian, x: Array) -> Rescaled:
+def at_any_pace(system: PerturbedHamiltonian, x: State) -> Rescaled:
     """For questions in which the forcing period says nothing about the unperturbed orbits."""
     return Rescaled.around(system, x, 1e-12 / system.period)

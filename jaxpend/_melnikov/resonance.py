@@ -1,18 +1,19 @@
 """The level of energy whose period is in resonance with the forcing."""
 
-from typing import Any, NamedTuple, Unpack
+from collections.abc import Callable
+from typing import NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from .._core.checks import prepare_planar
 from .._core.inputs import as_finite, as_resonance
 from .._core.settings import Options, Settings, with_options
 from .._core.status import Result, Status, first_failure
-from .._core.system import PerturbedHamiltonian
+from .._core.system import PerturbedHamiltonian, System
+from .._core.types import Input, Integer, Scalar, State
 from .._jax.programs import program
 from .._jax.tracing import is_concrete, is_eager
 from .._numerics.derivatives import implicit, isolated
@@ -76,7 +77,9 @@ def _same_family(a: _Orbit, b: _Orbit) -> Array:
     return is_near & (jnp.abs(b.action - a.action - expected) <= allowed)
 
 
-def _walk(measure: Any, target: Array, family: Family, sign: Array) -> _Search:
+def _walk(
+    measure: Callable[[Array], _Orbit], target: Scalar, family: Family, sign: Array
+) -> _Search:
     """Go along the family until the period passes `target`, then close in by false position."""
     scale = 1e-3 * (1 + jnp.abs(family.base).max())
 
@@ -115,7 +118,7 @@ def _walk(measure: Any, target: Array, family: Family, sign: Array) -> _Search:
 
 
 @program("some")
-def _search(system: Rescaled, family: Family, m: Array, n: Array, settings: Settings) -> Level:
+def _search(system: Rescaled, family: Family, m: Integer, n: Integer, settings: Settings) -> Level:
     target = m * system.period / n
 
     def measure(s: Array) -> _Orbit:
@@ -146,7 +149,7 @@ def _search(system: Rescaled, family: Family, m: Array, n: Array, settings: Sett
 
 
 def find_level(
-    system: PerturbedHamiltonian, m: Any, n: Any, near: Any, settings: Settings
+    system: PerturbedHamiltonian, m: Integer, n: Integer, near: State | None, settings: Settings
 ) -> tuple[Rescaled, Family, Level]:
     """The resonant level, without derivatives. If it is known not to exist, this raises."""
     if not is_eager():
@@ -158,8 +161,10 @@ def find_level(
     return rescaled, family, level
 
 
-def _why_not(m: int, n: int, near: Any, system: Rescaled, family: Family, level: Level) -> str:
-    def point(x: Any) -> str:
+def _why_not(
+    m: Integer, n: Integer, near: State | None, system: Rescaled, family: Family, level: Level
+) -> str:
+    def point(x: State) -> str:
         return "({:.4g}, {:.4g})".format(*np.where(np.abs(x) < 1e-12 * system.unit, 0, x))
 
     period = float(system.period)
@@ -191,8 +196,8 @@ def _describe(
     rescaled: Rescaled,
     family: Family,
     level: Level,
-    m: Array,
-    n: Array,
+    m: Integer,
+    n: Integer,
     settings: Settings,
 ) -> Resonance:
     def describe(original: PerturbedHamiltonian) -> tuple[Array, Array, Array]:
@@ -233,8 +238,8 @@ def _moving_base(system: Rescaled, family: Family) -> Array:
 
 
 def check_resonance(
-    system: Any, m: Any, n: Any, near: Any
-) -> tuple[PerturbedHamiltonian, Any, Any, Any]:
+    system: System, m: Integer, n: Integer, near: Input | None
+) -> tuple[PerturbedHamiltonian, Integer, Integer, State | None]:
     x = np.zeros(2) if near is None else as_finite(near, "near")
     system, x = prepare_planar(system, x, name="near")
     return system, *as_resonance(m, n), None if near is None else x
@@ -243,9 +248,9 @@ def check_resonance(
 @with_options
 def resonance(
     system: PerturbedHamiltonian,
-    m: ArrayLike,
-    n: ArrayLike = 1,
-    near: Any = None,
+    m: Integer,
+    n: Integer = 1,
+    near: Input | None = None,
     **options: Unpack[Options],
 ) -> Resonance:
     """The unperturbed orbit that makes `n` loops in `m` forcing periods: T_c = mT/n.

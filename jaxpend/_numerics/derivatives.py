@@ -2,20 +2,26 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from .._core.status import nan_where
+from .._core.types import Numbers, Vector
 from .._jax.tangents import is_perturbed, poison, restrict
 from .linear import Dense
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
 def _implicit(
-    equations: Callable, describe: Callable, solve: Callable, known: tuple, args: Any, scale: Array
+    equations: Callable,
+    describe: Callable,
+    solve: Callable,
+    known: tuple,
+    args: PyTree,
+    scale: Array,
 ) -> tuple:
     return known
 
@@ -40,7 +46,7 @@ def _implicit_jvp(
 
 
 @jax.custom_jvp
-def _mark(failed: Array, value: Any, inputs: Any) -> Any:
+def _mark(failed: Array, value: PyTree, inputs: PyTree) -> PyTree:
     return nan_where(failed, value)
 
 
@@ -50,13 +56,13 @@ def _mark_jvp(primals: tuple, tangents: tuple) -> tuple:
     moved = sum(map(jnp.sum, filter(is_perturbed, jax.tree.leaves(dinputs))), jnp.zeros(()))
     nan = poison(moved, failed)
 
-    def marked(a: Array, dot: Any) -> Array:
+    def marked(a: Array, dot: Array) -> Array:
         return jnp.where(failed, nan, dot if is_perturbed(dot) else jnp.zeros_like(a))
 
     return _mark(*primals), jax.tree.map(marked, value, dvalue)
 
 
-def isolated(function: Callable, args: Any, failed: Array) -> Any:
+def isolated(function: Callable, args: PyTree, failed: Array) -> PyTree:
     """`function(args)`, or NaN if `failed`, without harm to the gradients of a batch's others."""
     gated = jax.tree.map(lambda a: _gate(failed, a), args)
     return _mark(failed, function(gated), args)
@@ -78,16 +84,16 @@ def _solve_dense(apply: Callable, f: Array, scale: Array) -> Array:
 
 
 def implicit(
-    equations: Callable[[Array, Any], Array],
-    z: Array,
-    args: Any,
+    equations: Callable[[Array, PyTree], Vector],
+    z: Vector,
+    args: PyTree,
     failed: Array,
-    describe: Callable[[Array, Any], Any] = lambda z, args: (),
-    description: Any = (),
+    describe: Callable[[Array, PyTree], PyTree] = lambda z, args: (),
+    description: PyTree = (),
     *,
-    scale: Array | None = None,
+    scale: Numbers | None = None,
     solve: Callable[[Callable, Array, Array], Array] = _solve_dense,
-) -> tuple[Array, Any]:
+) -> tuple[Array, PyTree]:
     """Give a root its derivatives of every order, by the implicit function theorem.
 
     Args:

@@ -1,6 +1,7 @@
 """The linear systems of Newton's method: a dense matrix, or the cycle of multiple shooting."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,10 +9,12 @@ import lineax as lx
 import numpy as np
 from jax import Array, lax
 
+from .._core.types import Numbers, Scalar, Vector
+
 _SMALL = 6  # Up to this size a call to LAPACK costs far more than its arithmetic.
 
 
-def times(matrix: Array, vector: Array) -> Array:
+def times(matrix: Array, vector: Vector) -> Array:
     return jnp.sum(matrix * vector[..., None, :], axis=-1)  # Unlike `@`, XLA fuses this.
 
 
@@ -29,7 +32,7 @@ def inverse(matrix: Array) -> Array:
         return jnp.linalg.inv(matrix) * rows
     index = jnp.arange(n)
 
-    def pick(a: Array, mask: Array, axis: int) -> Array:
+    def pick(a: Numbers, mask: Array, axis: int) -> Array:
         return jnp.sum(jnp.where(mask, a, 0), axis=axis)
 
     def eliminate(k: Array, rows: Array) -> Array:
@@ -44,7 +47,7 @@ def inverse(matrix: Array) -> Array:
     return lax.fori_loop(0, n, eliminate, jnp.hstack([matrix, jnp.eye(n) * rows]))[:, n:]
 
 
-def null_vector(matrix: Array, side: Array) -> tuple[Array, Array]:
+def null_vector(matrix: Array, side: Vector) -> tuple[Vector, Scalar]:
     """The unit vector on this `side` that n − 1 rows annul, and the determinant of all n."""
     if len(matrix) > 2:
         vector = jnp.linalg.qr(matrix.T, mode="complete")[0][:, -1]
@@ -61,10 +64,10 @@ class Dense(NamedTuple):
 
     matrix: Array
 
-    def in_units(self, columns: Array, rows: Array) -> "Dense":
+    def in_units(self, columns: Vector, rows: Vector) -> "Dense":
         return Dense(self.matrix * columns / rows[:, None])
 
-    def times(self, vector: Array) -> Array:
+    def times(self, vector: Vector) -> Array:
         return times(self.matrix, vector)
 
     def solver(self) -> "_Inverse":
@@ -80,7 +83,7 @@ class Dense(NamedTuple):
 class _Inverse(NamedTuple):
     matrix: Array
 
-    def solve(self, f: Array) -> Array:
+    def solve(self, f: Vector) -> Array:
         return times(self.matrix, f)
 
     def amplification(self) -> Array:
@@ -96,25 +99,25 @@ class Cyclic(NamedTuple):
 
     blocks: Array
 
-    def _nodes(self, vector: Array) -> Array:
-        return vector.reshape(self.blocks.shape[:2])
+    def _nodes(self, vector: Vector) -> Array:
+        return jnp.reshape(vector, self.blocks.shape[:2])
 
     @property
     def _identity(self) -> Array:
         return jnp.broadcast_to(np.eye(self.blocks.shape[1]), self.blocks.shape)
 
-    def in_units(self, columns: Array, rows: Array) -> "Cyclic":
+    def in_units(self, columns: Vector, rows: Vector) -> "Cyclic":
         return Cyclic(self.blocks * self._nodes(columns)[:, None] / self._nodes(rows)[..., None])
 
-    def times(self, vector: Array) -> Array:
+    def times(self, vector: Vector) -> Array:
         u = self._nodes(vector)
         return (times(self.blocks, u) - jnp.roll(u, -1, axis=0)).ravel()
 
     def solver(self) -> "Cyclic":
         return self
 
-    def solve(self, f: Array) -> Array:
-        def forward(_: Any, f: Array) -> Array:
+    def solve(self, f: Vector) -> Array:
+        def forward(_: Callable, f: Array) -> Array:
             return _around(self.blocks, -self._identity, self._nodes(f)).ravel()
 
         return lax.custom_linear_solve(self.times, f, forward, lambda _, g: self._transposed(g))
@@ -172,16 +175,16 @@ class Direct(lx.AbstractLinearSolver):
 
     known: Solver
 
-    def init(self, operator: lx.AbstractLinearOperator, options: Any) -> Solver:
+    def init(self, operator: lx.AbstractLinearOperator, options: dict) -> Solver:
         return self.known
 
-    def compute(self, state: Solver, vector: Array, options: Any) -> tuple:
+    def compute(self, state: Solver, vector: Vector, options: dict) -> tuple:
         return state.solve(vector), lx.RESULTS.successful, {}
 
-    def transpose(self, state: Solver, options: Any) -> tuple:
+    def transpose(self, state: Solver, options: dict) -> tuple:
         raise TypeError("Newton's steps are never differentiated.")
 
-    def conj(self, state: Solver, options: Any) -> tuple:
+    def conj(self, state: Solver, options: dict) -> tuple:
         return state, options
 
     def assume_full_rank(self) -> bool:

@@ -15,8 +15,10 @@ import jax
 import jax.numpy as jnp
 import optimistix as optx
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from .._core.status import Status, first_failure
+from .._core.types import Code, Scalar, Vector
 from .linear import Dense, Direct, Matrix, Solver, times
 
 MAX_ITERATIONS = 60
@@ -35,19 +37,19 @@ class Linearization(NamedTuple):
         size: The typical size of each unknown here. Only scaled unknowns can do without.
     """
 
-    residual: Array
-    jacobian: Any
-    noise: Array
-    code: Any = 0
-    extra: Any = ()
-    size: Any = None
+    residual: Vector
+    jacobian: PyTree
+    noise: Vector
+    code: Code | int = 0
+    extra: PyTree = ()
+    size: Vector | None = None
 
 
 class Units(NamedTuple):
     """The typical size of each unknown, and of each residual."""
 
-    unknowns: Array
-    residuals: Array
+    unknowns: Vector
+    residuals: Vector
 
 
 class Root(NamedTuple):
@@ -64,7 +66,7 @@ class Root(NamedTuple):
     code: Array
     error: Array
     history: Array
-    residuals: Array
+    residuals: Vector
     evaluations: Array
 
 
@@ -80,10 +82,10 @@ class _State(NamedTuple):
     root: Root
     damping: _Damping | None
     done: Array
-    notes: Any
+    notes: tuple
 
 
-def _norm(a: Array) -> Array:
+def _norm(a: Vector) -> Array:
     return jnp.max(jnp.abs(a))
 
 
@@ -129,17 +131,24 @@ def _newton_step(f: Array, jacobian: Matrix, known: Solver) -> Array:
 
 
 class _GuardedNewton(optx.AbstractRootFinder):
-    rtol: Any
+    rtol: Any  # Optimistix has a float here.
     atol: float
     norm: Callable
-    budget: Any
+    budget: Scalar
     units: Units
     revise: Callable = eqx.field(static=True)
     damped: bool = eqx.field(static=True)
     length: int = eqx.field(static=True)
 
     def init(
-        self, fn: Any, y: Array, args: Any, options: Any, f: Any, aux: Any, tags: Any
+        self,
+        fn: Callable,
+        y: Array,
+        args: PyTree,
+        options: dict,
+        f: jax.ShapeDtypeStruct,
+        aux: PyTree,
+        tags: frozenset,
     ) -> _State:
         far, zero = jnp.full(f.shape, jnp.inf), jnp.zeros((), int)
         value = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), aux)._replace(residual=far)
@@ -150,7 +159,9 @@ class _GuardedNewton(optx.AbstractRootFinder):
         damping = _Damping((y, far, value.jacobian), zero, radius, far, far)
         return _State(root, damping if self.damped else None, jnp.array(False), args[1])
 
-    def step(self, fn: Any, y: Array, args: Any, options: Any, state: _State, tags: Any) -> tuple:
+    def step(
+        self, fn: Callable, y: Array, args: PyTree, options: dict, state: _State, tags: frozenset
+    ) -> tuple:
         notes = self.revise(y, args[0], state.notes)
         value, old, damping = fn(y, (args[0], notes))[1], state.root, state.damping
         unit, rows = self.units
@@ -189,26 +200,26 @@ class _GuardedNewton(optx.AbstractRootFinder):
         return base - unit * step, _State(root, damping, converged | (code != 0), notes), value
 
     def terminate(
-        self, fn: Any, y: Any, args: Any, options: Any, state: _State, tags: Any
+        self, fn: Callable, y: Array, args: PyTree, options: dict, state: _State, tags: frozenset
     ) -> tuple:
         return state.done, optx.RESULTS.successful
 
-    def postprocess(self, fn: Any, y: Array, aux: Any, *_: Any) -> tuple:
+    def postprocess(self, fn: Callable, y: Array, aux: PyTree, *_: object) -> tuple:
         return y, aux, {}
 
 
 def newton(
     linearize: Callable[..., Linearization],
-    z: Array,
-    args: Any,
-    tol: Any,
+    z: Vector,
+    args: PyTree,
+    tol: Scalar,
     units: Units | None = None,
     *,
     damped: bool = True,
     max_iterations: int = MAX_ITERATIONS,
-    budget: Any = None,
+    budget: Scalar | None = None,
     notes: tuple = (),
-    revise: Callable[[Array, Any, tuple], tuple] = lambda z, args, notes: notes,
+    revise: Callable[[Array, PyTree, tuple], tuple] = lambda z, args, notes: notes,
 ) -> Root:
     """Solve `linearize(z, args).residual = 0` from `z`. The result carries no derivatives.
 
@@ -220,7 +231,7 @@ def newton(
         notes: Further arguments of `linearize`, which `revise` may bring up to date before each.
     """
 
-    def equations(z: Array, args: Any) -> Any:
+    def equations(z: Array, args: PyTree) -> PyTree:
         value = linearize(lax.stop_gradient(z), args[0], *args[1])
         matrix = value.jacobian if isinstance(value.jacobian, Matrix) else Dense(value.jacobian)
         return value.residual, value._replace(jacobian=matrix, code=jnp.asarray(value.code, int))
@@ -229,7 +240,7 @@ def newton(
     z, args, tol, units = lax.stop_gradient((z, (args, notes), tol, units))
     budget = max_iterations if budget is None else budget
     solver = _GuardedNewton(tol, 0.0, _norm, budget, units, revise, damped, max_iterations + 1)
-    solution: Any = optx.root_find(
+    solution: optx.Solution = optx.root_find(
         equations, solver, z, args, has_aux=True, max_steps=None, throw=False
     )
     root, _, done, _ = solution.state

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._core.types import Scalar
 from .._jax.rounding import EPS
 
 _LAPS = 10  # These separate two moduli that differ by a factor of 25 or more.
@@ -33,7 +34,7 @@ def _qr_jvp(primals: tuple, tangents: tuple) -> tuple:
     return (q, r), (q @ turn, jnp.triu(moved - turn @ r))
 
 
-def eigenvalues_of_product(blocks: Array, noise: Array) -> Array:
+def eigenvalues_of_product(blocks: Array, noise: Scalar) -> Array:
     """Of blocks[-1] ⋯ blocks[0], largest first.
 
     One that a single factor contracts to below its relative `noise` has no digits, and is 0.

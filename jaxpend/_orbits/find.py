@@ -1,12 +1,12 @@
 """Newton's method on the stroboscopic map and on the Poincaré map."""
 
-from typing import Any, Unpack
+import functools
+from typing import Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from .._core.checks import prepare
 from .._core.inputs import as_count, as_finite, as_integer, as_real, as_scalar
@@ -15,6 +15,7 @@ from .._core.scales import Survey, frequency, typical
 from .._core.settings import Options, Settings, with_options
 from .._core.status import nan_where, report
 from .._core.system import System, is_angle, wrap
+from .._core.types import Input, Integer, Nodes, Scalar, State, Turns, Vector
 from .._jax.programs import program
 from .._jax.tracing import is_concrete, is_eager
 from .._maps.crossing import Surface
@@ -28,7 +29,7 @@ from .orbit import Orbit
 from .shooting import Cycle, Sizes, gaps, shoot, solve_gaps, subdivide, units_of
 
 
-def _assemble(cycle: Cycle, nodes: Array, spectrum: Floquet, root: Root) -> Orbit:
+def _assemble(cycle: Cycle, nodes: Nodes, spectrum: Floquet, root: Root) -> Orbit:
     d = nodes.shape[1]
     residual = jnp.abs(root.value.residual).max()
     residual, errors = nan_where(root.code != 0, (residual, root.error[:d]))
@@ -38,32 +39,35 @@ def _assemble(cycle: Cycle, nodes: Array, spectrum: Floquet, root: Root) -> Orbi
     )
 
 
-def _revise(z: Array, cycle: Cycle, notes: tuple[Sizes]) -> tuple[Sizes]:
+def _revise(z: Vector, cycle: Cycle, notes: tuple[Sizes]) -> tuple[Sizes]:
     return (notes[0].revised(cycle, z.reshape(notes[0].nodes.shape)),)
 
 
-def _linearize(z: Array, cycle: Cycle, sizes: Sizes) -> Linearization:
+def _linearize(z: Vector, cycle: Cycle, sizes: Sizes) -> Linearization:
     shot = shoot(cycle, z.reshape(sizes.nodes.shape), sizes)
     jacobian = shot.dense if len(shot.blocks) == 1 else shot.equations.jacobian
     return shot.equations._replace(jacobian=jacobian, extra=shot)
 
 
-def _spectrum(z: Array, cycle: Cycle) -> Floquet:
+def _spectrum(z: Vector, cycle: Cycle) -> Floquet:
     nodes = z.reshape(-1, len(cycle.winding))
     return floquet(cycle, nodes, shoot(cycle, nodes, Sizes.roughly(cycle, nodes)))
 
 
-def converge(cycle: Cycle, x: Array, *, damped: bool, segments: int, max_iterations: int) -> Orbit:
+def converge(
+    cycle: Cycle, x: State | Nodes, *, damped: bool, segments: int, max_iterations: int
+) -> Orbit:
     """From one guess `x`, or from one for each segment."""
     first = cycle.survey(x, is_thorough=False) if is_eager() and x.ndim == 1 else None
-    options = {"damped": damped, "segments": segments, "max_iterations": max_iterations}
-    return _converge(cycle, x, first, **options)
+    return _converge(
+        cycle, x, first, damped=damped, segments=segments, max_iterations=max_iterations
+    )
 
 
 @program("some")
 def _converge(
     cycle: Cycle,
-    x: Array,
+    x: State | Nodes,
     first: Survey | None,
     *,
     damped: bool,
@@ -74,7 +78,9 @@ def _converge(
     guess = x.reshape(-1, d := x.shape[-1])
     if first is None:
         shifts = np.arange(len(guess)) / segments * fixed.m
-        here, scales, *_ = jax.vmap(lambda *at: fixed.survey(*at, is_thorough=False))(guess, shifts)
+        here, scales, *_ = jax.vmap(functools.partial(fixed.survey, is_thorough=False))(
+            guess, shifts
+        )
     else:
         here, scales, *_ = jax.tree.map(lambda a: a[None], first)
     fixed = fixed._replace(scale=scales.max(axis=0))
@@ -83,8 +89,8 @@ def _converge(
     )
     units = units_of(jnp.broadcast_to(fixed.scale, (segments, d)))
 
-    def from_guess(nodes: Array) -> Root:
-        options: Any = {"damped": damped, "max_iterations": max_iterations, "notes": (sizes,)}
+    def from_guess(nodes: Nodes) -> Root:
+        options: dict = {"damped": damped, "max_iterations": max_iterations, "notes": (sizes,)}
         tol = fixed.settings.tol
         return newton(_linearize, nodes.ravel(), fixed, tol, units, revise=_revise, **options)
 
@@ -102,14 +108,14 @@ def _converge(
     shot = root.value.extra
     known = floquet(fixed, root.z.reshape(segments, d), shot)
     cycle = cycle._replace(scale=shot.sizes.max(axis=0))
-    linear: Any = (
+    linear: dict = (
         {"scale": shot.sizes, "solve": solve_gaps} if segments > 1 else {"scale": shot.sizes[0]}
     )
     z, spectrum = implicit(gaps, root.z, cycle, root.code != 0, _spectrum, known, **linear)
     return _assemble(cycle, z.reshape(segments, d), spectrum, root)
 
 
-def as_iterations(value: Any, d: int) -> int:
+def as_iterations(value: Input, d: int) -> int:
     """Each one takes a row of the history."""
     count = as_count(value, "max_iterations")
     require_memory(
@@ -118,7 +124,7 @@ def as_iterations(value: Any, d: int) -> int:
     return count
 
 
-def as_winding(winding: Any, system: System, d: int) -> Any:
+def as_winding(winding: Input, system: System, d: int) -> Turns:
     """The turns of each coordinate, from one integer for all angles or one for each."""
     turns, count = as_finite(winding, "winding"), len(system.angles)
     if turns.shape not in ((), (count,)) or (is_concrete(turns) and (turns % 1).any()):
@@ -133,12 +139,12 @@ def as_winding(winding: Any, system: System, d: int) -> Any:
 @with_options
 def find_orbit(
     system: System,
-    x: Any,
-    m: ArrayLike = 1,
-    t0: ArrayLike = 0.0,
+    x: Input,
+    m: Integer = 1,
+    t0: Scalar = 0.0,
     damped: bool = True,
     segments: int = 1,
-    winding: Any = 0,
+    winding: Input = 0,
     *,
     max_iterations: int = MAX_ITERATIONS,
     **options: Unpack[Options],
@@ -172,10 +178,10 @@ def find_orbit(
     return orbit
 
 
-def _project(x: Array, surface: Surface, scale: Array) -> Array:
+def _project(x: State, surface: Surface, scale: State) -> State:
     """A point of the section near `x`, so that no iterate starts just short of a crossing."""
 
-    def closer(x: Array, _: None) -> tuple[Array, None]:
+    def closer(x: State, _: None) -> tuple[Array, None]:
         height, normal = jax.value_and_grad(surface.height)(x)
         normal = normal * scale
         length = jnp.linalg.norm(normal)
@@ -184,7 +190,7 @@ def _project(x: Array, surface: Surface, scale: Array) -> Array:
     return lax.scan(closer, x, length=12)[0]
 
 
-def _return_gap(z: Array, args: tuple) -> tuple[Array, tuple]:
+def _return_gap(z: Vector, args: tuple) -> tuple[Array, tuple]:
     system, m, n, surface, direction, settings, scale = args
     x, t0 = z[:-1], z[-1]
     crossing = cross(_project(x, surface, scale), system, n, t0, surface, direction, settings)
@@ -193,11 +199,11 @@ def _return_gap(z: Array, args: tuple) -> tuple[Array, tuple]:
     return gap, (gap, crossing.code, turns)
 
 
-def _section_equations(z: Array, args: tuple) -> Array:
+def _section_equations(z: Vector, args: tuple) -> Array:
     return _return_gap(z, args)[0]
 
 
-def _linearize_return(z: Array, args: tuple) -> Linearization:
+def _linearize_return(z: Vector, args: tuple) -> Linearization:
     jacobian, (gap, code, turns) = jax.jacfwd(_return_gap, has_aux=True)(z, args)
     system, *_, settings, scale = args
     size = jnp.append(scale, 1 / frequency(system)) + 1e-7 * jnp.abs(z)
@@ -207,20 +213,20 @@ def _linearize_return(z: Array, args: tuple) -> Linearization:
     )
 
 
-def _section_spectrum(z: Array, args: tuple) -> Floquet:
+def _section_spectrum(z: Vector, args: tuple) -> Floquet:
     system, m, *_, settings, scale = args
     return _spectrum(z[:-1], Cycle(system, z[-1], m, np.zeros(len(z) - 1), settings, scale))
 
 
 @program("some")
 def _converge_on_section(
-    x: Array, t0: Array, args: tuple, *, damped: bool, max_iterations: int
+    x: State, t0: Scalar, args: tuple, *, damped: bool, max_iterations: int
 ) -> Orbit:
     system, m, _, surface, _, settings = args
     scale = typical(system, x, t0, frequency(system, m))
     args, unit = (*args, scale), jnp.append(scale, 2 / frequency(system))
     guess = jnp.append(_project(x, surface, scale), t0)
-    options: Any = {"damped": damped, "max_iterations": max_iterations}
+    options: dict = {"damped": damped, "max_iterations": max_iterations}
     root = newton(_linearize_return, guess, args, settings.tol, Units(unit, unit), **options)
     known = _section_spectrum(root.z, lax.stop_gradient(args))
     z, spectrum = implicit(
@@ -233,10 +239,10 @@ def _converge_on_section(
 @with_options
 def find_orbit_on_section(
     system: System,
-    x: Any,
-    m: ArrayLike,
-    n: ArrayLike = 1,
-    t0: ArrayLike = 0.0,
+    x: Input,
+    m: Integer,
+    n: Integer = 1,
+    t0: Scalar = 0.0,
     section: Section | None = None,
     *,
     damped: bool = True,

@@ -5,12 +5,14 @@ small multipliers are never taken from the monodromy matrix.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._core.types import Blocks, Flags, Jacobian, Multipliers, Nodes, Numbers, Scalar
+from .._jax.tracing import library
 from .._numerics.schur import eigenvalues_of_product
 from .shooting import Cycle, Shot, Sizes, shoot, subdivide
 
@@ -22,16 +24,16 @@ class Floquet(NamedTuple):
 
     monodromy: Array
     multipliers: Array
-    uncertainty: Array
+    uncertainty: Scalar
 
 
-def product(blocks: Array) -> Array:
+def product(blocks: Blocks) -> Array:
     if len(blocks) <= 2:
         return functools.reduce(lambda total, block: block @ total, blocks)
     return lax.scan(lambda total, block: (block @ total, None), blocks[0], blocks[1:])[0]
 
 
-def floquet(cycle: Cycle, nodes: Array, shot: Shot) -> Floquet:
+def floquet(cycle: Cycle, nodes: Nodes, shot: Shot) -> Floquet:
     count, d = nodes.shape
     scaled = product(shot.scaled_blocks)
     if d == 1:
@@ -52,7 +54,7 @@ def floquet(cycle: Cycle, nodes: Array, shot: Shot) -> Floquet:
     return Floquet(product(shot.blocks), multipliers, lax.stop_gradient(uncertainty))
 
 
-def _planar(monodromy: Array, log_det: Array) -> Array:
+def _planar(monodromy: Jacobian, log_det: Array) -> Array:
     """The larger one from the quadratic formula, the smaller from the determinant."""
     scale = lax.stop_gradient(jnp.abs(monodromy).max()) + 1e-300
     (a, b), (c, d) = monodromy / scale
@@ -67,17 +69,19 @@ def _planar(monodromy: Array, log_det: Array) -> Array:
     return lax.complex(jnp.where(discriminant < 0, stretch * (a + d) / 2, pair), imaginary)
 
 
-def margins(multipliers: Any, uncertainty: Any) -> Any:
+def margins(multipliers: Multipliers, uncertainty: Numbers) -> Numbers:
     """The error of each multiplier: two that nearly coincide are far more sensitive."""
     xp = multipliers.__array_namespace__()
-    distances = abs(multipliers[..., None] - multipliers[..., None, :])
+    distances = xp.abs(multipliers[..., None] - multipliers[..., None, :])
     nearest = xp.min(distances + np.eye(multipliers.shape[-1]), axis=-1)
     noise = uncertainty[..., None]
     return noise / xp.minimum(xp.maximum(nearest, noise**0.5), 1)
 
 
-def is_stable(multipliers: Any, uncertainty: Any) -> Any:
-    return (abs(multipliers) <= 1 + margins(multipliers, uncertainty)).all(axis=-1)
+def is_stable(multipliers: Multipliers, uncertainty: Numbers) -> Flags:
+    return (library(multipliers).abs(multipliers) <= 1 + margins(multipliers, uncertainty)).all(
+        axis=-1
+    )
 
 
 def classify(multipliers: np.ndarray, uncertainty: np.ndarray) -> np.ndarray:

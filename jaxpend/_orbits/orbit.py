@@ -6,9 +6,24 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from .._core.inputs import as_finite
 from .._core.status import Result, as_python, report
+from .._core.system import System
+from .._core.types import (
+    Each,
+    Input,
+    Multipliers,
+    Nodes,
+    Numbers,
+    Scalar,
+    State,
+    States,
+    Times,
+    Turns,
+    Vector,
+)
 from .._integrate.solve import solve
 from .._jax.interrupt import flag, interruptible
 from .._jax.tracing import is_concrete, is_eager
@@ -35,53 +50,53 @@ class Orbit(Result):
 
     cycle: Cycle
     x: Array
-    nodes: Array
+    nodes: Nodes
     monodromy: Array
     multipliers: Array
-    uncertainty: Array
+    uncertainty: Scalar
     residual: Array
     error: Array
     newton_points: Array
-    newton_residuals: Array
-    errors: Any = None
+    newton_residuals: Vector
+    errors: State | Any = None
 
     @property
-    def system(self) -> Any:
+    def system(self) -> System:
         """The system, at the parameter values of this orbit."""
         return self.cycle.system
 
     @property
-    def t0(self) -> Any:
+    def t0(self) -> Each[float]:
         """The time at which the orbit is at `x`."""
         return as_python(self.cycle.t0)
 
     @property
-    def m(self) -> Any:
+    def m(self) -> Each[int]:
         """The period, in forcing periods."""
         return as_python(self.cycle.m)
 
     @property
-    def period(self) -> Any:
+    def period(self) -> Scalar:
         """The period mT."""
         return self.m * self.system.period
 
     @property
-    def winding(self) -> Any:
+    def winding(self) -> Turns:
         """The turns that each coordinate gains in one period; zero but for angles."""
         return self.cycle.winding
 
     @property
-    def scale(self) -> Any:
+    def scale(self) -> State:
         """The typical size of each coordinate, to which the tolerance was relative."""
         return self.cycle.scale
 
     @property
-    def trace(self) -> Any:
+    def trace(self) -> Scalar:
         """The trace of the monodromy."""
         return _known(self.monodromy).trace(axis1=-2, axis2=-1)
 
     @property
-    def kind(self) -> Any:
+    def kind(self) -> Each[str]:
         """`"elliptic"`, `"saddle"`, `"sink"`, `"source"`, or `"degenerate"`.
 
         The last means that the error allows no verdict. Under `jit` use `stable` instead.
@@ -91,27 +106,27 @@ class Orbit(Result):
         return as_python(classify(np.asarray(self.multipliers), np.asarray(self.uncertainty)))
 
     @property
-    def stable(self) -> Any:
+    def stable(self) -> Each[bool]:
         """Whether the orbit was found, and no multiplier lies outside the unit circle."""
         return as_python(is_stable(*_known((self.multipliers, self.uncertainty))))
 
     @property
-    def history(self) -> Any:
+    def history(self) -> States:
         """Newton's iterates of `x`, the guess first. Under `jit` or `vmap`, NaN fills the end."""
         return self._taken(self.newton_points)
 
     @property
-    def residuals(self) -> Any:
+    def residuals(self) -> Vector:
         """The residual at each point of `history`."""
         return self._taken(self.newton_residuals)
 
-    def _taken(self, rows: Any) -> Any:
+    def _taken(self, rows: Numbers) -> Numbers:
         if not is_concrete(self.newton_points) or self.newton_points.ndim > 2:
             return rows
         return np.asarray(rows)[: max(1, np.isfinite(self.newton_points).all(axis=1).sum())]
 
     @interruptible
-    def at(self, t: Any) -> Array:
+    def at(self, t: Input) -> Array:
         """The state at the times `t`, of any shape and in any order."""
         cycle = self.cycle._replace(settings=dataclasses.replace(self.cycle.settings, halt=flag()))
         states, code = (_in_order if is_eager() else _at)(cycle, self.nodes, as_finite(t, "t"))
@@ -134,7 +149,7 @@ class Orbit(Result):
         )
 
 
-def _known(tree: Any) -> Any:
+def _known(tree: PyTree) -> PyTree:
     """NumPy arrays where possible, because each eager JAX operation costs a compilation."""
     return jax.tree.map(np.asarray, tree) if is_concrete(tree) else tree
 
@@ -149,13 +164,13 @@ def shown_state(orbit: Orbit) -> np.ndarray:
     )
 
 
-def format_multipliers(multipliers: Any) -> str:
+def format_multipliers(multipliers: Multipliers) -> str:
     """With one entry for each conjugate pair."""
     upper = [z for z in np.asarray(multipliers) if not z.imag < 0]
     return ", ".join(f"{z.real:.6g}" + (f"±{z.imag:.6g}i" if z.imag else "") for z in upper)
 
 
-def _locate(cycle: Cycle, count: int, t: Any) -> tuple[Any, Any, Any]:
+def _locate(cycle: Cycle, count: int, t: Times) -> tuple[Times, Times, Times]:
     """The whole laps before the times `t`, the last of `count` nodes, and the periods since it.
 
     Each time is reached from the node before it, so that an instability has no time to act.
@@ -166,8 +181,8 @@ def _locate(cycle: Cycle, count: int, t: Any) -> tuple[Any, Any, Any]:
 
 
 @jax.jit
-def _at(cycle: Cycle, nodes: Array, times: Array) -> tuple[Array, Array]:
-    def state(t: Array) -> tuple[Array, Array]:
+def _at(cycle: Cycle, nodes: Nodes, times: Times) -> tuple[Array, Array]:
+    def state(t: Times) -> tuple[Array, Array]:
         laps, index, rest = _locate(cycle, len(nodes), t)
         shift = index * (cycle.m / len(nodes))
         x, code = solve(cycle.system, nodes[index], cycle.t0, rest, cycle.settings, shift)
@@ -177,7 +192,7 @@ def _at(cycle: Cycle, nodes: Array, times: Array) -> tuple[Array, Array]:
     return states.reshape(*times.shape, nodes.shape[1]), code
 
 
-def _in_order(cycle: Cycle, nodes: Array, times: np.ndarray) -> tuple[Array, np.ndarray]:
+def _in_order(cycle: Cycle, nodes: Nodes, times: Times) -> tuple[Array, np.ndarray]:
     """The same for known times, in one pass over each segment."""
     cycle, starts = cycle.on_host(), np.asarray(nodes)
     laps, index, rest = _locate(cycle, len(starts), times.ravel())
@@ -194,7 +209,7 @@ def _in_order(cycle: Cycle, nodes: Array, times: np.ndarray) -> tuple[Array, np.
     return jax.device_put(states.reshape(*times.shape, starts.shape[1])), code
 
 
-def require_orbit(orbit: Any, purpose: str) -> None:
+def require_orbit(orbit: Orbit, purpose: str) -> None:
     if not isinstance(orbit, Orbit) or orbit.code.ndim:
         raise TypeError(f"{purpose} needs one Orbit, such as find_orbit returns, got {orbit!r}.")
     if not orbit.converged:

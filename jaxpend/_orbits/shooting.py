@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -11,9 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
+from jaxtyping import PyTree
 
 from .._core.scales import Local, Survey, frequency, in_proportion, local, look_around
 from .._core.settings import Settings
+from .._core.system import PerturbedHamiltonian
+from .._core.types import Forced, Integer, Nodes, Numbers, Scalar, State, Turns, Vector
 from .._integrate.problem import Extended
 from .._integrate.solve import solve
 from .._jax.interrupt import flag
@@ -21,6 +24,7 @@ from .._jax.rounding import EPS
 from .._jax.tracing import seldom
 from .._numerics.linear import Cyclic, times
 from .._numerics.newton import Linearization, Units
+from .varied import Varied
 
 VANISHED = EPS**1.5  # A motion that has shrunk to this much of its scale has come to rest.
 
@@ -35,9 +39,9 @@ class Cycle(NamedTuple):
     """
 
     system: Any
-    t0: Any
-    m: Any
-    winding: Any
+    t0: Scalar
+    m: Integer
+    winding: Turns
     settings: Settings
     scale: Any = None
 
@@ -46,7 +50,7 @@ class Cycle(NamedTuple):
         cycle = jax.tree.map(np.asarray, self)
         return cycle._replace(settings=dataclasses.replace(cycle.settings, halt=flag()))
 
-    def survey(self, x: Array, shift: Any = 0.0, is_thorough: bool = True) -> Survey:
+    def survey(self, x: State, shift: Scalar = 0.0, is_thorough: bool = True) -> Survey:
         """Around the state `x`, a number of periods after `t0`."""
         system, t = self.system, self.t0 + shift * self.system.period
         return look_around(system, x, t, frequency(system, self.m), is_thorough)
@@ -66,8 +70,8 @@ class Shot(NamedTuple):
 
     equations: Linearization
     by_values: Array
-    sizes: Array
-    accuracy: Array
+    sizes: Nodes
+    accuracy: Scalar
     log_det: Array
     integral: tuple[Array, Array]
 
@@ -90,12 +94,12 @@ class Shot(NamedTuple):
         return jnp.hstack([by_nodes, self.by_values])
 
 
-def units_of(sizes: Array) -> Units:
+def units_of(sizes: Nodes) -> Units:
     """For nodes of these sizes. Each gap lies at the next node."""
     return Units(sizes.ravel(), jnp.roll(sizes, -1, axis=0).ravel())
 
 
-def solve_gaps(apply: Callable, f: Array, scale: Array) -> Array:
+def solve_gaps(apply: Callable, f: Array, scale: Array) -> Vector:
     """Invert the linear map `apply`, which is the Jacobian of the gaps at nodes of this `scale`."""
     count, d = scale.shape
     # Moving every node along one coordinate at once shows that column of every block.
@@ -105,12 +109,12 @@ def solve_gaps(apply: Callable, f: Array, scale: Array) -> Array:
     return unknowns * Cyclic(blocks).solve(f / rows)
 
 
-def _gaps(cycle: Cycle, nodes: Array, ends: Array) -> Array:
+def _gaps(cycle: Cycle, nodes: Nodes, ends: Array) -> Vector:
     targets = jnp.concatenate([nodes[1:], nodes[:1] + 2 * np.pi * cycle.winding])
     return (ends - targets).ravel()
 
 
-def _each_segment(function: Callable, cycle: Cycle, nodes: Array) -> Any:
+def _each_segment(function: Callable, cycle: Cycle, nodes: Nodes) -> PyTree:
     """`function(x, shift, length)` for each segment, with both times in periods."""
     count = len(nodes)
     if count == 1:
@@ -119,23 +123,23 @@ def _each_segment(function: Callable, cycle: Cycle, nodes: Array) -> Any:
     return jax.vmap(function, (0, 0, None))(nodes, np.arange(count) * length, length)
 
 
-def gaps(z: Array, cycle: Cycle) -> Array:
+def gaps(z: Vector, cycle: Cycle) -> Vector:
     """The residual alone, for the flattened nodes `z`."""
     nodes = z.reshape(-1, len(cycle.winding))
 
-    def end(x: Array, shift: Any, length: Any) -> Array:
+    def end(x: State, shift: Scalar, length: Scalar) -> Array:
         return solve(cycle.system, x, cycle.t0, length, cycle.settings, shift)[0]
 
     return _gaps(cycle, nodes, _each_segment(end, cycle, nodes))
 
 
-def _with_integrals(system: Any, power: Any) -> Extended:
+def _with_integrals(system: Forced, power: Scalar | None) -> Extended:
     if power is None:
         return Extended(system, Partial(_divergence))
     return Extended(system, Partial(_divergence_and_power, power), 2)
 
 
-def _divergence(system: Any, t: Array, x: Array) -> Array:
+def _divergence(system: Forced, t: Scalar, x: State) -> Array:
     if len(x) > 2:
         return jnp.zeros(())
     # One `jvp` for each coordinate lets the zeros of the unit vectors fold away.
@@ -143,16 +147,18 @@ def _divergence(system: Any, t: Array, x: Array) -> Array:
     return sum((column[i] for i, column in enumerate(columns)), jnp.zeros(()))
 
 
-def _divergence_and_power(weight: Array, system: Any, t: Array, x: Array) -> Array:
-    return jnp.stack([_divergence(system, t, x), weight * system.moved.power(t, x)])
+def _divergence_and_power(weight: Array, system: Varied, t: Scalar, x: State) -> Array:
+    return jnp.stack(
+        [_divergence(system, t, x), weight * cast(PerturbedHamiltonian, system.moved).power(t, x)]
+    )
 
 
-def around(cycle: Cycle, nodes: Array) -> Local:
+def around(cycle: Cycle, nodes: Nodes) -> Local:
     """The field around each node."""
 
     system = cycle.system
 
-    def at(x: Array, shift: Any, _: Any) -> Local:
+    def at(x: State, shift: Scalar, _: Scalar) -> Local:
         return local(system, x, cycle.t0 + shift * system.period, frequency(system, cycle.m))
 
     return _each_segment(at, cycle, nodes)
@@ -166,20 +172,20 @@ class Sizes(NamedTuple):
         field: What the field is like there.
     """
 
-    nodes: Array
-    typical: Array
-    is_moving: Array
+    nodes: Nodes
+    typical: Nodes
+    is_moving: Numbers
     field: Local
 
     @classmethod
-    def at(cls, cycle: Cycle, nodes: Array, here: Local | None = None) -> "Sizes":
+    def at(cls, cycle: Cycle, nodes: Nodes, here: Local | None = None) -> "Sizes":
         here = around(cycle, nodes) if here is None else here
         is_moving = ~here.at_rest & (here.motion > VANISHED * cycle.scale)
         typical = jax.vmap(in_proportion, (0, 0, None))(here, is_moving, cycle.scale)
         return lax.stop_gradient(cls(nodes, typical, is_moving, here))
 
     @classmethod
-    def roughly(cls, cycle: Cycle, nodes: Array) -> "Sizes":
+    def roughly(cls, cycle: Cycle, nodes: Nodes) -> "Sizes":
         """The cycle's scale at every node, for where only the proportions matter."""
         typical = jnp.broadcast_to(cycle.scale, nodes.shape)
         grain = EPS * jnp.max(jnp.abs(nodes) / typical) * typical  # The coarsest spreads to all.
@@ -187,13 +193,13 @@ class Sizes(NamedTuple):
         field = Local(unknown, typical, grain, typical, unknown, gain)
         return lax.stop_gradient(cls(nodes, typical, typical > 0, field))
 
-    def revised(self, cycle: Cycle, nodes: Array) -> "Sizes":
+    def revised(self, cycle: Cycle, nodes: Nodes) -> "Sizes":
         """Those at `nodes`, if these are too far from them."""
         has_left = jnp.any(jnp.abs(nodes - self.nodes) > self.typical / 4)
         return seldom(has_left, functools.partial(Sizes.at, cycle), nodes, self)
 
 
-def _resolving(settings: Settings, sizes: Sizes) -> tuple[Settings, Array]:
+def _resolving(settings: Settings, sizes: Sizes) -> tuple[Settings, Nodes]:
     """Settings that resolve motions of these sizes, and the error that the distance adds."""
     # The integrator's tolerance is relative to the distance from the origin.
     distance = jnp.abs(sizes.nodes)
@@ -203,7 +209,7 @@ def _resolving(settings: Settings, sizes: Sizes) -> tuple[Settings, Array]:
 
 
 def shoot(
-    cycle: Cycle, nodes: Array, sizes: Sizes, by_values: bool = False, power: Any = None
+    cycle: Cycle, nodes: Nodes, sizes: Sizes, by_values: bool = False, power: Scalar | None = None
 ) -> Shot:
     """Integrate each segment, with `jax.jacfwd` in its node.
 
@@ -215,8 +221,8 @@ def shoot(
     settings, blur = _resolving(cycle.settings, sizes)
     values = [cycle.system.values] if by_values else []
 
-    def segment(x: Array, shift: Any, length: Any) -> tuple:
-        def end(x: Array, values: list) -> tuple:
+    def segment(x: State, shift: Scalar, length: Scalar) -> tuple:
+        def end(x: State, values: list) -> tuple:
             system = (
                 eqx.tree_at(lambda s: [s.values], cycle.system, values) if values else cycle.system
             )
@@ -241,10 +247,10 @@ def shoot(
     return Shot(equations, slopes, sizes.typical, accuracy, *integrals)
 
 
-def subdivide(cycle: Cycle, nodes: Array, factor: int) -> Array:
+def subdivide(cycle: Cycle, nodes: Nodes, factor: int) -> Array:
     """The nodes of the same orbit with `factor` times as many segments."""
 
-    def inner(x: Array, shift: Any, length: Any) -> Array:
+    def inner(x: State, shift: Scalar, length: Scalar) -> Array:
         periods = np.arange(factor) / factor * length
         return solve(cycle.system, x, cycle.t0, periods, cycle.settings, shift)[0]
 

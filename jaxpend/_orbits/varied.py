@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from jax import Array
 
 from .._core.system import System, with_params
 from .._core.types import Scalar, State, Vector
@@ -19,6 +20,7 @@ tanh transpose unstack"""
 class Varied(Derived):
     """`system` with the `values` in place of those parameters that their `masks` pick."""
 
+    system: System
     values: Vector
     masks: dict[str, Vector]
 
@@ -62,5 +64,5 @@ class Varied(Derived):
     def scale(self) -> State | None:
         return self.moved.scale
 
-    def field(self, t: Scalar, x: State) -> State:
+    def field(self, t: Scalar, x: State) -> Array:
         return self.moved.field(t, x)

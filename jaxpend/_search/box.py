@@ -3,7 +3,8 @@
 import dataclasses
 import functools
 import math
-from typing import Any, NamedTuple, Unpack
+from collections.abc import Callable
+from typing import NamedTuple, Unpack
 
 import jax
 import numpy as np
@@ -15,6 +16,7 @@ from .._core.limits import require_memory
 from .._core.settings import Options, Settings, with_options
 from .._core.status import report
 from .._core.system import System, wrap
+from .._core.types import Input, State, States
 from .._jax.parallel import map_rows
 from .._jax.programs import program
 from .._jax.tracing import library
@@ -38,7 +40,7 @@ def _spread(box: np.ndarray, count: int) -> np.ndarray:
     return box[:, 0] + unit * (box[:, 1] - box[:, 0])
 
 
-def _attempt(x: Array, cycle: Cycle, segments: int) -> Orbit:
+def _attempt(x: State, cycle: Cycle, segments: int) -> Orbit:
     """With several segments, `x` stands for each node: that suits an orbit that stays near it."""
     guess = x if segments == 1 else library(x).tile(x, (segments, 1))
     limit = MAX_ITERATIONS if segments == 1 else MAX_ITERATIONS // 2
@@ -49,10 +51,11 @@ def _attempts(seeds: np.ndarray, cycle: Cycle, segments: int, progress: bool) ->
     """A batch of orbits in NumPy's arrays. Their `cycle` is only their scale."""
 
     def bare(orbit: Orbit) -> Orbit:
-        return jax.tree.map(np.asarray, dataclasses.replace(orbit, cycle=orbit.scale))
+        fields: dict = vars(orbit) | {"cycle": orbit.scale}
+        return jax.tree.map(np.asarray, Orbit(**fields))
 
     if len(seeds) > _FEW or jax.default_backend() != "cpu":
-        options = {"name": "search_orbits", "progress": progress, "work": 4096}
+        options: dict = {"name": "search_orbits", "progress": progress, "work": 4096}
         return bare(for_each_point(_attempt, seeds, cycle, static=(segments,), **options))
 
     def in_turn(seeds: np.ndarray) -> Orbit:
@@ -63,11 +66,11 @@ def _attempts(seeds: np.ndarray, cycle: Cycle, segments: int, progress: bool) ->
 
 
 @program("none")
-def _linearized(system: System, seeds: Any) -> tuple[Array, Array]:
+def _linearized(system: System, seeds: States) -> tuple[Array, Array]:
     """The field and its Jacobian at each seed, on average over the period."""
     ts = (np.arange(8) + 0.382) / 8 * system.period
 
-    def mean(function: Any) -> Array:
+    def mean(function: Callable) -> Array:
         return jax.vmap(jax.vmap(function, (0, None)), (None, 0))(ts, seeds).mean(axis=1)
 
     return mean(system.field), mean(jax.jacfwd(system.field, 1))
@@ -112,13 +115,14 @@ def _converged(orbits: Orbit, cycle: Cycle) -> list[_Found]:
     orbits = jax.tree.map(lambda a: a[orbits.code == 0], orbits)
     system, t0, m, _, settings, _ = cycle
     if (segments := orbits.nodes.shape[1]) == 1 and m > 1:
-        points = states_at(system, orbits.x, t0, np.arange(m), settings, in_blocks=False)[0]
+        points = states_at(system, orbits.x, t0, np.arange(int(m)), settings, in_blocks=False)[0]
     else:
         points = orbits.nodes[:, :: segments // m]
 
     def member(i: int) -> Orbit:
         rows = {name: value[i] for name, value in vars(orbits).items()}
-        return Orbit(**rows | {"cycle": cycle._replace(scale=rows["cycle"])})
+        rows["cycle"] = cycle._replace(scale=rows["cycle"])
+        return Orbit(**rows)
 
     return [_Found(member(i), row) for i, row in enumerate(points)]
 
@@ -134,7 +138,7 @@ def _distinct(found: list[_Found], box: np.ndarray) -> list[Orbit]:
     for one in sorted(found, key=rank):
         if not any(map(one.meets, (one.points[1:], *(other.points for other in kept)))):
             kept.append(one)
-    unit = np.max([one.orbit.scale for one in kept] or [1], axis=0)
+    unit = np.max([one.orbit.scale for one in kept] or [np.ones(1)], axis=0)
     return sorted((one.orbit for one in kept), key=lambda orbit: tuple((orbit.x / unit).round(8)))
 
 
@@ -145,10 +149,10 @@ def _on_device(orbit: Orbit) -> Orbit:
 @with_options
 def search_orbits(
     system: System,
-    box: Any,
+    box: Input,
     m: int = 1,
     t0: float = 0.0,
-    winding: Any = 0,
+    winding: Input = 0,
     *,
     guesses: int = 256,
     progress: bool = True,
@@ -171,7 +175,7 @@ def search_orbits(
         floats, f"A search from {count:.6g} guesses with m = {m:.6g}", "Lower guesses or m"
     )
     seeds = _spread(box, count)
-    system, seeds = prepare(system, seeds, batch=True, name="box")
+    system, _ = prepare(system, seeds, batch=True, name="box")
     settings = Settings.checked(**options)
     turns = as_winding(winding, system, len(box))
     cycle = Cycle(system, as_scalar(t0, "t0"), np.int64(m), turns, settings)

@@ -1,6 +1,6 @@
 """The main job: from a resonance to its orbits."""
 
-from typing import Any, Unpack
+from typing import Unpack
 
 import jax
 import numpy as np
@@ -13,6 +13,7 @@ from .._core.limits import MAX_BOUND
 from .._core.settings import Options, Settings, with_options
 from .._core.status import Status, warn
 from .._core.system import PerturbedHamiltonian, is_angle, with_params
+from .._core.types import Input, Integer
 from .._jax.parallel import in_batches
 from .._jax.tracing import is_eager
 from .._melnikov import bifurcation
@@ -30,7 +31,7 @@ _MAX_HALVINGS = 30
 
 
 def _from_bifurcation_function(
-    system: PerturbedHamiltonian, x: np.ndarray, m: Any, noise: float, settings: Settings
+    system: PerturbedHamiltonian, x: np.ndarray, m: Integer, noise: float, settings: Settings
 ) -> list[Seed] | None:
     """The zeros of B, at an eps small enough for them to be resonant orbits; None if B is noise."""
     eps, period = float(system.params["eps"]), float(system.period)
@@ -83,9 +84,9 @@ def _follow(cycle: Cycle, seed: Seed, size: float, max_points: int) -> Orbit | N
 @with_options
 def resonant_orbits(
     system: PerturbedHamiltonian,
-    m: int,
-    n: int = 1,
-    near: Any = None,
+    m: Integer,
+    n: Integer = 1,
+    near: Input | None = None,
     *,
     max_points: int = MAX_POINTS,
     **options: Unpack[Options],
@@ -137,6 +138,7 @@ def resonant_orbits(
     cycle = Cycle(system, np.zeros(()), m, winding, settings, scale)
     # An orbit passes x once in each of its n loops, so the zeros repeat with the period T/n.
     orbits = [
-        _follow(cycle, seed, float(loop.size), max_points) for seed in seeds[: -(-len(seeds) // n)]
+        _follow(cycle, seed, float(loop.size), max_points)
+        for seed in seeds[: -(-len(seeds) // int(n))]
     ]
     return [orbit for orbit in orbits if orbit is not None]

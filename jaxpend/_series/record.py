@@ -4,14 +4,24 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
-from .._jax.jaxprs import CALLS, Jaxpr, JaxprEqn, Literal, equations
+from .._jax.jaxprs import (
+    CALLS,
+    ClosedJaxpr,
+    Jaxpr,
+    JaxprEqn,
+    Literal,
+    Var,
+    equations,
+    open_jaxpr,
+    type_of,
+)
 from .._jax.tracing import eagerly, is_concrete
 from . import rules
 from .tape import NoSeries, Tape, Term, Value, degree
@@ -60,7 +70,7 @@ def record(field: Callable, y: PyTree, args: PyTree) -> Recording:
 
 
 @functools.lru_cache(maxsize=256)
-def _record(field: Callable, structure: Any, types: tuple) -> Recording:
+def _record(field: Callable, structure: PyTreeDef, types: tuple) -> Recording:
     y, args = jax.tree.unflatten(structure, types)
     closed = jax.make_jaxpr(field)(jax.ShapeDtypeStruct((), float), y, args)
     avals = [v.aval for eqn in equations(closed.jaxpr) for v in (*eqn.invars, *eqn.outvars)]
@@ -79,7 +89,7 @@ def _inputs(tape: Tape, shape: tuple[int, ...], degree: float) -> np.ndarray:
     return np.array([tape.input(degree) for _ in range(math.prod(shape))], object).reshape(shape)
 
 
-def _flat(arrays: Sequence[np.ndarray]) -> list[Any]:
+def _flat(arrays: Sequence[np.ndarray]) -> list:
     return [value for array in arrays for value in array.ravel().tolist()]
 
 
@@ -88,7 +98,7 @@ def _interpret(tape: Tape, jaxpr: Jaxpr, consts: Sequence, inputs: Sequence) -> 
         raise NoSeries("the field closes over a traced value")
     known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*consts, *inputs), strict=True))
 
-    def read(var: Any) -> np.ndarray:
+    def read(var: Var | Literal) -> np.ndarray:
         return np.asarray(var.val if isinstance(var, Literal) else known[var])
 
     for eqn in jaxpr.eqns:
@@ -97,8 +107,9 @@ def _interpret(tape: Tape, jaxpr: Jaxpr, consts: Sequence, inputs: Sequence) -> 
     return [read(var) for var in jaxpr.outvars]
 
 
-def _inline(tape: Tape, inner: Any, inputs: Sequence) -> list[np.ndarray]:
-    return _interpret(tape, getattr(inner, "jaxpr", inner), getattr(inner, "consts", ()), inputs)
+def _inline(tape: Tape, inner: Jaxpr | ClosedJaxpr, inputs: Sequence) -> list[np.ndarray]:
+    jaxpr = open_jaxpr(inner)
+    return _interpret(tape, jaxpr, getattr(inner, "consts", ()), inputs)
 
 
 def _apply(tape: Tape, eqn: JaxprEqn, inputs: list[np.ndarray]) -> Sequence:
@@ -129,8 +140,8 @@ def _apply(tape: Tape, eqn: JaxprEqn, inputs: list[np.ndarray]) -> Sequence:
     return _opaque(tape, eqn, inputs)
 
 
-def _is_real(var: Any) -> bool:
-    return bool(var.aval.dtype == np.float64)
+def _is_real(var: Var | Literal) -> bool:
+    return bool(type_of(var).dtype == np.float64)
 
 
 def _has_terms(arrays: Sequence[np.ndarray]) -> bool:
@@ -141,8 +152,8 @@ def _varies(arrays: Sequence[np.ndarray]) -> bool:
     return any(map(degree, _flat(arrays)))
 
 
-def _bind(eqn: Any, inputs: Sequence) -> list[jax.Array]:
-    arrays = [jnp.asarray(a, var.aval.dtype) for a, var in zip(inputs, eqn.invars, strict=True)]
+def _bind(eqn: JaxprEqn, inputs: Sequence) -> list[jax.Array]:
+    arrays = [jnp.asarray(a, type_of(var).dtype) for a, var in zip(inputs, eqn.invars, strict=True)]
     result = eqn.primitive.bind(*arrays, **eqn.params)
     return result if eqn.primitive.multiple_results else [result]
 
@@ -188,7 +199,7 @@ def _opaque(tape: Tape, eqn: JaxprEqn, inputs: list[np.ndarray]) -> list[np.ndar
     """Any primitive may act on constants, such as `abs` of a parameter: it needs no series."""
     ends = np.cumsum([a.size for a in inputs])
 
-    def run(*flat: Any) -> list[jax.Array]:
+    def run(*flat: jax.Array) -> list[jax.Array]:
         parts = [flat[end - a.size : end] for a, end in zip(inputs, ends, strict=True)]
         return _bind(eqn, [jnp.array(p).reshape(a.shape) for p, a in zip(parts, inputs)])
 
@@ -197,7 +208,7 @@ def _opaque(tape: Tape, eqn: JaxprEqn, inputs: list[np.ndarray]) -> list[np.ndar
     def entry(i: int, index: tuple[int, ...]) -> Term:
         return tape.apply("opaque", results, function=lambda arrays: arrays[i][index])
 
-    shapes: list[Any] = [var.aval.shape for var in eqn.outvars]  # type: ignore[attr-defined]
+    shapes = [type_of(var).shape for var in eqn.outvars]
     return [
         np.array([entry(i, index) for index in np.ndindex(shape)], object).reshape(shape)
         for i, shape in enumerate(shapes)

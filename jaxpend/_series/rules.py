@@ -3,11 +3,11 @@
 import functools
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from .tape import Term, Value, degree
 
@@ -36,7 +36,7 @@ def _power(u: Value, r: Value) -> Value:
     return _call(_pow, u, r)
 
 
-def _pow(u: Any, r: Any) -> Any:
+def _pow(u: Array, r: Array) -> Array:
     return u**r
 
 
@@ -100,12 +100,14 @@ def select(which: Value, *cases: Value) -> Value:
     return which.tape.record("select", (which, *cases), max(map(degree, cases)))
 
 
-def _broadcast(a: np.ndarray, shape: tuple, broadcast_dimensions: tuple, **_: Any) -> np.ndarray:
+def _broadcast(a: np.ndarray, shape: tuple, broadcast_dimensions: tuple, **_: object) -> np.ndarray:
     sizes = dict(zip(broadcast_dimensions, a.shape, strict=True))
     return np.broadcast_to(a.reshape([sizes.get(i, 1) for i in range(len(shape))]), shape)
 
 
-def _slice(a: np.ndarray, start_indices: tuple, limit_indices: tuple, strides: Any) -> np.ndarray:
+def _slice(
+    a: np.ndarray, start_indices: tuple, limit_indices: tuple, strides: Sequence[int] | None
+) -> np.ndarray:
     return a[tuple(map(slice, start_indices, limit_indices, strides or [1] * a.ndim))]
 
 
@@ -118,7 +120,7 @@ def _pad(a: np.ndarray, value: np.ndarray, padding_config: tuple) -> np.ndarray:
     return padded[tuple(slice(max(-lo, 0), min(hi, 0) or None) for lo, hi, _ in padding_config)]
 
 
-def _dot(a: np.ndarray, b: np.ndarray, dimension_numbers: tuple, **_: Any) -> np.ndarray:
+def _dot(a: np.ndarray, b: np.ndarray, dimension_numbers: tuple, **_: object) -> np.ndarray:
     (a_sum, b_sum), (a_batch, b_batch) = dimension_numbers
     shared = dict(zip((*b_sum, *b_batch), (*a_sum, *a_batch), strict=True))
     a_axes = list(range(a.ndim))
@@ -133,7 +135,7 @@ def _cumulative(ufunc: np.ufunc, a: np.ndarray, axis: int, reverse: bool) -> np.
 
 
 # Rules for whole arrays, called with the primitive's parameters.
-ARRAYWISE: dict[str, Callable[..., Any]] = {
+ARRAYWISE: dict[str, Callable] = {
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda *arrays, dimension: np.concatenate(arrays, dimension),
     "copy": lambda a: a,

@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from . import rules
 from .record import Recording
-from .tape import Term, Value, degree
+from .tape import Term, Value, varies
 
 Scalar: TypeAlias = Array | float  # A Python 0.0 is a coefficient that is known to vanish.
 Scalars: TypeAlias = dict[Term, Scalar]
@@ -45,9 +45,9 @@ class Expansion(NamedTuple):
     """
 
     coefficients: Array
-    change: list[Any]
-    slope: list[Any]
-    last: list[Any]
+    change: list[Scalar]
+    slope: list[Scalar]
+    last: list[Scalar]
 
 
 def _is_zero(a: Scalar) -> bool:
@@ -80,9 +80,14 @@ def value_of(values: Scalars, value: Value) -> Scalar:
     return values[value] if isinstance(value, Term) else float(value)
 
 
+def _of(order: Scalars, value: Value) -> Scalar:
+    """Its coefficient of an order above zero."""
+    return order.get(value, 0.0) if isinstance(value, Term) else 0.0
+
+
 def rounding(recording: Recording, values: Scalars, state: Sequence[Scalar]) -> list[Scalar]:
     """The rounding error of each rate, in units of the last place, given that of the `state`."""
-    errors: dict[Any, Scalar] = {recording.time: 1.0, **dict(zip(recording.state, state))}
+    errors: dict[Value, Scalar] = {recording.time: 1.0, **dict(zip(recording.state, state))}
 
     @functools.cache
     def size(value: Value) -> Scalar:
@@ -115,7 +120,7 @@ def rounding(recording: Recording, values: Scalars, state: Sequence[Scalar]) -> 
 
 
 def _convolutions(term: Term) -> list[Convolution]:
-    candidates: list[tuple[Any, Any, bool]] = []
+    candidates: list[tuple[Value, Value, bool]] = []
     if term.op == "mul":
         candidates = [(term.args[0], term.args[1], False)]
     elif term.op == "div":
@@ -124,7 +129,7 @@ def _convolutions(term: Term) -> list[Convolution]:
         candidates = [(term, term, False)]
     elif term.op == "call" and term.degree:
         candidates = [(u, g, True) for u, g in zip(term.args, term.slopes, strict=True)]
-    return [(a, b, weighted) for a, b, weighted in candidates if degree(a) and degree(b)]
+    return [(a, b, weighted) for a, b, weighted in candidates if varies(a) and varies(b)]
 
 
 def convolutions(recording: Recording) -> list[Convolution]:
@@ -134,7 +139,7 @@ def convolutions(recording: Recording) -> list[Convolution]:
 def _coefficient(term: Term, values: Scalars, new: Scalars, lower: Scalar, k: Scalar) -> Scalar:
     """The k-th coefficient of `term`, from those of its arguments and its convolutions."""
     at_0 = [value_of(values, arg) for arg in term.args]
-    at_k = [new.get(arg, 0.0) for arg in term.args]  # type: ignore[arg-type]
+    at_k = [_of(new, arg) for arg in term.args]
     match term.op:
         case "add":
             return total(at_k)
@@ -196,7 +201,7 @@ def unrolled(recording: Recording, values: Scalars, order: int) -> Expansion:
     for k in range(1, order):
         new = _order(recording, values, float(k), float(k == 1), state[-1], convolve)
         orders.append(new)
-        state.append([_times(new.get(rate, 0.0), 1 / (k + 1)) for rate in recording.rates])  # type: ignore[arg-type]
+        state.append([_times(_of(new, rate), 1 / (k + 1)) for rate in recording.rates])
     # The sum of the tails Σ_{j ≥ k} c_j is the slope Σ k c_k, and the longest is the change.
     tails = [
         list(accumulate(c[::-1], lambda a, b: total([a, b]))) for c in zip(*state, strict=True)
@@ -222,10 +227,10 @@ def rolled(recording: Recording, values: Scalars, order: int) -> Expansion:
 
         sums = dict(zip(pairs, lax.fori_loop(1, k, add_product, jnp.zeros((1, width)))[0]))
         j, time = k.astype(float), (k == 1).astype(float)
-        new: Any = _order(recording, values, j, time, list(row[-d:]), sums.__getitem__)
+        new = _order(recording, values, j, time, list(row[-d:]), sums.__getitem__)
         lefts = [_times(j, new[a]) if weighted else new[a] for a, _, weighted in pairs]
         rights = [new[b] for _, b, _ in pairs]
-        state = [_times(new.get(rate, 0.0), 1 / (j + 1)) for rate in recording.rates]
+        state = [_times(_of(new, rate), 1 / (j + 1)) for rate in recording.rates]
         return table, stack(lefts + rights + state)
 
     first = stack([0.0] * (2 * width) + [value_of(values, rate) for rate in recording.rates])

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeGuard
 
 MAX_LENGTH = 20_000
 
@@ -33,7 +33,7 @@ class Term:
     degree: float
     forced: bool = False
     on_state: bool = False
-    function: Any = None
+    function: Any = None  # Of a `call` or an `opaque`.
     slopes: tuple[Value, ...] = ()
 
     def __add__(self, other: Value) -> Value:
@@ -78,6 +78,10 @@ def degree(value: Value) -> float:
     return value.degree if isinstance(value, Term) else 0
 
 
+def varies(value: Value) -> TypeGuard[Term]:
+    return degree(value) > 0
+
+
 def _scaled(value: Value) -> tuple[Value, ...] | None:
     if isinstance(value, Term) and value.op == "mul" and degree(value.args[0]) == 0:
         return value.args
@@ -97,7 +101,9 @@ class Tape:
     def input(self, degree: float, forced: bool = False) -> Term:
         return self._append(Term(self, "input", (), degree, forced, degree == math.inf))
 
-    def record(self, op: str, args: tuple[Value, ...], degree: float, function: Any = None) -> Term:
+    def record(
+        self, op: str, args: tuple[Value, ...], degree: float, function: Callable | None = None
+    ) -> Term:
         key = (op, function, args)
         if key not in self._known:
             terms = [arg for arg in args if isinstance(arg, Term)]
@@ -105,7 +111,7 @@ class Tape:
             self._known[key] = self._append(Term(self, op, args, degree, *sources, function))
         return self._known[key]
 
-    def apply(self, op: str, *args: Value, function: Any = None) -> Term:
+    def apply(self, op: str, *args: Value, function: Callable | None = None) -> Term:
         """Record an operation that is not a polynomial."""
         return self.record(op, args, math.inf if any(map(degree, args)) else 0, function)
 

@@ -7,9 +7,12 @@ import tempfile
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from .._core.optional import require_extra
+
+if TYPE_CHECKING:
+    from locket import _Locker
 
 CHECKSUMS = "progress/checksums"
 SCRATCH = ".jaxpend-"  # What begins so is not yet part of a store.
@@ -26,13 +29,13 @@ def nearest_folder(path: Path) -> Path:
 class Folder:
     """The place of a store."""
 
-    def __init__(self, store: Any) -> None:
+    def __init__(self, store: str | os.PathLike) -> None:
         if not isinstance(store, str | os.PathLike):
             raise TypeError(f'store must be a path such as "sweep.zarr", got {store!r}.')
         if "://" in str(store):
             raise ValueError(f"store must be a path on this machine, got the URL {store!r}.")
         self.path = Path(store).expanduser().resolve()
-        self._lock: Any = None
+        self._lock: _Locker | None = None
         self._may_write = False
 
     def refusal(self, reason: str, remedy: str = "") -> ValueError:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +12,14 @@ from jax import Array
 
 from .._core.periodicity import with_period_checked
 from .._core.system import System, with_params
-from .._jax.jaxprs import JaxprEqn, Var, equations, evaluate
+from .._core.types import Flag, Numbers, Scalar
+from .._jax.jaxprs import Jaxpr, JaxprEqn, Var, equations, evaluate
 from .._jax.traced import Traced, trace
 from .reading import Reading
 
 FAILED = "failed"
 Chunk = dict[str, np.ndarray]
+Outputs = dict[str, jax.ShapeDtypeStruct]  # Of the results at one point.
 
 
 class Notes(NamedTuple):
@@ -28,11 +30,11 @@ class Notes(NamedTuple):
         margin: The least relative change of a float that would turn a comparison such as `x < 2`.
     """
 
-    suspect: Any
-    margin: Any
+    suspect: Numbers
+    margin: Numbers
 
 
-def holds_nan(array: Any) -> bool:
+def holds_nan(array: object) -> bool:
     """Whether the type of `array` has a NaN."""
     return jnp.issubdtype(getattr(array, "dtype", bool), jnp.inexact)
 
@@ -44,7 +46,7 @@ def failures(chunk: Chunk, rank: int) -> np.ndarray:
     return np.any([np.isnan(a).any(tuple(range(rank, a.ndim))) for a in chunk.values()], axis=0)
 
 
-def results_at(function: Callable, params: dict[str, Any], system: System) -> dict[str, Array]:
+def results_at(function: Callable, params: dict[str, Scalar], system: System) -> dict[str, Array]:
     result = function(with_params(system, params))
     pairs = list(result.items()) if isinstance(result, Mapping) else [("value", result)]
     if not pairs:
@@ -62,7 +64,7 @@ def results_at(function: Callable, params: dict[str, Any], system: System) -> di
         ) from error
 
 
-def _deciding(jaxpr: Any) -> Iterator[JaxprEqn]:
+def _deciding(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
     """The operations that lead from floats to the boolean and integer results."""
     discrete = {v for v in jaxpr.outvars if isinstance(v, Var) and not holds_nan(v.aval)}
     for eqn in reversed(jaxpr.eqns):
@@ -71,7 +73,7 @@ def _deciding(jaxpr: Any) -> Iterator[JaxprEqn]:
             yield eqn
 
 
-def _watched(jaxpr: Any) -> tuple[list, list, list]:
+def _watched(jaxpr: Jaxpr) -> tuple[list, list, list]:
     """The floats behind discrete results, the sides of their comparisons, and period misfits."""
     deciding = list(_deciding(jaxpr))
     sources = [v for e in deciding for v in e.invars if isinstance(v, Var) and holds_nan(v.aval)]
@@ -87,13 +89,14 @@ def _margin(a: Array, b: Array) -> Array:
 
 def _is_suspect(system: System, misfits: list[Array]) -> Array:
     """The function's own checks of the period cost nothing more, unless a `jit` hides them."""
-    wrong = [misfit.any() for misfit in misfits] or [
-        ~with_period_checked(system, np.zeros(d)).is_periodic for d in system._equation.dimensions
+    wrong: list[Flag] = [misfit.any() for misfit in misfits] or [
+        ~jnp.asarray(with_period_checked(system, np.zeros(d)).is_periodic)
+        for d in system._equation.dimensions
     ]
     return jnp.array([system.period < 0, *wrong]).any()
 
 
-def _at_point(function: Callable, params: dict[str, Any], system: System) -> tuple[dict, Notes]:
+def _at_point(function: Callable, params: dict[str, Scalar], system: System) -> tuple[dict, Notes]:
     """If any result is of a type without NaN, one more says whether the point failed."""
     read = jax.make_jaxpr(functools.partial(results_at, function), return_shape=True)
     closed, shapes = read(params, system)
@@ -131,7 +134,7 @@ class Job:
     calls_back: bool
 
     @property
-    def outputs(self) -> dict[str, Any]:
+    def outputs(self) -> Outputs:
         """The shapes and types of the results."""
         return self.traced.structure.unflatten([v.aval for v in self.traced.jaxpr.outvars])[0]
 
@@ -154,7 +157,7 @@ def survey(function: Callable, system: System, swept: list[str]) -> Job:
     reading = Reading(system)
     leaves, structure = jax.tree.flatten(reading.system)
 
-    def at_point(params: dict[str, Any], numbers: list) -> tuple[dict, Notes]:
+    def at_point(params: dict[str, Scalar], numbers: list) -> tuple[dict, Notes]:
         return _at_point(function, params, jax.tree.unflatten(structure, numbers))
 
     args = dict.fromkeys(swept, np.zeros(())), [np.zeros(np.shape(a)) for a in leaves]

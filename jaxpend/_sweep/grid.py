@@ -3,21 +3,21 @@
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from .._core.inputs import as_finite, require_known
 from .._core.system import System
+from .._core.types import Input, Scalar
 
 Points = dict[str, np.ndarray]
 
 
-def describe(point: Mapping[str, Any]) -> str:
+def describe(point: Mapping[str, Scalar]) -> str:
     return ", ".join(f"{name}={value:.10g}" for name, value in point.items())
 
 
-def as_axes(grid: Any, system: System) -> Points:
+def as_axes(grid: Mapping[str, Input], system: System) -> Points:
     if not isinstance(grid, Mapping):
         raise TypeError(f'grid must be a dict such as {{"eps": [0.1, 0.2]}}, got {grid!r}.')
     if not grid:

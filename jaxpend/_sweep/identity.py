@@ -17,9 +17,10 @@ from .function import Job
 from .grid import Points
 
 FORMAT = 1
+Attributes = dict[str, Any]  # As JSON holds them.
 
 
-def fixed_numbers(system: System, axes: Points) -> dict[str, Any]:
+def fixed_numbers(system: System, axes: Points) -> Attributes:
     """The numbers of the system that the grid leaves as they are."""
     numbers = {f"param_{k}": v for k, v in system.params.items() if k not in axes}
     numbers |= {k: v for k, v in system._numbers.items() if k in ("period", "jumps") and v.size}
@@ -38,7 +39,7 @@ def software() -> str:
     return _digest([*sources, *(m.__version__.encode() for m in (jax, diffrax, equinox, np))])
 
 
-def attributes(job: Job, axes: Points) -> dict[str, Any]:
+def attributes(job: Job, axes: Points) -> Attributes:
     layout = {name: [str(a.dtype), *a.shape] for name, a in job.outputs.items()}
     return fixed_numbers(job.system, axes) | {
         "jaxpend_format": FORMAT,
@@ -55,7 +56,7 @@ def _is_number(attribute: str) -> bool:
     return attribute.startswith("param_") or attribute in ("period", "jumps")
 
 
-def require_same_call(folder: Folder, found: dict[str, Any], attrs: dict[str, Any]) -> None:
+def require_same_call(folder: Folder, found: Attributes, attrs: Attributes) -> None:
     """The same swept names, fixed numbers and shapes of results."""
     for key in sorted({"grid", "outputs", *filter(_is_number, [*found, *attrs])}):
         if found.get(key) != attrs.get(key):
@@ -65,7 +66,7 @@ def require_same_call(folder: Folder, found: dict[str, Any], attrs: dict[str, An
             )
 
 
-def require_same_function(folder: Folder, found: dict[str, Any], job: Job) -> None:
+def require_same_function(folder: Folder, found: Attributes, job: Job) -> None:
     """For a store that was begun with the same software."""
     remedy = ", or pass check_function=False to resume it all the same"
     if job.has_other_equation(json.loads(found.get("equation", "{}"))):

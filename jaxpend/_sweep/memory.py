@@ -1,18 +1,22 @@
 """Where the chunks of a sweep without a store go."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._core.optional import require_extra
-from .function import Chunk
+from .function import Chunk, Outputs
 from .grid import Grid
+from .identity import Attributes
+
+if TYPE_CHECKING:
+    from xarray import Dataset
 
 
 class Memory:
     """The result as NumPy arrays."""
 
-    def __init__(self, grid: Grid, outputs: dict[str, Any], attrs: dict[str, Any]) -> None:
+    def __init__(self, grid: Grid, outputs: Outputs, attrs: Attributes) -> None:
         self.grid, self._attrs = grid, attrs
         self._arrays = {
             name: np.empty(grid.shape + a.shape, a.dtype) for name, a in outputs.items()
@@ -28,7 +32,7 @@ class Memory:
         for name, values in chunk.items():
             self._arrays[name][self.grid.region(index)] = values
 
-    def dataset(self, lazy: bool) -> Any:
+    def dataset(self, lazy: bool) -> "Dataset":
         rank = len(self.grid.shape)
         variables = {k: (self.grid.dims(k, a.ndim - rank), a) for k, a in self._arrays.items()}
         return require_extra("xarray").Dataset(variables, self.grid.axes, self._attrs)

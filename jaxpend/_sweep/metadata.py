@@ -2,15 +2,14 @@
 
 import json
 from pathlib import Path
-from typing import Any
 
 from .folder import CHECKSUMS, Folder
-from .identity import FORMAT
+from .identity import FORMAT, Attributes
 
 _ESSENTIAL = ("zarr_format", "shape", "chunks", "dtype", "_ARRAY_DIMENSIONS")
 
 
-def _load(file: Path) -> dict[str, Any] | None:
+def _load(file: Path) -> Attributes | None:
     try:
         content = json.loads(file.read_bytes())
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError, ValueError):
@@ -23,7 +22,7 @@ def damaged(folder: Folder, name: str) -> ValueError:
     return folder.refusal(f"is damaged: {name} is missing or unreadable", f", or {mend}")
 
 
-def checked_attributes(folder: Folder) -> dict[str, Any]:
+def checked_attributes(folder: Folder) -> Attributes:
     """Those of the store, once all its metadata has proved intact."""
     found = _load(folder.path / ".zattrs") or {}
     if "jaxpend_format" not in found:

@@ -3,16 +3,15 @@
 import tempfile
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 from .folder import SCRATCH, nearest_folder
-from .function import FAILED
+from .function import FAILED, Outputs
 from .grid import Grid
 
 _RESERVED = ("progress", "zarr.json")
 
 
-def require_distinct(grid: Grid, outputs: dict[str, Any]) -> None:
+def require_distinct(grid: Grid, outputs: Outputs) -> None:
     dimensions = {dim for name, a in outputs.items() for dim in grid.dims(name, a.ndim)}
     for name in sorted(outputs.keys() & dimensions):
         if name in grid.axes and name in (FAILED, "value"):

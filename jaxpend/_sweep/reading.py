@@ -3,13 +3,13 @@
 An `Equation` remembers each size of state that it was used with, and that shows in a trace.
 """
 
-from typing import Any
-
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from .._core.equation import Equation
 from .._core.system import System, with_numbers
+from .._core.types import Numbers
 from .._jax.fingerprint import fingerprint
 from .._jax.traced import Traced, trace
 from .._jax.tracing import is_concrete
@@ -22,7 +22,7 @@ class _Reader:
         self._equation, self._name = equation, name
         self.used: dict[tuple, Traced] = {}  # By the shapes of (t, x).
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: PyTree) -> Numbers:
         if len(args) == 1 and is_concrete(args):  # A known period stays known.
             return self._call(*args)
         shapes = tuple(map(np.shape, args[:-1]))
@@ -30,7 +30,7 @@ class _Reader:
             self.used[shapes] = self._read(jax.tree.map(lambda a: np.zeros(np.shape(a)), args))
         return self.used[shapes]((), *args)
 
-    def _call(self, *args: Any) -> Any:
+    def _call(self, *args: PyTree) -> Numbers:
         return self._equation.call(self._name, args[-1], (), *args[:-1])
 
     def _read(self, args: tuple) -> Traced:

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from .._core.system import System, with_params
+from .._core.types import Numbers
 from .._jax.parallel import pad
 from .agreement import NUDGE, disagreement
 from .function import FAILED, Chunk, Job, holds_nan
@@ -17,11 +19,14 @@ from .store import Store
 from .tolerance import loosest_tol
 from .workers import Batch, compute
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 _CHUNKS, _NUDGES = 16, 4
 _FEWEST, _MOST = 32, 256  # Points. Within these bounds, as many as a chunk has.
 
 
-def require_same_results(store: Store, job: Job, client: Any) -> None:
+def require_same_results(store: Store, job: Job, client: "Client | None") -> None:
     finished = store.finished()
     check_stored(job, store.grid, finished)
     if (sample := _sample(store, finished)) is None:
@@ -52,7 +57,7 @@ def _spread(total: int, count: int) -> np.ndarray:
     return np.unique([*(fractions * total).astype(int), total - 1])
 
 
-def _joined(parts: list[Any]) -> Any:
+def _joined(parts: list[PyTree]) -> PyTree:
     return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 
 
@@ -74,8 +79,8 @@ def _nudged(points: Points, system: System, axes: Points) -> Iterator[tuple[Poin
     """Away from zero, and not the fixed whole numbers, which may be counts or switches."""
     random = np.random.default_rng(0)
 
-    def moved(value: Any, size: Any) -> Any:
-        return value + NUDGE * random.uniform(0.5, 2, np.shape(value)) * size
+    def moved(value: Numbers, size: Numbers) -> np.ndarray:
+        return np.add(value, NUDGE * random.uniform(0.5, 2, np.shape(value)) * size)
 
     for _ in range(_NUDGES):
         swept = {k: moved(v, np.where(v, v, np.abs(axes[k]).max())) for k, v in points.items()}
@@ -83,7 +88,9 @@ def _nudged(points: Points, system: System, axes: Points) -> Iterator[tuple[Poin
         yield swept, with_params(system, fixed)
 
 
-def _runs(job: Job, client: Any, points: Points, store: Store) -> tuple[list[Chunk], np.ndarray]:
+def _runs(
+    job: Job, client: "Client | None", points: Points, store: Store
+) -> tuple[list[Chunk], np.ndarray]:
     """The results at `points` and beside them, and the margins of their comparisons.
 
     The batches have the size of a chunk, so that the sweep's own program computes them.

@@ -4,18 +4,18 @@ import math
 import os
 import shutil
 from pathlib import Path
-from typing import Any
 
 from .._core.limits import require_memory
 from .folder import nearest_folder
+from .function import Outputs
 from .grid import Grid
 
 
-def bytes_per_point(outputs: dict[str, Any]) -> list[int]:
+def bytes_per_point(outputs: Outputs) -> list[int]:
     return [a.size * a.dtype.itemsize for a in outputs.values()]
 
 
-def require_room_for_chunk(grid: Grid, outputs: dict[str, Any]) -> None:
+def require_room_for_chunk(grid: Grid, outputs: Outputs) -> None:
     """The parameters and results of a chunk are held by JAX, by NumPy and by the writer."""
     floats = 3 * grid.points_per_chunk * (len(grid.axes) + sum(bytes_per_point(outputs)) / 8)
     what = f"A chunk of {grid.points_per_chunk:.6g} points"
@@ -31,7 +31,7 @@ def _file_system(folder: Path) -> tuple[int, float]:
     return min(found.f_frsize or 4096, 4096), found.f_favail if found.f_files else math.inf
 
 
-def require_disk(path: Path, grid: Grid, outputs: dict[str, Any], finished: int = 0) -> None:
+def require_disk(path: Path, grid: Grid, outputs: Outputs, finished: int = 0) -> None:
     """For the chunks that are not finished, without compression, which cannot be foreseen."""
     folder, chunks = nearest_folder(path), max(math.prod(grid.layout) - finished, 0)
     block, free_files = _file_system(folder)

@@ -4,18 +4,21 @@ import functools
 import os
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._core.optional import require_extra
 from .folder import CHECKSUMS, Folder
-from .function import Chunk
+from .function import Chunk, Outputs
 from .grid import Grid
-from .identity import require_same_call
+from .identity import Attributes, require_same_call
 from .metadata import checked_attributes, damaged
 from .names import require_storable
 from .space import require_disk
+
+if TYPE_CHECKING:
+    from xarray import Dataset
 
 _ZSTD = {"id": "zstd", "level": 1}  # The default, Blosc, reads past the end of a truncated file.
 _UNDECODABLE = (RuntimeError, ValueError)  # What reading a file that was cut short raises.
@@ -29,11 +32,11 @@ def _checksum(chunk: Chunk) -> int:
     return total + 1
 
 
-def _build(grid: Grid, outputs: dict[str, Any], attrs: dict[str, Any], path: Path) -> None:
+def _build(grid: Grid, outputs: Outputs, attrs: Attributes, path: Path) -> None:
     zarr = require_extra("zarr")
     group = zarr.open_group(path, mode="w", zarr_format=2, attributes=attrs)
 
-    def add(name: str, dims: list[str], **options: Any) -> Any:
+    def add(name: str, dims: list[str], **options: Any) -> None:
         labels = {"_ARRAY_DIMENSIONS": dims}
         return group.create_array(name, attributes=labels, compressors=_ZSTD, **options)
 
@@ -57,9 +60,7 @@ class Store:
         found: The attributes with which it was begun.
     """
 
-    def __init__(
-        self, folder: Folder, grid: Grid, outputs: dict[str, Any], attrs: dict[str, Any]
-    ) -> None:
+    def __init__(self, folder: Folder, grid: Grid, outputs: Outputs, attrs: Attributes) -> None:
         self._folder, self.refusal = folder, folder.refusal
         if folder.is_vacant():
             require_disk(folder.path, grid, outputs)
@@ -131,7 +132,7 @@ class Store:
             self._arrays[name][self.grid.region(index)] = values
         self._checksums[index] = _checksum(chunk)
 
-    def dataset(self, lazy: bool) -> Any:
+    def dataset(self, lazy: bool) -> "Dataset":
         open_zarr, path = require_extra("xarray").open_zarr, self._folder.path
         result = open_zarr(path) if lazy else open_zarr(path, chunks=None).load()
         # An axis such as "k/m" lies in a subgroup, where xarray does not look.

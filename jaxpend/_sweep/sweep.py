@@ -3,15 +3,16 @@
 import math
 import os
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 from .._core.inputs import as_count
 from .._core.optional import require_extra
 from .._core.status import warn
-from .._core.system import System
+from .._core.system import S, System
+from .._core.types import Input
 from .._jax.parallel import progress_bar
 from .folder import Folder
-from .function import FAILED, Chunk, Job, failures, holds_nan, survey
+from .function import FAILED, Chunk, Job, Outputs, failures, holds_nan, survey
 from .grid import Grid, as_axes
 from .identity import attributes, fixed_numbers, require_same_function, software
 from .memory import Memory
@@ -22,20 +23,24 @@ from .space import bytes_per_point, require_room_for_chunk
 from .store import Store
 from .workers import Batch, compute
 
+if TYPE_CHECKING:
+    from distributed import Client
+    from xarray import Dataset
+
 _CHUNK_POINTS, _CHUNK_BYTES = 4096, 2**26
 
 
 def sweep(
-    function: Callable[[Any], Any],
-    system: System,
-    grid: Mapping[str, Any],
-    client: Any = None,
+    function: Callable[[S], Mapping[str, Input] | Input],
+    system: S,
+    grid: Mapping[str, Input],
+    client: "Client | None" = None,
     store: str | os.PathLike | None = None,
     *,
     chunk: int | None = None,
     check_function: bool = True,
     progress: bool = True,
-) -> Any:
+) -> "Dataset":
     """`function(system)` over the product of `grid = {name: values}`, as an `xarray.Dataset`.
 
     The function is compiled once, and mapped over chunks of the grid on all local devices or
@@ -87,7 +92,7 @@ def sweep(
         folder.unlock()
 
 
-def _check_function(folder: Folder, store: Store, job: Job, client: Any) -> None:
+def _check_function(folder: Folder, store: Store, job: Job, client: "Client | None") -> None:
     """By the fingerprints where they can tell, and otherwise by the numbers."""
     is_comparable = store.found.get("software") == software()
     if is_comparable:
@@ -96,14 +101,16 @@ def _check_function(folder: Folder, store: Store, job: Job, client: Any) -> None
         require_same_results(store, job, client)
 
 
-def _how_to_tell(outputs: dict[str, Any]) -> str:
+def _how_to_tell(outputs: Outputs) -> str:
     names = ", ".join(repr(k) for k, a in outputs.items() if k != FAILED and not holds_nan(a))
     if not names:
         return "whose results hold NaN"
     return f"where {names} cannot be NaN: mask them with result.where(~result.{FAILED})"
 
 
-def _fill(sink: Memory | Store, job: Job, client: Any, progress: bool) -> Memory | Store:
+def _fill(
+    sink: Memory | Store, job: Job, client: "Client | None", progress: bool
+) -> Memory | Store:
     """Compute the chunks that `sink` lacks, and warn of the points that failed in any chunk."""
     grid, total, failed = sink.grid, math.prod(sink.grid.shape), 0
     with progress_bar(total, "sweep", progress) as bar:

@@ -1,13 +1,12 @@
 """The tolerance with which a traced function integrates."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
 
 from .._core.settings import TOL, Settings
-from .._jax.jaxprs import Literal, inner_jaxprs
+from .._jax.jaxprs import Jaxpr, Literal, inner_jaxprs
 from .._jax.traced import Traced
 
 _COPIES = ("convert_element_type", "stop_gradient", "copy", "device_put")
@@ -19,7 +18,7 @@ def loosest_tol(traced: Traced) -> float:
     return max([TOL, *_tols(traced.jaxpr, known)])
 
 
-def _tols(jaxpr: Any, known: dict) -> Iterator[float]:
+def _tols(jaxpr: Jaxpr, known: dict) -> Iterator[float]:
     for eqn in jaxpr.eqns:
         values = [v.val if isinstance(v, Literal) else known.get(v) for v in eqn.invars]
         if eqn.primitive.name in _COPIES:

@@ -5,10 +5,11 @@ import itertools
 import pickle
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from .._core.optional import require_extra
 from .._core.system import System
@@ -19,13 +20,16 @@ from .function import Chunk, Job, Notes, survey
 from .grid import Points
 from .period import check_computed
 
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
 _UNPACKING = threading.Lock()
 
 
 class Batch(NamedTuple):
     """Points, the system whose other numbers go with them, and a label for the caller."""
 
-    label: Any
+    label: PyTree
     points: Points
     system: System
 
@@ -33,7 +37,9 @@ class Batch(NamedTuple):
 Done = Iterator[tuple[Batch, tuple[Chunk, Notes]]]
 
 
-def compute(job: Job, client: Any, batches: Iterable[Batch]) -> Iterator[tuple[Any, Chunk, Notes]]:
+def compute(
+    job: Job, client: "Client | None", batches: Iterable[Batch]
+) -> Iterator[tuple[PyTree, Chunk, Notes]]:
     """The label, the results and the notes of each batch, in any order."""
     done = _locally(job, batches) if client is None else _on_cluster(client, job, batches)
     for batch, (rows, notes) in done:
@@ -81,14 +87,14 @@ def _on_worker(packed: bytes, numbers: list, points: Points) -> tuple[Chunk, Not
         return jax.device_get(program(points, numbers))
 
 
-def _on_cluster(client: Any, job: Job, batches: Iterable[Batch]) -> Done:
+def _on_cluster(client: "Client", job: Job, batches: Iterable[Batch]) -> Done:
     """Dask schedules the batches, and repeats those of a worker that dies."""
     # The system's numbers travel apart from its functions, so that new ones trace nothing.
     blank = jax.tree.map(np.zeros_like, job.system)
     packed = require_extra("cloudpickle").dumps((job.function, blank, job.digest, job.equation))
     running = require_extra("distributed").as_completed(loop=client.loop)
     waiting = iter(batches)
-    sent: dict[Any, Batch] = {}
+    sent: dict[Future, Batch] = {}
 
     def top_up() -> None:
         """Only a few batches ahead of the workers, so that memory does not grow with the grid."""

@@ -6,13 +6,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from .._core.types import Numbers
 from .._melnikov.function import MelnikovZeros
 from .._orbits.orbit import Orbit, require_orbit
 from ._points import PER_PERIOD, sample
 from ._style import BLUE, GREY, PALETTE, coordinate, legend, mark, new_axes, symbol
 
 
-def melnikov(result: MelnikovZeros | tuple[Any, Any], ax: Axes | None = None) -> Axes:
+def melnikov(result: MelnikovZeros | tuple[Numbers, Numbers], ax: Axes | None = None) -> Axes:
     """A Melnikov function over one forcing period, with its zeros.
 
     Args:
@@ -58,14 +59,18 @@ def time_series(orbit: Orbit, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def rotation_number(numbers: Any, against: Any, ax: Axes | None = None, *, name: str = "v") -> Axes:
+def rotation_number(
+    numbers: Numbers, against: Numbers, ax: Axes | None = None, *, name: str = "v"
+) -> Axes:
     """Rotation numbers against a coordinate or parameter, whose values and `name` are given."""
     ax = new_axes(ax, symbol(name), r"rotation number $\rho$")
     ax.plot(against, numbers, ".", markersize=3, color=BLUE)
     return ax
 
 
-def lyapunov(exponents: Any, against: Any, ax: Axes | None = None, *, name: str = "eps") -> Axes:
+def lyapunov(
+    exponents: Numbers, against: Numbers, ax: Axes | None = None, *, name: str = "eps"
+) -> Axes:
     """Lyapunov spectra, one in each row, against a parameter whose values and `name` are given."""
     ax = new_axes(ax, symbol(name), "Lyapunov exponent")
     ax.axhline(0, color=GREY, linewidth=0.6)

@@ -1,7 +1,6 @@
 """Curves and regions in the phase plane."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
@@ -10,6 +9,7 @@ from matplotlib.colors import ListedColormap
 
 from .._core.inputs import as_box
 from .._core.system import PerturbedHamiltonian
+from .._core.types import Input, Numbers, States
 from .._melnikov.equilibria import equilibria
 from .._orbits.orbit import Orbit, require_orbit
 from ._points import PER_PERIOD, on_both_edges, sample, stroboscopic_points, wrapped, wrapped_line
@@ -17,7 +17,7 @@ from ._style import BLUE, GREEN, GREY, ORANGE, PINK, RED, SKY, legend, mark, pla
 
 
 def levels(
-    system: PerturbedHamiltonian, box: Any, ax: Axes | None = None, *, count: int = 16
+    system: PerturbedHamiltonian, box: Input, ax: Axes | None = None, *, count: int = 16
 ) -> Axes:
     """About `count` level curves of H in `box`, with the separatrices and the equilibria."""
     found = equilibria(system, box)
@@ -70,7 +70,7 @@ def newton(orbit: Orbit, ax: Axes | None = None) -> Axes:
 
 
 def manifold(
-    branches: Sequence[Any],
+    branches: Sequence[States],
     ax: Axes | None = None,
     *,
     which: str = "unstable",
@@ -96,8 +96,8 @@ def manifold(
 
 
 def basins(
-    labels: Any,
-    x: Any,
+    labels: Numbers,
+    x: States,
     ax: Axes | None = None,
     *,
     attractors: Sequence[Orbit] = (),

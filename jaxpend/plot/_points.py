@@ -1,23 +1,23 @@
 """The points to draw: states along an orbit, and angles brought into one turn."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
+from .._core.types import States, Times
 from .._orbits.orbit import Orbit
 
 PER_PERIOD = 128
 
 
-def wrapped(points: Any, angles: Sequence[int]) -> np.ndarray:
+def wrapped(points: States, angles: Sequence[int]) -> np.ndarray:
     """A copy with the coordinates `angles` in [−π, π)."""
     points = np.array(points, float)
     points[..., list(angles)] = (points[..., list(angles)] + np.pi) % (2 * np.pi) - np.pi
     return points
 
 
-def wrapped_line(points: Any, angles: Sequence[int]) -> np.ndarray:
+def wrapped_line(points: States, angles: Sequence[int]) -> np.ndarray:
     """The same, with a break wherever an angle jumps from one edge to the other."""
     points = wrapped(points, angles)
     jumps = (np.abs(np.diff(points[:, list(angles)], axis=0)) > np.pi).any(axis=1)
@@ -33,7 +33,7 @@ def on_both_edges(points: np.ndarray, angles: Sequence[int]) -> np.ndarray:
     return points
 
 
-def sample(orbit: Orbit) -> tuple[np.ndarray, np.ndarray]:
+def sample(orbit: Orbit) -> tuple[Times, np.ndarray]:
     """Times and states over one period of an orbit, `PER_PERIOD` to each forcing period."""
     ts = orbit.t0 + np.linspace(0, float(orbit.period), PER_PERIOD * orbit.m + 1)
     return ts, np.asarray(orbit.at(ts))

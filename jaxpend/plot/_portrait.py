@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import cast
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,6 +12,7 @@ from .._core.inputs import as_box, as_count, as_real, as_scalar
 from .._core.scales import frequency, surroundings
 from .._core.settings import Settings
 from .._core.system import System
+from .._core.types import Input, States
 from .._jax.interrupt import interruptible
 from .._maps.flow import require_room
 from .._maps.states import states_at
@@ -56,7 +57,7 @@ def _seeds(box: np.ndarray, orbits: Sequence[Orbit], t0: float) -> np.ndarray:
 
 
 @interruptible
-def _iterates(system: System, seeds: np.ndarray, count: int, t0: float) -> np.ndarray:
+def _iterates(system: System, seeds: States, count: int, t0: float) -> np.ndarray:
     """The seeds are ours, so it is no matter if some of them escape."""
     system, seeds = prepare(system, seeds, batch=True)
     count = as_count(count, "count")
@@ -68,12 +69,12 @@ def _iterates(system: System, seeds: np.ndarray, count: int, t0: float) -> np.nd
 
 
 def portrait(
-    result: Any,
+    result: System | Orbit | Sequence[Orbit] | Input,
     ax: Axes | None = None,
     *,
     orbits: Sequence[Orbit] = (),
     t0: float = 0.0,
-    box: Any = None,
+    box: Input | None = None,
     count: int = 1000,
     angles: Sequence[int] | None = None,
     color: str | None = None,
@@ -93,7 +94,7 @@ def portrait(
     result = [result] if isinstance(result, Orbit) else result
     system = result if isinstance(result, System) else None
     are_orbits = isinstance(result, list | tuple) and all(isinstance(o, Orbit) for o in result)
-    orbits = [*result, *orbits] if are_orbits else list(orbits)
+    orbits = [*cast(list, result), *orbits] if are_orbits else list(orbits)
     for orbit in orbits:
         require_orbit(orbit, "plot.portrait")
         require_plane(len(orbit.x))
@@ -111,7 +112,7 @@ def portrait(
         result = result[:, 1:] if count else result  # The line of seeds is no part of the dynamics.
     if angles is None:
         angles = system.angles if system else ()
-    points = wrapped(np.atleast_2d(as_real(result, "The iterates")), angles)
+    points = wrapped(np.atleast_2d(as_real(cast(Input, result), "The iterates")), angles)
     points = points.reshape(math.prod(points.shape[:-2]), *points.shape[-2:])
 
     ax = plane(ax, points.shape[-1])

@@ -1,8 +1,10 @@
 """The colours, marks and labels that all plots share."""
 
-from typing import Any
+from typing import Literal
 
 from matplotlib.axes import Axes
+
+from .._core.types import Numbers, Scalar
 
 BLUE, ORANGE, GREEN, RED = "#0072B2", "#E69F00", "#009E73", "#D55E00"
 SKY, PINK, GREY = "#56B4E9", "#CC79A7", "#777777"
@@ -65,13 +67,13 @@ def plane(ax: Axes | None, d: int = 2) -> Axes:
     return new_axes(ax, f"${coordinate(0, d)}$", f"${coordinate(1, d)}$")
 
 
-def mark(ax: Axes, x: Any, y: Any, kind: str) -> None:
+def mark(ax: Axes, x: Scalar | Numbers, y: Scalar | Numbers, kind: str) -> None:
     marker, color = _MARKS[kind]
     size = 9 if marker == "X" else 7.5
     ax.plot(x, y, marker, color=color, mec="white", mew=0.9, markersize=size, zorder=5, label=kind)
 
 
-def legend(ax: Axes, loc: Any = "best") -> None:
+def legend(ax: Axes, loc: Literal["best", "upper right"] = "best") -> None:
     """One entry for each label."""
     handles, labels = ax.get_legend_handles_labels()
     entries = dict(zip(labels, handles, strict=True))
