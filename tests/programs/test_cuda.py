@@ -1,0 +1,49 @@
+"""The programs lower for a GPU, without the tricks that only a CPU's compiler honours."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+from cases import CHAIN, third
+
+import jaxpend as jp
+from jaxpend._jax import parallel
+
+CALLS = {
+    "strobe": lambda system, x: jp.strobe(system, x, 3),
+    "iterate": lambda system, x: jp.iterate(system, x, 5),
+    "find_orbit": lambda system, x: jp.find_orbit(system, x, 3).multipliers,
+    "melnikov": lambda system, x: jp.melnikov(system, x, 3, np.arange(4.0)),
+}
+SYSTEMS = {2: third(), 4: CHAIN}
+# A reduction whose body returns its own arguments and computes nothing.
+PICKS_A_LANE = re.compile(r"reducer\(.*\) +\{\s+stablehlo\.return")
+
+
+def lowered(name, d, platform):
+    batch = jax.jit(jax.vmap(CALLS[name], (None, 0)))
+    return (
+        batch.trace(SYSTEMS[d], np.ones((512, d))).lower(lowering_platforms=(platform,)).as_text()
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "d"), [(name, d) for name in CALLS for d in SYSTEMS if (name, d) != ("melnikov", 4)]
+)
+def test_a_batch_lowers_for_cuda(name, d):
+    text = lowered(name, d, "cuda")
+    assert "stablehlo.while" in text
+    assert not PICKS_A_LANE.search(text)
+    assert not re.search("xla_cpu|lapack|callback", text)
+
+
+def test_the_same_search_finds_the_trick_on_a_cpu():
+    assert PICKS_A_LANE.search(lowered("strobe", 2, "cpu"))
+
+
+@pytest.mark.parametrize("floats", [2, 10**3, 10**5])
+def test_a_chunk_on_a_gpu_allows_for_the_size_of_each_result(monkeypatch, floats):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    size = parallel.chunk_size(10**7, 1, floats)
+    assert min(2**20, 2**25 / floats) / 2 < size <= 2**25 / floats
