@@ -126,17 +126,31 @@ def test_a_pitchfork_has_two_mirrored_halves():
     close(one.at(np.pi / 3), -np.asarray(other.x), 1e-10)
 
 
+@functools.cache
+def chain_response():
+    return jp.continue_orbit(jp.find_orbit(CHAIN.replace(drive=0.6), np.zeros(4)), "omega", 0.5)
+
+
+def assert_critical(orbit, kind):
+    multipliers = np.linalg.eigvals(variational_dop853(orbit.system, orbit.x, 0, orbit.period)[1])
+    critical = {"period-doubling": multipliers + 1, "torus": abs(multipliers) - 1}
+    close(np.abs(critical.get(kind, multipliers - 1)).min(), 0, 1e-7)
+
+
 def test_bifurcations_in_four_dimensions_are_where_scipy_finds_critical_multipliers():
-    branch = jp.continue_orbit(jp.find_orbit(CHAIN.replace(drive=0.6), np.zeros(4)), "omega", 0.5)
+    branch = chain_response()
     assert branch.status == jp.Status.SUCCESS
     assert {"fold", "branch-point", "torus"} == set(kinds(branch))
     for point in branch.bifurcations:
-        orbit = point.orbit
-        multipliers = np.linalg.eigvals(
-            variational_dop853(orbit.system, orbit.x, 0, orbit.period)[1]
-        )
-        critical = {"period-doubling": multipliers + 1, "torus": abs(multipliers) - 1}
-        close(np.abs(critical.get(point.kind, multipliers - 1)).min(), 0, 1e-7)
+        assert_critical(point.orbit, point.kind)
+
+
+@pytest.mark.parametrize("kind", ["fold", "torus"])
+def test_so_are_their_curves(kind):
+    point = chain_response().bifurcations[kinds(chain_response()).index(kind)]
+    curve = jp.continue_bifurcation(point, "damping", 0.095)
+    assert curve.status == jp.Status.SUCCESS
+    assert_critical(curve.orbits[-1], kind)
 
 
 def test_segments_are_added_as_an_orbit_grows_unstable():
@@ -173,3 +187,13 @@ def test_bad_requests_are_refused():
     }.items():
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_a_parameter_at_zero_under_a_root_does_not_spoil_a_branch_in_another():
+    def field(t, x, p):
+        return -(p["rate"] + jnp.sqrt(p["loss"])) * x + jnp.cos(t)
+
+    system = jp.System(field, 2 * np.pi, {"rate": 1.0, "loss": 0.0})
+    branch = jp.continue_orbit(jp.find_orbit(system, [0]), "rate", 0.2)
+    close(branch.x[:, 0], branch.values / (1 + branch.values**2), 1e-12)
+    assert branch.status == jp.Status.SUCCESS
