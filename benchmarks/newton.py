@@ -62,4 +62,4 @@ if __name__ == "__main__":
         its = loosest(lambda tol: error(with_heyoka(make(8, tol))), ACCURACY)
         settings = {f"batches of {n}": partial(with_heyoka, make(n, its)) for n in BATCH_SIZES}
     job = partial(batch, EPS, GUESSES, tol)
-    compare("1024 Newton solves", job, "heyoka under NumPy", settings, 1.5)
+    compare("1024 Newton solves", job, "heyoka under NumPy", settings, 2)

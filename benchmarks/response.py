@@ -78,4 +78,4 @@ if __name__ == "__main__":
     tols = [10.0**-k for k in range(6, 14)]
     tol = loosest(lambda tol: error(trace(jp.find_orbit(DUFFING, [0, 0], tol=tol))), 1e-8, tols)
     start = jp.find_orbit(DUFFING, [0, 0], tol=tol)
-    row("Duffing's response curve", seconds(lambda: trace(start)), *auto_time(), 2)
+    row("Duffing's response curve", seconds(lambda: trace(start)), *auto_time(), 1.5)
