@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import SupportsInt, cast
 
 import jax
+import numpy as np
 from jax.extend.core import ClosedJaxpr as ClosedJaxpr
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params, subjaxprs
 from jax.extend.core import Var as Var
@@ -79,3 +80,23 @@ def evaluate(jaxpr: Jaxpr, consts: Sequence, *args: object) -> list:
 
 def inner_jaxprs(eqn: JaxprEqn) -> Iterator[Jaxpr]:
     return jaxprs_in_params(eqn.params)
+
+
+def is_float(var: Var | Literal) -> bool:
+    dtype = getattr(var.aval, "dtype", None)
+    return dtype is not None and jax.dtypes.issubdtype(dtype, np.floating)
+
+
+def bind(eqn: JaxprEqn, *args: object) -> object:
+    """The result of one equation, or a list of them."""
+    return eqn.primitive.bind(*args, **eqn.primitive.get_bind_params(eqn.params))
+
+
+def scan_arity(eqn: JaxprEqn) -> tuple[int, int]:
+    """How many operands of a scan are constants, and how many are carried."""
+    body = open_jaxpr(eqn.params["jaxpr"])
+    whole, carried = (
+        sum(type_of(a).shape == type_of(b).shape for a, b in zip(outer, inner, strict=True))
+        for outer, inner in ((eqn.invars, body.invars), (eqn.outvars, body.outvars))
+    )
+    return whole - carried, carried

@@ -13,7 +13,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jax.typing import ArrayLike
 
-from .jaxprs import CALLS
+from .jaxprs import CALLS, is_float
 
 EPS = float(np.finfo(float).eps)
 
@@ -67,12 +67,12 @@ def _apply(eqn: JaxprEqn, inputs: list[_Pair]) -> list[_Pair]:
     values = [value for value, _ in inputs]
     inexact = {i: error for i, (_, error) in enumerate(inputs) if error is not None}
     results = bind(*values)
-    if not inexact or not all(map(_is_float, eqn.outvars)):
-        return [(a, jnp.abs(a) if inexact and _is_float(v) else None)
+    if not inexact or not all(map(is_float, eqn.outvars)):
+        return [(a, jnp.abs(a) if inexact and is_float(v) else None)
                 for a, v in zip(results, eqn.outvars)]  # fmt: skip
     if name in _MOVES.split():
         sizes = [
-            inexact[i] if i in inexact else jnp.abs(a) if _is_float(v) else a
+            inexact[i] if i in inexact else jnp.abs(a) if is_float(v) else a
             for i, (a, v) in enumerate(zip(values, eqn.invars))
         ]
         return list(zip(results, bind(*sizes)))
@@ -96,8 +96,3 @@ def _pushed(function: Callable, value: Array, error: Array) -> list[Array]:
     except (NotImplementedError, TypeError, ValueError):
         return []
     return [jnp.where(jnp.isfinite(a), jnp.abs(a), 0) for a in effects]
-
-
-def _is_float(var: Var | Literal) -> bool:
-    dtype = getattr(var.aval, "dtype", None)
-    return dtype is not None and jax.dtypes.issubdtype(dtype, np.floating)

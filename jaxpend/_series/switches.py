@@ -1,0 +1,96 @@
+"""The switching functions of a field, and the smooth field that remains once they are frozen."""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from .freeze import Freezer
+from .graph import STATE, TIME, Node, Side, Switch
+
+
+def _joined(arrays: Sequence[Array]) -> Array:
+    return jnp.concatenate([jnp.ravel(a).astype(float) for a in arrays] or [jnp.zeros(0)])
+
+
+class Switches:
+    """Those of `function(t, x, args)`, which returns the field and some further surfaces.
+
+    The `outcomes` are a vector with an entry for each element of each switch, in an order in which
+    none depends on a later one. The sides of the surfaces come last. `point` is (t, x, args).
+
+    Attributes:
+        on_state, jumps, is_side: For each outcome, as on its `Switch`.
+        hidden: The name of a primitive in which the field may jump unseen, if there is one.
+    """
+
+    def __init__(self, function: Callable, x: PyTree, args: PyTree) -> None:
+        closed = jax.make_jaxpr(function)(jax.ShapeDtypeStruct((), float), x, args)
+        freezer = Freezer()
+        graph = self._graph = freezer.graph
+        sources = itertools.chain([TIME, STATE], itertools.repeat(0))
+        self._inputs = [graph.input(a.shape, s) for a, s in zip(closed.in_avals, sources)]
+        self._field, surfaces = freezer.read(closed, self._inputs)
+        sides = [graph.switch(Side, surfaces, jumps=True, key="surfaces")][: surfaces.size]
+        self._outputs = [self._field, *sides]
+        nodes = graph.needed_for(self._outputs)
+        self._switches = [node for node in nodes if isinstance(node, Switch)]
+        self.hidden = next((freezer.hidden[node] for node in nodes if node in freezer.hidden), None)
+        self.surfaces, self.count = surfaces.size, sum(node.size for node in self._switches)
+        self.on_state = self._each(lambda node: node.args[0].sources & STATE)
+        self.jumps = self._each(lambda node: node.jumps)
+        self.is_side = self._each(lambda node: isinstance(node, Side))
+
+    def _each(self, test: Callable[[Switch], Any]) -> np.ndarray:
+        return np.array([test(node) for node in self._switches for _ in range(node.size)], bool)
+
+    def _given(self, point: tuple, outcomes: Array | None) -> dict[Node, Any]:
+        given: dict[Node, Any] = dict(zip(self._inputs, jax.tree.leaves(point), strict=True))
+        end = 0
+        for node in self._switches if outcomes is not None else ():
+            given[node] = outcomes[end : (end := end + node.size)].reshape(node.shape)  # type: ignore[index]
+        return given
+
+    def _arguments(self, given: dict[Node, Any]) -> list[list[Array]]:
+        values = iter(self._graph.evaluate([a for s in self._switches for a in s.args], given))
+        return [[next(values) for _ in switch.args] for switch in self._switches]
+
+    @functools.partial(jax.jit, static_argnums=0)  # So that each is traced only once.
+    def field(self, point: tuple, outcomes: Array) -> Array:
+        return self._graph.evaluate([self._field], self._given(point, outcomes))[0]
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def arguments(self, point: tuple, outcomes: Array) -> Array:
+        """The switching functions."""
+        nodes = [switch.args[0] for switch in self._switches]
+        return _joined(self._graph.evaluate(nodes, self._given(point, outcomes)))
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def edges(self, point: tuple, outcomes: Array) -> Array:
+        """Between which each switching function keeps its outcome, of shape (2, count)."""
+        given = self._given(point, outcomes)
+        pairs = [
+            switch.edges(given[switch], *self._graph.evaluate(switch.args[1:], given))
+            for switch in self._switches
+        ]
+        return jnp.stack(list(map(_joined, zip(*pairs))))
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def outcomes(self, point: tuple, frozen: Array | None = None) -> Array:
+        """Those at `point`; given some, each with the earlier ones `frozen`."""
+        if frozen is None:
+            return _joined(self._graph.evaluate(self._switches, self._given(point, None)))
+        arguments = self._arguments(self._given(point, frozen))
+        return _joined([s.outcome(*args) for s, args in zip(self._switches, arguments)])
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def live(self, point: tuple, outcomes: Array) -> Array:
+        """Whether each switch matters, or lies in a branch that is not taken."""
+        live = self._graph.live(self._outputs, self._given(point, outcomes))
+        return jnp.concatenate([jnp.full(node.size, live[node]) for node in self._switches])
