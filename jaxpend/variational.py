@@ -1,14 +1,16 @@
 """The derivatives of both maps from explicit variational equations.
 
 They are the check on `jax.jacfwd` of `jaxpend.strobe` and `jaxpend.poincare`, so they share no
-derivative code with those: only the integrator, and the search for the crossing.
+derivative code with those: only the integrator, with its events, and the search for the crossing.
 """
 
+import dataclasses
+import functools
 from typing import Unpack
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ._core.checks import prepare
@@ -16,30 +18,67 @@ from ._core.inputs import as_integer, as_scalar
 from ._core.settings import Options, Settings, with_options
 from ._core.status import first_failure, nan_where, report
 from ._core.system import System
-from ._core.types import Input, Integer, Scalar, State, Vector
-from ._integrate.problem import Derived
-from ._integrate.solve import solve
+from ._core.types import Input, Integer, Matrix, Scalar, State, Vector
+from ._integrate.modes import Mode, modes_of
+from ._integrate.problem import Problem, Start, Transition, entry
+from ._integrate.solve import solve_with_log
 from ._maps.crossing import Surface
-from ._maps.poincare import Crossing, cross
+from ._maps.poincare import Crossing, aside, cross
 from ._maps.points import for_each_point
 from ._maps.section import Section, as_surface
 
 __all__ = ["poincare", "strobe"]
 
 
-class _Variational(Derived):
+@dataclasses.dataclass(frozen=True)
+class _Variational(Problem):
     """x' = f and Φ' = Df Φ. With time as a variable, s' = 1, Φ has a column for ∂x/∂s₀ too."""
 
-    shape: tuple[int, ...] = eqx.field(static=True)  # Of Φ.
+    with_time: bool
 
-    def field(self, t: Scalar, y: Vector) -> Array:
-        d, columns = self.shape
-        x, phi = y[:d], y[d:].reshape(d, columns)
-        df_dt, df_dx = jax.jacfwd(self.system.field, argnums=(0, 1))(t, x)
-        rate = df_dx @ phi
-        if columns > d:  # The row of Φ that belongs to s stays (0, …, 0, 1).
-            rate += jnp.outer(df_dt, jnp.eye(columns)[d])
-        return jnp.concatenate([self.system.field(t, x), rate.ravel()])
+    @property
+    def has_tangents(self) -> bool:
+        return True
+
+    def _split(self, y: Vector, start: Start) -> tuple[State, Matrix, np.ndarray]:
+        """x and Φ, and the row of Φ that belongs to s, which stays (0, …, 0, 1)."""
+        d = start.size
+        return y[:d], y[d:].reshape(d, -1), np.eye(d + 1)[d, : d + self.with_time]
+
+    def initial(self, start: Start) -> Vector:
+        return jnp.append(start.x, np.eye(start.size, start.size + self.with_time))
+
+    def field(self, t: Scalar, y: Vector, start: Start, mode: Mode | None) -> Array:
+        x, phi, clock = self._split(y, start)
+        f = functools.partial(super().field, start=start, mode=mode)
+        df_dt, df_dx = jax.jacfwd(f, argnums=(0, 1))(t, x)
+        return jnp.append(f(t, x), df_dx @ phi + (jnp.outer(df_dt, clock) if self.with_time else 0))
+
+    def jump(self, s: Scalar, y: Vector, start: Start, event: Transition) -> Array:
+        """Φ becomes S Φ, with the saltation matrix of the reset R and the surface h = 0:
+
+        S = DR + (f⁺ − DR f⁻ − ∂R/∂t) ∇hᵀ / (∇h · f⁻ + ∂h/∂t).
+        """
+        (x, phi, clock), (t, pace) = self._split(y, start), start.clock(event.piece, s)
+        system, modes, field = start.system, start.modes, super().field
+        assert modes
+
+        def reset(t: Array, x: Array) -> Array:
+            x = x + event.push[1:]
+            for fired, new in zip(event.fired, system.resets(t, x), strict=True):
+                x = jnp.where(fired, new, x)
+            return x
+
+        def h(t: Array, x: Array) -> Array:
+            return entry(modes.guards(t, x, system, event.before), event.trigger)
+
+        (dr_dt, dr_dx), (dh_dt, dh_dx) = (jax.jacfwd(g, (0, 1))(t, x) for g in (reset, h))
+        before = field(t, x, start, event.before)
+        after = field(t + pace * event.push[0], reset(t, x), start, event.after)
+        speed = dh_dx @ before + dh_dt
+        kick = (after - dr_dx @ before - dr_dt) / jnp.where(speed == 0, np.inf, speed)
+        saltation = dr_dx + jnp.outer(kick, dh_dx)
+        return jnp.append(reset(t, x), saltation @ phi + jnp.outer(dr_dt + kick * dh_dt, clock))
 
 
 def _integrate(
@@ -50,12 +89,8 @@ def _integrate(
     settings: Settings,
     with_time: bool = False,
 ) -> tuple[Array, Array, Array]:
-    d = len(x)
-    identity = jnp.eye(d, d + with_time)
-    y, code = solve(
-        _Variational(system, identity.shape), jnp.append(x, identity), t0, periods, settings
-    )
-    return y[:d], y[d:].reshape(identity.shape), code
+    y, code, _ = solve_with_log(system, x, t0, periods, settings, problem=_Variational(with_time))
+    return y[: len(x)], y[len(x) :].reshape(len(x), -1), code
 
 
 def _poincare(
@@ -68,9 +103,16 @@ def _poincare(
     settings: Settings,
 ) -> tuple[Crossing, Array]:
     crossing, d = cross(x, system, n, t0, surface, direction, settings), len(x)
-    _, phi, code = _integrate(x, system, t0, (crossing.t - t0) / system.period, settings, True)
-    f = system.field(crossing.t, crossing.x)
-    if system.jumps.size:  # ∂f/∂t misses the jumps, but the same column follows from the others.
+    periods = (crossing.t - t0) / system.period + aside(system, crossing.t, crossing.x, settings)
+
+    def end(periods: Array) -> tuple[Array, tuple]:
+        y, *rest = _integrate(x, system, t0, periods, settings, True)
+        return y, tuple(rest)
+
+    # The field there, in the mode in which the solution arrives.
+    _, f, (phi, code) = jax.jvp(end, (periods,), (jnp.ones(()) / system.period,), has_aux=True)
+    if system.jumps.size and not modes_of(system, d):
+        # ∂f/∂t misses the jumps, but the same column follows from the others.
         phi = phi.at[:, d].set(f - phi[:, :d] @ system.field(t0, x))
     # The flight time τ solves h(φ(τ; x, t0)) = 0.
     normal = jax.grad(surface.height)(crossing.x)

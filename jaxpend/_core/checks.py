@@ -13,7 +13,7 @@ from .._jax.jaxprs import literal_indices
 from .inputs import as_real, require_known
 from .periodicity import with_period_checked
 from .system import PerturbedHamiltonian, S, System, as_read
-from .types import Input, States
+from .types import Input, Scalar, States
 
 
 def prepare(system: S, x: Input, *, batch: bool = False, name: str = "x") -> tuple[S, States]:
@@ -75,10 +75,14 @@ def _explained(system: System, d: int, advice: str) -> Iterator[None]:
 @functools.lru_cache(maxsize=256)
 def _check_shapes(structure: PyTreeDef, types: tuple, d: int, advice: str) -> None:
     system = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in types])
+
+    def everything(s: System, t: Scalar, x: States) -> tuple:
+        if s.directions.size:
+            s.surfaces(t, x), s.resets(t, x)
+        return s.field(t, x), s.scale, s.period, s.jumps
+
     with _explained(system, d, advice):
-        closed = jax.make_jaxpr(lambda s, t, x: (s.field(t, x), s.scale, s.period, s.jumps))(
-            system, np.zeros(()), np.zeros(d)
-        )
+        closed = jax.make_jaxpr(everything)(system, np.zeros(()), np.zeros(d))
     for index, size in literal_indices(closed.jaxpr):
         if not -size <= index < size:
             raise ValueError(

@@ -19,7 +19,12 @@ from .inputs import as_real
 from .types import Input, Numbers, Params
 
 # How many of (t, x) each function takes before the parameters, counted from the end.
-_ARITY = {"field": 2, "perturbation": 2, "hamiltonian": 1, "period": 0, "jumps": 0, "scale": 0}
+_ARITY = {"field": 2, "perturbation": 2, "surface": 2, "reset": 2, "hamiltonian": 1}
+
+
+def _arity(name: str) -> int:
+    """The functions of the impacts are numbered, as in `"reset 0"`."""
+    return _ARITY.get(name.split()[0], 0)
 
 
 class _Shapes(NamedTuple):
@@ -32,11 +37,13 @@ def _shapes_of(params: Params) -> tuple:
 
 
 def _as_result(name: str, value: Input) -> Numbers:
-    if not _ARITY[name]:
+    if not _arity(name):
         return as_real(value, name)
     array = jnp.asarray(value)
     if jnp.iscomplexobj(array):
         raise TypeError("it returned complex numbers; split them into real and imaginary parts")
+    if name.startswith("surface") and array.dtype == bool:
+        raise TypeError("the surface of an impact must return a number, not a comparison")
     return (array if name == "hamiltonian" else jnp.atleast_1d(array)).astype(float)
 
 
@@ -112,7 +119,7 @@ class Equation:
         params = {name: np.zeros(shape) for name, shape in shapes.params}
         form, captured = {}, []
         for name in self.functions:
-            args = (t, x, params)[2 - _ARITY[name] :]
+            args = (t, x, params)[2 - _arity(name) :]
             form[name], values = trace(functools.partial(self._as_written, name), *args)
             captured += values
         return form, captured

@@ -32,10 +32,15 @@ def _probes(x: States) -> np.ndarray:
 def _misfit(system: System, probes: States) -> Array:
     """By how much the field changes over a period, then over a turn of each angle; else zero."""
 
-    def parts(t: Array, x: States) -> Array:
+    def field(t: Array, x: States) -> Array:
         if isinstance(system, PerturbedHamiltonian):  # Melnikov's method uses g even at eps = 0.
             return jnp.append(system.unperturbed(x), system.perturbation(t, x))
         return system.field(t, x)
+
+    def parts(t: Array, x: States) -> Array:
+        if not system.directions.size:
+            return field(t, x)
+        return jnp.hstack([field(t, x), system.surfaces(t, x), system.resets(t, x).ravel()])
 
     turns = 2 * np.pi * np.eye(probes.shape[1])[list(system.angles)]
     laps = np.eye(2 + len(turns))[1]
@@ -44,6 +49,8 @@ def _misfit(system: System, probes: States) -> Array:
         (laps[:, None] + _PHASES) * system.period, probes + np.pad(turns, [(2, 0), (0, 0)])[:, None]
     )
     change = jnp.abs(values[1:] - values[0])
+    if of_impacts := system.directions.size * (1 + probes.shape[1]):  # A stop is at one angle.
+        change = change.at[1:, ..., -of_impacts:].set(0)
     allowed = 1e-6 * jnp.ptp(values[0], axis=1, keepdims=True) + 1e5 * (errors[1:] + errors[0])
     return jnp.where(change > allowed, change, 0).max(axis=(1, 2, 3))
 

@@ -49,6 +49,13 @@ class Status(enum.IntEnum):
     RUNAWAY = 20
     WRONG_PERIOD = 21
     INTERRUPTED = 22
+    CHATTER = 23
+    DOUBLE_SLIDING = 24
+    IRREVERSIBLE = 25
+    HIDDEN_JUMP = 26
+    NO_DERIVATIVE = 27
+    BORDER = 28
+    HARD_IMPACT = 29
 
     @property
     def message(self) -> str:
@@ -84,6 +91,17 @@ _MESSAGES = {
     Status.WRONG_PERIOD: "at these parameters the field does not have the declared period or "
     "angles: make the period a function of the parameters",
     Status.INTERRUPTED: "the integration was interrupted",
+    Status.CHATTER: "impacts or switches accumulate (chatter), and the motion has no next event: "
+    "model lasting contact as a stiff spring",
+    Status.DOUBLE_SLIDING: "the state slides on two surfaces at once, where its motion is not "
+    "defined: smooth one of the switches",
+    Status.IRREVERSIBLE: "impacts and sliding cannot be followed backward in time",
+    Status.HIDDEN_JUMP: "the field jumps within a loop or an argmax, where no derivative can "
+    "follow: write that switch outside it, with jnp.where",
+    Status.NO_DERIVATIVE: "the state rests on a switch of the field, where it has no derivative",
+    Status.BORDER: "met a grazing or a border beyond which no orbit continues the branch",
+    Status.HARD_IMPACT: "an impact changes the state even at eps = 0, and Melnikov's method needs "
+    "resets that vanish with eps: use find_orbit or search_orbits",
     Status.REAL_PAIR: "the multipliers on the unit circle met on the real axis, where tori end",
 }
 

@@ -1,5 +1,6 @@
 """Periodically forced systems."""
 
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Self, TypeVar, cast
 
@@ -25,6 +26,7 @@ from .types import (
     State,
     States,
     Times,
+    Vector,
 )
 
 S = TypeVar("S", bound="System")
@@ -34,6 +36,36 @@ def _require_function(function: object, signature: str) -> Callable:
     if not callable(function):
         raise TypeError(f"Expected a function {signature}, got {function!r}.")
     return function
+
+
+@dataclasses.dataclass(frozen=True)
+class Impact:
+    """Where `surface(t, x, p)` passes through 0, the state becomes `reset(t, x, p)`.
+
+    Attributes:
+        surface: One number, periodic in t. It may move.
+        reset: The whole new state.
+        direction: −1 where the surface falls through 0, 1 where it rises, or `None` for either.
+    """
+
+    surface: Field
+    reset: Field
+    direction: int | None = -1
+
+    def __post_init__(self) -> None:
+        _require_function(self.surface, "surface(t, x, p)")
+        _require_function(self.reset, "reset(t, x, p)")
+        if np.ndim(self.direction) or self.direction not in (None, 1, -1):  # type: ignore[arg-type]
+            raise ValueError(f"direction must be 1, -1 or None, got {self.direction!r}.")
+
+
+def _as_impacts(impacts: Impact | Sequence[Impact]) -> Sequence[Impact]:
+    impacts = [impacts] if isinstance(impacts, Impact) else impacts
+    if not isinstance(impacts, Sequence) or not all(isinstance(i, Impact) for i in impacts):
+        raise TypeError(
+            f"impacts must be a list of jaxpend.Impact(surface, reset), got {impacts!r}."
+        )
+    return impacts
 
 
 class System:
@@ -48,10 +80,11 @@ class System:
         period: The forcing period T: a number, or a function of `p`.
         params: The numbers that `field` receives as `p`, by name.
         angles: The indices of the coordinates that are taken modulo 2π.
-        jumps: The times within one period at which the forcing jumps, such as `[0, T / 2]` for a
-            square wave, or a function of `p` that returns them.
+        jumps: Times within one period at which the integration stops, or a function of `p` that
+            returns them. Switches such as `where` and `sign` need none: they are found.
         scale: The typical size of each coordinate, or a function of `p` that returns them. By
             default they are inferred, so that the units do not matter.
+        impacts: Where the state itself jumps; see `Impact`.
     """
 
     # "period", "jumps" and "scale" are each in one of these two.
@@ -67,15 +100,17 @@ class System:
         angles: Sequence[int] = (),
         jumps: Input | OfParams = (),
         scale: Input | OfParams | None = None,
+        impacts: Sequence[Impact] = (),
     ) -> None:
         functions = {"field": _require_function(field, "field(t, x, p)")}
-        self._build(functions, params, angles, period=period, jumps=jumps, scale=scale)
+        self._build(functions, params, angles, impacts, period=period, jumps=jumps, scale=scale)
 
     def _build(
         self,
         functions: dict,
         params: Mapping[str, Input] | None,
         angles: Sequence[int],
+        impacts: Sequence[Impact],
         **others: Input | OfParams | None,
     ) -> None:
         params = {} if params is None else params
@@ -87,6 +122,10 @@ class System:
                 functions[name] = value
             elif value is not None or name != "scale":
                 numbers[name] = as_real(cast(Input, value), name).copy()
+        for k, impact in enumerate(impacts := _as_impacts(impacts)):
+            functions |= {f"surface {k}": impact.surface, f"reset {k}": impact.reset}
+        if impacts:
+            numbers["directions"] = np.array([impact.direction or 0 for impact in impacts], float)
         indices = tuple(as_count(i, "An index in angles") for i in np.ravel(angles))
         equation = Equation.of(functions, numbers["params"])
         vars(self).update(_equation=equation, _numbers=numbers, angles=indices)
@@ -121,9 +160,29 @@ class System:
         """False if a check under `jit` or `vmap`, which cannot raise, found the period wrong."""
         return self._numbers.get("is_periodic", True)
 
+    @property
+    def directions(self) -> Vector:
+        """That of each impact, with 0 for either."""
+        return self._numbers.get("directions", np.zeros(0))
+
     def field(self, t: Scalar, x: Input) -> Array:
         """The derivative x' at time `t`."""
         return self._call("field", _as_float(t), _as_float(x))
+
+    def surfaces(self, t: Scalar, x: Input) -> Array:
+        """The value of the surface of each impact."""
+        return self._of_impacts("surface", t, x, 1)[:, 0]
+
+    def resets(self, t: Scalar, x: Input) -> Array:
+        """The state that each impact would leave, in a row each."""
+        return self._of_impacts("reset", t, x, len(_as_float(x)))
+
+    def _of_impacts(self, name: str, t: Scalar, x: Input, size: int) -> Array:
+        count = self.directions.size
+        rows = [self._call(f"{name} {k}", _as_float(t), _as_float(x)) for k in range(count)]
+        for shape in {row.shape for row in rows} - {(size,)}:
+            raise ValueError(f"the {name} of an impact must return shape ({size},), got {shape}")
+        return jnp.stack(rows) if rows else jnp.zeros((0, size))
 
     def replace(self, **params: Input) -> Self:
         """The same system with other values of some parameters."""
@@ -213,6 +272,7 @@ class PerturbedHamiltonian(System):
         perturbation: g = `perturbation(t, x, p)`, periodic in t. It may hold damping.
         period: As for `System`, like `params`, `angles`, `jumps` and `scale`.
         params: It must contain `"eps"`.
+        impacts: For Melnikov's method each reset must leave the state as it is at eps = 0.
     """
 
     def __init__(
@@ -224,12 +284,13 @@ class PerturbedHamiltonian(System):
         angles: Sequence[int] = (),
         jumps: Input | OfParams = (),
         scale: Input | OfParams | None = None,
+        impacts: Sequence[Impact] = (),
     ) -> None:
         functions = {
             "hamiltonian": _require_function(hamiltonian, "hamiltonian(x, p)"),
             "perturbation": _require_function(perturbation, "perturbation(t, x, p)"),
         }
-        self._build(functions, params, angles, period=period, jumps=jumps, scale=scale)
+        self._build(functions, params, angles, impacts, period=period, jumps=jumps, scale=scale)
         if "eps" not in params:
             raise ValueError(
                 f'params must contain "eps", the size of the perturbation, got {list(params)}.'
@@ -259,6 +320,16 @@ class PerturbedHamiltonian(System):
         """f ∧ g, which is dH/dt divided by eps."""
         f, g = self.unperturbed(x), self.perturbation(t, x)
         return f[0] * g[1] - f[1] * g[0]
+
+    def work(self, t: Scalar, x: Input) -> Array:
+        """The energy that each impact would add, divided by eps, as a mean over smaller eps."""
+
+        def energies(eps: Array) -> Array:
+            return jax.vmap(self.hamiltonian)(with_params(self, {"eps": eps}).resets(t, x))
+
+        nodes, weights = np.polynomial.legendre.leggauss(8)
+        slopes = jax.vmap(jax.jacfwd(energies))((nodes + 1) / 2 * self.params["eps"])
+        return jnp.sum(weights[:, None] / 2 * slopes, axis=0)
 
 
 def _symplectic(system: PerturbedHamiltonian, x: Input) -> Array:

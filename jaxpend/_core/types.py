@@ -58,7 +58,7 @@ class OfParams(Protocol):
 
 
 class Forced(Protocol):
-    """What the integrator needs: a pytree with a periodic field and the times of its jumps."""
+    """What the integrator needs: a pytree with a periodic field, its jumps and its impacts."""
 
     @property
     def period(self) -> Scalar: ...
@@ -69,7 +69,14 @@ class Forced(Protocol):
     @property
     def is_periodic(self) -> Flag: ...
 
+    @property
+    def directions(self) -> Vector: ...
+
     def field(self, t: Scalar, x: State, /) -> Array: ...
+
+    def surfaces(self, t: Scalar, x: State, /) -> Array: ...
+
+    def resets(self, t: Scalar, x: State, /) -> Array: ...
 
 
 class Dynamics(Forced, Protocol):

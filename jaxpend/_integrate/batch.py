@@ -20,7 +20,9 @@ from .._core.settings import Settings
 from .._jax.batching import Batched
 from .._jax.kernel import as_kernel
 from .._jax.parallel import pad
+from .hybrid import HybridStepper
 from .method import Method, choose_method
+from .modes import Modes
 from .problem import Problem, Start
 from .stepper import Stepper
 from .taylor import Taylor
@@ -36,7 +38,7 @@ class Task(Protocol):
     def can_share_steps(self, differs: PyTree) -> bool:
         """Whether points make the same calls to the stepper, given which parts of `goal` differ."""
 
-    def shapes(self, y: jax.ShapeDtypeStruct, goal: PyTree) -> list:
+    def shapes(self, y: jax.ShapeDtypeStruct, goal: PyTree, modes: Modes | None) -> list:
         """The shapes and types of the results, for a state shaped like `y`."""
 
     def __call__(self, stepper: Stepper, goal: PyTree) -> list[Array]: ...
@@ -62,7 +64,8 @@ class _Job(Batched):
 
     def run(self, method: Method, axis: str | None, *operands: Array) -> list[Array]:
         start, settings, goal = self.structure.unflatten(operands)
-        return self.task(Stepper(self.problem, start, settings, method, axis), goal)
+        kind = HybridStepper if start.modes else Stepper
+        return self.task(kind(self.problem, start, settings, method, axis), goal)
 
     def merge(self, operands: Sequence, rows: Sequence) -> list:
         """`operands`, with `rows` in place of the mapped ones."""
@@ -81,7 +84,7 @@ class _Job(Batched):
 def integrate(task: Task, problem: Problem, start: Start, settings: Settings, goal: PyTree) -> list:
     """`task(stepper, goal)`, with a stepper for this problem. The task adds derivatives."""
     operands, structure = jax.tree.flatten((start, settings, goal))
-    results = tuple(task.shapes(jax.eval_shape(problem.initial, start), goal))
+    results = tuple(task.shapes(jax.eval_shape(problem.initial, start), goal, start.modes))
     job = _Job(results, (False,) * len(operands), None, task, problem, structure)
     return job.bind(*map(jnp.asarray, operands))
 
@@ -94,7 +97,7 @@ def _lower(*operands: Array, job: _Job, on_cpu: bool) -> list[Array]:
         method = dataclasses.replace(method, unrolled=None)
     if on_cpu:
         method = method.for_the_cpu()
-    is_rolled = isinstance(method.solver, Taylor) and method.unrolled is None
+    is_rolled = start.modes or (isinstance(method.solver, Taylor) and method.unrolled is None)
     if job.size is None:
         program = functools.partial(job.run, method, None)
     elif on_cpu and (job.size < _MIN_BLOCK or is_rolled or not job.could_share_steps):

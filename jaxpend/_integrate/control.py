@@ -14,6 +14,8 @@ from jaxtyping import PyTree
 from .._core.status import Status, first_failure
 from .._core.types import Coordinates, Integer, Numbers, Scalar
 from .error import Step, relative_error
+from .hidden import has_jumped
+from .modes import hidden_jump
 from .problem import Problem, Start
 
 FIRST_STEP = 1 / 16
@@ -29,6 +31,7 @@ class Node(NamedTuple):
     step: Array
     steps: Array  # How many steps of this piece this point has been a reason for.
     code: Array
+    regime: Any = None  # Of a solution with events.
 
 
 def across_block(value: Array, axis: str | None) -> Array:
@@ -76,6 +79,12 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         s = node.s + left / count
         return s if self.stop is None else jnp.minimum(s, self.stop)
 
+    def _hidden_jumps(self, step: Step, accept: Array, args: tuple) -> list[tuple[Array, Status]]:
+        start, _, mode = args
+        if not (self.problem.has_tangents and hidden_jump(start.system, start.size)):
+            return []
+        return [(accept & has_jumped(step, start, mode and mode[0], self.rtol), Status.HIDDEN_JUMP)]
+
     def init(self, *_: object) -> tuple[Array, tuple]:
         pace = None if isinstance(self.node.y, tuple) else jnp.full_like(self.node.y, -1)
         kept = None if self.stop is None else (self.node, jnp.array(False))
@@ -88,16 +97,15 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         s1: Array,
         y0: Coordinates,
         y1: Coordinates,
-        args: tuple[Start, Integer],
+        args: tuple[Start, Integer, PyTree],
         y_error: Coordinates,
         order: Scalar,
         state: tuple,
     ) -> tuple:
         node, kept, pace = state
         lend = functools.partial(self.problem.lend, start=args[0])
-        error, pace = relative_error(
-            Step(node.piece, s0, s1, y0, y1, y_error), self.rtol, pace, lend
-        )
+        trial = Step(node.piece, s0, s1, y0, y1, y_error)
+        error, pace = relative_error(trial, self.rtol, pace, lend)
         error = jnp.where(node.code != 0, 0, jnp.where(jnp.isnan(error), jnp.inf, error))
         worst = across_block(error, self.axis)
         accept = worst <= 1
@@ -112,6 +120,7 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
             (_is_raised(self.halt, s1), Status.INTERRUPTED),
             (to_blame & too_short, Status.BLOW_UP),
             (steps > self.max_steps, Status.MAX_STEPS),
+            *self._hidden_jumps(trial, accept, args),
         )
         step = jnp.where(too_short, FIRST_STEP, step)
         node = Node(node.piece, jnp.where(accept, s1, s0), None, step, steps, code)

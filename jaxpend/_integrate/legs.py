@@ -10,15 +10,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from .._core.settings import Settings
 from .._core.types import Flag, Forced, Integer, Scalar, State, Vector
 from .batch import integrate
 from .control import Node, across_block
-from .problem import Problem, Start
+from .events import Regime
+from .modes import Modes, modes_of
+from .problem import Problem, Start, entry
 from .stepper import Stepper
 
-BOOKMARK = 5  # The numbers that a bookmark holds before the state. The first is the status.
+_PLACE = 5  # The numbers that a bookmark holds before the state. The first is the status.
+
+
+def bookmark_size(system: Forced, d: int) -> int:
+    """For a system with `d` coordinates in all."""
+    modes = modes_of(system, d)
+    return _PLACE + d + (modes.watched + Regime.size(modes) if modes else 0)
 
 
 class Leg(NamedTuple):
@@ -40,13 +49,21 @@ class _Goal(NamedTuple):
     is_first: Flag
 
 
-def _reopen(stepper: Stepper, goal: _Goal) -> Node:
+def bookmark_of(node: Node) -> Vector:
+    place = jnp.array([node.code, node.steps, node.piece, node.s, node.step], float)
+    rest = map(jnp.ravel, jax.tree.leaves(node.regime))
+    return jnp.concatenate([place, jnp.asarray(node.y), *rest])
+
+
+def reopen(stepper: Stepper, bookmark: Vector, is_first: Flag) -> Node:
     first = stepper.first()
-    code, steps, *shared = goal.bookmark[:BOOKMARK]
+    code, steps, *shared = bookmark[:_PLACE]
     piece, s, step = (across_block(a, stepper.axis) for a in shared)
-    y = goal.bookmark[BOOKMARK:]
-    node = Node(piece, s, tuple(y) if isinstance(first.y, tuple) else y, step, steps, code)
-    return jax.tree.map(lambda a, b: jnp.where(goal.is_first, a, b.astype(a.dtype)), first, node)
+    y, regime = bookmark[_PLACE : (end := _PLACE + len(first.y))], None
+    if first.regime is not None:
+        regime = ravel_pytree(first.regime)[1](bookmark[end:])
+    node = Node(piece, s, tuple(y) if isinstance(first.y, tuple) else y, step, steps, code, regime)
+    return jax.tree.map(lambda a, b: jnp.where(is_first, a, b.astype(a.dtype)), first, node)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,14 +73,11 @@ class _Resume:
     def can_share_steps(self, differs: _Goal) -> bool:
         return not any(differs[1:])
 
-    def shapes(self, y: jax.ShapeDtypeStruct, goal: _Goal) -> list[jax.ShapeDtypeStruct]:
+    def shapes(self, y: jax.ShapeDtypeStruct, goal: _Goal, modes: Modes | None) -> list:
         shapes = (len(goal.piece), *y.shape), goal.bookmark.shape
         return [jax.ShapeDtypeStruct(shape, float) for shape in shapes]
 
     def __call__(self, stepper: Stepper, goal: _Goal) -> list[Array]:
-        def entry(a: Array, k: Array) -> Array:
-            return lax.dynamic_index_in_dim(a, k, keepdims=False, allow_negative_indices=False)
-
         def visit(k: Array, carry: tuple[Node, Array]) -> tuple[Node, Array]:
             s = None if goal.s is None else entry(goal.s, k)
             y, node = stepper.advance(carry[0], entry(goal.piece, k), s)
@@ -71,10 +85,10 @@ class _Resume:
                 carry[1], y, k, 0, allow_negative_indices=False
             )
 
-        room = jnp.zeros((len(goal.piece), len(goal.bookmark) - BOOKMARK))
-        node, states = lax.fori_loop(0, goal.used, visit, (_reopen(stepper, goal), room))
-        place = jnp.array([node.code, node.steps, node.piece, node.s, node.step], float)
-        return [states, jnp.concatenate([place, jnp.asarray(node.y)])]
+        room = jnp.zeros((len(goal.piece), stepper.start.size))
+        first = reopen(stepper, goal.bookmark, goal.is_first)
+        node, states = lax.fori_loop(0, goal.used, visit, (first, room))
+        return [states, bookmark_of(node)]
 
 
 def run_leg(

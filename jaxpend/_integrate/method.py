@@ -13,12 +13,13 @@ from jaxtyping import PyTree
 from .._core.checks import prepare
 from .._core.settings import Solver
 from .._core.system import System
-from .._core.types import Coordinates, Input, Integer, Scalar
+from .._core.types import Coordinates, Input, Scalar
 from .._series.record import Recording, record
 from .._series.series import convolutions
 from .._series.tape import NoSeries
 from .problem import Problem, Start
 from .taylor import Taylor, TaylorOnCpu, unroll_limit
+from .watch import Watched
 
 MAX_TERMS = 600  # Beyond this, compiling the recurrences costs more than they save.
 _MIN_ORDER, _BLOCK_ORDER = 8, 16
@@ -71,10 +72,13 @@ def choose_method(problem: Problem, start: Start, solver: Solver) -> Method:
         adaptive = isinstance(solver, diffrax.AbstractAdaptiveSolver)
         return Method(solver if adaptive else diffrax.HalfSolver(solver), "it was asked for")
     try:
-        if jax.eval_shape(lambda start: start.system.jumps, start).size:
+        mode = None
+        if modes := start.modes:
+            problem, mode = Watched(problem), (np.zeros(modes.shape), np.zeros(modes.watched, bool))
+        elif jax.eval_shape(lambda start: start.system.jumps, start).size:
             raise NoSeries("the forcing jumps")
         y = jax.eval_shape(problem.initial, start)
-        recording = record(Rate(problem), y, (start, np.zeros((), int)))
+        recording = record(Rate(problem), y, (start, np.zeros((), int), mode))
         size = sum(term.degree > 0 for term in recording.terms)
         if size > MAX_TERMS and solver is None:
             raise NoSeries(f"the field has {size} scalar operations, too many for series to pay")
@@ -84,6 +88,8 @@ def choose_method(problem: Problem, start: Start, solver: Solver) -> Method:
         return Method(diffrax.Dopri8(), str(error))
     longest = 1 / 64 if recording.may_pulse else 1 / 2
     reason = "every operation of the field has a series rule"
+    if modes:
+        return Method(Taylor((solver or Taylor()).degree), f"{reason}, or is a switch", longest)
     return Method(solver or Taylor(), reason, longest, _for_blocks(recording, solver))
 
 
@@ -101,7 +107,7 @@ class Rate:
 
     problem: Problem
 
-    def __call__(self, s: Scalar, y: Coordinates, args: tuple[Start, Integer]) -> Coordinates:
+    def __call__(self, s: Scalar, y: Coordinates, args: tuple) -> Coordinates:
         if isinstance(y, tuple):
             return tuple(self(s, jax.numpy.stack(y), args))
         return _rate(self.problem, s, y, *args)

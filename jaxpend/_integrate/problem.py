@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from .._core.types import Coordinates, Flag, Forced, Matrix, Scalar, State, Times, Vector
 from .._jax.tangents import restrict
+from .modes import Mode, Modes, modes_of
 
 
 class Derived(eqx.Module):
@@ -36,19 +37,39 @@ class Derived(eqx.Module):
     def is_periodic(self) -> Flag:
         return self.system.is_periodic
 
+    @property
+    def directions(self) -> Vector:
+        return self.system.directions
+
+    def surfaces(self, t: Scalar, x: State) -> Array:
+        return self.system.surfaces(t, x)
+
+    def resets(self, t: Scalar, x: State) -> Array:
+        return self.system.resets(t, x)
+
 
 class Extended(Derived):
     """A system with `count` further coordinates: the integrals of `integrand(system, t, x)`.
 
     They start from zero, and are left out of the initial state, so that they need no tangents.
+    An impact adds `gain(system, t, x)` to them, which has a row for each impact.
     """
 
     integrand: Callable
     count: int = eqx.field(static=True, default=1)
+    gain: Callable | None = None
 
     def field(self, t: Scalar, y: Vector) -> Array:
         x = y[: -self.count]
         return jnp.hstack([self.system.field(t, x), self.integrand(self.system, t, x)])
+
+    def surfaces(self, t: Scalar, y: Vector) -> Array:
+        return self.system.surfaces(t, y[: -self.count])
+
+    def resets(self, t: Scalar, y: Vector) -> Array:
+        x, shape = y[: -self.count], (self.directions.size, self.count)
+        gains = self.gain(self.system, t, x).reshape(shape) if self.gain else np.zeros(shape)
+        return jnp.hstack([self.system.resets(t, x), y[-self.count :] + gains])
 
 
 def extra_coordinates(system: Forced) -> int:
@@ -81,6 +102,15 @@ class Start(NamedTuple):
         return self.t0 + self.shift * self.system.period
 
     @property
+    def size(self) -> int:
+        """The number of coordinates of the system."""
+        return self.x.size + extra_coordinates(self.system)
+
+    @property
+    def modes(self) -> Modes | None:
+        return modes_of(self.system, self.size)
+
+    @property
     def knots(self) -> Array:
         """The ends of the pieces of one period, as fractions of it."""
         ahead = self.direction * (self.system.jumps - self.time) / self.system.period % 1
@@ -107,23 +137,75 @@ class Start(NamedTuple):
         begin, length = self.span(piece)
         return piece // (self.system.jumps.size + 1) + begin + s * length
 
+    def clock(self, piece: Array, s: Scalar, stays_inside: bool = False) -> tuple[Array, Array]:
+        """The time, and its derivative in s.
+
+        Args:
+            stays_inside: Whether at its ends a piece must see its own side of a jump.
+        """
+        begin, length = self.span(piece)
+        phase = begin + s * length
+        if stays_inside and self.system.jumps.size:
+            inside = jnp.clip(phase, begin + 4e-15, begin + length - 4e-15)
+            phase += lax.stop_gradient(inside - phase)
+        period = self.direction * self.system.period
+        return self.time + period * phase, period * length
+
+    def guards(self, piece: Array, s: Scalar, y: Vector, mode: Mode) -> Array:
+        """See `Modes.guards`. The coordinates of the system come first in `y`."""
+        assert (modes := self.modes)
+        return modes.guards(self.clock(piece, s)[0], y[: self.size], self.system, mode)
+
+
+class Transition(NamedTuple):
+    """From one mode to the next, where the guard with the index `trigger` reaches zero.
+
+    Attributes:
+        fired: Which impact happens there, if any.
+        push: In s and then in the state. It is just enough to leave rounding no doubt of the side.
+    """
+
+    piece: Array
+    before: Mode
+    after: Mode
+    trigger: Array
+    fired: Array
+    push: Vector
+
+
+def entry(vector: Array, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(vector, index, keepdims=False, allow_negative_indices=False)
+
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
     """The equation of the system itself."""
 
+    @property
+    def has_tangents(self) -> bool:
+        return False
+
     def initial(self, start: Start) -> Vector:
         extra = extra_coordinates(start.system)
         return jnp.concatenate([start.x, np.zeros(extra)]) if extra else start.x
 
-    def rate(self, s: Scalar, y: Vector, start: Start, piece: Array) -> Array:
-        begin, length = start.span(piece)
-        phase = begin + s * length
-        if start.system.jumps.size:  # At its ends a piece must see its own side of the jump.
-            inside = jnp.clip(phase, begin + 4e-15, begin + length - 4e-15)
-            phase += lax.stop_gradient(inside - phase)
-        period = start.direction * start.system.period
-        return period * length * start.system.field(start.time + period * phase, y)
+    def rate(self, s: Scalar, y: Vector, start: Start, piece: Array, mode: Mode | None) -> Array:
+        t, pace = start.clock(piece, s, stays_inside=mode is None)
+        return pace * self.field(t, y, start, mode)
+
+    def field(self, t: Scalar, x: State, start: Start, mode: Mode | None) -> Array:
+        if mode is None or (modes := start.modes) is None:
+            return start.system.field(t, x)
+        return modes.field(t, x, start.system, mode)
+
+    def jump(self, s: Scalar, y: Vector, start: Start, event: Transition) -> Array:
+        """The state just after an event."""
+        y += event.push[1:]
+        if event.fired.size:
+            t = start.clock(event.piece, s)[0]
+            for fired, reset in zip(event.fired, start.system.resets(t, y), strict=True):
+                y = jnp.where(fired, reset, y)
+        return y
 
     def lend(self, sizes: Coordinates, is_new: Coordinates, start: Start) -> Coordinates:
         """The sizes by which to judge the errors of a step, given those that it saw."""
@@ -141,6 +223,10 @@ class Tangents(Problem):
     base: Problem
     chosen: tuple[bool, ...]
 
+    @property
+    def has_tangents(self) -> bool:
+        return True
+
     def _lift(self, function: Callable, y: Vector, dy: Matrix, start: Start) -> Array:
         restricted, values = restrict(
             lambda both: function(*both), (y, start), [True, *self.chosen]
@@ -153,11 +239,28 @@ class Tangents(Problem):
         none = jnp.zeros((self.columns(start), 0))
         return self._lift(lambda _, start: self.base.initial(start), none[0], none, start)
 
-    def rate(self, s: Scalar, y: Vector, start: Start, piece: Array) -> Array:
+    def rate(self, s: Scalar, y: Vector, start: Start, piece: Array, mode: Mode | None) -> Array:
         rows = y.reshape(1 + self.columns(start), -1)
         return self._lift(
-            lambda y, start: self.base.rate(s, y, start, piece), rows[0], rows[1:], start
+            lambda y, start: self.base.rate(s, y, start, piece, mode), rows[0], rows[1:], start
         )
+
+    def jump(self, s: Scalar, y: Vector, start: Start, event: Transition) -> Array:
+        """A neighbouring solution meets the surface a little later, and so has spent that time in
+        the old mode instead of the new. As the jump of this problem it can be lifted again."""
+        rows, piece = y.reshape(1 + self.columns(start), -1), event.piece
+
+        def both(s: Scalar, y: Vector, start: Start) -> Array:
+            guard = entry(start.guards(piece, s, y, event.before), event.trigger)
+            return jnp.append(self.base.jump(s, y, start, event), guard)
+
+        lifted = self._lift(lambda y, start: both(s, y, start), rows[0], rows[1:], start)
+        moved, gaps = (lifted := lifted.reshape(len(rows), -1))[:, :-1], lifted[1:, -1:]
+        before = self.base.rate(s, rows[0], start, piece, event.before)
+        _, along = jax.jvp(lambda s, y: both(s, y, start), (s, rows[0]), (np.ones(()), before))
+        after = self.base.rate(s + event.push[0], moved[0], start, piece, event.after)
+        delays = -gaps / jnp.where(along[-1] == 0, np.inf, along[-1])
+        return jnp.append(moved[0], moved[1:] + delays * (along[:-1] - after))
 
     def lend(self, sizes: Coordinates, is_new: Coordinates, start: Start) -> Coordinates:
         """Far from the diagonal, a large Jacobian starts as high powers of t.

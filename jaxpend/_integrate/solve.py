@@ -15,25 +15,29 @@ from .._core.types import Forced, Scalar, State, Times
 from .._jax.tangents import is_perturbed, poison
 from .batch import integrate
 from .control import Node
+from .events import Log
+from .modes import Modes
 from .problem import Problem, Start, Tangents
 from .stepper import Stepper
 
 
 @dataclasses.dataclass(frozen=True)
 class _Visit:
-    """The states and statuses at a sequence of (piece, s)."""
+    """The states and statuses at a sequence of (piece, s); with events, the modes and logs too."""
 
     def can_share_steps(self, differs: tuple) -> bool:
         return not any(differs)
 
-    def shapes(self, y: jax.ShapeDtypeStruct, goal: tuple[Array, Array]) -> list:
-        count = len(goal[0])
-        return [jax.ShapeDtypeStruct((count, *y.shape), float), jax.ShapeDtypeStruct((count,), int)]
+    def shapes(self, y: jax.ShapeDtypeStruct, goal: tuple, modes: Modes | None) -> list:
+        shapes: list = [(y.shape, float), ((), int)]
+        shapes += [(modes.shape, float), ((len(Log._fields),), float)] if modes else []
+        return [jax.ShapeDtypeStruct((len(goal[0]), *shape), dtype) for shape, dtype in shapes]
 
     def __call__(self, stepper: Stepper, goal: tuple[Array, Array]) -> list[Array]:
         def visit(node: Node, target: tuple[Array, Array]) -> tuple[Node, list[Array]]:
-            y, node = stepper.advance(node, *target)
-            return node, [y, node.code]
+            here, node = stepper.reach(node, *target)
+            events = [here.regime.mode, jnp.stack(here.regime.log)] if here.regime else []
+            return node, [stepper.state(here), node.code, *events]
 
         return lax.scan(visit, stepper.first(), goal)[1]
 
@@ -57,7 +61,7 @@ def _solve_jvp(problem: Problem, primals: tuple, tangents: tuple) -> tuple:
     dots = [dot if is_perturbed(dot) and dot.size else None for dot in jax.tree.leaves(dstart)]
     moved = [dot.ravel() for dot in dots if dot is not None]
     lifted = Tangents(problem, tuple(dot is not None for dot in dots)) if moved else problem
-    rows, code = _solve(lifted, *primals)
+    rows, code, *events = _solve(lifted, *primals)
     rows = rows.reshape(len(piece), 1 + sum(map(len, moved)), -1)
     y, failed = rows[:, 0], (code != 0)[:, None]
 
@@ -66,9 +70,10 @@ def _solve_jvp(problem: Problem, primals: tuple, tangents: tuple) -> tuple:
         jacobian = jnp.where(failed[..., None], 1, rows[:, 1:])
         dy = jnp.sum(jacobian * jnp.concatenate(moved)[:, None], axis=1)
     if s is not None and is_perturbed(ds):  # The derivative in an end time is the field.
-        rate = jax.vmap(problem.rate, (0, 0, None, 0))(s, y, start, piece)
+        rate = jax.vmap(problem.rate, (0, 0, None, 0, 0))(s, y, start, piece, [*events, None][0])
         dy += jnp.where(failed, 1, rate) * ds[:, None]
-    return [y, code], [poison(dy, failed), np.zeros(code.shape, jax.dtypes.float0)]
+    still = np.zeros(code.shape, jax.dtypes.float0), *map(jnp.zeros_like, events)
+    return [y, code, *events], [poison(dy, failed), *still]
 
 
 def solve(
@@ -85,6 +90,19 @@ def solve(
         periods: A number, or a vector that moves away from zero in either direction.
         shift: The state is given this many periods after `t0`, and `periods` count from there.
     """
+    return solve_with_log(system, x, t0, periods, settings, shift)[:2]
+
+
+def solve_with_log(
+    system: Forced,
+    x: State,
+    t0: Scalar,
+    periods: Times | Scalar,
+    settings: Settings,
+    shift: Scalar = 0.0,
+    problem: Problem | None = None,
+) -> tuple[Array, Array, Log | None]:
+    """The same, with the log of the events up to each time, unless the field is smooth."""
     targets = jnp.atleast_1d(jnp.asarray(periods, float))
     direction = jnp.where(lax.stop_gradient(targets[-1]) < 0, -1.0, 1.0)
     start = Start.of(system, x, t0, shift, direction)
@@ -92,7 +110,8 @@ def solve(
     invalid = ~(distance <= MAX_COUNT) | jnp.any(jnp.diff(distance, prepend=0.0) < 0)
     piece, s = start.locate(jnp.where(invalid, 0, distance))
     is_whole = jnp.issubdtype(jnp.result_type(periods), jnp.integer) and not system.jumps.size
-    y, code = _solve(Problem(), start, piece, None if is_whole else s, settings)
+    y, code, *events = _solve(problem or Problem(), start, piece, None if is_whole else s, settings)
     code = first_failure((invalid, Status.NOT_FINITE), (True, code))
     shape = jnp.shape(periods)
-    return nan_where(invalid[:, None], y).reshape(*shape, -1), code.reshape(shape)
+    log = Log(*lax.stop_gradient(events[1]).T.reshape(-1, *shape)) if events else None
+    return nan_where(invalid[:, None], y).reshape(*shape, -1), code.reshape(shape), log

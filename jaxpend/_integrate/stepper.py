@@ -58,11 +58,19 @@ class Stepper:
         code = first_failure((~is_valid, Status.NOT_FINITE), (is_wrong, Status.WRONG_PERIOD))
         return Node(zero, jnp.zeros(()), y, jnp.array(FIRST_STEP), zero, code)
 
+    def state(self, node: Node) -> Array:
+        return jnp.where(node.code == 0, jnp.asarray(node.y), jnp.nan)
+
     def advance(self, node: Node, piece: Array, s: Array | None) -> tuple[Array, Node]:
         """The state at (piece, s), not before `node`, and the node to go on from.
 
         With `s=None` it is the start of that piece, which takes less to compile and to run.
         """
+        here, node = self.reach(node, piece, s)
+        return self.state(here), node
+
+    def reach(self, node: Node, piece: Array, s: Array | None) -> tuple[Node, Node]:
+        """The same, with that state in a node."""
 
         def unfinished(carry: tuple[Coordinates, Node, Array]) -> Array:
             _, node, arrived = carry
@@ -78,30 +86,46 @@ class Stepper:
 
         arrived = node.piece >= piece if s is None else jnp.array(False)
         y, node, _ = lax.while_loop(unfinished, one_piece, (node.y, node, arrived))
-        return jnp.where(node.code == 0, jnp.asarray(y), jnp.nan), node
+        return node._replace(y=y), node
 
-    def _solve(self, node: Node, stop: Array | None) -> tuple[Coordinates, Node]:
-        """Integrate to `stop`, or to the end of the piece if that comes first."""
-        settings, solver = self.settings, self.method.solver
-        if not isinstance(solver, Taylor):
-            solver = Generic(solver, settings.tol, self.problem.initial(self.start))
-        static = self.problem, self.method.longest, self.axis, self.repeatable
+    def _solver(self, problem: Problem) -> diffrax.AbstractSolver:
+        if isinstance(solver := self.method.solver, Taylor):
+            return solver
+        return Generic(solver, self.settings.tol, problem.initial(self.start))
+
+    def _diffeqsolve(
+        self,
+        problem: Problem,
+        solver: diffrax.AbstractSolver,
+        control: type[Controller],
+        node: Node,
+        stop: Array | None,
+        s: Array,
+        mode: PyTree = None,
+    ) -> tuple[Coordinates, tuple]:
+        """The last state, and that of the controller."""
+        settings, static = self.settings, (problem, self.method.longest, self.axis, self.repeatable)
         bounds = settings.tol, 0.0, max, settings.max_steps, settings.halt
         solution: PyTree = diffrax.diffeqsolve(
-            diffrax.ODETerm(Rate(self.problem)),
+            diffrax.ODETerm(Rate(problem)),
             solver,
             t0=0.0,
             t1=1.0,
             dt0=None,
             y0=node.y,
-            args=(self.start, node.piece),
+            args=(self.start, node.piece, mode),
             saveat=diffrax.SaveAt(controller_state=True),
-            stepsize_controller=Controller(*bounds, node, stop, *static),
-            adjoint=_Resume(node.s),
+            stepsize_controller=control(*bounds, node, stop, *static),
+            adjoint=_Resume(s),
             max_steps=None,
             throw=False,
         )
-        y, (last, kept, _) = solution.controller_state
+        return solution.controller_state
+
+    def _solve(self, node: Node, stop: Array | None) -> tuple[Coordinates, Node]:
+        """Integrate to `stop`, or to the end of the piece if that comes first."""
+        solver = self._solver(self.problem)
+        y, (last, kept, _) = self._diffeqsolve(self.problem, solver, Controller, node, stop, node.s)
         resume, at_end = (last._replace(y=y), True) if stop is None else (kept[0], stop > 1)
         node = resume._replace(
             piece=node.piece + at_end,

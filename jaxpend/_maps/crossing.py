@@ -2,6 +2,7 @@
 
 Diffrax's events miss two crossings within a step, and locate them on an interpolant. Here g is
 sampled several times per step at full accuracy, and at each extremum that might hide a crossing.
+An event has a sample on each side. To jump across the surface is not to cross it.
 """
 
 import dataclasses
@@ -17,10 +18,13 @@ from .._core.status import Status, first_failure
 from .._core.types import Forced, Integer, Scalar, State
 from .._integrate.batch import integrate
 from .._integrate.control import Node
+from .._integrate.hybrid import HybridStepper, Leap
+from .._integrate.modes import Modes
 from .._integrate.problem import Extended, Problem, Start
 from .._integrate.stepper import Stepper
 
 _SAMPLES_PER_STEP = 4
+_NO_TIME = 1e-16
 
 
 class Surface(Protocol):
@@ -53,9 +57,13 @@ class _March(NamedTuple):
     code: Array
 
 
-def _sample(stepper: Stepper, surface: Surface, time: Array, y: Array, node: Node) -> _Sample:
-    system, x = stepper.start.system, y[:-1]
-    velocity = system.period * system.field(stepper.start.time + time % 1 * system.period, y)[:-1]
+def _sample(stepper: Stepper, surface: Surface, time: Array, here: Node, node: Node) -> _Sample:
+    """At `here`. The next sample sets off from `node`."""
+    start, y = stepper.start, stepper.state(here)
+    system, x, mode = start.system, y[:-1], here.regime and here.regime.mode
+    phase = time % 1 if mode is None else time - here.piece // (system.jumps.size + 1)
+    field = stepper.problem.field(start.time + phase * system.period, y, start, mode)
+    velocity = system.period * field[:-1]
     g, normal = jax.value_and_grad(surface.height)(x)
     slope = jnp.sum(normal * velocity)
     # The error of the state, and that of the time, which is known to a fraction of a period.
@@ -79,14 +87,49 @@ def _stride(stepper: Stepper, node: Node) -> Array:
     return length * jnp.minimum(node.step, stepper.method.longest) / _SAMPLES_PER_STEP
 
 
+def _past_event(
+    stepper: Stepper,
+    surface: Surface,
+    leap: Leap,
+    before: _Sample,
+    side: Array,
+    direction: Array,
+    counts: Array,
+    state: _March,
+) -> tuple[_Sample, Array, Array]:
+    """The sample to go on from, its side, and whether a crossing counts.
+
+    To bounce off the section crosses it both ways. The last crossing is returned as the state from
+    which an integration would go on in the same way: before an impact, unless that has either
+    direction.
+    """
+    has_left = leap.resume.regime.previous == leap.after.regime.previous
+    after = _sample(stepper, surface, before.time, leap.after._replace(code=0), leap.resume)
+    is_on = jnp.abs(after.g) <= after.noise + before.noise + 1e-10 * jnp.abs(after.slope)
+    fired = jnp.where(has_left, leap.after.regime.fired, 0)
+    new = jnp.where(is_on, jnp.sign(after.slope) * jnp.abs(side), jnp.sign(after.g) * jnp.abs(side))
+    bounces = (fired > 0) & is_on & (side != state.side) & (new == state.side)
+    counts |= bounces & (new * surface.orientation(before.x) == direction)
+    stays = ~has_left | (counts & (state.remaining == 1) & ~((fired == 2) & is_on))
+    sample = jax.tree.map(lambda a, b: jnp.where(stays, a, b), before, after)
+    return sample, jnp.where(fired > 0, new, side), counts
+
+
 def _march(stepper: Stepper, surface: Surface, state: _March) -> _March:
     """Take one sample, and either move up to it or aim for a nearer one."""
     a, gap, side = state.left, state.gap, state.side
-    y, node = stepper.advance(a.node, *stepper.start.locate(a.time + gap))
-    b = _sample(stepper, surface, a.time + gap, y, node)
+    target, leap = stepper.start.locate(a.time + gap), None
+    if isinstance(stepper, HybridStepper):
+        leap = stepper.leap(a.node, *target)
+        here, node = leap.before._replace(code=0), leap.resume
+        gap = jnp.maximum(stepper.start.elapsed(here.piece, here.s) - a.time, _NO_TIME)
+    else:
+        here, node = stepper.reach(a.node, *target)
+    b = _sample(stepper, surface, a.time + gap, here, node)
     stride, to_section = _stride(stepper, node), -b.g / b.slope
+    is_at_once = leap is not None and gap < 1e3 * _NO_TIME
     # At a turning point on the section, only the curvature tells the size of the motion.
-    curvature = jnp.abs(b.slope - a.slope) / gap
+    curvature = jnp.where(is_at_once, 0, jnp.abs(b.slope - a.slope) / gap)
     b = b._replace(noise=b.noise + stepper.settings.noise * curvature * (8 * stride) ** 2)
 
     is_on = (jnp.abs(b.g) <= b.noise) | (jnp.abs(to_section) <= 1e-9 * stride)
@@ -96,7 +139,7 @@ def _march(stepper: Stepper, surface: Surface, state: _March) -> _March:
     nearer = jnp.where(turn < 1, turn * gap, jnp.where(is_inside, gap + to_section, gap / 2))
     is_coarse = gap > 2 * stride  # The steps have shrunk, so the ends say nothing of the middle.
     nearer = jnp.where(is_coarse, stride, nearer)
-    accept = (turn == 1) & ~overshot & ~is_coarse
+    accept = ((turn == 1) & ~overshot & ~is_coarse) | is_at_once
 
     touches = (jnp.abs(b.g) <= 2 * b.noise) & (b.slope**2 <= 8 * b.noise * curvature)
     crosses = accept & is_on & (side * b.slope < 0)
@@ -105,6 +148,11 @@ def _march(stepper: Stepper, surface: Surface, state: _March) -> _March:
     heading = side * surface.orientation(b.x)
     direction = jnp.where(leaves & (state.direction == 0), heading, state.direction)
     counts = crosses & (heading == direction)
+
+    if leap is not None:
+        b, side, counts = _past_event(stepper, surface, leap, b, side, direction, counts, state)
+        side, counts = jnp.where(accept, side, state.side), accept & counts
+        to_section = -b.g / b.slope
 
     code = first_failure(
         (node.code != 0, node.code),
@@ -132,7 +180,7 @@ class _Cross:
     def can_share_steps(self, differs: tuple) -> bool:
         return False
 
-    def shapes(self, y: jax.ShapeDtypeStruct, goal: tuple) -> list:
+    def shapes(self, y: jax.ShapeDtypeStruct, goal: tuple, modes: Modes | None) -> list:
         shapes = [((y.size - 1,), float), ((), float), ((), int)]
         return [jax.ShapeDtypeStruct(*shape) for shape in shapes]
 
@@ -140,7 +188,7 @@ class _Cross:
         surface, direction, n = goal
         stepper = dataclasses.replace(stepper, repeatable=False)
         node = stepper.first()
-        start = _sample(stepper, surface, jnp.zeros(()), jnp.asarray(node.y), node)
+        start = _sample(stepper, surface, jnp.zeros(()), node, node)
         side = jnp.where(jnp.abs(start.g) > start.noise, jnp.sign(start.g), 0)
         direction = jnp.where((direction == 0) & (side != 0), 1, direction)
         end = lax.while_loop(

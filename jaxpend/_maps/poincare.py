@@ -2,8 +2,9 @@
 
 from typing import Unpack
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._core.checks import prepare
 from .._core.inputs import as_integer, as_scalar
@@ -33,9 +34,19 @@ class Crossing(Result):
         return f"Crossing(x={self.x}, t={self.t}, status={self.status!r})"
 
 
+def aside(system: Forced, t: Scalar, x: State, settings: Settings) -> Scalar:
+    """The periods from a crossing to a time that is surely on its side of an impact there."""
+    if not system.directions.size:
+        return 0.0
+    system, t, x = lax.stop_gradient((system, t, x))
+    heights, slopes = jax.jvp(system.surfaces, (t, x), (jnp.ones(()), system.field(t, x)))
+    nearest = jnp.argmin(jnp.nan_to_num(jnp.abs(heights / slopes), nan=jnp.inf))
+    return 1e3 * settings.noise * jnp.where(jnp.asarray(system.directions)[nearest] == 0, 1, -1)
+
+
 def _state_at(t: Array, args: tuple) -> Array:
-    system, x, t0, _, settings = args
-    return solve(system, x, t0, (t[0] - t0) / system.period, settings)[0]
+    system, x, t0, _, settings, aside = args
+    return solve(system, x, t0, (t[0] - t0) / system.period + aside, settings)[0]
 
 
 def _height_at(t: Array, args: tuple) -> Array:
@@ -47,7 +58,7 @@ def differentiable_crossing(
 ) -> Crossing:
     """A crossing that has been `found`, with its time as the root of h(φ(t)) = 0."""
     y, t, code = found
-    args = system, x, jnp.asarray(t0, float), surface, settings
+    args = system, x, jnp.asarray(t0, float), surface, settings, aside(system, t, y, settings)
     t, y = implicit(_height_at, t[None], args, code != 0, _state_at, y)
     return Crossing(code, y, t[0])
 

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from .._core.settings import Settings
 from .._core.types import Forced, Integer, Matrix, Scalar, States
-from .._integrate.legs import BOOKMARK, Leg, run_leg
+from .._integrate.legs import Leg, bookmark_size, run_leg
 from .._integrate.problem import extra_coordinates
 from .._jax.parallel import UNIT, aligned, chunk_size, map_rows, pad, sharded
 from .._jax.programs import program
@@ -34,7 +34,7 @@ def _in_turn(rows: Rows, count: Integer, shared: tuple[Forced, Leg, Settings]) -
         new = run_leg(system, xs[k], bookmarks[k], leg, settings)
         return [lax.dynamic_update_index_in_dim(a, row, k, 0) for a, row in zip(results, new)]
 
-    room = jnp.zeros((len(xs), len(leg.periods), bookmarks.shape[1] - BOOKMARK))
+    room = jnp.zeros((len(xs), len(leg.periods), xs.shape[1] + extra_coordinates(system)))
     return lax.fori_loop(0, count, one, [room, bookmarks])
 
 
@@ -86,7 +86,7 @@ def states_at(
     def follow(xs: States) -> tuple[np.ndarray, np.ndarray]:
         count, done, rows = len(xs), 0, pad(xs, size)
         states = aligned((count, len(periods), d), xs.dtype)
-        bookmarks: Matrix = np.zeros((size, BOOKMARK + d))
+        bookmarks: Matrix = np.zeros((size, bookmark_size(system, d)))
         for leg in _legs(t0, shift, periods, length):
             shared = system, leg, settings
             if in_blocks:

@@ -101,7 +101,7 @@ def _half(
     offset = lax.stop_gradient(distance / jnp.linalg.norm(way)) * way
 
     flow = Unperturbed.near(system, x, -sign)
-    gate = Gate(system, x, 10 * (_OFF_LEVEL + 10 * system.grain) * (1 + jnp.abs(x).max()))
+    gate = Gate.at(system, x, 10 * (_OFF_LEVEL + 10 * system.grain) * (1 + jnp.abs(x).max()))
     arrival = cross(saddle + offset, flow, 1, 0.0, gate, -sign, tight)
     points, codes = solve(Unperturbed(system, arrival.t, -sign), saddle + offset, 0.0, NODES, tight)
     code = first_failure((code != 0, code), (arrival.code != 0, arrival.code), (True, codes[-1]))
@@ -165,6 +165,11 @@ def homoclinic_melnikov(
         ValueError: If `x` lies on no separatrix. Under `jit` the result is NaN instead.
     """
     system, x = prepare_planar(system, x)
+    if system.directions.size:
+        raise ValueError(
+            "homoclinic_melnikov takes no impacts. Leave them out, and add the derivative in eps "
+            "of the energy that each gives."
+        )
     t0, settings = as_finite(t0, "t0"), Settings.checked(**options)
     integral, signs = functools.partial(_integral, system, x, t0, settings), np.array([-1.0, 1.0])
     if is_eager() or is_concrete(jnp.negative(signs)):

@@ -14,6 +14,7 @@ from .._core.settings import Options, Settings, with_options
 from .._core.status import Status, first_failure, report
 from .._core.system import PerturbedHamiltonian, is_angle, wrap
 from .._core.types import Flag, Input, Scalar, State, Vector
+from .._integrate.modes import modes_of
 from .._integrate.problem import Extended
 from .._maps.crossing import find_crossing
 from .._maps.poincare import differentiable_crossing
@@ -36,6 +37,16 @@ class Unperturbed(eqx.Module):
     def is_periodic(self) -> Flag:
         return self.system.is_periodic
 
+    @property
+    def directions(self) -> np.ndarray:
+        return np.zeros(0)
+
+    def surfaces(self, t: Scalar, x: State) -> Array:
+        return jnp.zeros(0)
+
+    def resets(self, t: Scalar, x: State) -> Array:
+        return jnp.zeros((0, 2))
+
     def field(self, t: Scalar, x: State) -> Array:
         return jnp.multiply(self.sign, self.system.unperturbed(x))
 
@@ -48,18 +59,38 @@ class Unperturbed(eqx.Module):
         return cls(system, lax.stop_gradient(16 / rate), sign)
 
 
+def has_kinks(system: PerturbedHamiltonian | Rescaled) -> bool:
+    """Whether H has."""
+    return modes_of(Unperturbed(getattr(system, "system", system), 1.0), 2) is not None
+
+
+def _heading(system: Rescaled, x: State) -> Array:
+    """The direction of the flow. On a kink it is that between the two sides, which both cross."""
+    f = system.unperturbed(x)
+    if has_kinks(system):
+        nudge = 1e-9 * (1 + jnp.abs(x).max()) * f / jnp.sqrt(jnp.sum(f * f))
+        sides = system.unperturbed(x - nudge), system.unperturbed(x + nudge)
+        f = lax.stop_gradient(sum(g / jnp.sqrt(jnp.sum(g * g)) for g in sides))
+    return f
+
+
 class Gate(eqx.Module):
     """A short segment through `x`, normal to the flow: the only one that every orbit has."""
 
     system: Rescaled
     x: State
     width: Scalar
+    normal: State
+
+    @classmethod
+    def at(cls, system: Rescaled, x: State, width: Scalar) -> "Gate":
+        f = _heading(system, x)
+        return cls(system, x, width, f / jnp.sqrt(jnp.sum(f * f)))
 
     def height(self, y: Vector) -> Array:
         offsets = zip(y[:2] - self.x, is_angle(self.system, 2))
         shift = [jnp.sin(s) if angle else s for s, angle in offsets]
-        f = self.system.unperturbed(self.x)
-        return jnp.sum(f * jnp.stack(shift)) / jnp.sqrt(jnp.sum(f * f))
+        return jnp.sum(self.normal * jnp.stack(shift))
 
     def orientation(self, y: Vector) -> Array:
         return jnp.all(jnp.abs(wrap(self.system, y[:2] - self.x)) <= self.width).astype(float)
@@ -67,7 +98,7 @@ class Gate(eqx.Module):
 
 def _gate(system: Rescaled, x: State, settings: Settings) -> Gate:
     width = jnp.sqrt(settings.noise + system.grain) * (1 + jnp.abs(x).max())
-    return Gate(system, x, lax.stop_gradient(width))
+    return Gate.at(system, x, lax.stop_gradient(width))
 
 
 def _action_rate(flow: Unperturbed, t: Scalar, x: State) -> Array:

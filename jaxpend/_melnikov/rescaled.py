@@ -70,8 +70,17 @@ class Rescaled(Derived):
     def field(self, t: Scalar, x: State) -> Array:
         return self.system.field(t, self.outward(x)) / self.unit
 
+    def surfaces(self, t: Scalar, x: State) -> Array:
+        return self.system.surfaces(t, self.outward(x))
+
+    def resets(self, t: Scalar, x: State) -> Array:
+        return self.inward(self.system.resets(t, self.outward(x)))
+
     def power(self, t: Scalar, x: State) -> Array:
         return self.system.power(t, self.outward(x)) / self.area
+
+    def work(self, t: Scalar, x: State) -> Array:
+        return self.system.work(t, self.outward(x)) / self.area
 
 
 class _Free(Derived):

@@ -66,3 +66,9 @@ class Varied(Derived):
 
     def field(self, t: Scalar, x: State) -> Array:
         return self.moved.field(t, x)
+
+    def surfaces(self, t: Scalar, x: State) -> Array:
+        return self.moved.surfaces(t, x)
+
+    def resets(self, t: Scalar, x: State) -> Array:
+        return self.moved.resets(t, x)

@@ -17,13 +17,14 @@ from .function import Job
 from .grid import Points
 
 FORMAT = 1
+_NUMBERS = ("period", "jumps", "directions")
 Attributes = dict[str, Any]  # As JSON holds them.
 
 
 def fixed_numbers(system: System, axes: Points) -> Attributes:
     """The numbers of the system that the grid leaves as they are."""
     numbers = {f"param_{k}": v for k, v in system.params.items() if k not in axes}
-    numbers |= {k: v for k, v in system._numbers.items() if k in ("period", "jumps") and v.size}
+    numbers |= {k: v for k, v in system._numbers.items() if k in _NUMBERS and v.size}
     return {name: np.asarray(value).tolist() for name, value in numbers.items()}
 
 
@@ -53,7 +54,7 @@ def attributes(job: Job, axes: Points) -> Attributes:
 
 
 def _is_number(attribute: str) -> bool:
-    return attribute.startswith("param_") or attribute in ("period", "jumps")
+    return attribute.startswith("param_") or attribute in _NUMBERS
 
 
 def require_same_call(folder: Folder, found: Attributes, attrs: Attributes) -> None:

@@ -1,0 +1,308 @@
+"""What happens in one instant: switches, impacts, sticking and release, and the end of a piece.
+
+Transitions follow one another until no guard is due. Each has one cause, so that its derivative is
+a plain saltation. Each also ends any sliding, and the state then sticks again if it should.
+"""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._core.status import Status, first_failure
+from .._core.types import Scalar
+from .control import Node
+from .guards import Cause, Guards, Place, beyond, settle
+from .modes import Mode, Modes, is_sliding
+from .problem import Problem, Start, Transition
+
+_BRIEF = 1e-9  # In periods. Events that keep following one another within this accumulate.
+_TANGENT = 1e-3  # Backward, a state that meets a surface so gently has just been released.
+
+
+class Log(NamedTuple):
+    """About the events so far whose times depend on the state. Times are in periods.
+
+    Attributes:
+        last: When the last one happened. `ahead` is about how soon the next one will.
+        signature: A number that changes with their kinds and their count, but not their times.
+        turn: The least time in which the state would have turned back from a surface that it met.
+        sticks: How often the state has come to slide.
+    """
+
+    last: Array
+    ahead: Array
+    signature: Array
+    turn: Array
+    sticks: Array
+
+
+class Regime(NamedTuple):
+    """What a node of a solution with events holds beside its state.
+
+    Attributes:
+        offsets: From the watched coordinates to the guards; infinite for a guard that is unused.
+        trigger: The index of the guard at which a step was cut, or −1. `turn` is as in the log.
+        held: The same for the surface on which the state has just been sliding, within `drift`.
+        previous: When the last event happened, and `idle` how many came at about that time.
+        fired: 1 if an impact happened in the last instant, or 2 if one of either direction did.
+        met: The mode after the last event, before the clock was set back for a new piece.
+    """
+
+    mode: Mode
+    offsets: Array
+    trigger: Array
+    turn: Array
+    held: Array
+    drift: Array
+    previous: Array
+    idle: Array
+    fired: Array
+    met: Mode
+    is_first: Array
+    log: Log
+
+    @classmethod
+    def first(cls, modes: Modes, outcomes: Array) -> "Regime":
+        zero, none, far = jnp.zeros(()), jnp.array(-1.0), jnp.array(np.inf)
+        log, offsets = Log(-far, far, zero, far, zero), jnp.zeros((2, modes.watched))
+        mode = modes.plain(jnp.nan_to_num(outcomes))
+        return cls(mode, offsets, none, far, none, zero, none, zero, zero, mode, zero + 1, log)
+
+    @classmethod
+    def size(cls, modes: Modes) -> int:
+        """How many numbers it holds."""
+        return 2 * math.prod(modes.shape) + 2 * modes.watched + len(cls._fields + Log._fields) - 4
+
+
+class _Look(NamedTuple):
+    """The guards at a node; which of them matter, and which of those can be crossed."""
+
+    guards: Guards
+    live: Array
+    watched: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Events:
+    """Those of one problem. The state of a node ends in the watched coordinates."""
+
+    problem: Problem
+    start: Start
+    modes: Modes
+    tol: Scalar
+
+    def _place(self, node: Node) -> Place:
+        return Place(self.start, node.piece, node.s, node.y[: self.start.size])
+
+    @property
+    def _indices(self) -> np.ndarray:
+        return np.arange(2.0 * self.modes.watched).reshape(2, -1)
+
+    def _held(self, mode: Mode) -> Array:
+        """Which guard is that of the surface of sliding."""
+        return self.modes.widened(jnp.stack([mode[-1] > 0, mode[-1] < 0]) & (len(mode) > 1))
+
+    def _look(self, node: Node) -> _Look:
+        place, mode = self._place(node), node.regime.mode
+        guards = place.guards(mode)
+        live, *second = (self.modes.switches.live(place.point, row) for row in mode[:2])
+        if second:
+            live = jnp.append(live, jnp.append(second[0], np.ones(2, bool)) & is_sliding(mode))
+        watched = live = live & jnp.isfinite(guards.value)
+        if second:
+            is_switch = self._indices % self.modes.watched < self.modes.watched - 2
+            watched &= ~is_switch | (guards.multiple_of(guards.pick(self._held(mode))) == 0)
+            watched &= ~self._held(mode)
+        return _Look(guards, live, watched)
+
+    @property
+    def _directions(self) -> Array:
+        return self.modes.directions(self.start.system)
+
+    def _strikes(self, old: Array, new: Array) -> Array:
+        """Whether each switch is an impact that happens between these outcomes."""
+        return self.modes.is_impact & (old * new < 0) & (self._directions * new >= 0)
+
+    def _due(self, node: Node, look: _Look) -> Array:
+        """Which guard is next, if any. Impacts come first, and then sticking again."""
+        regime, (value, _, slope, noise, slope_noise) = node.regime, look.guards
+        window = self._place(node).instant * jnp.where(node.code == 0, 1, 100)
+        is_held = self._indices == regime.held
+        is_on = look.watched & (value - is_held * regime.drift <= 2 * noise + window * abs(slope))
+        is_due = is_on & (slope < -slope_noise)
+        if self.modes.slides.any():  # Backward, it must not set off from where it slides.
+            is_first = (regime.previous < 0) & (node.piece == 0) & (node.s == 0)
+            is_due |= is_on & self.modes.widened(self.modes.slides) & is_first & self._is_backward
+        strikes = self.modes.widened(self._strikes(regime.mode[0], -regime.mode[0]))
+        score = is_due * (1 + 2 * is_held + 4 * strikes) + 2 * (self._indices == regime.trigger)
+        is_best = self._indices == jnp.argmax(score.ravel())
+        return is_best & (score > 0) & (regime.is_first == 0)
+
+    @property
+    def _is_backward(self) -> Array:
+        return self.start.direction < 0
+
+    def _approach(self, node: Node, guard: Guards, strikes: Array) -> tuple[Node, Guards, Array]:
+        """Move along the solution to just before the surface, and find the push across it.
+
+        The solution would not do for crossing, because it may be nearly tangent.
+        """
+        y, mode = node.y[: -self.modes.watched], node.regime.mode
+        rate = self.problem.rate(node.s, y, self.start, node.piece, mode)
+        delta = (jnp.where(strikes, 0, guard.noise) - guard.value) / guard.slope
+        delta = jnp.where(jnp.abs(delta) < 3 * jnp.sqrt(self.tol), delta, 0)
+        y, value = y + delta * rate, guard.value + delta * guard.slope
+
+        size = self.start.size
+        reach = jnp.abs(guard.normal) * jnp.append(1.0, jnp.abs(y[:size]) + jnp.abs(rate[:size]))
+        reach = jnp.where(reach.any(), reach, jnp.abs(guard.normal))
+        is_pivot = (np.arange(size + 1) == jnp.argmax(reach)) & (guard.normal != 0) & ~strikes
+        depth = jnp.maximum(value + 2 * guard.noise, 0)
+        push = jnp.where(is_pivot, -depth / guard.normal, 0)
+        node = node._replace(s=node.s + delta, y=y)
+        return node, guard._replace(value=value - is_pivot.any() * depth), push
+
+    def _transition(self, node: Node, look: _Look, due: Array) -> Node:
+        """Through the guard that is `due`; without one, into the first piece or the next."""
+        modes, regime, guard = self.modes, node.regime, look.guards.pick(due)
+        is_event, is_first, slid = due.any(), regime.is_first > 0, is_sliding(regime.mode)
+        on_second = modes.is_of_second(due)
+        old, passed = jnp.where(on_second, regime.mode[:2][-1], regime.mode[0]), modes.folded(due)
+        new = beyond(modes, old, passed)
+        node, guard, push = self._approach(node, guard, self._strikes(old, new).any())
+        event = Transition(node.piece, regime.mode, regime.mode, jnp.argmax(due.ravel()), new, push)
+
+        wraps = ~is_event & ~is_first
+        piece, s = node.piece + wraps, jnp.where(wraps, 0, node.s + push[0])
+        place = Place(self.start, piece, s, node.y[: self.start.size] + push[1:])
+        behind = jnp.where(look.live, jnp.maximum(-look.guards.value, 0), 0)
+        slack = modes.of_side(behind, on_second) + passed.any(axis=0) * jnp.abs(guard.value)
+        surface = guard._replace(normal=guard.normal * ~self._strikes(old, new).any())
+        is_set = passed.any(axis=0) & (old == 0)
+        cause = Cause(surface, slack, is_set, 0 * old, ~is_event, is_first)
+        if modes.switches.count > modes.switches.surfaces:
+            new = settle(place, new, cause)
+        fired = self._strikes(old, new) & is_event
+        event = event._replace(fired=fired[len(old) - modes.switches.surfaces :])
+        if modes.switches.surfaces:
+            place = place._replace(
+                x=Problem().jump(node.s, node.y[: len(place.x)], self.start, event)
+            )
+            surface = surface._replace(normal=0 * surface.normal)
+            new = settle(place, new, cause._replace(surface=surface, struck=fired * old))
+
+        mode, turns_back = modes.plain(new), jnp.array(False)
+        if modes.slides.any():
+            may_stick = (passed & modes.slides).any() & ~slid & ~fired.any()
+            ours, theirs = guard.slope, jnp.sum(guard.normal * place.velocity(new[None]))
+            sticks = may_stick & (theirs > jnp.maximum(ours, 0)) & ~self._is_backward
+            mode = jnp.where(sticks, jnp.stack([old, new, 1.0 * passed[0] - passed[1]]), mode)
+            is_gentle = jnp.abs(ours) < _TANGENT * jnp.abs(theirs - ours)
+            turns_back = may_stick & self._is_backward & (is_gentle | (ours * theirs < 0))
+
+        y = self.problem.jump(node.s, node.y, self.start, event._replace(after=mode))
+        y = jnp.append(jnp.where(is_event, y, node.y), np.zeros(modes.watched))
+        regime = self._recorded(node, look, due, guard, mode, fired)
+        is_stuck = regime.idle > 4 * modes.switches.count + 16
+        code = first_failure(
+            (turns_back, Status.IRREVERSIBLE),
+            (is_stuck & (slid | is_sliding(mode)) & ~fired.any(), Status.DOUBLE_SLIDING),
+            (is_stuck, Status.CHATTER),
+            (wraps & self._rests_on_a_kink(node, look), Status.NO_DERIVATIVE),
+        )
+        return Node(piece, s, y, node.step, jnp.where(wraps, 0, node.steps), code, regime)
+
+    def _recorded(
+        self, node: Node, look: _Look, due: Array, guard: Guards, mode: Mode, fired: Array
+    ) -> Regime:
+        """The regime after a transition to `mode`."""
+        modes, regime, log = self.modes, node.regime, node.regime.log
+        now, is_event = self.start.elapsed(node.piece, node.s), due.any()
+        held = self._held(regime.mode) & (modes.folded(due).any() | ~is_event)
+        surface = look.guards.pick(held)
+        held = jnp.where(modes.is_of_second(due), held[::-1], held)
+
+        is_again = (due & (self._indices == regime.held)).any()
+        begins_stuck = is_sliding(mode) & (now < _BRIEF)
+        is_on_state = modes.tiled(modes.switches.on_state, True)
+        counts = (due & is_on_state).any() & ~(is_again & is_sliding(mode)) & ~begins_stuck
+        sides = (mode[0] + mode[:2][-1]) * (modes.switches.on_state | modes.switches.jumps)
+        weights = np.sqrt(np.arange(2.0, len(sides) + 2) + 0.3)
+        mark = jnp.sum(weights * (sides + 0.618 * modes.folded(due).any(axis=0)))
+        log = log._replace(
+            last=jnp.where(counts, now, log.last),
+            signature=log.signature + counts * (2 + jnp.sin(mark)),
+            turn=jnp.where(counts, jnp.fmin(regime.turn, log.turn), log.turn),
+            sticks=log.sticks + is_sliding(mode),
+        )
+        since = now - regime.previous
+        is_idle = (since < _BRIEF) | (counts & (since * jnp.abs(guard.slope) < 1e3 * guard.noise))
+        return regime._replace(
+            mode=mode,
+            trigger=jnp.array(-1.0),
+            turn=jnp.array(np.inf),
+            held=jnp.max(jnp.where(held, self._indices, -1)),
+            drift=2 * jnp.abs(surface.value),
+            previous=jnp.where(is_event, now, regime.previous),
+            idle=jnp.where(is_event, (regime.idle + 1) * is_idle, regime.idle),
+            fired=jnp.maximum(regime.fired, jnp.max(fired * (2 - abs(self._directions)))),
+            met=jnp.where(is_event & (node.s > _BRIEF), mode, regime.met),
+            is_first=jnp.zeros(()),
+            log=log,
+        )
+
+    def _rests_on_a_kink(self, node: Node, look: _Look) -> Array:
+        """Whether the state stays on a surface whose two sides move its tangents differently."""
+        if not self.problem.has_tangents:
+            return jnp.array(False)
+        mode, count = node.regime.mode, self.modes.switches.count
+        is_surface = (look.live[0] & look.guards.normal[0, :, 1:].any(axis=-1))[:count]
+        rests = is_surface & self.modes.switches.is_side & (mode[0] == 0) & ~is_sliding(mode)
+
+        def rate(side: Array) -> Array:
+            outcomes = jnp.where(rests, side, mode[0])
+            return self.problem.rate(node.s, node.y, self.start, node.piece, outcomes[None])
+
+        def differs() -> Array:
+            below, above = lax.map(rate, np.array([-1.0, 1.0]))
+            return (below != above).any()
+
+        return lax.cond(rests.any(), differs, lambda: jnp.array(False))
+
+    def _armed(self, node: Node, look: _Look) -> Node:
+        """With the watched coordinates at their guards, which rounding alone cannot trip."""
+        value, _, slope, noise, _ = look.guards
+        gaps = jnp.where(look.watched, jnp.maximum(value, 0) + noise, np.inf)
+        nearest = jnp.where(look.watched[0], gaps[0], jnp.where(look.watched[1], -gaps[1], 0))
+        nears = look.watched & self.modes.tiled(self.modes.switches.on_state, True) & (slope < 0)
+        ahead = jnp.where(nears, -gaps / slope, np.inf).min() * self.start.span(node.piece)[1]
+        regime = node.regime._replace(
+            offsets=gaps + jnp.stack([-nearest, nearest]),
+            held=jnp.array(-1.0),
+            log=node.regime.log._replace(ahead=ahead),
+        )
+        return node._replace(y=jnp.append(node.y[: -len(nearest)], nearest), regime=regime)
+
+    def resolve(self, node: Node) -> Node:
+        """The node after all that happens at its instant, ready for the next step.
+
+        Steps that shrink to nothing before a surface, as before the end of a Hertzian contact,
+        have not blown up.
+        """
+
+        def next_transition(state: tuple[Node, Array]) -> tuple[Node, Array]:
+            node = state[0]
+            due = self._due(node, look := self._look(node))
+            is_open = due.any() | (((node.s >= 1) | (node.regime.is_first > 0)) & (node.code == 0))
+            node = lax.cond(
+                is_open, lambda: self._transition(node, look, due), lambda: self._armed(node, look)
+            )
+            return node, is_open & (node.code == 0)
+
+        node = node._replace(regime=node.regime._replace(fired=jnp.zeros(())))
+        may_go_on = (node.code == 0) | (node.code == Status.BLOW_UP.value)
+        return lax.while_loop(lambda state: state[1], next_transition, (node, may_go_on))[0]

@@ -1,0 +1,46 @@
+"""Jumps of the field that no switch shows, such as those within a `while_loop`.
+
+Short steps carry the state across them, but its tangents would miss the saltation.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._core.types import Scalar
+from .._jax.rounding import with_rounding
+from .._jax.tracing import seldom
+from .error import Step
+from .modes import Mode
+from .problem import Problem, Start
+
+_SMALLEST = 1e-6  # A relative jump below this is the tolerance of an inner solver.
+
+
+def has_jumped(step: Step, start: Start, mode: Mode | None, tol: Scalar) -> Array:
+    """Whether the change of the field over a short step outlasts all bisection of the step."""
+    x0, x1 = step.y0[: start.size], step.y1[: start.size]
+
+    def field(s: Array, x: Array) -> Array:
+        return Problem().rate(s, x, start, step.piece, mode)
+
+    def at(share: Array) -> tuple[Array, Array]:
+        return with_rounding(field, step.s0 + share * (step.s1 - step.s0), x0 + share * (x1 - x0))
+
+    def bisect(_: Array) -> Array:
+        (a, b), roundings = lax.map(at, jnp.array([0.0, 1.0]))
+        floor = _SMALLEST * (jnp.abs(a) + jnp.abs(b) + jnp.abs(x0)) + 100 * roundings.sum(axis=0)
+
+        def height(a: Array, b: Array) -> Array:
+            return jnp.max(jnp.where(a == b, 0, jnp.abs(a - b) / floor))
+
+        def halve(k: Array, state: tuple) -> tuple:
+            lo, a, b = state
+            middle = at(half := lo + 0.5 ** (k + 1))[0]
+            is_left = height(a, middle) > height(middle, b)
+            lo = jnp.where(is_left, lo, half)
+            return lo, jnp.where(is_left, a, middle), jnp.where(is_left, middle, b)
+
+        return height(*lax.fori_loop(0, 30, halve, (0.0, a, b))[1:]) > 1
+
+    is_short = step.s1 - step.s0 < 10 * tol / _SMALLEST
+    return seldom(is_short, bisect, step.s0, jnp.array(False))

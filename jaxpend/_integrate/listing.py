@@ -1,0 +1,120 @@
+"""The instants at which something happens along a solution."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._core.settings import Settings
+from .._core.status import Status
+from .._core.types import Flag, Forced, Scalar, State, Vector
+from .._jax.packing import Layout
+from .._jax.programs import program
+from .batch import integrate
+from .control import Node
+from .hybrid import HybridStepper, Leap
+from .legs import bookmark_of, bookmark_size, reopen
+from .modes import Mode, Modes, is_sliding
+from .problem import Problem, Start
+
+_ROOM = 64  # Instants in one call.
+
+
+class Instant(NamedTuple):
+    """`periods` after the start. It `matters` unless the field is the same in both modes."""
+
+    periods: Scalar
+    before: State
+    after: State
+    slid: Scalar
+    slides: Scalar
+    fired: Scalar
+    matters: Scalar
+
+
+def _layout(d: int) -> Layout:
+    return Layout(**dict.fromkeys(Instant._fields, ()) | {"before": (d,), "after": (d,)})
+
+
+def _matters(start: Start, before: Node, mode: Mode) -> Array:
+    """A little way off, because at a kink itself the two fields agree."""
+    x, modes = before.y[: start.size], jnp.stack([before.regime.mode, mode])
+
+    def rate(mode: Mode, s: Array, x: Array) -> Array:
+        return Problem().rate(s, x, start, before.piece, mode)
+
+    reach = jnp.abs(x) + jnp.abs(rate(modes[0], before.s, x))
+    nearby = x + 0.01 * np.cos(1 + np.arange(len(x))) * reach
+    a, b = jax.vmap(rate, (0, None, None))(modes, before.s + 0.01, nearby)
+    return ~jnp.all(jnp.abs(a - b) <= 1e-11 * (jnp.abs(a) + jnp.abs(b)))
+
+
+def _describe(start: Start, leap: Leap) -> Vector:
+    before, after = leap.before, leap.after
+    modes = before.regime.mode, after.regime.mode
+    instant = Instant(
+        start.elapsed(before.piece, before.s),
+        before.y[: start.size],
+        after.y[: start.size],
+        *map(is_sliding, modes),
+        after.regime.fired,
+        _matters(start, before, after.regime.met),
+    )
+    return _layout(start.size).pack(instant._asdict())
+
+
+@dataclasses.dataclass(frozen=True)
+class _List:
+    """Some instants, their count, whether the end is reached, and the bookmark."""
+
+    def can_share_steps(self, differs: tuple) -> bool:
+        return False
+
+    def shapes(self, y: jax.ShapeDtypeStruct, goal: tuple, modes: Modes | None) -> list:
+        shapes = (
+            ((_ROOM, _layout(y.size).size), float),
+            ((), int),
+            ((), bool),
+            (goal[0].shape, float),
+        )
+        return [jax.ShapeDtypeStruct(*shape) for shape in shapes]
+
+    def __call__(self, stepper: HybridStepper, goal: tuple) -> list[Array]:  # type: ignore[override]
+        bookmark, is_first, piece, s = goal
+
+        def onward(state: tuple) -> tuple:
+            rows, count, _, node = state
+            leap = stepper.leap(node, piece, s)
+            rows = lax.dynamic_update_index_in_dim(rows, _describe(stepper.start, leap), count, 0)
+            count += leap.after.regime.previous != node.regime.previous
+            return rows, count, leap.has_arrived | (leap.after.code != 0), leap.resume
+
+        room = jnp.zeros((_ROOM, _layout(stepper.start.size).size))
+        start = room, 0, False, reopen(stepper, bookmark, is_first)
+        *found, node = lax.while_loop(lambda s: (s[1] < _ROOM) & ~s[2], onward, start)
+        return [*found, bookmark_of(node)]
+
+
+@program("some")
+def _list(start: tuple, periods: Scalar, settings: Settings, bookmark: Vector, first: Flag) -> list:
+    begun = Start.of(*start)
+    goal = bookmark, first, *begun.locate(jnp.asarray(periods))
+    return integrate(_List(), Problem(), begun, settings, goal)  # type: ignore[arg-type]
+
+
+def instants(
+    system: Forced, x: State, t0: Scalar, periods: float, settings: Settings, shift: float
+) -> Iterator[Instant]:
+    """As for `solve`, forward in time. It raises `ArithmeticError` where the integration fails."""
+    start = system, x, np.asarray(t0, float), np.asarray(shift, float)
+    bookmark, is_first, is_done = np.zeros(bookmark_size(system, len(x))), np.True_, False
+    while not is_done:
+        found = _list(start, np.asarray(periods, float), settings, bookmark, is_first)
+        (rows, count, is_done, bookmark), is_first = jax.device_get(found), np.False_
+        if bookmark[0]:
+            raise ArithmeticError(Status(int(bookmark[0])).message)
+        yield from (Instant(*row) for row in _layout(len(x)).rows(rows[:count]))

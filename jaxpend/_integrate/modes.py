@@ -1,0 +1,172 @@
+"""A field with switches, as one smooth field for each mode.
+
+A mode is an array. Its first row holds the frozen outcomes of the switches. If the field can slide,
+the second holds those across the surface, and the third marks that surface: with 1 for the lower
+edge of a switch and −1 for its upper one, or all zeros while the state does not slide.
+"""
+
+import dataclasses
+import functools
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import PyTreeDef
+
+from .._core.types import Flag, Forced, Numbers, Scalar, State
+from .._series.record import record
+from .._series.switches import Switches
+from .._series.tape import NoSeries
+
+Mode: TypeAlias = Array
+
+
+def is_sliding(mode: Mode) -> Array:
+    return jnp.any(mode[2] != 0) if len(mode) > 1 else jnp.array(False)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Modes:
+    """The modes of one system. `slides` says for each switch whether the state can stick to it."""
+
+    switches: Switches
+    slides: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return 3 if self.slides.any() else 1, self.switches.count
+
+    @property
+    def watched(self) -> int:
+        """The number of `arguments`."""
+        return 2 * self.switches.count + 2 if self.slides.any() else self.switches.count
+
+    @property
+    def is_impact(self) -> np.ndarray:
+        return np.arange(self.switches.count) >= self.switches.count - self.switches.surfaces
+
+    def directions(self, system: Forced) -> Array:
+        """For each switch that is an impact; 0 for the others."""
+        return jnp.pad(system.directions, (self.switches.count - self.switches.surfaces, 0))
+
+    def tiled(self, flags: np.ndarray, on_release: bool) -> np.ndarray:
+        """From a flag for each switch to one for each argument."""
+        return np.hstack([flags, flags, on_release, on_release])[: self.watched]
+
+    def widened(self, flags: Numbers) -> Array:
+        """The same for the first side alone."""
+        return jnp.pad(flags, [(0, 0)] * (flags.ndim - 1) + [(0, self.watched - flags.shape[-1])])
+
+    def of_side(self, values: Array, is_second: Flag) -> Array:
+        """From a value for each guard to those of one side."""
+        count = self.switches.count
+        second = values[:, count : 2 * count] if self.slides.any() else values
+        return jnp.where(is_second, second, values[:, :count])
+
+    def folded(self, flags: Array) -> Array:
+        """From a flag for each guard to those of either side."""
+        return self.of_side(flags, False) | self.of_side(flags, True)
+
+    def is_of_second(self, flags: Array) -> Array:
+        """Whether a flagged guard belongs to the second side, or releases the state to it."""
+        count, index = self.switches.count, np.arange(self.watched)
+        return (flags & (index >= count) & (index != 2 * count)).any()
+
+    def plain(self, outcomes: Array) -> Mode:
+        return jnp.stack([outcomes, outcomes, jnp.zeros_like(outcomes)][: self.shape[0]])
+
+    def _pushes(self, point: tuple, mode: Mode) -> tuple[list[Array], list[Array]]:
+        """The field on both sides, and how fast each moves from the surface toward the first."""
+        t, x, system = point
+
+        def height(t: Array, x: Array) -> Array:
+            u = self.switches.arguments((t, x, system), mode[0])
+            return sum((m * jnp.where(m, a, 0) for m, a in zip(mode[2], u)), jnp.zeros(()))
+
+        fields = [self.switches.field(point, outcomes) for outcomes in mode[:2]]
+        return fields, [jax.jvp(height, (t, x), (np.ones(()), f))[1] for f in fields]
+
+    def field(self, t: Scalar, x: State, system: Forced, mode: Mode) -> Array:
+        """While the state slides it is Filippov's: the mean of both sides that is tangent."""
+        if len(mode) == 1:
+            return self.switches.field((t, x, system), mode[0])
+        (first, second), (a, b) = self._pushes((t, x, system), mode)
+        return jnp.where(is_sliding(mode), first + a / (a - b) * (second - first), first)
+
+    def arguments(self, t: Scalar, x: State, system: Forced, mode: Mode) -> Array:
+        """The switching functions of each side, and then the two that end the sliding."""
+        sides = [self.switches.arguments((t, x, system), outcomes) for outcomes in mode[:2]]
+        if len(mode) == 1:
+            return sides[0]
+        return jnp.concatenate([*sides, jnp.stack(self._pushes((t, x, system), mode)[1])])
+
+    def guards(self, t: Scalar, x: State, system: Forced, mode: Mode) -> Array:
+        """How far each argument lies above its lower edge, then below its upper one."""
+        edges = [self.switches.edges((t, x, system), outcomes) for outcomes in mode[:2]]
+        release = [np.array([[-np.inf, 0], [0, np.inf]])] * (len(mode) > 1)
+        (lower, upper), u = jnp.hstack(edges + release), self.arguments(t, x, system, mode)
+        return jnp.concatenate([u - lower, upper - u])
+
+
+def _field_and_surfaces(t: Array, x: Array, system: Forced) -> tuple[Array, Array]:
+    return system.field(t, x), system.surfaces(t, x)
+
+
+def _slides(switches: Switches, x: jax.ShapeDtypeStruct, system: Forced) -> np.ndarray:
+    """It takes a jump that changes how fast the state crosses the surface of that jump."""
+    jumps = switches.jumps & switches.on_state
+    jumps[len(jumps) - switches.surfaces :] = False
+
+    def speeds(t: Array, x: Array, args: tuple[Array, Forced]) -> Array:
+        outcomes, system = args
+        direction = np.ones(()), switches.field((t, x, system), outcomes)
+        return jax.jvp(
+            lambda t, x: switches.arguments((t, x, system), outcomes), (t, x), direction
+        )[1]
+
+    if not jumps.any():
+        return jumps
+    try:
+        recording = record(speeds, x, (np.zeros(switches.count), system))
+    except NoSeries:
+        return jumps
+    causes = {term for term, jump in zip(recording.constants, jumps) if jump}
+    needed = (recording.time.tape.needed_for([speed]) for speed in recording.rates)
+    return jumps & np.array([not causes.isdisjoint(terms) for terms in needed])
+
+
+@functools.lru_cache(maxsize=256)
+def _read(structure: PyTreeDef, types: tuple, d: int) -> Modes:
+    system = structure.unflatten([jax.ShapeDtypeStruct(*both) for both in types])
+    x = jax.ShapeDtypeStruct((d,), float)
+    with jax.no_tracing(False):
+        switches = Switches(_field_and_surfaces, x, system)
+        return Modes(switches, _slides(switches, x, system))
+
+
+def _reading(system: Forced, d: int) -> Modes:
+    leaves, structure = jax.tree.flatten(system)
+    types = tuple((np.shape(a), getattr(a, "dtype", type(a))) for a in leaves)
+    return _read(structure, types, d)
+
+
+def _of_the_user(system: Forced, d: int) -> Switches:
+    """Those of the system from which this one, with `d` coordinates, is derived."""
+    while hasattr(system, "system"):
+        system, d = system.system, d - getattr(system, "count", 0)
+    return _reading(system, d).switches
+
+
+def modes_of(system: Forced, d: int) -> Modes | None:
+    """None for a smooth field. `d` counts all coordinates."""
+    if not _of_the_user(system, d).count:
+        return None
+    modes = _reading(system, d)
+    return modes if modes.switches.count else None
+
+
+def hidden_jump(system: Forced, d: int) -> str | None:
+    """The primitive in which the field may jump with the state where no switch shows it."""
+    return _of_the_user(system, d).hidden

@@ -1,0 +1,227 @@
+"""Steps that end at the first event.
+
+The switching functions are integrated beside the state. So the steps resolve them, and the dense
+output holds their polynomials, whose roots are the events.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import PyTree
+
+from .._core.types import Coordinates, Jump, Scalar, Time, Vector
+from .._jax.rounding import EPS
+from .._numerics.bernstein import Polygon, control_points, horner
+from .control import Controller, Node
+from .modes import Mode, Modes, is_sliding
+from .problem import Problem, Start
+from .taylor import Taylor
+
+_NODES = np.sin(np.pi * np.arange(8) / 14) ** 2  # No interpolant of Diffrax's has a higher degree.
+_FIT = np.linalg.inv(np.vander(_NODES, increasing=True))
+_DOUBT, _DOUBT_OF_FIT = 4e-15, 1e-10  # The error of a polynomial, relative to its change.
+_TOUCH = 1e-9  # Backward, a state that comes so near a surface of sliding meets it.
+_SHORT = 1e-9  # Within so short a step, a dip below zero is a touch.
+
+
+@dataclasses.dataclass(frozen=True)
+class Watched(Problem):
+    """`base`, followed by `Modes.arguments`. Its mode comes with which of those are in use."""
+
+    base: Problem
+
+    @property
+    def has_tangents(self) -> bool:
+        return self.base.has_tangents
+
+    def initial(self, start: Start) -> Vector:
+        assert (modes := start.modes)
+        return jnp.append(self.base.initial(start), np.zeros(modes.watched))
+
+    def rate(self, s: Scalar, y: Vector, start: Start, piece: Array, mode: Any) -> Array:
+        (mode, is_used), modes = mode, start.modes
+        assert modes
+
+        def arguments(s: Scalar, x: Vector) -> Array:
+            return modes.arguments(start.clock(piece, s)[0], x, start.system, mode)
+
+        rate = self.base.rate(s, y[: -modes.watched], start, piece, mode)
+        slopes = jax.jvp(arguments, (s, y[: start.size]), (np.ones(()), rate[: start.size]))[1]
+        return jnp.concatenate([rate, jnp.where(is_used, slopes, 0)])
+
+    def lend(self, sizes: Coordinates, is_new: Coordinates, start: Start) -> Coordinates:
+        assert (modes := start.modes)
+        end = -modes.watched
+        return jnp.append(self.base.lend(sizes[:end], is_new[:end], start), sizes[end:])
+
+
+class Cut(NamedTuple):
+    """Where a step ends early. All are numbers, as Diffrax hands them on with the error.
+
+    Attributes:
+        share: The part of the step that is kept.
+        trigger, turn: As in a `Regime`, with `turn` in steps.
+        at_stop: Whether it ends at the output time.
+    """
+
+    share: Array
+    trigger: Array
+    turn: Array
+    at_stop: Array
+
+    @classmethod
+    def none(cls) -> "Cut":
+        return cls(*jnp.array([1, -1, np.inf, 0]))
+
+
+class _Trial(NamedTuple):
+    """A whole step. It `is_unclear` if a guard may have several roots in it."""
+
+    end: Vector
+    error: Vector
+    is_unclear: Array
+    cut: Cut
+
+
+class Cutting(diffrax.AbstractAdaptiveSolver):
+    """`solver` on a `Watched` problem, with each step cut at the first event or at `stop`."""
+
+    solver: diffrax.AbstractSolver
+    offsets: Array
+    stop: Array
+    modes: Modes = eqx.field(static=True)
+
+    @property
+    def term_structure(self) -> PyTree:
+        return self.solver.term_structure
+
+    @property
+    def interpolation_cls(self) -> Callable:  # type: ignore[override]
+        return self.solver.interpolation_cls
+
+    def order(self, terms: diffrax.AbstractTerm) -> int | None:
+        return self.solver.order(terms)
+
+    def error_order(self, terms: diffrax.AbstractTerm) -> PyTree:
+        return self.solver.error_order(terms)
+
+    def func(self, terms: diffrax.AbstractTerm, t0: Time, y0: Array, args: PyTree) -> Array:
+        return self.solver.func(terms, t0, y0, args)
+
+    def init(self, terms: diffrax.AbstractTerm, *problem: PyTree) -> PyTree:  # type: ignore[override]
+        return self.solver.init(terms, *problem)
+
+    def _series(self, t0: Time, t1: Time, y0: Array, dense: dict) -> tuple[Array, float]:
+        """The watched coordinates in powers of the share of the step, and their doubt."""
+        first = -self.modes.watched
+        if isinstance(self.solver, Taylor):
+            return dense["coefficients"][:, first:], _DOUBT
+        curve = self.interpolation_cls(t0=t0, t1=t1, **dense)
+        changes = (jax.vmap(curve.evaluate)(t0 + _NODES * (t1 - t0)) - y0)[:, first:]
+        series = jnp.sum(_FIT[1:, :, None] * changes, axis=1)
+        return jnp.concatenate([y0[None, first:], series]), _DOUBT_OF_FIT
+
+    def _guards(self, series: Array, doubt: float, start: Start) -> tuple[Array, Polygon, Array]:
+        """Their series and polygons, and which of them only ever fall from zero."""
+        signs, is_used = np.array([[1.0], [-1.0]]), jnp.isfinite(self.offsets)
+        rest = jnp.concatenate([0 * series[:1], series[1:]])
+        changes = control_points(rest)
+        size = jnp.abs(changes).max(axis=0)
+        gaps = jnp.maximum(self.offsets + signs * series[0], 0)
+        rest, changes = (jnp.where(is_used, signs * a[:, None], 0) for a in (rest, changes))
+        slides = self.modes.tiled(self.modes.slides, False)
+        is_off = ~slides & (gaps <= 1e-14 * size) & (changes.max(axis=0) <= doubt * size)
+        powers = np.arange(len(series))[:, None, None]
+        if slides.any():
+            touch = _TOUCH * size * (slides & (start.direction < 0))
+            rest, changes = rest - touch * (powers == 1), changes - touch * powers / powers[-1]
+        first = jnp.where(is_used, gaps + doubt * size, 1)
+        rest, changes = (
+            a.reshape(len(a), -1) for a in (rest + first * (powers == 0), changes + first)
+        )
+        return rest, Polygon(changes), is_off.ravel()
+
+    def _cut(self, guards: Array, polygon: Polygon, is_off: Array, to_stop: Array) -> Cut:
+        roots = polygon.first_root(guards)
+        roots = jnp.where(is_off & (roots <= 1), 0, roots)
+        trigger, root = jnp.argmin(roots), roots.min()
+        _, slope, bend = horner(lax.dynamic_slice_in_dim(guards, trigger, 1, 1), root, 2)
+        at_stop, turn = to_stop <= jnp.minimum(root, 1), jnp.abs(slope / bend)[0] / 2
+        trigger = jnp.where((root <= 1) & ~at_stop, trigger, -1.0)
+        return Cut(jnp.where(at_stop, to_stop, jnp.minimum(root, 1)), trigger, turn, 1.0 * at_stop)
+
+    def step(
+        self,
+        terms: diffrax.AbstractTerm,
+        t0: Time,
+        t1: Time,
+        y0: Array,
+        args: tuple[Start, Array, tuple[Mode, Array]],
+        state: PyTree,
+        made_jump: Jump,
+    ) -> tuple:
+        step = functools.partial(self.solver.step, terms, t0)
+        y1, error, dense, new_state, result = step(t1, y0, args, state, made_jump)
+        start, piece, (mode, is_used) = args
+        h = jnp.subtract(t1, t0)
+        if len(mode) > 1:  # Sliding holds a coordinate still by cancelling one side's rate.
+            plain = self.modes.plain(mode[0])
+            rate = terms.vf(t0, y0, (start, piece, (plain, is_used)))
+            error = jnp.maximum(jnp.abs(error) - 16 * EPS * h * is_sliding(mode) * jnp.abs(rate), 0)
+        guards, polygon, is_off = self._guards(*self._series(t0, t1, y0, dense), start)
+
+        def shortened() -> tuple[Array, Cut]:
+            cut = self._cut(guards, polygon, is_off, (self.stop - t0) / h)
+            if isinstance(self.solver, Taylor):
+                return horner(dense["coefficients"], cut.share)[0], cut
+            # An interpolant is far less accurate than a step.
+            y = step(t0 + cut.share * h, y0, args, state, made_jump)[0]
+            return jnp.where(t0 + cut.share * h == t0, y0, y), cut
+
+        is_short = (polygon.points[-1] < 0).any() | (self.stop <= t1)
+        y, cut = lax.cond(is_short, shortened, lambda: (y1, Cut.none()))
+        is_unclear = (polygon.changes > 1).any() & (h > _SHORT)
+        return y, _Trial(y1, error, 1.0 * is_unclear, cut), dense, new_state, result
+
+
+class Watchful(Controller):
+    """For `Cutting`. Its state also has the cut, and the node from which that step set off."""
+
+    def init(self, *problem: object) -> tuple[Array, tuple]:
+        first, state = super().init(*problem)
+        return first, (state, Cut.none(), self.node)
+
+    def adapt_step_size(  # type: ignore[override]
+        self,
+        s0: Array,
+        s1: Array,
+        y0: Vector,
+        _: Vector,
+        args: tuple,
+        trial: _Trial,
+        order: Scalar,
+        state: tuple,
+    ) -> tuple:
+        before, h = state[0][0], s1 - s0
+        accept, _, _, _, (node, _, pace), result = super().adapt_step_size(
+            s0, s1, y0, trial.end, args, trial.error, order, state[0]
+        )
+        # A sliver between an event and the end of the piece says nothing against longer steps.
+        step = jnp.where(node.step >= 3.9 * h, jnp.maximum(node.step, before.step), node.step)
+        step = jnp.where(accept & (trial.is_unclear > 0), h / 2, step)
+        accept &= trial.is_unclear == 0
+        cut = Cut(*(jnp.where(accept, a, b) for a, b in zip(trial.cut, Cut.none(), strict=True)))
+        s = jnp.where(accept, jnp.where(cut.share == 1, s1, s0 + cut.share * h), s0)
+        node = Node(node.piece, s, None, step, node.steps, node.code)
+        ends = (cut.trigger >= 0) | (cut.at_stop > 0)
+        result = diffrax.RESULTS.where(ends, diffrax.RESULTS.event_occurred, result)
+        state = (node, None, pace), cut._replace(turn=cut.turn * h), before._replace(y=y0)
+        return accept, s, self._next(node), False, state, result
