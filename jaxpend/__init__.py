@@ -16,7 +16,7 @@ from ._continuation.branch import Bifurcation, Branch, Curve
 from ._continuation.drivers import continue_bifurcation, continue_orbit, switch_branch
 from ._core.settings import Options
 from ._core.status import ConvergenceWarning, Status
-from ._core.system import PerturbedHamiltonian, System
+from ._core.system import Impact, PerturbedHamiltonian, System
 from ._integrate.method import SolverChoice, solver_for
 from ._integrate.taylor import Taylor
 from ._jax.compile import jit
@@ -30,6 +30,7 @@ from ._melnikov.function import MelnikovZeros, melnikov, melnikov_zeros
 from ._melnikov.homoclinic import homoclinic_melnikov
 from ._melnikov.period import orbit_period
 from ._melnikov.resonance import Resonance, resonance
+from ._orbits.events import Event
 from ._orbits.find import find_orbit, find_orbit_on_section
 from ._orbits.orbit import Orbit
 from ._search.box import search_orbits
@@ -48,6 +49,8 @@ __all__ = [
     "Crossing",
     "Curve",
     "Equilibrium",
+    "Event",
+    "Impact",
     "MelnikovZeros",
     "Options",
     "Orbit",

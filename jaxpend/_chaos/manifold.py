@@ -9,7 +9,7 @@ import numpy as np
 from .._continuation.units import in_powers_of_two
 from .._core.inputs import as_count, as_positive
 from .._core.limits import MAX_BOUND
-from .._core.status import warn
+from .._core.status import Status, warn
 from .._jax.interrupt import interruptible
 from .._maps.states import states_at
 from .._orbits.orbit import Orbit, require_orbit
@@ -34,7 +34,7 @@ class _Side:
 
     def _image(self, points: np.ndarray) -> np.ndarray:
         """Under the map whose fixed point the orbit is, several laps at a time."""
-        system, t0, m, winding, settings, _ = self._cycle
+        system, t0, m, winding, settings, *_ = self._cycle
         periods = np.array([self._laps * m])
         images, _ = states_at(system, points, t0, periods, settings, in_blocks=False)
         return images[:, 0] - 2 * np.pi * self._laps * winding
@@ -132,7 +132,7 @@ def _grow(saddle: np.ndarray, side: _Side, limits: _Limits) -> tuple[np.ndarray,
         if reached >= limits.length:
             break
         if not is_joined.all():
-            return curve, "it blows up, or is stretched beyond the resolution of float64"
+            return curve, "it blows up, breaks at an event, or is stretched beyond float64"
         if not suffices:
             return curve, f"it needs more than max_points = {limits.max_points} points"
         if gained < 1e-5 * longest:  # It ends in an attractor or a saddle.
@@ -143,6 +143,7 @@ def _grow(saddle: np.ndarray, side: _Side, limits: _Limits) -> tuple[np.ndarray,
 def _sides(orbit: Orbit, which: str, limits: _Limits) -> list[_Side]:
     x = np.asarray(orbit.x)
     outward, inward = np.asarray(orbit.multipliers).real
+    inward = inward or np.finfo(float).tiny  # Sticking contracts to nothing.
     multiplier, other = (outward, inward) if which == "unstable" else (inward, outward)
     # A negative multiplier swaps the branches, so the map is taken twice.
     laps = (1 if which == "unstable" else -1) * (1 if multiplier > 0 else 2)
@@ -197,6 +198,8 @@ def manifold(
         raise ValueError(f'which must be "stable" or "unstable", got {which!r}.')
     if len(orbit.x) != 2 or orbit.kind != "saddle":
         raise ValueError(f"manifold needs a planar saddle, got {orbit}.")
+    if which == "stable" and orbit.system.directions.size:
+        raise ValueError(f"There is no stable manifold to draw: {Status.IRREVERSIBLE.message}.")
     length = float(as_positive(length, "length"))
     *_, span, bends = jax.device_get(orbit.cycle.on_host().survey(orbit.x))
     unit = in_powers_of_two(span if bends else span * length / span.max())

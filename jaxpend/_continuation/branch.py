@@ -13,9 +13,9 @@ from .._core.types import Vector
 from .._orbits.multipliers import is_stable
 from .._orbits.orbit import Orbit, format_multipliers
 from .arc import Arc
-from .detect import Event
+from .detect import Special
 from .follow import Trail
-from .kinds import FOLD
+from .kinds import FOLD, KINDS, named
 from .path import Point, Rejected
 
 if TYPE_CHECKING:
@@ -24,10 +24,11 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Bifurcation:
-    """A point of a branch where multipliers cross the unit circle.
+    """A point of a branch where multipliers cross the unit circle, or jump.
 
     Attributes:
-        kind: `"fold"`, `"period-doubling"`, `"branch-point"` or `"torus"`.
+        kind: `"fold"`, `"period-doubling"`, `"branch-point"` or `"torus"`; or, where the events
+            of the orbit change, `"grazing"` or `"border"`.
         parameter: The name of the parameter of the branch.
         value: Its value here.
         index: The position of this point in the arrays of the branch.
@@ -44,6 +45,8 @@ class Bifurcation:
     def orbit(self) -> Orbit:
         """The orbit at the bifurcation."""
         point = self._point
+        if named(self.kind) not in KINDS:
+            return point.orbit()
         distance = np.abs(np.abs(point.multipliers) - 1).min()  # Zero but for the error.
         if not point.error < 1e-6:  # Newton's matrix is singular here.
             point = point.with_error(max(point.misfit**0.5, 1e-9))
@@ -72,8 +75,7 @@ class _Traced:
     @property
     def x(self) -> np.ndarray:
         """The state at the orbits' `t0`."""
-        d = len(self._trail.start.multipliers)
-        return np.array([point.z[:d] for point in self._points])
+        return np.array([point.at_t0[0][0] for point in self._points])
 
     @property
     def multipliers(self) -> np.ndarray:
@@ -125,7 +127,7 @@ class _Traced:
         distinct: list[Point] = []
         for point in found:
             if all(
-                np.abs((point.z[:d] - other.z[:d]) / point.path.scale[:d]).max()
+                np.abs((point.at_t0[0][0] - other.at_t0[0][0]) / point.path.scale[:d]).max()
                 > 1e-9 + min(point.error, 1e-6)
                 for other in distinct
             ):
@@ -150,14 +152,14 @@ class Branch(_Traced):
         bifurcations: In the order met. They are among the points too.
     """
 
-    def __init__(self, trail: Trail, events: list[Event]) -> None:
+    def __init__(self, trail: Trail, events: list[Special]) -> None:
         super().__init__(trail, _points(trail))
         self.bifurcations: list[Bifurcation] = []
         self._folded = [trail.arcs[event.arc] for event in events if event.kind is FOLD]
         for before, (arc, _, kind, point) in enumerate(events):
             index = arc + 1 + before
             self._points.insert(index, point)
-            heading = trail.arcs[arc].chord
+            heading = trail.arcs[arc].chord if kind in KINDS else point.tangent
             self.bifurcations.append(
                 Bifurcation(kind.name, self.parameter, point.value, index, point, heading)
             )

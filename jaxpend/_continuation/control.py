@@ -58,6 +58,11 @@ def swing(a: Solution, b: Solution) -> Scalar:
     return abs(xp.arcsinh(b.polynomial) - xp.arcsinh(a.polynomial)).max()
 
 
+def is_alike(a: Solution, b: Solution) -> Flag:
+    """Whether two orbits have the same events."""
+    return abs(a.signature - b.signature) < 1e-7
+
+
 def in_paces(change: State, a: Solution, b: Solution) -> State:
     """A change of speed, beside the motion of these orbits. It is 0 for a coordinate at rest."""
     pace = jnp.maximum(a.pace, b.pace)

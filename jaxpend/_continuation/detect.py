@@ -10,11 +10,12 @@ from .._core.status import warn
 from .._core.types import Scalar
 from .._numerics.chebyshev import derivative, evaluate, real_roots
 from .arc import Arc, Model
+from .border import Corner
 from .kinds import BRANCH_POINT, FOLD, KINDS, Kind
 from .path import Point, Rejected
 
 
-class Event(NamedTuple):
+class Special(NamedTuple):
     """A bifurcation on the arc with this index, at `distance` along its chord."""
 
     arc: int
@@ -139,14 +140,26 @@ def _is_unforced(point: Point, arc: Arc) -> bool:
     return bool(point.forcing < 1e-4 * max(arc.a.forcing, arc.b.forcing))
 
 
-def bifurcations(arcs: list[Arc]) -> list[Event]:
-    """In the order in which the path meets them."""
+def bifurcations(arcs: list[Arc]) -> list[Special]:
+    """In the order in which the path meets them. No test is compared across a corner."""
+    found, begin = [], 0
+    for end, arc in enumerate([*arcs, None]):
+        if arc is None or isinstance(arc, Corner):
+            found += [one._replace(arc=one.arc + begin) for one in _of_smooth(arcs[begin:end])]
+            found += [Special(end, 0, arc.kind, arc.point)] if arc and arc.kind else []
+            begin = end + 1
+    return found
+
+
+def _of_smooth(arcs: list[Arc]) -> list[Special]:
     events = []
     for kind, suspects in zip(KINDS, _suspects(arcs).tolist() if arcs else ()):
         for i, model, s in _zeros(arcs, kind, suspects):
             point = _refine(model, s, kind)
             if kind.holds(point.multipliers) and not _is_unforced(point, arcs[i]):
-                events.append(Event(i, float((point.w - arcs[i].a.w) @ arcs[i].chord), kind, point))
+                events.append(
+                    Special(i, float((point.w - arcs[i].a.w) @ arcs[i].chord), kind, point)
+                )
     # A branch that comes into a pitchfork from the side turns there, but that is no fold.
     forks = [event.point.z for event in events if event.kind is BRANCH_POINT]
 

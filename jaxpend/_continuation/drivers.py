@@ -80,6 +80,7 @@ def _start(
     nodes = np.where(is_left_of_the_guess, 0, nodes)
     path = Path.of(orbit.cycle, sizes, others | {name: Range.toward(value, to)}, kind)
     try:
+        path, nodes = path.clear_start(nodes)
         return _suited(nodes, path, to).start(nodes, math.copysign(1, to - value))
     except Rejected as rejection:
         raise ValueError(

@@ -99,7 +99,7 @@ def _of_orbits(equations: Equations, z: Vector, sizes: Sizes) -> Linearization:
 def _of_bifurcations(equations: Equations, kind: Kind, z: Vector, sizes: Sizes) -> Linearization:
     def conditions(z: Vector) -> tuple[Vector, tuple[Scalar, Shot]]:
         shot = shoot(*equations.split(z), sizes)
-        condition = kind.condition(product(shot.scaled_blocks), shot.log_det)
+        condition = kind.condition(product(shot.scaled_blocks), shot.determinant)
         return jnp.append(shot.equations.residual, condition), (condition, shot)
 
     jacobian, (condition, shot) = jax.jacfwd(conditions, has_aux=True)(z)
@@ -173,7 +173,7 @@ def correct(equations: Equations, guess: Vector, normal: Vector, budget: Scalar)
         tests=jnp.array([kind.test(signs) for kind in KINDS]),
         sizes=sizes.typical * is_moving,
         gain=sizes.field.gain,
-        speed=cycle.system.field(cycle.t0, nodes[0]),
+        speed=cycle.system.field(cycle.t0 + cycle.shifts(1)[0] * cycle.system.period, nodes[0]),
         pace=(sizes.field.rate * sizes.field.motion * is_moving)[0],
         code=code,
         error=errors.max(),
@@ -183,4 +183,7 @@ def correct(equations: Equations, guess: Vector, normal: Vector, budget: Scalar)
         growth=jnp.abs(shot.scaled_blocks).max(),
         period=cycle.system.period,
         forcing=_forcing(cycle, nodes[0]),
+        signature=shot.signature,
+        turn=shot.turn,
+        clearance=shot.clearance,
     )

@@ -1,5 +1,6 @@
 """The one path follower: pseudo-arclength continuation with step control."""
 
+import contextlib
 import dataclasses
 import math
 import time
@@ -13,7 +14,9 @@ from .._core.system import wrap
 from .._core.types import Vector
 from .._jax.parallel import progress_bar
 from .._numerics.chebyshev import real_roots
+from .._orbits.phase import carry
 from .arc import Arc
+from .border import Corner, close_in, corner
 from .control import FIRST_STEP, MIN_STEP, TURN, Stride
 from .kinds import BRANCH_POINT, FOLD
 from .path import Point, Rejected, reformulated
@@ -66,7 +69,10 @@ def _offset(point: Point, start: Point) -> Vector:
     """From `point` to `start`, with angles modulo 2π."""
     if len(start.w) != len(point.w):  # The segments have changed, so there is no telling.
         return np.full(len(point.w), np.nan)
-    gap, nodes = start.z - point.z, point.sizes
+    gap, nodes, lead = start.z - point.z, point.sizes, point.path.cycle.lead
+    if lead != start.path.cycle.lead:
+        there = carry(*start.split(), (lead - start.path.cycle.lead) % start.path.cycle.m)[0]
+        gap[: nodes.size] = there.ravel() - point.z[: nodes.size]
     gap[: nodes.size] = wrap(
         point.path.cycle.system, gap[: nodes.size].reshape(nodes.shape)
     ).ravel()
@@ -111,6 +117,16 @@ def _ending(
     return None
 
 
+def _at_limit(gap: Corner, value: float) -> Point:
+    """The orbit at a value within the gap; the one at the border, if no other can be resolved."""
+    path = gap.a.path
+    for end in (gap.b, gap.a):
+        with contextlib.suppress(Rejected):
+            w = end.w + (value / path.scale[-1] - end.w[-1]) * end.tangent / end.tangent[-1]
+            return path.point(w, np.sign(end.tangent[-1]) * path.leading)
+    return gap.point
+
+
 def _runs_away(point: Point, start: Point, to: float) -> bool:
     """Toward a frequency of zero a path never ends, and each step costs more than the last."""
     is_behind = (point.value - start.value) * (to - start.value) < 0
@@ -142,7 +158,26 @@ class _Follower:
         except Rejected as rejection:
             cause = self.stride.cause if rejection.cause == Status.MIN_STEP else rejection.cause
             self.stride = self.stride._replace(step=self.stride.step / 2, cause=cause)
-        return None if self.stride.step >= MIN_STEP else Status.MIN_STEP
+        if self.stride.step >= MIN_STEP:
+            return None
+        return Status.MIN_STEP if self.point.path.cycle.lead is None else self._turn_corner()
+
+    def _turn_corner(self) -> Status | None:
+        arcs = self.trail.arcs
+        if (arcs and isinstance(arcs[-1], Corner)) or (gap := corner(self.point)) is None:
+            return Status.MIN_STEP
+        close_in(arcs, gap.a)
+        arcs.append(gap)
+        for limit, status in self.limits.items():
+            if (self.point.value - limit) * (gap.b.value - limit) <= 0 < len(arcs) - 1:
+                arcs[-1] = Corner(gap.a, _at_limit(gap, limit), gap.kind, gap.point)
+                return status
+        if gap.b is gap.a:
+            return Status.BORDER
+        if self.stop_at_fold and gap.a.tangent[-1] * gap.b.tangent[-1] < 0:
+            return Status.FOLD
+        self.point, self.stride = gap.b, gap.b.path.stride(FIRST_STEP / 16)
+        return None
 
     def _take(self, point: Point) -> Status | None:
         arc, arcs, start = Arc(self.point, point), self.trail.arcs, self.trail.start

@@ -49,8 +49,8 @@ class Kind:
         """Whether a zero of the test is such a bifurcation."""
         return True
 
-    def condition(self, monodromy: Jacobian, log_det: Scalar) -> Scalar:
-        """Zero there. Only in the plane is `log_det` known."""
+    def condition(self, monodromy: Jacobian, determinant: Scalar) -> Scalar:
+        """Zero there. Only in the plane is `determinant` known."""
         raise NotImplementedError
 
     def offspring(self, cycle: Cycle, nodes: Nodes) -> tuple[Cycle, Nodes]:
@@ -72,8 +72,8 @@ class _Fold(Kind):
     def test(self, signs: Signs) -> Scalar:
         return signs.tangent[-1]
 
-    def condition(self, monodromy: Jacobian, log_det: Scalar) -> Scalar:
-        return _has_multiplier(1, monodromy, log_det)
+    def condition(self, monodromy: Jacobian, determinant: Scalar) -> Scalar:
+        return _has_multiplier(1, monodromy, determinant)
 
 
 class _BranchPoint(Kind):
@@ -89,8 +89,8 @@ class _PeriodDoubling(Kind):
     def test(self, signs: Signs) -> Scalar:
         return signs.at_minus_one[-1] / _size(signs.at_minus_one)
 
-    def condition(self, monodromy: Jacobian, log_det: Scalar) -> Scalar:
-        return _has_multiplier(-1, monodromy, log_det)
+    def condition(self, monodromy: Jacobian, determinant: Scalar) -> Scalar:
+        return _has_multiplier(-1, monodromy, determinant)
 
     def offspring(self, cycle: Cycle, nodes: Nodes) -> tuple[Cycle, Nodes]:
         """In twice the period it is a pitchfork. One segment stays one, to share its program."""
@@ -116,10 +116,10 @@ class _Torus(Kind):
         xp = library(multipliers)
         return ((multipliers.imag > 1e-6) & (xp.abs(xp.abs(multipliers) - 1) < 1e-6)).any()
 
-    def condition(self, monodromy: Jacobian, log_det: Scalar) -> Scalar:
+    def condition(self, monodromy: Jacobian, determinant: Scalar) -> Scalar:
         """The determinant within the plane of the pair whose product is nearest 1, less 1."""
         if len(monodromy) == 2:
-            return jnp.expm1(log_det)
+            return determinant - 1
         fixed = lax.stop_gradient(monodromy)
         pairs = _pairs(jnp.linalg.eigvals(fixed))
         a, b = pairs[:, jnp.argmin(jnp.abs(pairs[0] * pairs[1] - 1))]
@@ -140,18 +140,28 @@ def _size(polynomial: Numbers) -> Array:
     return jnp.sqrt(jnp.sum(polynomial[-3:] ** 2))
 
 
-def _has_multiplier(value: int, monodromy: Jacobian, log_det: Scalar) -> Scalar:
+def _has_multiplier(value: int, monodromy: Jacobian, determinant: Scalar) -> Scalar:
     """det(I − M / value), over all its singular values but the least if there are many."""
     if len(monodromy) == 2:
-        return 1 - value * jnp.trace(monodromy) + jnp.exp(log_det)
+        return 1 - value * jnp.trace(monodromy) + determinant
     matrix = np.eye(len(monodromy)) - value * monodromy
     left, _, right = jnp.linalg.svd(lax.stop_gradient(matrix))
     return jnp.linalg.det(left @ right) * (left[:, -1] @ matrix @ right[-1])
 
 
+class _Nonsmooth(Kind):
+    """It has no test: `border.py` finds it, where the events of the orbit change."""
+
+    has_curve = False
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+
+GRAZING, BORDER = _Nonsmooth("grazing"), _Nonsmooth("border")
 FOLD, BRANCH_POINT = _Fold(), _BranchPoint()
 KINDS: tuple[Kind, ...] = (FOLD, BRANCH_POINT, _PeriodDoubling(), _Torus())
 
 
 def named(name: str) -> Kind:
-    return next(kind for kind in KINDS if kind.name == name)
+    return next(kind for kind in (*KINDS, GRAZING, BORDER) if kind.name == name)

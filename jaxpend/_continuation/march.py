@@ -16,7 +16,7 @@ from .._jax.kernel import on_this_device
 from .._jax.packing import Frame, Layout
 from .._jax.programs import program
 from .._orbits.shooting import Cycle
-from .control import MIN_STEP, Stride, after, is_broken, strain
+from .control import MIN_STEP, Stride, after, is_alike, is_broken, strain
 from .equations import Equations, correct
 from .kinds import Kind
 from .solution import Solution, layout_of
@@ -34,6 +34,7 @@ class Request(NamedTuple):
         ranges: The fields of a `Range`, each for all free parameters.
         limits: The values of the leading parameter at which the march pauses, then NaN.
         budget: The most iterations of each correction.
+        margin: It pauses where an event comes nearer than this to a node.
     """
 
     scale: Vector
@@ -41,6 +42,7 @@ class Request(NamedTuple):
     ranges: Matrix
     wanted: Scalar
     budget: Scalar
+    margin: Scalar
     is_listed: Scalar
     guesses: Matrix
     normals: Matrix
@@ -81,7 +83,7 @@ class Shape(NamedTuple):
 @functools.cache
 def _request_layout(shape: Shape) -> Layout:
     return Layout(
-        **dict.fromkeys(["energy", "wanted", "budget", "is_listed"], ()),
+        **dict.fromkeys(["energy", "wanted", "budget", "margin", "is_listed"], ()),
         **dict.fromkeys(["guesses", "normals"], (LISTED, shape.n)),
         scale=(shape.n,),
         ranges=(len(Range._fields), shape.free),
@@ -96,7 +98,8 @@ def _pauses(a: Solution, b: Solution, wanted: Vector, request: Request) -> Flag:
     limits = request.limits / request.scale[-1]
     has_passed = jnp.any((a.w[-1] - limits) * (b.w[-1] - limits) <= 0)
     is_plain = (request.energy > 0) & is_well_posed(b)
-    return has_passed | is_plain | is_off(wanted / request.scale) | needs_segments(b)
+    is_unsuited = is_off(wanted / request.scale) | needs_segments(b)
+    return has_passed | is_plain | is_unsuited | (b.clearance < request.margin)
 
 
 @program("some")
@@ -128,7 +131,7 @@ def _march(cycle: Cycle, request: Request, shape: Shape, kind: Kind | None) -> A
         b = Solution(**shape.solution.unpack(there))
 
         strained = strain(a, b, last, request.scale)
-        is_good = is_listed | ((b.code == 0) & (strained <= 2) & ~is_broken(a, b))
+        is_good = is_listed | ((b.code == 0) & (strained <= 2) & ~is_broken(a, b) & is_alike(a, b))
         wanted = wanted_scale(a, b, request.scale, Range(*request.ranges))
         onward = shape.stride.pack(after(a, b, last, strained, request.scale, wanted)._asdict())
         cause = jnp.where(b.code != 0, b.code, last.cause)

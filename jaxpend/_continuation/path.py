@@ -10,11 +10,12 @@ import numpy as np
 
 from .._core.status import Status
 from .._core.system import with_params
-from .._core.types import Matrix, Nodes, Scalar, Vector
+from .._core.types import Jacobian, Matrix, Nodes, Scalar, Vector
 from .._jax.interrupt import flag
 from .._jax.packing import Frame
 from .._maps.states import states_at
 from .._orbits.orbit import Orbit
+from .._orbits.phase import at_t0, carry, clearest
 from .._orbits.shooting import Cycle
 from .._orbits.varied import Varied
 from .control import Stride
@@ -24,6 +25,8 @@ from .march import LISTED, Request, Shape, march
 from .solution import Solution
 from .suit import is_off, is_well_posed, needs_segments
 from .units import Range, as_sizes, in_powers_of_two, units
+
+_MARGIN = 0.01
 
 
 class Rejected(Exception):
@@ -58,19 +61,29 @@ class Point(Solution):
 
     def split(self) -> tuple[Cycle, Nodes]:
         """The cycle at the parameter values of this point, and the nodes."""
-        cycle, names, z = self.path.cycle, self.path.names, self.z
-        system = with_params(cycle.system, dict(zip(names, z[-len(names) :], strict=True)))
-        return cycle._replace(system=system), z[: -len(names)].reshape(self.sizes.shape)
+        z, size = self.z, self.sizes.size
+        return self.path.at(z[size:]), z[:size].reshape(self.sizes.shape)
+
+    @functools.cached_property
+    def at_t0(self) -> tuple[Nodes, Jacobian]:
+        """The nodes and the monodromy, without the lead."""
+        if self.path.cycle.lead:
+            return at_t0(*self.split())
+        return self.z[: self.sizes.size].reshape(self.sizes.shape), self.monodromy
 
     def orbit(self) -> Orbit:
-        cycle, nodes = self.split()
+        cycle, (nodes, monodromy) = self.split()[0]._replace(lead=None), self.at_t0
         sizes = np.where(self.sizes > 0, self.sizes, self.path.sizes)
         errors = (self.errors * self.path.scale)[: nodes.shape[1]]
-        numbers = self.monodromy, self.multipliers, self.uncertainty, self.residual, errors.max()
+        numbers = monodromy, self.multipliers, self.uncertainty, self.residual, errors.max()
         record = nodes[:1], np.array([self.residual])
         arrays = nodes[0], nodes, *map(np.asarray, numbers), *record, errors
         code, *rest = jax.device_put((np.zeros((), int), *arrays))
         return Orbit(code, cycle._replace(scale=sizes.max(axis=0)), *rest)
+
+
+def _packed(cycle: Cycle, names: Sequence[str]) -> tuple[Frame, Vector]:
+    return Frame.of(cycle._replace(system=Varied.of(cycle.system, names)))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -84,6 +97,7 @@ class Path:
         ranges: How each parameter is measured.
         energy: The size of Melnikov's function, for the form that is regular at eps = 0; or 0.
         packed: The cycle with those parameters `Varied`.
+        margin: The nodes move on when an event comes nearer to one than so many periods.
     """
 
     cycle: Cycle
@@ -93,6 +107,7 @@ class Path:
     ranges: tuple[Range, ...]
     energy: float
     packed: tuple[Frame, Vector]
+    margin: float = _MARGIN
 
     @classmethod
     def of(
@@ -105,9 +120,27 @@ class Path:
     ) -> "Path":
         """For nodes of these typical `sizes`."""
         cycle, names = cycle._replace(scale=None).on_host(), tuple(ranges)
-        varied = Frame.of(cycle._replace(system=Varied.of(cycle.system, names)))
-        path = cls(cycle, names, kind, np.zeros(0), (), energy, varied)
+        if cycle.lead is None and cycle.has_events:
+            cycle = cycle._replace(lead=np.zeros(()))
+        path = cls(cycle, names, kind, np.zeros(0), (), energy, _packed(cycle, names))
         return path.with_units(sizes, list(ranges.values()))
+
+    def at(self, values: Vector) -> Cycle:
+        """The cycle at these values of the free parameters."""
+        params = dict(zip(self.names, values, strict=True))
+        return self.cycle._replace(system=with_params(self.cycle.system, params))
+
+    def clear_start(self, nodes: Nodes) -> tuple["Path", Nodes]:
+        """Itself and the nodes of its first orbit, at another phase if an event is near one."""
+        values = np.array([r.start for r in self.ranges])
+        w = np.append(nodes, values) / self.scale
+        if (
+            self.cycle.lead is None
+            or self.point(w, self.leading, iterate=False).clearance > _MARGIN
+        ):
+            return self, nodes
+        new, periods = clear_of_events(self, nodes, values)
+        return new, carry(self.at(values), nodes, periods)[0]
 
     def with_units(self, sizes: Nodes, ranges: Sequence[Range]) -> "Path":
         table = Range(*np.array(ranges).T)
@@ -132,7 +165,10 @@ class Path:
     @functools.cached_property
     def _blank(self) -> Request:
         blank = Request(**self.shape.request.unpack(np.zeros(self.shape.request.size)))
-        return blank._replace(scale=self.scale, energy=self.energy, ranges=np.array(self.ranges).T)
+        ranges = np.array(self.ranges).T
+        return blank._replace(
+            scale=self.scale, energy=self.energy, ranges=ranges, margin=self.margin
+        )
 
     def _run(self, request: Request) -> tuple[list[Point], Matrix]:
         """The new points; and their packed strides, with the last stride after them."""
@@ -203,10 +239,10 @@ def _rescaled(point: Point, wanted: Vector) -> Point:
 
 
 def _quartered(cycle: Cycle, nodes: Nodes) -> Nodes:
-    length, (system, t0, _, _, settings, _) = cycle.m / len(nodes), cycle
+    length, (system, t0, _, _, settings, *_) = cycle.m / len(nodes), cycle
     parts = [
-        states_at(system, x[None], t0, np.arange(4) / 4 * length, settings, k * length)[0][0]
-        for k, x in enumerate(nodes)
+        states_at(system, x[None], t0, np.arange(4) / 4 * length, settings, shift)[0][0]
+        for shift, x in zip(cycle.shifts(len(nodes)), nodes, strict=True)
     ]
     return np.vstack(parts)
 
@@ -223,9 +259,35 @@ def _with_segments(point: Point) -> Point:
     return new.point(np.append(finer, point.z[-count:]) / scale, normal)
 
 
+def clear_of_events(path: Path, nodes: Nodes, values: Vector) -> tuple[Path, Scalar]:
+    """The path with its nodes at a better phase for this orbit, and by how much they move on."""
+    periods, clearance = clearest(path.at(values), nodes)
+    cycle = path.cycle._replace(lead=np.asarray(path.cycle.lead + periods))
+    margin = min(clearance / 4, _MARGIN)
+    return dataclasses.replace(
+        path, cycle=cycle, packed=_packed(cycle, path.names), margin=margin
+    ), periods
+
+
+def _moved_on(point: Point) -> Point:
+    path, free = point.path, len(point.path.names)
+    new, periods = clear_of_events(path, point.split()[1], point.z[-free:])
+
+    def carried(w: Vector) -> Vector:
+        z = w * path.scale
+        nodes = carry(path.at(z[-free:]), z[:-free].reshape(point.sizes.shape), periods)[0]
+        return np.append(nodes, z[-free:]) / path.scale
+
+    tangent = (w := carried(point.w)) - carried(point.w - 1e-8 * point.tangent)
+    return new.point(w, tangent / np.linalg.norm(tangent))
+
+
 def reformulated(point: Point, stride: Stride) -> tuple[Point, Stride]:
     """The same point in better equations, if the path has outgrown the present ones."""
     path = point.path
+    if point.clearance < path.margin:
+        new = _moved_on(point)
+        return reformulated(new, new.path.stride(stride.step)._replace(cause=stride.cause))
     if path.energy and is_well_posed(point):
         new = dataclasses.replace(path, energy=0.0).point(point.w, point.tangent)
     elif is_off(stride.wanted / path.scale):

@@ -27,6 +27,7 @@ class Solution:
         growth: The largest derivative of any segment.
         period: That of the forcing.
         forcing: How much the field there depends on time, in the units of the path.
+        signature, turn, clearance: Of its events, as in a `Shot`.
     """
 
     w: Vector
@@ -50,6 +51,9 @@ class Solution:
     growth: Scalar
     period: Scalar
     forcing: Scalar
+    signature: Scalar
+    turn: Scalar
+    clearance: Scalar
 
     @property
     def multipliers(self) -> Multipliers:

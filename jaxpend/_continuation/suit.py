@@ -26,10 +26,11 @@ def is_well_posed(point: Solution) -> Flag:
 
 
 def needs_segments(point: Solution) -> Flag:
-    """Large derivatives that come from shear need none."""
+    """Large derivatives that come from shear, or from an event near grazing, need none."""
     count = len(point.sizes)
     is_unstable = point.real[0] ** 2 + point.imaginary[0] ** 2 >= 100.0 ** min(count, _MAX_SEGMENTS)
-    return (point.growth > _MAX_GROWTH) & is_unstable & (count < _MAX_SEGMENTS)
+    is_steep = (point.growth > _MAX_GROWTH) & (point.growth * point.turn > _MAX_GROWTH / 10)
+    return is_steep & is_unstable & (count < _MAX_SEGMENTS)
 
 
 def wanted_scale(before: Solution, point: Solution, scale: Vector, ranges: Range) -> Vector:

@@ -1,7 +1,8 @@
 """Newton's method on the stroboscopic map and on the Poincaré map."""
 
+import dataclasses
 import functools
-from typing import Unpack
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from .._core.inputs import as_count, as_finite, as_integer, as_real, as_scalar
 from .._core.limits import require_memory
 from .._core.scales import Survey, frequency, typical
 from .._core.settings import Options, Settings, with_options
-from .._core.status import nan_where, report
+from .._core.status import Status, nan_where, report
 from .._core.system import System, is_angle, wrap
 from .._core.types import Input, Integer, Nodes, Scalar, State, Turns, Vector
 from .._jax.programs import program
@@ -26,7 +27,10 @@ from .._numerics.linear import times
 from .._numerics.newton import MAX_ITERATIONS, Linearization, Root, Units, newton
 from .multipliers import Floquet, floquet
 from .orbit import Orbit
+from .phase import at_t0, clearest, moved_on
 from .shooting import Cycle, Sizes, gaps, shoot, solve_gaps, subdivide, units_of
+
+_CLEAR = 1e-4  # An event this many periods from a node is surely on its own side of it.
 
 
 def _assemble(cycle: Cycle, nodes: Nodes, spectrum: Floquet, root: Root) -> Orbit:
@@ -54,13 +58,48 @@ def _spectrum(z: Vector, cycle: Cycle) -> Floquet:
     return floquet(cycle, nodes, shoot(cycle, nodes, Sizes.roughly(cycle, nodes)))
 
 
-def converge(
-    cycle: Cycle, x: State | Nodes, *, damped: bool, segments: int, max_iterations: int
-) -> Orbit:
-    """From one guess `x`, or from one for each segment."""
-    first = cycle.survey(x, is_thorough=False) if is_eager() and x.ndim == 1 else None
-    return _converge(
-        cycle, x, first, damped=damped, segments=segments, max_iterations=max_iterations
+def converge(cycle: Cycle, x: State | Nodes, **options: Any) -> Orbit:
+    """From one guess `x`, or from one for each segment. The options are those of `_converge`."""
+    if cycle.has_events:
+        return _converge_among_events(cycle._replace(lead=np.zeros(())), x, options)
+    return _from(cycle, x, options)[0]
+
+
+def _from(cycle: Cycle, x: State | Nodes, options: dict) -> tuple[Orbit, Array]:
+    first = cycle.survey(x, cycle.shifts(1)[0], False) if is_eager() and x.ndim == 1 else None
+    return _converge(cycle, x, first, **options)
+
+
+def _converge_among_events(cycle: Cycle, x: State | Nodes, options: dict) -> Orbit:
+    """From another phase, unless it is known that no event is near a node, or stands in the way."""
+    xp, first = np if is_eager() else jnp, None
+    nodes = xp.broadcast_to(x, (options["segments"], x.shape[-1]))
+    if is_eager():
+        first, clearance = _from(cycle, x, options)
+        is_final = clearance > _CLEAR if first.converged else not cycle.system.directions.size
+        if is_final or first.status == Status.INTERRUPTED:
+            return dataclasses.replace(first, cycle=first.cycle._replace(lead=None))
+        nodes = np.asarray(first.nodes) if first.converged else nodes
+    elif len(nodes) > 1 and x.ndim == 1:
+        nodes = subdivide(cycle, x[None], len(nodes))
+    periods, clearance = clearest(cycle, nodes)
+    _, moved = moved_on(
+        *(cycle, nodes) if is_eager() else lax.stop_gradient((cycle, nodes)), periods
+    )
+    # Where the guess itself fails, Newton's method says why.
+    periods, moved = xp.where(clearance < 0, 0, periods), xp.where(clearance < 0, nodes, moved)
+    orbit, _ = _from(cycle._replace(lead=periods), moved[0] if len(moved) == 1 else moved, options)
+    if first is not None and not (orbit.converged or first.converged):
+        return dataclasses.replace(first, cycle=first.cycle._replace(lead=None))
+    nodes, monodromy = at_t0(orbit.cycle, orbit.nodes)
+    record = first if first is not None and first.converged else orbit
+    changes = dict(x=nodes[0], nodes=nodes, monodromy=monodromy)
+    return dataclasses.replace(
+        orbit,
+        cycle=orbit.cycle._replace(lead=None),
+        newton_points=record.newton_points,
+        newton_residuals=record.newton_residuals,
+        **jax.device_put(changes) if is_eager() else changes,
     )
 
 
@@ -73,11 +112,12 @@ def _converge(
     damped: bool,
     segments: int,
     max_iterations: int,
-) -> Orbit:
+) -> tuple[Orbit, Scalar]:
+    """The orbit, and the clearance of its nodes."""
     fixed, x = lax.stop_gradient((cycle, x))
     guess = x.reshape(-1, d := x.shape[-1])
     if first is None:
-        shifts = np.arange(len(guess)) / segments * fixed.m
+        shifts = fixed.shifts(segments)[: len(guess)]
         here, scales, *_ = jax.vmap(functools.partial(fixed.survey, is_thorough=False))(
             guess, shifts
         )
@@ -112,7 +152,7 @@ def _converge(
         {"scale": shot.sizes, "solve": solve_gaps} if segments > 1 else {"scale": shot.sizes[0]}
     )
     z, spectrum = implicit(gaps, root.z, cycle, root.code != 0, _spectrum, known, **linear)
-    return _assemble(cycle, z.reshape(segments, d), spectrum, root)
+    return _assemble(cycle, z.reshape(segments, d), spectrum, root), shot.clearance
 
 
 def as_iterations(value: Input, d: int) -> int:
@@ -215,7 +255,12 @@ def _linearize_return(z: Vector, args: tuple) -> Linearization:
 
 def _section_spectrum(z: Vector, args: tuple) -> Floquet:
     system, m, *_, settings, scale = args
-    return _spectrum(z[:-1], Cycle(system, z[-1], m, np.zeros(len(z) - 1), settings, scale))
+    cycle, nodes = Cycle(system, z[-1], m, np.zeros(len(z) - 1), settings, scale), z[None, :-1]
+    if not cycle.has_events:
+        return _spectrum(nodes, cycle)
+    cycle = cycle._replace(lead=0.0)
+    cycle, nodes = moved_on(cycle, nodes, clearest(cycle, nodes)[0])
+    return _spectrum(nodes, cycle)._replace(monodromy=at_t0(cycle, nodes)[1])
 
 
 @program("some")

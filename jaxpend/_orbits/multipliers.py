@@ -37,9 +37,9 @@ def floquet(cycle: Cycle, nodes: Nodes, shot: Shot) -> Floquet:
     count, d = nodes.shape
     scaled = product(shot.scaled_blocks)
     if d == 1:
-        multipliers = jnp.exp(shot.log_det)[None].astype(complex)
+        multipliers = shot.determinant[None].astype(complex)
     elif d == 2:
-        multipliers = _planar(scaled, shot.log_det)
+        multipliers = _planar(scaled, shot.sign, shot.log_det)
     else:
         finer = shot
         if (factor := _FACTORS // count) > 1:
@@ -54,16 +54,17 @@ def floquet(cycle: Cycle, nodes: Nodes, shot: Shot) -> Floquet:
     return Floquet(product(shot.blocks), multipliers, lax.stop_gradient(uncertainty))
 
 
-def _planar(monodromy: Jacobian, log_det: Array) -> Array:
+def _planar(monodromy: Jacobian, sign: Scalar, log_det: Array) -> Array:
     """The larger one from the quadratic formula, the smaller from the determinant."""
     scale = lax.stop_gradient(jnp.abs(monodromy).max()) + 1e-300
     (a, b), (c, d) = monodromy / scale
     discriminant = ((a - d) / 2) ** 2 + b * c
     root = jnp.sqrt(jnp.abs(discriminant))
     real = scale * ((a + d) / 2 + jnp.where(a + d < 0, -root, root))
-    stretch = jnp.exp(log_det / 2) / jnp.sqrt(((a + d) / 2) ** 2 + root**2)
+    stretch = sign * jnp.exp(log_det / 2) / jnp.sqrt(((a + d) / 2) ** 2 + root**2)
     divisor = jnp.where((discriminant < 0) | (real == 0), 1, real)
-    pair = jnp.stack([real, jnp.sign(divisor) * jnp.exp(log_det - jnp.log(jnp.abs(divisor)))])
+    other = sign * jnp.sign(divisor) * jnp.exp(log_det - jnp.log(jnp.abs(divisor)))
+    pair = jnp.stack([real, other])
     pair = jnp.where(jnp.abs(pair[1]) > jnp.abs(pair[0]), pair[::-1], pair)
     imaginary = jnp.where(discriminant < 0, stretch * root * np.array([1, -1]), 0)
     return lax.complex(jnp.where(discriminant < 0, stretch * (a + d) / 2, pair), imaginary)

@@ -26,8 +26,9 @@ from .._core.types import (
 )
 from .._integrate.solve import solve
 from .._jax.interrupt import flag, interruptible
-from .._jax.tracing import is_concrete, is_eager
+from .._jax.tracing import eagerly, is_concrete, is_eager
 from .._maps.states import states_at
+from .events import Event, events_of
 from .multipliers import classify, is_stable
 from .shooting import Cycle
 
@@ -109,6 +110,16 @@ class Orbit(Result):
     def stable(self) -> Each[bool]:
         """Whether the orbit was found, and no multiplier lies outside the unit circle."""
         return as_python(is_stable(*_known((self.multipliers, self.uncertainty))))
+
+    @property
+    @interruptible
+    def events(self) -> list[Event]:
+        """The switches, impacts, stops and releases in [t0, t0 + mT), in order."""
+        if not is_concrete(self):
+            raise TypeError("events is a list, which JAX cannot trace. Read it outside.")
+        require_orbit(self, "events")
+        with eagerly():
+            return events_of(self.cycle.on_host(), np.asarray(self.nodes))
 
     @property
     def history(self) -> States:

@@ -17,8 +17,10 @@ from .._core.scales import Local, Survey, frequency, in_proportion, local, look_
 from .._core.settings import Settings
 from .._core.system import PerturbedHamiltonian
 from .._core.types import Forced, Integer, Nodes, Numbers, Scalar, State, Turns, Vector
+from .._integrate.events import Log
+from .._integrate.modes import modes_of
 from .._integrate.problem import Extended
-from .._integrate.solve import solve
+from .._integrate.solve import solve, solve_with_log
 from .._jax.interrupt import flag
 from .._jax.rounding import EPS
 from .._jax.tracing import seldom
@@ -36,6 +38,7 @@ class Cycle(NamedTuple):
 
     Attributes:
         scale: The typical size of each coordinate. Where the state moves, a node has its own.
+        lead: The periods from `t0` to the first node, for a system with events; see `phase.py`.
     """
 
     system: Any
@@ -44,6 +47,16 @@ class Cycle(NamedTuple):
     winding: Turns
     settings: Settings
     scale: Any = None
+    lead: Any = None
+
+    @property
+    def has_events(self) -> bool:
+        return modes_of(self.system, len(self.winding)) is not None
+
+    def shifts(self, count: int) -> Any:
+        """The periods from `t0` to each of so many nodes."""
+        shifts = np.arange(count) * (self.m / count) if count > 1 else np.zeros(1)
+        return shifts if self.lead is None else shifts + self.lead
 
     def on_host(self) -> "Cycle":
         """With NumPy's arrays, because each eager operation on JAX's costs a compilation."""
@@ -64,8 +77,10 @@ class Shot(NamedTuple):
         by_values: Their derivatives in the parameters.
         sizes: The typical sizes at each node.
         accuracy: The relative error of the Jacobians.
-        log_det: The log determinant of the monodromy, by Liouville's formula, if d ≤ 2.
+        sign, log_det: Of the determinant of the monodromy, if d ≤ 2.
         integral: The extra integral over the whole orbit, with its gradient.
+        signature, turn: As in the `Log` of the events.
+        clearance: The least time, in periods, between a node and an event.
     """
 
     equations: Linearization
@@ -74,6 +89,14 @@ class Shot(NamedTuple):
     accuracy: Scalar
     log_det: Array
     integral: tuple[Array, Array]
+    sign: Scalar = 1.0
+    signature: Scalar = 0.0
+    turn: Scalar = np.inf
+    clearance: Scalar = np.inf
+
+    @property
+    def determinant(self) -> Array:
+        return self.sign * jnp.exp(self.log_det)
 
     @property
     def blocks(self) -> Array:
@@ -114,13 +137,12 @@ def _gaps(cycle: Cycle, nodes: Nodes, ends: Array) -> Vector:
     return (ends - targets).ravel()
 
 
-def _each_segment(function: Callable, cycle: Cycle, nodes: Nodes) -> PyTree:
+def each_segment(function: Callable, cycle: Cycle, nodes: Nodes) -> PyTree:
     """`function(x, shift, length)` for each segment, with both times in periods."""
     count = len(nodes)
     if count == 1:
-        return jax.tree.map(lambda a: a[None], function(nodes[0], 0.0, cycle.m))
-    length = cycle.m / count
-    return jax.vmap(function, (0, 0, None))(nodes, np.arange(count) * length, length)
+        return jax.tree.map(lambda a: a[None], function(nodes[0], cycle.shifts(1)[0], cycle.m))
+    return jax.vmap(function, (0, 0, None))(nodes, cycle.shifts(count), cycle.m / count)
 
 
 def gaps(z: Vector, cycle: Cycle) -> Vector:
@@ -130,27 +152,55 @@ def gaps(z: Vector, cycle: Cycle) -> Vector:
     def end(x: State, shift: Scalar, length: Scalar) -> Array:
         return solve(cycle.system, x, cycle.t0, length, cycle.settings, shift)[0]
 
-    return _gaps(cycle, nodes, _each_segment(end, cycle, nodes))
+    return _gaps(cycle, nodes, each_segment(end, cycle, nodes))
 
 
-def _with_integrals(system: Forced, power: Scalar | None) -> Extended:
+def _with_integrals(cycle: Cycle, system: Forced, power: Scalar | None) -> Extended:
+    """The first is the divergence, for Liouville's formula, where that holds and is of use."""
+    first = Partial(_nothing if cycle.has_events or len(cycle.winding) > 2 else _divergence)
     if power is None:
-        return Extended(system, Partial(_divergence))
-    return Extended(system, Partial(_divergence_and_power, power), 2)
+        return Extended(system, first)
+    return Extended(system, Partial(_with_power, first, power), 2, Partial(_of_impacts, power))
+
+
+def _nothing(system: Forced, t: Scalar, x: State) -> Array:
+    return jnp.zeros(())
 
 
 def _divergence(system: Forced, t: Scalar, x: State) -> Array:
-    if len(x) > 2:
-        return jnp.zeros(())
     # One `jvp` for each coordinate lets the zeros of the unit vectors fold away.
     columns = [jax.jvp(lambda x: system.field(t, x), (x,), (e,))[1] for e in np.eye(len(x))]
     return sum((column[i] for i, column in enumerate(columns)), jnp.zeros(()))
 
 
-def _divergence_and_power(weight: Array, system: Varied, t: Scalar, x: State) -> Array:
-    return jnp.stack(
-        [_divergence(system, t, x), weight * cast(PerturbedHamiltonian, system.moved).power(t, x)]
-    )
+def _with_power(first: Callable, weight: Array, system: Varied, t: Scalar, x: State) -> Array:
+    power = cast(PerturbedHamiltonian, system.moved).power(t, x)
+    return jnp.stack([first(system, t, x), weight * power])
+
+
+def _of_impacts(weight: Array, system: Varied, t: Scalar, x: State) -> Array:
+    work = cast(PerturbedHamiltonian, system.moved).work(t, x)
+    return jnp.stack([jnp.zeros_like(work), jnp.where(weight, weight * work, 0)], axis=1)
+
+
+def clearance_of(log: Log | None, periods: Scalar) -> Scalar:
+    """How far the nearest event is from the time `periods`, at which the log was taken."""
+    return np.inf if log is None else jnp.minimum(periods - log.last, log.ahead)
+
+
+def _with_events(shot: Shot, log: Log, length: Scalar) -> Shot:
+    """A determinant that a segment contracts to below its error is 0, as it is after sticking."""
+    blocks, sign, log_det = shot.scaled_blocks, 1.0, shot.log_det
+    if (d := blocks.shape[1]) <= 2:
+        factors = blocks[:, 0, 0]
+        if d == 2:
+            factors = factors * blocks[:, 1, 1] - blocks[:, 0, 1] * blocks[:, 1, 0]
+        floor = shot.accuracy / 10 * jnp.abs(blocks).max(axis=(1, 2)) ** d
+        is_lost = (jnp.abs(factors) <= floor) | (log.sticks > 0)
+        sign = jnp.prod(jnp.where(is_lost, 0, jnp.sign(factors)))
+        log_det = jnp.log(jnp.abs(jnp.where(is_lost, 1, factors))).sum()
+    events = log.signature.sum(), log.turn.min(), jnp.min(clearance_of(log, length))
+    return Shot(*shot[:4], log_det, shot.integral, sign, *events)
 
 
 def around(cycle: Cycle, nodes: Nodes) -> Local:
@@ -161,7 +211,7 @@ def around(cycle: Cycle, nodes: Nodes) -> Local:
     def at(x: State, shift: Scalar, _: Scalar) -> Local:
         return local(system, x, cycle.t0 + shift * system.period, frequency(system, cycle.m))
 
-    return _each_segment(at, cycle, nodes)
+    return each_segment(at, cycle, nodes)
 
 
 class Sizes(NamedTuple):
@@ -226,13 +276,14 @@ def shoot(
             system = (
                 eqx.tree_at(lambda s: [s.values], cycle.system, values) if values else cycle.system
             )
-            y, code = solve(_with_integrals(system, power), x, cycle.t0, length, settings, shift)
-            return y, (y, code)
+            system = _with_integrals(cycle, system, power)
+            found = solve_with_log(system, x, cycle.t0, length, settings, shift)
+            return found[0], found
 
-        (by_x, by_rest), (y, code) = jax.jacfwd(end, (0, 1), has_aux=True)(x, values)
-        return y, jnp.column_stack([by_x, *by_rest]), code
+        (by_x, by_rest), found = jax.jacfwd(end, (0, 1), has_aux=True)(x, values)
+        return jnp.column_stack([by_x, *by_rest]), *found
 
-    y, derivative, code = _each_segment(segment, cycle, nodes)
+    derivative, y, code, log = each_segment(segment, cycle, nodes)
     blocks, slopes = derivative[:, :d, :d], derivative[:, :, d:]
     doubt = cycle.settings.noise * sizes.typical + blur
     noise = times(jnp.abs(blocks), doubt) + jnp.roll(doubt, -1, axis=0)
@@ -244,7 +295,8 @@ def shoot(
     gradient = jnp.append(derivative[:, -1, :d], slopes[:, -1].sum(axis=0))
     slopes = slopes[:, :d].reshape(count * d, slopes.shape[-1])
     integrals = y[:, d].sum(), (y[:, -1].sum(), gradient)
-    return Shot(equations, slopes, sizes.typical, accuracy, *integrals)
+    shot = Shot(equations, slopes, sizes.typical, accuracy, *integrals)
+    return shot if log is None else _with_events(shot, log, cycle.m / count)
 
 
 def subdivide(cycle: Cycle, nodes: Nodes, factor: int) -> Array:
@@ -254,4 +306,4 @@ def subdivide(cycle: Cycle, nodes: Nodes, factor: int) -> Array:
         periods = np.arange(factor) / factor * length
         return solve(cycle.system, x, cycle.t0, periods, cycle.settings, shift)[0]
 
-    return _each_segment(inner, cycle, nodes).reshape(-1, nodes.shape[1])
+    return each_segment(inner, cycle, nodes).reshape(-1, nodes.shape[1])

@@ -113,7 +113,7 @@ class _Found(NamedTuple):
 def _converged(orbits: Orbit, cycle: Cycle) -> list[_Found]:
     """With the points of each at every forcing period."""
     orbits = jax.tree.map(lambda a: a[orbits.code == 0], orbits)
-    system, t0, m, _, settings, _ = cycle
+    system, t0, m, _, settings, *_ = cycle
     if (segments := orbits.nodes.shape[1]) == 1 and m > 1:
         points = states_at(system, orbits.x, t0, np.arange(int(m)), settings, in_blocks=False)[0]
     else:

@@ -1,0 +1,113 @@
+"""Where the events of an orbit change along a path.
+
+No step is allowed across such a change, so the path stalls just before it. It may have a corner
+there, and it may turn back. Beyond a grazing impact the multipliers are unbounded, and the map is
+smooth only within a sliver whose width is the square of the distance.
+"""
+
+import contextlib
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._core.status import Status
+from .arc import Arc, Model
+from .control import is_alike, swing
+from .kinds import BORDER, GRAZING, Kind
+from .path import Point, Rejected
+
+_REACHES = 10.0 ** np.arange(-7, -1)  # The distances at which to look for the other side.
+_SHARPEST = 1e-12
+_GENTLE = 1e-3  # An orbit grazes a surface if it would have turned back within so many periods.
+_BRIEF = 2e-3  # The steps that closed in on a border are merged up to this length.
+
+
+class Corner(Arc):
+    """The short gap across a border.
+
+    Attributes:
+        kind: The bifurcation there, if the multipliers jump or diverge.
+        point: The orbit at the border, from the side on which it is the better conditioned.
+    """
+
+    def __init__(self, a: Point, b: Point, kind: Kind | None, point: Point) -> None:
+        super().__init__(a, b)
+        self.kind, self.point = kind, point
+
+    def changes_sign(self, kind: Kind) -> bool:
+        return False
+
+    def models(self, splits: int = 0) -> list[Model]:
+        raise Rejected(Status.BORDER)
+
+
+def _step(point: Point, length: float) -> Point | None:
+    """Along the tangent, if the orbit there has the same events."""
+    guess = point.w + length * point.tangent
+    with contextlib.suppress(Rejected):
+        new = point.path.point(guess, point.tangent)
+        if is_alike(point, new) and np.linalg.norm(new.w - guess) < abs(length) / 2 + 1e-11:
+            return new
+    return None
+
+
+def _sharpened(point: Point, length: float) -> Point:
+    """The last point with the same events within this length, by bisection."""
+    while abs(length := length / 2) > _SHARPEST:
+        point = _step(point, length) or point
+    return point
+
+
+def _probes(point: Point, reach: float) -> Iterator[Point]:
+    """States just beyond the border. They are no orbits, but they have the other side's matrix."""
+    for depth in (reach, *(max(factor * reach**2, 1e-11) for factor in (1, 0.03, 30))):
+        with contextlib.suppress(Rejected):
+            probe = point.path.point(point.w + depth * point.tangent, point.tangent, iterate=False)
+            if not is_alike(point, probe):
+                yield probe
+
+
+def _beyond(point: Point, reach: float) -> Point | None:
+    """An orbit with other events at about this distance, with its tangent pointing away."""
+    for probe, sign in itertools.product(_probes(point, reach), (1, -1)):
+        way = sign * probe.tangent
+        with contextlib.suppress(Rejected):
+            new = point.path.point(probe.w + reach * way, way)
+            is_near = reach / 4 < np.linalg.norm(gap := new.w - point.w) < 4 * reach
+            if is_near and not is_alike(point, new) and new.tangent @ gap > 0:
+                return new
+    return None
+
+
+def _kind(a: Point, b: Point) -> Kind:
+    return GRAZING if min(a.turn, b.turn) < _GENTLE else BORDER
+
+
+def corner(point: Point) -> Corner | None:
+    """The border at which the path has stalled, if it is one. At a dead end it has no length."""
+    near = _sharpened(point, 8e-9)
+    for reach in _REACHES:
+        if (new := _beyond(near, reach)) is None:
+            continue
+        far = _sharpened(new, -4 * reach)
+        # A square root, as where a soft stop is first touched, is steep but does not jump.
+        drift = swing(far, new) + swing(near, _step(near, -reach) or near)
+        jumps = swing(near, far) > min(max(drift, 1e-7), 0.5)
+        best = min(near, far, key=lambda point: point.growth)
+        return Corner(near, new, _kind(near, far) if jumps else None, best)
+    if (probe := next(_probes(near, _REACHES[0]), None)) is None:
+        return None
+    kind = _kind(near, probe) if swing(near, probe) > 1e-2 else None
+    return Corner(near, near, kind, near)
+
+
+def close_in(arcs: list[Arc], end: Point) -> None:
+    """Let the arcs end at `end`, in one where they had become very short."""
+    while arcs and not isinstance(arcs[-1], Corner) and arcs[-1].b.path is end.path:
+        last = arcs.pop()
+        merged = Arc(last.a, end)
+        is_open = arcs and arcs[-1].b is last.a and not isinstance(arcs[-1], Corner)
+        if not is_open or Arc(arcs[-1].a, end).length > _BRIEF or swing(arcs[-1].a, end) > 0.1:
+            arcs.append(merged)
+            return

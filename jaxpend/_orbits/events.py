@@ -1,0 +1,73 @@
+"""The events of a periodic orbit."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._core.types import Nodes
+from .._integrate.listing import Instant, instants
+from .._integrate.modes import modes_of
+from .shooting import Cycle
+
+_OVERLAP = 1.3e-7  # Each segment is listed so much later, so that an event at a node counts once.
+_AT_ONCE = 1e-10  # In periods, as is the overlap.
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Event:
+    """An instant at which the field or the state is not smooth.
+
+    Attributes:
+        t: Its time.
+        x: The state just before. `after` is the state just after, which only an impact changes.
+        kind: `"impact"`; `"stick"` or `"slip"`, where sliding begins or ends; or else `"switch"`.
+    """
+
+    t: float
+    x: np.ndarray
+    kind: str
+    after: np.ndarray
+
+    def __repr__(self) -> str:
+        return f"Event({self.kind}, t={self.t:.10g}, x=({', '.join(f'{a:.10g}' for a in self.x)}))"
+
+
+def _merged(found: list[Instant]) -> Iterator[Instant]:
+    times = np.array([instant.periods for instant in found])
+    for group in np.split(np.arange(len(found)), np.flatnonzero(np.diff(times) > _AT_ONCE) + 1):
+        if parts := [found[i] for i in group]:
+            fired, matters = np.max([(part.fired, part.matters) for part in parts], axis=0)
+            last = parts[-1]
+            yield parts[0]._replace(
+                after=last.after, slides=last.slides, fired=fired, matters=matters
+            )
+
+
+def _kind(instant: Instant) -> str:
+    if instant.fired:
+        return "impact"
+    if instant.slid != instant.slides:
+        return "stick" if instant.slides else "slip"
+    return "switch" if instant.matters else ""
+
+
+def events_of(cycle: Cycle, nodes: Nodes) -> list[Event]:
+    """Those in [t0, t0 + mT), in order."""
+    if not modes_of(cycle.system, nodes.shape[1]):
+        return []
+    m, period, found = int(cycle.m), float(cycle.system.period), []
+    length = m / len(nodes)
+    for k, x in enumerate(nodes):
+        listed = instants(cycle.system, x, cycle.t0, length + _OVERLAP, cycle.settings, k * length)
+        found += [
+            i._replace(periods=i.periods + k * length) for i in listed if i.periods > _OVERLAP
+        ]
+
+    def event(instant: Instant) -> Event:
+        laps = instant.periods > m - _AT_ONCE
+        t, turns = max(instant.periods - laps * m, 0) * period, 2 * np.pi * laps * cycle.winding
+        after = instant.after if instant.fired else instant.before
+        return Event(float(cycle.t0 + t), instant.before - turns, _kind(instant), after - turns)
+
+    return sorted(map(event, filter(_kind, _merged(found))), key=lambda event: event.t)

@@ -1,0 +1,73 @@
+"""Shooting from a phase at which nothing happens.
+
+Where an event falls on a node, the map has a kink or a jump there, and rounding decides whether
+the monodromy counts that event twice, once or never. So the nodes move on by a `lead`.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._core.types import Jacobian, Nodes, Scalar, State
+from .._integrate.solve import solve_with_log
+from .._jax.programs import program
+from .._jax.tracing import is_eager, library
+from .shooting import Cycle, clearance_of, each_segment
+
+_TRIALS = (np.arange(12) + 0.381966) / 12
+
+
+@program("some")
+def _carry(cycle: Cycle, nodes: Nodes, periods: Scalar, *, with_blocks: bool) -> tuple:
+    def segment(x: State, shift: Scalar, _: Scalar) -> tuple:
+        def end(x: State) -> tuple:
+            y, _, log = solve_with_log(cycle.system, x, cycle.t0, periods, cycle.settings, shift)
+            return y, (y, jnp.minimum(clearance_of(log, periods), periods))
+
+        return jax.jacfwd(end, has_aux=True)(x) if with_blocks else (None, end(x)[1])
+
+    blocks, (ends, clearance) = each_segment(segment, cycle, nodes)
+    return ends, blocks, jnp.where(jnp.isnan(ends).any(), -1, clearance.min())
+
+
+def carry(cycle: Cycle, nodes: Nodes, periods: Scalar, with_blocks: bool = False) -> tuple:
+    """Each node some periods on; its Jacobian; and how far in time the nearest event is then."""
+    args = cycle._replace(scale=None), nodes, library(periods).asarray(periods, float)
+    found = _carry(*args, with_blocks=with_blocks or is_eager())  # So they share one program.
+    return jax.device_get(found) if is_eager() else found
+
+
+def _later(cycle: Cycle, periods: Scalar) -> Cycle:
+    return cycle._replace(lead=library((cycle.lead, periods)).asarray(cycle.lead + periods))
+
+
+def clearest(cycle: Cycle, nodes: Nodes) -> tuple[Scalar, Scalar]:
+    """By how many periods the nodes should move on, and the clearance that they then have."""
+    if is_eager():
+        trials = _TRIALS * min(cycle.m / len(nodes), 1)
+        clearances = np.array([carry(cycle, nodes, periods)[2] for periods in trials])
+        return trials[clearances.argmax()], clearances.max()
+    cycle, nodes = lax.stop_gradient((cycle, nodes))
+    trials = _TRIALS * jnp.minimum(cycle.m / len(nodes), 1)
+    clearances = lax.map(lambda periods: carry(cycle, nodes, periods)[2], trials)
+    return trials[clearances.argmax()], clearances.max()
+
+
+def moved_on(cycle: Cycle, nodes: Nodes, periods: Scalar) -> tuple[Cycle, Nodes]:
+    return _later(cycle, periods), carry(cycle, nodes, periods)[0]
+
+
+def at_t0(cycle: Cycle, nodes: Nodes) -> tuple[Array, Jacobian]:
+    """The nodes of the same orbit without the lead, and the monodromy at the first of them."""
+    xp, count = np if is_eager() else jnp, len(nodes)
+    length = cycle.m / count
+    ahead = xp.floor(cycle.lead / length) + 1
+    rest = ahead * length - cycle.lead
+    ends, arrivals, _ = carry(cycle, nodes, rest, True)
+    departures = carry(_later(cycle, rest), ends, length - rest, True)[1]
+    laps, order = xp.divmod(np.arange(count) - ahead.astype(int), count)
+    monodromy = np.eye(nodes.shape[1])
+    for block in xp.roll(arrivals[order], -1, axis=0) @ departures[order]:
+        monodromy = block @ monodromy
+    return ends[order] + 2 * np.pi * laps[:, None] * cycle.winding, monodromy
