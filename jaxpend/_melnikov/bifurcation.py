@@ -14,6 +14,7 @@ from .._core.status import Status, first_failure, report
 from .._core.system import PerturbedHamiltonian, wrap
 from .._core.types import Code, Input, Integer, Numbers, Scalar, State, Times, Vector
 from .._jax.programs import program
+from .._jax.tracing import is_concrete
 from .._numerics.derivatives import implicit
 from .._numerics.newton import Linearization, newton
 from .equilibria import gradient
@@ -105,6 +106,13 @@ def with_slope(
     return value, slope, start
 
 
+@program("none")
+def _is_on_a_surface(system: PerturbedHamiltonian, x: State) -> Array:
+    direction = np.zeros(()), system.period * system.unperturbed(x)
+    heights, slopes = jax.jvp(system.surfaces, (np.zeros(()), x), direction)
+    return jnp.any(jnp.abs(heights) <= 1e-6 * jnp.abs(slopes))
+
+
 @with_options
 def bifurcation_function(
     system: PerturbedHamiltonian,
@@ -128,6 +136,11 @@ def bifurcation_function(
     system, x = prepare_planar(system, x)
     (m, n), t0 = as_resonance(m, n), as_finite(t0, "t0")
     settings = Settings.checked(**options)
+    if system.directions.size and is_concrete((system, x)) and _is_on_a_surface(system, x):
+        raise ValueError(
+            "x lies on the surface of an impact, where a path has no one first and last impact. "
+            "Take another point of the same unperturbed orbit."
+        )
     values, _, code = _evaluate(
         system, x, m, t0, sample_loop(system, x, m, n, settings).code, settings
     )

@@ -5,7 +5,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._core.checks import prepare_planar
 from .._core.inputs import as_box, as_count
@@ -14,6 +14,7 @@ from .._core.system import PerturbedHamiltonian
 from .._core.types import Input, State, States
 from .._jax.programs import program
 from .._numerics.newton import Linearization, newton
+from .period import has_kinks
 from .rescaled import Rescaled, at_any_pace
 
 _ROUNDING = 4 * np.finfo(float).eps
@@ -22,7 +23,7 @@ _RING = np.exp(2j * np.pi * np.arange(16) / 16).view(float).reshape(-1, 2)
 
 @dataclasses.dataclass(frozen=True)
 class Equilibrium:
-    """A point where ∇H = 0.
+    """A point where ∇H = 0, or a minimum of H at a kink.
 
     Attributes:
         x: The point.
@@ -59,7 +60,40 @@ def settle(system: Rescaled, seed: State) -> tuple[Array, Array]:
         jnp.abs(root.value.residual).max()
         <= _ROUNDING**1.5 * jnp.abs(gradient(root.z + 0.1, system)).max()
     )
-    return root.z, (root.code == 0) | is_flat
+    found = (root.code == 0) | is_flat
+    if not has_kinks(system):
+        return root.z, found
+    bottom = _descend(system, seed)
+    return jnp.where(found, root.z, bottom), found | _is_pointed(system, bottom)
+
+
+def _descend(system: Rescaled, x: State) -> Array:
+    """To a minimum of H, by bisection along each axis in turn, for which H need not be smooth."""
+
+    def along(x: Array, axis: Array) -> tuple[Array, None]:
+        way = -jnp.sign(gradient(x, system) @ axis) * axis
+
+        def closer(_: Array, state: tuple) -> tuple:
+            x, step, is_bracketed = state
+            is_past = ~(gradient(x + step * way, system) @ way < 0)
+            is_bracketed |= is_past
+            return (
+                jnp.where(is_past, x, x + step * way),
+                step * jnp.where(is_bracketed, 0.5, 1.5),
+                is_bracketed,
+            )
+
+        return lax.fori_loop(0, 110, closer, (x, 1e-3, False))[0], None
+
+    x = lax.scan(along, x, np.tile(np.eye(2), (8, 1)))[0]
+    return jnp.where(jnp.abs(x) < _ROUNDING, 0, x)
+
+
+def _is_pointed(system: Rescaled, x: State) -> Array:
+    """Whether H falls in no direction from `x`, as at the bottom of a V or of a flat well."""
+    radius = 1e-9 * (1 + jnp.abs(x).max())
+    outward = jax.vmap(lambda e: gradient(x + radius * e, system) @ e)(_RING)
+    return (outward.min() >= 0) & (outward.max() > 0)
 
 
 def is_centre(system: Rescaled, x: State) -> Array:
@@ -69,9 +103,10 @@ def is_centre(system: Rescaled, x: State) -> Array:
     radius = 1e-3 * (1 + jnp.abs(x).max())
     outward = jax.vmap(lambda e: gradient(x + radius * e, system) @ e)(_RING)
     is_extremum = (a * c > b * b) | ((a * c >= b * b) & (outward.min() * outward.max() > 0))
-    return is_extremum & jnp.all(
+    is_smooth = is_extremum & jnp.all(
         jnp.abs(value.residual) <= 10 * value.noise + 1e-12 * jnp.abs(outward).min()
     )
+    return is_smooth | _is_pointed(system, x) if has_kinks(system) else is_smooth
 
 
 @program("some")
@@ -88,8 +123,11 @@ def _survey(original: PerturbedHamiltonian, seeds: States) -> tuple:
         curvatures = jnp.linalg.eigvalsh(jax.jacfwd(gradient)(x, system))
         nearby = jnp.linalg.eigvalsh(jax.jacfwd(gradient)(x + 1e-6 * (1 + jnp.abs(x)), system))
         is_regular = jnp.all(jnp.abs(nearby - curvatures) < 0.1 * jnp.abs(curvatures))
-        x = system.outward(x)
-        return x, found, is_regular * jnp.sign(curvatures.prod()), original.hamiltonian(x)
+        sign = is_regular * jnp.sign(curvatures.prod())
+        if has_kinks(system):
+            is_flat = (gradient(x, system) == 0).all() & (curvatures.prod() == 0)
+            sign = jnp.where(_is_pointed(system, x) & ~is_flat, 1, sign)
+        return (x := system.outward(x)), found, sign, original.hamiltonian(x)
 
     return system.unit, *jax.vmap(one)(seeds)
 

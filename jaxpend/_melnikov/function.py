@@ -66,6 +66,7 @@ def melnikov(
     """The subharmonic Melnikov function of the resonant orbit through `x`.
 
     M(t0) = ∫ f(φ(t)) ∧ g(t + t0, φ(t)) dt over [0, mT], with φ the unperturbed flow from `x`.
+    Each impact on the way adds the derivative in eps of the energy that it gives.
 
     Args:
         x: A point whose unperturbed orbit closes after `m` forcing periods.

@@ -11,13 +11,13 @@ from jax.tree_util import Partial
 from jaxtyping import PyTree
 
 from .._core.settings import Settings
-from .._core.status import first_failure
-from .._core.system import PerturbedHamiltonian, with_params
+from .._core.status import Status, first_failure
+from .._core.system import PerturbedHamiltonian, with_params, wrap
 from .._core.types import Flag, Scalar, State, Times
 from .._integrate.problem import Extended
 from .._integrate.solve import solve
 from .._jax.programs import program
-from .._jax.tracing import branch
+from .._jax.tracing import branch, is_concrete
 from .._numerics.chebyshev import clenshaw_curtis
 from .._numerics.derivatives import isolated
 from .rescaled import Rescaled
@@ -25,6 +25,7 @@ from .rescaled import Rescaled
 BATCH = 256  # Values of t0 at a time.
 _INTERVALS = 1024
 _PROBES = np.arange(1, 6) * 0.618034 % 1  # Phases at which the quadrature is tested.
+_STARTS = np.arange(0, _INTERVALS, 37)  # The nodes from which a loop with impacts may start.
 
 
 NODES, _WEIGHTS = clenshaw_curtis(_INTERVALS)
@@ -65,12 +66,27 @@ class Track(NamedTuple):
         size = jnp.max((jnp.abs(a) + jnp.abs(b)) @ _WEIGHTS)
         error = jnp.max(jnp.abs((a - b) @ _DIFFERENCE))
         is_resolved = (error <= settings.noise * size) & (system.jumps.size == 0)
-        duration = lax.stop_gradient(jnp.abs(times[-1] - times[0]))
-        return cls(times, points, size * duration, is_resolved, code)
+        size *= lax.stop_gradient(jnp.abs(times[-1] - times[0]))
+        if system.directions.size:
+            over_time = jax.vmap(with_params(system, {"eps": 0.0}).work, (0, None))
+            works = jax.vmap(over_time, (None, 0))(_PROBES * system.period, points[_STARTS])
+            size, is_resolved = size + lax.stop_gradient(jnp.nanmax(jnp.abs(works))), np.False_
+        return cls(times, points, size, is_resolved, code)
 
 
 def _power(system: PerturbedHamiltonian | Rescaled, t: Scalar, x: State) -> Array:
     return system.power(t, x)
+
+
+def _work(system: PerturbedHamiltonian | Rescaled, t: Scalar, x: State) -> Array:
+    return system.work(t, x)
+
+
+def off_the_surfaces(system: PerturbedHamiltonian, track: Track, t0: Scalar) -> Array:
+    """The index of a node that is far from every surface of impact."""
+    nodes = track.times[_STARTS] + t0, track.points[_STARTS]
+    heights = jnp.abs(jax.vmap(with_params(system, {"eps": 0.0}).surfaces)(*nodes))
+    return jnp.asarray(_STARTS)[jnp.argmax(jnp.min(heights / heights.max(axis=0), axis=1))]
 
 
 def energy_gain(
@@ -80,8 +96,8 @@ def energy_gain(
     periods: Scalar,
     settings: Settings,
 ) -> tuple[Array, Array, Array]:
-    """The state some periods later, the integral of f ∧ g on the way there, and the status."""
-    y, code = solve(Extended(system, Partial(_power)), x, t0, periods, settings)
+    """The state some periods later, the energy gained on the way over eps, and the status."""
+    y, code = solve(Extended(system, Partial(_power), 1, Partial(_work)), x, t0, periods, settings)
     return y[:2], y[2], code
 
 
@@ -98,13 +114,19 @@ def _by_quadrature(
 def _by_integration(
     system: PerturbedHamiltonian, track: Track, settings: Settings, t0: Times
 ) -> tuple:
-    """For jumps, kinks and fine detail: one adaptive integration for each t0."""
-    start = isolated(lambda x: x, track.points[0], track.code != 0)
+    """For jumps, kinks, impacts and fine detail: one adaptive integration for each t0."""
+    first = off_the_surfaces(system, track, t0) if system.directions.size else 0
+    start = isolated(lambda x: x, track.points[first], track.code != 0)
     periods = (track.times[-1] - track.times[0]) / system.period
-    _, gain, code = energy_gain(
-        with_params(system, {"eps": 0.0}), start, t0 + track.times[0], periods, settings
+    end, gain, code = energy_gain(
+        with_params(system, {"eps": 0.0}), start, t0 + track.times[first], periods, settings
     )
-    return gain, first_failure((track.code != 0, track.code), (True, code))
+    code = first_failure((track.code != 0, track.code), (True, code))
+    if not system.directions.size:
+        return gain, code
+    has_strayed = jnp.abs(wrap(system, end - start)) > 1e-4 * jnp.ptp(track.points, axis=0)
+    code = first_failure((code != 0, code), (has_strayed.any(), Status.HARD_IMPACT))
+    return isolated(lambda a: a, gain, code != 0), code
 
 
 @program("full")
@@ -130,8 +152,11 @@ def integrate_power(
 ) -> tuple[PyTree, Array]:
     """∫ f ∧ g(t + t0) dt along the track, with its derivative in t0 if asked, and the statuses."""
     args = system, track, settings
-    return branch(
-        track.is_resolved,
+    values, code = branch(
+        False if system.directions.size else track.is_resolved,
         lambda: _evaluate(args, t0, method=_by_quadrature, with_slope=with_slope),
         lambda: _evaluate(args, t0, method=_by_integration, with_slope=with_slope),
     )
+    if system.directions.size and is_concrete(code) and Status.HARD_IMPACT in np.asarray(code):
+        raise ValueError(f"Here {Status.HARD_IMPACT.message}.")
+    return values, code

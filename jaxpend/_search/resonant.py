@@ -18,6 +18,7 @@ from .._jax.parallel import in_batches
 from .._jax.tracing import is_eager
 from .._melnikov import bifurcation
 from .._melnikov.function import find_zeros, sample_loop
+from .._melnikov.period import has_kinks
 from .._melnikov.resonance import check_resonance, find_level
 from .._numerics.zeros import periodic_zeros
 from .._orbits.orbit import Orbit
@@ -28,6 +29,7 @@ Seed = tuple[float, np.ndarray, float]  # An orbit at some eps: t0, x and that e
 # eps is halved until B keeps its shape this well, or is only this many times its noise.
 _SETTLED, _CLEAR = 0.03, 1e5
 _MAX_HALVINGS = 30
+_BETWEEN = 167  # A node of the loop that no symmetry singles out.
 
 
 def _from_bifurcation_function(
@@ -68,7 +70,8 @@ def _follow(cycle: Cycle, seed: Seed, size: float, max_points: int) -> Orbit | N
     range_ = Range.fixed(eps, min(4 * abs(to), 4 * strong) or strong)
     path = Path.of(cycle._replace(t0=t0), cycle.scale[None], {"eps": range_}, energy=size / 4)
     try:
-        start = path.point(np.append(x, eps) / path.scale, np.copysign(1, to) * path.leading)
+        path, nodes = path.clear_start(x[None])
+        start = path.point(np.append(nodes, eps) / path.scale, np.copysign(1, to) * path.leading)
         trail = follow(start, to, stop_at_fold=True, max_points=max_points)
         if trail.status == Status.SUCCESS:
             return trail.end.orbit()
@@ -115,6 +118,9 @@ def resonant_orbits(
     rescaled, _, level = find_level(system, m, n, near, settings.tighter())
     x = np.asarray(level.x)
     loop = sample_loop(system, x, m, 1, settings)
+    if system.directions.size or has_kinks(system):  # The level's own point tends to be on one.
+        x = np.asarray(loop.points)[_BETWEEN]
+        loop = sample_loop(system, x, m, 1, settings)
     zeros = find_zeros(system, loop, settings)
     if zeros.status:
         warn(f"resonant_orbits could not compute Melnikov's function: {zeros.status.message}.")
