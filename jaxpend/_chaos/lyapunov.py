@@ -15,7 +15,8 @@ from .._core.settings import Options, Settings, with_options
 from .._core.status import Status, first_failure, report
 from .._core.system import System
 from .._core.types import Input, Scalar, State
-from .._integrate.solve import solve
+from .._integrate.modes import modes_of
+from .._integrate.solve import solve_with_log
 from .._jax.tracing import is_eager
 from .._maps.points import for_each_point
 from .._numerics.birkhoff import bump
@@ -36,16 +37,22 @@ def _spectrum(
     unit = surroundings(system, x, t0, frequency(system)) if unit is None else unit
 
     def piece(carry: tuple) -> tuple:
-        k, x, frame, total, weights, code = carry
+        k, x, frame, total, collapses, weights, code = carry
 
         def step(x: State) -> tuple[Array, tuple]:
-            y, code = solve(system, x, t0, 1 / pieces, settings, shift=k % pieces / pieces)
-            return y, (y, code)
+            found = solve_with_log(system, x, t0, 1 / pieces, settings, k % pieces / pieces)
+            return found[0], found
 
-        jacobian, (y, failure) = jax.jacfwd(step, has_aux=True)(x)
+        jacobian, (y, failure, log) = jax.jacfwd(step, has_aux=True)(x)
         turned, r = jnp.linalg.qr(jacobian * unit / unit[:, None] @ frame)
         stretch = jnp.abs(jnp.diag(r))
         floor = 10 * settings.noise * jnp.maximum(1, stretch.max())
+        if log is not None:  # Sliding contracts one direction to nothing.
+            is_gone = (log.sticks > 0) & (stretch == stretch.min())
+            stretch, collapses = (
+                jnp.where(is_gone, 1, stretch),
+                collapses | (is_gone & (k >= skip * pieces)),
+            )
         is_lost = (k >= skip * pieces) & (stretch.min() < floor)
         code = first_failure(
             (code != 0, code), (failure != 0, failure), (is_lost, Status.UNRESOLVED)
@@ -56,18 +63,24 @@ def _spectrum(
         x, frame, total = jax.tree.map(
             lambda a, b: jnp.where(code == 0, a, b), new, (x, frame, total)
         )
-        return k + 1, x, frame, total, weights + weight, code
+        return k + 1, x, frame, total, collapses, weights + weight, code
 
-    zero = jnp.zeros((), int)
-    start = zero, x, jnp.eye(len(x)), jnp.zeros(len(x)), jnp.zeros(()), zero
+    zero, d = jnp.zeros((), int), len(x)
+    # Sliding must not annul the first vector of the frame, as it might an axis.
+    frame = (
+        np.linalg.qr(np.cos(np.arange(d * d) ** 2).reshape(d, d))[0]
+        if modes_of(system, d)
+        else np.eye(d)
+    )
+    start = zero, x, frame, jnp.zeros(d), np.zeros(d, bool), jnp.zeros(()), zero
     if length is None:
         end = lax.while_loop(
             lambda c: (c[0] < (skip + count) * pieces) & (c[-1] == 0), piece, start
         )
     else:
         end = lax.fori_loop(0, length, lambda _, carry: piece(carry), start)
-    *_, total, weights, code = end
-    exponents = -jnp.sort(-total) * pieces / (weights * system.period)
+    *_, total, collapses, weights, code = end
+    exponents = -jnp.sort(jnp.where(collapses, np.inf, -total * pieces / (weights * system.period)))
     return isolated(lambda a: a, exponents, code != 0), code
 
 
@@ -86,7 +99,8 @@ def lyapunov(
     """The Lyapunov exponents, largest first, per unit of time, with shape `(..., d)`.
 
     Multiply by the forcing period for those of the stroboscopic map. They are weighted Birkhoff
-    averages over `count` periods, after `skip` periods, and take constant memory.
+    averages over `count` periods, after `skip` periods, and take constant memory. Where the state
+    sticks, the last is −∞.
 
     Args:
         pieces: How often in a period the tangent vectors are made orthonormal again. A very

@@ -1,5 +1,6 @@
 """Rotation numbers."""
 
+from collections.abc import Callable
 from typing import Unpack
 
 import jax
@@ -25,15 +26,22 @@ from .._numerics.birkhoff import bump
 _LEG = 64
 
 
-def _turning(center: Array, unit: Array, system: System, t: Scalar, x: State) -> Array:
-    """The rate of the polar angle, in `unit`. Around an angle, every copy of the centre counts."""
+def _offset(center: Array, unit: Array, system: System, x: State) -> list[Array]:
+    """In `unit`. Around an angle, every copy of the centre counts."""
+    pairs = zip(x - center, is_angle(system, 2), strict=True)
+    return [(2 * jnp.sin(a / 2) if angle else a) / u for (a, angle), u in zip(pairs, unit)]
 
-    def offset(x: State) -> list[Array]:
-        pairs = zip(x - center, is_angle(system, 2), strict=True)
-        return [(2 * jnp.sin(a / 2) if angle else a) / u for (a, angle), u in zip(pairs, unit)]
 
-    (a, b), (da, db) = jax.jvp(offset, (x,), (system.field(t, x),))
+def _turning(offset: Callable, system: System, t: Scalar, x: State) -> Array:
+    """The rate of the polar angle."""
+    (a, b), (da, db) = jax.jvp(lambda x: offset(system, x), (x,), (system.field(t, x),))
     return (a * db - b * da) / (a * a + b * b)
+
+
+def _turn_of_impacts(offset: Callable, system: System, t: Scalar, x: State) -> Array:
+    """Along the straight line to the new state."""
+    (a, b), (c, d) = offset(system, x), jax.vmap(lambda y: offset(system, y))(system.resets(t, x))
+    return jnp.arctan2(a * d - b * c, a * c + b * d)
 
 
 def _rotation(
@@ -46,7 +54,8 @@ def _rotation(
     length: int | None,
 ) -> tuple:
     """With the `length` of the orbit it can be differentiated. Without, it goes in legs."""
-    turning = Extended(system, Partial(_turning, center, typical(system, x, t0, frequency(system))))
+    offset = Partial(_offset, center, typical(system, x, t0, frequency(system)))
+    turning = Extended(system, Partial(_turning, offset), 1, Partial(_turn_of_impacts, offset))
     leg = length or _LEG
 
     def onward(carry: tuple) -> tuple:
