@@ -8,12 +8,12 @@ from matplotlib.axes import Axes
 
 from .._continuation.branch import Branch, Curve
 from .._orbits.orbit import Orbit, require_orbit
-from ._points import sample
+from ._points import outline
 from ._style import BLUE, GREY, coordinate, legend, mark, new_axes, symbol
 
 
 def _peak(orbit: Orbit) -> float:
-    return float(np.abs(sample(orbit)[1][:, 0]).max())
+    return float(np.nanmax(np.abs(outline(orbit)[1][:, 0])))
 
 
 def _name(function: Callable) -> str:

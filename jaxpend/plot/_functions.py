@@ -9,8 +9,8 @@ from matplotlib.ticker import MaxNLocator
 from .._core.types import Numbers
 from .._melnikov.function import MelnikovZeros
 from .._orbits.orbit import Orbit, require_orbit
-from ._points import PER_PERIOD, sample
-from ._style import BLUE, GREY, PALETTE, coordinate, legend, mark, new_axes, symbol
+from ._points import outline
+from ._style import BLUE, GREY, PALETTE, coordinate, legend, mark, mark_event, new_axes, symbol
 
 
 def melnikov(result: MelnikovZeros | tuple[Numbers, Numbers], ax: Axes | None = None) -> Axes:
@@ -43,18 +43,23 @@ def residuals(orbit: Orbit, ax: Axes | None = None) -> Axes:
 
 
 def time_series(orbit: Orbit, ax: Axes | None = None) -> Axes:
-    """Each coordinate of an orbit over its period, with a dot at each forcing period.
+    """Each coordinate of an orbit over its period, with its events, and a dot at each forcing period.
 
     Coordinates of very different sizes are each divided by a power of ten, which the legend gives.
     """
     require_orbit(orbit, "plot.time_series")
-    ax, (ts, states) = new_axes(ax, "$t$", "state"), sample(orbit)
-    sizes = np.maximum(np.abs(states).max(axis=0), orbit.scale)
+    ax, (ts, states) = new_axes(ax, "$t$", "state"), outline(orbit)
+    events, periods = orbit.events, (ts - orbit.t0) / float(orbit.system.period)
+    dots = np.flatnonzero(np.abs(periods - periods.round()) < 1e-9).tolist()
+    sizes = np.maximum(np.nanmax(np.abs(states), axis=0), orbit.scale)
     powers = np.floor(np.log10(sizes)).astype(int) * (sizes.max() > 100 * sizes.min())
     for index, (values, power) in enumerate(zip(states.T, powers, strict=True)):
         name = coordinate(index, len(orbit.x)) + (f" / 10^{{{power}}}" if power else "")
-        style: Any = {"markevery": PER_PERIOD, "color": PALETTE[index % len(PALETTE)]}
+        style: Any = {"markevery": dots, "color": PALETTE[index % len(PALETTE)]}
         ax.plot(ts, values / 10.0**power, "-o", label=f"${name}$", **style)
+        for event in events:
+            ends = ((event.t, x[index] / 10.0**power) for x in (event.x, event.after))
+            mark_event(ax, *ends, kind=event.kind)
     legend(ax)
     return ax
 

@@ -12,8 +12,8 @@ from .._core.system import PerturbedHamiltonian
 from .._core.types import Input, Numbers, States
 from .._melnikov.equilibria import equilibria
 from .._orbits.orbit import Orbit, require_orbit
-from ._points import PER_PERIOD, on_both_edges, sample, stroboscopic_points, wrapped, wrapped_line
-from ._style import BLUE, GREEN, GREY, ORANGE, PINK, RED, SKY, legend, mark, plane
+from ._points import on_both_edges, outline, stroboscopic_points, wrapped, wrapped_line
+from ._style import BLUE, GREEN, GREY, ORANGE, PINK, RED, SKY, legend, mark, mark_event, plane
 
 
 def levels(
@@ -39,14 +39,18 @@ def levels(
 
 
 def orbit(orbit: Orbit, ax: Axes | None = None) -> Axes:
-    """An orbit in its first two coordinates, dashed if unstable, with its stroboscopic points."""
+    """An orbit in its first two coordinates, dashed if unstable, with its points and events."""
     require_orbit(orbit, "plot.orbit")
     ax, angles = plane(ax, len(orbit.x)), orbit.system.angles
-    path = sample(orbit)[1]
-    points = path[:-1:PER_PERIOD]
+    path, points = outline(orbit)[1], np.asarray(orbit.points())
     if np.any(orbit.winding):
         path, points = wrapped_line(path, angles), wrapped(points, angles)
     ax.plot(path[:, 0], path[:, 1], "-" if orbit.stable else "--", color=BLUE)
+    for event in orbit.events:
+        before, after = wrapped(
+            np.array([event.x, event.after]), angles * bool(np.any(orbit.winding))
+        )
+        mark_event(ax, before[:2], after[:2], event.kind)
     mark(ax, points[:, 0], points[:, 1], orbit.kind)
     legend(ax)
     return ax

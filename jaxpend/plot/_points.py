@@ -39,6 +39,18 @@ def sample(orbit: Orbit) -> tuple[Times, np.ndarray]:
     return ts, np.asarray(orbit.at(ts))
 
 
+def outline(orbit: Orbit) -> tuple[Times, np.ndarray]:
+    """The same with the events among them, and a break at each impact."""
+    ts, states = sample(orbit)
+    for event in orbit.events:
+        sides = [event.x, np.nan * event.x, event.after] if event.kind == "impact" else [event.x]
+        is_apart = np.abs(ts - event.t) > 1e-9 * float(orbit.period)
+        place = np.searchsorted(ts[is_apart], event.t)
+        states = np.insert(states[is_apart], place, sides, axis=0)
+        ts = np.insert(ts[is_apart], place, [event.t] * len(sides))
+    return ts, states
+
+
 def stroboscopic_points(orbit: Orbit, t0: float) -> np.ndarray:
     """The `m` points of an orbit in the portrait at time `t0`."""
     ts = t0 + np.arange(orbit.m) * float(orbit.system.period)

@@ -1,5 +1,6 @@
 """The colours, marks and labels that all plots share."""
 
+from collections.abc import Sequence
 from typing import Literal
 
 from matplotlib.axes import Axes
@@ -20,7 +21,13 @@ _MARKS = {
     "period-doubling": ("s", ORANGE),
     "branch-point": ("D", GREEN),
     "torus": ("^", PINK),
+    "grazing": ("P", "black"),
+    "border": ("p", SKY),
     "zero": ("o", RED),
+    "switch": ("d", ORANGE),
+    "impact": ("*", "black"),
+    "stick": ("s", PINK),
+    "slip": (">", SKY),
 }
 _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta kappa lambda mu nu xi rho sigma tau phi chi psi "
@@ -69,8 +76,15 @@ def plane(ax: Axes | None, d: int = 2) -> Axes:
 
 def mark(ax: Axes, x: Scalar | Numbers, y: Scalar | Numbers, kind: str) -> None:
     marker, color = _MARKS[kind]
-    size = 9 if marker == "X" else 7.5
+    size = {"X": 9, "P": 9, "*": 12}.get(marker, 7.5)
     ax.plot(x, y, marker, color=color, mec="white", mew=0.9, markersize=size, zorder=5, label=kind)
+
+
+def mark_event(ax: Axes, before: Sequence[float], after: Sequence[float], kind: str) -> None:
+    """With a dotted line to where an impact sends the point."""
+    if kind == "impact":
+        ax.plot(*zip(before, after), ":", color=GREY, label="reset")
+    mark(ax, before[0], before[1], kind)
 
 
 def legend(ax: Axes, loc: Literal["best", "upper right"] = "best") -> None:
