@@ -7,7 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-PEERS = ["iterate", "newton", "jacobian", "melnikov", "response", "cold_start"]
+PEERS = ["iterate", "events", "newton", "jacobian", "melnikov", "response", "cold_start"]
 OTHERS = ["growth", "precision", "sweep"]
 
 

@@ -61,7 +61,6 @@ class _Variational(Problem):
         """
         (x, phi, clock), (t, pace) = self._split(y, start), start.clock(event.piece, s)
         system, modes, field = start.system, start.modes, super().field
-        assert modes
 
         def reset(t: Array, x: Array) -> Array:
             x = x + event.push[1:]

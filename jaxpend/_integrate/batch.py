@@ -22,7 +22,7 @@ from .._jax.kernel import as_kernel
 from .._jax.parallel import pad
 from .hybrid import HybridStepper
 from .method import Method, choose_method
-from .modes import Modes
+from .modes import Modes, modes_of
 from .problem import Problem, Start
 from .stepper import Stepper
 from .taylor import Taylor
@@ -64,7 +64,7 @@ class _Job(Batched):
 
     def run(self, method: Method, axis: str | None, *operands: Array) -> list[Array]:
         start, settings, goal = self.structure.unflatten(operands)
-        kind = HybridStepper if start.modes else Stepper
+        kind = HybridStepper if start.has_events else Stepper
         return self.task(kind(self.problem, start, settings, method, axis), goal)
 
     def merge(self, operands: Sequence, rows: Sequence) -> list:
@@ -84,7 +84,7 @@ class _Job(Batched):
 def integrate(task: Task, problem: Problem, start: Start, settings: Settings, goal: PyTree) -> list:
     """`task(stepper, goal)`, with a stepper for this problem. The task adds derivatives."""
     operands, structure = jax.tree.flatten((start, settings, goal))
-    results = tuple(task.shapes(jax.eval_shape(problem.initial, start), goal, start.modes))
+    results = tuple(task.shapes(jax.eval_shape(problem.initial, start), goal, modes_of(start.system, start.size)))
     job = _Job(results, (False,) * len(operands), None, task, problem, structure)
     return job.bind(*map(jnp.asarray, operands))
 
@@ -93,11 +93,11 @@ def _lower(*operands: Array, job: _Job, on_cpu: bool) -> list[Array]:
     one = [jax.ShapeDtypeStruct(a.shape[m:], a.dtype) for a, m in zip(operands, job.mapped)]
     start, settings, _ = job.structure.unflatten(one)
     method = choose_method(job.problem, start, settings.solver)
-    if job.size is not None and on_cpu and not _pays_to_unroll(job):
+    if start.has_events or (job.size is not None and on_cpu and not _pays_to_unroll(job)):
         method = dataclasses.replace(method, unrolled=None)
     if on_cpu:
         method = method.for_the_cpu()
-    is_rolled = start.modes or (isinstance(method.solver, Taylor) and method.unrolled is None)
+    is_rolled = start.has_events or (isinstance(method.solver, Taylor) and method.unrolled is None)
     if job.size is None:
         program = functools.partial(job.run, method, None)
     elif on_cpu and (job.size < _MIN_BLOCK or is_rolled or not job.could_share_steps):

@@ -28,8 +28,7 @@ class Place(NamedTuple):
 
     @property
     def modes(self) -> Modes:
-        assert (modes := self.start.modes)
-        return modes
+        return self.start.modes
 
     @property
     def point(self) -> tuple:

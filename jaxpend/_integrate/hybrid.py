@@ -35,8 +35,7 @@ class Leap(NamedTuple):
 class HybridStepper(Stepper):
     @property
     def modes(self) -> Modes:
-        assert (modes := self.start.modes)
-        return modes
+        return self.start.modes
 
     def first(self) -> Node:
         node, modes = super().first(), self.modes

@@ -73,7 +73,8 @@ def choose_method(problem: Problem, start: Start, solver: Solver) -> Method:
         return Method(solver if adaptive else diffrax.HalfSolver(solver), "it was asked for")
     try:
         mode = None
-        if modes := start.modes:
+        if start.has_events:
+            modes = start.modes
             problem, mode = Watched(problem), (np.zeros(modes.shape), np.zeros(modes.watched, bool))
         elif jax.eval_shape(lambda start: start.system.jumps, start).size:
             raise NoSeries("the forcing jumps")
@@ -88,8 +89,7 @@ def choose_method(problem: Problem, start: Start, solver: Solver) -> Method:
         return Method(diffrax.Dopri8(), str(error))
     longest = 1 / 64 if recording.may_pulse else 1 / 2
     reason = "every operation of the field has a series rule"
-    if modes:
-        return Method(Taylor((solver or Taylor()).degree), f"{reason}, or is a switch", longest)
+    reason += ", or is a switch" * start.has_events
     return Method(solver or Taylor(), reason, longest, _for_blocks(recording, solver))
 
 

@@ -7,7 +7,7 @@ so that it loses no digits. Derivatives in the period, the start and the jumps n
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -107,8 +107,13 @@ class Start(NamedTuple):
         return self.x.size + extra_coordinates(self.system)
 
     @property
-    def modes(self) -> Modes | None:
-        return modes_of(self.system, self.size)
+    def has_events(self) -> bool:
+        return modes_of(self.system, self.size) is not None
+
+    @property
+    def modes(self) -> Modes:
+        """Of a system that `has_events`."""
+        return cast(Modes, modes_of(self.system, self.size))
 
     @property
     def knots(self) -> Array:
@@ -153,8 +158,7 @@ class Start(NamedTuple):
 
     def guards(self, piece: Array, s: Scalar, y: Vector, mode: Mode) -> Array:
         """See `Modes.guards`. The coordinates of the system come first in `y`."""
-        assert (modes := self.modes)
-        return modes.guards(self.clock(piece, s)[0], y[: self.size], self.system, mode)
+        return self.modes.guards(self.clock(piece, s)[0], y[: self.size], self.system, mode)
 
 
 class Transition(NamedTuple):
@@ -194,9 +198,9 @@ class Problem:
         return pace * self.field(t, y, start, mode)
 
     def field(self, t: Scalar, x: State, start: Start, mode: Mode | None) -> Array:
-        if mode is None or (modes := start.modes) is None:
+        if mode is None:
             return start.system.field(t, x)
-        return modes.field(t, x, start.system, mode)
+        return start.modes.field(t, x, start.system, mode)
 
     def jump(self, s: Scalar, y: Vector, start: Start, event: Transition) -> Array:
         """The state just after an event."""

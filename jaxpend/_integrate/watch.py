@@ -19,14 +19,15 @@ from jaxtyping import PyTree
 
 from .._core.types import Coordinates, Jump, Scalar, Time, Vector
 from .._jax.rounding import EPS
-from .._numerics.bernstein import Polygon, control_points, horner
+from .._numerics.bernstein import control_points, crossing, horner, lowest, root, sign_changes
 from .control import Controller, Node
 from .modes import Mode, Modes, is_sliding
-from .problem import Problem, Start
+from .problem import Problem, Start, entry
 from .taylor import Taylor
 
 _NODES = np.sin(np.pi * np.arange(8) / 14) ** 2  # No interpolant of Diffrax's has a higher degree.
 _FIT = np.linalg.inv(np.vander(_NODES, increasing=True))
+_SIGNS = np.array([[1.0], [-1.0]])  # Of a coordinate in its lower guard and in its upper one.
 _DOUBT, _DOUBT_OF_FIT = 4e-15, 1e-10  # The error of a polynomial, relative to its change.
 _TOUCH = 1e-9  # Backward, a state that comes so near a surface of sliding meets it.
 _SHORT = 1e-9  # Within so short a step, a dip below zero is a touch.
@@ -43,12 +44,10 @@ class Watched(Problem):
         return self.base.has_tangents
 
     def initial(self, start: Start) -> Vector:
-        assert (modes := start.modes)
-        return jnp.append(self.base.initial(start), np.zeros(modes.watched))
+        return jnp.append(self.base.initial(start), np.zeros(start.modes.watched))
 
     def rate(self, s: Scalar, y: Vector, start: Start, piece: Array, mode: Any) -> Array:
         (mode, is_used), modes = mode, start.modes
-        assert modes
 
         def arguments(s: Scalar, x: Vector) -> Array:
             return modes.arguments(start.clock(piece, s)[0], x, start.system, mode)
@@ -58,8 +57,7 @@ class Watched(Problem):
         return jnp.concatenate([rate, jnp.where(is_used, slopes, 0)])
 
     def lend(self, sizes: Coordinates, is_new: Coordinates, start: Start) -> Coordinates:
-        assert (modes := start.modes)
-        end = -modes.watched
+        end = -start.modes.watched
         return jnp.append(self.base.lend(sizes[:end], is_new[:end], start), sizes[end:])
 
 
@@ -129,34 +127,49 @@ class Cutting(diffrax.AbstractAdaptiveSolver):
         series = jnp.sum(_FIT[1:, :, None] * changes, axis=1)
         return jnp.concatenate([y0[None, first:], series]), _DOUBT_OF_FIT
 
-    def _guards(self, series: Array, doubt: float, start: Start) -> tuple[Array, Polygon, Array]:
-        """Their series and polygons, and which of them only ever fall from zero."""
-        signs, is_used = np.array([[1.0], [-1.0]]), jnp.isfinite(self.offsets)
-        rest = jnp.concatenate([0 * series[:1], series[1:]])
-        changes = control_points(rest)
-        size = jnp.abs(changes).max(axis=0)
-        gaps = jnp.maximum(self.offsets + signs * series[0], 0)
-        rest, changes = (jnp.where(is_used, signs * a[:, None], 0) for a in (rest, changes))
+    def _margins(self, series: Array, start: Start) -> tuple[Array, Array]:
+        """Each guard at the start; and by how much less than its series it counts at the end."""
+        gaps = jnp.maximum(self.offsets + _SIGNS * series[0], 0)
         slides = self.modes.tiled(self.modes.slides, False)
-        is_off = ~slides & (gaps <= 1e-14 * size) & (changes.max(axis=0) <= doubt * size)
-        powers = np.arange(len(series))[:, None, None]
-        if slides.any():
-            touch = _TOUCH * size * (slides & (start.direction < 0))
-            rest, changes = rest - touch * (powers == 1), changes - touch * powers / powers[-1]
-        first = jnp.where(is_used, gaps + doubt * size, 1)
-        rest, changes = (
-            a.reshape(len(a), -1) for a in (rest + first * (powers == 0), changes + first)
-        )
-        return rest, Polygon(changes), is_off.ravel()
+        if not slides.any():
+            return gaps, jnp.zeros_like(gaps)
+        touch = _TOUCH * jnp.abs(series[1:]).sum(axis=0) * (slides & (start.direction < 0))
+        return gaps, jnp.broadcast_to(touch, gaps.shape)
 
-    def _cut(self, guards: Array, polygon: Polygon, is_off: Array, to_stop: Array) -> Cut:
-        roots = polygon.first_root(guards)
-        roots = jnp.where(is_off & (roots <= 1), 0, roots)
-        trigger, root = jnp.argmin(roots), roots.min()
-        _, slope, bend = horner(lax.dynamic_slice_in_dim(guards, trigger, 1, 1), root, 2)
-        at_stop, turn = to_stop <= jnp.minimum(root, 1), jnp.abs(slope / bend)[0] / 2
-        trigger = jnp.where((root <= 1) & ~at_stop, trigger, -1.0)
-        return Cut(jnp.where(at_stop, to_stop, jnp.minimum(root, 1)), trigger, turn, 1.0 * at_stop)
+    def _may_cross(self, series: Array, start: Start) -> Array:
+        gaps, touch = self._margins(series, start)
+        changes = jnp.concatenate([jnp.zeros_like(series[:1]), series[1:]])
+        dips = jnp.stack([lowest(changes), lowest(-changes)])
+        return jnp.any(gaps + dips < touch)
+
+    def _first_root(self, series: Array, doubt: float, start: Start) -> tuple[Cut, Array]:
+        """Of any guard; and whether one may have several."""
+        (gaps, touch), powers = self._margins(series, start), np.arange(len(series))[:, None, None]
+        changes = control_points(series * (powers[:, 0] > 0))
+        size = jnp.abs(changes).max(axis=0)
+        first = gaps + doubt * size
+        points = first + _SIGNS * changes[:, None] - touch * powers / powers[-1]
+        # A guard that only ever falls from zero ends the step at once. One of sliding needs a
+        # speed toward its surface, for the saltation.
+        is_off = (gaps <= 1e-14 * size) & (points.max(axis=0) <= first + doubt * size)
+        is_off &= ~self.modes.tiled(self.modes.slides, False)
+        points = points.reshape(len(points), -1)
+        guesses = jnp.where(points[-1] < 0, crossing(points), np.inf)
+
+        def locate(state: tuple[Array, Cut]) -> tuple[Array, Cut]:
+            guesses, cut = state
+            side, index = jnp.divmod(k := jnp.argmin(guesses), self.modes.watched)
+            guard = (1 - 2 * side) * lax.dynamic_index_in_dim(series, index, 1, keepdims=False)
+            guard = jnp.where(powers[:, 0, 0] == 0, entry(first.ravel(), k), guard)
+            guard -= (powers[:, 0, 0] == 1) * entry(touch.ravel(), k)
+            share = jnp.where(entry(is_off.ravel(), k), 0, root(guard, guesses.min()))
+            turn = jnp.abs(horner(guard, share, 1) / horner(guard, share, 2))
+            new = Cut(share, k.astype(float), turn, cut.at_stop)
+            cut = Cut(*(jnp.where(share <= cut.share, a, b) for a, b in zip(new, cut, strict=True)))
+            return jnp.where(np.arange(len(guesses)) == k, np.inf, guesses), cut
+
+        _, cut = lax.while_loop(lambda s: s[0].min() < np.inf, locate, (guesses, Cut.none()))
+        return cut, (sign_changes(points) > 1).any()
 
     def step(
         self,
@@ -176,19 +189,21 @@ class Cutting(diffrax.AbstractAdaptiveSolver):
             plain = self.modes.plain(mode[0])
             rate = terms.vf(t0, y0, (start, piece, (plain, is_used)))
             error = jnp.maximum(jnp.abs(error) - 16 * EPS * h * is_sliding(mode) * jnp.abs(rate), 0)
-        guards, polygon, is_off = self._guards(*self._series(t0, t1, y0, dense), start)
+        series, doubt = self._series(t0, t1, y0, dense)
 
-        def shortened() -> tuple[Array, Cut]:
-            cut = self._cut(guards, polygon, is_off, (self.stop - t0) / h)
+        def shortened() -> tuple[Array, Cut, Array]:
+            cut, is_unclear = self._first_root(series, doubt, start)
+            stop = Cut.none()._replace(share=(self.stop - t0) / h, at_stop=jnp.ones(()))
+            cut = Cut(*(jnp.where(stop.share <= cut.share, a, b) for a, b in zip(stop, cut, strict=True)))
             if isinstance(self.solver, Taylor):
-                return horner(dense["coefficients"], cut.share)[0], cut
-            # An interpolant is far less accurate than a step.
-            y = step(t0 + cut.share * h, y0, args, state, made_jump)[0]
-            return jnp.where(t0 + cut.share * h == t0, y0, y), cut
+                y = horner(dense["coefficients"], cut.share)
+            else:  # An interpolant is far less accurate than a step.
+                end = t0 + cut.share * h
+                y = jnp.where(end == t0, y0, step(end, y0, args, state, made_jump)[0])
+            return jnp.where(cut.share == 1, y1, y), cut, is_unclear & (h > _SHORT)
 
-        is_short = (polygon.points[-1] < 0).any() | (self.stop <= t1)
-        y, cut = lax.cond(is_short, shortened, lambda: (y1, Cut.none()))
-        is_unclear = (polygon.changes > 1).any() & (h > _SHORT)
+        is_short = self._may_cross(series, start) | (self.stop <= t1)
+        y, cut, is_unclear = lax.cond(is_short, shortened, lambda: (y1, Cut.none(), False))
         return y, _Trial(y1, error, 1.0 * is_unclear, cut), dense, new_state, result
 
 

@@ -6,13 +6,13 @@ sign. So no root is missed, however briefly the polynomial dips.
 
 import functools
 import math
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 _MAX_ITERATIONS = 60
+_QUICK = 6
 
 
 @functools.cache
@@ -26,46 +26,44 @@ def control_points(coefficients: Array) -> Array:
     return jnp.sum(_conversion(len(coefficients) - 1)[..., None] * coefficients, axis=1)
 
 
-def horner(coefficients: Array, at: Array, derivatives: int = 0) -> list[Array]:
-    """The value, and the next Taylor coefficients at `at`."""
-
-    def lower(k: Array, sums: list[Array]) -> list[Array]:
-        row = lax.dynamic_index_in_dim(
-            coefficients, top - k, 0, False, allow_negative_indices=False
-        )
-        return [a * at + b for a, b in zip(sums, [row, *sums])]
-
-    top = len(coefficients) - 1
-    return lax.fori_loop(0, top + 1, lower, [jnp.zeros(coefficients.shape[1:])] * (derivatives + 1))
+def lowest(coefficients: Array) -> Array:
+    """A lower bound on [0, 1] that is quick to compute. The high powers count as one."""
+    degree = min(_QUICK, len(coefficients) - 1)
+    tail, rows = jnp.sum(jnp.minimum(coefficients[degree:], 0), axis=0), _conversion(degree)
+    points = [sum(w * c for w, c in zip(row, [*coefficients[:degree], tail]) if w) for row in rows]
+    return functools.reduce(jnp.minimum, points)
 
 
-class Polygon(NamedTuple):
-    """The control points of some polynomials that start at zero or above, one in each column."""
+def horner(coefficients: Array, at: Array, derivative: int = 0) -> Array:
+    """The value at `at`, or a derivative there."""
+    terms = [math.perm(k, derivative) * c for k, c in enumerate(coefficients) if k >= derivative]
+    return functools.reduce(lambda total, term: total * at + term, reversed(terms))
 
-    points: Array
 
-    @property
-    def changes(self) -> Array:
-        is_negative = self.points < 0
-        return jnp.sum(is_negative[1:] != is_negative[:-1], axis=0)
+def sign_changes(points: Array) -> Array:
+    is_negative = points < 0
+    return jnp.sum(is_negative[1:] != is_negative[:-1], axis=0)
 
-    def first_root(self, coefficients: Array) -> Array:
-        """For those that end below zero, by Newton's method within a bracket; else infinity."""
-        a, b = self.points[:-1], self.points[1:]
-        meets = (np.arange(len(a))[:, None] + a / (a - b)) / len(a)
-        guess = jnp.min(jnp.where((a >= 0) & (b < 0), meets, np.inf), axis=0)
-        has_root = b[-1] < 0
 
-        def closer(state: tuple) -> tuple:
-            count, at, lo, hi, _ = state
-            value, slope = horner(coefficients, at, 1)
-            lo, hi = jnp.where(value < 0, lo, at), jnp.where(value < 0, at, hi)
-            new = at - value / slope
-            is_inside = (new >= lo) & (new <= hi) & (slope < 0)
-            is_done = is_inside & (jnp.abs(new - at) <= 1e-8 * at) | ~has_root
-            return count + 1, jnp.where(is_inside, new, (lo + hi) / 2), lo, hi, is_done.all()
+def crossing(points: Array) -> Array:
+    """Where the polygon of the control points first falls through zero, or infinity."""
+    a, b = points[:-1], points[1:]
+    meets = (np.arange(len(a))[:, None] + a / (a - b)) / len(a)
+    return jnp.min(jnp.where((a >= 0) & (b < 0), meets, np.inf), axis=0)
 
-        zeros = jnp.zeros_like(guess)
-        start = 0, jnp.minimum(guess, 1), zeros, zeros + 1, False
-        root = lax.while_loop(lambda s: ~s[-1] & (s[0] < _MAX_ITERATIONS), closer, start)[1]
-        return jnp.where(has_root, root, np.inf)
+
+def root(coefficients: Array, guess: Array) -> Array:
+    """Of one polynomial that falls through zero once, by Newton's method within a bracket."""
+
+    def closer(state: tuple) -> tuple:
+        count, bracket, _ = state
+        at, lo, hi = bracket
+        value, slope = horner(coefficients, at), horner(coefficients, at, 1)
+        lo, hi = jnp.where(value < 0, lo, at), jnp.where(value < 0, at, hi)
+        new = at - value / slope
+        is_inside = (new >= lo) & (new <= hi) & (slope < 0)
+        is_done = is_inside & (jnp.abs(new - at) <= 1e-8 * at)
+        return count + 1, (jnp.where(is_inside, new, (lo + hi) / 2), lo, hi), is_done
+
+    start = 0, (jnp.minimum(guess, 1), 0.0, 1.0), False
+    return lax.while_loop(lambda s: ~s[2] & (s[0] < _MAX_ITERATIONS), closer, start)[1][0]

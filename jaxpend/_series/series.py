@@ -31,6 +31,7 @@ _OPERATIONS: dict[str, Callable] = {
     "sqrt": lax.sqrt,
     "select": lambda which, *cases: lax.select_n(which, *(jnp.asarray(c, float) for c in cases)),
 }
+_FEW = 8
 _AS_IS: dict[str, Any] = {"allow_negative_indices": False}
 
 
@@ -210,32 +211,58 @@ def unrolled(recording: Recording, values: Scalars, order: int) -> Expansion:
     return Expansion(coefficients, [t[-1] for t in tails], list(map(total, tails)), state[-1])
 
 
+def _slopes_of_lines(recording: Recording, values: Scalars) -> Scalars:
+    """The first coefficient of each term that is linear in time, which has no other."""
+    slopes: Scalars = {recording.time: 1.0}
+    for term in recording.terms:
+        if term.degree == 1 and term.op != "input":
+            slopes[term] = _coefficient(term, values, slopes, 0.0, 1.0)
+    return slopes
+
+
+def _row(scalars: list[Scalar]) -> Array | list[Array]:
+    """Few stay apart, because a vector that was just written in parts is slow to load."""
+    return [jnp.asarray(s, float) for s in scalars] if len(scalars) <= _FEW else stack(scalars)
+
+
+def _vector(row: Array | list[Array]) -> Array:
+    return stack(row) if isinstance(row, list) else row
+
+
 def rolled(recording: Recording, values: Scalars, order: int) -> Expansion:
-    """The expansion by a loop over the orders, with all convolutions side by side."""
-    pairs = convolutions(recording)
+    """The expansion by a loop over the orders, with all convolutions side by side.
+
+    One whose first factor is linear in time, as in cos ωt, is a single product.
+    """
+    slopes = _slopes_of_lines(recording, values)
+    short = [pair for pair in convolutions(recording) if pair[0] in slopes]
+    pairs = [pair for pair in convolutions(recording) if pair[0] not in slopes]
     d, width = len(recording.state), len(pairs)
 
-    def next_order(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        # A row holds order k - 1 of both factors of each convolution, then order k of the state.
+    def next_order(k: Array, carry: tuple) -> tuple:
+        # A row holds order k - 1 of the factors of the convolutions, then order k of the state.
         # Writing it first lets XLA update the table in place.
         table, row = carry
-        table = lax.dynamic_update_index_in_dim(table, row, k - 1, 0, **_AS_IS)
+        table = lax.dynamic_update_index_in_dim(table, _vector(row), k - 1, 0, **_AS_IS)
 
         def add_product(j: Array, sums: Array) -> Array:
             left = lax.dynamic_slice(table, (j, 0), (1, width), **_AS_IS)
             return sums + left * lax.dynamic_slice(table, (k - j, width), (1, width), **_AS_IS)
 
-        sums = dict(zip(pairs, lax.fori_loop(1, k, add_product, jnp.zeros((1, width)))[0]))
+        sums = {pair: _times(slopes[pair[0]], row[2 * width + i]) for i, pair in enumerate(short)}
+        if pairs:
+            sums.update(zip(pairs, lax.fori_loop(1, k, add_product, jnp.zeros((1, width)))[0]))
         j, time = k.astype(float), (k == 1).astype(float)
         new = _order(recording, values, j, time, list(row[-d:]), sums.__getitem__)
         lefts = [_times(j, new[a]) if weighted else new[a] for a, _, weighted in pairs]
-        rights = [new[b] for _, b, _ in pairs]
+        rights = [new[b] for _, b, _ in pairs + short]
         state = [_times(_of(new, rate), 1 / (j + 1)) for rate in recording.rates]
-        return table, stack(lefts + rights + state)
+        return table, _row(lefts + rights + state)
 
-    first = stack([0.0] * (2 * width) + [value_of(values, rate) for rate in recording.rates])
+    rates = [value_of(values, rate) for rate in recording.rates]
+    first = _row([0.0] * (2 * width + len(short)) + rates)
     table, last = lax.fori_loop(1, order, next_order, (jnp.zeros((order, len(first))), first))
-    state = lax.dynamic_update_index_in_dim(table, last, order - 1, 0)[:, -d:]
+    state = lax.dynamic_update_index_in_dim(table, _vector(last), order - 1, 0)[:, -d:]
     slope = jnp.sum(state * np.arange(1.0, order + 1)[:, None], axis=0)
     return Expansion(state, list(jnp.sum(state[::-1], axis=0)), list(slope), list(state[-1]))
 

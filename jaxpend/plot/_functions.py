@@ -43,7 +43,7 @@ def residuals(orbit: Orbit, ax: Axes | None = None) -> Axes:
 
 
 def time_series(orbit: Orbit, ax: Axes | None = None) -> Axes:
-    """Each coordinate of an orbit over its period, with its events, and a dot at each forcing period.
+    """Each coordinate of an orbit over its period, with its events and its stroboscopic points.
 
     Coordinates of very different sizes are each divided by a power of ten, which the legend gives.
     """
