@@ -84,7 +84,11 @@ class _Job(Batched):
 def integrate(task: Task, problem: Problem, start: Start, settings: Settings, goal: PyTree) -> list:
     """`task(stepper, goal)`, with a stepper for this problem. The task adds derivatives."""
     operands, structure = jax.tree.flatten((start, settings, goal))
-    results = tuple(task.shapes(jax.eval_shape(problem.initial, start), goal, modes_of(start.system, start.size)))
+    results = tuple(
+        task.shapes(
+            jax.eval_shape(problem.initial, start), goal, modes_of(start.system, start.size)
+        )
+    )
     job = _Job(results, (False,) * len(operands), None, task, problem, structure)
     return job.bind(*map(jnp.asarray, operands))
 
@@ -93,10 +97,13 @@ def _lower(*operands: Array, job: _Job, on_cpu: bool) -> list[Array]:
     one = [jax.ShapeDtypeStruct(a.shape[m:], a.dtype) for a, m in zip(operands, job.mapped)]
     start, settings, _ = job.structure.unflatten(one)
     method = choose_method(job.problem, start, settings.solver)
-    if start.has_events or (job.size is not None and on_cpu and not _pays_to_unroll(job)):
+    if job.size is not None and on_cpu and not _pays_to_unroll(job):
         method = dataclasses.replace(method, unrolled=None)
     if on_cpu:
         method = method.for_the_cpu()
+    if start.has_events:  # Each point takes its own steps.
+        solver = method.unrolled if job.size and method.unrolled else method.solver
+        method = dataclasses.replace(method, solver=solver, unrolled=None)
     is_rolled = start.has_events or (isinstance(method.solver, Taylor) and method.unrolled is None)
     if job.size is None:
         program = functools.partial(job.run, method, None)

@@ -49,6 +49,7 @@ class Regime(NamedTuple):
         held: The same for the surface on which the state has just been sliding, within `drift`.
         previous: When the last event happened, and `idle` how many came at about that time.
         fired: 1 if an impact happened in the last instant, or 2 if one of either direction did.
+        step: The length of the steps before the last event. Modes tend to alternate.
         met: The mode after the last event, before the clock was set back for a new piece.
     """
 
@@ -61,6 +62,7 @@ class Regime(NamedTuple):
     previous: Array
     idle: Array
     fired: Array
+    step: Array
     met: Mode
     is_first: Array
     log: Log
@@ -70,7 +72,9 @@ class Regime(NamedTuple):
         zero, none, far = jnp.zeros(()), jnp.array(-1.0), jnp.array(np.inf)
         log, offsets = Log(-far, far, zero, far, zero), jnp.zeros((2, modes.watched))
         mode = modes.plain(jnp.nan_to_num(outcomes))
-        return cls(mode, offsets, none, far, none, zero, none, zero, zero, mode, zero + 1, log)
+        return cls(
+            mode, offsets, none, far, none, zero, none, zero, zero, zero, mode, zero + 1, log
+        )
 
     @classmethod
     def size(cls, modes: Modes) -> int:
@@ -214,7 +218,10 @@ class Events:
             (is_stuck, Status.CHATTER),
             (wraps & self._rests_on_a_kink(node, look), Status.NO_DERIVATIVE),
         )
-        return Node(piece, s, y, node.step, jnp.where(wraps, 0, node.steps), code, regime)
+        is_other = regime.log.last > node.regime.log.last
+        step = jnp.where(is_other & (regime.step > 0), regime.step, node.step)
+        regime = regime._replace(step=jnp.where(is_other, node.step, regime.step))
+        return Node(piece, s, y, step, jnp.where(wraps, 0, node.steps), code, regime)
 
     def _recorded(
         self, node: Node, look: _Look, due: Array, guard: Guards, mode: Mode, fired: Array
@@ -287,6 +294,15 @@ class Events:
         )
         return node._replace(y=jnp.append(node.y[: -len(nearest)], nearest), regime=regime)
 
+    @property
+    def _wraps_unchanged(self) -> bool:
+        """Whether the next piece can go on in the same mode, with the same guards."""
+        switches, has_more = (
+            self.modes.switches,
+            self.problem.has_tangents or self.modes.slides.any(),
+        )
+        return not has_more and bool(np.all(switches.on_state & switches.is_side))
+
     def resolve(self, node: Node) -> Node:
         """The node after all that happens at its instant, ready for the next step.
 
@@ -297,6 +313,10 @@ class Events:
         def next_transition(state: tuple[Node, Array]) -> tuple[Node, Array]:
             node = state[0]
             due = self._due(node, look := self._look(node))
+            if self._wraps_unchanged:
+                wraps = (node.s >= 1) & ~due.any()
+                s, steps = (jnp.where(wraps, 0, a) for a in (node.s, node.steps))
+                node = node._replace(piece=node.piece + wraps, s=s, steps=steps)
             is_open = due.any() | (((node.s >= 1) | (node.regime.is_first > 0)) & (node.code == 0))
             node = lax.cond(
                 is_open, lambda: self._transition(node, look, due), lambda: self._armed(node, look)

@@ -51,7 +51,11 @@ class Stepper:
         is_valid = (
             jnp.isfinite(y).all() & jnp.isfinite(self.start.time) & (self.start.system.period > 0)
         )
-        if isinstance(self.method.solver, Taylor) and self.method.solver.unroll and not self.start.has_events:
+        if (
+            isinstance(self.method.solver, Taylor)
+            and self.method.solver.unroll
+            and not self.start.has_events
+        ):
             y = tuple(y)  # Under `vmap`, one contiguous array for each coordinate.
         zero = jnp.zeros((), int)
         is_wrong = jnp.logical_not(self.start.system.is_periodic)

@@ -142,8 +142,14 @@ def _step(
 
     start = _scalars(y0)
     values = values_at(0.0, start)
-    schedule = (_in_one_loop if on_cpu else series.unrolled) if unroll else series.rolled
-    expansion = schedule(recording, values, order)
+    if unroll:
+        is_dense = not isinstance(y0, tuple)
+        schedule = functools.partial(_in_one_loop, is_dense) if on_cpu else series.unrolled
+        rows, *sums = schedule(recording, values, order)
+        table = series.stack([c for row in rows for c in row]).reshape(order, -1)
+        expansion = series.Expansion(table, *sums)
+    else:
+        expansion = series.rolled(recording, values, order)
     if recording.has_branch_points:
         expansion = _or_euler(expansion, [series.value_of(values, r) for r in recording.rates])
     end = [y + change for y, change in zip(start, expansion.change, strict=True)]
@@ -165,7 +171,12 @@ def _step(
     # On stacked arrays it compiles faster, and on scalars a block runs faster.
     error = list(map(estimate, *parts) if unroll else estimate(*map(series.stack, parts)))
     dense = jnp.concatenate([series.stack(start)[None], expansion.coefficients])
-    return _like(y0, end), _like(y0, error), jax.vmap(ravel_pytree(y0)[1])(dense)
+    is_vector = isinstance(y0, Array) and y0.ndim == 1
+    return (
+        _like(y0, end),
+        _like(y0, error),
+        dense if is_vector else jax.vmap(ravel_pytree(y0)[1])(dense),
+    )
 
 
 def _or_euler(expansion: series.Expansion, rates: list[series.Scalar]) -> series.Expansion:
@@ -179,7 +190,9 @@ def _or_euler(expansion: series.Expansion, rates: list[series.Scalar]) -> series
     return jax.tree.map(lambda a, b: jnp.where(exists, a, b), expansion, euler)
 
 
-def _in_one_loop(recording: Recording, values: series.Scalars, order: int) -> series.Expansion:
+def _in_one_loop(
+    is_dense: bool, recording: Recording, values: series.Scalars, order: int
+) -> series.Expansion:
     """The unrolled series, in a form that XLA does not repeat in a loop for each of its results.
 
     A reduction of several arrays at once is its only loop with several outputs. So the series
@@ -190,7 +203,9 @@ def _in_one_loop(recording: Recording, values: series.Scalars, order: int) -> se
     coefficients, *sums = jax.vmap(
         lambda lane: series.unrolled(recording, values | dict(zip(state, lane)), order)
     )(lanes)
-    return series.Expansion(coefficients[1], *second_lane(sums))
+    if is_dense:
+        return series.Expansion(*second_lane([coefficients, *sums]))
+    return series.Expansion(jax.tree.map(lambda c: c[1], coefficients), *second_lane(sums))
 
 
 def _scalars(tree: PyTree) -> list[series.Scalar]:

@@ -79,6 +79,9 @@ class Cut(NamedTuple):
     def none(cls) -> "Cut":
         return cls(*jnp.array([1, -1, np.inf, 0]))
 
+    def unless(self, condition: Array, other: "Cut") -> "Cut":
+        return Cut(*(jnp.where(condition, a, b) for a, b in zip(other, self, strict=True)))
+
 
 class _Trial(NamedTuple):
     """A whole step. It `is_unclear` if a guard may have several roots in it."""
@@ -154,22 +157,25 @@ class Cutting(diffrax.AbstractAdaptiveSolver):
         is_off = (gaps <= 1e-14 * size) & (points.max(axis=0) <= first + doubt * size)
         is_off &= ~self.modes.tiled(self.modes.slides, False)
         points = points.reshape(len(points), -1)
-        guesses = jnp.where(points[-1] < 0, crossing(points), np.inf)
+        counts = sign_changes(points)
 
-        def locate(state: tuple[Array, Cut]) -> tuple[Array, Cut]:
-            guesses, cut = state
-            side, index = jnp.divmod(k := jnp.argmin(guesses), self.modes.watched)
+        def locate(state: tuple) -> tuple:
+            counts, cut, is_unclear = state
+            side, index = jnp.divmod(k := jnp.argmax(counts), self.modes.watched)
+            polygon = lax.dynamic_index_in_dim(points, k, 1, keepdims=False)
             guard = (1 - 2 * side) * lax.dynamic_index_in_dim(series, index, 1, keepdims=False)
             guard = jnp.where(powers[:, 0, 0] == 0, entry(first.ravel(), k), guard)
             guard -= (powers[:, 0, 0] == 1) * entry(touch.ravel(), k)
-            share = jnp.where(entry(is_off.ravel(), k), 0, root(guard, guesses.min()))
+            # Of two roots at most, one alone lies before any negative value.
+            end = jnp.where(counts.max() == 1, 1, jnp.argmin(polygon) / (len(polygon) - 1))
+            is_clear = (counts.max() == 1) | ((counts.max() == 2) & (horner(guard, end) < 0))
+            share = jnp.where(entry(is_off.ravel(), k), 0, root(guard, crossing(polygon), end))
             turn = jnp.abs(horner(guard, share, 1) / horner(guard, share, 2))
-            new = Cut(share, k.astype(float), turn, cut.at_stop)
-            cut = Cut(*(jnp.where(share <= cut.share, a, b) for a, b in zip(new, cut, strict=True)))
-            return jnp.where(np.arange(len(guesses)) == k, np.inf, guesses), cut
+            is_first = (is_clear | (polygon[-1] < 0)) & (share <= cut.share)
+            cut = cut.unless(is_first, Cut(share, k.astype(float), turn, cut.at_stop))
+            return jnp.where(np.arange(len(counts)) == k, 0, counts), cut, is_unclear | ~is_clear
 
-        _, cut = lax.while_loop(lambda s: s[0].min() < np.inf, locate, (guesses, Cut.none()))
-        return cut, (sign_changes(points) > 1).any()
+        return lax.while_loop(lambda state: state[0].any(), locate, (counts, Cut.none(), False))[1:]
 
     def step(
         self,
@@ -194,7 +200,7 @@ class Cutting(diffrax.AbstractAdaptiveSolver):
         def shortened() -> tuple[Array, Cut, Array]:
             cut, is_unclear = self._first_root(series, doubt, start)
             stop = Cut.none()._replace(share=(self.stop - t0) / h, at_stop=jnp.ones(()))
-            cut = Cut(*(jnp.where(stop.share <= cut.share, a, b) for a, b in zip(stop, cut, strict=True)))
+            cut = cut.unless(stop.share <= cut.share, stop)
             if isinstance(self.solver, Taylor):
                 y = horner(dense["coefficients"], cut.share)
             else:  # An interpolant is far less accurate than a step.
@@ -233,7 +239,7 @@ class Watchful(Controller):
         step = jnp.where(node.step >= 3.9 * h, jnp.maximum(node.step, before.step), node.step)
         step = jnp.where(accept & (trial.is_unclear > 0), h / 2, step)
         accept &= trial.is_unclear == 0
-        cut = Cut(*(jnp.where(accept, a, b) for a, b in zip(trial.cut, Cut.none(), strict=True)))
+        cut = Cut.none().unless(accept, trial.cut)
         s = jnp.where(accept, jnp.where(cut.share == 1, s1, s0 + cut.share * h), s0)
         node = Node(node.piece, s, None, step, node.steps, node.code)
         ends = (cut.trigger >= 0) | (cut.at_stop > 0)

@@ -48,12 +48,12 @@ def sign_changes(points: Array) -> Array:
 def crossing(points: Array) -> Array:
     """Where the polygon of the control points first falls through zero, or infinity."""
     a, b = points[:-1], points[1:]
-    meets = (np.arange(len(a))[:, None] + a / (a - b)) / len(a)
-    return jnp.min(jnp.where((a >= 0) & (b < 0), meets, np.inf), axis=0)
+    meets = (np.arange(len(a)) + a / (a - b)) / len(a)
+    return jnp.min(jnp.where((a >= 0) & (b < 0), meets, np.inf))
 
 
-def root(coefficients: Array, guess: Array) -> Array:
-    """Of one polynomial that falls through zero once, by Newton's method within a bracket."""
+def root(coefficients: Array, guess: Array, end: Array) -> Array:
+    """Of one polynomial that falls through zero once before `end`, by Newton's method within a bracket."""
 
     def closer(state: tuple) -> tuple:
         count, bracket, _ = state
@@ -65,5 +65,5 @@ def root(coefficients: Array, guess: Array) -> Array:
         is_done = is_inside & (jnp.abs(new - at) <= 1e-8 * at)
         return count + 1, (jnp.where(is_inside, new, (lo + hi) / 2), lo, hi), is_done
 
-    start = 0, (jnp.minimum(guess, 1), 0.0, 1.0), False
+    start = 0, (jnp.minimum(guess, end), 0.0, end), False
     return lax.while_loop(lambda s: ~s[2] & (s[0] < _MAX_ITERATIONS), closer, start)[1][0]

@@ -39,13 +39,13 @@ class Expansion(NamedTuple):
     """The polynomial Σ c_k θ^k over k = 1, …, order. The lists have one entry per coordinate.
 
     Attributes:
-        coefficients: Of shape (order, d).
+        coefficients: Of shape (order, d), as an array or as lists.
         change: Its value at θ = 1.
         slope: Its derivative there.
         last: Its highest coefficient.
     """
 
-    coefficients: Array
+    coefficients: Any
     change: list[Scalar]
     slope: list[Scalar]
     last: list[Scalar]
@@ -207,8 +207,7 @@ def unrolled(recording: Recording, values: Scalars, order: int) -> Expansion:
     tails = [
         list(accumulate(c[::-1], lambda a, b: total([a, b]))) for c in zip(*state, strict=True)
     ]
-    coefficients = stack([c for row in state for c in row]).reshape(order, -1)
-    return Expansion(coefficients, [t[-1] for t in tails], list(map(total, tails)), state[-1])
+    return Expansion(state, [t[-1] for t in tails], list(map(total, tails)), state[-1])
 
 
 def _slopes_of_lines(recording: Recording, values: Scalars) -> Scalars:
