@@ -261,7 +261,7 @@ def _with_segments(point: Point) -> Point:
 
 def clear_of_events(path: Path, nodes: Nodes, values: Vector) -> tuple[Path, Scalar]:
     """The path with its nodes at a better phase for this orbit, and by how much they move on."""
-    periods, clearance = clearest(path.at(values), nodes)
+    periods, _, clearance = clearest(path.at(values), nodes)
     cycle = path.cycle._replace(lead=np.asarray(path.cycle.lead + periods))
     margin = min(clearance / 4, _MARGIN)
     return dataclasses.replace(

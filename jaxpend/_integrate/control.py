@@ -68,6 +68,7 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
     longest: float = eqx.field(static=True)
     axis: str | None = eqx.field(static=True)
     repeatable: bool = eqx.field(static=True)
+    has_series: bool = eqx.field(static=True)
 
     def wrap(self, direction: Integer) -> "Controller":
         return self
@@ -105,10 +106,12 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         node, kept, pace = state
         lend = functools.partial(self.problem.lend, start=args[0])
         trial = Step(node.piece, s0, s1, y0, y1, y_error)
-        error, pace = relative_error(trial, self.rtol, pace, lend)
+        error, new_pace = relative_error(trial, self.rtol, pace, lend)
         error = jnp.where(node.code != 0, 0, jnp.where(jnp.isnan(error), jnp.inf, error))
         worst = across_block(error, self.axis)
         accept = worst <= 1
+        # Beyond its radius a series says nothing of the speed.
+        pace = _where(accept | (not self.has_series), new_pace, pace)
         step = (s1 - s0) * jnp.clip(0.9 * worst ** (-1 / order), 0.1, 4)
         too_short = (step < _MIN_STEP) & (step < s1 - s0)
 

@@ -55,6 +55,7 @@ def relative_error(
     size *= jnp.where(step.is_rising(a, b), jnp.maximum(_YOUTH / s1, 1), 1)
     # Unlike a singularity, a jump moves the state no faster in the shortest step than before.
     forgiven = jnp.where(s1 - s0 <= _SHORTEST, 10 * (s1 - s0) * jnp.maximum(pace, 0), 0)
+    forgiven = jnp.where((s1 - s0 <= _SHORTEST) & (size == 0), jnp.inf, forgiven)
     allowed = tol * lend(size, step.is_new(a, b)) + forgiven + UNDERFLOW
     speed = jnp.abs(b - a) / (s1 - s0)
     pace = jnp.where(((s1 - s0 >= _SHORT) | (pace < 0)) & (speed < jnp.inf), speed, pace)

@@ -167,7 +167,7 @@ class Events:
         is_pivot = (np.arange(size + 1) == jnp.argmax(reach)) & (guard.normal != 0) & ~strikes
         depth = jnp.maximum(value + 2 * guard.noise, 0)
         push = jnp.where(is_pivot, -depth / guard.normal, 0)
-        node = node._replace(s=node.s + delta, y=y)
+        node = node._replace(s=node.s + delta, y=y + push[0] * rate)
         return node, guard._replace(value=value - is_pivot.any() * depth), push
 
     def _transition(self, node: Node, look: _Look, due: Array) -> Node:
@@ -210,7 +210,7 @@ class Events:
 
         y = self.problem.jump(node.s, node.y, self.start, event._replace(after=mode))
         y = jnp.append(jnp.where(is_event, y, node.y), np.zeros(modes.watched))
-        regime = self._recorded(node, look, due, guard, mode, fired)
+        regime = self._recorded(node, look, due, mode, fired)
         is_stuck = regime.idle > 4 * modes.switches.count + 16
         code = first_failure(
             (turns_back, Status.IRREVERSIBLE),
@@ -223,9 +223,7 @@ class Events:
         regime = regime._replace(step=jnp.where(is_other, node.step, regime.step))
         return Node(piece, s, y, step, jnp.where(wraps, 0, node.steps), code, regime)
 
-    def _recorded(
-        self, node: Node, look: _Look, due: Array, guard: Guards, mode: Mode, fired: Array
-    ) -> Regime:
+    def _recorded(self, node: Node, look: _Look, due: Array, mode: Mode, fired: Array) -> Regime:
         """The regime after a transition to `mode`."""
         modes, regime, log = self.modes, node.regime, node.regime.log
         now, is_event = self.start.elapsed(node.piece, node.s), due.any()
@@ -246,8 +244,8 @@ class Events:
             turn=jnp.where(counts, jnp.fmin(regime.turn, log.turn), log.turn),
             sticks=log.sticks + is_sliding(mode),
         )
-        since = now - regime.previous
-        is_idle = (since < _BRIEF) | (counts & (since * jnp.abs(guard.slope) < 1e3 * guard.noise))
+        since, (value, _, slope, noise, _) = now - regime.previous, look.guards.pick(due)
+        is_idle = (since < _BRIEF) | (counts & (since * abs(slope) < 1e3 * (noise + abs(value))))
         return regime._replace(
             mode=mode,
             trigger=jnp.array(-1.0),

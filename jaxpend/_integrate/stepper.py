@@ -110,6 +110,7 @@ class Stepper:
         """The last state, and that of the controller."""
         settings, static = self.settings, (problem, self.method.longest, self.axis, self.repeatable)
         bounds = settings.tol, 0.0, max, settings.max_steps, settings.halt
+        has_series = isinstance(self.method.solver, Taylor)
         solution: PyTree = diffrax.diffeqsolve(
             diffrax.ODETerm(Rate(problem)),
             solver,
@@ -119,7 +120,7 @@ class Stepper:
             y0=node.y,
             args=(self.start, node.piece, mode),
             saveat=diffrax.SaveAt(controller_state=True),
-            stepsize_controller=control(*bounds, node, stop, *static),
+            stepsize_controller=control(*bounds, node, stop, *static, has_series),
             adjoint=_Resume(s),
             max_steps=None,
             throw=False,

@@ -29,7 +29,7 @@ _NODES = np.sin(np.pi * np.arange(8) / 14) ** 2  # No interpolant of Diffrax's h
 _FIT = np.linalg.inv(np.vander(_NODES, increasing=True))
 _SIGNS = np.array([[1.0], [-1.0]])  # Of a coordinate in its lower guard and in its upper one.
 _DOUBT, _DOUBT_OF_FIT = 4e-15, 1e-10  # The error of a polynomial, relative to its change.
-_TOUCH = 1e-9  # Backward, a state that comes so near a surface of sliding meets it.
+_TOUCH = 1e-11  # Backward, a state that comes so near a surface of sliding meets it.
 _SHORT = 1e-9  # Within so short a step, a dip below zero is a touch.
 
 
@@ -130,24 +130,25 @@ class Cutting(diffrax.AbstractAdaptiveSolver):
         series = jnp.sum(_FIT[1:, :, None] * changes, axis=1)
         return jnp.concatenate([y0[None, first:], series]), _DOUBT_OF_FIT
 
-    def _margins(self, series: Array, start: Start) -> tuple[Array, Array]:
-        """Each guard at the start; and by how much less than its series it counts at the end."""
-        gaps = jnp.maximum(self.offsets + _SIGNS * series[0], 0)
+    def _gaps(self, series: Array) -> Array:
+        return jnp.maximum(self.offsets + _SIGNS * series[0], 0)
+
+    def _touch(self, series: Array, h: Array, start: Start) -> Array:
+        """By how much less than its series each guard counts at the end of the step."""
         slides = self.modes.tiled(self.modes.slides, False)
         if not slides.any():
-            return gaps, jnp.zeros_like(gaps)
-        touch = _TOUCH * jnp.abs(series[1:]).sum(axis=0) * (slides & (start.direction < 0))
-        return gaps, jnp.broadcast_to(touch, gaps.shape)
+            return jnp.zeros(self.offsets.shape)
+        is_wary = slides & (start.direction < 0) & (h > 1e3 * _TOUCH)
+        return jnp.where(is_wary, _TOUCH * jnp.abs(_SIGNS * series[2]) / h**2, 0)
 
-    def _may_cross(self, series: Array, start: Start) -> Array:
-        gaps, touch = self._margins(series, start)
+    def _may_cross(self, series: Array, touch: Array) -> Array:
         changes = jnp.concatenate([jnp.zeros_like(series[:1]), series[1:]])
         dips = jnp.stack([lowest(changes), lowest(-changes)])
-        return jnp.any(gaps + dips < touch)
+        return jnp.any(self._gaps(series) + dips < touch)
 
-    def _first_root(self, series: Array, doubt: float, start: Start) -> tuple[Cut, Array]:
+    def _first_root(self, series: Array, doubt: float, touch: Array) -> tuple[Cut, Array]:
         """Of any guard; and whether one may have several."""
-        (gaps, touch), powers = self._margins(series, start), np.arange(len(series))[:, None, None]
+        gaps, powers = self._gaps(series), np.arange(len(series))[:, None, None]
         changes = control_points(series * (powers[:, 0] > 0))
         size = jnp.abs(changes).max(axis=0)
         first = gaps + doubt * size
@@ -196,9 +197,10 @@ class Cutting(diffrax.AbstractAdaptiveSolver):
             rate = terms.vf(t0, y0, (start, piece, (plain, is_used)))
             error = jnp.maximum(jnp.abs(error) - 16 * EPS * h * is_sliding(mode) * jnp.abs(rate), 0)
         series, doubt = self._series(t0, t1, y0, dense)
+        touch = self._touch(series, h, start)
 
         def shortened() -> tuple[Array, Cut, Array]:
-            cut, is_unclear = self._first_root(series, doubt, start)
+            cut, is_unclear = self._first_root(series, doubt, touch)
             stop = Cut.none()._replace(share=(self.stop - t0) / h, at_stop=jnp.ones(()))
             cut = cut.unless(stop.share <= cut.share, stop)
             if isinstance(self.solver, Taylor):
@@ -208,7 +210,7 @@ class Cutting(diffrax.AbstractAdaptiveSolver):
                 y = jnp.where(end == t0, y0, step(end, y0, args, state, made_jump)[0])
             return jnp.where(cut.share == 1, y1, y), cut, is_unclear & (h > _SHORT)
 
-        is_short = self._may_cross(series, start) | (self.stop <= t1)
+        is_short = self._may_cross(series, touch) | (self.stop <= t1)
         y, cut, is_unclear = lax.cond(is_short, shortened, lambda: (y1, Cut.none(), False))
         return y, _Trial(y1, error, 1.0 * is_unclear, cut), dense, new_state, result
 

@@ -105,10 +105,12 @@ def _past_event(
     """
     has_left = leap.resume.regime.previous == leap.after.regime.previous
     after = _sample(stepper, surface, before.time, leap.after._replace(code=0), leap.resume)
-    is_on = jnp.abs(after.g) <= after.noise + before.noise + 1e-10 * jnp.abs(after.slope)
+    was_on, is_on = (
+        jnp.abs(a.g) <= a.noise + before.noise + 1e-10 * jnp.abs(a.slope) for a in (before, after)
+    )
     fired = jnp.where(has_left, leap.after.regime.fired, 0)
-    new = jnp.where(is_on, jnp.sign(after.slope) * jnp.abs(side), jnp.sign(after.g) * jnp.abs(side))
-    bounces = (fired > 0) & is_on & (side != state.side) & (new == state.side)
+    new = jnp.where(is_on, jnp.sign(after.slope), jnp.sign(after.g)) * jnp.abs(side)
+    bounces = (fired > 0) & was_on & is_on & (new * side < 0)
     counts |= bounces & (new * surface.orientation(before.x) == direction)
     stays = ~has_left | (counts & (state.remaining == 1) & ~((fired == 2) & is_on))
     sample = jax.tree.map(lambda a, b: jnp.where(stays, a, b), before, after)
@@ -152,7 +154,7 @@ def _march(stepper: Stepper, surface: Surface, state: _March) -> _March:
     if leap is not None:
         b, side, counts = _past_event(stepper, surface, leap, b, side, direction, counts, state)
         side, counts = jnp.where(accept, side, state.side), accept & counts
-        to_section = -b.g / b.slope
+        to_section = -1.001 * b.g / b.slope  # Beyond it, so that an impact there is met.
 
     code = first_failure(
         (node.code != 0, node.code),

@@ -64,7 +64,11 @@ def settle(system: Rescaled, seed: State) -> tuple[Array, Array]:
     if not has_kinks(system):
         return root.z, found
     bottom = _descend(system, seed)
-    return jnp.where(found, root.z, bottom), found | _is_pointed(system, bottom)
+    is_nearer = jnp.abs(bottom - seed).max() < jnp.where(
+        found, jnp.abs(root.z - seed).max(), np.inf
+    )
+    is_better = is_nearer & _is_pointed(system, bottom)
+    return jnp.where(is_better, bottom, root.z), found | is_better
 
 
 def _descend(system: Rescaled, x: State) -> Array:

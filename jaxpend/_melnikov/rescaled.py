@@ -11,6 +11,7 @@ from jax import Array, lax
 from .._core.scales import surroundings
 from .._core.system import PerturbedHamiltonian, is_angle, with_params
 from .._core.types import Scalar, State, States
+from .._integrate.modes import modes_of
 from .._integrate.problem import Derived
 from .._jax.rounding import EPS
 
@@ -27,7 +28,9 @@ class Rescaled(Derived):
     @classmethod
     def around(cls, system: PerturbedHamiltonian, x: State, slowest: Scalar) -> "Rescaled":
         """For the unperturbed orbits near `x`, none of which turns slower than at this rate."""
-        return cls.of_size(system, x, surroundings(_Free(system), x, 0.0, slowest))
+        # On a kink the force may be 0 by convention, and only that beside it shows the sizes.
+        beside = jnp.where(x == 0, 1e-200, x) if modes_of(system, 2) else x
+        return cls.of_size(system, x, surroundings(_Free(system), beside, 0.0, slowest))
 
     @classmethod
     def of_size(cls, system: PerturbedHamiltonian, x: State, size: State) -> "Rescaled":

@@ -27,7 +27,7 @@ from .._numerics.linear import times
 from .._numerics.newton import MAX_ITERATIONS, Linearization, Root, Units, newton
 from .multipliers import Floquet, floquet
 from .orbit import Orbit
-from .phase import at_t0, clearest, moved_on
+from .phase import at_t0, carry, clearest
 from .shooting import Cycle, Sizes, gaps, shoot, solve_gaps, subdivide, units_of
 
 _CLEAR = 1e-4  # An event this many periods from a node is surely on its own side of it.
@@ -82,10 +82,7 @@ def _converge_among_events(cycle: Cycle, x: State | Nodes, options: dict) -> Orb
         nodes = np.asarray(first.nodes) if first.converged else nodes
     elif len(nodes) > 1 and x.ndim == 1:
         nodes = subdivide(cycle, x[None], len(nodes))
-    periods, clearance = clearest(cycle, nodes)
-    _, moved = moved_on(
-        *(cycle, nodes) if is_eager() else lax.stop_gradient((cycle, nodes)), periods
-    )
+    periods, moved, clearance = clearest(cycle, nodes)
     # Where the guess itself fails, Newton's method says why.
     periods, moved = xp.where(clearance < 0, 0, periods), xp.where(clearance < 0, nodes, moved)
     orbit, _ = _from(cycle._replace(lead=periods), moved[0] if len(moved) == 1 else moved, options)
@@ -259,7 +256,8 @@ def _section_spectrum(z: Vector, args: tuple) -> Floquet:
     if not cycle.has_events:
         return _spectrum(nodes, cycle)
     cycle = cycle._replace(lead=0.0)
-    cycle, nodes = moved_on(cycle, nodes, clearest(cycle, nodes)[0])
+    periods = clearest(cycle, nodes)[0]
+    cycle, nodes = cycle._replace(lead=periods), carry(cycle, nodes, periods)[0]
     return _spectrum(nodes, cycle)._replace(monodromy=at_t0(cycle, nodes)[1])
 
 

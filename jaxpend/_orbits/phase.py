@@ -4,6 +4,8 @@ Where an event falls on a node, the map has a kink or a jump there, and rounding
 the monodromy counts that event twice, once or never. So the nodes move on by a `lead`.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -38,24 +40,17 @@ def carry(cycle: Cycle, nodes: Nodes, periods: Scalar, with_blocks: bool = False
     return jax.device_get(found) if is_eager() else found
 
 
-def _later(cycle: Cycle, periods: Scalar) -> Cycle:
-    return cycle._replace(lead=library((cycle.lead, periods)).asarray(cycle.lead + periods))
-
-
-def clearest(cycle: Cycle, nodes: Nodes) -> tuple[Scalar, Scalar]:
-    """By how many periods the nodes should move on, and the clearance that they then have."""
+def clearest(cycle: Cycle, nodes: Nodes) -> tuple[Scalar, Nodes, Scalar]:
+    """By how many periods the nodes should move on, where to, and their clearance there."""
     if is_eager():
         trials = _TRIALS * min(cycle.m / len(nodes), 1)
-        clearances = np.array([carry(cycle, nodes, periods)[2] for periods in trials])
-        return trials[clearances.argmax()], clearances.max()
-    cycle, nodes = lax.stop_gradient((cycle, nodes))
-    trials = _TRIALS * jnp.minimum(cycle.m / len(nodes), 1)
-    clearances = lax.map(lambda periods: carry(cycle, nodes, periods)[2], trials)
-    return trials[clearances.argmax()], clearances.max()
-
-
-def moved_on(cycle: Cycle, nodes: Nodes, periods: Scalar) -> tuple[Cycle, Nodes]:
-    return _later(cycle, periods), carry(cycle, nodes, periods)[0]
+        ends, _, clearances = map(np.array, zip(*(carry(cycle, nodes, t) for t in trials)))
+    else:
+        cycle, nodes = lax.stop_gradient((cycle, nodes))
+        trials = _TRIALS * jnp.minimum(cycle.m / len(nodes), 1)
+        ends, _, clearances = lax.map(functools.partial(carry, cycle, nodes), trials)
+    best = clearances.argmax()
+    return trials[best], ends[best], clearances[best]
 
 
 def at_t0(cycle: Cycle, nodes: Nodes) -> tuple[Array, Jacobian]:
@@ -64,10 +59,19 @@ def at_t0(cycle: Cycle, nodes: Nodes) -> tuple[Array, Jacobian]:
     length = cycle.m / count
     ahead = xp.floor(cycle.lead / length) + 1
     rest = ahead * length - cycle.lead
-    ends, arrivals, _ = carry(cycle, nodes, rest, True)
-    departures = carry(_later(cycle, rest), ends, length - rest, True)[1]
+
+    def leg(start: tuple[Scalar, Nodes], periods: Scalar) -> tuple:
+        ends, blocks, _ = carry(cycle._replace(lead=xp.asarray(start[0])), start[1], periods, True)
+        return (start[0] + periods, ends), (ends, blocks)
+
+    if is_eager():
+        middle, (ends, arrivals) = leg((cycle.lead, nodes), rest)
+        departures = leg(middle, length - rest)[1][1]
+    else:
+        _, ((ends, _), (arrivals, departures)) = lax.scan(
+            leg, (cycle.lead, nodes), jnp.stack([rest, length - rest])
+        )
     laps, order = xp.divmod(np.arange(count) - ahead.astype(int), count)
-    monodromy = np.eye(nodes.shape[1])
-    for block in xp.roll(arrivals[order], -1, axis=0) @ departures[order]:
-        monodromy = block @ monodromy
+    blocks = xp.roll(arrivals[order], -1, axis=0) @ departures[order]
+    monodromy = functools.reduce(lambda total, block: block @ total, blocks)
     return ends[order] + 2 * np.pi * laps[:, None] * cycle.winding, monodromy

@@ -23,6 +23,7 @@ from .._jax.jaxprs import (
     scan_arity,
     type_of,
 )
+from .._jax.tracing import eagerly
 from .graph import OUTCOME, STATE, Cell, Floor, Graph, Node, Side
 
 _ORDERS = {"lt": operator.lt, "le": operator.le, "gt": operator.gt, "ge": operator.ge}
@@ -95,6 +96,9 @@ class Freezer:
             return nodes
         nodes = self._as_it_is(eqn, args)
         name = eqn.primitive.name
+        if self._has_switches and name in ("sort", "gather") and not any(a.sources for a in args):
+            with eagerly():  # `interp` sorts a periodic table, which no kernel can do.
+                return [self.graph.constant(np.asarray(a)) for a in self.graph.evaluate(nodes, {})]
         if any(a.sources & STATE for a in args) and _JUMPS & {name, *_primitives(eqn)}:
             self.hidden.update(dict.fromkeys(nodes, name))
         return nodes

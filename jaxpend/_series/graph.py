@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-TIME, STATE, OUTCOME = 1, 2, 4
+TIME, STATE, OUTCOME, PARAMS = 1, 2, 4, 8
 
 
 @dataclasses.dataclass(eq=False, repr=False)
@@ -20,7 +20,7 @@ class Node:
 
     Attributes:
         function: Of the values of `args`. An input has none.
-        sources: Which of `TIME`, `STATE` and `OUTCOME` reach it, as bits.
+        sources: Which of `TIME`, `STATE`, `OUTCOME` and `PARAMS` reach it, as bits.
         selects: Whether the first argument picks among the others.
     """
 
@@ -92,7 +92,7 @@ class Cell(Switch):
 
 def _entry(table: Array, index: Array) -> Array:
     """Infinite beyond both ends."""
-    inside = table[jnp.clip(index, 0, len(table) - 1).astype(int)]
+    inside = jnp.asarray(table)[jnp.clip(index, 0, len(table) - 1).astype(int)]
     return jnp.where(index < 0, -np.inf, jnp.where(index < len(table), inside, np.inf))
 
 
@@ -105,7 +105,7 @@ class Graph:
     def known(self, key: Hashable, *args: Node) -> Any:
         return self._nodes.get((key, args))
 
-    def input(self, shape: tuple[int, ...], sources: int = 0) -> Node:
+    def input(self, shape: tuple[int, ...], sources: int) -> Node:
         return self._nodes.setdefault(object(), Node(None, (), shape, sources))
 
     def constant(self, value: Any) -> Node:
@@ -159,9 +159,9 @@ class Graph:
         for node in reversed(nodes):
             for case, arg in enumerate(node.args, -1):
                 reaches = live[node]
-                if arg.sources and case >= 0 and node.selects and node.args[0] in picked:
+                if arg.sources & OUTCOME and case >= 0 and node.selects and node.args[0] in picked:
                     reaches &= jnp.any(picked[node.args[0]] == case)
                 other = live.get(arg, False)
-                is_sure = other is True or reaches is True or not arg.sources
+                is_sure = other is True or reaches is True or not arg.sources & OUTCOME
                 live[arg] = is_sure or (reaches if other is False else other | reaches)
         return live

@@ -12,7 +12,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from .freeze import Freezer
-from .graph import STATE, TIME, Node, Side, Switch
+from .graph import PARAMS, STATE, TIME, Node, Side, Switch
 
 
 def _joined(arrays: Sequence[Array]) -> Array:
@@ -34,7 +34,7 @@ class Switches:
         closed = jax.make_jaxpr(function)(jax.ShapeDtypeStruct((), float), x, args)
         freezer = Freezer()
         graph = self._graph = freezer.graph
-        sources = itertools.chain([TIME, STATE], itertools.repeat(0))
+        sources = itertools.chain([TIME, STATE], itertools.repeat(PARAMS))
         self._inputs = [graph.input(a.shape, s) for a, s in zip(closed.in_avals, sources)]
         self._field, surfaces = freezer.read(closed, self._inputs)
         sides = [graph.switch(Side, surfaces, jumps=True, key="surfaces")][: surfaces.size]
