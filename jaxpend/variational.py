@@ -6,7 +6,7 @@ derivative code with those: only the integrator, with its events, and the search
 
 import dataclasses
 import functools
-from typing import Unpack
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -40,10 +40,10 @@ class _Variational(Problem):
     def has_tangents(self) -> bool:
         return True
 
-    def _split(self, y: Vector, start: Start) -> tuple[State, Matrix, np.ndarray]:
+    def _split(self, y: Vector, start: Start) -> tuple[Array, Matrix, Any]:
         """x and Φ, and the row of Φ that belongs to s, which stays (0, …, 0, 1)."""
         d = start.size
-        return y[:d], y[d:].reshape(d, -1), np.eye(d + 1)[d, : d + self.with_time]
+        return jnp.asarray(y[:d]), y[d:].reshape(d, -1), np.eye(d + 1)[d, : d + self.with_time]
 
     def initial(self, start: Start) -> Vector:
         return jnp.append(start.x, np.eye(start.size, start.size + self.with_time))

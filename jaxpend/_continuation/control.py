@@ -60,7 +60,7 @@ def swing(a: Solution, b: Solution) -> Scalar:
 
 def is_alike(a: Solution, b: Solution) -> Flag:
     """Whether two orbits have the same events."""
-    return abs(a.signature - b.signature) < 1e-7
+    return (a.signature - b.signature) ** 2 < 1e-14
 
 
 def in_paces(change: State, a: Solution, b: Solution) -> State:

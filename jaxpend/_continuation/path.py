@@ -130,7 +130,7 @@ class Path:
         params = dict(zip(self.names, values, strict=True))
         return self.cycle._replace(system=with_params(self.cycle.system, params))
 
-    def clear_start(self, nodes: Nodes) -> tuple["Path", Nodes]:
+    def clear_start(self, nodes: Nodes) -> tuple["Path", np.ndarray]:
         """Itself and the nodes of its first orbit, at another phase if an event is near one."""
         values = np.array([r.start for r in self.ranges])
         w = np.append(nodes, values) / self.scale
@@ -138,7 +138,7 @@ class Path:
             self.cycle.lead is None
             or self.point(w, self.leading, iterate=False).clearance > _MARGIN
         ):
-            return self, nodes
+            return self, np.asarray(nodes)
         new, periods = clear_of_events(self, nodes, values)
         return new, carry(self.at(values), nodes, periods)[0]
 
@@ -263,7 +263,7 @@ def clear_of_events(path: Path, nodes: Nodes, values: Vector) -> tuple[Path, Sca
     """The path with its nodes at a better phase for this orbit, and by how much they move on."""
     periods, _, clearance = clearest(path.at(values), nodes)
     cycle = path.cycle._replace(lead=np.asarray(path.cycle.lead + periods))
-    margin = min(clearance / 4, _MARGIN)
+    margin = min(float(clearance) / 4, _MARGIN)
     return dataclasses.replace(
         path, cycle=cycle, packed=_packed(cycle, path.names), margin=margin
     ), periods

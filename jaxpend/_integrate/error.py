@@ -16,7 +16,7 @@ from jaxtyping import PyTree
 from .._core.types import Coordinates
 
 UNDERFLOW = 1e-290  # An error below this cannot be told from the end of float64's range.
-_SHORTEST, _SHORT = 1e-14, 1e-9  # A step that time can hardly resolve, and one that it can.
+SHORTEST, _SHORT = 1e-14, 1e-9  # A step that time can hardly resolve, and one that it can.
 _YOUTH = 1 / 64  # For so long a coordinate that rises from zero is taken to go on rising.
 _EARLY = 1 / 4  # For so long it may borrow a size from others.
 
@@ -54,8 +54,8 @@ def relative_error(
     size = jnp.abs(a) + jnp.abs(b)
     size *= jnp.where(step.is_rising(a, b), jnp.maximum(_YOUTH / s1, 1), 1)
     # Unlike a singularity, a jump moves the state no faster in the shortest step than before.
-    forgiven = jnp.where(s1 - s0 <= _SHORTEST, 10 * (s1 - s0) * jnp.maximum(pace, 0), 0)
-    forgiven = jnp.where((s1 - s0 <= _SHORTEST) & (size == 0), jnp.inf, forgiven)
+    forgiven = jnp.where(s1 - s0 <= SHORTEST, 10 * (s1 - s0) * jnp.maximum(pace, 0), 0)
+    forgiven = jnp.where((s1 - s0 <= SHORTEST) & (size == 0), jnp.inf, forgiven)
     allowed = tol * lend(size, step.is_new(a, b)) + forgiven + UNDERFLOW
     speed = jnp.abs(b - a) / (s1 - s0)
     pace = jnp.where(((s1 - s0 >= _SHORT) | (pace < 0)) & (speed < jnp.inf), speed, pace)
@@ -68,7 +68,7 @@ def _in_a_block(step: Step, tol: Array, lend: Callable) -> Array:
     sizes = tuple(jnp.abs(a) + jnp.abs(b) for a, b in zip(y0, y1, strict=True))
     sizes = lend(sizes, tuple(map(step.is_new, y0, y1)))
     # The shortest step need only show that the field is not singular.
-    is_shortest = s1 - s0 <= _SHORTEST
+    is_shortest = s1 - s0 <= SHORTEST
     tol, at_zero = jnp.where(is_shortest, 1e-2, tol), jnp.where(is_shortest, jnp.inf, UNDERFLOW)
 
     def ratio(error: Array, size: Array, a: Array, b: Array) -> Array:

@@ -49,7 +49,7 @@ class _Goal(NamedTuple):
     is_first: Flag
 
 
-def bookmark_of(node: Node) -> Vector:
+def bookmark_of(node: Node) -> Array:
     place = jnp.array([node.code, node.steps, node.piece, node.s, node.step], float)
     rest = map(jnp.ravel, jax.tree.leaves(node.regime))
     return jnp.concatenate([place, jnp.asarray(node.y), *rest])
@@ -61,7 +61,7 @@ def reopen(stepper: Stepper, bookmark: Vector, is_first: Flag) -> Node:
     piece, s, step = (across_block(a, stepper.axis) for a in shared)
     y, regime = bookmark[_PLACE : (end := _PLACE + len(first.y))], None
     if first.regime is not None:
-        regime = ravel_pytree(first.regime)[1](bookmark[end:])
+        regime = ravel_pytree(first.regime)[1](jnp.asarray(bookmark[end:]))
     node = Node(piece, s, tuple(y) if isinstance(first.y, tuple) else y, step, steps, code, regime)
     return jax.tree.map(lambda a, b: jnp.where(is_first, a, b.astype(a.dtype)), first, node)
 

@@ -55,12 +55,12 @@ def _matters(start: Start, before: Node, mode: Mode) -> Array:
 
 def _describe(start: Start, leap: Leap) -> Vector:
     before, after = leap.before, leap.after
-    modes = before.regime.mode, after.regime.mode
     instant = Instant(
         start.elapsed(before.piece, before.s),
         before.y[: start.size],
         after.y[: start.size],
-        *map(is_sliding, modes),
+        is_sliding(before.regime.mode),
+        is_sliding(after.regime.mode),
         after.regime.fired,
         _matters(start, before, after.regime.met),
     )
@@ -83,7 +83,7 @@ class _List:
         )
         return [jax.ShapeDtypeStruct(*shape) for shape in shapes]
 
-    def __call__(self, stepper: HybridStepper, goal: tuple) -> list[Array]:  # type: ignore[override]
+    def __call__(self, stepper: HybridStepper, goal: tuple) -> list:
         bookmark, is_first, piece, s = goal
 
         def onward(state: tuple) -> tuple:
@@ -111,10 +111,10 @@ def instants(
 ) -> Iterator[Instant]:
     """As for `solve`, forward in time. It raises `ArithmeticError` where the integration fails."""
     start = system, x, np.asarray(t0, float), np.asarray(shift, float)
-    bookmark, is_first, is_done = np.zeros(bookmark_size(system, len(x))), np.True_, False
+    bookmark, is_first, is_done = np.zeros(bookmark_size(system, len(x))), True, False
     while not is_done:
-        found = _list(start, np.asarray(periods, float), settings, bookmark, is_first)
-        (rows, count, is_done, bookmark), is_first = jax.device_get(found), np.False_
+        found = _list(start, np.asarray(periods, float), settings, bookmark, np.bool_(is_first))
+        (rows, count, is_done, bookmark), is_first = jax.device_get(found), False
         if bookmark[0]:
             raise ArithmeticError(Status(int(bookmark[0])).message)
         yield from (Instant(*row) for row in _layout(len(x)).rows(rows[:count]))

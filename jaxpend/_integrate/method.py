@@ -74,7 +74,8 @@ def choose_method(problem: Problem, start: Start, solver: Solver) -> Method:
     try:
         mode = None
         if start.has_events:
-            modes = start.modes
+            if (modes := start.modes).switches.has_steep_root and solver is None:
+                raise NoSeries("the field has a root that may vanish at a switch")
             problem, mode = Watched(problem), (np.zeros(modes.shape), np.zeros(modes.watched, bool))
         elif jax.eval_shape(lambda start: start.system.jumps, start).size:
             raise NoSeries("the forcing jumps")

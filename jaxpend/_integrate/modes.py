@@ -148,7 +148,7 @@ def _read(structure: PyTreeDef, types: tuple, d: int) -> Modes:
 
 def _reading(system: Forced, d: int) -> Modes:
     leaves, structure = jax.tree.flatten(system)
-    types = tuple((np.shape(a), getattr(a, "dtype", type(a))) for a in leaves)
+    types: tuple = tuple((np.shape(a), getattr(a, "dtype", type(a))) for a in leaves)
     return _read(structure, types, d)
 
 

@@ -204,7 +204,7 @@ class Problem:
 
     def jump(self, s: Scalar, y: Vector, start: Start, event: Transition) -> Array:
         """The state just after an event."""
-        y += event.push[1:]
+        y = jnp.add(y, event.push[1:])
         if event.fired.size:
             t = start.clock(event.piece, s)[0]
             for fired, reset in zip(event.fired, start.system.resets(t, y), strict=True):

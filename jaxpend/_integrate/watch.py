@@ -17,10 +17,11 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from .._core.types import Coordinates, Jump, Scalar, Time, Vector
+from .._core.types import Coordinates, Flag, Jump, Scalar, Time, Vector
 from .._jax.rounding import EPS
 from .._numerics.bernstein import control_points, crossing, horner, lowest, root, sign_changes
 from .control import Controller, Node
+from .error import SHORTEST
 from .modes import Mode, Modes, is_sliding
 from .problem import Problem, Start, entry
 from .taylor import Taylor
@@ -117,7 +118,7 @@ class Cutting(diffrax.AbstractAdaptiveSolver):
     def func(self, terms: diffrax.AbstractTerm, t0: Time, y0: Array, args: PyTree) -> Array:
         return self.solver.func(terms, t0, y0, args)
 
-    def init(self, terms: diffrax.AbstractTerm, *problem: PyTree) -> PyTree:  # type: ignore[override]
+    def init(self, terms: diffrax.AbstractTerm, *problem: PyTree) -> PyTree:
         return self.solver.init(terms, *problem)
 
     def _series(self, t0: Time, t1: Time, y0: Array, dense: dict) -> tuple[Array, float]:
@@ -146,7 +147,7 @@ class Cutting(diffrax.AbstractAdaptiveSolver):
         dips = jnp.stack([lowest(changes), lowest(-changes)])
         return jnp.any(self._gaps(series) + dips < touch)
 
-    def _first_root(self, series: Array, doubt: float, touch: Array) -> tuple[Cut, Array]:
+    def _first_root(self, series: Array, doubt: float, touch: Array) -> tuple[Cut, Flag]:
         """Of any guard; and whether one may have several."""
         gaps, powers = self._gaps(series), np.arange(len(series))[:, None, None]
         changes = control_points(series * (powers[:, 0] > 0))
@@ -188,7 +189,7 @@ class Cutting(diffrax.AbstractAdaptiveSolver):
         state: PyTree,
         made_jump: Jump,
     ) -> tuple:
-        step = functools.partial(self.solver.step, terms, t0)
+        step: Callable = functools.partial(self.solver.step, terms, t0)
         y1, error, dense, new_state, result = step(t1, y0, args, state, made_jump)
         start, piece, (mode, is_used) = args
         h = jnp.subtract(t1, t0)
@@ -199,7 +200,7 @@ class Cutting(diffrax.AbstractAdaptiveSolver):
         series, doubt = self._series(t0, t1, y0, dense)
         touch = self._touch(series, h, start)
 
-        def shortened() -> tuple[Array, Cut, Array]:
+        def shortened() -> tuple[Array, Cut, Flag]:
             cut, is_unclear = self._first_root(series, doubt, touch)
             stop = Cut.none()._replace(share=(self.stop - t0) / h, at_stop=jnp.ones(()))
             cut = cut.unless(stop.share <= cut.share, stop)
@@ -244,7 +245,8 @@ class Watchful(Controller):
         cut = Cut.none().unless(accept, trial.cut)
         s = jnp.where(accept, jnp.where(cut.share == 1, s1, s0 + cut.share * h), s0)
         node = Node(node.piece, s, None, step, node.steps, node.code)
-        ends = (cut.trigger >= 0) | (cut.at_stop > 0)
+        # Steps that have shrunk to nothing may stand before a surface that they cannot reach.
+        ends = (cut.trigger >= 0) | (cut.at_stop > 0) | (accept & (h < SHORTEST))
         result = diffrax.RESULTS.where(ends, diffrax.RESULTS.event_occurred, result)
         state = (node, None, pace), cut._replace(turn=cut.turn * h), before._replace(y=y0)
         return accept, s, self._next(node), False, state, result

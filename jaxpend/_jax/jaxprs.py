@@ -1,5 +1,6 @@
 """Reading jaxprs."""
 
+import os
 from collections.abc import Iterator, Sequence
 from typing import SupportsInt, cast
 
@@ -100,3 +101,11 @@ def scan_arity(eqn: JaxprEqn) -> tuple[int, int]:
         for outer, inner in ((eqn.invars, body.invars), (eqn.outvars, body.outvars))
     )
     return whole - carried, carried
+
+
+def library_function(eqn: JaxprEqn) -> str | None:
+    """The name of the function of `jax.numpy` that the equation calls, if it does."""
+    if eqn.primitive.name != "jit":
+        return None
+    source = open_jaxpr(eqn.params["jaxpr"]).debug_info.func_src_info or ""
+    return eqn.params["name"] if os.path.dirname(jax.__file__) in source else None

@@ -104,7 +104,9 @@ def _past_event(
     direction.
     """
     has_left = leap.resume.regime.previous == leap.after.regime.previous
-    after = _sample(stepper, surface, before.time, leap.after._replace(code=0), leap.resume)
+    after = _sample(
+        stepper, surface, before.time, leap.after._replace(code=jnp.array(0)), leap.resume
+    )
     was_on, is_on = (
         jnp.abs(a.g) <= a.noise + before.noise + 1e-10 * jnp.abs(a.slope) for a in (before, after)
     )
@@ -123,7 +125,7 @@ def _march(stepper: Stepper, surface: Surface, state: _March) -> _March:
     target, leap = stepper.start.locate(a.time + gap), None
     if isinstance(stepper, HybridStepper):
         leap = stepper.leap(a.node, *target)
-        here, node = leap.before._replace(code=0), leap.resume
+        here, node = leap.before._replace(code=jnp.array(0)), leap.resume
         gap = jnp.maximum(stepper.start.elapsed(here.piece, here.s) - a.time, _NO_TIME)
     else:
         here, node = stepper.reach(a.node, *target)

@@ -74,7 +74,7 @@ def settle(system: Rescaled, seed: State) -> tuple[Array, Array]:
 def _descend(system: Rescaled, x: State) -> Array:
     """To a minimum of H, by bisection along each axis in turn, for which H need not be smooth."""
 
-    def along(x: Array, axis: Array) -> tuple[Array, None]:
+    def along(x: State, axis: State) -> tuple[State, None]:
         way = -jnp.sign(gradient(x, system) @ axis) * axis
 
         def closer(_: Array, state: tuple) -> tuple:

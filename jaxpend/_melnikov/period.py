@@ -69,8 +69,8 @@ def _heading(system: Rescaled, x: State) -> Array:
     f = system.unperturbed(x)
     if has_kinks(system):
         nudge = 1e-9 * (1 + jnp.abs(x).max()) * f / jnp.sqrt(jnp.sum(f * f))
-        sides = system.unperturbed(x - nudge), system.unperturbed(x + nudge)
-        f = lax.stop_gradient(sum(g / jnp.sqrt(jnp.sum(g * g)) for g in sides))
+        a, b = system.unperturbed(x - nudge), system.unperturbed(x + nudge)
+        f = lax.stop_gradient(a / jnp.sqrt(jnp.sum(a * a)) + b / jnp.sqrt(jnp.sum(b * b)))
     return f
 
 

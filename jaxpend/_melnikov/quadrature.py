@@ -70,7 +70,7 @@ class Track(NamedTuple):
         if system.directions.size:
             over_time = jax.vmap(with_params(system, {"eps": 0.0}).work, (0, None))
             works = jax.vmap(over_time, (None, 0))(_PROBES * system.period, points[_STARTS])
-            size, is_resolved = size + lax.stop_gradient(jnp.nanmax(jnp.abs(works))), np.False_
+            size += lax.stop_gradient(jnp.nanmax(jnp.abs(works)))
         return cls(times, points, size, is_resolved, code)
 
 

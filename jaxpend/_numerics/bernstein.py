@@ -31,7 +31,7 @@ def lowest(coefficients: Array) -> Array:
     degree = min(_QUICK, len(coefficients) - 1)
     tail, rows = jnp.sum(jnp.minimum(coefficients[degree:], 0), axis=0), _conversion(degree)
     points = [sum(w * c for w, c in zip(row, [*coefficients[:degree], tail]) if w) for row in rows]
-    return functools.reduce(jnp.minimum, points)
+    return functools.reduce(jnp.minimum, map(jnp.asarray, points))
 
 
 def horner(coefficients: Array, at: Array, derivative: int = 0) -> Array:
@@ -53,7 +53,7 @@ def crossing(points: Array) -> Array:
 
 
 def root(coefficients: Array, guess: Array, end: Array) -> Array:
-    """Of one polynomial that falls through zero once before `end`, by Newton's method within a bracket."""
+    """Of a polynomial that falls through zero once before `end`, by Newton's method."""
 
     def closer(state: tuple) -> tuple:
         count, bracket, _ = state

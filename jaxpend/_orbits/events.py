@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._core.types import Nodes
+from .._core.types import Nodes, State
 from .._integrate.listing import Instant, instants
 from .._integrate.modes import modes_of
 from .shooting import Cycle
@@ -25,9 +25,9 @@ class Event:
     """
 
     t: float
-    x: np.ndarray
+    x: State
     kind: str
-    after: np.ndarray
+    after: State
 
     def __repr__(self) -> str:
         return f"Event({self.kind}, t={self.t:.10g}, x=({', '.join(f'{a:.10g}' for a in self.x)}))"

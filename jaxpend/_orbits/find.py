@@ -65,7 +65,7 @@ def converge(cycle: Cycle, x: State | Nodes, **options: Any) -> Orbit:
     return _from(cycle, x, options)[0]
 
 
-def _from(cycle: Cycle, x: State | Nodes, options: dict) -> tuple[Orbit, Array]:
+def _from(cycle: Cycle, x: State | Nodes, options: dict) -> tuple[Orbit, Scalar]:
     first = cycle.survey(x, cycle.shifts(1)[0], False) if is_eager() and x.ndim == 1 else None
     return _converge(cycle, x, first, **options)
 

@@ -42,7 +42,10 @@ def floquet(cycle: Cycle, nodes: Nodes, shot: Shot) -> Floquet:
         multipliers = _planar(scaled, shot.sign, shot.log_det)
     else:
         finer = shot
-        if (factor := _FACTORS // count) > 1:
+        factor = _FACTORS // count
+        if cycle.has_events:  # Symmetry puts events at halves and quarters of the period.
+            factor -= 1 - factor % 2
+        if factor > 1:
             nodes = subdivide(cycle, nodes, factor)
             finer = shoot(cycle, nodes, Sizes.at(cycle, nodes))
         multipliers = eigenvalues_of_product(finer.scaled_blocks, finer.accuracy / 100)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.types import Jacobian, Nodes, Scalar, State
+from .._core.types import Nodes, Scalar, State
 from .._integrate.solve import solve_with_log
 from .._jax.programs import program
 from .._jax.tracing import is_eager, library
@@ -53,7 +53,7 @@ def clearest(cycle: Cycle, nodes: Nodes) -> tuple[Scalar, Nodes, Scalar]:
     return trials[best], ends[best], clearances[best]
 
 
-def at_t0(cycle: Cycle, nodes: Nodes) -> tuple[Array, Jacobian]:
+def at_t0(cycle: Cycle, nodes: Nodes) -> tuple[Array, Array]:
     """The nodes of the same orbit without the lead, and the monodromy at the first of them."""
     xp, count = np if is_eager() else jnp, len(nodes)
     length = cycle.m / count

@@ -96,7 +96,7 @@ class Shot(NamedTuple):
 
     @property
     def determinant(self) -> Array:
-        return self.sign * jnp.exp(self.log_det)
+        return jnp.exp(self.log_det) * self.sign
 
     @property
     def blocks(self) -> Array:
@@ -190,7 +190,7 @@ def clearance_of(log: Log | None, periods: Scalar) -> Scalar:
 
 def _with_events(shot: Shot, log: Log, length: Scalar) -> Shot:
     """A determinant that a segment contracts to below its error is 0, as it is after sticking."""
-    blocks, sign, log_det = shot.scaled_blocks, 1.0, shot.log_det
+    blocks, sign, log_det = shot.scaled_blocks, shot.sign, shot.log_det
     if (d := blocks.shape[1]) <= 2:
         factors = blocks[:, 0, 0]
         if d == 2:

@@ -19,6 +19,7 @@ from .._jax.jaxprs import (
     equations,
     inner_jaxprs,
     is_float,
+    library_function,
     open_jaxpr,
     scan_arity,
     type_of,
@@ -30,6 +31,7 @@ _ORDERS = {"lt": operator.lt, "le": operator.le, "gt": operator.gt, "ge": operat
 _EQUALITIES = {"eq": operator.eq, "ne": operator.ne}
 _JUMPS = {*_ORDERS, "sign", "floor", "ceil", "round", "rem", "argmax", "argmin"}
 _SWITCHES = {*_JUMPS, "abs", "max", "min", "clamp", "reduce_max", "reduce_min"}
+_ROOTS = ("pow", "sqrt", "cbrt")
 _MAX_UNROLLED = 64  # The turns of a loop, or the entries of a maximum.
 _UNDER_A_ROOT = 1e-200  # In place of a zero that stays zero, where a root has no series.
 
@@ -55,11 +57,13 @@ class Freezer:
 
     Attributes:
         hidden: The nodes that may jump where no switch shows it, with the name of their primitive.
+        roots: The square roots of what varies, and the like, whose slope at zero is infinite.
     """
 
     def __init__(self) -> None:
         self.graph = Graph()
         self.hidden: dict[Node, str] = {}
+        self.roots: set[Node] = set()
         self._zero, self._has_switches = self.graph.constant(0.0), False
         self._zeros, self._is_generic = {self._zero}, False
         self._picks: dict[frozenset[Node], Node] = {}  # Whether a maximum is this argument.
@@ -105,7 +109,7 @@ class Freezer:
 
     def _as_it_is(self, eqn: JaxprEqn, args: Sequence[Node]) -> list[Node]:
         name, apply = eqn.primitive.name, self.graph.apply
-        if name in ("pow", "sqrt", "cbrt") and args[0].varies and args[0].sources & OUTCOME:
+        if name in _ROOTS and args[0].varies and args[0].sources & OUTCOME:
             args = apply(_lifted, args[0]), *args[1:]
         key = eqn.primitive, *sorted(eqn.params.items())
         shapes = [type_of(var).shape for var in eqn.outvars]
@@ -114,6 +118,8 @@ class Freezer:
             whole = apply(run, *args, shape=(), key=key)
             return [self._item(whole, i, shape) for i, shape in enumerate(shapes)]
         node = apply(run, *args, shape=shapes[0], key=key, selects=name == "select_n")
+        if name in _ROOTS and args[0].varies and not np.all(getattr(eqn.invars[-1], "val", 0) > 1):
+            self.roots.add(node)
         is_power = name == "integer_pow" and eqn.params["y"] == 2
         if is_power or name == "square" or (name == "mul" and args[0] is args[1]):
             self._squares[node] = args[0]
@@ -129,7 +135,7 @@ class Freezer:
         name, params = eqn.primitive.name, eqn.params
         if name in CALLS and name not in RULES:
             was_generic = self._is_generic
-            self._is_generic |= params.get("name") == "_interp"  # Its `==` only guard the knots.
+            self._is_generic |= library_function(eqn) == "_interp"  # Its `==` only guard the knots.
             nodes = self._inline(params.get("jaxpr") or params["call_jaxpr"], args)
             self._is_generic = was_generic
             return nodes
@@ -162,7 +168,7 @@ class Freezer:
     def _elementwise(self, eqn: JaxprEqn, a: Node, *rest: Node) -> Node | None:
         """The frozen form of an operation on real numbers, if it has switches."""
         name, apply, b = eqn.primitive.name, self.graph.apply, (*rest, self._zero)[0]
-        match eqn.params["name"] if name == "jit" and len(eqn.outvars) == 1 else None:
+        match library_function(eqn) if len(eqn.outvars) == 1 else None:
             case "searchsorted" if len(rest) == 1 and len(a.shape) == 1 and not a.varies:
                 return self.graph.switch(Cell, b, a, jumps=not self._is_generic)
             case "remainder" if len(rest) == 1:

@@ -100,7 +100,7 @@ class Graph:
     """The nodes of one function, each after its arguments, and none twice."""
 
     def __init__(self) -> None:
-        self._nodes: dict[Hashable, Node] = {}
+        self._nodes: dict[object, Node] = {}
 
     def known(self, key: Hashable, *args: Node) -> Any:
         return self._nodes.get((key, args))

@@ -12,7 +12,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from .freeze import Freezer
-from .graph import PARAMS, STATE, TIME, Node, Side, Switch
+from .graph import OUTCOME, PARAMS, STATE, TIME, Node, Side, Switch
 
 
 def _joined(arrays: Sequence[Array]) -> Array:
@@ -28,6 +28,7 @@ class Switches:
     Attributes:
         on_state, jumps, is_side: For each outcome, as on its `Switch`.
         hidden: The name of a primitive in which the field may jump unseen, if there is one.
+        has_steep_root: Whether a root may start from zero at a switch, as in a tank that runs dry.
     """
 
     def __init__(self, function: Callable, x: PyTree, args: PyTree) -> None:
@@ -42,6 +43,9 @@ class Switches:
         nodes = graph.needed_for(self._outputs)
         self._switches = [node for node in nodes if isinstance(node, Switch)]
         self.hidden = next((freezer.hidden[node] for node in nodes if node in freezer.hidden), None)
+        cases = graph.needed_for(arg for node in nodes if node.selects for arg in node.args[1:])
+        at_switches = {*cases, *(node for node in nodes if node.sources & OUTCOME)}
+        self.has_steep_root = not freezer.roots.isdisjoint(at_switches)
         self.surfaces, self.count = surfaces.size, sum(node.size for node in self._switches)
         self.on_state = self._each(lambda node: node.args[0].sources & STATE)
         self.jumps = self._each(lambda node: node.jumps)

@@ -58,8 +58,8 @@ def time_series(orbit: Orbit, ax: Axes | None = None) -> Axes:
         style: Any = {"markevery": dots, "color": PALETTE[index % len(PALETTE)]}
         ax.plot(ts, values / 10.0**power, "-o", label=f"${name}$", **style)
         for event in events:
-            ends = ((event.t, x[index] / 10.0**power) for x in (event.x, event.after))
-            mark_event(ax, *ends, kind=event.kind)
+            before, after = ((event.t, x[index] / 10.0**power) for x in (event.x, event.after))
+            mark_event(ax, before, after, event.kind)
     legend(ax)
     return ax
 
