@@ -15,7 +15,17 @@ jp.use_cache()
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25)
 hypothesis.settings.load_profile("seeded")
 
-SLOWEST = ["transformations", "units", "variational", "applications", "find", "search", "branches"]
+SLOWEST = [
+    "transformations",
+    "cases",
+    "units",
+    "variational",
+    "motion",
+    "applications",
+    "find",
+    "search",
+    "branches",
+]
 
 
 def pytest_collection_modifyitems(items):

@@ -9,6 +9,8 @@ from matplotlib.image import imread
 FOLDER = Path(__file__).parents[1] / "examples"
 PRINTS = {
     "bubble": "Orbit(sink, m=1, t0=0, x=(1.999550193e-06, 0.05897143336)",
+    "buck_converter": "period 1 doubles at E = 24.516573 V",
+    "friction_damper": "Event(stick",
     "epidemic": "period-doubling    0.1369384401",
     "mems_beam": "fold                8270703.536",
     "torsion_pendulum": "Orbit(saddle, m=3, t0=0, x=(0, 1.491419697e-06)",

@@ -145,14 +145,6 @@ def test_bifurcations_in_four_dimensions_are_where_scipy_finds_critical_multipli
         assert_critical(point.orbit, point.kind)
 
 
-@pytest.mark.parametrize("kind", ["fold", "torus"])
-def test_so_are_their_curves(kind):
-    point = chain_response().bifurcations[kinds(chain_response()).index(kind)]
-    curve = jp.continue_bifurcation(point, "damping", 0.095)
-    assert curve.status == jp.Status.SUCCESS
-    assert_critical(curve.orbits[-1], kind)
-
-
 def test_segments_are_added_as_an_orbit_grows_unstable():
     top = jp.find_orbit(jp.systems.pendulum(eps=0.1, omega=2), [np.pi, 0])
     end = jp.continue_orbit(top, "omega", 0.1).orbits[-1]

@@ -58,11 +58,11 @@ def test_smooth_fields_get_series_that_agree_with_scipy(field, params, d):
     agrees_with_scipy(system, x, max_steps=80)
 
 
-def test_a_field_that_is_not_smooth_gets_dopri8_and_the_right_result():
-    system = jp.System(lambda t, x, p: [x[1], jnp.cos(t) - x[0] - x[1] * abs(x[1])], 2 * np.pi)
+def test_a_field_without_a_series_gets_dopri8_and_the_right_result():
+    system = jp.System(lambda t, x, p: [x[1], jnp.cos(t) - x[0] - lax.lgamma(3 + x[1])], 2 * np.pi)
     choice = jp.solver_for(system, [0, 1])
     assert choice.name == "Dopri8"
-    assert "abs" in choice.reason
+    assert "lgamma" in choice.reason
     agrees_with_scipy(system, [0, 1], 1e-10)
     with pytest.raises(ValueError, match="Taylor does not apply"):
         jp.strobe(system, [0, 1], solver=jp.Taylor())

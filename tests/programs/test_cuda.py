@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 from cases import CHAIN, third
+from nonsmooth import STICKING
 
 import jaxpend as jp
 from jaxpend._jax import parallel
@@ -21,10 +22,12 @@ SYSTEMS = {2: third(), 4: CHAIN}
 PICKS_A_LANE = re.compile(r"reducer\(.*\) +\{\s+stablehlo\.return")
 
 
-def lowered(name, d, platform):
+def lowered(name, d, platform, system=None):
     batch = jax.jit(jax.vmap(CALLS[name], (None, 0)))
     return (
-        batch.trace(SYSTEMS[d], np.ones((512, d))).lower(lowering_platforms=(platform,)).as_text()
+        batch.trace(system or SYSTEMS[d], np.ones((512, d)))
+        .lower(lowering_platforms=(platform,))
+        .as_text()
     )
 
 
@@ -34,6 +37,12 @@ def lowered(name, d, platform):
 def test_a_batch_lowers_for_cuda(name, d):
     text = lowered(name, d, "cuda")
     assert "stablehlo.while" in text
+    assert not PICKS_A_LANE.search(text)
+    assert not re.search("xla_cpu|lapack|callback", text)
+
+
+def test_so_does_one_with_events():
+    text = lowered("iterate", 2, "cuda", STICKING)
     assert not PICKS_A_LANE.search(text)
     assert not re.search("xla_cpu|lapack|callback", text)
 
