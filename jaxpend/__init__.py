@@ -14,9 +14,10 @@ from ._chaos.manifold import manifold
 from ._chaos.rotation import rotation_number
 from ._continuation.branch import Bifurcation, Branch, Curve
 from ._continuation.drivers import continue_bifurcation, continue_orbit, switch_branch
+from ._core.impact import Impact
 from ._core.settings import Options
 from ._core.status import ConvergenceWarning, Status
-from ._core.system import Impact, PerturbedHamiltonian, System
+from ._core.system import PerturbedHamiltonian, System
 from ._integrate.method import SolverChoice, solver_for
 from ._integrate.taylor import Taylor
 from ._jax.compile import jit

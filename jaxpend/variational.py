@@ -20,7 +20,7 @@ from ._core.status import first_failure, nan_where, report
 from ._core.system import System
 from ._core.types import Input, Integer, Matrix, Scalar, State, Vector
 from ._integrate.modes import Mode, modes_of
-from ._integrate.problem import Problem, Start, Transition, entry
+from ._integrate.problem import Problem, Start, Transition, entry, reset
 from ._integrate.solve import solve_with_log
 from ._maps.crossing import Surface
 from ._maps.poincare import Crossing, aside, cross
@@ -62,22 +62,19 @@ class _Variational(Problem):
         (x, phi, clock), (t, pace) = self._split(y, start), start.clock(event.piece, s)
         system, modes, field = start.system, start.modes, super().field
 
-        def reset(t: Array, x: Array) -> Array:
-            x = x + event.push[1:]
-            for fired, new in zip(event.fired, system.resets(t, x), strict=True):
-                x = jnp.where(fired, new, x)
-            return x
+        def r(t: Array, x: Array) -> Array:
+            return reset(system, t, x + event.push[1:], event.fired)
 
         def h(t: Array, x: Array) -> Array:
             return entry(modes.guards(t, x, system, event.before), event.trigger)
 
-        (dr_dt, dr_dx), (dh_dt, dh_dx) = (jax.jacfwd(g, (0, 1))(t, x) for g in (reset, h))
+        (dr_dt, dr_dx), (dh_dt, dh_dx) = (jax.jacfwd(g, (0, 1))(t, x) for g in (r, h))
         before = field(t, x, start, event.before)
-        after = field(t + pace * event.push[0], reset(t, x), start, event.after)
+        after = field(t + pace * event.push[0], r(t, x), start, event.after)
         speed = dh_dx @ before + dh_dt
         kick = (after - dr_dx @ before - dr_dt) / jnp.where(speed == 0, np.inf, speed)
         saltation = dr_dx + jnp.outer(kick, dh_dx)
-        return jnp.append(reset(t, x), saltation @ phi + jnp.outer(dr_dt + kick * dh_dt, clock))
+        return jnp.append(r(t, x), saltation @ phi + jnp.outer(dr_dt + kick * dh_dt, clock))
 
 
 def _integrate(

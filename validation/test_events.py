@@ -345,8 +345,9 @@ def test_rest_on_a_kink_has_no_multipliers_but_rest_in_quadratic_drag_has():
         jp.find_orbit(jp.systems.mathieu(1, -0.1), [0, 0]).trace,
         1e-11,
     )
-    with pytest.warns(jp.ConvergenceWarning, match="rests on a switch"):
-        assert not jp.find_orbit(system.replace(kink=0.5), [0, 0]).converged
+    for segments in (1, 2):
+        with pytest.warns(jp.ConvergenceWarning, match="rests on a switch"):
+            assert not jp.find_orbit(system.replace(kink=0.5), [0, 0], segments=segments).converged
 
 
 def test_a_soft_stop_and_the_onset_of_sticking_are_no_bifurcations():

@@ -4,7 +4,7 @@ Known numbers are handled with NumPy, because each eager JAX operation costs a c
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import jax
 import jax.numpy as jnp
@@ -103,3 +103,9 @@ def require_known(names: Iterable[str], known: Iterable[str]) -> None:
             raise ValueError(
                 f"Unknown parameter {name!r}. The system has: {', '.join(known) or 'none'}."
             )
+
+
+def require_function(function: object, signature: str) -> Callable:
+    if not callable(function):
+        raise TypeError(f"Expected a function {signature}, got {function!r}.")
+    return function

@@ -1,7 +1,6 @@
 """Periodically forced systems."""
 
-import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Self, TypeVar, cast
 
 import jax
@@ -12,7 +11,8 @@ from jaxtyping import PyTree
 
 from .._jax.tracing import is_concrete
 from .equation import Equation
-from .inputs import as_count, as_finite, as_positive, as_real, require_known
+from .impact import Impact, as_impacts
+from .inputs import as_count, as_finite, as_positive, as_real, require_function, require_known
 from .types import (
     Dynamics,
     Field,
@@ -30,42 +30,6 @@ from .types import (
 )
 
 S = TypeVar("S", bound="System")
-
-
-def _require_function(function: object, signature: str) -> Callable:
-    if not callable(function):
-        raise TypeError(f"Expected a function {signature}, got {function!r}.")
-    return function
-
-
-@dataclasses.dataclass(frozen=True)
-class Impact:
-    """Where `surface(t, x, p)` passes through 0, the state becomes `reset(t, x, p)`.
-
-    Attributes:
-        surface: One number, periodic in t. It may move.
-        reset: The whole new state.
-        direction: −1 where the surface falls through 0, 1 where it rises, or `None` for either.
-    """
-
-    surface: Field
-    reset: Field
-    direction: int | None = -1
-
-    def __post_init__(self) -> None:
-        _require_function(self.surface, "surface(t, x, p)")
-        _require_function(self.reset, "reset(t, x, p)")
-        if np.ndim(self.direction) or self.direction not in (None, 1, -1):  # type: ignore[arg-type]
-            raise ValueError(f"direction must be 1, -1 or None, got {self.direction!r}.")
-
-
-def _as_impacts(impacts: Impact | Sequence[Impact]) -> Sequence[Impact]:
-    impacts = [impacts] if isinstance(impacts, Impact) else impacts
-    if not isinstance(impacts, Sequence) or not all(isinstance(i, Impact) for i in impacts):
-        raise TypeError(
-            f"impacts must be a list of jaxpend.Impact(surface, reset), got {impacts!r}."
-        )
-    return impacts
 
 
 class System:
@@ -102,7 +66,7 @@ class System:
         scale: Input | OfParams | None = None,
         impacts: Sequence[Impact] = (),
     ) -> None:
-        functions = {"field": _require_function(field, "field(t, x, p)")}
+        functions = {"field": require_function(field, "field(t, x, p)")}
         self._build(functions, params, angles, impacts, period=period, jumps=jumps, scale=scale)
 
     def _build(
@@ -122,7 +86,7 @@ class System:
                 functions[name] = value
             elif value is not None or name != "scale":
                 numbers[name] = as_real(cast(Input, value), name).copy()
-        for k, impact in enumerate(impacts := _as_impacts(impacts)):
+        for k, impact in enumerate(impacts := as_impacts(impacts)):
             functions |= {f"surface {k}": impact.surface, f"reset {k}": impact.reset}
         if impacts:
             numbers["directions"] = np.array([impact.direction or 0 for impact in impacts], float)
@@ -287,8 +251,8 @@ class PerturbedHamiltonian(System):
         impacts: Sequence[Impact] = (),
     ) -> None:
         functions = {
-            "hamiltonian": _require_function(hamiltonian, "hamiltonian(x, p)"),
-            "perturbation": _require_function(perturbation, "perturbation(t, x, p)"),
+            "hamiltonian": require_function(hamiltonian, "hamiltonian(x, p)"),
+            "perturbation": require_function(perturbation, "perturbation(t, x, p)"),
         }
         self._build(functions, params, angles, impacts, period=period, jumps=jumps, scale=scale)
         if "eps" not in params:

@@ -5,7 +5,6 @@ a plain saltation. Each also ends any sliding, and the state then sticks again i
 """
 
 import dataclasses
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -17,69 +16,11 @@ from .._core.types import Scalar
 from .control import Node
 from .guards import Cause, Guards, Place, beyond, settle
 from .modes import Mode, Modes, is_sliding
-from .problem import Problem, Start, Transition
+from .problem import Problem, Start, Transition, reset
+from .regime import Regime
 
 _BRIEF = 1e-9  # In periods. Events that keep following one another within this accumulate.
 _TANGENT = 1e-3  # Backward, a state that meets a surface so gently has just been released.
-
-
-class Log(NamedTuple):
-    """About the events so far whose times depend on the state. Times are in periods.
-
-    Attributes:
-        last: When the last one happened. `ahead` is about how soon the next one will.
-        signature: A number that changes with their kinds and their count, but not their times.
-        turn: The least time in which the state would have turned back from a surface that it met.
-        sticks: How often the state has come to slide.
-    """
-
-    last: Array
-    ahead: Array
-    signature: Array
-    turn: Array
-    sticks: Array
-
-
-class Regime(NamedTuple):
-    """What a node of a solution with events holds beside its state.
-
-    Attributes:
-        offsets: From the watched coordinates to the guards; infinite for a guard that is unused.
-        trigger: The index of the guard at which a step was cut, or −1. `turn` is as in the log.
-        held: The same for the surface on which the state has just been sliding, within `drift`.
-        previous: When the last event happened, and `idle` how many came at about that time.
-        fired: 1 if an impact happened in the last instant, or 2 if one of either direction did.
-        step: The length of the steps before the last event. Modes tend to alternate.
-        met: The mode after the last event, before the clock was set back for a new piece.
-    """
-
-    mode: Mode
-    offsets: Array
-    trigger: Array
-    turn: Array
-    held: Array
-    drift: Array
-    previous: Array
-    idle: Array
-    fired: Array
-    step: Array
-    met: Mode
-    is_first: Array
-    log: Log
-
-    @classmethod
-    def first(cls, modes: Modes, outcomes: Array) -> "Regime":
-        zero, none, far = jnp.zeros(()), jnp.array(-1.0), jnp.array(np.inf)
-        log, offsets = Log(-far, far, zero, far, zero), jnp.zeros((2, modes.watched))
-        mode = modes.plain(jnp.nan_to_num(outcomes))
-        return cls(
-            mode, offsets, none, far, none, zero, none, zero, zero, zero, mode, zero + 1, log
-        )
-
-    @classmethod
-    def size(cls, modes: Modes) -> int:
-        """How many numbers it holds."""
-        return 2 * math.prod(modes.shape) + 2 * modes.watched + len(cls._fields + Log._fields) - 4
 
 
 class _Look(NamedTuple):
@@ -170,58 +111,76 @@ class Events:
         node = node._replace(s=node.s + delta, y=y + push[0] * rate)
         return node, guard._replace(value=value - is_pivot.any() * depth), push
 
+    def _outcomes(
+        self, place: Place, old: Array, new: Array, cause: Cause
+    ) -> tuple[Place, Array, Array]:
+        """The state after any impact, the outcomes there, and which impact it was."""
+        switches = self.modes.switches
+        if switches.count > switches.surfaces:
+            new = settle(place, new, cause)
+        fired = self._strikes(old, new) & ~cause.begins
+        if not switches.surfaces:
+            return place, new, fired
+        t, x, system = place.point
+        place = place._replace(x=reset(system, t, x, fired[-switches.surfaces :]))
+        nowhere = cause.surface._replace(normal=0 * cause.surface.normal)
+        return place, settle(place, new, cause._replace(surface=nowhere, struck=fired * old)), fired
+
+    def _sticking(
+        self, place: Place, guard: Guards, old: Array, new: Array, crossed: Array
+    ) -> tuple[Mode, Array]:
+        """The mode, which slides if the new field leads back to the surface that was `crossed`;
+        and whether the solution has met sliding backward in time."""
+        plain, can_stick = self.modes.plain(new), (crossed & self.modes.slides).any()
+        if not self.modes.slides.any():
+            return plain, jnp.array(False)
+        ours, theirs = guard.slope, jnp.sum(guard.normal * place.velocity(new[None]))
+        sticks = can_stick & (theirs > jnp.maximum(ours, 0)) & ~self._is_backward
+        mode = jnp.where(sticks, jnp.stack([old, new, 1.0 * crossed[0] - crossed[1]]), plain)
+        is_gentle = jnp.abs(ours) < _TANGENT * jnp.abs(theirs - ours)
+        return mode, can_stick & self._is_backward & (is_gentle | (ours * theirs < 0))
+
     def _transition(self, node: Node, look: _Look, due: Array) -> Node:
         """Through the guard that is `due`; without one, into the first piece or the next."""
-        modes, regime, guard = self.modes, node.regime, look.guards.pick(due)
-        is_event, is_first, slid = due.any(), regime.is_first > 0, is_sliding(regime.mode)
-        on_second = modes.is_of_second(due)
-        old, passed = jnp.where(on_second, regime.mode[:2][-1], regime.mode[0]), modes.folded(due)
-        new = beyond(modes, old, passed)
-        node, guard, push = self._approach(node, guard, self._strikes(old, new).any())
-        event = Transition(node.piece, regime.mode, regime.mode, jnp.argmax(due.ravel()), new, push)
+        modes, before, is_first = self.modes, node.regime.mode, node.regime.is_first > 0
+        is_event, on_second, passed = due.any(), modes.is_of_second(due), modes.folded(due)
+        old = jnp.where(on_second, before[:2][-1], before[0])
+        strikes = self._strikes(old, new := beyond(modes, old, passed)).any()
+        node, guard, push = self._approach(node, look.guards.pick(due), strikes)
 
         wraps = ~is_event & ~is_first
-        piece, s = node.piece + wraps, jnp.where(wraps, 0, node.s + push[0])
-        place = Place(self.start, piece, s, node.y[: self.start.size] + push[1:])
+        s, x = jnp.where(wraps, 0, node.s + push[0]), node.y[: self.start.size] + push[1:]
         behind = jnp.where(look.live, jnp.maximum(-look.guards.value, 0), 0)
-        slack = modes.of_side(behind, on_second) + passed.any(axis=0) * jnp.abs(guard.value)
-        surface = guard._replace(normal=guard.normal * ~self._strikes(old, new).any())
-        is_set = passed.any(axis=0) & (old == 0)
-        cause = Cause(surface, slack, is_set, 0 * old, ~is_event, is_first)
-        if modes.switches.count > modes.switches.surfaces:
-            new = settle(place, new, cause)
-        fired = self._strikes(old, new) & is_event
-        event = event._replace(fired=fired[len(old) - modes.switches.surfaces :])
-        if modes.switches.surfaces:
-            place = place._replace(
-                x=Problem().jump(node.s, node.y[: len(place.x)], self.start, event)
-            )
-            surface = surface._replace(normal=0 * surface.normal)
-            new = settle(place, new, cause._replace(surface=surface, struck=fired * old))
-
-        mode, turns_back = modes.plain(new), jnp.array(False)
-        if modes.slides.any():
-            may_stick = (passed & modes.slides).any() & ~slid & ~fired.any()
-            ours, theirs = guard.slope, jnp.sum(guard.normal * place.velocity(new[None]))
-            sticks = may_stick & (theirs > jnp.maximum(ours, 0)) & ~self._is_backward
-            mode = jnp.where(sticks, jnp.stack([old, new, 1.0 * passed[0] - passed[1]]), mode)
-            is_gentle = jnp.abs(ours) < _TANGENT * jnp.abs(theirs - ours)
-            turns_back = may_stick & self._is_backward & (is_gentle | (ours * theirs < 0))
-
-        y = self.problem.jump(node.s, node.y, self.start, event._replace(after=mode))
-        y = jnp.append(jnp.where(is_event, y, node.y), np.zeros(modes.watched))
-        regime = self._recorded(node, look, due, mode, fired)
-        is_stuck = regime.idle > 4 * modes.switches.count + 16
-        code = first_failure(
-            (turns_back, Status.IRREVERSIBLE),
-            (is_stuck & (slid | is_sliding(mode)) & ~fired.any(), Status.DOUBLE_SLIDING),
-            (is_stuck, Status.CHATTER),
-            (wraps & self._rests_on_a_kink(node, look), Status.NO_DERIVATIVE),
+        cause = Cause(
+            surface=guard._replace(normal=guard.normal * ~strikes),
+            slack=modes.of_side(behind, on_second) + passed.any(axis=0) * jnp.abs(guard.value),
+            is_set=passed.any(axis=0) & (old == 0),
+            struck=0 * old,
+            begins=~is_event,
+            is_first=is_first,
         )
-        is_other = regime.log.last > node.regime.log.last
-        step = jnp.where(is_other & (regime.step > 0), regime.step, node.step)
-        regime = regime._replace(step=jnp.where(is_other, node.step, regime.step))
-        return Node(piece, s, y, step, jnp.where(wraps, 0, node.steps), code, regime)
+        place, new, fired = self._outcomes(
+            Place(self.start, node.piece + wraps, s, x), old, new, cause
+        )
+        crossed = passed & ~is_sliding(before) & ~fired.any()
+        mode, is_irreversible = self._sticking(place, guard, old, new, crossed)
+
+        impacts = fired[len(old) - modes.switches.surfaces :]
+        event = Transition(node.piece, before, mode, jnp.argmax(due.ravel()), impacts, push)
+        y = jnp.where(is_event, self.problem.jump(node.s, node.y, self.start, event), node.y)
+        regime = self._recorded(node, look, due, mode, fired)
+        is_endless = regime.idle > 4 * modes.switches.count + 16
+        slides = (is_sliding(before) | is_sliding(mode)) & ~fired.any()
+        code = first_failure(
+            (is_irreversible, Status.IRREVERSIBLE),
+            (is_endless & slides, Status.DOUBLE_SLIDING),
+            (is_endless, Status.CHATTER),
+        )
+        is_other = (regime.log.last > node.regime.log.last) & (node.regime.step > 0)
+        step, steps = jnp.where(is_other, node.regime.step, node.step), node.steps * ~wraps
+        return Node(
+            place.piece, s, jnp.append(y, np.zeros(modes.watched)), step, steps, code, regime
+        )
 
     def _recorded(self, node: Node, look: _Look, due: Array, mode: Mode, fired: Array) -> Regime:
         """The regime after a transition to `mode`."""
@@ -255,22 +214,29 @@ class Events:
             previous=jnp.where(is_event, now, regime.previous),
             idle=jnp.where(is_event, (regime.idle + 1) * is_idle, regime.idle),
             fired=jnp.maximum(regime.fired, jnp.max(fired * (2 - abs(self._directions)))),
+            step=jnp.where(counts, node.step, regime.step),
             met=jnp.where(is_event & (node.s > _BRIEF), mode, regime.met),
             is_first=jnp.zeros(()),
             log=log,
         )
 
     def _rests_on_a_kink(self, node: Node, look: _Look) -> Array:
-        """Whether the state stays on a surface whose two sides move its tangents differently."""
+        """Whether the state has stayed on a surface whose two sides move its tangents differently.
+
+        A rest that ends within a piece is let pass, as from a guess at the origin before a pulse.
+        """
         if not self.problem.has_tangents:
             return jnp.array(False)
         mode, count = node.regime.mode, self.modes.switches.count
         is_surface = (look.live[0] & look.guards.normal[0, :, 1:].any(axis=-1))[:count]
         rests = is_surface & self.modes.switches.is_side & (mode[0] == 0) & ~is_sliding(mode)
+        rests &= jnp.where(
+            node.s == 0, node.piece > 0, (node.regime.previous < 0) & (node.s > _BRIEF)
+        )
 
         def rate(side: Array) -> Array:
-            outcomes = jnp.where(rests, side, mode[0])
-            return self.problem.rate(node.s, node.y, self.start, node.piece, outcomes[None])
+            outcomes, y = jnp.where(rests, side, mode[0]), node.y[: -self.modes.watched]
+            return self.problem.rate(node.s, y, self.start, node.piece, outcomes[None])
 
         def differs() -> Array:
             below, above = lax.map(rate, np.array([-1.0, 1.0]))
@@ -290,16 +256,16 @@ class Events:
             held=jnp.array(-1.0),
             log=node.regime.log._replace(ahead=ahead),
         )
-        return node._replace(y=jnp.append(node.y[: -len(nearest)], nearest), regime=regime)
+        code = jnp.where(self._rests_on_a_kink(node, look), Status.NO_DERIVATIVE.value, node.code)
+        return node._replace(
+            y=jnp.append(node.y[: -len(nearest)], nearest), code=code, regime=regime
+        )
 
     @property
     def _wraps_unchanged(self) -> bool:
         """Whether the next piece can go on in the same mode, with the same guards."""
-        switches, has_more = (
-            self.modes.switches,
-            self.problem.has_tangents or self.modes.slides.any(),
-        )
-        return not has_more and bool(np.all(switches.on_state & switches.is_side))
+        switches = self.modes.switches
+        return bool(np.all(switches.on_state & switches.is_side & ~self.modes.slides))
 
     def resolve(self, node: Node) -> Node:
         """The node after all that happens at its instant, ready for the next step.

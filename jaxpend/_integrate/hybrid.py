@@ -10,9 +10,10 @@ from jax import Array, lax
 
 from .._core.status import Status, first_failure
 from .control import Node
-from .events import Events, Regime
+from .events import Events
 from .guards import Place
 from .modes import Modes
+from .regime import Regime
 from .stepper import Stepper
 from .watch import Cutting, Watched, Watchful
 

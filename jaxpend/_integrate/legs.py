@@ -16,9 +16,9 @@ from .._core.settings import Settings
 from .._core.types import Flag, Forced, Integer, Scalar, State, Vector
 from .batch import integrate
 from .control import Node, across_block
-from .events import Regime
 from .modes import Modes, modes_of
 from .problem import Problem, Start, entry
+from .regime import Regime
 from .stepper import Stepper
 
 _PLACE = 5  # The numbers that a bookmark holds before the state. The first is the status.

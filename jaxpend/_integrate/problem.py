@@ -177,6 +177,13 @@ class Transition(NamedTuple):
     push: Vector
 
 
+def reset(system: Forced, t: Scalar, x: Array, fired: Array) -> Array:
+    """The state after the impact that has `fired`, if any."""
+    for is_this, new in zip(fired, system.resets(t, x) if fired.size else (), strict=True):
+        x = jnp.where(is_this, new, x)
+    return x
+
+
 def entry(vector: Array, index: Array) -> Array:
     return lax.dynamic_index_in_dim(vector, index, keepdims=False, allow_negative_indices=False)
 
@@ -204,12 +211,8 @@ class Problem:
 
     def jump(self, s: Scalar, y: Vector, start: Start, event: Transition) -> Array:
         """The state just after an event."""
-        y = jnp.add(y, event.push[1:])
-        if event.fired.size:
-            t = start.clock(event.piece, s)[0]
-            for fired, reset in zip(event.fired, start.system.resets(t, y), strict=True):
-                y = jnp.where(fired, reset, y)
-        return y
+        t = start.clock(event.piece, s)[0]
+        return reset(start.system, t, jnp.add(y, event.push[1:]), event.fired)
 
     def lend(self, sizes: Coordinates, is_new: Coordinates, start: Start) -> Coordinates:
         """The sizes by which to judge the errors of a step, given those that it saw."""

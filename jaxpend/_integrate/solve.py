@@ -15,9 +15,9 @@ from .._core.types import Forced, Scalar, State, Times
 from .._jax.tangents import is_perturbed, poison
 from .batch import integrate
 from .control import Node
-from .events import Log
 from .modes import Modes
 from .problem import Problem, Start, Tangents
+from .regime import Log
 from .stepper import Stepper
 
 

@@ -18,6 +18,7 @@ from .._jax.tracing import is_eager, library
 from .shooting import Cycle, clearance_of, each_segment
 
 _TRIALS = (np.arange(12) + 0.381966) / 12
+_AMPLE = 0.03  # Of those with this much clearance the first is best, as it changes a guess least.
 
 
 @program("some")
@@ -49,7 +50,7 @@ def clearest(cycle: Cycle, nodes: Nodes) -> tuple[Scalar, Nodes, Scalar]:
         cycle, nodes = lax.stop_gradient((cycle, nodes))
         trials = _TRIALS * jnp.minimum(cycle.m / len(nodes), 1)
         ends, _, clearances = lax.map(functools.partial(carry, cycle, nodes), trials)
-    best = clearances.argmax()
+    best = clearances.clip(max=_AMPLE).argmax()
     return trials[best], ends[best], clearances[best]
 
 

@@ -17,9 +17,9 @@ from .._core.scales import Local, Survey, frequency, in_proportion, local, look_
 from .._core.settings import Settings
 from .._core.system import PerturbedHamiltonian
 from .._core.types import Forced, Integer, Nodes, Numbers, Scalar, State, Turns, Vector
-from .._integrate.events import Log
 from .._integrate.modes import modes_of
 from .._integrate.problem import Extended
+from .._integrate.regime import Log
 from .._integrate.solve import solve, solve_with_log
 from .._jax.interrupt import flag
 from .._jax.rounding import EPS

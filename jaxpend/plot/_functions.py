@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from .._core.types import Numbers
 from .._melnikov.function import MelnikovZeros
 from .._orbits.orbit import Orbit, require_orbit
-from ._points import outline
+from ._points import PER_PERIOD, outline
 from ._style import BLUE, GREY, PALETTE, coordinate, legend, mark, mark_event, new_axes, symbol
 
 
@@ -55,7 +55,10 @@ def time_series(orbit: Orbit, ax: Axes | None = None) -> Axes:
     powers = np.floor(np.log10(sizes)).astype(int) * (sizes.max() > 100 * sizes.min())
     for index, (values, power) in enumerate(zip(states.T, powers, strict=True)):
         name = coordinate(index, len(orbit.x)) + (f" / 10^{{{power}}}" if power else "")
-        style: Any = {"markevery": dots, "color": PALETTE[index % len(PALETTE)]}
+        style: Any = {
+            "markevery": dots if events else PER_PERIOD,
+            "color": PALETTE[index % len(PALETTE)],
+        }
         ax.plot(ts, values / 10.0**power, "-o", label=f"${name}$", **style)
         for event in events:
             before, after = ((event.t, x[index] / 10.0**power) for x in (event.x, event.after))
