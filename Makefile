@@ -12,10 +12,10 @@ demo: $(VENV)/.with-demo
 	@echo "The portrait is in portrait.png."
 
 test: $(VENV)/.with-test
-	$(PYTEST) --dist loadfile --no-loadscope-reorder
+	$(PYTEST) --dist loadfile --no-loadscope-reorder -m "not slow"
 
 validate: $(VENV)/.with-test
-	$(PYTEST) --dist load validation
+	$(PYTEST) --dist load -m slow validation tests
 
 lint: $(VENV)/.with-test $(VENV)/.with-lint
 	$(BIN)/ruff check .

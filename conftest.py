@@ -8,6 +8,7 @@ os.environ.pop("JAXPEND_CACHE", None)
 os.environ["MPLBACKEND"] = "Agg"
 
 import hypothesis
+import pytest
 
 import jaxpend as jp
 
@@ -28,7 +29,11 @@ SLOWEST = [
 ]
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """The slowest files go first, so that the workers finish together."""
+    for item in items:
+        if item.path.parent.name == "validation":
+            item.add_marker("slow")
     rank = {f"test_{name}": index for index, name in enumerate(SLOWEST)}
     items.sort(key=lambda item: rank.get(item.path.stem, len(rank)))

@@ -76,6 +76,7 @@ def test_the_period_has_the_derivatives_of_the_elliptic_integral():
     close([slope, curvature], [fit.deriv()(1.6), fit.deriv(2)(1.6)], 1e-8)
 
 
+@pytest.mark.slow
 def test_melnikovs_function_moves_with_the_resonance_as_its_closed_form_does():
     def value(z):
         system = jp.systems.pendulum(omega=z[0])

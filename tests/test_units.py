@@ -127,6 +127,7 @@ def _slopes(system, guess):
 
 
 @in_any_units
+@pytest.mark.slow
 def test_gradients_of_multiple_shooting_under_jit_and_vmap(u):
     ends = [jp.find_orbit(Units().pendulum(0.2 + h), SADDLE, 3).x[1] for h in (-1e-5, 1e-5)]
     slopes = _slopes(u.pendulum(), u.state([[0, 1.49], [0, 1.5]]))

@@ -98,6 +98,7 @@ def test_mathieus_boundaries_are_bifurcations_of_the_zero_solution():
     close(values(branch), expected, 1e-9)
 
 
+@pytest.mark.slow
 def test_van_der_pol_has_a_torus_point_and_a_curve_of_them():
     system = jp.systems.van_der_pol(mu=0.2, amplitude=1.0, omega=1.0)
     (torus,) = jp.continue_orbit(jp.find_orbit(system, [0, 3]), "omega", 1.6).bifurcations
@@ -137,6 +138,7 @@ def assert_critical(orbit, kind):
     close(np.abs(critical.get(kind, multipliers - 1)).min(), 0, 1e-7)
 
 
+@pytest.mark.slow
 def test_bifurcations_in_four_dimensions_are_where_scipy_finds_critical_multipliers():
     branch = chain_response()
     assert branch.status == jp.Status.SUCCESS

@@ -89,6 +89,7 @@ def test_a_branch_passes_grazing_from_either_side(backward):
     assert "grazing" in labels
 
 
+@pytest.mark.slow
 def test_the_ball_folds_with_its_bounce_at_t0_and_doubles_its_period():
     orbit = jp.find_orbit(BALL, [2, -2.6])
     close(orbit.events[0].t, np.arccos(np.pi / 3 / 1.2), 1e-11)
@@ -100,6 +101,7 @@ def test_the_ball_folds_with_its_bounce_at_t0_and_doubles_its_period():
     close(jp.strobe(BALL, branch.x[-1]), branch.x[-1], 1e-10)
 
 
+@pytest.mark.slow
 def test_the_rocking_block_needs_no_guess():
     """Granados, Hogan and Seara, arXiv:1201.5475."""
     expected = {

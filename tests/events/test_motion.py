@@ -39,6 +39,7 @@ def every_switch(t, u, v, p):
     return jnp.cos(t) + 0.1 * sum(steps + remainders + kinks + others)
 
 
+@pytest.mark.slow
 def test_every_kind_of_switch_has_a_series_and_agrees_with_scipy():
     system = oscillator(every_switch)
     expected = dop853(jax.jit(system.field), [0.33, 1.5], 0, 2 * np.pi, max_step=0.01).y[:, -1]

@@ -60,6 +60,7 @@ def _sway(t, x, p):
 
 
 @pytest.mark.parametrize(("x", "factor"), [([np.pi / 2, 0], 1), ([np.pi, np.pi / 2], -2)])
+@pytest.mark.slow
 def test_heteroclinic_orbits_of_a_non_separable_hamiltonian_have_the_closed_form(x, factor):
     """Along each side of a cell the speed is sech t."""
     flow = jp.PerturbedHamiltonian(_cells, _sway, 2 * np.pi, {"eps": 0.0})
@@ -96,6 +97,7 @@ def _peak(numbers, reach):
     return jp.homoclinic_melnikov(well, [reach * jnp.sqrt(2 / beta), 0], np.pi / (2 * omega))
 
 
+@pytest.mark.slow
 def test_gradient_is_that_of_the_closed_form():
     def peak(numbers):
         omega, damping, beta = numbers

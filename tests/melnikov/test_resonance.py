@@ -61,6 +61,7 @@ def test_a_resonance_that_does_not_exist_is_refused_with_the_periods_that_do():
         jp.resonance(jp.systems.pendulum(omega=1.2), 1)
 
 
+@pytest.mark.slow
 def test_a_hamiltonian_that_is_not_separable_and_is_centred_elsewhere():
     """H = I + I², in the action I around (2, −1), turns at the rate 1 + 2I."""
 

@@ -21,6 +21,7 @@ def test_reference_orbits_are_found_with_an_honest_error(system, t0, x, trace):
 
 
 @pytest.mark.parametrize(("row", "n"), [(3, 1), (6, 1), (11, 2)])
+@pytest.mark.slow
 def test_newton_on_the_poincare_map_finds_the_same_orbits(row, n):
     system, t0, x, trace = ORBITS[row]
     orbit = jp.find_orbit_on_section(system, [0, round(x[1], 2)], 3, n, t0 - x[0] / x[1] + 0.01)
@@ -54,6 +55,7 @@ def test_a_strongly_unstable_orbit_keeps_both_multipliers():
     assert np.abs(np.asarray(orbit.at(np.linspace(0, 200, 9)))[:, 0] - np.pi).max() < 0.11
 
 
+@pytest.mark.slow
 def test_small_multipliers_in_four_dimensions_do_not_depend_on_the_segments():
     system, guess = CHAIN.replace(damping=9.0), np.zeros(4)
     one, three = (jp.find_orbit(system, guess, segments=k) for k in (1, 3))
@@ -87,6 +89,7 @@ def test_multipliers_hold_at_any_contraction(k, seed):
     np.testing.assert_allclose(multipliers, np.exp([0.1, -1, -k]), rtol=1e-9, atol=1e-80)
 
 
+@pytest.mark.slow
 def test_multipliers_have_their_derivatives_beside_one_that_is_lost():
     def multipliers(rate):
         orbit = jp.find_orbit(with_rates([0.1, rate, -900], 0), np.zeros(3), segments=8)

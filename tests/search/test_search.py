@@ -46,6 +46,7 @@ def test_a_resonance_of_rotations_winds():
         close(jp.strobe(third(), orbit.x, 1, orbit.t0) - orbit.x, [2 * np.pi, 0], 1e-11)
 
 
+@pytest.mark.slow
 def test_the_pure_sine_has_four_orbits_that_melnikovs_function_cannot_see():
     orbits = jp.resonant_orbits(pure_sine(0.01), 3, 2)
     assert [orbit.kind for orbit in orbits] == ["elliptic", "saddle"] * 2
@@ -55,6 +56,7 @@ def test_the_pure_sine_has_four_orbits_that_melnikovs_function_cannot_see():
 
 
 @pytest.mark.parametrize(("m", "eps", "count"), [(4, 0.005, 4), (7, 4e-5, 2)])
+@pytest.mark.slow
 def test_resonances_near_the_separatrix_keep_all_their_orbits(m, eps, count):
     orbits = jp.resonant_orbits(jp.systems.pendulum(eps=eps, omega=1.5), m)
     assert len(orbits) == count
