@@ -20,17 +20,10 @@ _LINKS = 6  # The longest chain of coordinates along which rounding is followed.
 _STIFF = 1e4  # A decay by this many e-foldings in a piece soon underflows.
 
 
-class Generic(diffrax.AbstractAdaptiveSolver):
-    """`solver`, with an error estimate that leaves out what no shorter step would cure.
-
-    Attributes:
-        tol: For the inner solves of an implicit solver.
-        start: The state at the start of the whole integration.
-    """
+class Wrapper(diffrax.AbstractAdaptiveSolver):
+    """`solver`, but for its steps."""
 
     solver: diffrax.AbstractSolver
-    tol: Scalar
-    start: Vector
 
     @property
     def term_structure(self) -> PyTree:
@@ -48,6 +41,18 @@ class Generic(diffrax.AbstractAdaptiveSolver):
 
     def func(self, terms: diffrax.AbstractTerm, t0: Time, y0: Array, args: PyTree) -> Array:
         return self.solver.func(terms, t0, y0, args)
+
+
+class Generic(Wrapper):
+    """`solver`, with an error estimate that leaves out what no shorter step would cure.
+
+    Attributes:
+        tol: For the inner solves of an implicit solver.
+        start: The state at the start of the whole integration.
+    """
+
+    tol: Scalar
+    start: Vector
 
     @property
     def _is_runge_kutta(self) -> bool:

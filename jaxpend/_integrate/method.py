@@ -22,8 +22,10 @@ from .taylor import Taylor, TaylorOnCpu, unroll_limit
 from .watch import Watched
 
 MAX_TERMS = 600  # Beyond this, compiling the recurrences costs more than they save.
-_MIN_ORDER, _BLOCK_ORDER, _ORDER_AMONG_EVENTS = 8, 16, 22
-_MAX_UNROLLED = 40  # The same for the convolutions of an unrolled step.
+_MIN_ORDER = 8
+# The order of an unrolled step, and the most convolutions for which it pays. Among events each
+# point takes its own steps, so that nothing is vectorised and each step has more overhead.
+_IN_BLOCKS, _AMONG_EVENTS = (16, 40), (22, 4)
 
 
 class SolverChoice(NamedTuple):
@@ -90,15 +92,15 @@ def choose_method(problem: Problem, start: Start, solver: Solver) -> Method:
         return Method(diffrax.Dopri8(), str(error))
     longest = 1 / 64 if recording.may_pulse else 1 / 2
     reason = "every operation of the field has a series rule"
-    order = _ORDER_AMONG_EVENTS if start.has_events else _BLOCK_ORDER
+    limits = _AMONG_EVENTS if start.has_events else _IN_BLOCKS
     reason += ", or is a switch" * start.has_events
-    return Method(solver or Taylor(), reason, longest, _for_blocks(recording, solver, order))
+    return Method(solver or Taylor(), reason, longest, _for_blocks(recording, solver, *limits))
 
 
-def _for_blocks(recording: Recording, asked: Taylor | None, order: int) -> Taylor | None:
+def _for_blocks(recording: Recording, asked: Taylor | None, order: int, most: int) -> Taylor | None:
     limit = unroll_limit(recording)
     wanted = asked or Taylor(max(min(order, limit), _MIN_ORDER))
-    is_small = len(convolutions(recording)) <= _MAX_UNROLLED
+    is_small = len(convolutions(recording)) <= most
     unroll = wanted.degree <= limit and (is_small if wanted.unroll is None else wanted.unroll)
     return Taylor(wanted.degree, unroll=True) if unroll else None
 

@@ -22,6 +22,7 @@ from .._jax.rounding import EPS
 from .._numerics.bernstein import control_points, crossing, horner, lowest, root, sign_changes
 from .control import Controller, Node
 from .error import SHORTEST
+from .generic import Wrapper
 from .modes import Mode, Modes, is_sliding
 from .problem import Problem, Start, entry
 from .taylor import Taylor
@@ -93,30 +94,12 @@ class _Trial(NamedTuple):
     cut: Cut
 
 
-class Cutting(diffrax.AbstractAdaptiveSolver):
+class Cutting(Wrapper):
     """`solver` on a `Watched` problem, with each step cut at the first event or at `stop`."""
 
-    solver: diffrax.AbstractSolver
     offsets: Array
     stop: Array
     modes: Modes = eqx.field(static=True)
-
-    @property
-    def term_structure(self) -> PyTree:
-        return self.solver.term_structure
-
-    @property
-    def interpolation_cls(self) -> Callable:  # type: ignore[override]
-        return self.solver.interpolation_cls
-
-    def order(self, terms: diffrax.AbstractTerm) -> int | None:
-        return self.solver.order(terms)
-
-    def error_order(self, terms: diffrax.AbstractTerm) -> PyTree:
-        return self.solver.error_order(terms)
-
-    def func(self, terms: diffrax.AbstractTerm, t0: Time, y0: Array, args: PyTree) -> Array:
-        return self.solver.func(terms, t0, y0, args)
 
     def init(self, terms: diffrax.AbstractTerm, *problem: PyTree) -> PyTree:
         return self.solver.init(terms, *problem)
