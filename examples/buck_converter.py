@@ -1,7 +1,6 @@
 """A buck converter under voltage control takes the period-doubling route to chaos. All in SI.
 
-The circuit is that of Deane and Hamill (1990). The switch conducts while the amplified error of
-the output lies below a ramp.
+The switch conducts while the amplified error of the output lies below a ramp.
 """
 
 import jax.numpy as jnp

@@ -1,4 +1,6 @@
-"""Systems with events from the literature, against SciPy with each mode written out by hand."""
+"""Classic systems with events, against SciPy with each mode written out."""
+
+import functools
 
 import diffrax
 import jax
@@ -18,6 +20,7 @@ from nonsmooth import (
     by_modes,
     differences,
 )
+from scipy.optimize import brentq
 
 import jaxpend as jp
 
@@ -27,7 +30,7 @@ def to(mode, reset=lambda x: x):
 
 
 def belt():
-    """A driven mass on a belt, with friction that falls with speed (Popp and Stelter, 1990)."""
+    """A driven mass on a belt, with friction that falls with speed."""
 
     def force(t, x, lib=np):
         return 0.5 * lib.cos(0.6 * t) - x[0]
@@ -51,7 +54,7 @@ def belt():
 
 
 def damper():
-    """A free mass that rattles in a cavity of a driven one (Masri and Caughey, 1966)."""
+    """A free mass that rattles in a cavity of a driven one."""
 
     def field(t, x, p=None, lib=np):
         return [x[2], x[3], lib.sin(t) - x[0] - 0.2 * x[2], 0 * t]
@@ -67,7 +70,7 @@ def damper():
 
 
 def neuron():
-    """Integrate and fire (Keener, Hoppensteadt and Rinzel, 1981)."""
+    """Integrate and fire."""
     fire = jp.Impact(lambda t, x, p: x[0] - 1, lambda t, x, p: 0, direction=1)
     system = jp.System(lambda t, x, p: 1 + 0.5 * jnp.cos(2 * t) - x, np.pi, impacts=[fire])
     exit = lambda t, x: 1 - x[0], to(0, lambda x: [0])
@@ -75,7 +78,7 @@ def neuron():
 
 
 def gears():
-    """A gear pair with backlash and a damped mesh (Kahraman and Singh, 1990)."""
+    """A gear pair with backlash and a damped mesh."""
 
     def field(t, x, p):
         mesh = jnp.where(jnp.abs(x[0]) > 1, x[0] - jnp.clip(x[0], -1, 1) + 0.1 * x[1], 0)
@@ -359,14 +362,45 @@ def test_a_soft_stop_and_the_onset_of_sticking_are_no_bifurcations():
     assert [event.kind for event in branch.orbits[-1].events] == ["stick", "slip"] * 2
 
 
-def test_the_converters_cascade_and_a_curve_of_the_balls_doubling():
-    branch = jp.continue_orbit(jp.find_orbit(BUCK, [12, 0.6]), "E", 33)
-    values = [branch.bifurcations[0].value]
-    for _ in range(2):
-        branch = jp.switch_branch(branch.bifurcations[0], 33)
-        values.append(branch.bifurcations[0].value)
-    close(values, [24.516, 31.121, 32.095], 0.01)  # Fossas and Olivar, 1996.
+def test_the_converters_doublings_have_a_multiplier_of_minus_one_in_scipy():
+    def above(t, x):
+        return 8.4 * (x[0] - 11.3) - 3.8 - 4.4 * t / 400e-6
 
+    def image(supply, m, x):
+        def field(on):
+            return lambda t, x: [(x[1] - x[0] / 22) / 47e-6, (on * supply - x[0]) / 0.02]
+
+        modes = {0: (field(0), (above, to(1))), 1: (field(1), (lambda t, x: -above(t, x), to(0)))}
+        for _ in range(m):
+            x = by_modes(modes, int(above(0, x) < 0), x, 400e-6)[0]
+        return x
+
+    branch = jp.continue_orbit(jp.find_orbit(BUCK, [12, 0.6]), "E", 33)
+    for m in (2, 4):
+        branch = jp.switch_branch(branch.bifurcations[0], 33)
+        point = branch.bifurcations[0]
+        jacobian = differences(functools.partial(image, point.value, m), point.orbit.x)
+        close(np.linalg.eigvals(jacobian).min(), -1, 1e-6)
+
+
+def test_a_branch_ends_where_the_neuron_grazes_its_threshold():
+    fire = jp.Impact(lambda t, x, p: x[0] - 1, lambda t, x, p: 0, direction=1)
+    system = jp.System(
+        lambda t, x, p: p["I"] + 0.5 * jnp.cos(2 * t) - x, np.pi, {"I": 1}, impacts=[fire]
+    )
+    orbit = jp.find_orbit(system, jp.strobe(system, [0], 100))
+    with pytest.warns(jp.ConvergenceWarning, match="no orbit continues"):
+        branch = jp.continue_orbit(orbit, "I", 0.5)
+    assert branch.status == jp.Status.BORDER
+    assert [point.kind for point in branch.bifurcations] == ["fold", "grazing"]
+    # It fires at the phase 2t at which I + 0.5 (cos 2t + 2 sin 2t) / 5 is this, and has no speed.
+    level = 1 / (1 - np.exp(-np.pi))
+    close(branch.bifurcations[0].value, level - 0.5 / 5**0.5, 1e-10)
+    phase = brentq(lambda a: 1 - 0.4 * np.cos(a) + 0.2 * np.sin(a) - level, 0, 3)
+    close(branch.bifurcations[1].value, 1 - 0.5 * np.cos(phase), 1e-8)
+
+
+def test_a_curve_of_the_balls_doubling_has_its_closed_form():
     def reset(t, x, p):
         return [x[0], (1 + p["r"]) * p["G"] * jnp.cos(t) - p["r"] * x[1]]
 
