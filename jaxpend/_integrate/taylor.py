@@ -145,9 +145,7 @@ def _step(
     if unroll:
         is_dense = not isinstance(y0, tuple)
         schedule = functools.partial(_in_one_loop, is_dense) if on_cpu else series.unrolled
-        rows, *sums = schedule(recording, values, order)
-        table = series.stack([c for row in rows for c in row]).reshape(order, -1)
-        expansion = series.Expansion(table, *sums)
+        expansion = schedule(recording, values, order)
     else:
         expansion = series.rolled(recording, values, order)
     if recording.has_branch_points:
@@ -170,7 +168,11 @@ def _step(
 
     # On stacked arrays it compiles faster, and on scalars a block runs faster.
     error = list(map(estimate, *parts) if unroll else estimate(*map(series.stack, parts)))
-    dense = jnp.concatenate([series.stack(start)[None], expansion.coefficients])
+    if unroll:
+        scalars = [c for row in (start, *expansion.coefficients) for c in row]
+        dense = series.stack(scalars).reshape(order + 1, -1)
+    else:
+        dense = jnp.concatenate([series.stack(start)[None], expansion.coefficients])
     is_vector = isinstance(y0, Array) and y0.ndim == 1
     return (
         _like(y0, end),
@@ -185,7 +187,9 @@ def _or_euler(expansion: series.Expansion, rates: list[series.Scalar]) -> series
     A short step of Euler's method, whose error the defect shows, leaves that point.
     """
     exists = jnp.isfinite(series.total(expansion.change))
-    linear = jnp.pad(series.stack(rates)[None], [(0, len(expansion.coefficients) - 1), (0, 0)])
+    linear: PyTree = jnp.pad(series.stack(rates)[None], [(0, len(expansion.coefficients) - 1), (0, 0)])
+    if isinstance(expansion.coefficients, list):
+        linear = [rates] + [[0.0] * len(rates)] * (len(linear) - 1)
     euler = series.Expansion(linear, rates, rates, [0.0] * len(rates))
     return jax.tree.map(lambda a, b: jnp.where(exists, a, b), expansion, euler)
 
