@@ -187,7 +187,9 @@ def _or_euler(expansion: series.Expansion, rates: list[series.Scalar]) -> series
     A short step of Euler's method, whose error the defect shows, leaves that point.
     """
     exists = jnp.isfinite(series.total(expansion.change))
-    linear: PyTree = jnp.pad(series.stack(rates)[None], [(0, len(expansion.coefficients) - 1), (0, 0)])
+    linear: PyTree = jnp.pad(
+        series.stack(rates)[None], [(0, len(expansion.coefficients) - 1), (0, 0)]
+    )
     if isinstance(expansion.coefficients, list):
         linear = [rates] + [[0.0] * len(rates)] * (len(linear) - 1)
     euler = series.Expansion(linear, rates, rates, [0.0] * len(rates))
