@@ -12,7 +12,9 @@ from ._chaos.basins import basins
 from ._chaos.lyapunov import lyapunov
 from ._chaos.manifold import manifold
 from ._chaos.rotation import rotation_number
-from ._continuation.branch import Bifurcation, Branch, Curve
+from ._continuation.bifurcation import Bifurcation
+from ._continuation.branch import Branch
+from ._continuation.curve import Curve
 from ._continuation.drivers import continue_bifurcation, continue_orbit, switch_branch
 from ._core.impact import Impact
 from ._core.settings import Options

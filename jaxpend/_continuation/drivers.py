@@ -16,8 +16,10 @@ from .._core.types import Vector
 from .._jax.interrupt import interruptible
 from .._orbits.orbit import Orbit, require_orbit
 from .._orbits.shooting import VANISHED
-from .branch import Bifurcation, Branch, Curve
+from .bifurcation import Bifurcation
+from .branch import Branch
 from .control import swing
+from .curve import Curve
 from .detect import bifurcations
 from .follow import MAX_POINTS, Trail, follow
 from .kinds import KINDS, Kind, named

@@ -6,7 +6,8 @@ from collections.abc import Callable
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._continuation.branch import Branch, Curve
+from .._continuation.branch import Branch
+from .._continuation.curve import Curve
 from .._orbits.orbit import Orbit, require_orbit
 from ._points import outline
 from ._style import BLUE, GREY, coordinate, legend, mark, new_axes, symbol

@@ -1,0 +1,103 @@
+"""What a branch and a curve have in common."""
+
+import functools
+
+import numpy as np
+
+from .._core.inputs import as_scalar
+from .._core.status import Status, warn
+from .._orbits.multipliers import is_stable
+from .._orbits.orbit import Orbit
+from .arc import Arc
+from .follow import Trail
+from .kinds import FOLD
+from .path import Point, Rejected
+
+
+class Followed:
+    """The orbits along a trail. The arrays have one row for each point."""
+
+    def __init__(self, trail: Trail, points: list[Point]) -> None:
+        self._trail, self._points = trail, points
+
+    @property
+    def parameter(self) -> str:
+        """The name of the parameter that was continued."""
+        return self._trail.start.path.names[-1]
+
+    @property
+    def values(self) -> np.ndarray:
+        """That parameter along the way."""
+        return np.array([point.value for point in self._points])
+
+    @property
+    def x(self) -> np.ndarray:
+        """The state at the orbits' `t0`."""
+        return np.array([point.at_t0[0][0] for point in self._points])
+
+    @property
+    def multipliers(self) -> np.ndarray:
+        """The multipliers, largest modulus first."""
+        return np.array([point.multipliers for point in self._points])
+
+    @property
+    def trace(self) -> np.ndarray:
+        """The trace of the monodromy."""
+        return np.array([point.monodromy.trace() for point in self._points])
+
+    @property
+    def stable(self) -> np.ndarray:
+        """Whether no multiplier lies outside the unit circle."""
+        uncertainty = np.array([point.uncertainty for point in self._points])
+        return np.asarray(is_stable(self.multipliers, uncertainty))
+
+    @functools.cached_property
+    def orbits(self) -> list[Orbit]:
+        """The orbit at each point."""
+        return [point.orbit() for point in self._points]
+
+    @property
+    def status(self) -> Status:
+        """Why it ended: `SUCCESS` at the target, `BOUND`, `CLOSED`, or a failure."""
+        return self._trail.status
+
+    @property
+    def message(self) -> str:
+        """The same in words."""
+        return self._trail.message
+
+    def at(self, value: float) -> list[Orbit]:
+        """The fully converged orbits at this value of the parameter, in the order met."""
+        value = float(as_scalar(value, "value"))
+        found = [self._trail.start] if self._trail.start.value == value else []
+        for arc in self._trail.arcs:
+            if (arc.a.value - value) * (arc.b.value - value) > 0 and not self._turns(arc):
+                continue
+            try:
+                found += [m.point_at(s, value) for m in arc.models() for s in m.passes(value)]
+            except Rejected as rejection:
+                near = [p for p in self._points if abs(p.value - value) <= 1e-12 * abs(value)]
+                found += near
+                if not near:
+                    cause = rejection.cause.message
+                    warn(f"An orbit at {self.parameter} = {value} is left out: {cause}.")
+        d = len(self._trail.start.multipliers)
+        distinct: list[Point] = []
+        for point in found:
+            if all(
+                np.abs((point.at_t0[0][0] - other.at_t0[0][0]) / point.path.scale[:d]).max()
+                > 1e-9 + min(point.error, 1e-6)
+                for other in distinct
+            ):
+                distinct.append(point)
+        return [point.orbit() for point in distinct]
+
+    def _turns(self, arc: Arc) -> bool:
+        return arc.changes_sign(FOLD)
+
+    def __len__(self) -> int:
+        return len(self._points)
+
+
+def points_of(trail: Trail) -> list[Point]:
+    return [trail.start, *(arc.b for arc in trail.arcs)]
