@@ -25,7 +25,7 @@ MAX_TERMS = 600  # Beyond this, compiling the recurrences costs more than they s
 _MIN_ORDER = 8
 # The order of an unrolled step, and the most convolutions for which it pays. Among events each
 # point takes its own steps, so that nothing is vectorised and each step has more overhead.
-_IN_BLOCKS, _AMONG_EVENTS = (16, 40), (20, 4)
+_IN_BLOCKS, _AMONG_EVENTS = (16, 40), (24, 4)
 
 
 class SolverChoice(NamedTuple):

@@ -202,6 +202,10 @@ class Cutting(Wrapper):
 class Watchful(Controller):
     """For `Cutting`. Its state also has the cut, and the node from which that step set off."""
 
+    def _next(self, node: Node) -> Array:
+        """As long as may be: an event would spoil any even division of the piece."""
+        return jnp.minimum(node.s + jnp.minimum(node.step, self.longest), 1)
+
     def init(self, *problem: object) -> tuple[Array, tuple]:
         first, state = super().init(*problem)
         return first, (state, Cut.none(), self.node)

@@ -23,7 +23,8 @@ def _conversion(degree: int) -> np.ndarray:
 
 def control_points(coefficients: Array) -> Array:
     """Bernstein's coefficients from those of the powers, lowest first, along the first axis."""
-    return jnp.sum(_conversion(len(coefficients) - 1)[..., None] * coefficients, axis=1)
+    columns = _conversion(len(coefficients) - 1).T
+    return jnp.sum(columns[..., None] * coefficients[:, None], axis=0)
 
 
 def lowest(coefficients: Array) -> Array:
@@ -35,9 +36,13 @@ def lowest(coefficients: Array) -> Array:
 
 
 def horner(coefficients: Array, at: Array, derivative: int = 0) -> Array:
-    """The value at `at`, or a derivative there."""
-    terms = [math.perm(k, derivative) * c for k, c in enumerate(coefficients) if k >= derivative]
-    return functools.reduce(lambda total, term: total * at + term, reversed(terms))
+    """The value at `at`, or a derivative there. The even and the odd powers run side by side."""
+    first, *terms = [math.perm(k, derivative) * c for k, c in enumerate(coefficients)][derivative:]
+    odd, even = (
+        functools.reduce(lambda total, term: total * at**2 + term, part[::-1] or [0.0])
+        for part in (terms[::2], terms[1::2])
+    )
+    return first + at * (odd + at * even)
 
 
 def sign_changes(points: Array) -> Array:

@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from . import rules
 from .record import Recording
-from .tape import Term, Value, varies
+from .tape import Term, Value, scaled, varies
 
 Scalar: TypeAlias = Array | float  # A Python 0.0 is a coefficient that is known to vanish.
 Scalars: TypeAlias = dict[Term, Scalar]
@@ -199,10 +199,14 @@ def unrolled(recording: Recording, values: Scalars, order: int) -> Expansion:
             return total([products(range(half, k // 2 + 1)), _times(2.0, products(range(1, half)))])
         return products(range(1, k))
 
+    def integral(rate: Value, k: int) -> Scalar:
+        """A constant factor joins the 1/k, so that the next order waits for one product less."""
+        constant, rest = scaled(rate) or (1.0, rate)
+        return _times(_times(value_of(values, constant), 1 / k), _of(orders[-1], rest))
+
     for k in range(1, order):
-        new = _order(recording, values, float(k), float(k == 1), state[-1], convolve)
-        orders.append(new)
-        state.append([_times(_of(new, rate), 1 / (k + 1)) for rate in recording.rates])
+        orders.append(_order(recording, values, float(k), float(k == 1), state[-1], convolve))
+        state.append([integral(rate, k + 1) for rate in recording.rates])
     # The sum of the tails Σ_{j ≥ k} c_j is the slope Σ k c_k, and the longest is the change.
     tails = [
         list(accumulate(c[::-1], lambda a, b: total([a, b]))) for c in zip(*state, strict=True)

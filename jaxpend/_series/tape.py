@@ -46,8 +46,8 @@ class Term:
             return self if other == 1 else 0.0
         # A constant factor comes first, and absorbs the next one: each costs a product per order.
         a, b = sorted((self, other), key=lambda v: (degree(v), self.tape.position(v)))
-        if degree(a) == 0 < degree(b) and (scaled := _scaled(b)):
-            return (a * scaled[0]) * scaled[1]
+        if degree(a) == 0 < degree(b) and (factors := scaled(b)):
+            return (a * factors[0]) * factors[1]
         return self.tape.record("mul", (a, b), degree(a) + degree(b))
 
     def __truediv__(self, other: Value) -> Value:
@@ -82,7 +82,8 @@ def varies(value: Value) -> TypeGuard[Term]:
     return degree(value) > 0
 
 
-def _scaled(value: Value) -> tuple[Value, ...] | None:
+def scaled(value: Value) -> tuple[Value, ...] | None:
+    """Its constant factor and the rest, if it is such a product."""
     if isinstance(value, Term) and value.op == "mul" and degree(value.args[0]) == 0:
         return value.args
     return None
