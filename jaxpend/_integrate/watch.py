@@ -56,7 +56,8 @@ class Watched(Problem):
 
         rate = self.base.rate(s, y[: -modes.watched], start, piece, mode)
         slopes = jax.jvp(arguments, (s, y[: start.size]), (np.ones(()), rate[: start.size]))[1]
-        return jnp.concatenate([rate, jnp.where(is_used, slopes, 0)])
+        # A lone one is always in use. Unmasked, it shares its series with the state.
+        return jnp.append(rate, jnp.where(is_used, slopes, 0) if len(slopes) > 1 else slopes)
 
     def lend(self, sizes: Coordinates, is_new: Coordinates, start: Start) -> Coordinates:
         end = -start.modes.watched
@@ -139,7 +140,7 @@ class Cutting(Wrapper):
         points = first + _SIGNS * changes[:, None] - touch * powers / powers[-1]
         # A guard that only ever falls from zero ends the step at once. One of sliding needs a
         # speed toward its surface, for the saltation.
-        is_off = (gaps <= 1e-14 * size) & (points.max(axis=0) <= first + doubt * size)
+        is_off = (gaps <= 1e-14 * size) & (points <= first + doubt * size).all(axis=0)
         is_off &= ~self.modes.tiled(self.modes.slides, False)
         points = points.reshape(len(points), -1)
         counts = sign_changes(points)
