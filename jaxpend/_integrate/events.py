@@ -215,7 +215,6 @@ class Events:
             idle=jnp.where(is_event, (regime.idle + 1) * is_idle, regime.idle),
             fired=jnp.maximum(regime.fired, jnp.max(fired * (2 - abs(self._directions)))),
             step=jnp.where(counts, node.step, regime.step),
-            met=jnp.where(is_event & (node.s > _BRIEF), mode, regime.met),
             is_first=jnp.zeros(()),
             log=log,
         )
@@ -285,8 +284,10 @@ class Events:
             node = lax.cond(
                 is_open, lambda: self._transition(node, look, due), lambda: self._armed(node, look)
             )
-            return node, is_open & (node.code == 0)
+            met = jnp.where(node.piece == piece, node.regime.mode, node.regime.met)
+            return node._replace(regime=node.regime._replace(met=met)), is_open & (node.code == 0)
 
-        node = node._replace(regime=node.regime._replace(fired=jnp.zeros(())))
+        piece, regime = node.piece, node.regime._replace(fired=jnp.zeros(()), met=node.regime.mode)
+        node = node._replace(regime=regime)
         may_go_on = (node.code == 0) | (node.code == Status.BLOW_UP.value)
         return lax.while_loop(lambda state: state[1], next_transition, (node, may_go_on))[0]

@@ -126,3 +126,11 @@ def test_plots_show_a_reset_as_a_jump_and_mark_the_events():
         assert np.isnan(ax.lines[0].get_ydata()).sum() == 1
         ax = draw(found("sticking"), Figure().subplots())
         assert {"stick", "slip"} <= set(ax.get_legend_handles_labels()[1])
+
+
+@pytest.mark.parametrize("early", [-3e-10, 0, 3e-10, 3e-9])
+def test_a_switch_beside_t0_is_listed(early):
+    first, second = found("bilinear").events
+    orbit = jp.find_orbit(ORBITS["bilinear"][0], first.x, t0=first.t - early)
+    times = np.array([event.t for event in orbit.events])
+    close(np.sort(times % orbit.period), [first.t, second.t], 1e-9)
