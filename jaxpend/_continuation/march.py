@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.types import Flag, Integer, Matrix, Numbers, Scalar, Vector
+from .._core.types import Flag, Matrix, Numbers, Scalar, Vector
+from .._integrate.problem import entry
 from .._jax.kernel import on_this_device
 from .._jax.packing import Frame, Layout
 from .._jax.programs import program
@@ -125,8 +126,8 @@ def _march(cycle: Cycle, request: Request, shape: Shape, kind: Kind | None) -> A
     def trial(carry: tuple) -> tuple:
         count, rows, here, memory, _ = carry
         a, last = Solution(**shape.solution.unpack(here)), Stride(**shape.stride.unpack(memory))
-        guess = jnp.where(is_listed, _row(request.guesses, count), last.guess(a))
-        normal = jnp.where(is_listed, _row(request.normals, count), a.tangent)
+        guess = jnp.where(is_listed, entry(request.guesses, count), last.guess(a))
+        normal = jnp.where(is_listed, entry(request.normals, count), a.tangent)
         there = shape.solution.pack(vars(correct(equations, guess, normal, request.budget)))
         b = Solution(**shape.solution.unpack(there))
 
@@ -149,7 +150,3 @@ def _march(cycle: Cycle, request: Request, shape: Shape, kind: Kind | None) -> A
     count, rows, _, memory, _ = lax.while_loop(lambda carry: carry[-1], trial, start)
     last = jnp.append(jnp.full(shape.solution.size, count), memory)
     return lax.dynamic_update_index_in_dim(rows, last, shape.capacity, 0)
-
-
-def _row(table: Matrix, index: Integer) -> Vector:
-    return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)

@@ -139,8 +139,8 @@ class Path:
             or self.point(w, self.leading, iterate=False).clearance > _MARGIN
         ):
             return self, np.asarray(nodes)
-        new, periods = clear_of_events(self, nodes, values)
-        return new, carry(self.at(values), nodes, periods)[0]
+        new, _, moved = clear_of_events(self, nodes, values)
+        return new, np.asarray(moved)
 
     def with_units(self, sizes: Nodes, ranges: Sequence[Range]) -> "Path":
         table = Range(*np.array(ranges).T)
@@ -259,19 +259,18 @@ def _with_segments(point: Point) -> Point:
     return new.point(np.append(finer, point.z[-count:]) / scale, normal)
 
 
-def clear_of_events(path: Path, nodes: Nodes, values: Vector) -> tuple[Path, Scalar]:
-    """The path with its nodes at a better phase for this orbit, and by how much they move on."""
-    periods, _, clearance = clearest(path.at(values), nodes)
+def clear_of_events(path: Path, nodes: Nodes, values: Vector) -> tuple[Path, Scalar, Nodes]:
+    """The path with its nodes at a better phase for this orbit; how far they move, and where to."""
+    periods, moved, clearance = clearest(path.at(values), nodes)
     cycle = path.cycle._replace(lead=np.asarray(path.cycle.lead + periods))
     margin = min(float(clearance) / 4, _MARGIN)
-    return dataclasses.replace(
-        path, cycle=cycle, packed=_packed(cycle, path.names), margin=margin
-    ), periods
+    new = dataclasses.replace(path, cycle=cycle, packed=_packed(cycle, path.names), margin=margin)
+    return new, periods, moved
 
 
 def _moved_on(point: Point) -> Point:
     path, free = point.path, len(point.path.names)
-    new, periods = clear_of_events(path, point.split()[1], point.z[-free:])
+    new, periods, _ = clear_of_events(path, point.split()[1], point.z[-free:])
 
     def carried(w: Vector) -> Vector:
         z = w * path.scale

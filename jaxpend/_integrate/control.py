@@ -16,7 +16,7 @@ from .._core.types import Coordinates, Integer, Numbers, Scalar
 from .error import Step, relative_error
 from .hidden import has_jumped
 from .modes import hidden_jump
-from .problem import Problem, Start
+from .problem import Problem, Start, entry
 
 FIRST_STEP = 1 / 16
 _MIN_STEP = 5e-16  # A few roundings of s, which runs from 0 to 1.
@@ -146,5 +146,4 @@ def _where(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
 
 def _is_raised(flag: Numbers, s: Array) -> Array:
     """The index varies, so that the compiler reads the flag in every step."""
-    index = (s > 0.5).astype(int)
-    return lax.dynamic_index_in_dim(flag, index, keepdims=False, allow_negative_indices=False) > 0
+    return entry(flag, (s > 0.5).astype(int)) > 0

@@ -15,7 +15,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.types import Coordinates, Flag, Forced, Matrix, Scalar, State, Times, Vector
+from .._core.types import (
+    Coordinates,
+    Flag,
+    Forced,
+    Integer,
+    Matrix,
+    Numbers,
+    Scalar,
+    State,
+    Times,
+    Vector,
+)
 from .._jax.tangents import restrict
 from .modes import Mode, Modes, modes_of
 
@@ -184,7 +195,7 @@ def reset(system: Forced, t: Scalar, x: Array, fired: Array) -> Array:
     return x
 
 
-def entry(vector: Array, index: Array) -> Array:
+def entry(vector: Numbers, index: Integer) -> Array:
     return lax.dynamic_index_in_dim(vector, index, keepdims=False, allow_negative_indices=False)
 
 

@@ -7,7 +7,6 @@ import numpy as np
 
 from .._core.types import Nodes, State
 from .._integrate.listing import Instant, instants
-from .._integrate.modes import modes_of
 from .shooting import Cycle
 
 _OVERLAP = 1.3e-7  # Each segment is listed so much later, so that an event at a node counts once.
@@ -54,7 +53,7 @@ def _kind(instant: Instant) -> str:
 
 def events_of(cycle: Cycle, nodes: Nodes) -> list[Event]:
     """Those in [t0, t0 + mT), in order."""
-    if not modes_of(cycle.system, nodes.shape[1]):
+    if not cycle.has_events:
         return []
     m, period, found = int(cycle.m), float(cycle.system.period), []
     length = m / len(nodes)
