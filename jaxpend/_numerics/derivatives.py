@@ -70,7 +70,7 @@ def isolated(function: Callable, args: PyTree, failed: Array) -> PyTree:
 
 @jax.custom_jvp
 def _gate(failed: Array, a: Array) -> Array:
-    return a
+    return jnp.where(failed, a, a)  # Under `vmap` it must be batched just where its tangent is.
 
 
 @functools.partial(_gate.defjvp, symbolic_zeros=True)
