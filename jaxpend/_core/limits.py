@@ -8,6 +8,8 @@ from pathlib import Path
 
 MAX_COUNT = 10**15  # Of periods, or of anything else: float64 still counts these exactly.
 MAX_BOUND = 10**18  # For `max_steps` and the like, which are only compared: int64 holds it.
+MAX_HARMONICS = 4096  # The steps must resolve each, so the work grows with the square.
+MAX_SUBHARMONIC = 1000  # Of a diagram's starts, whose search grows with the square.
 MAX_UNKNOWNS = 4096  # Of a path, whose every point keeps a dense matrix of that size.
 
 

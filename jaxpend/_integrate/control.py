@@ -111,7 +111,7 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         worst = across_block(error, self.axis)
         accept = worst <= 1
         # Beyond its radius a series says nothing of the speed.
-        pace = _where(accept | (not self.has_series), new_pace, pace)
+        pace = choose(accept | (not self.has_series), new_pace, pace)
         step = (s1 - s0) * jnp.clip(0.9 * worst ** (-1 / order), 0.1, 4)
         too_short = (step < _MIN_STEP) & (step < s1 - s0)
 
@@ -132,15 +132,15 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         if self.stop is not None:
             resume, was_cut = kept
             was_cut |= (s1 >= self.stop) & (accept | self.repeatable)
-            now = node._replace(y=_where(accept, y1, y0))
-            kept, goes_on = (_where(was_cut, resume, now), was_cut), goes_on & (node.s < self.stop)
+            now = node._replace(y=choose(accept, y1, y0))
+            kept, goes_on = (choose(was_cut, resume, now), was_cut), goes_on & (node.s < self.stop)
         result = diffrax.RESULTS.where(
             goes_on, diffrax.RESULTS.successful, diffrax.RESULTS.event_occurred
         )
         return accept, node.s, self._next(node), False, (node, kept, pace), result
 
 
-def _where(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
+def choose(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 

@@ -22,6 +22,7 @@ from .._integrate.hybrid import HybridStepper, Leap
 from .._integrate.modes import Modes
 from .._integrate.problem import Extended, Problem, Start
 from .._integrate.stepper import Stepper
+from .._numerics.hermite import turns
 
 _SAMPLES_PER_STEP = 4
 _NO_TIME = 1e-16
@@ -73,11 +74,7 @@ def _sample(stepper: Stepper, surface: Surface, time: Array, here: Node, node: N
 
 def _first_turn(a: _Sample, b: _Sample) -> Array:
     """Where, from 0 to 1, the Hermite cubic first has an extremum that neither end stands for."""
-    d0, d1, rise = a.slope * (b.time - a.time), b.slope * (b.time - a.time), b.g - a.g
-    c2, c3 = 3 * rise - 2 * d0 - d1, d0 + d1 - 2 * rise
-    q = -(c2 + jnp.where(c2 < 0, -1, 1) * jnp.sqrt(c2**2 - 3 * c3 * d0))
-    theta = jnp.stack([q / (3 * c3), d0 / q])
-    g = a.g + theta * (d0 + theta * (c2 + theta * c3))
+    theta, g = turns(a.g, b.g, a.slope * (b.time - a.time), b.slope * (b.time - a.time))
     is_new = [jnp.abs(g - end.g) > 0.1 * jnp.abs(end.g) + end.noise for end in (a, b)]
     return jnp.min(jnp.where((theta > 0) & (theta < 1) & is_new[0] & is_new[1], theta, 1))
 

@@ -1,6 +1,7 @@
 """A periodic orbit."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,7 +9,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from .._core.inputs import as_finite
+from .._core.inputs import as_count, as_finite
+from .._core.limits import MAX_HARMONICS
 from .._core.status import Result, as_python, report
 from .._core.system import System
 from .._core.types import (
@@ -26,9 +28,11 @@ from .._core.types import (
 )
 from .._integrate.solve import solve
 from .._jax.interrupt import flag, interruptible
+from .._jax.programs import program
 from .._jax.tracing import eagerly, is_concrete, is_eager
 from .._maps.states import states_at
 from .events import Event, events_of
+from .measures import Loop, harmonics, ranges
 from .multipliers import classify, is_stable
 from .shooting import Cycle
 
@@ -122,6 +126,42 @@ class Orbit(Result):
             return events_of(self.cycle.on_host(), np.asarray(self.nodes))
 
     @property
+    def minimum(self) -> Array:
+        """The least value of each coordinate in [t0, t0 + mT], located and not sampled."""
+        return jax.device_put(self._measured("minimum", _range)[..., 0, :])
+
+    @property
+    def maximum(self) -> Array:
+        """The greatest value of each coordinate. Both sides of an impact count."""
+        return jax.device_put(self._measured("maximum", _range)[..., 1, :])
+
+    @property
+    def amplitude(self) -> Array:
+        """Half the difference between `maximum` and `minimum`."""
+        both = self._measured("amplitude", _range)
+        return jax.device_put((both[..., 1, :] - both[..., 0, :]) / 2)
+
+    def harmonics(self, count: int) -> Array:
+        """Complex c of shape (count + 1, d), with x(t) = Re Σ c[k] exp(2πikt / mT).
+
+        The time is absolute, and not counted from `t0`. To an angle that winds, add its steady
+        rotation 2π · winding · t / mT.
+        """
+        count = as_count(count, "count", 0, MAX_HARMONICS)
+        return jax.device_put(self._measured("harmonics", harmonics, count))
+
+    @interruptible
+    def _measured(self, name: str, measure: Callable, *static: int) -> Numbers:
+        loop = Loop(self.cycle, self.nodes)
+        if is_eager() and not self.code.ndim:
+            values, code = measure(Loop(loop.cycle.on_host(), np.asarray(loop.nodes)), *static)
+        else:
+            values, code = _of_batch(loop, measure=measure, static=static)
+        if is_concrete((code, self.code)):
+            report(f"Orbit.{name}", np.where(self.code, self.code, code))
+        return _known(values)
+
+    @property
     def history(self) -> States:
         """Newton's iterates of `x`, the guess first. Under `jit` or `vmap`, NaN fills the end."""
         return self._taken(self.newton_points)
@@ -140,9 +180,9 @@ class Orbit(Result):
     def at(self, t: Input) -> Array:
         """The state at the times `t`, of any shape and in any order."""
         cycle = self.cycle._replace(settings=dataclasses.replace(self.cycle.settings, halt=flag()))
-        states, code = (_in_order if is_eager() else _at)(cycle, self.nodes, as_finite(t, "t"))
+        states, code = (states_of if is_eager() else _at)(cycle, self.nodes, as_finite(t, "t"))
         report("Orbit.at", code)
-        return states
+        return jax.device_put(states)
 
     def points(self) -> Array:
         """The `m` points of the orbit under the stroboscopic map, from `x`."""
@@ -163,6 +203,21 @@ class Orbit(Result):
 def _known(tree: PyTree) -> PyTree:
     """NumPy arrays where possible, because each eager JAX operation costs a compilation."""
     return jax.tree.map(np.asarray, tree) if is_concrete(tree) else tree
+
+
+def _range(loop: Loop) -> tuple[Numbers, Numbers]:
+    values, codes = ranges([loop])
+    return values[0], codes[0]
+
+
+@program("some")
+def _of_batch(loop: Loop, *, measure: Callable, static: tuple) -> tuple[Array, Array]:
+    def function(loop: Loop) -> tuple[Array, Array]:
+        return measure(loop, *static)
+
+    for _ in range(loop.nodes.ndim - 2):
+        function = jax.vmap(function)
+    return function(loop)
 
 
 def shown_state(orbit: Orbit) -> np.ndarray:
@@ -203,7 +258,7 @@ def _at(cycle: Cycle, nodes: Nodes, times: Times) -> tuple[Array, Array]:
     return states.reshape(*times.shape, nodes.shape[1]), code
 
 
-def _in_order(cycle: Cycle, nodes: Nodes, times: Times) -> tuple[Array, np.ndarray]:
+def states_of(cycle: Cycle, nodes: Nodes, times: Times) -> tuple[np.ndarray, np.ndarray]:
     """The same for known times, in one pass over each segment."""
     cycle, starts = cycle.on_host(), np.asarray(nodes)
     laps, index, rest = _locate(cycle, len(starts), times.ravel())
@@ -217,7 +272,7 @@ def _in_order(cycle: Cycle, nodes: Nodes, times: Times) -> tuple[Array, np.ndarr
         )
         states[chosen], code[chosen] = found, failure * np.isnan(found).any(axis=1)
     states += 2 * np.pi * laps[:, None] * cycle.winding
-    return jax.device_put(states.reshape(*times.shape, starts.shape[1])), code
+    return states.reshape(*times.shape, starts.shape[1]), code
 
 
 def require_orbit(orbit: Orbit, purpose: str) -> None:

@@ -1,0 +1,15 @@
+"""The cubic with given values and slopes at 0 and 1."""
+
+from .._core.types import Numbers
+from .._jax.tracing import library
+
+
+def turns(a: Numbers, b: Numbers, da: Numbers, db: Numbers) -> tuple[Numbers, Numbers]:
+    """Where its slope vanishes, and its values there: two rows each, with NaN for none."""
+    xp = library((a, b, da, db))
+    size = abs(b - a) + abs(da) + abs(db)  # Squares of the user's units might overflow.
+    rise, first, last = (b - a) / size, da / size, db / size
+    c2, c3 = 3 * rise - 2 * first - last, first + last - 2 * rise
+    q = -(c2 + xp.where(c2 < 0, -1, 1) * xp.sqrt(c2**2 - 3 * c3 * first))
+    theta = xp.stack([q / (3 * c3), first / q])
+    return theta, a + size * theta * (first + theta * (c2 + theta * c3))
