@@ -94,10 +94,9 @@ class Arc:
         if stride == 1:  # Near a branch point the tangents are noisy, and the positions are not.
             tests[:, FOLD.index] = np.append(derivative(w[:, -1]), 0) * 2 / self.length
             wobble += 20 * max(p.errors[-1] for p in points[1:-1])
-        # A branch that sets off from a fork is the noisiest beside it, and infinitely so there.
-        noise = sorted(p.noise for p in points)[
-            -2 if self.a.error == math.inf else len(points) // 2
-        ]
+        # A branch that ends in a fork is the noisiest beside it, and infinitely so there.
+        has_fork = math.inf in (self.a.error, self.b.error)
+        noise = sorted(p.noise for p in points)[-2 if has_fork else len(points) // 2]
         return Model(self, w, tests, noise, wobble / self.length)
 
 

@@ -4,14 +4,19 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._core.inputs import as_index
 from .._core.optional import require_extra
-from .._orbits.orbit import format_multipliers
+from .._core.status import Status
+from .._jax.interrupt import interruptible
+from .._jax.tracing import eagerly
+from .._orbits.orbit import Orbit, format_multipliers
 from .arc import Arc
 from .bifurcation import Bifurcation
 from .detect import Special
-from .follow import Trail
 from .followed import Followed, points_of
 from .kinds import FOLD, KINDS
+from .peaks import peaks
+from .trail import Trail
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -27,26 +32,43 @@ class Branch(Followed):
     def __init__(self, trail: Trail, events: list[Special]) -> None:
         super().__init__(trail, points_of(trail))
         self.bifurcations: list[Bifurcation] = []
+        self._peaks: dict[int, list[Orbit]] = {}
         self._folded = [trail.arcs[event.arc] for event in events if event.kind is FOLD]
         for before, (arc, _, kind, point) in enumerate(events):
             index = arc + 1 + before
-            self._points.insert(index, point)
+            if point is not trail.end or kind not in KINDS:
+                self._points.insert(index, point)
             heading = trail.arcs[arc].chord if kind in KINDS else point.tangent
             self.bifurcations.append(
-                Bifurcation(kind.name, self.parameter, point.value, index, point, heading)
+                Bifurcation(
+                    kind.name, self.parameter, point.value, index, self._points[index], heading
+                )
             )
 
     def _turns(self, arc: Arc) -> bool:
         return arc in self._folded or super()._turns(arc)
 
+    @interruptible
+    def peaks(self, coordinate: int = 0) -> list[Orbit]:
+        """The orbits at the local maxima of the amplitude of a coordinate, in the order met."""
+        index = as_index(coordinate, len(self._trail.start.multipliers), "coordinate")
+        if index not in self._peaks:
+            with eagerly():
+                found = peaks(self._trail.arcs, index, self.status == Status.CLOSED)
+            self._peaks[index] = [point.orbit() for point in found]
+        return list(self._peaks[index])
+
     def to_dataset(self) -> "Dataset":
         """The branch as an `xarray.Dataset` along `point`, which netCDF and Zarr can store."""
-        xarray, orbit = require_extra("xarray"), self._trail.start.orbit()
+        xarray, orbit = require_extra("xarray"), self._points[0].orbit()
         kinds = {bifurcation.index: bifurcation.kind for bifurcation in self.bifurcations}
         variables = {
             "x": (("point", "coordinate"), self.x),
             "multipliers_real": (("point", "multiplier"), self.multipliers.real),
             "multipliers_imag": (("point", "multiplier"), self.multipliers.imag),
+            "x_minimum": (("point", "coordinate"), self.minimum),
+            "x_maximum": (("point", "coordinate"), self.maximum),
+            "x_amplitude": (("point", "coordinate"), self.amplitude),
             "stable": ("point", self.stable),
             "bifurcation": (
                 "point",

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .follow import Trail
 from .followed import Followed, points_of
+from .trail import Trail
 
 
 class Curve(Followed):

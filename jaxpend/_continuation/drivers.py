@@ -5,28 +5,24 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from .._core.inputs import as_count, as_real, as_scalar, require_known
-from .._core.limits import MAX_BOUND, MAX_UNKNOWNS, require_at_most
+from .._core.limits import MAX_BOUND
 from .._core.periodicity import require_periodic
-from .._core.status import warn
-from .._core.types import Vector
+from .._core.status import Status, warn
 from .._jax.interrupt import interruptible
 from .._orbits.orbit import Orbit, require_orbit
-from .._orbits.shooting import VANISHED
 from .bifurcation import Bifurcation
 from .branch import Branch
-from .control import swing
 from .curve import Curve
-from .detect import bifurcations
-from .follow import MAX_POINTS, Trail, follow
-from .kinds import KINDS, Kind, named
-from .path import Path, Point, Rejected
+from .detect import Special, bifurcations
+from .follow import MAX_POINTS, follow
+from .kinds import BRANCH_POINT, KINDS, named
+from .path import Point
+from .starts import first_point, off_fork
+from .trail import Trail
 from .units import Range
-
-_STEP_OFF = 5e-3  # The longest first step from a bifurcation onto the branch that is born there.
 
 
 def _goal(
@@ -52,45 +48,6 @@ def _goal(
     return value, to, pair.tolist()
 
 
-def _suited(nodes: np.ndarray, path: Path, to: float) -> Path:
-    """`path` in units that suit its start, by how fast the orbit changes with the parameter."""
-    *others, leading = path.ranges
-    w = np.append(nodes, [r.start for r in path.ranges]) / path.scale
-    first = path.point(w, path.leading, iterate=False)
-    by_others, by_leading = first.jacobian[:, :-1], first.jacobian[:, -1]
-    slope = np.abs(np.linalg.lstsq(by_others, by_leading)[0]) * path.scale[:-1] / path.scale[-1]
-    sizes, slope = first.sizes, slope[: first.sizes.size].reshape(first.sizes.shape)
-    if not sizes.all():
-        here, _, _, span, bends = jax.device_get(path.cycle.survey(nodes[0]))
-        reach = slope * leading.most
-        # A linear system at rest has no size but that of the motion to come.
-        is_to_come = ~bends & (reach > 1e7 * here.grain)
-        sizes = np.where(sizes > 0, sizes, np.where(is_to_come, reach, span))
-    with np.errstate(divide="ignore"):
-        effective = float(np.min(sizes / slope))
-    return path.with_units(sizes, [*others, Range.toward(float(leading.start), to, effective)])
-
-
-def _start(
-    orbit: Orbit, name: str, to: float, others: dict[str, Range], kind: Kind | None = None
-) -> Point:
-    nodes, value = np.asarray(orbit.nodes), float(orbit.system.params[name])
-    remedy = "Find the orbit again with fewer segments: continuation adds those that it needs"
-    require_at_most(nodes.size, MAX_UNKNOWNS, "segments × dimension", remedy)
-    sizes = np.broadcast_to(orbit.scale, nodes.shape)
-    is_left_of_the_guess = np.abs(nodes) < 100 * VANISHED * sizes
-    nodes = np.where(is_left_of_the_guess, 0, nodes)
-    path = Path.of(orbit.cycle, sizes, others | {name: Range.toward(value, to)}, kind)
-    try:
-        path, nodes = path.clear_start(nodes)
-        return _suited(nodes, path, to).start(nodes, math.copysign(1, to - value))
-    except Rejected as rejection:
-        raise ValueError(
-            f"No single path in {name} leads through this orbit: "
-            f"{rejection.cause.message}. At a branch point use switch_branch."
-        ) from None
-
-
 def _follow(
     name: str, start: Point, to: float, bounds: list[float], max_points: int, **options: Any
 ) -> Trail:
@@ -105,6 +62,14 @@ def _follow(
     return trail
 
 
+def _branch(trail: Trail) -> Branch:
+    """A smooth collapse is a branch point, where `switch_branch` gives the shorter orbits."""
+    found = bifurcations(trail.arcs)
+    if trail.status == Status.COLLAPSED and trail.end.error == math.inf:
+        found.append(Special(len(trail.arcs) - 1, trail.arcs[-1].length, BRANCH_POINT, trail.end))
+    return Branch(trail, found)
+
+
 @interruptible
 def continue_orbit(
     orbit: Orbit,
@@ -117,9 +82,9 @@ def continue_orbit(
 ) -> Branch:
     """Follow `orbit` in a parameter, through folds, and locate its bifurcations.
 
-    The branch sets off toward `to`. It ends exactly there, at a bound, where it closes, or with a
-    `status` that says why it could not go on. It keeps the orbit's `t0`, `tol` and `solver`, and
-    adds segments where the orbit becomes very unstable.
+    The branch sets off toward `to`. It ends exactly there, at a bound, where it closes, where it
+    collapses onto a shorter period, or with a `status` that says why it could not go on. It keeps
+    the orbit's `t0`, `tol` and `solver`, and adds segments where the orbit becomes very unstable.
 
     Args:
         bounds: `(lo, hi)` for the parameter, in case the branch turns back.
@@ -127,9 +92,9 @@ def continue_orbit(
     """
     require_orbit(orbit, "continue_orbit")
     _, to, bounds = _goal(orbit, parameter, to, bounds)
-    start = _start(orbit, parameter, to, {})
+    start = first_point(orbit, parameter, to, {})
     trail = _follow("continue_orbit", start, to, bounds, max_points, progress=progress)
-    return Branch(trail, bifurcations(trail.arcs))
+    return _branch(trail)
 
 
 def _require_kind(bifurcation: Bifurcation, name: str, kinds: list[str]) -> None:
@@ -137,42 +102,6 @@ def _require_kind(bifurcation: Bifurcation, name: str, kinds: list[str]) -> None
         raise TypeError(f"{name} needs one of branch.bifurcations, got {bifurcation!r}.")
     if bifurcation.kind not in kinds:
         raise ValueError(f"{name} needs a {' or '.join(kinds)}, got a {bifurcation.kind}.")
-
-
-def _fork(bifurcation: Bifurcation, range_: Range) -> tuple[Point, np.ndarray]:
-    """The bifurcation as a point of the new path, and the direction across the old one."""
-    old = bifurcation._point
-    cycle, nodes = named(bifurcation.kind).offspring(*old.split())
-    heading = bifurcation._heading * old.path.scale
-    heading = np.append(np.resize(heading[:-1], nodes.size), heading[-1])
-    path = Path.of(cycle, np.resize(old.path.sizes, nodes.shape), {bifurcation.parameter: range_})
-    point = path.point(np.append(nodes, old.value) / path.scale, path.leading, iterate=False)
-    plane = np.linalg.svd(point.jacobian)[2][-2:]  # It holds the tangents of both branches.
-    a, b = plane @ (heading / path.scale)
-    across = (a * plane[1] - b * plane[0]) / math.hypot(a, b)
-    return point, across * np.sign(across[np.argmax(np.abs(across))])
-
-
-def _new_branch(bifurcation: Bifurcation, to: float) -> tuple[Point, Vector, float]:
-    """The start of the new branch, its tangent, and a length over which it is nearly straight."""
-    step, value = _STEP_OFF, bifurcation.value
-    range_ = Range.toward(value, to, float(bifurcation._point.path.scale[-1]))
-    while step > 1e-7:
-        fork, across = _fork(bifurcation, range_)
-        try:
-            a, b = (fork.path.point(fork.w + step * way, way) for way in (across, -across))
-        except Rejected:
-            step /= 8
-            continue
-        secant = a.w - b.w
-        bend = abs(a.w[-1] + b.w[-1] - 2 * fork.w[-1]) / np.linalg.norm(secant)
-        if swing(fork, a) > 0.03:
-            step /= 4
-        elif bend > 0.03:  # A narrow parabola, which a larger unit for the parameter opens up.
-            range_ = Range.fixed(value, range_.unit(value) * bend / 0.01)
-        else:
-            return fork, secant / np.linalg.norm(secant), step
-    raise ValueError(f"No single branch is born at {bifurcation}: it is degenerate.")
 
 
 @interruptible
@@ -195,17 +124,14 @@ def switch_branch(
     """
     _require_kind(bifurcation, "switch_branch", [k.name for k in KINDS if k.has_offspring])
     value, to, bounds = _goal(bifurcation.orbit, bifurcation.parameter, to, bounds)
-    fork, tangent, step = _new_branch(bifurcation, to)
-    is_away = tangent[-1] * math.copysign(1, to - value) < -0.01
-    tangent = -tangent if is_away != other_side else tangent
-    start = dataclasses.replace(fork, tangent=tangent, error=math.inf)  # Its tests have no sign.
-    trail = _follow(
-        "switch_branch", start, to, bounds, max_points, progress=progress, step=2 * step
-    )
+    start, step = off_fork(bifurcation, to)
+    if (start.tangent[-1] * math.copysign(1, to - value) < -0.01) != other_side:
+        start = dataclasses.replace(start, tangent=-start.tangent)
+    trail = _follow("switch_branch", start, to, bounds, max_points, progress=progress, step=step)
     trail.start = start.with_error(
         float(np.max(bifurcation.orbit.errors / start.path.scale[: len(start.multipliers)]))
     )
-    return Branch(trail, bifurcations(trail.arcs))
+    return _branch(trail)
 
 
 @interruptible
@@ -228,5 +154,5 @@ def continue_bifurcation(
         raise ValueError(f"The second parameter must differ from the branch's own, {parameter!r}.")
     _, to, bounds = _goal(bifurcation.orbit, parameter, to, bounds)
     own = {bifurcation.parameter: Range.fixed(bifurcation.value, bifurcation._point.path.scale[-1])}
-    start = _start(bifurcation.orbit, parameter, to, own, named(bifurcation.kind))
+    start = first_point(bifurcation.orbit, parameter, to, own, named(bifurcation.kind))
     return Curve(_follow("continue_bifurcation", start, to, bounds, max_points, progress=progress))

@@ -5,13 +5,16 @@ import functools
 import numpy as np
 
 from .._core.inputs import as_scalar
-from .._core.status import Status, warn
+from .._core.status import Status, report, warn
+from .._jax.interrupt import interruptible
+from .._jax.tracing import eagerly
+from .._orbits.measures import Loop, ranges
 from .._orbits.multipliers import is_stable
 from .._orbits.orbit import Orbit
 from .arc import Arc
-from .follow import Trail
 from .kinds import FOLD
 from .path import Point, Rejected
+from .trail import Trail
 
 
 class Followed:
@@ -24,6 +27,11 @@ class Followed:
     def parameter(self) -> str:
         """The name of the parameter that was continued."""
         return self._trail.start.path.names[-1]
+
+    @property
+    def m(self) -> int:
+        """The period of the orbits, in forcing periods."""
+        return int(self._trail.start.path.cycle.m)
 
     @property
     def values(self) -> np.ndarray:
@@ -51,6 +59,33 @@ class Followed:
         uncertainty = np.array([point.uncertainty for point in self._points])
         return np.asarray(is_stable(self.multipliers, uncertainty))
 
+    @property
+    def minimum(self) -> np.ndarray:
+        """The least value of each coordinate over the orbit."""
+        return self._ranges[:, 0].copy()
+
+    @property
+    def maximum(self) -> np.ndarray:
+        """The greatest value of each coordinate."""
+        return self._ranges[:, 1].copy()
+
+    @property
+    def amplitude(self) -> np.ndarray:
+        """Half the difference."""
+        return (self.maximum - self.minimum) / 2
+
+    @functools.cached_property
+    @interruptible
+    def _ranges(self) -> np.ndarray:
+        with eagerly():
+            values, code = ranges([Loop(*point.split()) for point in self._points])
+        report("amplitude", code)
+        return np.asarray(values)
+
+    def harmonics(self, count: int) -> np.ndarray:
+        """Those of each orbit, with shape (points, count + 1, d); see `Orbit.harmonics`."""
+        return np.array([orbit.harmonics(count) for orbit in self.orbits])
+
     @functools.cached_property
     def orbits(self) -> list[Orbit]:
         """The orbit at each point."""
@@ -58,8 +93,8 @@ class Followed:
 
     @property
     def status(self) -> Status:
-        """Why it ended: `SUCCESS` at the target, `BOUND`, `CLOSED`, or a failure."""
-        return self._trail.status
+        """Why it ended: `SUCCESS` at the target, `BOUND`, `CLOSED`, `COLLAPSED` or a failure."""
+        return self._trail.verdict
 
     @property
     def message(self) -> str:
@@ -69,7 +104,7 @@ class Followed:
     def at(self, value: float) -> list[Orbit]:
         """The fully converged orbits at this value of the parameter, in the order met."""
         value = float(as_scalar(value, "value"))
-        found = [self._trail.start] if self._trail.start.value == value else []
+        found = [self._points[0]] if self._points[0].value == value else []
         for arc in self._trail.arcs:
             if (arc.a.value - value) * (arc.b.value - value) > 0 and not self._turns(arc):
                 continue
@@ -100,4 +135,6 @@ class Followed:
 
 
 def points_of(trail: Trail) -> list[Point]:
-    return [trail.start, *(arc.b for arc in trail.arcs)]
+    """The infinite error of a fork only keeps the tests from having a sign there."""
+    points = trail.start, *(arc.b for arc in trail.arcs)
+    return [p.with_error(max(p.misfit**0.5, 1e-9)) if p.error == np.inf else p for p in points]

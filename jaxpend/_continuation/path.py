@@ -61,8 +61,7 @@ class Point(Solution):
 
     def split(self) -> tuple[Cycle, Nodes]:
         """The cycle at the parameter values of this point, and the nodes."""
-        z, size = self.z, self.sizes.size
-        return self.path.at(z[size:]), z[:size].reshape(self.sizes.shape)
+        return self.path.split(self.w)
 
     @functools.cached_property
     def at_t0(self) -> tuple[Nodes, Jacobian]:
@@ -129,6 +128,11 @@ class Path:
         """The cycle at these values of the free parameters."""
         params = dict(zip(self.names, values, strict=True))
         return self.cycle._replace(system=with_params(self.cycle.system, params))
+
+    def split(self, w: Vector) -> tuple[Cycle, Nodes]:
+        """The cycle at the parameter values in `w`, and the nodes."""
+        z, free = w * self.scale, len(self.names)
+        return self.at(z[-free:]), z[:-free].reshape(-1, self.shape.d)
 
     def clear_start(self, nodes: Nodes) -> tuple["Path", np.ndarray]:
         """Itself and the nodes of its first orbit, at another phase if an event is near one."""

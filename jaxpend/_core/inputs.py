@@ -79,6 +79,14 @@ def as_count(value: Input, name: str, minimum: int = 0, maximum: int = MAX_COUNT
     return int(as_integer(value, name, minimum, maximum))
 
 
+def as_index(value: Input, size: int, name: str) -> int:
+    """Into `size` things. A negative one counts from the end."""
+    index = int(as_integer(value, name))
+    if not -size <= index < size:
+        raise ValueError(f"{name} must be an index below {size}, got {value!r}.")
+    return index % size
+
+
 def as_resonance(m: Input, n: Input) -> tuple[Numbers, Numbers]:
     m, n = as_integer(m, "m", 1), as_integer(n, "n", 1)
     if is_concrete((m, n)) and (common := math.gcd(m, n)) > 1:

@@ -56,6 +56,7 @@ class Status(enum.IntEnum):
     NO_DERIVATIVE = 27
     BORDER = 28
     HARD_IMPACT = 29
+    COLLAPSED = 30
 
     @property
     def message(self) -> str:
@@ -85,6 +86,7 @@ _MESSAGES = {
     Status.UNRESOLVED: "the smallest exponent is lost in rounding: raise pieces",
     Status.BOUND: "reached a bound",
     Status.CLOSED: "closed on itself",
+    Status.COLLAPSED: "met an orbit of a shorter period",
     Status.MIN_STEP: "the step became too small to go on",
     Status.MAX_POINTS: "took max_points steps: raise max_points, or set bounds",
     Status.RUNAWAY: "turned away from the target, toward ever longer periods: set bounds to go on",

@@ -1,0 +1,114 @@
+"""Where on an arc a path ends: at a limit, where it closes, or where its period collapses."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.status import Status
+from .._core.types import Matrix
+from .._numerics.chebyshev import derivative, evaluate, real_roots
+from .arc import Arc, Model
+from .control import TURN, swing
+from .copies import Copies, from_shorter_period
+from .kinds import BRANCH_POINT, FOLD
+from .path import Point, Rejected
+
+
+class _End(NamedTuple):
+    s: float
+    status: Status
+    value: float | None = None
+
+
+def passing(arc: Arc, copies: Copies) -> Matrix:
+    """The offsets from the start of the arc to those copies that lie about on it."""
+    if abs(arc.a.value - copies.values[-1]) > 1.1 * arc.length * arc.a.path.scale[-1]:
+        return np.zeros((0, len(arc.a.w)))
+    offsets = copies.offsets(arc.a)
+    along = offsets @ arc.chord
+    aside = np.linalg.norm(offsets - along[:, None] * arc.chord, axis=1)
+    return offsets[
+        (np.abs(along - arc.length / 2) <= 0.501 * arc.length) & (aside < arc.length / 2)
+    ]
+
+
+def _closings(model: Model, copies: Copies) -> Iterator[_End]:
+    for offset in passing(arc := model.arc, copies):
+        along = float(offset @ arc.chord) - 1e-9  # So that setting off is not coming back.
+        s = min(2 * (along + 1e-9) / arc.length - 1, 1)
+        if 0 < along <= arc.length and np.abs(model.position(s) - arc.a.w - offset).max() < 1e-6:
+            yield _End(s, Status.CLOSED)
+
+
+def _collapses(model: Model) -> Iterator[_End]:
+    """In twice its period, a period doubling is a branch point."""
+    for s in real_roots(model.test(BRANCH_POINT)):
+        apart = max(map(from_shorter_period, (model.arc.a, model.arc.b)))
+        if from_shorter_period(model.point(s, iterate=False)) < 1e-3 * apart > 1e-10:
+            yield _End(s, Status.COLLAPSED)
+
+
+def _as_fork(model: Model, s: float) -> Point:
+    """Two branches cross there, so only the model knows the tangent, and no test has a sign."""
+    point, slope = model.point(s, iterate=False), evaluate(derivative(model.shift), s)
+    tests = evaluate(model.tests, s)
+    return dataclasses.replace(
+        point, tangent=slope / np.linalg.norm(slope), tests=tests, error=math.inf
+    )
+
+
+@dataclasses.dataclass
+class Endings:
+    """Those of the path from `start`. `limits` has the status for each value of its parameter."""
+
+    start: Point
+    limits: dict[float, Status]
+    stop_at_fold: bool
+
+    def __post_init__(self) -> None:
+        self._copies = Copies.of(self.start)
+
+    def _may_close(self, arc: Arc) -> bool:
+        is_alike = arc.a is not self.start and swing(arc.a, self.start) < 1
+        return bool(is_alike and len(passing(arc, self._copies)))
+
+    def on(self, arc: Arc) -> tuple[Point, Status] | None:
+        """Where on this arc the path ends, if it does."""
+        limits, turns, closes = self.limits, arc.changes_sign(FOLD), self._may_close(arc)
+        passed = any((arc.a.value - limit) * (arc.b.value - limit) <= 0 for limit in limits)
+        # A determinant changes sign at a branch point, but also after a jump across a narrow gap.
+        # A model tells them apart, unless the arc is hardly longer than the error of its points.
+        is_long = arc.length > 100 * min(arc.a.error, arc.b.error)
+        forks = is_long and arc.changes_sign(BRANCH_POINT)
+        if not (turns or closes or passed or forks):
+            return None
+        # Near a turn, whether a limit is reached at all depends on the last digits.
+        reach = arc.length * arc.a.path.scale[-1] * TURN
+        is_near = any(abs(arc.a.value - limit) < reach for limit in limits)
+        is_delicate = closes or (turns and (self.stop_at_fold or is_near))
+        models = arc.models() if is_delicate else arc.sketch()
+        if not all(model.is_accurate or model.is_sketch for model in models):
+            raise Rejected()
+        may_collapse = forks and arc.a.error < math.inf and arc.a.path.cycle.m % 2 == 0
+        for model in models:
+            ends = [_End(s, why, v) for v, why in limits.items() for s in model.passes(v)]
+            ends += _collapses(model) if may_collapse and not arc.a.path.kind else []
+            if self.stop_at_fold and turns:
+                ends += [_End(s, Status.FOLD) for s in real_roots(model.test(FOLD))]
+            ends += _closings(model, self._copies) if closes else []
+            for end in sorted(ends, key=lambda end: end.s):
+                is_start = model.arc.a is self.start and end.s <= -1 + 1e-6
+                if not is_start or end.value != self.start.value:
+                    return self._point(model, end), end.status
+        return None
+
+    def _point(self, model: Model, end: _End) -> Point:
+        if end.value is not None:
+            return model.point_at(end.s, end.value)
+        is_back_at_fork = end.status == Status.CLOSED and self.start.error == math.inf
+        if end.status == Status.COLLAPSED or is_back_at_fork:
+            return _as_fork(model, end.s)
+        return model.point(end.s, iterate=False)

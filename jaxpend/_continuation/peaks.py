@@ -1,0 +1,118 @@
+"""The local maxima of an amplitude along a path."""
+
+import contextlib
+import itertools
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from .._core.status import report, warn
+from .._core.types import Vector
+from .._numerics.chebyshev import derivative, evaluate, real_roots
+from .._numerics.hermite import turns
+from .._orbits.measures import Loop, ranges
+from .arc import Arc, Model
+from .border import Corner
+from .path import Path, Point, Rejected
+
+_NODES = -np.cos(np.pi * np.arange(16) / 15)
+_FIT = np.linalg.inv(chebyshev.chebvander(_NODES, 15))
+_NUDGE = 1e-6  # Slopes are differences over this distance, or over a share of a shorter arc.
+_BRIM = 1e-6  # A peak this far beyond the end of a model counts, so that none falls between two.
+_ZOOMS = 6
+
+
+def _amplitudes(places: Iterable[tuple[Path, Vector]], coordinate: int) -> np.ndarray:
+    values, code = ranges([Loop(*path.split(w)) for path, w in places])
+    report("peaks", code)
+    return (values[:, 1, coordinate] - values[:, 0, coordinate]) / 2
+
+
+def _noise(point: Point, coordinate: int) -> float:
+    """That of an amplitude there."""
+    size = point.path.scale[coordinate] + abs(point.z[coordinate])
+    return float(point.path.cycle.settings.noise * size)
+
+
+def _ends(arcs: list[Arc], coordinate: int) -> tuple[np.ndarray, np.ndarray]:
+    """The amplitudes at both ends of each arc; and their slopes, in the length of the arc."""
+
+    def places(arc: Arc) -> Iterator[tuple[Path, Vector]]:
+        for end, inward in ((arc.a, 1), (arc.b, -1)):
+            tangent = end.tangent if abs(end.tangent @ arc.chord - 1) < 0.1 else arc.chord
+            yield from ((end.path, end.w + h * inward * tangent) for h in (0, nudge(arc)))
+
+    def nudge(arc: Arc) -> float:
+        return min(_NUDGE, arc.length / 8)
+
+    found = _amplitudes(itertools.chain(*map(places, arcs)), coordinate).reshape(-1, 2, 2)
+    shares = np.array([[nudge(arc) / arc.length] for arc in arcs]) * [1, -1]
+    return found[..., 0].T, ((found[..., 1] - found[..., 0]) / shares).T
+
+
+def _may_peak(values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """Where the slope of the cubic falls through zero, or nearly does."""
+    (a, b), (da, db), rise = values, slopes, values[1] - values[0]
+    slack = 0.05 * (np.abs(da) + np.abs(db))
+    with np.errstate(all="ignore"):
+        theta, _ = turns(a, b, da, db)
+    is_wavy = ((theta > 0) & (theta < 1)).all(axis=0) | (np.abs(rise) < 0.3 * np.abs(da + db))
+    return is_wavy | ((da > -slack) & (db < slack))
+
+
+def _tops(model: Model, coordinate: int, lo: float, hi: float, zooms: int) -> Iterator[float]:
+    """The s of each maximum within. The amplitude has kinks, but only convex ones."""
+    s, path = (lo + hi) / 2 + _NODES * (hi - lo) / 2, model.arc.a.path
+    values = _amplitudes(((path, model.position(a)) for a in s), coordinate)
+    series, noise = _FIT @ (values - values[0]), _noise(model.arc.a, coordinate)
+    if not np.ptp(values) > 1e3 * noise:
+        return
+    slope, doubt = derivative(series), np.abs(series[-3:]).max()
+    if doubt < 30 * noise + 1e-8 * np.ptp(values) or not zooms:
+        roots = real_roots(slope, -1 - _BRIM, 1 + _BRIM)
+        tops = [root for root in roots if evaluate(derivative(slope), root) < -100 * doubt]
+        yield from ((lo + hi) / 2 + root * (hi - lo) / 2 for root in tops)
+        return
+    for k in np.flatnonzero(np.diff(np.sign(np.diff(np.pad(values, 1, "reflect")))) < 0):
+        yield from _tops(model, coordinate, s[max(k - 1, 0)], s[min(k + 1, len(s) - 1)], zooms - 1)
+
+
+def _on_arc(arc: Arc, coordinate: int) -> Iterator[Point]:
+    try:
+        models = arc.models()
+    except Rejected as rejection:
+        between = f"{arc.a.value:.10g} and {arc.b.value:.10g}"
+        warn(f"A peak between {between} may have been missed: {rejection.cause.message}.")
+        return
+    for model in models:
+        for s in _tops(model, coordinate, -1, 1, _ZOOMS):
+            point = None
+            with contextlib.suppress(Rejected):
+                point = model.point(s)
+            yield point or model.point(s, iterate=False)
+
+
+def _is_at(a: Point, b: Point) -> bool:
+    return len(a.w) == len(b.w) and bool(np.abs((a.z - b.z) / a.path.scale).max() < 1e-5)
+
+
+def peaks(arcs: list[Arc], coordinate: int, is_closed: bool) -> list[Point]:
+    """In the order met. An end of the path is none."""
+    smooth = [i for i, arc in enumerate(arcs) if not isinstance(arc, Corner) and arc.length]
+    if not smooth:
+        return []
+    values, slopes = _ends([arcs[i] for i in smooth], coordinate)
+    is_flat = np.abs(np.diff(values, axis=0)[0]) + np.abs(slopes).sum(axis=0) == 0
+    found: list[Point] = []
+    for k, (i, may_peak) in enumerate(zip(smooth, _may_peak(values, slopes) & ~is_flat)):
+        gap = arcs[i - 1]
+        if k and isinstance(gap, Corner) and slopes[1, k - 1] > 0 > slopes[0, k]:
+            found.append(gap.point)
+        found += _on_arc(arcs[i], coordinate) if may_peak else []
+    # A closed path may meet one at its start and again at its end.
+    known, distinct = [] if is_closed else [arcs[0].a, arcs[-1].b], []
+    for point in found:
+        if not any(_is_at(point, other) for other in known + distinct):
+            distinct.append(point)
+    return distinct

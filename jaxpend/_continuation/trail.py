@@ -1,0 +1,81 @@
+"""The record of a path."""
+
+import dataclasses
+import functools
+
+from .._core.status import Status
+from .arc import Arc
+from .border import Corner
+from .kinds import BRANCH_POINT, FOLD
+from .path import Point
+
+_NATURAL = (Status.SUCCESS, Status.BOUND, Status.CLOSED, Status.COLLAPSED)
+
+
+def _described(point: Point, status: Status, cause: Status | None) -> str:
+    what = "reached the target" if status == Status.SUCCESS else status.message
+    why = f" ({cause.message})" if cause not in (None, status) else ""
+    return f"{what} at {point.path.names[-1]} = {point.value:.10g}{why}"
+
+
+@dataclasses.dataclass
+class Trail:
+    """The arcs of a path so far, and why it ended.
+
+    Attributes:
+        cause: What stopped a path that stalled.
+        back_status, back_cause: The same at the start, if it was followed both ways.
+    """
+
+    start: Point
+    arcs: list[Arc] = dataclasses.field(default_factory=list)
+    status: Status = Status.MAX_POINTS
+    cause: Status | None = None
+    back_status: Status | None = None
+    back_cause: Status | None = None
+
+    @property
+    def end(self) -> Point:
+        return self.arcs[-1].b if self.arcs else self.start
+
+    @property
+    def verdict(self) -> Status:
+        """The status of the end, unless only the other one is a failure."""
+        is_back = self.status in _NATURAL and self.back_status not in (None, *_NATURAL)
+        return self.back_status if is_back and self.back_status else self.status
+
+    @property
+    def is_complete(self) -> bool:
+        return self.verdict in _NATURAL
+
+    @property
+    def message(self) -> str:
+        ahead = _described(self.end, self.status, self.cause)
+        if self.back_status is None:
+            return ahead
+        return f"{_described(self.start, self.back_status, self.back_cause)}, and {ahead}"
+
+
+def turned(point: Point) -> Point:
+    """Heading the other way."""
+    tests = point.tests.copy()
+    tests[[FOLD.index, BRANCH_POINT.index]] *= -1
+    return dataclasses.replace(point, tangent=-point.tangent, tests=tests)
+
+
+def backward(arcs: list[Arc]) -> list[Arc]:
+    """The same path from its other end."""
+    other = functools.cache(turned)  # Arcs that share a point must still do so.
+    return [
+        Corner(other(arc.b), other(arc.a), arc.kind, other(arc.point))
+        if isinstance(arc, Corner)
+        else Arc(other(arc.b), other(arc.a))
+        for arc in reversed(arcs)
+    ]
+
+
+def joined(back: Trail, ahead: Trail) -> Trail:
+    """Two that set off from one orbit in opposite directions, as one."""
+    arcs = backward(back.arcs) + ahead.arcs
+    start = arcs[0].a if back.arcs else ahead.start
+    return Trail(start, arcs, ahead.status, ahead.cause, back.status, back.cause)
