@@ -37,6 +37,8 @@ from ._orbits.events import Event
 from ._orbits.find import find_orbit, find_orbit_on_section
 from ._orbits.orbit import Orbit
 from ._search.box import search_orbits
+from ._search.diagram.driver import diagram
+from ._search.diagram.result import Diagram
 from ._search.resonant import resonant_orbits
 from ._sweep.sweep import sweep
 
@@ -51,6 +53,7 @@ __all__ = [
     "ConvergenceWarning",
     "Crossing",
     "Curve",
+    "Diagram",
     "Equilibrium",
     "Event",
     "Impact",
@@ -68,6 +71,7 @@ __all__ = [
     "bifurcation_function",
     "continue_bifurcation",
     "continue_orbit",
+    "diagram",
     "equilibria",
     "find_orbit",
     "find_orbit_on_section",

@@ -32,7 +32,7 @@ _SEGMENT_GROWTH, _MAX_SEGMENTS = 3, 64
 _FEW = 4096  # So many guesses go one by one, through the program of `find_orbit`.
 
 
-def _spread(box: np.ndarray, count: int) -> np.ndarray:
+def spread(box: np.ndarray, count: int) -> np.ndarray:
     """Points that fill the box evenly in any dimension: an additive recurrence from its middle."""
     d = len(box)
     ratio = functools.reduce(lambda r, _: (1 + r) ** (1 / (d + 1)), range(40), 2.0)
@@ -142,6 +142,19 @@ def _distinct(found: list[_Found], box: np.ndarray) -> list[Orbit]:
     return sorted((one.orbit for one in kept), key=lambda orbit: tuple((orbit.x / unit).round(8)))
 
 
+def _by_segments(cycle: Cycle, seeds: np.ndarray, box: np.ndarray, progress: bool) -> list[_Found]:
+    (seeds, growth), m = _near_strong_saddles(cycle, seeds, box), int(cycle.m)
+    if not len(seeds):
+        return []
+    each = min(2 ** math.ceil(math.log2(max(growth / m / _SEGMENT_GROWTH, 1))), _MAX_SEGMENTS)
+    return _converged(_attempts(seeds, cycle, m * each, progress), cycle)
+
+
+def strong_saddles(cycle: Cycle, seeds: np.ndarray, box: np.ndarray) -> list[Orbit]:
+    """The orbits that multiple shooting finds near any very unstable balance of the field."""
+    return _distinct(_by_segments(cycle, seeds, box, False), box)
+
+
 def _on_device(orbit: Orbit) -> Orbit:
     return dataclasses.replace(jax.device_put(orbit), cycle=orbit.cycle)
 
@@ -174,7 +187,7 @@ def search_orbits(
     require_memory(
         floats, f"A search from {count:.6g} guesses with m = {m:.6g}", "Lower guesses or m"
     )
-    seeds = _spread(box, count)
+    seeds = spread(box, count)
     system, _ = prepare(system, seeds, batch=True, name="box")
     settings = Settings.checked(**options)
     turns = as_winding(winding, system, len(box))
@@ -183,9 +196,5 @@ def search_orbits(
     if not np.isfinite(orbits.newton_residuals).any():  # Nothing was searched at all.
         report("search_orbits", orbits.code)
     found = _converged(orbits, cycle)
-
-    seeds, growth = _near_strong_saddles(cycle, seeds, box)
-    if len(seeds) and not turns.any():
-        each = min(2 ** math.ceil(math.log2(max(growth / m / _SEGMENT_GROWTH, 1))), _MAX_SEGMENTS)
-        found += _converged(_attempts(seeds, cycle, m * each, progress), cycle)
+    found += [] if turns.any() else _by_segments(cycle, seeds, box, progress)
     return [_on_device(orbit) for orbit in _distinct(found, box)]

@@ -1,0 +1,1 @@
+"""The response diagram: starts from a search, and the branches through them."""

@@ -1,0 +1,61 @@
+"""Where to search: the values of the parameter, and the box of states."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..._continuation.branch import Branch
+from ..._core.scales import frequency, look_around
+from ..._core.system import System, is_angle
+from ..._core.types import Box, Scalar, State
+from ..box import spread
+
+_SPANS = 8  # Subharmonics lie several times as far out as where the field begins to bend.
+_ROOM = 1.5  # Around the orbits that are known.
+
+
+def values_between(lo: float, hi: float, count: int) -> np.ndarray:
+    """Evenly, or in proportion over more than a decade; but off round numbers, where symmetries
+    and resonances put their singular points."""
+    shares = np.linspace(0, 1, count)
+    shares[1:-1] += 0.118034 / count
+    if np.sign(lo) == np.sign(hi) and not 0.1 < lo / hi < 10:
+        return np.append(lo * (hi / lo) ** shares[:-1], hi)
+    return np.append(lo + (hi - lo) * shares[:-1], hi)
+
+
+def _box(system: System, centre: State, reach: State) -> Box:
+    box = np.column_stack([centre - reach, centre + reach])
+    return np.where(is_angle(system, len(box))[:, None], [-np.pi, np.pi], box)
+
+
+def _spans(system: System, x: State, t0: Scalar) -> tuple[State, State]:
+    """How far the field is about linear, or 0 if it is so everywhere; and how far `x` moves."""
+    survey = look_around(system, x, t0, frequency(system))
+    spans = _SPANS * np.asarray(survey.span) * np.asarray(survey.bends)
+    return spans, np.asarray(survey.surroundings if survey.bends else survey.typical)
+
+
+def first_box(system: System, d: int, t0: Scalar) -> Box:
+    """Around the origin, from the field alone."""
+    spans, motion = _spans(system, np.zeros(d), t0)
+    return _box(system, np.zeros(d), np.fmax(spans, _ROOM * motion))
+
+
+def box_around(system: System, branches: Sequence[Branch], t0: Scalar) -> Box:
+    """It holds the branches with room to spare, and what the field bends beside them."""
+    points = [point for branch in branches for point in branch._points]
+    nodes = np.vstack([point.z[:-1].reshape(point.sizes.shape) for point in points])
+    motions = np.vstack([point.sizes for point in points])
+    lo, hi = (nodes - motions).min(axis=0), (nodes + motions).max(axis=0)
+    centre = np.median(nodes, axis=0)
+    spans, motion = _spans(system, centre, t0)
+    reach = np.maximum(hi - centre, centre - lo)
+    return _box(system, centre, np.fmax(spans, np.where(reach > 0, _ROOM * reach, motion)))
+
+
+def seeds_in(box: Box, count: int, is_nested: bool) -> np.ndarray:
+    """If it `is_nested`, a third each fill the box, its inner half and its inner quarter."""
+    seeds, centre = spread(box, count), box.mean(axis=1)
+    shrink = 0.5 ** (np.arange(count) % 3 * is_nested)
+    return centre + (seeds - centre) * shrink[:, None]

@@ -1,0 +1,80 @@
+"""Orbits to start from, at one value of the parameter: by settling, and by Newton's method."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ..._core.settings import Settings
+from ..._core.status import Status
+from ..._core.system import System, is_angle, wrap
+from ..._core.types import Box, Scalar, State, States
+from ..._maps.states import states_at
+from ..._numerics.newton import MAX_ITERATIONS
+from ..._orbits.find import converge
+from ..._orbits.orbit import Orbit
+from ..._orbits.shooting import Cycle
+from ..box import strong_saddles
+
+SETTLING = 48  # Periods.
+_ROUGH = 1e-6  # The tolerance while settling.
+_ALIKE = 0.02  # Two guesses that differ by less than this share of their motion are one.
+
+
+@dataclasses.dataclass(frozen=True)
+class Scout:
+    """It looks for orbits of each of the `periods`, and collects the `failures` on the way."""
+
+    system: System
+    t0: Scalar
+    periods: Sequence[int]
+    settings: Settings
+    failures: set[Status]
+
+    def _cycle(self, m: int, winding: np.ndarray) -> Cycle:
+        return Cycle(self.system, self.t0, np.int64(m), winding.astype(np.int64), self.settings)
+
+    def trails(self, seeds: States) -> np.ndarray:
+        """The images of each seed while it settles, itself first."""
+        rough = dataclasses.replace(self.settings, tol=np.asarray(max(self.settings.tol, _ROUGH)))
+        periods = np.arange(SETTLING + 2 * max(self.periods) + 1)
+        states, codes = states_at(self.system, seeds, self.t0, periods, rough, in_blocks=False)
+        self.failures.update(map(Status, codes[codes != 0].tolist()))
+        return states
+
+    def _newton(self, x: State, m: int, winding: np.ndarray) -> Iterator[Orbit]:
+        options = {"damped": True, "segments": 1, "max_iterations": MAX_ITERATIONS}
+        orbit = converge(self._cycle(m, winding), wrap(self.system, x), **options)
+        if orbit.converged:
+            yield orbit
+        else:
+            self.failures.add(orbit.status)
+
+    def _turns(self, x: State, image: State) -> np.ndarray:
+        turns = np.nan_to_num((image - x) / (2 * np.pi)).round()
+        return turns * is_angle(self.system, len(x))
+
+    def where_settled(self, trails: np.ndarray) -> Iterator[Orbit]:
+        """From the ends of those that differ. One that repeats sooner suits no longer period."""
+        for m in self.periods:
+            tried: list[State] = []
+            for trail in trails[np.isfinite(trails[:, -1]).all(axis=1)]:
+                x, cycle = trail[-m - 1], trail[-m - 1 :]
+                near = _ALIKE * np.maximum(np.abs(x), np.abs(trail[-1] - trail[0]) / 8)
+                others = np.vstack([*tried, *cycle[1:-1], np.full(len(x), np.nan)])
+                if not (np.abs(wrap(self.system, others - x)) <= near).all(axis=1).any():
+                    tried += list(cycle[:-1])
+                    yield from self._newton(x, m, self._turns(x, trail[-1]))
+
+    def from_seeds(self, trails: np.ndarray, m: int) -> Iterator[Orbit]:
+        """From their starts, which finds unstable orbits too; with and without their own turns."""
+        for x, image in trails[:, [0, m]]:
+            turns = self._turns(x, image)
+            for winding in [0 * turns, turns][: 1 + turns.any()]:
+                yield from self._newton(x, m, winding)
+
+    def near_saddles(self, seeds: np.ndarray, box: Box) -> list[Orbit]:
+        """Those of the forcing's period that are too unstable for single shooting."""
+        if 1 not in self.periods:
+            return []
+        return strong_saddles(self._cycle(1, np.zeros(len(box))), seeds, box)
