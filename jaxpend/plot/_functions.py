@@ -48,8 +48,9 @@ def time_series(orbit: Orbit, ax: Axes | None = None) -> Axes:
     Coordinates of very different sizes are each divided by a power of ten, which the legend gives.
     """
     require_orbit(orbit, "plot.time_series")
-    ax, (ts, states) = new_axes(ax, "$t$", "state"), outline(orbit)
-    events, periods = orbit.events, (ts - orbit.t0) / float(orbit.system.period)
+    ax, events = new_axes(ax, "$t$", "state"), orbit.events
+    ts, states = outline(orbit, events)
+    periods = (ts - orbit.t0) / float(orbit.system.period)
     dots = np.flatnonzero(np.abs(periods - periods.round()) < 1e-9).tolist()
     sizes = np.maximum(np.nanmax(np.abs(states), axis=0), orbit.scale)
     powers = np.floor(np.log10(sizes)).astype(int) * (sizes.max() > 100 * sizes.min())

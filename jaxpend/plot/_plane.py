@@ -41,12 +41,12 @@ def levels(
 def orbit(orbit: Orbit, ax: Axes | None = None) -> Axes:
     """An orbit in its first two coordinates, dashed if unstable, with its points and events."""
     require_orbit(orbit, "plot.orbit")
-    ax, angles = plane(ax, len(orbit.x)), orbit.system.angles
-    path, points = outline(orbit)[1], np.asarray(orbit.points())
+    ax, angles, events = plane(ax, len(orbit.x)), orbit.system.angles, orbit.events
+    path, points = outline(orbit, events)[1], np.asarray(orbit.points())
     if np.any(orbit.winding):
         path, points = wrapped_line(path, angles), wrapped(points, angles)
     ax.plot(path[:, 0], path[:, 1], "-" if orbit.stable else "--", color=BLUE)
-    for event in orbit.events:
+    for event in events:
         before, after = wrapped(
             np.array([event.x, event.after]), angles * bool(np.any(orbit.winding))
         )

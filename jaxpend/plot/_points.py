@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._core.types import States, Times
+from .._orbits.events import Event
 from .._orbits.orbit import Orbit
 
 PER_PERIOD = 128
@@ -39,10 +40,13 @@ def sample(orbit: Orbit) -> tuple[Times, np.ndarray]:
     return ts, np.asarray(orbit.at(ts))
 
 
-def outline(orbit: Orbit) -> tuple[Times, np.ndarray]:
-    """The same with the events among them, and a break at each impact."""
+def outline(orbit: Orbit, events: Sequence[Event] | None = None) -> tuple[Times, np.ndarray]:
+    """The same with the events among them, and a break at each impact.
+
+    Listing the `events` costs an integration, so pass them if they are at hand.
+    """
     ts, states = sample(orbit)
-    for event in orbit.events:
+    for event in orbit.events if events is None else events:
         sides = [event.x, np.nan * event.x, event.after] if event.kind == "impact" else [event.x]
         is_apart = np.abs(ts - event.t) > 1e-9 * float(orbit.period)
         place = np.searchsorted(ts[is_apart], event.t)
