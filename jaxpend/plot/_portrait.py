@@ -21,6 +21,8 @@ from ._points import on_both_edges, sample, stroboscopic_points, wrapped
 from ._style import PALETTE, legend, mark, plane, require_plane
 
 _SEEDS = 64  # Starting points come in multiples of this, so that portraits share compiled programs.
+_SETTLED = 8  # A transient is over when it has shrunk by so many factors of e.
+_LEAST_SKIP = 200  # However strong the damping, one direction may be slow.
 
 
 def _frame(orbits: Sequence[Orbit]) -> np.ndarray:
@@ -57,15 +59,55 @@ def _seeds(box: np.ndarray, orbits: Sequence[Orbit], t0: float) -> np.ndarray:
 
 
 @interruptible
-def _iterates(system: System, seeds: States, count: int, t0: float) -> np.ndarray:
+def _iterates(system: System, seeds: States, count: int, t0: float, skip: int = 0) -> np.ndarray:
     """The seeds are ours, so it is no matter if some of them escape."""
     system, seeds = prepare(system, seeds, batch=True)
-    count = as_count(count, "count")
     require_room(seeds, count + 1, "plot.portrait", "Lower count")
-    args = system, seeds, as_scalar(t0, "t0"), np.arange(count + 1), Settings.checked()
+    args = system, seeds, as_scalar(t0, "t0"), skip + np.arange(count + 1), Settings.checked()
     # A portrait is drawn once, and up to this size it is done before blocks would be compiled.
-    in_blocks = len(seeds) * count > 2**18
+    in_blocks = len(seeds) * (skip + count) > 2**18
     return states_at(*args, in_blocks=in_blocks, name="portrait", progress=True)[0]
+
+
+def _damping(system: System, states: np.ndarray, box: np.ndarray, t0: float) -> float:
+    """−log det Ds, which three in four of these states reach.
+
+    It comes from differences of the map, which count impacts and friction, and compile nothing.
+    """
+    states, d = wrapped(states[np.isfinite(states).all(axis=1)], system.angles), len(box)
+    steps = 1e-5 * np.diff(box)[:, 0]
+    starts = states[:, None, None] + np.stack([np.diag(steps), -np.diag(steps)])
+    images = _iterates(system, starts.reshape(-1, d), 1, t0)[:, 1].reshape(starts.shape)
+    jacobians = (images[:, 0] - images[:, 1]) / (2 * steps)
+    sizes = np.abs(np.linalg.det(jacobians[np.isfinite(jacobians).all(axis=(1, 2))]))
+    return -math.log(np.quantile(sizes, 0.75) + 1e-300) if len(sizes) else 0.0
+
+
+def _trajectories(
+    system: System, seeds: States, box: np.ndarray, t0: float, count: int, skip: int | None
+) -> tuple[np.ndarray, bool]:
+    """The iterates to draw, and whether a transient has been left out."""
+    points = _iterates(system, seeds, count, t0, skip or 0)
+    if skip is None and (damping := _damping(system, points[:, -1], box, t0)) * count > 1:
+        skip = max(math.ceil(_SETTLED * len(box) / damping), _LEAST_SKIP, count)
+        points = _iterates(system, points[:, -1], count, t0, skip - count)
+    # The line of seeds is no part of the dynamics.
+    return points[:, 1:] if count else points, bool(skip)
+
+
+def _widened(box: np.ndarray, points: np.ndarray, angles: Sequence[int]) -> np.ndarray:
+    """So that it holds the attractors too."""
+    points = points[np.isfinite(points).all(axis=-1)]
+    margin = 0.05 * np.ptp(np.vstack([box.T, points]), axis=0)
+    margin[list(angles)] = 0
+    corners = np.vstack([box.T, points - margin, points + margin])
+    return np.column_stack([corners.min(axis=0), corners.max(axis=0)])
+
+
+def _distinct(points: np.ndarray, box: np.ndarray) -> int:
+    """How many dots can be told apart: all the iterates on a sink make one."""
+    cells = (points[..., :2] / np.diff(box)[:2, 0] * 2000).round().reshape(-1, 2)
+    return len(np.unique(cells @ [1, 1j]))
 
 
 def portrait(
@@ -76,6 +118,7 @@ def portrait(
     t0: float = 0.0,
     box: Input | None = None,
     count: int = 1000,
+    skip: int | None = None,
     angles: Sequence[int] | None = None,
     color: str | None = None,
     size: float | None = None,
@@ -87,6 +130,8 @@ def portrait(
             points are chosen around the orbits or in `box`, and iterated `count` times.
         orbits: Orbits to mark, at the time `t0` of the portrait.
         box: The limits of the view.
+        skip: The periods to leave out before those `count`. By default a damped system loses its
+            transient, so that only its attractors show; `skip=0` shows the way there.
         angles: The coordinates to wrap into [−π, π); by default those of the system, if known.
         color: One colour for all trajectories, as suits an attractor.
         size: The diameter of the dots, in points; by default the more dots, the finer.
@@ -103,21 +148,28 @@ def portrait(
         box = as_box(box)
         require_plane(len(box))
 
+    if angles is None:
+        angles = system.angles if system else ()
+    skip, dots = None if skip is None else as_count(skip, "skip"), None
     if are_orbits or isinstance(result, System):
         if system is None:
             raise ValueError("There are no orbits to draw. Pass the system, and a box, instead.")
+        is_free = box is None and not orbits
         if box is None:
             box = _frame(orbits) if orbits else _around_the_origin(system)
-        result = _iterates(system, _seeds(box, orbits, t0), count, t0)
-        result = result[:, 1:] if count else result  # The line of seeds is no part of the dynamics.
-    if angles is None:
-        angles = system.angles if system else ()
+        seeds, count = _seeds(box, orbits, t0), as_count(count, "count")
+        result, has_settled = _trajectories(system, seeds, box, t0, count, skip)
+        if has_settled:
+            box = _widened(box, wrapped(result, angles), angles) if is_free else box
+            dots = _distinct(wrapped(result, angles), box)
+    elif skip:
+        raise ValueError("skip is for a system or orbits. Of an array, pass points[..., skip:, :].")
     points = wrapped(np.atleast_2d(as_real(cast(Input, result), "The iterates")), angles)
     points = points.reshape(math.prod(points.shape[:-2]), *points.shape[-2:])
 
     ax = plane(ax, points.shape[-1])
     if size is None:
-        size = float(np.clip(10 / (points[..., 0].size + 1) ** 0.19, 0.5, 6))
+        size = float(np.clip(10 / ((dots or points[..., 0].size) + 1) ** 0.19, 0.5, 6))
     colors = PALETTE if color is None else [color]
     for first, shade in enumerate(colors[: len(points)]):  # Few artists draw millions quickly.
         x, y = points[first :: len(colors), :, :2].reshape(-1, 2).T

@@ -67,6 +67,19 @@ def test_portrait_of_a_system_fills_the_box():
     assert np.histogram2d(u, v, 3, [(-3, 3), (1, 4)])[0].all()
 
 
+def test_portrait_of_a_damped_system_shows_its_attractor_and_no_transient():
+    system = third(damping=1.0)
+    sink = jp.strobe(system, [0, 0], 200)
+
+    def distance(**options):
+        ax = jp.plot.portrait(system, box=[(-1, 1), (-1, 1)], count=20, **options)
+        return max(np.abs(cloud.get_xydata() - sink).max() for cloud in clouds(ax))
+
+    assert distance() < 1e-9 < distance(skip=30) < 1e-3 < 0.3 < distance(skip=0)
+    with pytest.raises(ValueError, match="skip is for a system"):
+        jp.plot.portrait(np.zeros((5, 2)), skip=2)
+
+
 def test_portrait_takes_a_million_points():
     points, start = np.random.default_rng(0).random((1000, 1000, 2)), time.process_time()
     ax = jp.plot.portrait(points)
