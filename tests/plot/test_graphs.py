@@ -1,6 +1,5 @@
 import subprocess
 import sys
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -99,11 +98,12 @@ def test_multipliers_lie_beside_the_unit_circle(branch, drawn):
     assert ax.figure.axes[1].get_ylabel() == r"$\varepsilon$"
 
 
-def test_curve_is_drawn_in_the_plane_of_its_parameters(drawn):
-    curve = SimpleNamespace(kind="fold", params={"omega": [1, 2], "drive": [3, 5]})
-    ax = jp.plot.curve(curve)
-    close(drawn(ax, "fold"), [[1, 3], [2, 5]], 0)
-    assert (ax.get_xlabel(), ax.get_ylabel()) == (r"$\omega$", "drive")
+def test_a_multiplier_beyond_the_view_is_pointed_at_and_named(drawn, legend):
+    top = jp.find_orbit(jp.systems.pendulum(eps=0.0, omega=1.0), [np.pi, 0])
+    ax = jp.plot.multipliers(top)
+    label = rf"beyond the view, up to $|\mu|$ = {np.exp(2 * np.pi):.0f}"
+    assert legend(ax) == ["saddle", label]
+    close(drawn(ax, label), [[ax.get_xlim()[1], 0]], 0.2)
 
 
 def test_lyapunov_has_a_line_for_each_exponent(drawn):
