@@ -1,8 +1,9 @@
-"""Curves of bifurcations in four dimensions, against SciPy's multipliers."""
+"""Curves of bifurcations: in four dimensions against SciPy's multipliers, and their plot."""
 
 import numpy as np
 import pytest
-from cases import CHAIN, close, variational_dop853
+from cases import CHAIN, DUFFING, close, variational_dop853
+from matplotlib.figure import Figure
 
 import jaxpend as jp
 
@@ -16,3 +17,12 @@ def test_a_curve_ends_where_scipy_finds_a_critical_multiplier(kind):
     orbit = curve.orbits[-1]
     multipliers = np.linalg.eigvals(variational_dop853(orbit.system, orbit.x, 0, orbit.period)[1])
     close(np.abs((abs(multipliers) if kind == "torus" else multipliers) - 1).min(), 0, 1e-7)
+
+
+def test_a_curve_is_drawn_in_the_plane_of_its_parameters():
+    fold = jp.continue_orbit(jp.find_orbit(DUFFING, [0, 0]), "omega", 0.5).bifurcations[0]
+    ax = jp.plot.curve(jp.continue_bifurcation(fold, "amplitude", 0.2), Figure().subplots())
+    (line,) = (line for line in ax.lines if line.get_label() == "fold")
+    close(line.get_xydata()[[0, -1]], [[1.3128100851, 0.4], [1.200968524, 0.2]], 1e-9)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == (r"$\omega$", "amplitude")
+    ax.figure.draw_without_rendering()
