@@ -1,6 +1,8 @@
 """Work in chunks, spread over the local devices or cores, with a progress bar."""
 
 import collections
+import contextlib
+import contextvars
 import math
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -19,13 +21,25 @@ if TYPE_CHECKING:
 
 A = TypeVar("A", bound=jax.Array | np.ndarray)
 
+_SHOWS_BARS = contextvars.ContextVar("shows_bars", default=True)
+
 
 def progress_bar(total: int | None, name: str, show: bool, unit: str = "point") -> "tqdm":
     """A bar that appears after a second, on a terminal or in a notebook."""
     from tqdm.auto import tqdm
 
-    disable = None if show else True
+    disable = None if show and _SHOWS_BARS.get() else True
     return tqdm(total=total, desc=name, unit=unit, delay=1, leave=False, disable=disable)
+
+
+@contextlib.contextmanager
+def without_bars() -> Iterator[None]:
+    """For this thread's part of a larger work, which has a bar of its own."""
+    token = _SHOWS_BARS.set(False)
+    try:
+        yield
+    finally:
+        _SHOWS_BARS.reset(token)
 
 
 def sharded(function: Callable[[PyTree, PyTree], PyTree], rows: PyTree, shared: PyTree) -> PyTree:

@@ -2,8 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator, Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
@@ -12,26 +11,13 @@ from jax import Array
 
 from .._core.periodicity import with_period_checked
 from .._core.system import System, with_params
-from .._core.types import Flag, Numbers, Scalar
+from .._core.types import Flag, Scalar
 from .._jax.jaxprs import Jaxpr, JaxprEqn, Var, equations, evaluate
 from .._jax.traced import Traced, trace
+from .batch import Notes
+from .caught import require_no_tracer_to_blame, watching
 from .reading import Reading
-
-FAILED = "failed"
-Chunk = dict[str, np.ndarray]
-Outputs = dict[str, jax.ShapeDtypeStruct]  # Of the results at one point.
-
-
-class Notes(NamedTuple):
-    """What sweep itself wants to know about a point.
-
-    Attributes:
-        suspect: Whether the period may be wrong there.
-        margin: The least relative change of a float that would turn a comparison such as `x < 2`.
-    """
-
-    suspect: Numbers
-    margin: Numbers
+from .results import FAILED, Chunk, Outputs, named, not_arrays, require_no_flag
 
 
 def holds_nan(array: object) -> bool:
@@ -47,21 +33,11 @@ def failures(chunk: Chunk, rank: int) -> np.ndarray:
 
 
 def results_at(function: Callable, params: dict[str, Scalar], system: System) -> dict[str, Array]:
-    result = function(with_params(system, params))
-    pairs = list(result.items()) if isinstance(result, Mapping) else [("value", result)]
-    if not pairs:
-        raise ValueError("The function returns an empty dict, so there is nothing to sweep.")
-    for name, _ in pairs:
-        if not isinstance(name, str) or not name.isidentifier():
-            raise ValueError(f"The function returns {name!r}. Name results like Python variables.")
+    results = named(function(with_params(system, params)))
     try:
-        return {name: jnp.asarray(value) for name, value in pairs}
+        return {name: jnp.asarray(value) for name, value in results.items()}
     except (TypeError, ValueError) as error:
-        kinds = {name: type(value).__name__ for name, value in pairs}
-        raise TypeError(
-            'The function must return a dict of arrays, such as {"trace": orbit.trace}, '
-            f"got {kinds}."
-        ) from error
+        raise not_arrays(results) from error
 
 
 def _deciding(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
@@ -109,8 +85,7 @@ def _at_point(function: Callable, params: dict[str, Scalar], system: System) -> 
     notes = Notes(_is_suspect(with_params(system, params), misfits), margin)
     if all(map(holds_nan, results.values())):
         return results, notes
-    if FAILED in results:
-        raise ValueError(f"The function returns {FAILED!r}, which sweep adds itself. Rename it.")
+    require_no_flag(results)
     failed = jnp.array([jnp.isnan(a).any() for a in [*results.values(), *sources]]).any()
     return {**results, FAILED: failed}, notes
 
@@ -142,10 +117,6 @@ class Job:
     def digest(self) -> str:
         return self.traced.fingerprint.digest
 
-    def has_other_equation(self, equation: dict[str, str]) -> bool:
-        """Two functions may use different parts of one equation, so only shared parts count."""
-        return any(equation.get(part, own) != own for part, own in self.equation.items())
-
 
 def _calls_back(traced: Traced) -> bool:
     names = {eqn.primitive.name for eqn in equations(traced.jaxpr)}
@@ -153,7 +124,7 @@ def _calls_back(traced: Traced) -> bool:
 
 
 def survey(function: Callable, system: System, swept: list[str]) -> Job:
-    """Read the function as it is now, with the parameters `swept` left open."""
+    """Read the function as it is now, with the parameters `swept` left open, or raise."""
     reading = Reading(system)
     leaves, structure = jax.tree.flatten(reading.system)
 
@@ -161,15 +132,11 @@ def survey(function: Callable, system: System, swept: list[str]) -> Job:
         return _at_point(function, params, jax.tree.unflatten(structure, numbers))
 
     args = dict.fromkeys(swept, np.zeros(())), [np.zeros(np.shape(a)) for a in leaves]
-    try:
-        # The first trace reads the equations, and only later ones are all alike.
+    # The first trace reads the equations, and only later ones are all alike.
+    with watching(function) as caught:
         jax.eval_shape(functools.partial(results_at, function), args[0], reading.system)
-        traced, _ = trace(at_point, *args, rules=False)
-    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
-        raise TypeError(
-            "JAX cannot trace the function. Write it with jax.numpy, with jnp.where in place of "
-            "if, and without the calls that return lists, such as resonant_orbits."
-        ) from error
+    require_no_tracer_to_blame(caught, function, system)
+    traced, _ = trace(at_point, *args, rules=False)
     calls_back = any(map(_calls_back, [traced, *reading.parts.values()]))
     dimensions = reading.system._equation.dimensions
     return Job(function, system, traced, reading.digests, dimensions, calls_back)

@@ -10,10 +10,11 @@ from .._core.inputs import as_finite, require_known
 from .._core.system import System
 from .._core.types import Input, Scalar
 
+Point = Mapping[str, Scalar]
 Points = dict[str, np.ndarray]
 
 
-def describe(point: Mapping[str, Scalar]) -> str:
+def describe(point: Point) -> str:
     return ", ".join(f"{name}={value:.10g}" for name, value in point.items())
 
 

@@ -15,6 +15,8 @@ from .._core.system import System
 from .folder import Folder
 from .function import Job
 from .grid import Points
+from .pointwise import Pointwise
+from .reach import DIALECT
 
 FORMAT = 1
 _NUMBERS = ("period", "jumps", "directions")
@@ -40,14 +42,18 @@ def software() -> str:
     return _digest([*sources, *(m.__version__.encode() for m in (jax, diffrax, equinox, np))])
 
 
-def attributes(job: Job, axes: Points) -> Attributes:
+def attributes(job: Job | Pointwise, axes: Points) -> Attributes:
     layout = {name: [str(a.dtype), *a.shape] for name, a in job.outputs.items()}
+    if isinstance(job, Job):
+        function = {"fingerprint": job.digest}
+    else:
+        function = {"pointwise": json.dumps(job.record)}
     return fixed_numbers(job.system, axes) | {
         "jaxpend_format": FORMAT,
         "grid": json.dumps(list(axes)),
         "outputs": json.dumps(layout, sort_keys=True),
         "axes": _digest([(values + 0.0).astype("<f8").tobytes() for values in axes.values()]),
-        "fingerprint": job.digest,
+        **function,
         "equation": json.dumps(job.equation, sort_keys=True),
         "software": software(),
     }
@@ -67,10 +73,33 @@ def require_same_call(folder: Folder, found: Attributes, attrs: Attributes) -> N
             )
 
 
-def require_same_function(folder: Folder, found: Attributes, job: Job) -> None:
-    """For a store that was begun with the same software."""
+def differing(digests: dict[str, str], others: dict[str, str]) -> list[str]:
+    """Two functions may use different parts of one equation, so only shared parts count."""
+    return [part for part, own in digests.items() if others.get(part, own) != own]
+
+
+def other_function(code: dict[str, str], other: dict[str, str]) -> str | None:
+    """For an error, how two functions that are not traced differ, if they do."""
+    if not (paths := differing(code, other)):
+        return None
+    names = [name for name in paths[0].split("/")[1:] if not name.startswith("(")]
+    return f"another function ({'/'.join(names) or 'its code'} differs)"
+
+
+def require_same_function(folder: Folder, found: Attributes, job: Job | Pointwise) -> None:
+    """As far as the digests of the store can be compared with those of this process."""
     remedy = ", or pass check_function=False to resume it all the same"
-    if job.has_other_equation(json.loads(found.get("equation", "{}"))):
+    is_current, record = has_same_software(found), json.loads(found.get("pointwise", "{}"))
+    is_readable = record.get("dialect") == DIALECT
+    equation = json.loads(found.get("equation", "{}"))
+    if is_current and (is_readable or not record) and differing(job.equation, equation):
         raise folder.refusal("holds a sweep of a system with other equations", remedy)
-    if found.get("fingerprint") != job.digest:
+    if isinstance(job, Pointwise) and record:
+        if is_readable and (other := other_function(job.code, record["code"])):
+            raise folder.refusal(f"holds a sweep of {other}", remedy)
+    elif is_current and (isinstance(job, Pointwise) or found.get("fingerprint") != job.digest):
         raise folder.refusal("holds a sweep of another function", remedy)
+
+
+def has_same_software(found: Attributes) -> bool:
+    return found.get("software") == software()

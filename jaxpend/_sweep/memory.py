@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._core.optional import require_extra
-from .function import Chunk, Outputs
 from .grid import Grid
 from .identity import Attributes
+from .results import Chunk, Outputs
 
 if TYPE_CHECKING:
     from xarray import Dataset

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from .folder import SCRATCH, nearest_folder
-from .function import FAILED, Outputs
 from .grid import Grid
+from .results import FAILED, Outputs
 
 _RESERVED = ("progress", "zarr.json")
 

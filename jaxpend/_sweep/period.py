@@ -7,19 +7,28 @@ import numpy as np
 
 from .._core.periodicity import misfits, require_periodic
 from .._core.status import Status
-from .._core.system import with_params
-from .function import Chunk, Job, Notes, failures, results_at
-from .grid import Grid, Points, describe
+from .._core.system import System, with_params
+from .._core.types import Scalar
+from .batch import Notes
+from .function import Job, failures, results_at
+from .grid import Grid, Point, Points, describe
+from .results import Chunk
+
+
+def period_at(system: System, point: Point) -> Scalar:
+    """It raises if the period is negative."""
+    with np.errstate(all="ignore"):
+        period = with_params(system, point).period
+    if period < 0:
+        raise ValueError(f"The period must be positive, but at {describe(point)} it is {period:g}.")
+    return period
 
 
 def _check_at(job: Job, points: Points, index: int) -> None:
     """Run the function's checks that need known numbers, such as that of the period."""
     point = {name: values[index % len(values)] for name, values in points.items()}
-    with np.errstate(all="ignore"):
-        period = with_params(job.system, point).period
-    if period < 0:
-        raise ValueError(f"The period must be positive, but at {describe(point)} it is {period:g}.")
-    if not 0 < period < np.inf:  # A grid may start at omega = 0, where it merely fails.
+    # A grid may start at omega = 0, where it merely fails.
+    if not 0 < period_at(job.system, point) < np.inf:
         return
     try:
         jax.eval_shape(lambda: results_at(job.function, point, job.system))

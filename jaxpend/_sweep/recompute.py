@@ -12,28 +12,36 @@ from .._core.system import System, with_params
 from .._core.types import Numbers
 from .._jax.parallel import pad
 from .agreement import NUDGE, disagreement
-from .function import FAILED, Chunk, Job, holds_nan
+from .batch import Batch
+from .function import Job, holds_nan
 from .grid import Points, describe
 from .period import check_stored
+from .pointwise import Pointwise
+from .results import FAILED, Chunk
 from .store import Store
 from .tolerance import loosest_tol
-from .workers import Batch, compute
+from .workers import compute
 
 if TYPE_CHECKING:
     from distributed import Client
 
 _CHUNKS, _NUDGES = 16, 4
 _FEWEST, _MOST = 32, 256  # Points. Within these bounds, as many as a chunk has.
+_FEWEST_CALLS, _MOST_CALLS = 3, 16  # Of a function that is not traced: a tenth of the work done.
 
 
-def require_same_results(store: Store, job: Job, client: "Client | None") -> None:
+def require_same_results(store: Store, job: Job | Pointwise, client: "Client | None") -> None:
     finished = store.finished()
-    check_stored(job, store.grid, finished)
-    if (sample := _sample(store, finished)) is None:
+    if isinstance(job, Job):
+        check_stored(job, store.grid, finished)
+    count, accuracy = _terms(job, store.grid.points_per_chunk, len(finished))
+    if (sample := _sample(store, finished, count)) is None:
         return
     points, stored = sample
-    runs, margin = _runs(job, client, points, store)
-    accuracy = max(1e-9, 100 * loosest_tol(job.traced))
+    runs, margin = _runs(job, client, [(points, job.system)], store)
+    if not any(disagreement(old, [runs[0][k]] * 2, accuracy).any() for k, old in stored.items()):
+        return  # The nudges can only excuse a difference.
+    runs += _runs(job, client, list(_nudged(points, job.system, store.grid.axes)), store)[0]
     for name, old in stored.items():
         wrong = disagreement(old, [run[name] for run in runs], accuracy)
         if name != FAILED and not holds_nan(old):
@@ -49,6 +57,13 @@ def require_same_results(store: Store, job: Job, client: "Client | None") -> Non
             )
 
 
+def _terms(job: Job | Pointwise, size: int, chunks: int) -> tuple[int, float]:
+    """How many points to compare, of `chunks` finished ones of `size`, and to what accuracy."""
+    if isinstance(job, Pointwise):
+        return int(np.clip(size * chunks // 10, _FEWEST_CALLS, _MOST_CALLS)), 1e-9
+    return int(np.clip(size, _FEWEST, _MOST)), max(1e-9, 100 * loosest_tol(job.traced))
+
+
 def _spread(total: int, count: int) -> np.ndarray:
     """At most `count` indices below `total`, at steps too uneven to follow a column of a grid."""
     if total <= count:
@@ -61,11 +76,11 @@ def _joined(parts: list[PyTree]) -> PyTree:
     return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 
 
-def _sample(store: Store, finished: list[int]) -> tuple[Points, Chunk] | None:
-    """Some points from all over what is finished, and their stored results."""
+def _sample(store: Store, finished: list[int], count: int) -> tuple[Points, Chunk] | None:
+    """About `count` points from all over what is finished, and their stored results."""
     grid, parts = store.grid, []
-    chosen = _spread(len(finished), _CHUNKS)
-    each = math.ceil(np.clip(grid.points_per_chunk, _FEWEST, _MOST) / max(len(chosen), 1))
+    chosen = _spread(len(finished), min(_CHUNKS, count))
+    each = math.ceil(count / max(len(chosen), 1))
     for index in (finished[i] for i in chosen):
         if (chunk := store.read(index)) is not None:
             points = {name: grid.trim(index, v) for name, v in grid.points(index).items()}
@@ -89,14 +104,13 @@ def _nudged(points: Points, system: System, axes: Points) -> Iterator[tuple[Poin
 
 
 def _runs(
-    job: Job, client: "Client | None", points: Points, store: Store
+    job: Job | Pointwise, client: "Client | None", trials: list[tuple[Points, System]], store: Store
 ) -> tuple[list[Chunk], np.ndarray]:
-    """The results at `points` and beside them, and the margins of their comparisons.
+    """The results of each trial, and the margins of the comparisons in the first.
 
     The batches have the size of a chunk, so that the sweep's own program computes them.
     """
-    size, count = store.grid.points_per_chunk, len(next(iter(points.values())))
-    trials = [(points, job.system), *_nudged(points, job.system, store.grid.axes)]
+    size, count = store.grid.points_per_chunk, len(next(iter(trials[0][0].values())))
     starts = range(0, count, size)
     batches = (
         Batch((trial, i), {k: pad(v[i : i + size], size) for k, v in values.items()}, system)

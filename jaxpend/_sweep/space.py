@@ -7,8 +7,8 @@ from pathlib import Path
 
 from .._core.limits import require_memory
 from .folder import nearest_folder
-from .function import Outputs
 from .grid import Grid
+from .results import Outputs
 
 
 def bytes_per_point(outputs: Outputs) -> list[int]:

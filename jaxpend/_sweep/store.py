@@ -10,11 +10,11 @@ import numpy as np
 
 from .._core.optional import require_extra
 from .folder import CHECKSUMS, Folder
-from .function import Chunk, Outputs
 from .grid import Grid
 from .identity import Attributes, require_same_call
 from .metadata import checked_attributes, damaged
 from .names import require_storable
+from .results import Chunk, Outputs
 from .space import require_disk
 
 if TYPE_CHECKING:

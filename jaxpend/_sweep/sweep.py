@@ -7,31 +7,35 @@ from typing import TYPE_CHECKING
 
 from .._core.inputs import as_count
 from .._core.optional import require_extra
-from .._core.status import warn
 from .._core.system import S, System
 from .._core.types import Input
 from .._jax.parallel import progress_bar
+from .batch import Batch
+from .failures import Tally
 from .folder import Folder
-from .function import FAILED, Chunk, Job, Outputs, failures, holds_nan, survey
-from .grid import Grid, as_axes
-from .identity import attributes, fixed_numbers, require_same_function, software
+from .function import Job, survey
+from .grid import Grid, Points, as_axes
+from .identity import attributes, fixed_numbers, has_same_software, require_same_function
 from .memory import Memory
+from .metadata import checked_attributes
 from .names import require_distinct
 from .period import check_ends
+from .pointwise import Pointwise, explore, recall
 from .recompute import require_same_results
 from .space import bytes_per_point, require_room_for_chunk
 from .store import Store
-from .workers import Batch, compute
+from .workers import compute
 
 if TYPE_CHECKING:
     from distributed import Client
     from xarray import Dataset
 
 _CHUNK_POINTS, _CHUNK_BYTES = 4096, 2**26
+_CHUNK_CALLS = 64
 
 
 def sweep(
-    function: Callable[[S], Mapping[str, Input] | Input],
+    function: Callable[[S], Mapping[str, Input | None] | Input | None],
     system: S,
     grid: Mapping[str, Input],
     client: "Client | None" = None,
@@ -47,15 +51,21 @@ def sweep(
     cores. A point that fails is NaN, and one warning gives the count. Booleans and integers cannot
     be NaN, so with them comes the variable `failed`: true where a result is NaN or comes from one.
 
+    A function that JAX cannot trace, such as one that calls `continue_orbit`, is called point by
+    point, and its integers become floats. A point fails, and is NaN, where the function returns
+    `None`, emits a `ConvergenceWarning`, or raises an `ArithmeticError`, `ValueError`, `IndexError`
+    or `StopIteration`. Any other error ends the sweep.
+
     Args:
-        function: Any JAX function of a system that returns a dict of arrays.
+        function: Any function of a system that returns a dict of numbers or arrays.
         client: A `distributed.Client`, to compute the chunks on its workers.
         store: A path at which each finished chunk is saved with Zarr. The same call again computes
             only what is missing. A result too large for memory is then returned lazily. One sweep
             at a time may write it.
-        chunk: The most points in one chunk; by default up to 4096.
+        chunk: The most points in one chunk; by default up to 4096, or 64 if it is not traced.
         check_function: Whether to refuse a store that was begun with another function or other
-            equations. After an upgrade of JAX or jaxpend, this computes some points again.
+            equations. After an upgrade of JAX or jaxpend, and for a function that is not traced,
+            this computes some points again.
     """
     require_extra("xarray")
     if not isinstance(system, System) or not callable(function):
@@ -63,8 +73,8 @@ def sweep(
     if client is not None and not isinstance(client, require_extra("distributed").Client):
         raise TypeError(f"client must be a distributed.Client, got {client!r}.")
     axes = as_axes(grid, system)
-    job = survey(function, system, list(axes))
-    check_ends(job, axes)
+    folder = None if store is None else Folder(store)
+    job = _read(function, system, axes, folder if check_function else None, progress)
     total = math.prod(map(len, axes.values()))
     each = max(1, sum(bytes_per_point(job.outputs)))
     fits = total * each < 0.8 * require_extra("psutil").virtual_memory().available
@@ -73,15 +83,14 @@ def sweep(
             f"The result would take {total * each / 2**30:.3g} GiB, more than the free memory. "
             'Pass store="sweep.zarr" to write it to disk, or use a coarser grid.'
         )
-    default = min(max(total // 16, 128), _CHUNK_POINTS, max(_CHUNK_BYTES // each, 1))
+    default = min(_default_chunk(job, total), max(_CHUNK_BYTES // each, 1))
     plan = Grid.in_chunks(axes, default if chunk is None else as_count(chunk, "chunk", 1))
     require_room_for_chunk(plan, job.outputs)
     require_distinct(plan, job.outputs)
 
-    if store is None:
+    if folder is None:
         memory = Memory(plan, job.outputs, fixed_numbers(system, axes))
         return _fill(memory, job, client, progress).dataset(lazy=False)
-    folder = Folder(store)
     try:
         saved = Store(folder, plan, job.outputs, attributes(job, axes))
         if check_function:
@@ -92,34 +101,45 @@ def sweep(
         folder.unlock()
 
 
-def _check_function(folder: Folder, store: Store, job: Job, client: "Client | None") -> None:
+def _read(
+    function: Callable, system: System, axes: Points, resumed: Folder | None, progress: bool
+) -> Job | Pointwise:
+    """Traced if that can be done. Whether an error in tracing is a mistake, a plain call shows."""
+    try:
+        job = survey(function, system, list(axes))
+    except Exception as error:
+        obstacle = error
+    else:
+        check_ends(job, axes)
+        return job
+    found = {} if resumed is None or resumed.is_vacant() else checked_attributes(resumed)
+    if "pointwise" in found:
+        return recall(function, system, found)
+    return explore(function, system, axes, obstacle, progress)
+
+
+def _default_chunk(job: Job | Pointwise, total: int) -> int:
+    if isinstance(job, Pointwise):  # Points are slow, so little may be lost at an interruption.
+        return min(max(total // 256, 1), _CHUNK_CALLS)
+    return min(max(total // 16, 128), _CHUNK_POINTS)
+
+
+def _check_function(
+    folder: Folder, store: Store, job: Job | Pointwise, client: "Client | None"
+) -> None:
     """By the fingerprints where they can tell, and otherwise by the numbers."""
-    is_comparable = store.found.get("software") == software()
-    if is_comparable:
-        require_same_function(folder, store.found, job)
-    if not is_comparable or job.calls_back:
+    require_same_function(folder, store.found, job)
+    if isinstance(job, Pointwise) or job.calls_back or not has_same_software(store.found):
         require_same_results(store, job, client)
 
 
-def _how_to_tell(outputs: Outputs) -> str:
-    names = ", ".join(repr(k) for k, a in outputs.items() if k != FAILED and not holds_nan(a))
-    if not names:
-        return "whose results hold NaN"
-    return f"where {names} cannot be NaN: mask them with result.where(~result.{FAILED})"
-
-
 def _fill(
-    sink: Memory | Store, job: Job, client: "Client | None", progress: bool
+    sink: Memory | Store, job: Job | Pointwise, client: "Client | None", progress: bool
 ) -> Memory | Store:
     """Compute the chunks that `sink` lacks, and warn of the points that failed in any chunk."""
-    grid, total, failed = sink.grid, math.prod(sink.grid.shape), 0
-    with progress_bar(total, "sweep", progress) as bar:
-
-        def count(chunk: Chunk) -> None:
-            nonlocal failed
-            mask = failures(chunk, len(grid.shape))
-            failed += int(mask.sum())
-            bar.update(mask.size)
+    grid, tally = sink.grid, Tally(sink.grid)
+    name = "sweep" if isinstance(job, Job) else "sweep, point by point"
+    with progress_bar(math.prod(grid.shape), name, progress) as bar:
 
         def missing() -> Iterator[Batch]:
             for index in range(len(grid)):
@@ -127,12 +147,11 @@ def _fill(
                     sink.reserve()
                     yield Batch(index, grid.points(index), job.system)
                 else:
-                    count(chunk)
+                    bar.update(tally.add(index, chunk))
 
-        for index, rows, _ in compute(job, client, missing()):
+        for index, rows, notes in compute(job, client, missing()):
             chunk = {name: grid.trim(index, values) for name, values in rows.items()}
             sink.write(index, chunk)
-            count(chunk)
-    if failed:
-        warn(f"sweep failed at {failed} of {total} points, {_how_to_tell(job.outputs)}.")
+            bar.update(tally.add(index, chunk, notes.cause))
+    tally.report(job.outputs)
     return sink

@@ -2,6 +2,7 @@ import importlib
 import os
 import signal
 import sys
+import warnings
 
 import cloudpickle
 import jax
@@ -87,10 +88,31 @@ def test_a_store_of_another_version_is_compared_on_the_cluster(client, tmp_path,
         return jp.sweep(lambda s: factor * s.params["a"], system, GRID, client, tmp_path, chunk=8)
 
     first = run(2)
-    monkeypatch.setattr("jaxpend._sweep.sweep.software", lambda: "a later one")
+    monkeypatch.setattr("jaxpend._sweep.identity.software", lambda: "a later one")
     xarray.testing.assert_identical(run(2), first)
     with pytest.raises(ValueError, match=r"at a=1 it has value = 2\., and this call gives 3\."):
         run(3)
+
+
+def test_a_function_that_is_not_traced_runs_fails_and_resumes_on_the_workers(client, tmp_path):
+    def function(system):
+        a = float(system.params["a"])
+        if a == 7:
+            warnings.warn("It ended early.", jp.ConvergenceWarning, stacklevel=1)
+        return {"inverse": 1 / (a - 9), "process": os.getpid()}
+
+    def run(cause):
+        with pytest.warns(jp.ConvergenceWarning, match=f"2 of 24.*{cause}") as caught:
+            result = jp.sweep(function, jp.systems.mathieu(), GRID, client, tmp_path)
+        assert len(caught) == 1
+        return result
+
+    result = run("\nAt a=7: It ended early.\nAt a=9: ZeroDivisionError")
+    assert result.a[result.failed].values.tolist() == [7, 9]
+    close(result.inverse.drop_sel(a=[7, 9]), 1 / (np.delete(GRID["a"], [7, 9]) - 9), 0)
+    assert result.process.isin(list(client.run(os.getpid).values())).sum() == 19
+    (tmp_path / "inverse/3").unlink()
+    xarray.testing.assert_equal(run("hold NaN").inverse, result.inverse)
 
 
 MODEL = """
@@ -103,24 +125,28 @@ def field(t, x, p):
 
 def function(system):
     return GAIN * jp.strobe(system, [1.0])
+
+def plain(system):
+    return GAIN * float(system.field(0.0, [1.0])[0])
 """
 
 
+@pytest.mark.parametrize("function", ["function", "plain"])
 @pytest.mark.parametrize(
     ("name", "cause"), [("RATE", "other equations"), ("GAIN", "another function")]
 )
 def test_workers_with_other_globals_are_refused_and_nothing_of_theirs_is_stored(
-    client, tmp_path, monkeypatch, name, cause
+    client, tmp_path, monkeypatch, name, cause, function
 ):
     assert set(client.run(lambda: jp.__file__).values()) == {jp.__file__}
-    (tmp_path / f"model_{name}.py").write_text(MODEL)
+    (tmp_path / f"{function}_{name}.py").write_text(MODEL)
     monkeypatch.syspath_prepend(tmp_path)
     client.run(lambda: sys.path.append(str(tmp_path)))
-    model = importlib.import_module(f"model_{name}")
+    model = importlib.import_module(f"{function}_{name}")
     setattr(model, name, 2.0)
     system = jp.System(model.field, 1.0, {"a": 1.0})
     with pytest.raises(ValueError, match=f"Dask worker would compute {cause}"):
-        jp.sweep(model.function, system, GRID, client, tmp_path / "sweep.zarr")
+        jp.sweep(getattr(model, function), system, GRID, client, tmp_path / "sweep.zarr")
     assert xarray.open_zarr(tmp_path / "sweep.zarr").value.isnull().all()
 
 

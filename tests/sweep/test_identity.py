@@ -162,7 +162,7 @@ def test_a_verdict_on_the_edge_may_turn_after_an_upgrade_and_no_other(tmp_path, 
         return jp.sweep(function, MATHIEU, {"a": np.arange(8.0)}, store=tmp_path)
 
     first = run(1e-13)
-    monkeypatch.setattr("jaxpend._sweep.sweep.software", lambda: "a later one")
+    monkeypatch.setattr("jaxpend._sweep.identity.software", lambda: "a later one")
     xarray.testing.assert_identical(run(-1e-13), first)
     with pytest.raises(ValueError, match="it has value = True, and this call gives False"):
         run(1.5)

@@ -154,7 +154,6 @@ def test_a_wrong_grid_is_refused_with_the_remedy(grid, error, message):
         (lambda s: {"x/y": 1.0}, ValueError, "like Python variables"),
         (lambda s: {"kind": "saddle"}, TypeError, "dict of arrays"),
         (lambda s: None, TypeError, "dict of arrays"),
-        (lambda s: 1.0 if s.params["a"] > 0 else 0.0, TypeError, "cannot trace.*jnp.where"),
     ],
 )
 def test_a_wrong_function_is_refused_with_the_remedy(function, error, message):

@@ -1,0 +1,48 @@
+"""The count of the points that failed, and the one warning that tells of them."""
+
+import math
+
+import numpy as np
+
+from .._core.status import warn
+from .function import failures, holds_nan
+from .grid import Grid, describe
+from .results import FAILED, Chunk, Outputs
+
+_KINDS = 5  # Of causes, in the warning.
+
+
+class Tally:
+    """It keeps the first failure of each kind in the grid, in whatever order the chunks come."""
+
+    def __init__(self, grid: Grid) -> None:
+        self._grid, self._failed = grid, 0
+        self._first: dict[str, tuple[tuple[int, ...], str]] = {}
+
+    def add(self, index: int, chunk: Chunk, causes: np.ndarray | None = None) -> int:
+        """The number of points in the chunk. One that is traced or stored has no causes."""
+        mask = failures(chunk, len(self._grid.shape))
+        self._failed += int(mask.sum())
+        if causes is not None:
+            corner = [part.start for part in self._grid.region(index)]
+            for inside, cause in zip(np.argwhere(mask), self._grid.trim(index, causes)[mask]):
+                kind, failure = cause.partition(" ")[0], (tuple(inside + corner), cause)
+                self._first[kind] = min(self._first.get(kind, failure), failure)
+        return mask.size
+
+    def report(self, outputs: Outputs) -> None:
+        if self._failed:
+            count = f"sweep failed at {self._failed} of {math.prod(self._grid.shape)} points"
+            causes = [self._told(*first) for first in sorted(self._first.values())[:_KINDS]]
+            warn("\n".join([f"{count}, {_how_to_tell(outputs)}.", *causes]))
+
+    def _told(self, where: tuple[int, ...], cause: str) -> str:
+        point = {name: values[i] for (name, values), i in zip(self._grid.axes.items(), where)}
+        return f"At {describe(point)}: {cause.rstrip('.')}."
+
+
+def _how_to_tell(outputs: Outputs) -> str:
+    names = ", ".join(repr(k) for k, a in outputs.items() if k != FAILED and not holds_nan(a))
+    if not names:
+        return "whose results hold NaN"
+    return f"where {names} cannot be NaN: mask them with result.where(~result.{FAILED})"

@@ -1,0 +1,82 @@
+"""One call of a function with known numbers: its results, its failure, or the user's mistake."""
+
+import contextlib
+import traceback
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.inputs import require_known
+from .._core.periodicity import require_periodic
+from .._core.system import System, with_params
+from .._jax.parallel import without_bars
+from .grid import Point, describe
+from .listening import listening
+from .period import period_at
+from .results import Chunk, Outputs, as_arrays, as_row
+
+# What a number can cause: `1 / 0`, `max([])`, `branch.bifurcations[0]`, a search in vain.
+_NUMERICAL = (ArithmeticError, ValueError, IndexError, StopIteration)
+_CHECKS = (require_known.__code__, require_periodic.__code__)  # Their ValueError is a mistake.
+
+
+class Outcome(NamedTuple):
+    """What became of one point.
+
+    Attributes:
+        results: Empty if there are none.
+        cause: Why the point failed; empty if it did not.
+        is_void: Whether a warning came with the results, which then only show names and shapes.
+    """
+
+    results: Chunk
+    cause: str
+    is_void: bool = False
+
+    def row(self, outputs: Outputs, point: Point) -> Chunk:
+        with _located(point):
+            return as_row({} if self.is_void else self.results, outputs, bool(self.cause))
+
+
+@contextlib.contextmanager
+def _located(point: Point) -> Iterator[None]:
+    """Name the point in an error of sweep's own."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"At {describe(point)}: {error}") from None
+
+
+def _is_numerical(error: Exception) -> bool:
+    codes = (frame.f_code for frame, _ in traceback.walk_tb(error.__traceback__))
+    return isinstance(error, _NUMERICAL) and not any(code in _CHECKS for code in codes)
+
+
+def _returned(result: object, heard: list[str]) -> Outcome:
+    results = as_arrays(result)
+    if heard:
+        return Outcome(results, heard[0], is_void=True)
+    if not results:
+        return Outcome(results, f"the function returned {result}")
+    causes = (f"{name!r} is None or NaN" for name, a in results.items() if np.isnan(a).any())
+    return Outcome(results, next(causes, ""))
+
+
+def attempt(
+    function: Callable, system: System, point: Point, shown: set[tuple]
+) -> tuple[Outcome, Exception | None]:
+    """The outcome, and the error if the function raised one that may be due to this point."""
+    period_at(system, point)
+    with listening(shown) as heard, without_bars():
+        try:
+            result = function(with_params(system, point))
+        except Exception as error:
+            if not _is_numerical(error):
+                error.add_note(f"sweep called the function at {describe(point)}.")
+                raise
+            raised = f"{type(error).__name__}: {error}".removesuffix(": ")
+            return Outcome({}, " Then ".join([*heard[:1], raised])), error
+    with _located(point):
+        return _returned(result, heard), None

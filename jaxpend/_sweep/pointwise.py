@@ -1,0 +1,101 @@
+"""A function that JAX cannot trace, and that is therefore called point by point."""
+
+import contextlib
+import dataclasses
+import json
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._core.system import System, as_read
+from .batch import Notes
+from .grid import Points
+from .point import Outcome, attempt
+from .probe import Known, outputs_of, probe
+from .reach import DIALECT, Reach
+from .reading import Reading
+from .results import Chunk, Outputs
+
+
+@dataclasses.dataclass(frozen=True)
+class Pointwise:
+    """The counterpart of a `Job`, known by its code and by a few calls.
+
+    Attributes:
+        dimensions: The sizes of the states with which the system has been used.
+        changing: The paths of the values that the function changes itself. They are not compared.
+        known: The outcomes that are at hand already.
+        shown: The warnings that have been passed on.
+    """
+
+    function: Callable
+    system: System
+    outputs: Outputs
+    dimensions: list[int]
+    changing: list[str]
+    known: Known = dataclasses.field(default_factory=dict)
+    shown: set[tuple] = dataclasses.field(default_factory=set)
+
+    @property
+    def code(self) -> dict[str, str]:
+        """The digests of the code and the values that the function reaches now, by path."""
+        return Reach({"function": self.function}, self.changing).digests
+
+    @property
+    def equation(self) -> dict[str, str]:
+        """Those of the system's functions: as traced, or without `dimensions` as written."""
+        reading, fits = Reading(self.system), []
+        for d in self.dimensions:
+            with contextlib.suppress(Exception):  # Then it is not the equation that had this size.
+                as_read(reading.system, d)
+                fits.append(d)
+        written = Reach({} if self.dimensions else self.system._equation.functions, self.changing)
+        return reading.digests | {"dimensions": str(fits)} | written.digests
+
+    @property
+    def record(self) -> dict[str, Any]:
+        """What a store keeps, so that resuming it needs no search for the form of the results."""
+        kept = {name: getattr(self, name) for name in ("dimensions", "changing", "code")}
+        return kept | {"dialect": DIALECT}
+
+    def _outcome(self, system: System, point: dict) -> Outcome:
+        known = self.known.get(tuple(point.values()))
+        return known or attempt(self.function, system, point, self.shown)[0]
+
+    def compute(self, system: System, points: Points) -> tuple[Chunk, Notes]:
+        """One batch. At an edge it repeats points, which are called only once."""
+        keys, rows, causes = list(zip(*points.values(), strict=True)), {}, {}
+        for key in dict.fromkeys(keys):
+            point = dict(zip(points, key, strict=True))
+            outcome = self._outcome(system, point)
+            rows[key], causes[key] = outcome.row(self.outputs, point), outcome.cause
+        chunk = {name: np.stack([rows[key][name] for key in keys]) for name in self.outputs}
+        in_order = np.array([causes[key] for key in keys], object)
+        return chunk, Notes(np.zeros(len(keys), bool), np.ones(len(keys)), in_order)
+
+
+def _changed(before: dict[str, str], after: dict[str, str]) -> list[str]:
+    """The paths with another value, and the new entries of those."""
+    changed = {path for path in before.keys() & after.keys() if before[path] != after[path]}
+    new = {path for path in after.keys() - before.keys() if path.rpartition("/")[0] in changed}
+    return sorted(changed | new)
+
+
+def explore(
+    function: Callable, system: System, axes: Points, obstacle: Exception, progress: bool
+) -> Pointwise:
+    """From calls at a few points. `obstacle` is the error in which tracing ended."""
+    roots = {**system._equation.functions, "function": function}
+    before, shown = Reach(roots).digests, set[tuple]()
+    known = probe(function, system, axes, obstacle, shown, progress)
+    changing, dimensions = _changed(before, Reach(roots).digests), system._equation.dimensions
+    return Pointwise(function, system, outputs_of(known, axes), dimensions, changing, known, shown)
+
+
+def recall(function: Callable, system: System, found: Mapping[str, Any]) -> Pointwise:
+    """From the attributes of the store that it is to resume."""
+    record, layout = json.loads(found["pointwise"]), json.loads(found["outputs"])
+    outputs = {k: jax.ShapeDtypeStruct(shape, dtype) for k, (dtype, *shape) in layout.items()}
+    return Pointwise(function, system, outputs, record["dimensions"], record["changing"])
