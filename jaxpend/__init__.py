@@ -11,6 +11,7 @@ from . import systems, variational
 from ._chaos.basins import basins
 from ._chaos.lyapunov import lyapunov
 from ._chaos.manifold import manifold
+from ._chaos.orbit_diagram import orbit_diagram
 from ._chaos.rotation import rotation_number
 from ._continuation.bifurcation import Bifurcation
 from ._continuation.branch import Branch
@@ -83,6 +84,7 @@ __all__ = [
     "manifold",
     "melnikov",
     "melnikov_zeros",
+    "orbit_diagram",
     "orbit_period",
     "poincare",
     "resonance",

@@ -225,6 +225,15 @@ def test_exponents_rotation_numbers_and_basins(u):
 
 
 @in_any_units
+def test_an_orbit_diagram(u):
+    def images(u):
+        args = u.pendulum(damping=0.2), u.state([0, 1]), "omega", np.array([2, 3]) / u.t, 2, 3
+        return u.plain(jp.orbit_diagram(*args, carry=True))
+
+    close(images(u), images(Units()), 1e-11)
+
+
+@in_any_units
 def test_the_windows_of_plots(u):
     def window(draw, *args, **options):
         ax = draw(*args, Figure().subplots(), **options)

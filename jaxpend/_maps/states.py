@@ -6,6 +6,7 @@ drivers of one equation share one compiled integrator, and large batches another
 
 import functools
 from collections.abc import Callable, Iterator
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +14,11 @@ import numpy as np
 from jax import Array, lax
 
 from .._core.settings import Settings
-from .._core.types import Forced, Integer, Matrix, Scalar, States
+from .._core.system import System, with_params
+from .._core.types import Forced, Integer, Matrix, Params, Scalar, States
 from .._integrate.legs import Leg, bookmark_size, run_leg
 from .._integrate.problem import extra_coordinates
+from .._jax.compile import cores
 from .._jax.parallel import UNIT, aligned, chunk_size, map_rows, pad, sharded
 from .._jax.programs import program
 
@@ -23,15 +26,22 @@ _ROWS = 16  # Points in one call, where they go one after another.
 _LEG, _LEG_OF_BLOCKS = 256, 64  # The most output times in one call.
 _BRIEF = 2**14  # So many periods in all take less time than it is worth to compile blocks.
 
-Rows = tuple[States, Matrix]  # Initial states and bookmarks.
+Rows = tuple[States, Matrix, Params]  # Initial states, bookmarks, and each point's own parameters.
+Shared = tuple[Forced, Leg, Settings]
+
+
+def _run_row(row: Rows, shared: Shared, is_whole: bool = False) -> list[Array]:
+    (x, bookmark, params), (system, leg, settings) = row, shared
+    system = with_params(cast(System, system), params) if params else system
+    return run_leg(system, x, bookmark, leg, settings, is_whole)
 
 
 @program("some")
-def _in_turn(rows: Rows, count: Integer, shared: tuple[Forced, Leg, Settings]) -> list[Array]:
-    (xs, bookmarks), (system, leg, settings) = rows, shared
+def _in_turn(rows: Rows, count: Integer, shared: Shared) -> list[Array]:
+    (xs, bookmarks, _), (system, leg, _) = rows, shared
 
     def one(k: Array, results: list[Array]) -> list[Array]:
-        new = run_leg(system, xs[k], bookmarks[k], leg, settings)
+        new = _run_row(jax.tree.map(lambda a: a[k], rows), shared)
         return [lax.dynamic_update_index_in_dim(a, row, k, 0) for a, row in zip(results, new)]
 
     room = jnp.zeros((len(xs), len(leg.periods), xs.shape[1] + extra_coordinates(system)))
@@ -39,16 +49,21 @@ def _in_turn(rows: Rows, count: Integer, shared: tuple[Forced, Leg, Settings]) -
 
 
 @program("full")
-def _in_blocks(rows: Rows, shared: tuple[Forced, Leg, Settings], *, is_whole: bool) -> list[Array]:
-    def one(row: Rows, shared: tuple[Forced, Leg, Settings]) -> list[Array]:
-        return run_leg(shared[0], *row, *shared[1:], is_whole)
-
+def _in_blocks(rows: Rows, shared: Shared, *, is_whole: bool) -> list[Array]:
+    one = functools.partial(_run_row, is_whole=is_whole)
     return sharded(jax.vmap(one, (0, None)), rows, shared)
 
 
 def wants_blocks(points: int, periods: float) -> bool:
     """Whether so many points, over so many periods or output times, should share their steps."""
     return points > 2 * UNIT or (points >= _ROWS and points * periods > _BRIEF)
+
+
+def _rows_of_blocks(points: int, floats: int, has_params: bool) -> int:
+    """How many go into one call. Along a parameter it is fixed, and small if cores share them."""
+    if has_params and jax.default_backend() == "cpu":
+        return UNIT * jax.local_device_count() * (2 if cores() == 1 else 1)
+    return chunk_size(points, _LEG_OF_BLOCKS, floats) if points > 2 * UNIT else points
 
 
 def _legs(t0: Scalar, shift: Scalar, periods: np.ndarray, length: int) -> Iterator[Leg]:
@@ -68,37 +83,42 @@ def states_at(
     settings: Settings,
     shift: Scalar = 0.0,
     *,
+    params: Params | None = None,
     in_blocks: bool | None = None,
     name: str = "",
     progress: bool = False,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """As `solve`, for each row of `xs`: states of shape (points, times, d), and a status each."""
+    """As `solve`, for each row of `xs`: states of shape (points, times, d), and a status each.
+
+    Args:
+        params: Parameters of a `System` that have a value for each row.
+    """
     d, work = xs.shape[1] + extra_coordinates(system), max(abs(periods[-1]), len(periods))
     in_blocks = wants_blocks(len(xs), work) if in_blocks is None else in_blocks
     length = _LEG_OF_BLOCKS if in_blocks else int(np.clip(2048 // d, 16, _LEG))
-    size = (
-        (chunk_size(len(xs), length, length * d) if len(xs) > 2 * UNIT else len(xs))
-        if in_blocks
-        else _ROWS
-    )
+    size = _rows_of_blocks(len(xs), length * d, bool(params)) if in_blocks else _ROWS
     run: Callable = functools.partial(_in_blocks, is_whole=periods.dtype.kind == "i")
 
-    def follow(xs: States) -> tuple[np.ndarray, np.ndarray]:
-        count, done, rows = len(xs), 0, pad(xs, size)
+    def follow(indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        count, done, padded = len(indices), 0, pad(indices, size)
+        starts, own = jax.tree.map(lambda a: np.asarray(a)[padded], (xs, params or {}))
+        if params and not jax.debug_nans.value:
+            starts[count:] = np.nan  # So that the padding takes no steps.
         states = aligned((count, len(periods), d), xs.dtype)
         bookmarks: Matrix = np.zeros((size, bookmark_size(system, d)))
         for leg in _legs(t0, shift, periods, length):
-            shared = system, leg, settings
+            rows, shared = (starts, bookmarks, own), (system, leg, settings)
             if in_blocks:
-                found, bookmarks = run((rows, bookmarks), shared)
+                found, bookmarks = run(rows, shared)
             else:
-                found, bookmarks = _in_turn((rows, bookmarks), np.int64(count), shared)
+                found, bookmarks = _in_turn(rows, np.int64(count), shared)
             used = int(leg.used)
             states[:, done : (done := done + used)] = np.asarray(found)[:count, :used]
         return states, np.asarray(bookmarks)[:count, 0].astype(int)
 
     if not len(xs):
         return np.zeros((0, len(periods), d)), np.zeros(0, int)
+    indices = np.arange(len(xs))
     if len(xs) <= size:
-        return follow(xs)
-    return map_rows(follow, xs, size, name, progress, in_threads=len(xs) * work > 2000)
+        return follow(indices)
+    return map_rows(follow, indices, size, name, progress, in_threads=len(xs) * work > 2000)

@@ -25,6 +25,7 @@ TOO_LARGE = {
     "Lower guesses": lambda: jp.search_orbits(third(), [(0, 1)] * 2, guesses=10**12),
     "Lower grid": lambda: jp.equilibria(third(), [(0, 1)] * 2, grid=10**6),
     "rotation_number.* Lower count": lambda: jp.rotation_number(third(), X, 10**13),
+    "orbit_diagram.* Lower count": lambda: jp.orbit_diagram(third(), X, "eps", [0, 1], 10**12, 0),
     "pieces is": lambda: jp.lyapunov(third(), X, 10**12, pieces=10**12),
     "fewer segments": lambda: jp.continue_orbit(
         dataclasses.replace(jp.find_orbit(third(), [0, 0]), nodes=np.zeros((10**4, 2))), "eps", 1
@@ -44,6 +45,7 @@ ENDLESS = {
     "poincare": lambda n: jp.poincare(third(), X, n).x,
     "find_orbit": lambda n: jp.find_orbit(third(), [0, 0], n).x,
     "lyapunov": lambda n: jp.lyapunov(third(), X, n),
+    "orbit_diagram": lambda n: jp.orbit_diagram(third(), X, "eps", [0, 0.1], 1, n, carry=True),
 }
 
 
