@@ -1,9 +1,11 @@
 """What the benchmarks share. Importing this pins the process to one core."""
 
 import importlib.util
+import itertools
 import os
 import time
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -64,6 +66,55 @@ def heyoka_batch(system: Any, size: int, tol: float) -> Any:
     return heyoka().taylor_adaptive_batch(
         system, np.zeros((2, size)), pars=pars, tol=tol, **options
     )
+
+
+def heyoka_images(
+    ta: Any, points: np.ndarray, pars: np.ndarray, period: float, count: int, dense: bool
+) -> np.ndarray:
+    """The last of `count` images of each point, for which `pars` has a row of parameters.
+
+    All images are kept. They come by dense output on a grid of times, or by a stop at each period.
+    """
+    size = ta.batch_size
+    blocks = -(-len(points) // size)
+    starts, pars = (a[np.arange(blocks * size).reshape(-1, size) % len(a)] for a in (points, pars))
+    images = np.empty((blocks, count + 1, 2, size))
+    grid = np.repeat(np.arange(count + 1.0)[:, None] * period, size, axis=1)
+    for start, own, out in zip(starts, pars, images):
+        ta.set_time(0.0)
+        if ta.with_events:
+            ta.reset_cooldowns()
+        ta.state[:] = out[0] = start.T
+        ta.pars[:] = own.T
+        if dense:
+            out[:] = ta.propagate_grid(grid)[1]
+        for k in range(0 if dense else count):
+            ta.propagate_for(period)
+            out[k + 1] = ta.state
+    return images[:, -1].transpose(0, 2, 1).reshape(-1, 2)[: len(points)]
+
+
+def heyoka_settings(
+    make: Callable[[int, float], Any],
+    images: Callable[[Any, int, bool], np.ndarray],
+    error: Callable[[np.ndarray], float],
+    allowed: float,
+    count: int,
+    sizes: Iterable[int] = BATCH_SIZES,
+) -> dict[str, Callable]:
+    """The runs over `count` periods, at the loosest tolerance that is accurate enough over one.
+
+    Args:
+        make: The integrator, from the size of a batch and a tolerance.
+        images: `heyoka_images`, from the integrator, `count` and `dense`.
+    """
+    if not heyoka():
+        return {}
+    tol = loosest(lambda tol: error(images(make(8, tol), 1, False)), allowed)
+    return {
+        f"batches of {size}{', on a grid' * dense}": partial(images, make(size, tol), count, dense)
+        for size, dense in itertools.product(sizes, (True, False))
+    }
 
 
 def cloud(count: int) -> np.ndarray:

@@ -1,12 +1,11 @@
 """2048 points × 50 iterates through switches or impacts, with an error below 1e-12 after one."""
 
-import itertools
 from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from common import compare, heyoka, loosest
+from common import compare, heyoka, heyoka_images, heyoka_settings, loosest
 from diffrax import Dopri8
 
 import jaxpend as jp
@@ -55,42 +54,22 @@ def integrator(name: str, size: int, tol: float) -> Any:
     return hy.taylor_adaptive_batch([(u, v), (v, rate)], np.zeros((2, size)), **options)
 
 
-def with_heyoka(ta: Any, period: float, count: int, dense: bool) -> np.ndarray:
-    """By dense output on a grid of times, or by stopping at each period."""
-    size = ta.batch_size
-    images = np.empty((len(POINTS) // size, count + 1, 2, size))
-    grid = np.repeat(np.arange(count + 1.0)[:, None] * period, size, axis=1)
-    for block, out in zip(POINTS.reshape(-1, size, 2), images):
-        ta.set_time(0.0)
-        ta.reset_cooldowns()
-        ta.state[:] = out[0] = block.T
-        ta.pars[:] = 3.0 * (block[:, 0] > 0.5)
-        if dense:
-            out[:] = ta.propagate_grid(grid)[1]
-        for k in range(0 if dense else count):
-            ta.propagate_for(period)
-            out[k + 1] = ta.state
-    return images[:, -1].transpose(0, 2, 1).reshape(-1, 2)
-
-
 def measure(name: str, system: jp.System) -> None:
     exact = np.asarray(jp.strobe(system, POINTS, solver=Dopri8(), tol=1e-15))
-    period = float(system.period)
+
+    def with_heyoka(ta: Any, count: int, dense: bool) -> np.ndarray:
+        stiffness = 3.0 * (POINTS[:, :1] > 0.5)
+        return heyoka_images(ta, POINTS, stiffness, float(system.period), count, dense)
 
     def error(images: Any) -> float:
         """Of all points but a hundredth: near grazing, no integrator keeps the last digits."""
         return np.quantile(np.abs(images - exact).max(axis=1), 0.99)
 
     tol = loosest(lambda tol: error(jp.iterate(system, POINTS, COUNT, tol=tol)[:, 1]), ACCURACY)
-    settings = {}
-    if heyoka():
-        make = partial(integrator, name)
-        its = loosest(lambda tol: error(with_heyoka(make(8, tol), period, 1, False)), ACCURACY)
-        for size, dense in itertools.product((4, 8, 16), (True, False)):
-            label = f"with events, batches of {size}{', on a grid' * dense}"
-            settings[label] = partial(with_heyoka, make(size, its), period, COUNT, dense)
+    make = partial(integrator, name)
+    settings = heyoka_settings(make, with_heyoka, error, ACCURACY, COUNT, (4, 8, 16))
     job = partial(jp.iterate, system, POINTS, COUNT, tol=tol)
-    compare(f"`iterate`, {name}", job, "heyoka", settings, 1)
+    compare(f"`iterate`, {name}", job, "heyoka, with events", settings, 1)
 
 
 if __name__ == "__main__":

@@ -1,20 +1,19 @@
 """2048 points × 50 iterates, with an error below 1e-12 after one period."""
 
-import itertools
 import math
 from functools import partial
 from typing import Any
 
 import numpy as np
 from common import (
-    BATCH_SIZES,
     EQUATIONS,
     OMEGA,
     PERIOD,
     cloud,
     compare,
-    heyoka,
     heyoka_batch,
+    heyoka_images,
+    heyoka_settings,
     heyoka_system,
     loosest,
     row,
@@ -29,20 +28,8 @@ import jaxpend as jp
 POINTS, COUNT, ACCURACY = cloud(2048), 50, 1e-12
 
 
-def with_heyoka(integrator: Any, count: int, dense: bool) -> np.ndarray:
-    """By dense output on a grid of times, or by stopping at each period."""
-    size = integrator.batch_size
-    images = np.empty((len(POINTS) // size, count + 1, 2, size))
-    grid = np.repeat(np.arange(count + 1.0)[:, None] * PERIOD, size, axis=1)
-    for block, out in zip(POINTS.reshape(-1, size, 2), images):
-        integrator.set_time(0.0)
-        integrator.state[:] = out[0] = block.T
-        if dense:
-            out[:] = integrator.propagate_grid(grid)[1]
-        for k in range(0 if dense else count):
-            integrator.propagate_for(PERIOD)
-            out[k + 1] = integrator.state
-    return images[:, -1].transpose(0, 2, 1).reshape(-1, 2)
+def with_heyoka(ta: Any, count: int, dense: bool) -> np.ndarray:
+    return heyoka_images(ta, POINTS, np.array([[0.2, OMEGA]]), PERIOD, count, dense)
 
 
 def with_scipy(name: str, points: np.ndarray, count: int, tol: float) -> np.ndarray:
@@ -63,13 +50,9 @@ def measure(name: str, target: float) -> None:
         return np.abs(images - exact[: len(images)]).max()
 
     tol = loosest(lambda tol: error(jp.iterate(system, POINTS, COUNT, tol=tol)[:, 1]), ACCURACY)
-    settings = {}
-    if heyoka():
-        make = partial(heyoka_batch, heyoka_system(name))
-        its = loosest(lambda tol: error(with_heyoka(make(8, tol), 1, dense=False)), ACCURACY)
-        for size, dense in itertools.product(BATCH_SIZES, (True, False)):
-            label = f"batches of {size}{', on a grid' * dense}"
-            settings[label] = partial(with_heyoka, make(size, its), COUNT, dense)
+    settings = heyoka_settings(
+        lambda *args: heyoka_batch(heyoka_system(name), *args), with_heyoka, error, ACCURACY, COUNT
+    )
     job = partial(jp.iterate, system, POINTS, COUNT, tol=tol)
     ours = compare(f"`iterate`, {name}", job, "heyoka", settings, target)
     if name == "pendulum":

@@ -7,7 +7,16 @@ import subprocess
 import sys
 from pathlib import Path
 
-PEERS = ["iterate", "events", "newton", "jacobian", "melnikov", "response", "cold_start"]
+PEERS = [
+    "iterate",
+    "events",
+    "orbit_diagram",
+    "newton",
+    "jacobian",
+    "melnikov",
+    "response",
+    "cold_start",
+]
 OTHERS = ["growth", "precision", "sweep"]
 
 
