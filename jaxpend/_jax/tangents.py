@@ -1,5 +1,6 @@
 """Tangents, as JAX's derivative rules see them."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
+from jax.flatten_util import ravel_pytree
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import PyTree
 
@@ -44,6 +46,29 @@ batching.primitive_batchers[_poison] = _poison_batch
 
 def is_perturbed(tangent: Array | SymbolicZero) -> bool:
     return not isinstance(tangent, SymbolicZero) and jax.typeof(tangent).dtype != jax.dtypes.float0
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def in_forward_mode(function: Callable[[PyTree], Array], args: PyTree) -> Array:
+    """`function(args)`, whose Jacobian is built in forward mode even under `grad`.
+
+    In reverse mode the NaN of a branch that `where` does not take would spoil the gradient.
+    """
+    return function(args)
+
+
+@functools.partial(in_forward_mode.defjvp, symbolic_zeros=True)
+def _in_forward_mode_jvp(function: Callable, primals: tuple, tangents: tuple) -> tuple:
+    (args,), dots = primals, jax.tree.leaves(tangents)
+    chosen, value = list(map(is_perturbed, dots)), in_forward_mode(function, args)
+
+    def jacobian(args: PyTree) -> Array:
+        restricted, values = restrict(function, args, chosen)
+        flat, unravel = ravel_pytree(values)
+        return jax.jacfwd(lambda flat: restricted(unravel(flat)))(flat)
+
+    moved = ravel_pytree(list(filter(is_perturbed, dots)))[0]
+    return value, jnp.sum(in_forward_mode(jacobian, args) * moved, axis=-1)
 
 
 def restrict(function: Callable, tree: PyTree, chosen: list[bool]) -> tuple[Callable, list]:

@@ -24,6 +24,7 @@ from .._integrate.modes import Modes
 from .._integrate.problem import Problem, Start, entry
 from .._integrate.solve import solve
 from .._integrate.stepper import Stepper
+from .._jax.tangents import in_forward_mode
 from .._numerics.derivatives import implicit
 from .._numerics.hermite import turns
 
@@ -168,43 +169,54 @@ def _glide(start: Start, at: _Sample, h: Array) -> _Sample:
     return at._replace(s=at.s + h, x=at.x + h * mean)
 
 
+class _Approach(NamedTuple):
+    """To the extreme of the coordinate `index`, from an `anchor` just before it.
+
+    Attributes:
+        is_pinned: False at an end of the trajectory, at a declared jump, or at rest.
+    """
+
+    start: Start
+    anchor: _Sample
+    record: _Record
+    index: Array
+    is_pinned: Array
+
+    def pin(self, h: Array) -> Array:
+        """Zero at the event, or else at the turn."""
+        there, trigger = _glide(self.start, self.anchor, h), self.record.trigger
+        slope = entry(_rate(self.start, there), self.index)
+        if there.mode is None:
+            return slope
+        guards = self.start.guards(there.piece, there.s, there.x, there.mode)
+        return jnp.where(trigger >= 0, entry(guards, jnp.maximum(trigger, 0).astype(int)), slope)
+
+    def value(self, h: Array) -> Array:
+        """Before an impact or after it, whichever the record is."""
+        there, system = _glide(self.start, self.anchor, h), self.start.system
+        t = self.start.clock(there.piece, there.s)[0]
+        values = jnp.vstack([there.x, system.resets(t, there.x)])[:, self.index]
+        return values[jnp.nanargmin(jnp.abs(values - self.record.value))]
+
+
+def _equation(h: Array, approach: _Approach) -> Array:
+    pin = in_forward_mode(lambda both: both[1].pin(both[0]), (h[0], approach))
+    return jnp.where(approach.is_pinned, pin, h)
+
+
+def _value(h: Array, approach: _Approach) -> Array:
+    return in_forward_mode(lambda both: both[1].value(both[0]), (h[0], approach))
+
+
 def _with_derivatives(
     start: Start, settings: Settings, code: Array, record: _Record, index: Array
 ) -> Array:
-    """The value of one record, which is of the coordinate `index`."""
-    system, piece, s = start.system, record.piece, record.s - record.run_up
-    x = solve(system, start.x, start.t0, start.elapsed(piece, s), settings, start.shift)[0]
-    args = start, _Sample(piece, s, x, record.mode), record, index
-
-    def pin(h: Array, args: tuple) -> Array:
-        """Zero at the event, or else at the turn."""
-        start, anchor, record, index = args
-        there = _glide(start, anchor, h)
-        slope = entry(_rate(start, there), index)
-        if there.mode is None:
-            return slope
-        guards = start.guards(there.piece, there.s, there.x, there.mode)
-        guard = entry(guards, jnp.maximum(record.trigger, 0).astype(int))
-        return jnp.where(record.trigger >= 0, guard, slope)
-
-    def value(h: Array, args: tuple) -> Array:
-        start, anchor, record, index = args[0]
-        there = _glide(start, anchor, h[0])
-        states = there.x[None]
-        if start.system.directions.size:
-            t = start.clock(there.piece, there.s)[0]
-            states = jnp.vstack([states, start.system.resets(t, there.x)])
-        return states[jnp.nanargmin(jnp.abs(states[:, index] - record.value)), index]
-
-    def equation(h: Array, args: tuple) -> Array:
-        """Neither pins an extreme at an end of the trajectory, at a declared jump, or at rest."""
-        return jnp.where(args[1], pin(h[0], args[0]), h)
-
-    known = lax.stop_gradient(args)
-    miss, slope = jax.jvp(lambda h: pin(h, known), (record.run_up,), (np.ones(()),))
-    is_pinned = jnp.abs(miss) < 1e-5 * jnp.abs(slope)
-    h, both = record.run_up[None], (args, is_pinned)
-    return implicit(equation, h, both, code != 0, value, record.value)[1]
+    piece, s = record.piece, record.s - record.run_up
+    x = solve(start.system, start.x, start.t0, start.elapsed(piece, s), settings, start.shift)[0]
+    approach = _Approach(start, _Sample(piece, s, x, record.mode), record, index, jnp.array(True))
+    miss, slope = jax.jvp(lax.stop_gradient(approach).pin, (record.run_up,), (np.ones(()),))
+    approach = approach._replace(is_pinned=jnp.abs(miss) < 1e-5 * jnp.abs(slope))
+    return implicit(_equation, record.run_up[None], approach, code != 0, _value, record.value)[1]
 
 
 def extremes(
