@@ -32,6 +32,7 @@ class Branch(Followed):
     def __init__(self, trail: Trail, events: list[Special]) -> None:
         super().__init__(trail, points_of(trail))
         self.bifurcations: list[Bifurcation] = []
+        self._specials = events
         self._peaks: dict[int, list[Orbit]] = {}
         self._folded = [trail.arcs[event.arc] for event in events if event.kind is FOLD]
         for before, (arc, _, kind, point) in enumerate(events):

@@ -39,21 +39,33 @@ class Trail:
         return self.arcs[-1].b if self.arcs else self.start
 
     @property
+    def ends(self) -> list[tuple[Point, Status]]:
+        """Where it stopped and why: ahead, and then behind if it was followed both ways."""
+        behind = [] if self.back_status is None else [(self.start, self.back_status)]
+        return [(self.end, self.status), *behind]
+
+    @property
+    def early_ends(self) -> list[Point]:
+        return [point for point, status in self.ends if status not in _NATURAL]
+
+    @property
     def verdict(self) -> Status:
         """The status of the end, unless only the other one is a failure."""
-        is_back = self.status in _NATURAL and self.back_status not in (None, *_NATURAL)
-        return self.back_status if is_back and self.back_status else self.status
+        return next((status for _, status in self.ends if status not in _NATURAL), self.status)
 
     @property
     def is_complete(self) -> bool:
-        return self.verdict in _NATURAL
+        return not self.early_ends
 
     @property
     def message(self) -> str:
         ahead = _described(self.end, self.status, self.cause)
         if self.back_status is None:
             return ahead
-        return f"{_described(self.start, self.back_status, self.back_cause)}, and {ahead}"
+        behind = _described(self.start, self.back_status, self.back_cause)
+        if self.back_status == self.status in _NATURAL:
+            return f"{behind} and at {self.end.value:.10g}"
+        return f"{behind}, and {ahead}"
 
 
 def turned(point: Point) -> Point:

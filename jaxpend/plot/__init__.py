@@ -3,15 +3,17 @@
 The colours are Okabe and Ito's, which colour-blind readers can tell apart.
 """
 
-from ._branches import branch, curve, multipliers
+from ._branches import curve, multipliers
 from ._functions import lyapunov, melnikov, residuals, rotation_number, time_series
 from ._plane import basins, levels, manifold, newton, orbit
 from ._portrait import portrait
+from ._response import branch, diagram
 
 __all__ = [
     "basins",
     "branch",
     "curve",
+    "diagram",
     "levels",
     "lyapunov",
     "manifold",

@@ -23,6 +23,8 @@ _MARKS = {
     "torus": ("^", PINK),
     "grazing": ("P", "black"),
     "border": ("p", SKY),
+    "peak": ("v", "black"),
+    "ended early": ("X", RED),
     "zero": ("o", RED),
     "switch": ("d", ORANGE),
     "impact": ("*", "black"),

@@ -1,7 +1,6 @@
 """The branches through some orbits, with those that are born on them, each of them once."""
 
 import dataclasses
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -116,8 +115,8 @@ class Atlas:
             is_wanted = named(fork.kind) is BRANCH_POINT or 2 * m <= self.max_m
             if named(fork.kind).has_offspring and not self._meets(fork._point) and is_wanted:
                 self.forks.append(fork)
-        for end in _collapses(new._trail):
-            if not self._meets(end):
+        for end, status in new._trail.ends:
+            if status == Status.COLLAPSED and not self._meets(end):
                 self.passed.append(end)
                 self._add_parent(end)
 
@@ -149,9 +148,3 @@ def _middle(trail: Trail) -> Copies:
 def _is_part(trail: Trail, branch: Branch) -> bool:
     quarters = [trail.arcs[len(trail.arcs) * k // 8].a for k in (1, 4, 7) if trail.arcs]
     return all(holds(branch, Copies.of(point)) for point in quarters or [trail.start])
-
-
-def _collapses(trail: Trail) -> Iterator[Point]:
-    for point, status in ((trail.start, trail.back_status), (trail.end, trail.status)):
-        if status == Status.COLLAPSED:
-            yield point

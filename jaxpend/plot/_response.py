@@ -1,0 +1,205 @@
+"""Branches of orbits against their parameter."""
+
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from .._chaos.orbit_diagram import orbit_diagram
+from .._continuation.branch import Branch
+from .._continuation.path import Point
+from .._continuation.samples import samples
+from .._core.inputs import as_index, as_real
+from .._core.status import report
+from .._core.types import Input
+from .._orbits.measures import Loop, ranges
+from .._orbits.multipliers import is_stable
+from .._orbits.orbit import Orbit
+from .._search.diagram.result import Diagram
+from ._points import wrapped, wrapped_line
+from ._style import BLUE, GREY, PALETTE, legend, mark, new_axes, symbol
+from ._style import coordinate as letter
+
+Heights: TypeAlias = Callable[[list[Point]], np.ndarray]  # A row for each point.
+
+_CLOUD = 400, 64, 256  # Its values, and the periods that it shows and skips at each.
+
+
+class _Measure(NamedTuple):
+    label: str
+    heights: Heights
+    is_angle: bool = False
+
+
+def _ranges(points: list[Point], index: int) -> np.ndarray:
+    values, code = ranges([Loop(*point.split()) for point in points])
+    report("plot", code)
+    return np.asarray(values)[..., index]
+
+
+def _magnitude(d: int) -> _Measure:
+    label = rf"$\max\,|{letter(0, d)}|$"
+    return _Measure(label, lambda points: np.abs(_ranges(points, 0)).max(axis=1, keepdims=True))
+
+
+def _amplitude(index: int, d: int) -> _Measure:
+    label = f"amplitude of ${letter(index, d)}$"
+    return _Measure(label, lambda points: np.diff(_ranges(points, index), axis=1) / 2)
+
+
+def _at_t0(index: int, d: int) -> _Measure:
+    label = f"${letter(index, d)}(t_0)$"
+    return _Measure(label, lambda points: np.array([p.at_t0[0][:1, index] for p in points]))
+
+
+def _stroboscopic(index: int, d: int, is_angle: bool) -> _Measure:
+    def heights(points: list[Point]) -> np.ndarray:
+        return np.array([np.asarray(point.orbit().points())[:, index] for point in points])
+
+    return _Measure(f"${letter(index, d)}(t_0 + kT)$", heights, is_angle)
+
+
+def _of_function(function: Callable[[Orbit], float]) -> _Measure:
+    name = getattr(function, "__name__", "")
+    label = symbol(name) if name.isidentifier() else "measure"
+    return _Measure(label, lambda points: np.array([[function(p.orbit())] for p in points], float))
+
+
+def _runs(points: list[Point], is_special: np.ndarray) -> list[tuple[bool, list[int]]]:
+    """The stretches of one stability. A bifurcation has none, so its neighbour decides."""
+    multipliers, uncertainty = map(np.array, zip(*((p.multipliers, p.uncertainty) for p in points)))
+    flags = np.where(is_special, 0.5, is_stable(multipliers, uncertainty))
+    groups = itertools.groupby(range(len(points) - 1), lambda i: flags[i] + flags[i + 1] > 1)
+    return [(stable, [*(run := list(group)), run[-1] + 1]) for stable, group in groups]
+
+
+def _draw(ax: Axes, branch: Branch, measure: _Measure, color: str, is_named: bool = True) -> None:
+    points, is_special = map(list, zip(*samples(branch._trail, branch._specials)))
+    values, heights = np.array([point.value for point in points]), measure.heights(points)
+    angles = [1] * measure.is_angle
+    for stable, part in _runs(points, np.array(is_special)):
+        style, name = ("-", "stable") if stable else ("--", "unstable")
+        for column in heights[part].T:
+            line = wrapped_line(np.column_stack([values[part], column]), angles)
+            ax.plot(*line.T, style, color=color, label=name if is_named else None)
+    for special in branch._specials:
+        column = heights[points.index(special.point)]
+        places = wrapped(np.column_stack([special.point.value + 0 * column, column]), angles)
+        mark(ax, places[:, 0], places[:, 1], special.kind.name)
+
+
+def branch(
+    branch: Branch,
+    ax: Axes | None = None,
+    *,
+    measure: int | Callable[[Orbit], float] | None = None,
+    color: str = BLUE,
+) -> Axes:
+    """A branch against its parameter: stable solid, unstable dashed, and its bifurcations marked.
+
+    Args:
+        measure: What to show of each orbit: the index of a coordinate at `t0`, or a function of
+            the orbit, whose name labels the axis. By default it is the largest magnitude of the
+            first coordinate.
+    """
+    if not isinstance(branch, Branch):
+        raise TypeError("plot.branch takes one Branch. To add another, call it again with ax=.")
+    d = branch.multipliers.shape[1]
+    if measure is None or callable(measure):
+        shown = _of_function(measure) if measure else _magnitude(d)
+    elif -d <= measure < d:
+        shown = _at_t0(measure % d, d)
+    else:
+        raise ValueError(f"measure must be a function or an index below {d}, got {measure!r}.")
+    ax = new_axes(ax, symbol(branch.parameter), shown.label)
+    _draw(ax, branch, shown, color)
+    legend(ax)
+    return ax
+
+
+def _swept(diagram: Diagram) -> tuple[np.ndarray, np.ndarray]:
+    """Up and down again, as in an experiment."""
+    branches, (count, *periods) = diagram.branches, _CLOUD
+    first = min((branch._points[k] for branch in branches for k in (0, -1)), key=lambda p: p.value)
+    orbit, values = first.orbit(), np.linspace(*diagram.bounds, count)
+    values = np.append(values, values[::-1])
+    x = np.asarray(orbit.x) + 0.01 * np.asarray(orbit.scale)  # Off it, in case it is unstable.
+    options: dict = {"t0": orbit.t0, "carry": True, "solver": orbit.cycle.settings.solver}
+    states = orbit_diagram(
+        orbit.system, x, diagram.parameter, values, *periods, tol=1e-9, **options
+    )
+    return values, np.asarray(states)
+
+
+def _as_cloud(cloud: tuple[Input, Input], d: int) -> tuple[np.ndarray, np.ndarray]:
+    is_pair = isinstance(cloud, tuple | list) and len(cloud) == 2
+    values, states = (np.asarray(as_real(a, "cloud")) for a in (cloud if is_pair else (0, 0)))
+    if states.ndim != 3 or values.shape != states.shape[:1] or states.shape[2] != d:
+        raise ValueError(
+            "cloud must be True, or (values, states) with the states that orbit_diagram gave for "
+            "those values."
+        )
+    return values, states
+
+
+def _keys(ax: Axes, colors: dict[int, str]) -> None:
+    """The legend's lines: a colour for each period, and a style for each stability."""
+    styles = {line.get_linestyle() for line in ax.lines}
+    (first, *others) = colors.values() or [BLUE]
+    for style, name in (("-", "stable"), ("--", "unstable")):
+        ax.plot([], [], style, color=GREY if others else first, label=name * (style in styles))
+    for m, color in colors.items() if others or 1 not in colors else ():
+        ax.plot([], [], color=color, label=f"period {m}")
+
+
+def diagram(
+    diagram: Diagram,
+    ax: Axes | None = None,
+    *,
+    coordinate: int = 0,
+    measure: Callable[[Orbit], float] | None = None,
+    cloud: bool | tuple[Input, Input] = False,
+) -> Axes:
+    """Amplitude against the parameter: stable solid, unstable dashed, a colour for each period,
+    and the bifurcations and peaks marked. A cross marks where a branch ended early.
+
+    Args:
+        coordinate: The one to show.
+        measure: A function of the orbit to show instead, whose name labels the axis.
+        cloud: `True`, or `(values, states)` from `orbit_diagram`, for the brute-force picture
+            beneath. The branches then show their stroboscopic points, as it does.
+    """
+    if not isinstance(diagram, Diagram):
+        raise TypeError(f"plot.diagram takes what jaxpend.diagram returns, got {diagram!r}.")
+    d, branches = len(diagram.searched.box), diagram.branches
+    index, has_cloud = (
+        as_index(coordinate, d, "coordinate"),
+        cloud is not False and cloud is not None,
+    )
+    if measure is not None and (has_cloud or not callable(measure)):
+        raise ValueError("measure must be a function of an orbit, and cannot go with a cloud.")
+    is_angle = any(index in branch._trail.start.path.cycle.system.angles for branch in branches)
+    shown = _of_function(measure) if measure else _amplitude(index, d)
+    shown = _stroboscopic(index, d, is_angle) if has_cloud else shown
+    dots = None if isinstance(cloud, bool | None) else _as_cloud(cloud, d)
+    dots = _swept(diagram) if cloud is True and branches else dots
+
+    ax = new_axes(ax, symbol(diagram.parameter), shown.label)
+    colors = dict(zip(sorted({branch.m for branch in branches}), itertools.cycle(PALETTE)))
+    if dots is not None:
+        values, heights = dots[0].repeat(dots[1].shape[1]), dots[1][..., [index]]
+        heights = wrapped(heights, [0] * is_angle).ravel()
+        ax.plot(values, heights, ".", ms=1.2, mew=0, color="0.45", zorder=0, rasterized=True)
+    for one in branches:
+        _draw(ax, one, shown, colors[one.m], is_named=False)
+        for end in one._trail.early_ends:
+            heights = wrapped(shown.heights([end]).T, [0] * shown.is_angle)[:, 0]
+            mark(ax, end.value + 0 * heights, heights, "ended early")
+    for orbit in [] if has_cloud or measure else diagram.peaks(index):
+        mark(ax, orbit.system.params[diagram.parameter], np.asarray(orbit.amplitude)[index], "peak")
+    _keys(ax, colors)
+    ax.set_xlim(diagram.bounds)
+    legend(ax)
+    return ax
