@@ -1,0 +1,81 @@
+"""The command `jaxpend orbits`."""
+
+import argparse
+import json
+from collections.abc import Callable
+from typing import cast
+
+import numpy as np
+
+from .._core.system import PerturbedHamiltonian, System
+from .._orbits.orbit import Orbit, format_multipliers, shown_state
+from .._search.resonant import resonant_orbits
+from ._shared import (
+    add_shared_options,
+    check_picture,
+    noting,
+    picture,
+    print_notes,
+    record,
+    system_of,
+)
+
+SUMMARY = "the periodic orbits that a resonance m:n leaves, with their stability"
+
+
+def add_options(add: Callable) -> None:
+    add("--m", type=int, required=True, help="the period of the orbits, in forcing periods")
+    add("--n", type=int, default=1, help="the loops that they make in that time (default 1)")
+    add(
+        "--system",
+        default="pendulum",
+        metavar="FILE.py:NAME",
+        help="your PerturbedHamiltonian, or pendulum (the default) or duffing",
+    )
+    add("--near", type=float, nargs=2, metavar=("U", "V"), help="a point of the family of orbits")
+    add_shared_options(add, "the stroboscopic portrait")
+
+
+def _digits(number: float, size: float) -> str:
+    """About eleven, for a quantity of this typical size."""
+    if 0.1 <= size < 1e4:
+        return f"{round(number, 10) + 0.0:.10f}"
+    return f"{number:.10e}" if abs(number) > 1e-12 * size else "0"
+
+
+def _table(system: System, m: int, n: int, orbits: list[Orbit]) -> str:
+    params = ", ".join(f"{name} = {value}" for name, value in system.params.items())
+    title = f"Resonance {m}:{n} at {params}: {len(orbits)} orbit{'s' * (len(orbits) != 1)}"
+    rows = [["kind", "t0", "u", "v", "trace", "multipliers", "error"]]
+    for orbit in orbits:
+        numbers = orbit.t0, *shown_state(orbit), float(orbit.trace)
+        sizes = float(system.period), *np.asarray(orbit.scale), 1.0
+        multipliers, error = format_multipliers(orbit.multipliers), f"{float(orbit.error):.0e}"
+        rows.append([orbit.kind, *map(_digits, numbers, sizes), multipliers, error])
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    return "\n".join([title, *(lines if orbits else [])])
+
+
+def run(args: argparse.Namespace) -> None:
+    if args.plot:
+        check_picture(args.plot)
+    system = system_of(args)
+    with noting() as notes:
+        orbits = resonant_orbits(cast(PerturbedHamiltonian, system), args.m, args.n, args.near)
+    if args.json:
+        params = {name: value.tolist() for name, value in system.params.items()}
+        found = {"m": args.m, "n": args.n, "params": params, "period": float(system.period)}
+        print(json.dumps({**found, "orbits": [*map(record, orbits)], "warnings": notes}, indent=2))
+    else:
+        print(_table(system, args.m, args.n, orbits))
+        if not orbits and not notes:
+            print("Melnikov's function has no simple zero. Usually the damping is too strong.")
+    print_notes(notes)
+    if args.plot:
+        from .. import plot
+
+        title = f"Resonance {args.m}:{args.n}, eps = {system.params['eps']:g}, at t0 = 0"
+        with picture(args.plot) as ax:
+            plot.portrait(system, ax, orbits=orbits)
+            ax.set_title(title, parse_math=False, fontsize="medium")
