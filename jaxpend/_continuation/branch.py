@@ -14,7 +14,8 @@ from .arc import Arc
 from .bifurcation import Bifurcation
 from .detect import Special
 from .followed import Followed, points_of
-from .kinds import FOLD, KINDS
+from .kinds import BRANCH_POINT, FOLD, KINDS
+from .path import Point
 from .peaks import peaks
 from .trail import Trail
 
@@ -55,9 +56,16 @@ class Branch(Followed):
         index = as_index(coordinate, len(self._trail.start.multipliers), "coordinate")
         if index not in self._peaks:
             with eagerly():
-                found = peaks(self._trail.arcs, index, self.status == Status.CLOSED)
+                found = peaks(self._trail.arcs, index, self._no_peaks)
             self._peaks[index] = [point.orbit() for point in found]
         return list(self._peaks[index])
+
+    @property
+    def _no_peaks(self) -> list[Point]:
+        """Its ends; and its forks, where symmetry alone makes the amplitude turn."""
+        trail, forks = self._trail, [s.point for s in self._specials if s.kind is BRANCH_POINT]
+        is_open = trail.status != Status.CLOSED or not trail.arcs or trail.arcs[0].a.error == np.inf
+        return forks + [trail.start, trail.end] * is_open
 
     def to_dataset(self) -> "Dataset":
         """The branch as an `xarray.Dataset` along `point`, which netCDF and Zarr can store."""

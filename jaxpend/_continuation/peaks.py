@@ -14,6 +14,7 @@ from .._numerics.hermite import turns
 from .._orbits.measures import Loop, ranges
 from .arc import Arc, Model
 from .border import Corner
+from .copies import Copies
 from .path import Path, Point, Rejected
 
 _NODES = -np.cos(np.pi * np.arange(16) / 15)
@@ -94,11 +95,11 @@ def _on_arc(arc: Arc, coordinate: int) -> Iterator[Point]:
 
 
 def _is_at(a: Point, b: Point) -> bool:
-    return len(a.w) == len(b.w) and bool(np.abs((a.z - b.z) / a.path.scale).max() < 1e-5)
+    return abs(a.value - b.value) < 1e-4 * a.path.scale[-1] and Copies.of(b).distance(a) < 1e-4
 
 
-def peaks(arcs: list[Arc], coordinate: int, is_closed: bool) -> list[Point]:
-    """In the order met. An end of the path is none."""
+def peaks(arcs: list[Arc], coordinate: int, barred: list[Point]) -> list[Point]:
+    """In the order met, and none at the `barred` points."""
     smooth = [i for i, arc in enumerate(arcs) if not isinstance(arc, Corner) and arc.length]
     if not smooth:
         return []
@@ -110,9 +111,8 @@ def peaks(arcs: list[Arc], coordinate: int, is_closed: bool) -> list[Point]:
         if k and isinstance(gap, Corner) and slopes[1, k - 1] > 0 > slopes[0, k]:
             found.append(gap.point)
         found += _on_arc(arcs[i], coordinate) if may_peak else []
-    # A closed path may meet one at its start and again at its end.
-    known, distinct = [] if is_closed else [arcs[0].a, arcs[-1].b], []
+    distinct: list[Point] = []  # A closed path may meet one at its start and again at its end.
     for point in found:
-        if not any(_is_at(point, other) for other in known + distinct):
+        if not any(_is_at(point, other) for other in barred + distinct):
             distinct.append(point)
     return distinct

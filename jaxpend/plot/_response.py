@@ -1,10 +1,11 @@
 """Branches of orbits against their parameter."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from matplotlib import rcParams
 from matplotlib.axes import Axes
 
 from .._chaos.orbit_diagram import orbit_diagram
@@ -17,9 +18,10 @@ from .._core.types import Input
 from .._orbits.measures import Loop, ranges
 from .._orbits.multipliers import is_stable
 from .._orbits.orbit import Orbit
+from .._search.diagram.region import is_clear_of_failure
 from .._search.diagram.result import Diagram
 from ._points import wrapped, wrapped_line
-from ._style import BLUE, GREY, PALETTE, legend, mark, new_axes, symbol
+from ._style import BLUE, GREY, PALETTE, legend, mark, mark_peak, new_axes, symbol
 from ._style import coordinate as letter
 
 Heights: TypeAlias = Callable[[list[Point]], np.ndarray]  # A row for each point.
@@ -67,27 +69,47 @@ def _of_function(function: Callable[[Orbit], float]) -> _Measure:
     return _Measure(label, lambda points: np.array([[function(p.orbit())] for p in points], float))
 
 
-def _runs(points: list[Point], is_special: np.ndarray) -> list[tuple[bool, list[int]]]:
+def _runs(points: list[Point], is_special: np.ndarray) -> Iterator[tuple[bool, list[int]]]:
     """The stretches of one stability. A bifurcation has none, so its neighbour decides."""
     multipliers, uncertainty = map(np.array, zip(*((p.multipliers, p.uncertainty) for p in points)))
-    flags = np.where(is_special, 0.5, is_stable(multipliers, uncertainty))
-    groups = itertools.groupby(range(len(points) - 1), lambda i: flags[i] + flags[i + 1] > 1)
-    return [(stable, [*(run := list(group)), run[-1] + 1]) for stable, group in groups]
+    flags, passed = (
+        np.where(is_special, 0.5, is_stable(multipliers, uncertainty)),
+        is_special.cumsum(),
+    )
+    steps = range(len(points) - 1)
+    for (stable, _), group in itertools.groupby(
+        steps, lambda i: (flags[i] + flags[i + 1] > 1, passed[i])
+    ):
+        yield stable, [*(run := list(group)), run[-1] + 1]
 
 
-def _draw(ax: Axes, branch: Branch, measure: _Measure, color: str, is_named: bool = True) -> None:
+class _Pen(NamedTuple):
+    """In a diagram the lines have no names, and all run one way: the dashes of a branch and of its
+    mirror image would otherwise fill each other's gaps."""
+
+    color: str
+    is_alone: bool = True
+    zoom: float = 1.0
+
+
+def _draw(ax: Axes, branch: Branch, measure: _Measure, pen: _Pen) -> np.ndarray:
+    """It returns the values, and the heights beside them."""
     points, is_special = map(list, zip(*samples(branch._trail, branch._specials)))
     values, heights = np.array([point.value for point in points]), measure.heights(points)
-    angles = [1] * measure.is_angle
+    angles, width = [1] * measure.is_angle, pen.zoom * rcParams["lines.linewidth"]
     for stable, part in _runs(points, np.array(is_special)):
+        part = part if pen.is_alone or values[part[0]] <= values[part[-1]] else part[::-1]
         style, name = ("-", "stable") if stable else ("--", "unstable")
         for column in heights[part].T:
             line = wrapped_line(np.column_stack([values[part], column]), angles)
-            ax.plot(*line.T, style, color=color, label=name if is_named else None)
-    for special in branch._specials:
-        column = heights[points.index(special.point)]
-        places = wrapped(np.column_stack([special.point.value + 0 * column, column]), angles)
-        mark(ax, places[:, 0], places[:, 1], special.kind.name)
+            ax.plot(*line.T, style, color=pen.color, lw=width, label=name * pen.is_alone)
+    marked = [(special.point, special.kind.name) for special in branch._specials]
+    for point, kind in marked + [(end, "ended early") for end in branch._trail.early_ends] * (
+        not pen.is_alone
+    ):
+        column = wrapped(heights[points.index(point)][:, None], [0] * measure.is_angle)[:, 0]
+        mark(ax, point.value + 0 * column, column, kind, pen.zoom)
+    return np.column_stack([values, heights[:, 0]])
 
 
 def branch(
@@ -114,7 +136,7 @@ def branch(
     else:
         raise ValueError(f"measure must be a function or an index below {d}, got {measure!r}.")
     ax = new_axes(ax, symbol(branch.parameter), shown.label)
-    _draw(ax, branch, shown, color)
+    _draw(ax, branch, shown, _Pen(color))
     legend(ax)
     return ax
 
@@ -144,14 +166,23 @@ def _as_cloud(cloud: tuple[Input, Input], d: int) -> tuple[np.ndarray, np.ndarra
     return values, states
 
 
-def _keys(ax: Axes, colors: dict[int, str]) -> None:
-    """The legend's lines: a colour for each period, and a style for each stability."""
-    styles = {line.get_linestyle() for line in ax.lines}
-    (first, *others) = colors.values() or [BLUE]
-    for style, name in (("-", "stable"), ("--", "unstable")):
-        ax.plot([], [], style, color=GREY if others else first, label=name * (style in styles))
-    for m, color in colors.items() if others or 1 not in colors else ():
+def _keys(ax: Axes, colors: dict[int, str], branches: list[Branch]) -> None:
+    """The legend's lines: a style for each stability, and a colour for each period."""
+    kinds = {flag for branch in branches for flag in branch.stable.tolist()}
+    for flag in sorted(kinds, reverse=True):
+        style, name = ("-", "stable") if flag else ("--", "unstable")
+        ax.plot([], [], style, color=GREY if len(colors) > 1 else BLUE, label=name)
+    for m, color in colors.items() if set(colors) != {1} else ():
         ax.plot([], [], color=color, label=f"period {m}")
+
+
+def _keep_in_sight(ax: Axes, diagram: Diagram, drawn: list[np.ndarray]) -> None:
+    """A branch that runs off to infinity, as at an undamped resonance, leaves by the edge."""
+    pairs = zip(diagram.branches, drawn, strict=True)
+    tame = [line[is_clear_of_failure(one, line[:, 0], diagram.bounds), 1] for one, line in pairs]
+    (bottom, top), heights = ax.get_ylim(), np.concatenate([np.zeros(0), *tame])
+    if len(heights) and top - bottom > 100 * (span := np.ptp(heights)) > 0:
+        ax.set_ylim(heights.min() - span / 20, heights.max() + span / 20)
 
 
 def diagram(
@@ -192,14 +223,12 @@ def diagram(
         values, heights = dots[0].repeat(dots[1].shape[1]), dots[1][..., [index]]
         heights = wrapped(heights, [0] * is_angle).ravel()
         ax.plot(values, heights, ".", ms=1.2, mew=0, color="0.45", zorder=0, rasterized=True)
-    for one in branches:
-        _draw(ax, one, shown, colors[one.m], is_named=False)
-        for end in one._trail.early_ends:
-            heights = wrapped(shown.heights([end]).T, [0] * shown.is_angle)[:, 0]
-            mark(ax, end.value + 0 * heights, heights, "ended early")
+    _keys(ax, colors, branches)
+    pens = {m: _Pen(color, False, 0.65 if has_cloud else 1) for m, color in colors.items()}
+    drawn = [_draw(ax, one, shown, pens[one.m]) for one in branches]
     for orbit in [] if has_cloud or measure else diagram.peaks(index):
-        mark(ax, orbit.system.params[diagram.parameter], np.asarray(orbit.amplitude)[index], "peak")
-    _keys(ax, colors)
+        mark_peak(ax, orbit.system.params[diagram.parameter], np.asarray(orbit.amplitude)[index])
     ax.set_xlim(diagram.bounds)
+    _keep_in_sight(ax, diagram, drawn)
     legend(ax)
     return ax

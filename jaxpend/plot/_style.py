@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Literal
 
 from matplotlib.axes import Axes
+from matplotlib.transforms import offset_copy
 
 from .._core.types import Numbers, Scalar
 
@@ -23,7 +24,6 @@ _MARKS = {
     "torus": ("^", PINK),
     "grazing": ("P", "black"),
     "border": ("p", SKY),
-    "peak": ("v", "black"),
     "ended early": ("X", RED),
     "zero": ("o", RED),
     "switch": ("d", ORANGE),
@@ -76,10 +76,16 @@ def plane(ax: Axes | None, d: int = 2) -> Axes:
     return new_axes(ax, f"${coordinate(0, d)}$", f"${coordinate(1, d)}$")
 
 
-def mark(ax: Axes, x: Scalar | Numbers, y: Scalar | Numbers, kind: str) -> None:
+def mark(ax: Axes, x: Scalar | Numbers, y: Scalar | Numbers, kind: str, zoom: float = 1) -> None:
     marker, color = _MARKS[kind]
-    size = {"X": 9, "P": 9, "*": 12}.get(marker, 7.5)
+    size = zoom * {"X": 9, "P": 9, "*": 12}.get(marker, 7.5)
     ax.plot(x, y, marker, color=color, mec="white", mew=0.9, markersize=size, zorder=5, label=kind)
+
+
+def mark_peak(ax: Axes, x: Scalar, y: Scalar) -> None:
+    """From above, because a fold is often very near."""
+    raised = offset_copy(ax.transData, ax.get_figure(root=True), y=7, units="points")
+    ax.plot(x, y, "v", color="black", ms=5, transform=raised, clip_on=False, label="peak")
 
 
 def mark_event(ax: Axes, before: Sequence[float], after: Sequence[float], kind: str) -> None:

@@ -7,6 +7,7 @@ from typing import Unpack
 
 import numpy as np
 
+from ..._continuation.branch import Branch
 from ..._continuation.follow import MAX_POINTS
 from ..._core.checks import dimension_of, prepare
 from ..._core.inputs import as_box, as_count, as_finite, as_scalar, require_known
@@ -96,6 +97,11 @@ def _as_periods(m: Input) -> tuple[int, ...]:
     return tuple(sorted(periods))
 
 
+def _rank(branch: Branch) -> tuple:
+    """By period; then the widest first, and then the most stable."""
+    return branch.m, -np.ptp(branch.values), -branch.stable.mean()
+
+
 def _report(result: Diagram, failures: set[Status]) -> None:
     if not result.branches:
         causes = "; ".join(status.message.split(":")[0] for status in sorted(failures))
@@ -166,10 +172,10 @@ def diagram(
         middle = search.at(between[count // 2])
         region = first_box(middle, len(centre), t0) if given is None else given
         search.glance(between, region, given is None)
-        if given is None and atlas.branches:
-            region = box_around(middle, atlas.branches, t0)
+        if given is None and (wider := box_around(middle, atlas.branches, bounds, t0)) is not None:
+            region = wider
         search.comb(between, region, given is None, progress)
     searched = Searched(between, region, periods, limits["max_m"], each, tuple(atlas.gaps))
-    result = Diagram(parameter, bounds, sorted(atlas.branches, key=lambda b: b.m), searched)
+    result = Diagram(parameter, bounds, sorted(atlas.branches, key=_rank), searched)
     _report(result, search.failures)
     return result

@@ -42,9 +42,23 @@ def first_box(system: System, d: int, t0: Scalar) -> Box:
     return _box(system, np.zeros(d), np.fmax(spans, _ROOM * motion))
 
 
-def box_around(system: System, branches: Sequence[Branch], t0: Scalar) -> Box:
+def is_clear_of_failure(branch: Branch, values: np.ndarray, bounds: Sequence[float]) -> np.ndarray:
+    """Where a branch ended early, its orbits may have grown without bound."""
+    ends = np.array([end.value for end in branch._trail.early_ends])
+    return (np.abs(values[:, None] - ends) > 0.005 * (bounds[1] - bounds[0])).all(axis=1)
+
+
+def box_around(
+    system: System, branches: Sequence[Branch], bounds: Sequence[float], t0: Scalar
+) -> Box | None:
     """It holds the branches with room to spare, and what the field bends beside them."""
-    points = [point for branch in branches for point in branch._points]
+    points = [
+        branch._points[k]
+        for branch in branches
+        for k in np.flatnonzero(is_clear_of_failure(branch, branch.values, bounds))
+    ]
+    if not points:
+        return None
     nodes = np.vstack([point.z[:-1].reshape(point.sizes.shape) for point in points])
     motions = np.vstack([point.sizes for point in points])
     lo, hi = (nodes - motions).min(axis=0), (nodes + motions).max(axis=0)
