@@ -67,6 +67,18 @@ def test_the_third_resonance_leaves_a_saddle_and_an_elliptic_orbit(client):
     assert (result["count"] == 2).all() and (result.saddles == 1).all()
 
 
+def test_whole_diagrams_give_the_same_folds(client):
+    def jumps(system):
+        found = jp.diagram(system, "omega", (0.8, 3)).bifurcations
+        return {"fold": sorted(b.value for b in found if b.kind == "fold")}
+
+    close(
+        jp.sweep(jumps, DUFFING, {"amplitude": [0.2, 0.25, 0.3, 0.4]}, client).fold[::3],
+        FOLDS,
+        1e-8,
+    )
+
+
 def test_new_points_compile_nothing():
     jp.sweep(folds, DUFFING, {"amplitude": [0.3]})
     with compilations() as compiled:

@@ -131,7 +131,7 @@ def plain(system):
 """
 
 
-@pytest.mark.parametrize("function", ["function", "plain"])
+@pytest.mark.parametrize("function", ["function", pytest.param("plain", marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
     ("name", "cause"), [("RATE", "other equations"), ("GAIN", "another function")]
 )
