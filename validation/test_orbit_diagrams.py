@@ -1,5 +1,6 @@
 """`orbit_diagram` in batches, among events, and under JAX's transformations."""
 
+import gc
 import os
 import signal
 import threading
@@ -59,6 +60,7 @@ def test_ctrl_c_ends_a_batch():
         return jp.orbit_diagram(DUFFING, X, "beta", np.linspace(0, 1, 2000), 1, skip)
 
     before = run(1)
+    gc.collect()  # Python drops a KeyboardInterrupt that comes in a callback of the collector.
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
     try:
