@@ -29,6 +29,14 @@ def prepare(system: S, x: Input, *, batch: bool = False, name: str = "x") -> tup
     d = x.shape[-1]
     if d in vars(system).get("_checked", ()):
         return system, x
+    checked = with_period_checked(checked_for(system, d, name), x)
+    if checked is system:
+        vars(system)["_checked"] = (*vars(system).get("_checked", ()), d)
+    return checked, x
+
+
+def checked_for(system: S, d: int, name: str = "x") -> S:
+    """`system` with its functions read for a state of `d` coordinates, if their shapes fit."""
     advice = f"The state is the last axis of {name}, which has size {d}."
     if isinstance(system, PerturbedHamiltonian):
         if d != 2:
@@ -38,10 +46,7 @@ def prepare(system: S, x: Input, *, batch: bool = False, name: str = "x") -> tup
         read = as_read(system, d)
     leaves, structure = jax.tree.flatten(read)
     _check_shapes(structure, tuple(map(jax.typeof, leaves)), d, advice)
-    checked = with_period_checked(read, x)
-    if checked is system:
-        vars(system)["_checked"] = (*vars(system).get("_checked", ()), d)
-    return checked, x
+    return read
 
 
 def dimension_of(system: System) -> int:
