@@ -16,6 +16,7 @@ nav:
   - Switches, friction and impacts: events.md
   - Chaos and basins: chaos.md
   - Sweeps: sweeps.md
+  - Saving results: files.md
   - The notes, figure by figure: notes.md
   - Accuracy and limits: accuracy.md
   - Performance: performance.md

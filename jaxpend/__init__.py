@@ -21,6 +21,7 @@ from ._core.impact import Impact
 from ._core.settings import Options
 from ._core.status import ConvergenceWarning, Status
 from ._core.system import PerturbedHamiltonian, System
+from ._files.drivers import load, save
 from ._integrate.method import SolverChoice, solver_for
 from ._integrate.taylor import Taylor
 from ._jax.compile import jit
@@ -80,6 +81,7 @@ __all__ = [
     "homoclinic_melnikov",
     "iterate",
     "jit",
+    "load",
     "lyapunov",
     "manifold",
     "melnikov",
@@ -90,6 +92,7 @@ __all__ = [
     "resonance",
     "resonant_orbits",
     "rotation_number",
+    "save",
     "search_orbits",
     "solver_for",
     "strobe",

@@ -1,0 +1,77 @@
+"""What was asked of an orbit: the parameters, the period, the winding and the accuracy."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from .._core.settings import Settings, Solver
+from .._core.system import System, with_params
+from .._core.types import Params
+from .._jax.interrupt import flag
+from .._orbits.shooting import Cycle
+from .archive import Refusal
+from .group import Group, Tree
+from .solvers import name_of, solver_named
+
+
+class Given(NamedTuple):
+    """What `load` supplies: the system, which has been read for `d` coordinates, and any solver."""
+
+    system: System
+    d: int
+    solver: Solver
+
+
+def another_system(difference: str) -> Refusal:
+    return Refusal(f"it is of another system: {difference}. Pass the system that it was saved with")
+
+
+def params_tree(params: Params) -> Tree:
+    """A name may be any text, so it is no part of an array's name."""
+    names = sorted(params)
+    values = {str(k): np.asarray(params[name], float) for k, name in enumerate(names)}
+    return {"names": np.array(names, str), **values}
+
+
+def read_params(group: Group, system: System, batch: tuple[int, ...] = ()) -> Params:
+    params: Params = {}
+    for k, name in enumerate(group.texts("names")):
+        if name not in system.params:
+            raise another_system(f"this one has no parameter {name!r}")
+        value, shape = group.array(str(k), None), np.shape(system.params[name])
+        group.require(value.shape[: len(batch)] == batch, str(k), f"has the shape {value.shape}")
+        if (saved := value.shape[len(batch) :]) != shape:
+            raise another_system(f"its parameter {name!r} has the shape {saved}, and not {shape}")
+        params[name] = value[()]
+    return params
+
+
+def cycle_tree(cycle: Cycle) -> Tree:
+    return {
+        "params": params_tree(cycle.system.params),
+        "t0": np.asarray(cycle.t0, float),
+        "m": np.asarray(cycle.m, np.int64),
+        "winding": np.asarray(cycle.winding, np.int64),
+        "tol": np.asarray(cycle.settings.tol, float),
+        "max_steps": np.asarray(cycle.settings.max_steps, np.int64),
+        "solver": name_of(cycle.settings.solver),
+    }
+
+
+def read_cycle(group: Group, given: Given, batch: tuple[int, ...] = ()) -> Cycle:
+    """In a batch every number has the batch's axes, as `vmap` leaves it."""
+    system, halt = given.system, flag()
+    params = read_params(group["params"], system, batch)
+    if batch:
+        system, halt = jax.tree.map(
+            lambda a: np.broadcast_to(a, batch + np.shape(a)), (system, halt)
+        )
+    solver = solver_named(group.text("solver")) if given.solver is None else given.solver
+    return Cycle(
+        with_params(system, params),
+        group.array("t0", batch),
+        group.array("m", batch, int),
+        group.array("winding", (*batch, given.d), int),
+        Settings(group.array("tol", batch), group.array("max_steps", batch, int), halt, solver),
+    )

@@ -1,0 +1,120 @@
+"""`save` and `load`."""
+
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, cast
+
+from .._continuation.branch import Branch
+from .._continuation.curve import Curve
+from .._core.settings import Solver, require_usable
+from .._core.system import System
+from .._jax.interrupt import interruptible
+from .._jax.tracing import eagerly, is_concrete
+from .._orbits.orbit import Orbit
+from . import witnesses
+from .archive import Refusal, read_archive, write_archive
+from .cycles import Given
+from .group import Group, Tree, flattened, known
+from .orbits import orbit_tree, read_orbit
+from .samples import require_system, system_tree
+from .trails import branch_tree, curve_tree, read_branch, read_curve
+
+FORMAT, VERSION = "jaxpend", 1
+
+_READERS: dict[str, Callable[[Group, Given], Any]] = {
+    "orbit": read_orbit,
+    "orbits": lambda group, given: [read_orbit(one, given) for one in group.each("orbits")],
+    "branch": read_branch,
+    "curve": read_curve,
+}
+
+
+def _as_path(path: object, call: str) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path must name a file, as in {call}, got {type(path).__name__}.")
+    return Path(path)
+
+
+def _contents(result: object) -> tuple[str, Tree, list[Orbit]]:
+    """What it is, its numbers, and the orbits at which to sample its system."""
+    if isinstance(result, Branch):
+        return "branch", branch_tree(result), witnesses.along([result])
+    if isinstance(result, Curve):
+        return "curve", curve_tree(result), witnesses.along([result])
+    orbits: list = list(result) if isinstance(result, list | tuple) else [result]
+    for other in (one for one in orbits if not isinstance(one, Orbit)):
+        what = ("" if other is result else "a list with a ") + type(other).__name__
+        raise TypeError(
+            f"save takes an Orbit, a list of them, a Branch, a Curve or a Diagram, got {what}."
+        )
+    if not is_concrete(orbits):
+        raise TypeError(
+            "save writes a file, which JAX cannot trace. Return the orbit, and save it."
+        )
+    if isinstance(result, Orbit):
+        return "orbit", orbit_tree(result), witnesses.among(orbits)
+    return "orbits", {"orbits": list(map(orbit_tree, orbits))}, witnesses.among(orbits)
+
+
+@interruptible
+def save(result: Orbit | Sequence[Orbit] | Branch | Curve, path: str | os.PathLike) -> None:
+    """Write a result to an `.npz` file, which `load` reads in this and every later jaxpend.
+
+    The file holds numbers and no code, so keep the source of the system too. A file that is at
+    `path` is replaced only once the new one is complete.
+
+    Args:
+        result: An `Orbit`, which may have failed or be a batch; a list of orbits of one system, at
+            any parameter values; a `Branch`; a `Curve`; or a `Diagram`.
+        path: It is taken as it is: no suffix is added.
+    """
+    target = _as_path(path, 'save(result, "result.npz")')
+    with eagerly():
+        holds, tree, orbits = _contents(result)
+        head = {"format": FORMAT, "version": VERSION, "holds": holds}
+        system = system_tree(orbits)
+    write_archive(target, dict(flattened(head | tree | {"system": system})))
+
+
+def _opened(path: Path) -> Group:
+    arrays = read_archive(path)
+    if "format" not in arrays or arrays["format"].shape or str(arrays["format"]) != FORMAT:
+        raise Refusal("it was not written by jaxpend.save, or it is damaged")
+    group = Group(arrays)
+    if (version := group.integer("version")) > VERSION:
+        raise Refusal(
+            f"it has version {version} of the format, from a newer jaxpend. This one reads up to "
+            f"version {VERSION}: upgrade it"
+        )
+    group.require(version > 0, "version", f"is {version}")
+    return group
+
+
+@interruptible
+def load(path: str | os.PathLike, system: System, *, solver: Solver = None) -> Any:
+    """The result that `save` wrote, with the same numbers and all its methods.
+
+    It runs no code from the file. It raises `ValueError` if the file is damaged, if a newer
+    jaxpend wrote it in a newer format, or if it is of another system.
+
+    Args:
+        system: The equation of the result, at any parameter values: the saved ones replace them.
+            Its field, period, angles and impacts must agree with the saved samples to rounding.
+        solver: In place of the saved one. It is needed only for a solver that a name cannot
+            describe: a class of your own, or one of Diffrax's with options.
+    """
+    source = _as_path(path, 'load("result.npz", system)')
+    if not isinstance(cast(object, system), System):
+        raise TypeError(f"load needs the jaxpend System of the result, got {system!r}.")
+    if not is_concrete(system):
+        raise TypeError("load reads a file, which JAX cannot trace. Call it once outside.")
+    if solver is not None:
+        require_usable(solver)
+    try:
+        with eagerly():
+            group = _opened(source)
+            read = known(group.text("holds"), _READERS, "kind of result")
+            return read(group, Given(*require_system(group["system"], system), solver))
+    except Refusal as refusal:
+        raise ValueError(f"Cannot load {source}: {refusal}.") from None

@@ -1,0 +1,58 @@
+"""An orbit, or a batch of them, in a file."""
+
+import jax
+import numpy as np
+
+from .._core.status import Status
+from .._orbits.orbit import Orbit
+from .cycles import Given, cycle_tree, read_cycle
+from .group import STATUSES, Group, Tree, known
+
+
+def orbit_tree(orbit: Orbit) -> Tree:
+    codes, status = np.unique(np.asarray(orbit.code), return_inverse=True)
+    return cycle_tree(orbit.cycle) | {
+        "statuses": np.array([Status(code).name for code in codes], str),
+        "status": status.reshape(orbit.code.shape).astype(np.int64),
+        "x": orbit.x,
+        "nodes": orbit.nodes,
+        "scale": orbit.scale,
+        "monodromy": orbit.monodromy,
+        "multipliers": orbit.multipliers,
+        "uncertainty": orbit.uncertainty,
+        "residual": orbit.residual,
+        "errors": orbit.errors,
+        "history": orbit.newton_points,
+        "residuals": orbit.newton_residuals,
+    }
+
+
+def _codes(group: Group) -> np.ndarray:
+    table = np.array([known(name, STATUSES, "status") for name in group.texts("statuses")], int)
+    return np.asarray(table[group.indices("status", None, len(table))])
+
+
+def read_orbit(group: Group, given: Given) -> Orbit:
+    code, d = _codes(group), given.d
+
+    def take(name: str, *shape: int | None, dtype: type = float) -> np.ndarray:
+        array = group.array(name, code.shape + shape, dtype)
+        group.require(all(array.shape[code.ndim :]), name, "is empty")
+        return array
+
+    errors, history = take("errors", d), take("history", None, d)
+    numbers = {
+        "code": code,
+        "x": take("x", d),
+        "nodes": take("nodes", None, d),
+        "monodromy": take("monodromy", d, d),
+        "multipliers": take("multipliers", d, dtype=complex),
+        "uncertainty": take("uncertainty"),
+        "residual": take("residual"),
+        "error": np.asarray(errors.max(axis=-1)),
+        "errors": errors,
+        "newton_points": history,
+        "newton_residuals": take("residuals", history.shape[-2]),
+    }
+    cycle = read_cycle(group, given, code.shape)._replace(scale=take("scale", d))
+    return Orbit(cycle=jax.device_put(cycle) if code.ndim else cycle, **jax.device_put(numbers))

@@ -1,0 +1,101 @@
+"""The points that share a path, and so its units, its segments and its lead, in a file.
+
+The file has what a user can see of a point, in the user's units. The follower's other numbers are
+evaluated again, so that they can change without a new format.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._continuation.kinds import Kind
+from .._continuation.path import Path, Point, Rejected
+from .._continuation.units import Range, as_sizes
+from .._core.limits import require_memory
+from .._core.types import Vector
+from .._orbits.shooting import Cycle
+from .group import Group, Tree
+
+_SCALARS = ("error", "residual", "misfit", "uncertainty")
+
+
+def section_tree(points: Sequence[Point]) -> Tree:
+    """The units are powers of two, so nothing is rounded."""
+    path = points[0].path
+
+    def column(name: str) -> np.ndarray:
+        return np.array([getattr(point, name) for point in points], float)
+
+    tree = {
+        "units": path.scale,
+        "lead": float(path.cycle.lead or 0),
+        "unknowns": column("w") * path.scale,
+        "tangent": column("tangent") * path.scale,
+        "errors": column("errors") * path.scale,
+        "multipliers": np.stack([column("real"), column("imaginary")], -1).view(complex)[..., 0],
+        **{name: column(name) for name in ("sizes", "monodromy", *_SCALARS)},
+    }
+    if tree["lead"]:
+        tree["nodes_at_t0"], tree["monodromy_at_t0"] = map(
+            np.array, zip(*(p.at_t0 for p in points))
+        )
+    return tree
+
+
+def _read_path(group: Group, cycle: Cycle, names: Sequence[str], kind: Kind | None) -> Path:
+    units, lead = group.array("units", (None,)), group.array("lead")
+    d, free = len(cycle.winding), len(names)
+    fits = len(units) > free and (len(units) - free) % d == 0
+    group.require(fits and ((units > 0) & (units < np.inf)).all(), "units", "are none")
+    group.require(np.isfinite(lead), "lead", "is not finite")
+    # Only the follower's steps use the ranges, and a path that is loaded takes none.
+    ranges = {name: Range.fixed(0.0, unit) for name, unit in zip(names, units[-free:])}
+    cycle = cycle._replace(lead=lead if lead else None)
+    return dataclasses.replace(
+        Path.of(cycle, as_sizes(units[:-free], d), ranges, kind), scale=units
+    )
+
+
+def _read_columns(group: Group, path: Path) -> dict[str, Sequence | np.ndarray]:
+    (segments, d, _), n = path.shape, path.shape.n
+    count = len(unknowns := group.array("unknowns", (None, n)))
+    group.require(np.isfinite(unknowns).all(), "unknowns", "are not finite")
+    # Each point keeps a dense matrix, and the compiled corrector some more.
+    require_memory((count + 32) * n * n, f"its {count} points", "Use a larger machine")
+    multipliers = group.array("multipliers", (count, d), complex)
+    return {
+        "w": unknowns / path.scale,
+        "tangent": group.array("tangent", (count, n)) / path.scale,
+        "errors": group.array("errors", (count, n)) / path.scale,
+        "sizes": group.array("sizes", (count, segments, d)),
+        "monodromy": group.array("monodromy", (count, d, d)),
+        "real": multipliers.real,
+        "imaginary": multipliers.imag,
+        **{name: group.array(name, (count,)).tolist() for name in _SCALARS},
+    }
+
+
+def _evaluated(path: Path, w: Vector, tangent: Vector) -> Point:
+    try:
+        return path.points(w[None], tangent, iterate=False)[0]
+    except Rejected:
+        # Rounding decides at the very end of a curve of tori, say. What was saved still holds.
+        layout = path.shape.solution
+        return Point(*layout.rows(np.zeros((1, layout.size)), path)[0])
+
+
+def read_section(
+    group: Group, cycle: Cycle, names: Sequence[str], kind: Kind | None
+) -> list[Point]:
+    path = _read_path(group, cycle, names, kind)
+    columns = _read_columns(group, path)
+    rows = (dict(zip(columns, row)) for row in zip(*columns.values()))
+    points = [dataclasses.replace(_evaluated(path, r["w"], r["tangent"]), **r) for r in rows]
+    if path.cycle.lead:
+        segments, d, _ = path.shape
+        nodes = group.array("nodes_at_t0", (len(points), segments, d))
+        monodromies = group.array("monodromy_at_t0", (len(points), d, d))
+        for point, *at_t0 in zip(points, nodes, monodromies):
+            vars(point)["at_t0"] = tuple(at_t0)
+    return points

@@ -1,0 +1,143 @@
+"""The values of a system at sample points, by which a file knows it again.
+
+A fingerprint would change with JAX, and with the order of a sum. Two values count as equal if they
+differ by no more than their rounding can explain, which is so in any units.
+"""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._core.checks import checked_for
+from .._core.system import System, with_numbers, with_params
+from .._core.types import Scalar, State, States, Times
+from .._jax.programs import program
+from .._jax.rounding import EPS, with_rounding
+from .._maps.states import states_at
+from .._orbits.orbit import Orbit
+from .cycles import another_system, params_tree, read_params
+from .group import Group, Tree
+
+_COUNT = 48  # Around each orbit.
+_REACHES = np.resize([1e-3, 1, 3], _COUNT)[:, None]  # How far from it, in its typical sizes.
+_ROUNDINGS = 1000  # The bounds leave out the constants, which another formula rounds otherwise.
+
+
+def _along(orbit: Orbit, periods: Times) -> States:
+    """The states so many periods after t0; where there are none, the guess."""
+    cycle, nodes = orbit.cycle.on_host(), np.asarray(orbit.nodes)
+    states, length = np.full((len(periods), nodes.shape[1]), np.nan), cycle.m / len(nodes)
+    segments = (periods // length).astype(int) if orbit.converged else np.zeros(0, int)
+    for k in np.unique(segments):
+        rest = (periods[segments == k] - k * length).clip(0)
+        args = cycle.system, nodes[k][None], cycle.t0, rest, cycle.settings, k * length
+        states[segments == k] = states_at(*args)[0][0]
+    guess = np.asarray(orbit.newton_points)[0]
+    return np.where(np.isfinite(states), states, np.where(np.isfinite(guess), guess, 0))
+
+
+def _points(orbit: Orbit) -> tuple[Times, States]:
+    """Beside the orbit, and never on it: it may slide on a switch, where rounding decides."""
+    random = np.random.default_rng(0)
+    periods = (np.arange(_COUNT) + random.random(_COUNT)) / _COUNT * orbit.m
+    states, scale = _along(orbit, periods), np.asarray(orbit.scale)
+    scale = np.where((scale > 0) & (scale < np.inf), scale, np.abs(states))
+    # The nearest ones keep their signs, so that a population stays in the field's domain.
+    sizes = np.where(_REACHES < 1, np.minimum(scale, np.abs(states)), scale)
+    times = orbit.t0 + periods * float(orbit.system.period)
+    return times, states + _REACHES * sizes * random.uniform(-1, 1, states.shape)
+
+
+@program("none")
+def _evaluate(system: System, ts: Times, xs: States) -> tuple[Array, Array]:
+    """The field, the surfaces and the resets in a row for each point, and their rounding."""
+
+    def parts(t: Scalar, x: State) -> Array:
+        return jnp.hstack([system.field(t, x), system.surfaces(t, x), system.resets(t, x).ravel()])
+
+    return jax.vmap(lambda t, x: with_rounding(parts, t, x))(ts, xs)
+
+
+def _values(system: System, ts: Times, xs: States) -> tuple[np.ndarray, np.ndarray]:
+    bare = jax.tree.map(
+        np.asarray, with_numbers(system, is_periodic=None)
+    )  # So one program serves.
+    return jax.device_get(_evaluate(bare, ts, xs))
+
+
+def _sample_tree(orbit: Orbit) -> Tree:
+    system, (t, x) = orbit.system, _points(orbit)
+    values, rounding = _values(system, t, x)
+    numbers = {"period": float(system.period), "t": t, "x": x}
+    return {"params": params_tree(system.params), **numbers, "values": values, "rounding": rounding}
+
+
+def system_tree(orbits: Sequence[Orbit]) -> Tree:
+    """The system of these single orbits. An empty result has none."""
+    if not orbits:
+        return {"samples": []}
+    system = orbits[0].system
+    return {
+        "dimension": len(orbits[0].x),
+        "angles": np.unique(np.array(system.angles, np.int64)),
+        "directions": np.asarray(system.directions, np.int64),
+        "samples": list(map(_sample_tree, orbits)),
+    }
+
+
+def _differs(saved: np.ndarray, found: np.ndarray, rounding: np.ndarray | float) -> np.ndarray:
+    """Where the saved system had no value, any will do."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        allowed = _ROUNDINGS * (rounding + EPS * np.abs(saved))
+        return np.isfinite(saved) & ~(np.abs(found - saved) <= allowed)
+
+
+def _part(column: int, d: int, impacts: int) -> str:
+    names = [f"component {i} of the field" for i in range(d)]
+    names += [f"the surface of impact {k}" for k in range(impacts)]
+    names += [f"component {i} of the reset of impact {k}" for k in range(impacts) for i in range(d)]
+    return names[column]
+
+
+def _require_values(sample: Group, system: System, d: int) -> None:
+    system, impacts = with_params(system, read_params(sample["params"], system)), system.directions
+    if _differs(period := sample.array("period"), np.asarray(system.period), 0):
+        raise another_system(f"its period is {period:.16g}, and this one's {system.period:.16g}")
+    t = sample.array("t", (None,))
+    x, shape = sample.array("x", (len(t), d)), (len(t), d + impacts.size * (1 + d))
+    saved, (found, rounding) = sample.array("values", shape), _values(system, t, x)
+    for row, column in np.argwhere(
+        _differs(saved, found, rounding + sample.array("rounding", shape))
+    ):
+        raise another_system(
+            f"at t = {t[row]:.6g} and x = ({', '.join(f'{a:.6g}' for a in x[row])}), "
+            f"{_part(column, d, impacts.size)} was {saved[row, column]:.16g} and is now "
+            f"{found[row, column]:.16g}"
+        )
+
+
+def require_system(group: Group, system: System) -> tuple[System, int]:
+    """`system` once it has been read, and the dimension; or else a refusal with the difference."""
+    if not (samples := list(group.each("samples"))):
+        return system, 0
+    d = group.integer("dimension")
+    group.require(samples[0].array("x", (None, d)).size, "samples", "are empty")
+    read_params(samples[0]["params"], system)  # Other names say more than the errors below.
+    try:
+        system = checked_for(with_numbers(system, is_periodic=None), d)
+    except ValueError as error:
+        cause = str(error).rstrip(".")
+        raise another_system(f"its state has {d} coordinates, and with so many: {cause}") from None
+    for name, saved, found in [
+        ("angles", group.array("angles", (None,), int), sorted({*system.angles})),
+        ("directions of impacts", group.array("directions", (None,), int), system.directions),
+    ]:
+        if not np.array_equal(saved, found):
+            now = np.asarray(found, int).tolist()
+            raise another_system(f"it has the {name} {saved.tolist()}, and this one {now}")
+    for sample in samples:
+        _require_values(sample, system, d)
+    return system, d

@@ -1,0 +1,116 @@
+"""A branch or a curve in a file: a table of points, and the arcs and bifurcations among them."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from .._continuation.arc import Arc
+from .._continuation.border import Corner
+from .._continuation.branch import Branch
+from .._continuation.curve import Curve
+from .._continuation.detect import Special
+from .._continuation.follow import Trail
+from .._continuation.kinds import BORDER, GRAZING, KINDS, Kind
+from .._continuation.path import Path, Point
+from .._core.limits import MAX_BOUND, MAX_COUNT
+from .._core.settings import MIN_TOL
+from .._orbits.shooting import Cycle
+from .cycles import Given, cycle_tree, read_cycle
+from .group import Group, Tree, known
+from .points import read_section, section_tree
+
+_KINDS = {kind.name: kind for kind in (*KINDS, GRAZING, BORDER)}
+_CURVES = {kind.name: kind for kind in KINDS if kind.has_curve}
+
+
+def _sections(trail: Trail, others: Iterable[Point]) -> list[list[Point]]:
+    """Each point once, with those of its path."""
+    ends = (point for arc in trail.arcs for point in (arc.a, arc.b))
+    borders = (arc.point for arc in trail.arcs if isinstance(arc, Corner))
+    sections: dict[Path, list[Point]] = {}
+    for point in dict.fromkeys([trail.start, *ends, *borders, *others]):
+        sections.setdefault(point.path, []).append(point)
+    return list(sections.values())
+
+
+def _integers(values: Iterable) -> np.ndarray:
+    return np.array(list(values), np.int64)
+
+
+def _trail_tree(trail: Trail, others: Iterable[Point] = ()) -> tuple[Tree, dict[Point, int]]:
+    """And the index of each point in the table."""
+    sections, path = _sections(trail, others), trail.start.path
+    index = {point: k for k, point in enumerate(p for points in sections for p in points)}
+    corners = {k: arc for k, arc in enumerate(trail.arcs) if isinstance(arc, Corner)}
+    tree = {
+        "free": np.array(path.names, str),
+        "status": trail.status.name,
+        "cause": "" if trail.cause is None else trail.cause.name,
+        "sections": list(map(section_tree, sections)),
+        "start": index[trail.start],
+        "arcs": _integers((index[arc.a], index[arc.b]) for arc in trail.arcs).reshape(-1, 2),
+        "corners": {
+            "arc": _integers(corners),
+            "point": _integers(index[arc.point] for arc in corners.values()),
+            "kind": np.array([arc.kind.name if arc.kind else "" for arc in corners.values()], str),
+        },
+    }
+    return cycle_tree(path.cycle) | tree, index
+
+
+def branch_tree(branch: Branch) -> Tree:
+    found = branch.bifurcations
+    tree, index = _trail_tree(branch._trail, (one._point for one in found))
+    tree["bifurcations"] = {
+        "arc": _integers(one.index - 1 - before for before, one in enumerate(found)),
+        "point": _integers(index[one._point] for one in found),
+        "kind": np.array([one.kind for one in found], str),
+    }
+    return tree
+
+
+def curve_tree(curve: Curve) -> Tree:
+    return _trail_tree(curve._trail)[0] | {"kind": curve.kind}
+
+
+def _read_problem(group: Group, given: Given, free: int) -> tuple[Cycle, list[str]]:
+    """The cycle and the free parameters, fit to be integrated."""
+    cycle, names = read_cycle(group, given), group.texts("free", free)
+    scalars = {name for name, value in cycle.system.params.items() if not np.ndim(value)}
+    group.require(len(scalars & {*names}) == free, "free", "does not name parameters")
+    group.require(1 <= cycle.m <= MAX_COUNT, "m", "is out of range")
+    group.require(MIN_TOL <= cycle.settings.tol < 1, "tol", "is out of range")
+    group.require(1 <= cycle.settings.max_steps <= MAX_BOUND, "max_steps", "is out of range")
+    return cycle, names
+
+
+def _marks(group: Group, arcs: int, points: Sequence[Point]) -> Iterable[tuple[int, str, Point]]:
+    """Of corners or of bifurcations: the arc, the kind and the point of each."""
+    where = group.indices("arc", (None,), arcs).tolist()
+    group.require(where == sorted(where), "arc", "is out of order")
+    marked = [points[k] for k in group.indices("point", (len(where),), len(points))]
+    return zip(where, group.texts("kind", len(where)), marked)
+
+
+def _read_trail(group: Group, given: Given, kind: Kind | None) -> tuple[Trail, list[Point]]:
+    cycle, names = _read_problem(group, given, 2 if kind else 1)
+    points = [p for part in group.each("sections") for p in read_section(part, cycle, names, kind)]
+    ends = [(points[a], points[b]) for a, b in group.indices("arcs", (None, 2), len(points))]
+    group.require(all(len(a.w) == len(b.w) for a, b in ends), "arcs", "join unlike points")
+    arcs = [Arc(a, b) for a, b in ends]
+    for k, name, point in _marks(group["corners"], len(arcs), points):
+        arcs[k] = Corner(*ends[k], known(name, _KINDS, "bifurcation") if name else None, point)
+    cause = group.status("cause") if group.text("cause") else None
+    start = points[group.index("start", len(points))]
+    return Trail(start, arcs, status=group.status("status"), cause=cause), points
+
+
+def read_branch(group: Group, given: Given) -> Branch:
+    trail, points = _read_trail(group, given, None)
+    marks = _marks(group["bifurcations"], len(trail.arcs), points)
+    # The distance along an arc serves to sort them, and they are in order.
+    return Branch(trail, [Special(k, 0, known(n, _KINDS, "bifurcation"), p) for k, n, p in marks])
+
+
+def read_curve(group: Group, given: Given) -> Curve:
+    return Curve(_read_trail(group, given, known(group.text("kind"), _CURVES, "curve"))[0])

@@ -1,0 +1,74 @@
+"""The few orbits of a result around which its system is sampled."""
+
+from collections.abc import Sequence
+from typing import TypeVar
+
+import jax
+import numpy as np
+
+from .._continuation.followed import Followed
+from .._core.system import System, with_numbers
+from .._orbits.orbit import Orbit
+from .archive import Refusal
+from .group import Group, flattened
+from .samples import require_system, system_tree
+
+T = TypeVar("T")
+_MOST = 8
+_MIXED = (
+    "The orbits are not of one system, and load takes only one. Save them apart, or put all that "
+    "differs between them into params, with the period a function of those."
+)
+
+
+def _spread(items: Sequence[T]) -> list[T]:
+    """With the first and the last."""
+    return [items[k] for k in np.linspace(0, len(items) - 1, min(len(items), _MOST), dtype=int)]
+
+
+def along(results: Sequence[Followed]) -> list[Orbit]:
+    return [point.orbit() for point in _spread([p for result in results for p in result._points])]
+
+
+def among(orbits: Sequence[Orbit]) -> list[Orbit]:
+    """Single ones. It raises unless all differ in their parameters alone."""
+    for orbit in orbits:
+        _require_uniform(orbit)
+    members = [(orbit, k) for orbit in orbits for k in _spread(range(orbit.code.size))]
+    chosen = [_member(*pair) for pair in _spread(members)]
+    for orbit in orbits:
+        _require_alike(_member(orbit, 0), chosen[0])
+    return chosen
+
+
+def _member(orbit: Orbit, k: int) -> Orbit:
+    if not orbit.code.ndim:
+        return orbit
+    return jax.tree.map(lambda a: np.asarray(a)[np.unravel_index(k, orbit.code.shape)], orbit)
+
+
+def _constants(system: System) -> tuple:
+    """The leaves and the structure of all that a file takes from the system that it is given."""
+    hints = dict.fromkeys(["params", "is_periodic", "scale", "jumps"])
+    return jax.tree.flatten(with_numbers(system, None, **hints))
+
+
+def _require_uniform(batch: Orbit) -> None:
+    if not batch.code.size:
+        raise ValueError("The batch holds no orbit. Save an empty list instead.")
+    first = (slice(1),) * batch.code.ndim
+    for leaf in map(np.asarray, _constants(batch.system)[0] if first else ()):
+        if not np.array_equal(leaf, np.broadcast_to(leaf[first], leaf.shape), equal_nan=True):
+            raise ValueError(_MIXED)
+
+
+def _require_alike(orbit: Orbit, first: Orbit) -> None:
+    (ours, form), (theirs, other) = _constants(orbit.system), _constants(first.system)
+    shapes = [{k: np.shape(v) for k, v in o.system.params.items()} for o in (orbit, first)]
+    if orbit.x.shape != first.x.shape or shapes[0] != shapes[1]:
+        raise ValueError(_MIXED)
+    if form != other or not all(map(np.array_equal, ours, theirs)):
+        try:  # It may be the same equation, written otherwise.
+            require_system(Group(dict(flattened(system_tree([orbit])))), first.system)
+        except Refusal:
+            raise ValueError(_MIXED) from None
