@@ -31,6 +31,11 @@ def assert_same(a, b):
     elif isinstance(a, jp.Bifurcation):
         assert (a.value, a.index) == (b.value, b.index)
         assert_same(a.orbit, b.orbit)
+    elif isinstance(a, jp.Diagram):
+        assert (a.parameter, a.bounds, a.shortfalls) == (b.parameter, b.bounds, b.shortfalls)
+        jax.tree.map(same, a.searched, b.searched)
+        assert_same(a.branches, b.branches)
+        assert_same(a.bifurcations, b.bifurcations)
     else:
         for name in _OF_BRANCHES.split():
             same(getattr(a, name), getattr(b, name))

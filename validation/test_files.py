@@ -27,16 +27,53 @@ def test_a_curve_goes_through_its_cusp_again(tmp_path):
     assert_same_between_the_points(loaded, curve)
 
 
-def test_a_cascade_goes_on_from_each_loaded_branch(tmp_path):
-    def field(t, x, p):
-        drive = p["gamma"] * 2.25 * jnp.cos(t)
-        return [x[1], drive - 0.75 * x[1] - 2.25 * jnp.sin(x[0])]
+def _driven(t, x, p):
+    return [x[1], p["gamma"] * 2.25 * jnp.cos(t) - 0.75 * x[1] - 2.25 * jnp.sin(x[0])]
 
-    system = jp.System(field, 2 * np.pi, {"gamma": 1.06}, angles=[0])
-    orbit = jp.find_orbit(system, jp.strobe(system, [-np.pi / 2, 0], 200))
+
+DRIVEN = jp.System(_driven, 2 * np.pi, {"gamma": 1.06}, angles=[0])
+
+
+@pytest.mark.parametrize(
+    ("system", "arguments"),
+    [
+        (DRIVEN, ("gamma", (1.06, 1.083))),
+        (DUFFING, ("alpha", (-0.5, 0.5))),
+        (jp.systems.duffing(damping=0.02), ("omega", (3, 6), None, (1, 3))),
+        (WALL, ("A", (0.3, 1.5), None, 1, 2)),
+    ],
+    ids=["cascade", "pitchfork", "isola", "grazing"],
+)
+@pytest.mark.filterwarnings("ignore:diagram is incomplete")
+def test_a_diagram_has_its_branches_its_peaks_and_its_dataset(system, arguments, tmp_path):
+    diagram = jp.diagram(system, *arguments)
+    loaded = reloaded(diagram, system, tmp_path)
+    assert_same(loaded.peaks(1), diagram.peaks(1))
+    assert loaded.to_dataset().identical(diagram.to_dataset())
+    for ours, theirs in zip(loaded.branches, diagram.branches):
+        assert_same_between_the_points(ours, theirs, 25)
+
+
+def test_a_diagram_that_found_nothing_keeps_what_it_searched(tmp_path):
+    system = jp.System(lambda t, x, p: p["a"] + jnp.cos(t) + 0 * x, 2 * np.pi, {"a": 1})
+    with pytest.warns(jp.ConvergenceWarning, match="found no orbit"):
+        diagram = jp.diagram(system, "a", (1, 2), values=2)
+    assert reloaded(diagram, system, tmp_path).branches == []
+
+
+def test_a_branch_that_collapses_onto_half_its_period(tmp_path):
+    orbit = jp.find_orbit(DRIVEN, jp.strobe(DRIVEN, [-np.pi / 2, 0], 200))
+    doubled = jp.switch_branch(jp.continue_orbit(orbit, "gamma", 1.07).bifurcations[0], 1.07)
+    branch = jp.continue_orbit(doubled.orbits[-1], "gamma", 1.0)
+    assert branch.status == jp.Status.COLLAPSED
+    assert_same_between_the_points(reloaded(branch, DRIVEN, tmp_path), branch, 50)
+
+
+def test_a_cascade_goes_on_from_each_loaded_branch(tmp_path):
+    orbit = jp.find_orbit(DRIVEN, jp.strobe(DRIVEN, [-np.pi / 2, 0], 200))
     branch = jp.continue_orbit(orbit, "gamma", 1.083)
     for _ in range(2):
-        loaded = reloaded(branch, system, tmp_path)
+        loaded = reloaded(branch, DRIVEN, tmp_path)
         assert_same_between_the_points(loaded, branch)
         branch = jp.switch_branch(branch.bifurcations[-1], 1.083)
         assert_same(jp.switch_branch(loaded.bifurcations[-1], 1.083), branch)

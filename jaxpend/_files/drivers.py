@@ -12,9 +12,11 @@ from .._core.system import System
 from .._jax.interrupt import interruptible
 from .._jax.tracing import eagerly, is_concrete
 from .._orbits.orbit import Orbit
+from .._search.diagram.result import Diagram
 from . import witnesses
 from .archive import Refusal, read_archive, write_archive
 from .cycles import Given
+from .diagrams import diagram_tree, read_diagram
 from .group import Group, Tree, flattened, known
 from .orbits import orbit_tree, read_orbit
 from .samples import require_system, system_tree
@@ -27,6 +29,7 @@ _READERS: dict[str, Callable[[Group, Given], Any]] = {
     "orbits": lambda group, given: [read_orbit(one, given) for one in group.each("orbits")],
     "branch": read_branch,
     "curve": read_curve,
+    "diagram": read_diagram,
 }
 
 
@@ -38,6 +41,8 @@ def _as_path(path: object, call: str) -> Path:
 
 def _contents(result: object) -> tuple[str, Tree, list[Orbit]]:
     """What it is, its numbers, and the orbits at which to sample its system."""
+    if isinstance(result, Diagram):
+        return "diagram", diagram_tree(result), witnesses.along(result.branches)
     if isinstance(result, Branch):
         return "branch", branch_tree(result), witnesses.along([result])
     if isinstance(result, Curve):
@@ -58,7 +63,9 @@ def _contents(result: object) -> tuple[str, Tree, list[Orbit]]:
 
 
 @interruptible
-def save(result: Orbit | Sequence[Orbit] | Branch | Curve, path: str | os.PathLike) -> None:
+def save(
+    result: Orbit | Sequence[Orbit] | Branch | Curve | Diagram, path: str | os.PathLike
+) -> None:
     """Write a result to an `.npz` file, which `load` reads in this and every later jaxpend.
 
     The file holds numbers and no code, so keep the source of the system too. A file that is at

@@ -9,9 +9,9 @@ from .._continuation.border import Corner
 from .._continuation.branch import Branch
 from .._continuation.curve import Curve
 from .._continuation.detect import Special
-from .._continuation.follow import Trail
 from .._continuation.kinds import BORDER, GRAZING, KINDS, Kind
 from .._continuation.path import Path, Point
+from .._continuation.trail import Trail
 from .._core.limits import MAX_BOUND, MAX_COUNT
 from .._core.settings import MIN_TOL
 from .._orbits.shooting import Cycle
@@ -21,6 +21,7 @@ from .points import read_section, section_tree
 
 _KINDS = {kind.name: kind for kind in (*KINDS, GRAZING, BORDER)}
 _CURVES = {kind.name: kind for kind in KINDS if kind.has_curve}
+_REASONS = ("cause", "back_status", "back_cause")  # Statuses that a trail may lack.
 
 
 def _sections(trail: Trail, others: Iterable[Point]) -> list[list[Point]]:
@@ -45,7 +46,7 @@ def _trail_tree(trail: Trail, others: Iterable[Point] = ()) -> tuple[Tree, dict[
     tree = {
         "free": np.array(path.names, str),
         "status": trail.status.name,
-        "cause": "" if trail.cause is None else trail.cause.name,
+        **{name: getattr(getattr(trail, name), "name", "") for name in _REASONS},
         "sections": list(map(section_tree, sections)),
         "start": index[trail.start],
         "arcs": _integers((index[arc.a], index[arc.b]) for arc in trail.arcs).reshape(-1, 2),
@@ -59,11 +60,13 @@ def _trail_tree(trail: Trail, others: Iterable[Point] = ()) -> tuple[Tree, dict[
 
 
 def branch_tree(branch: Branch) -> Tree:
-    found = branch.bifurcations
-    tree, index = _trail_tree(branch._trail, (one._point for one in found))
+    trail, found = branch._trail, branch.bifurcations
+    # One that is the end of the trail must be so again, or it would become a point of its own.
+    points = [trail.end if one.index == len(branch) - 1 else one._point for one in found]
+    tree, index = _trail_tree(trail, points)
     tree["bifurcations"] = {
         "arc": _integers(one.index - 1 - before for before, one in enumerate(found)),
-        "point": _integers(index[one._point] for one in found),
+        "point": _integers(index[point] for point in points),
         "kind": np.array([one.kind for one in found], str),
     }
     return tree
@@ -100,9 +103,9 @@ def _read_trail(group: Group, given: Given, kind: Kind | None) -> tuple[Trail, l
     arcs = [Arc(a, b) for a, b in ends]
     for k, name, point in _marks(group["corners"], len(arcs), points):
         arcs[k] = Corner(*ends[k], known(name, _KINDS, "bifurcation") if name else None, point)
-    cause = group.status("cause") if group.text("cause") else None
+    reasons = {name: group.status(name) if group.text(name) else None for name in _REASONS}
     start = points[group.index("start", len(points))]
-    return Trail(start, arcs, status=group.status("status"), cause=cause), points
+    return Trail(start, arcs, status=group.status("status"), **reasons), points
 
 
 def read_branch(group: Group, given: Given) -> Branch:
