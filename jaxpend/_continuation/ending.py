@@ -70,20 +70,44 @@ class Endings:
 
     def __post_init__(self) -> None:
         self._copies = Copies.of(self.start)
+        self._last: Arc | None = None  # The arc before.
+        self._apart = from_shorter_period(self.start)
+
+    def _nears_fork(self, arc: Arc) -> bool:
+        """Whether the test of branch points was heading for zero.
+
+        Beyond a pitchfork it has the same sign again, so a step from its side onto its handle
+        would go unseen.
+        """
+        here, last = float(arc.a.tests[BRANCH_POINT.index]), self._last
+        if last is None:
+            return bool(arc.a.path.cycle.lead is None and abs(here) < 0.3 and arc.a.error < np.inf)
+        before, now = (abs(one.b.value - one.a.value) for one in (last, arc))
+        change = float(last.b.tests[BRANCH_POINT.index] - last.a.tests[BRANCH_POINT.index])
+        is_clear = last.b.value == arc.a.value and abs(change) > 10 * float(last.b.noise)
+        return is_clear and here * change < 0 and abs(here) * before < 1.5 * abs(change) * now
 
     def _may_close(self, arc: Arc) -> bool:
         is_alike = arc.a is not self.start and swing(arc.a, self.start) < 1
         return bool(is_alike and len(passing(arc, self._copies)))
 
     def on(self, arc: Arc) -> tuple[Point, Status] | None:
-        """Where on this arc the path ends, if it does."""
+        """Where on this arc the path ends, if it does. It rejects an arc that has left the path."""
+        apart = from_shorter_period(arc.b)
+        if apart < 1e-9 + 10 * arc.b.error < 1e-3 * self._apart:
+            raise Rejected()
+        ending = self._ending(arc)
+        self._last, self._apart = arc, apart
+        return ending
+
+    def _ending(self, arc: Arc) -> tuple[Point, Status] | None:
         limits, turns, closes = self.limits, arc.changes_sign(FOLD), self._may_close(arc)
         passed = any((arc.a.value - limit) * (arc.b.value - limit) <= 0 for limit in limits)
         # A determinant changes sign at a branch point, but also after a jump across a narrow gap.
         # A model tells them apart, unless the arc is hardly longer than the error of its points.
         is_long = arc.length > 100 * min(arc.a.error, arc.b.error)
         forks = is_long and arc.changes_sign(BRANCH_POINT)
-        if not (turns or closes or passed or forks):
+        if not (turns or closes or passed or forks or (is_long and self._nears_fork(arc))):
             return None
         # Near a turn, whether a limit is reached at all depends on the last digits.
         reach = arc.length * arc.a.path.scale[-1] * TURN
