@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Iterator
-from typing import Any, cast
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,13 +15,15 @@ from .periodicity import with_period_checked
 from .system import PerturbedHamiltonian, S, System, as_read
 from .types import Input, Scalar, States
 
-_LARGEST_GUESSED = 200
+
+def require_system(system: object) -> None:
+    if not isinstance(system, System):
+        raise TypeError(f"The first argument must be a jaxpend System, got {system!r}.")
 
 
 def prepare(system: S, x: Input, *, batch: bool = False, name: str = "x") -> tuple[S, States]:
     """Check `system` against the state `x`, and return both as the compiled programs take them."""
-    if not isinstance(cast(object, system), System):
-        raise TypeError(f"The first argument must be a jaxpend System, got {system!r}.")
+    require_system(system)
     x = as_real(x, name)
     x = x.reshape(1) if x.ndim == 0 else x
     if x.ndim > 1 and not batch:
@@ -47,24 +49,6 @@ def checked_for(system: S, d: int, name: str = "x") -> S:
     leaves, structure = jax.tree.flatten(read)
     _check_shapes(structure, tuple(map(jax.typeof, leaves)), d, advice)
     return read
-
-
-def dimension_of(system: System) -> int:
-    """The least size of a state that the field takes, and returns."""
-    if not isinstance(cast(object, system), System):
-        raise TypeError(f"The first argument must be a jaxpend System, got {system!r}.")
-    if isinstance(system, PerturbedHamiltonian):
-        return 2
-    if known := vars(system).get("_checked"):
-        return min(known)
-    failure = None
-    for d in range(1, _LARGEST_GUESSED + 1):
-        try:
-            _require_shapes(system, d, "Give box, with (lo, hi) for each coordinate.")
-            return d
-        except ValueError as error:
-            failure = error if d <= 2 else failure
-    raise ValueError(f"No state of up to {_LARGEST_GUESSED} coordinates suits the field. {failure}")
 
 
 def prepare_planar(system: System, x: Input, **options: Any) -> tuple[PerturbedHamiltonian, States]:
@@ -100,10 +84,10 @@ def _explained(system: System, d: int, advice: str) -> Iterator[None]:
 @functools.lru_cache(maxsize=256)
 def _check_shapes(structure: PyTreeDef, types: tuple, d: int, advice: str) -> None:
     shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in types]
-    _require_shapes(jax.tree.unflatten(structure, shapes), d, advice)
+    require_shapes(jax.tree.unflatten(structure, shapes), d, advice)
 
 
-def _require_shapes(system: System, d: int, advice: str) -> None:
+def require_shapes(system: System, d: int, advice: str) -> None:
     def everything(s: System, t: Scalar, x: States) -> tuple:
         if s.directions.size:
             s.surfaces(t, x), s.resets(t, x)

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._continuation.bifurcation import Bifurcation
 from ..._continuation.branch import Branch
+from ..._continuation.control import FIRST_STEP
 from ..._continuation.copies import Copies
 from ..._continuation.detect import bifurcations
 from ..._continuation.follow import follow
@@ -61,8 +62,8 @@ class Atlas:
             self.gaps += [gap] * (gap not in self.gaps)
         return not is_full
 
-    def _follow(self, start: Point, to: float, **options: float) -> Trail:
-        trail = follow(start, to, self.bounds, max_points=self.max_points, **options)  # type: ignore[arg-type]
+    def _follow(self, start: Point, to: float, step: float = FIRST_STEP) -> Trail:
+        trail = follow(start, to, self.bounds, step=step, max_points=self.max_points)
         trail.status = Status.BOUND if trail.status == Status.SUCCESS else trail.status
         return trail
 

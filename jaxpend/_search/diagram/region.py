@@ -50,15 +50,13 @@ def is_clear_of_failure(branch: Branch, values: np.ndarray, bounds: Sequence[flo
 
 def box_around(
     system: System, branches: Sequence[Branch], bounds: Sequence[float], t0: Scalar
-) -> Box | None:
+) -> Box:
     """It holds the branches with room to spare, and what the field bends beside them."""
     points = [
         branch._points[k]
         for branch in branches
         for k in np.flatnonzero(is_clear_of_failure(branch, branch.values, bounds))
-    ]
-    if not points:
-        return None
+    ] or [branch._points[0] for branch in branches]
     nodes = np.vstack([point.z[:-1].reshape(point.sizes.shape) for point in points])
     motions = np.vstack([point.sizes for point in points])
     lo, hi = (nodes - motions).min(axis=0), (nodes + motions).max(axis=0)
