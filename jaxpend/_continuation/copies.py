@@ -27,7 +27,7 @@ class Copies:
             return np.asarray(self.nodes)[None]
         if (count, lead) not in self._known:
             period = cycle.system.period
-            periods = np.arange(cycle.m)[:, None] + np.arange(count) * (cycle.m / count) + lead
+            periods = np.arange(int(cycle.m))[:, None] + np.arange(count) * (cycle.m / count) + lead
             moved = cycle._replace(t0=cycle.t0 + own * period, lead=None)
             states, _ = states_of(moved, self.nodes, cycle.t0 + periods * period)
             self._known[count, lead] = states

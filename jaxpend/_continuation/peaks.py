@@ -1,6 +1,5 @@
 """The local maxima of an amplitude along a path."""
 
-import contextlib
 import itertools
 from collections.abc import Iterable, Iterator
 
@@ -19,7 +18,7 @@ from .path import Path, Point, Rejected
 
 _NODES = -np.cos(np.pi * np.arange(16) / 15)
 _FIT = np.linalg.inv(chebyshev.chebvander(_NODES, 15))
-_NUDGE = 1e-6  # Slopes are differences over this distance, or over a share of a shorter arc.
+_NUDGE = 1e-6  # Slopes are differences over this distance.
 _BRIM = 1e-6  # A peak this far beyond the end of a model counts, so that none falls between two.
 _ZOOMS = 6
 
@@ -27,7 +26,7 @@ _ZOOMS = 6
 def _amplitudes(places: Iterable[tuple[Path, Vector]], coordinate: int) -> np.ndarray:
     values, code = ranges([Loop(*path.split(w)) for path, w in places])
     report("peaks", code)
-    return (values[:, 1, coordinate] - values[:, 0, coordinate]) / 2
+    return np.diff(values[..., coordinate])[:, 0] / 2
 
 
 def _noise(point: Point, coordinate: int) -> float:
@@ -37,19 +36,20 @@ def _noise(point: Point, coordinate: int) -> float:
 
 
 def _ends(arcs: list[Arc], coordinate: int) -> tuple[np.ndarray, np.ndarray]:
-    """The amplitudes at both ends of each arc; and their slopes, in the length of the arc."""
+    """The amplitudes at both ends of each arc; and their slopes, in the length of the arc.
+
+    A slope that is lost in the noise is 0.
+    """
 
     def places(arc: Arc) -> Iterator[tuple[Path, Vector]]:
         for end, inward in ((arc.a, 1), (arc.b, -1)):
             tangent = end.tangent if abs(end.tangent @ arc.chord - 1) < 0.1 else arc.chord
-            yield from ((end.path, end.w + h * inward * tangent) for h in (0, nudge(arc)))
+            yield from ((end.path, end.w + h * inward * tangent) for h in (0, _NUDGE))
 
-    def nudge(arc: Arc) -> float:
-        return min(_NUDGE, arc.length / 8)
-
-    found = _amplitudes(itertools.chain(*map(places, arcs)), coordinate).reshape(-1, 2, 2)
-    shares = np.array([[nudge(arc) / arc.length] for arc in arcs]) * [1, -1]
-    return found[..., 0].T, ((found[..., 1] - found[..., 0]) / shares).T
+    found = _amplitudes(itertools.chain(*map(places, arcs)), coordinate).reshape(-1, 2, 2).T
+    lengths, noise = np.array([(arc.length, _noise(arc.a, coordinate)) for arc in arcs]).T
+    rise = (found[1] - found[0]) * [[1], [-1]]
+    return found[0], np.where(np.abs(rise) > 30 * noise, rise, 0) * lengths / _NUDGE
 
 
 def _may_peak(values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
@@ -75,44 +75,53 @@ def _tops(model: Model, coordinate: int, lo: float, hi: float, zooms: int) -> It
         tops = [root for root in roots if evaluate(derivative(slope), root) < -100 * doubt]
         yield from ((lo + hi) / 2 + root * (hi - lo) / 2 for root in tops)
         return
-    for k in np.flatnonzero(np.diff(np.sign(np.diff(np.pad(values, 1, "reflect")))) < 0):
+    for k in np.flatnonzero(np.diff(np.sign(np.diff(np.pad(values, 1, "reflect")))) < 0).tolist():
         yield from _tops(model, coordinate, s[max(k - 1, 0)], s[min(k + 1, len(s) - 1)], zooms - 1)
 
 
 def _on_arc(arc: Arc, coordinate: int) -> Iterator[Point]:
-    try:
-        models = arc.models()
-    except Rejected as rejection:
-        between = f"{arc.a.value:.10g} and {arc.b.value:.10g}"
-        warn(f"A peak between {between} may have been missed: {rejection.cause.message}.")
-        return
-    for model in models:
+    for model in arc.models():
         for s in _tops(model, coordinate, -1, 1, _ZOOMS):
-            point = None
-            with contextlib.suppress(Rejected):
-                point = model.point(s)
-            yield point or model.point(s, iterate=False)
+            try:
+                yield model.point(s)
+            except Rejected:  # At a branch point.
+                yield model.point(s, iterate=False)
+
+
+def _between(arcs: list[Arc], coordinate: int) -> Point:
+    """The highest point of the arcs across a border, which are too short for a model."""
+    for gap in (arc for arc in arcs if isinstance(arc, Corner)):
+        return gap.point
+    ends = [arcs[0].a, *(arc.b for arc in arcs)]
+    return ends[np.argmax(_amplitudes(((end.path, end.w) for end in ends), coordinate))]
+
+
+def _found(arcs: list[Arc], coordinate: int) -> Iterator[Point]:
+    long = [i for i, a in enumerate(arcs) if not isinstance(a, Corner) and a.length > 8 * _NUDGE]
+    if not long:
+        return
+    values, slopes = _ends([arcs[i] for i in long], coordinate)
+    missed = []
+    for k, (i, may_peak) in enumerate(zip(long, _may_peak(values, slopes) & slopes.any(axis=0))):
+        if k and long[k - 1] < i - 1 and slopes[1, k - 1] > 0 > slopes[0, k]:
+            yield _between(arcs[long[k - 1] + 1 : i], coordinate)
+        try:
+            yield from _on_arc(arcs[i], coordinate) if may_peak else ()
+        except Rejected as rejection:
+            missed += [(arcs[i].a.value, rejection.cause)] * int(slopes[0, k] > 0 > slopes[1, k])
+    if missed:
+        places = ", ".join(f"{value:.6g}" for value, _ in missed)
+        warn(f"Peaks near {places} could not be located: {missed[0][1].message}.")
 
 
 def _is_at(a: Point, b: Point) -> bool:
-    return abs(a.value - b.value) < 1e-4 * a.path.scale[-1] and Copies.of(b).distance(a) < 1e-4
+    return abs(a.value - b.value) < 1e-4 * a.path.scale.item(-1) and Copies.of(b).distance(a) < 1e-4
 
 
 def peaks(arcs: list[Arc], coordinate: int, barred: list[Point]) -> list[Point]:
     """In the order met, and none at the `barred` points."""
-    smooth = [i for i, arc in enumerate(arcs) if not isinstance(arc, Corner) and arc.length]
-    if not smooth:
-        return []
-    values, slopes = _ends([arcs[i] for i in smooth], coordinate)
-    is_flat = np.abs(np.diff(values, axis=0)[0]) + np.abs(slopes).sum(axis=0) == 0
-    found: list[Point] = []
-    for k, (i, may_peak) in enumerate(zip(smooth, _may_peak(values, slopes) & ~is_flat)):
-        gap = arcs[i - 1]
-        if k and isinstance(gap, Corner) and slopes[1, k - 1] > 0 > slopes[0, k]:
-            found.append(gap.point)
-        found += _on_arc(arcs[i], coordinate) if may_peak else []
     distinct: list[Point] = []  # A closed path may meet one at its start and again at its end.
-    for point in found:
+    for point in _found(arcs, coordinate):
         if not any(_is_at(point, other) for other in barred + distinct):
             distinct.append(point)
     return distinct

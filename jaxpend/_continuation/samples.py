@@ -24,9 +24,10 @@ def _within(arc: Arc, count: int) -> list[Point]:
 def samples(trail: Trail, specials: list[Special]) -> Iterator[tuple[Point, bool]]:
     """In order, each with whether it is a bifurcation."""
     count = int(np.clip(_WANTED // max(len(trail.arcs), 1), 1, _MOST))
-    yield trail.start, trail.start.error > 1e-6
+    yield trail.start, bool(trail.start.error > 1e-6)
     for i, arc in enumerate(trail.arcs):
-        found = [(one.distance, one.point, True) for one in specials if one.arc == i]
-        found += [((p.w - arc.a.w) @ arc.chord, p, False) for p in _within(arc, count)]
-        yield from (row[1:] for row in sorted(found, key=lambda row: row[0]))
-        yield arc.b, arc.b.error > 1e-6
+        found = [(one.point, True) for one in specials if one.arc == i]
+        found += [(point, False) for point in _within(arc, count)]
+        along = [(point.w - arc.a.w) @ (arc.b.w - arc.a.w) for point, _ in found]
+        yield from (found[k] for k in np.argsort(along))
+        yield arc.b, bool(arc.b.error > 1e-6)

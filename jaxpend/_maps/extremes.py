@@ -42,7 +42,7 @@ class _Record(NamedTuple):
     s: Array
     run_up: Array
     trigger: Array  # The guard of the event there, or −1.
-    mode: Any  # Just before.
+    mode: Any = None  # Just before.
 
 
 class _Sample(NamedTuple):
@@ -84,8 +84,8 @@ def _onward(stepper: Stepper, walk: _Walk, s: Array) -> tuple[_Sample, _Sample, 
         return _Sample(a.piece, s, x, None), _Sample(*target, x, None), node, jnp.array(-1.0)
     before, after, node, _ = stepper.leap(walk.node, *target)
     has_left = (node.regime.previous == after.regime.previous) & (node.piece == after.piece)
-    sides = (_sample(stepper, side) for side in (before, choose(has_left, after, before)))
-    return *sides, node, before.regime.trigger  # type: ignore[return-value]
+    beyond = choose(has_left, after, before)
+    return _sample(stepper, before), _sample(stepper, beyond), node, before.regime.trigger
 
 
 def _beaten(records: _Record, new: _Record) -> _Record:
@@ -125,8 +125,8 @@ def _step(stepper: Stepper, end: tuple[Array, Array], walk: _Walk) -> _Walk:
     accept = ((turn == 1) & ~is_coarse) | (gap < 4 * _NO_TIME)
     since = jnp.where((trigger >= 0) | (after.piece > b.piece), after.s, walk.since)
     nearer = jnp.where(is_coarse, stride, jnp.minimum(turn * gap, gap - 2 * _NO_TIME))
-    moved = choose(accept, (after, node, since, stride), (a, walk.node, walk.since, nearer))
-    return _Walk(*moved, records, node.code)
+    again = walk._replace(gap=nearer, records=records, code=node.code)
+    return choose(accept, again._replace(left=after, node=node, since=since, gap=stride), again)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -142,7 +142,7 @@ class _Extremes:
         shapes += [((*both, *modes.shape), float)] if modes else []
         return [jax.ShapeDtypeStruct(*shape) for shape in (*shapes, ((), int))]
 
-    def __call__(self, stepper: Stepper, end: tuple[Array, Array]) -> list[Array]:
+    def __call__(self, stepper: Stepper, goal: tuple[Array, Array]) -> list[Array]:
         stepper = dataclasses.replace(stepper, repeatable=False)
         a, zero = _sample(stepper, node := stepper.first()), jnp.zeros(())
         shape = (2, len(a.x))
@@ -152,11 +152,11 @@ class _Extremes:
 
         def is_under_way(walk: _Walk) -> Array:
             piece, s, *_ = walk.left
-            is_short = (piece < end[0]) | ((piece == end[0]) & (s < end[1] - _NO_TIME))
+            is_short = (piece < goal[0]) | ((piece == goal[0]) & (s < goal[1] - _NO_TIME))
             return is_short & (walk.code == 0)
 
         first = _Walk(a, node, zero, _stride(stepper, node), records, node.code)
-        last = lax.while_loop(is_under_way, functools.partial(_step, stepper, end), first)
+        last = lax.while_loop(is_under_way, functools.partial(_step, stepper, goal), first)
         return [*jax.tree.leaves(last.records), last.code]
 
 
@@ -170,7 +170,7 @@ def _glide(start: Start, at: _Sample, h: Array) -> _Sample:
 
 
 class _Approach(NamedTuple):
-    """To the extreme of the coordinate `index`, from an `anchor` just before it.
+    """To the extreme of a coordinate, from an `anchor` just before it.
 
     Attributes:
         is_pinned: False at an end of the trajectory, at a declared jump, or at rest.
@@ -179,13 +179,13 @@ class _Approach(NamedTuple):
     start: Start
     anchor: _Sample
     record: _Record
-    index: Array
+    coordinate: Array
     is_pinned: Array
 
     def pin(self, h: Array) -> Array:
         """Zero at the event, or else at the turn."""
         there, trigger = _glide(self.start, self.anchor, h), self.record.trigger
-        slope = entry(_rate(self.start, there), self.index)
+        slope = entry(_rate(self.start, there), self.coordinate)
         if there.mode is None:
             return slope
         guards = self.start.guards(there.piece, there.s, there.x, there.mode)
@@ -195,7 +195,7 @@ class _Approach(NamedTuple):
         """Before an impact or after it, whichever the record is."""
         there, system = _glide(self.start, self.anchor, h), self.start.system
         t = self.start.clock(there.piece, there.s)[0]
-        values = jnp.vstack([there.x, system.resets(t, there.x)])[:, self.index]
+        values = jnp.vstack([there.x, system.resets(t, there.x)])[:, self.coordinate]
         return values[jnp.nanargmin(jnp.abs(values - self.record.value))]
 
 
@@ -225,7 +225,7 @@ def extremes(
     """The least values and the greatest over so many periods, in two rows, and the status."""
     fixed = lax.stop_gradient((start, settings, start.locate(jnp.asarray(periods))))
     *fields, code = integrate(_Extremes(), Problem(), *fixed)
-    records = _Record(*[*fields, None][:6])
+    records = _Record(*fields)
     if not with_derivatives:
         return nan_where(code != 0, records.value), code
     each = jax.vmap(functools.partial(_with_derivatives, start, settings, code))

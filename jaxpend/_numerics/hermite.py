@@ -7,7 +7,7 @@ from .._jax.tracing import library
 def turns(a: Numbers, b: Numbers, da: Numbers, db: Numbers) -> tuple[Numbers, Numbers]:
     """Where its slope vanishes, and its values there: two rows each, with NaN for none."""
     xp = library((a, b, da, db))
-    size = abs(b - a) + abs(da) + abs(db)  # Squares of the user's units might overflow.
+    size = xp.abs(b - a) + xp.abs(da) + xp.abs(db)  # Squares of the user's units might overflow.
     rise, first, last = (b - a) / size, da / size, db / size
     c2, c3 = 3 * rise - 2 * first - last, first + last - 2 * rise
     q = -(c2 + xp.where(c2 < 0, -1, 1) * xp.sqrt(c2**2 - 3 * c3 * first))

@@ -143,14 +143,14 @@ def branch(
 
 def _swept(diagram: Diagram) -> tuple[np.ndarray, np.ndarray]:
     """Up and down again, as in an experiment."""
-    branches, (count, *periods) = diagram.branches, _CLOUD
+    branches, (count, shown, skip) = diagram.branches, _CLOUD
     first = min((branch._points[k] for branch in branches for k in (0, -1)), key=lambda p: p.value)
     orbit, values = first.orbit(), np.linspace(*diagram.bounds, count)
     values = np.append(values, values[::-1])
     x = np.asarray(orbit.x) + 0.01 * np.asarray(orbit.scale)  # Off it, in case it is unstable.
     options: dict = {"t0": orbit.t0, "carry": True, "solver": orbit.cycle.settings.solver}
     states = orbit_diagram(
-        orbit.system, x, diagram.parameter, values, *periods, tol=1e-9, **options
+        orbit.system, x, diagram.parameter, values, shown, skip, tol=1e-9, **options
     )
     return values, np.asarray(states)
 
