@@ -5,22 +5,46 @@ import functools
 
 import numpy as np
 
-from .._core.types import Vector
+from .._core.status import Status, warn
+from .._core.types import Each, Vector
+from .._jax.interrupt import interruptible
+from .._jax.tracing import eagerly
 from .._orbits.orbit import Orbit
+from .forms import error_of, verdict
+from .jets import Jets, NoJet, Site
 from .kinds import KINDS, named
 from .path import Point
+
+LOCATED = 1e-9  # How well a special point is located, in the units of its path.
+
+
+def with_location_error(point: Point) -> Point:
+    """A point at which multipliers lie on the unit circle, with errors that allow for that."""
+    distance = np.abs(np.abs(point.multipliers) - 1).min()  # Zero but for the error.
+    if not point.error < 1e-6:  # Newton's matrix is singular here.
+        point = point.with_error(max(point.misfit**0.5, LOCATED))
+    return dataclasses.replace(point, uncertainty=max(point.uncertainty, 2 * distance))
+
+
+def site_of(point: Point) -> Site:
+    path, count = point.path, point.sizes.size
+    units = dict(zip(path.names, path.scale[count:].tolist(), strict=True))
+    sizes = path.scale[:count].reshape(point.sizes.shape)
+    error = max(float(with_location_error(point).error), LOCATED)
+    return Site(*point.split(), point.multipliers, sizes, units, error)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Bifurcation:
-    """A point of a branch where multipliers cross the unit circle, or jump.
+    """An orbit whose multipliers cross the unit circle, or jump, as a parameter changes.
 
     Attributes:
         kind: `"fold"`, `"period-doubling"`, `"branch-point"` or `"torus"`; or, where the events
             of the orbit change, `"grazing"` or `"border"`.
-        parameter: The name of the parameter of the branch.
+        parameter: The name of that parameter.
         value: Its value here.
-        index: The position of this point in the arrays of the branch.
+        index: The position of this point in the arrays of its branch; `None` if it comes from
+            `find_bifurcation`.
     """
 
     kind: str
@@ -33,13 +57,49 @@ class Bifurcation:
     @functools.cached_property
     def orbit(self) -> Orbit:
         """The orbit at the bifurcation."""
-        point = self._point
-        if named(self.kind) not in KINDS:
-            return point.orbit()
-        distance = np.abs(np.abs(point.multipliers) - 1).min()  # Zero but for the error.
-        if not point.error < 1e-6:  # Newton's matrix is singular here.
-            point = point.with_error(max(point.misfit**0.5, 1e-9))
-        return dataclasses.replace(point, uncertainty=max(point.uncertainty, 2 * distance)).orbit()
+        is_smooth = named(self.kind) in KINDS
+        return (with_location_error(self._point) if is_smooth else self._point).orbit()
+
+    @property
+    def status(self) -> Each[Status]:
+        """As for every result. Only `find_bifurcation` returns any that failed."""
+        return self.orbit.status
+
+    @property
+    def converged(self) -> Each[bool]:
+        """Whether it was found."""
+        return self.orbit.converged
+
+    @property
+    def message(self) -> Each[str]:
+        """The status in words."""
+        return self.orbit.message
+
+    @functools.cached_property
+    def criticality(self) -> Each[str | None]:
+        """`"supercritical"` or `"subcritical"`, for a period doubling, a pitchfork or a torus.
+
+        Supercritical means that the new orbits, or tori, lie on the side where the critical
+        multipliers are outside the unit circle: if the old orbit was stable, they take over its
+        stability. It is `None` for other kinds, and where the normal form allows no verdict.
+        """
+        with eagerly():
+            return self._criticality()
+
+    @interruptible
+    def _criticality(self) -> Each[str | None]:
+        if not (kind := named(self.kind)).has_criticality:
+            return None
+        try:
+            form = kind.normal_form(Jets(site := self._site))
+            return verdict(form, error_of(form, kind.normal_form, site))
+        except NoJet as failure:
+            warn(f"The normal form of {self} failed: {failure.cause.message}.")
+            return None
+
+    @property
+    def _site(self) -> Site:
+        return site_of(self._point)
 
     def __repr__(self) -> str:
         return f"Bifurcation({self.kind}, {self.parameter}={self.value:.12g})"

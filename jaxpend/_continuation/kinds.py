@@ -3,13 +3,32 @@
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.types import Flag, Jacobian, Multipliers, Nodes, Numbers, Scalar, Vector
+from .._core.status import Status, first_failure
+from .._core.types import (
+    Blocks,
+    Code,
+    Flag,
+    Jacobian,
+    Matrix,
+    Multipliers,
+    Nodes,
+    Numbers,
+    Scalar,
+    Vector,
+)
+from .._jax.rounding import EPS
 from .._jax.tracing import library
+from .._numerics.schur import eigenvalues_of_product
+from .._orbits.multipliers import Floquet, margins
 from .._orbits.shooting import Cycle
+from .forms import Form, complex_form, real_form
+from .jets import Jets
+from .spectral import Kernel, simple_multiplier, twisted
 
 
 class Signs(NamedTuple):
@@ -27,6 +46,20 @@ class Signs(NamedTuple):
     at_minus_one: Vector
 
 
+class Segments(NamedTuple):
+    """What the defining equations are made of, without units.
+
+    Attributes:
+        by_value: The derivative of the `gaps` in the parameter, if the kind is not regular.
+        log_det: Of the monodromy, in the plane.
+    """
+
+    gaps: Vector
+    blocks: Blocks
+    by_value: Matrix
+    log_det: Scalar
+
+
 class Kind:
     """What a path needs to know to find a bifurcation, to follow it, and to branch off there.
 
@@ -34,12 +67,14 @@ class Kind:
         is_regular: Whether Newton's matrix is regular there.
         has_curve: Whether `condition` defines a curve in two parameters.
         has_offspring: Whether a branch is born there.
+        has_criticality: Whether what is born there lies on one side, which `normal_form` tells.
     """
 
     name: str
     is_regular = True
     has_curve = True
     has_offspring = False
+    has_criticality = False
 
     def test(self, signs: Signs) -> Scalar:
         """A smooth number, about 1 or less, that changes sign there."""
@@ -51,6 +86,20 @@ class Kind:
 
     def condition(self, monodromy: Jacobian, determinant: Scalar) -> Scalar:
         """Zero there. Only in the plane is `determinant` known."""
+        raise NotImplementedError
+
+    def equations(self, segments: Segments) -> Vector:
+        """One more than the gaps, with a simple root there.
+
+        Unlike `condition`, they are right in their higher derivatives and at any instability.
+        """
+        raise NotImplementedError
+
+    def objection(self, spectrum: Floquet, is_closed: Flag) -> Code | int:
+        """Why a root of the `equations` is no such bifurcation, or 0."""
+        return 0
+
+    def normal_form(self, jets: Jets) -> Form:
         raise NotImplementedError
 
     def offspring(self, cycle: Cycle, nodes: Nodes) -> tuple[Cycle, Nodes]:
@@ -75,22 +124,46 @@ class _Fold(Kind):
     def condition(self, monodromy: Jacobian, determinant: Scalar) -> Scalar:
         return _has_multiplier(1, monodromy, determinant)
 
+    def equations(self, segments: Segments) -> Vector:
+        return jnp.append(segments.gaps, Kernel.of(twisted(segments.blocks, 1)).defect)
+
 
 class _BranchPoint(Kind):
     name, is_regular, has_curve, has_offspring = "branch-point", False, False, True
+    has_criticality = True
 
     def test(self, signs: Signs) -> Scalar:
         return signs.determinant / _size(signs.at_one)
 
+    def equations(self, segments: Segments) -> Vector:
+        """The parameter must not move the one gap that the nodes cannot close.
+
+        That equation takes the place of that gap, which then closes of itself or not at all.
+        """
+        gaps, (defect, p) = segments.gaps, Kernel.of(twisted(segments.blocks, 1))
+        return jnp.append(gaps + p * (p @ (segments.by_value[:, 0] - gaps)), defect)
+
+    def objection(self, spectrum: Floquet, is_closed: Flag) -> Code | int:
+        return first_failure((jnp.logical_not(is_closed), Status.IMPERFECT))
+
+    def normal_form(self, jets: Jets) -> Form:
+        return real_form(jets, 1)
+
 
 class _PeriodDoubling(Kind):
-    name, has_offspring = "period-doubling", True
+    name, has_offspring, has_criticality = "period-doubling", True, True
 
     def test(self, signs: Signs) -> Scalar:
         return signs.at_minus_one[-1] / _size(signs.at_minus_one)
 
     def condition(self, monodromy: Jacobian, determinant: Scalar) -> Scalar:
         return _has_multiplier(-1, monodromy, determinant)
+
+    def equations(self, segments: Segments) -> Vector:
+        return jnp.append(segments.gaps, Kernel.of(twisted(segments.blocks, -1)).defect)
+
+    def normal_form(self, jets: Jets) -> Form:
+        return real_form(jets, -1)
 
     def offspring(self, cycle: Cycle, nodes: Nodes) -> tuple[Cycle, Nodes]:
         """In twice the period it is a pitchfork. One segment stays one, to share its program."""
@@ -100,7 +173,7 @@ class _PeriodDoubling(Kind):
 
 
 class _Torus(Kind):
-    name = "torus"
+    name, has_criticality = "torus", True
 
     def test(self, signs: Signs) -> Scalar:
         """The sign of Π (λμ − 1) over the pairs, at about the size of its smallest factor."""
@@ -127,6 +200,31 @@ class _Torus(Kind):
         left, _, right = jnp.linalg.svd(annuls)
         left, right = left[:, -2:].T, right[-2:].T
         return jnp.linalg.det(left @ monodromy @ right) / jnp.linalg.det(left @ right) - 1
+
+    def equations(self, segments: Segments) -> Vector:
+        """The logarithm of the product of a pair, which is a complex one if there is any."""
+        gaps, blocks, _, log_det = segments
+        if blocks.shape[1] == 2:
+            return jnp.append(gaps, log_det)
+        a, b = pairs = _pairs(eigenvalues_of_product(lax.stop_gradient(blocks), EPS))
+        is_complex = (a.imag != 0) & (jnp.abs(a - b.conj()) <= 1e-6 * jnp.abs(a.imag))
+        distance = jnp.abs(jnp.log(jnp.abs(a * b))) + jnp.where(is_complex, 0, 1e3)
+        pair = jax.vmap(simple_multiplier, (None, 0))(blocks, pairs[:, jnp.argmin(distance)])
+        return jnp.append(gaps, jnp.log(jnp.abs(pair)).sum())
+
+    def objection(self, spectrum: Floquet, is_closed: Flag) -> Code | int:
+        _, multipliers, uncertainty = spectrum
+        margin = 100 * margins(multipliers, jnp.asarray(uncertainty))
+        is_critical = (multipliers.imag > margin) & (jnp.abs(jnp.abs(multipliers) - 1) < margin)
+        return first_failure((~is_critical.any(), Status.NEUTRAL_SADDLE))
+
+    def normal_form(self, jets: Jets) -> Form:
+        return complex_form(jets, on_the_circle(jets.site.multipliers))
+
+
+def on_the_circle(multipliers: Multipliers) -> complex:
+    """The one in the upper half plane that is nearest to it."""
+    return complex(min(multipliers, key=lambda z: (z.imag <= 0, abs(abs(z) - 1))))
 
 
 def _pairs(multipliers: Multipliers) -> Array:
@@ -159,8 +257,8 @@ class _Nonsmooth(Kind):
 
 
 GRAZING, BORDER = _Nonsmooth("grazing"), _Nonsmooth("border")
-FOLD, BRANCH_POINT = _Fold(), _BranchPoint()
-KINDS: tuple[Kind, ...] = (FOLD, BRANCH_POINT, _PeriodDoubling(), _Torus())
+FOLD, BRANCH_POINT, PERIOD_DOUBLING = _Fold(), _BranchPoint(), _PeriodDoubling()
+KINDS: tuple[Kind, ...] = (FOLD, BRANCH_POINT, PERIOD_DOUBLING, _Torus())
 
 
 def named(name: str) -> Kind:

@@ -57,6 +57,9 @@ class Status(enum.IntEnum):
     BORDER = 28
     HARD_IMPACT = 29
     COLLAPSED = 30
+    DEGENERATE = 31
+    NEUTRAL_SADDLE = 32
+    IMPERFECT = 33
 
     @property
     def message(self) -> str:
@@ -105,6 +108,12 @@ _MESSAGES = {
     Status.HARD_IMPACT: "an impact changes the state even at eps = 0, and Melnikov's method needs "
     "resets that vanish with eps: use find_orbit or search_orbits",
     Status.REAL_PAIR: "the multipliers on the unit circle met on the real axis, where tori end",
+    Status.DEGENERATE: "Newton's method met no simple bifurcation of this kind, but a degenerate "
+    "point, such as a branch point or a cusp in place of a fold: try another guess or kind",
+    Status.NEUTRAL_SADDLE: "the multipliers whose product is 1 are real, so that this is a neutral "
+    "saddle and no torus point: try another guess",
+    Status.IMPERFECT: "two branches pass near each other but do not meet, as where a symmetry is "
+    "broken: look for a fold",
 }
 
 

@@ -1,0 +1,141 @@
+"""The first three derivatives of an orbit's maps along chosen curves.
+
+Each is a derivative in one number, so the integrator carries 8 d coordinates and never a tensor.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._core.settings import MIN_TOL, Settings
+from .._core.status import Status
+from .._core.system import System, with_params
+from .._core.types import Blocks, Matrix, Multipliers, Nodes, Scalar, State, Vector
+from .._integrate.problem import Derived, Problem, Start
+from .._integrate.solve import solve_with_log
+from .._jax.programs import program
+from .._orbits.shooting import Cycle
+
+
+class _Curved(Derived):
+    """`system`, for a start that is displaced by s · velocity + s²/2 · acceleration."""
+
+    s: Scalar
+    velocity: State
+    acceleration: State
+
+    def field(self, t: Scalar, x: State) -> Array:
+        return self.system.field(t, x)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Displaced(Problem):
+    def initial(self, start: Start) -> Vector:
+        curve = cast(_Curved, start.system)
+        return start.x + curve.s * (curve.velocity + curve.s / 2 * curve.acceleration)
+
+
+def _with_next(derivatives: Callable[[Scalar], tuple], s: Scalar) -> tuple:
+    """From a function that lists its derivatives up to some order, those up to the next."""
+    values, slopes = jax.jvp(derivatives, (s,), (np.ones(()),))
+    return *values, slopes[-1]
+
+
+@program("some")
+def _jet(system: System, curve: Matrix, times: Vector, settings: Settings) -> tuple[Array, Array]:
+    """Three derivatives of the end of one segment, and the status.
+
+    Args:
+        curve: The start, its velocity and its acceleration.
+        times: t0, and the shift and the length of the segment in periods.
+    """
+    (x, *motion), (t0, shift, length) = curve, times
+
+    def end(s: Scalar) -> tuple:
+        curved = _Curved(system, s, *motion)
+        y, code, _ = solve_with_log(curved, x, t0, length, settings, shift, _Displaced())
+        return code, y
+
+    for _ in range(3):
+        end = functools.partial(_with_next, end)
+    code, _, *derivatives = end(np.zeros(()))
+    return jnp.stack(derivatives), code
+
+
+class NoJet(Exception):
+    """The integration of the derivatives failed."""
+
+    def __init__(self, cause: Status) -> None:
+        self.cause = cause
+
+
+class Site(NamedTuple):
+    """An orbit at a bifurcation, as far as it is known.
+
+    Attributes:
+        sizes: The units of the `nodes`.
+        units: Those of the parameters that were solved for, by name.
+        error: That of all of these, in their units.
+    """
+
+    cycle: Cycle
+    nodes: Nodes
+    multipliers: Multipliers
+    sizes: Nodes
+    units: dict[str, float]
+    error: float
+
+    def shaken(self, seed: int, looser: float) -> "Site":
+        """Another within the error, to be integrated with a tolerance that is `looser`."""
+        random, (system, *_), settings = (
+            np.random.default_rng(seed),
+            self.cycle,
+            self.cycle.settings,
+        )
+
+        def moved(value: Nodes, unit: Nodes | float) -> Nodes:
+            way = random.choice([-1, 1], np.shape(value)) * random.uniform(0.5, 1, np.shape(value))
+            return value + self.error * unit * way
+
+        params = {name: moved(system.params[name], unit) for name, unit in self.units.items()}
+        tol = np.asarray(np.clip(looser * settings.tol, MIN_TOL, np.sqrt(settings.tol)))
+        cycle = self.cycle._replace(
+            system=with_params(system, params), settings=dataclasses.replace(settings, tol=tol)
+        )
+        return self._replace(cycle=cycle, nodes=moved(self.nodes, self.sizes))
+
+
+class Jets:
+    """The maps from each node to the next, in the units of a site. A vector holds all nodes."""
+
+    def __init__(self, site: Site) -> None:
+        self.site, self._cycle = site, site.cycle.on_host()
+
+    def along(self, velocity: Vector, acceleration: Vector | float = 0.0) -> Matrix:
+        """A row each for Av, B(v, v) + Aa and C(v, v, v) + 3 B(v, a).
+
+        A, B and C are the first, second and third derivatives of the maps.
+        """
+        cycle, nodes, sizes = self._cycle, self.site.nodes, self.site.sizes
+        motion = [np.resize(a, nodes.shape) * sizes for a in (velocity, acceleration)]
+        jets = []
+        for curve, shift in zip(np.stack([nodes, *motion], axis=1), cycle.shifts(len(nodes))):
+            times = np.array([cycle.t0, shift, cycle.m / len(nodes)])
+            jet, code = map(np.asarray, _jet(cycle.system, curve, times, cycle.settings))
+            if code or not np.isfinite(jet).all():
+                raise NoJet(Status(int(code) or Status.BLOW_UP))
+            jets.append(jet)
+        return (np.stack(jets, axis=1) / np.roll(sizes, -1, axis=0)).reshape(3, -1)
+
+    @functools.cached_property
+    def blocks(self) -> Blocks:
+        """The Jacobian of each map."""
+        count, d = self.site.nodes.shape
+        columns = [self.along(np.tile(unit, count))[0] for unit in np.eye(d)]
+        return np.stack(columns, axis=1).reshape(count, d, d)
