@@ -1,9 +1,44 @@
 """Bifurcations along two parameters."""
 
+import dataclasses
+import functools
+
 import numpy as np
 
+from .._jax.interrupt import interruptible
+from .._orbits.orbit import Orbit
+from .bifurcation import with_location_error
 from .followed import Followed, points_of
+from .path import Point
+from .scan import codimension_two
 from .trail import Trail
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class CodimensionTwoPoint:
+    """A point of a curve at which its bifurcation is degenerate, or meets another.
+
+    Attributes:
+        kind: `"cusp"`, `"degenerate-period-doubling"`, `"resonance-1:1"`, `"resonance-1:2"` or
+            `"fold-flip"`.
+    """
+
+    kind: str
+    _point: Point
+
+    @property
+    def params(self) -> dict[str, float]:
+        """Both parameters, by name."""
+        return dict(zip(self._point.path.names, self._point.z[-2:].tolist(), strict=True))
+
+    @functools.cached_property
+    def orbit(self) -> Orbit:
+        """The orbit there."""
+        return with_location_error(self._point).orbit()
+
+    def __repr__(self) -> str:
+        params = ", ".join(f"{name}={value:.10g}" for name, value in self.params.items())
+        return f"CodimensionTwoPoint({self.kind}, {params})"
 
 
 class Curve(Followed):
@@ -24,6 +59,13 @@ class Curve(Followed):
         """Both parameters along the curve, by name."""
         names = self._trail.start.path.names
         return dict(zip(names, np.array([point.z[-2:] for point in self._points]).T, strict=True))
+
+    @functools.cached_property
+    @interruptible
+    def bifurcations(self) -> list[CodimensionTwoPoint]:
+        """The points of codimension two, in the order met. They are located on first use."""
+        found = codimension_two(self._trail, self.kind)
+        return [CodimensionTwoPoint(one.kind, one.point) for one in found]
 
     def __repr__(self) -> str:
         names = " and ".join(self.params)

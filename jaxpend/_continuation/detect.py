@@ -132,7 +132,7 @@ def _refine(model: Model, s: float, kind: Kind) -> Point:
     return point
 
 
-def _is_unforced(point: Point, arc: Arc) -> bool:
+def is_unforced(point: Point, arc: Arc) -> bool:
     """Whether the forcing vanishes just here, as at eps = 0.
 
     Every shift in time of the orbit is then an orbit too, which is not a bifurcation of it.
@@ -156,7 +156,7 @@ def _of_smooth(arcs: list[Arc]) -> list[Special]:
     for kind, suspects in zip(KINDS, _suspects(arcs).tolist() if arcs else ()):
         for i, model, s in _zeros(arcs, kind, suspects):
             point = _refine(model, s, kind)
-            if kind.holds(point.multipliers) and not _is_unforced(point, arcs[i]):
+            if kind.holds(point.multipliers) and not is_unforced(point, arcs[i]):
                 events.append(
                     Special(i, float((point.w - arcs[i].a.w) @ arcs[i].chord), kind, point)
                 )

@@ -1,0 +1,88 @@
+"""The kinds of point of codimension two. To add one, add its test here and to `ON_CURVES`."""
+
+import dataclasses
+
+import numpy as np
+
+from .._core.types import Vector
+from .bifurcation import site_of
+from .forms import error_of
+from .jets import Jets
+from .kinds import PERIOD_DOUBLING
+from .path import Point
+
+
+class Degeneracy:
+    """What a curve needs to know to find such points."""
+
+    name: str
+
+    def test(self, point: Point) -> float:
+        """A continuous number that changes sign there."""
+        raise NotImplementedError
+
+    def frame(self, point: Point) -> Vector:
+        """The unit vector, of either sign, with which the test would change its own."""
+        return np.ones(1)
+
+    def noise(self, point: Point) -> float:
+        """A test below this has no sign."""
+        return float(point.noise)
+
+    def holds(self, point: Point) -> bool:
+        """Whether a zero of the test is such a point."""
+        return True
+
+
+@dataclasses.dataclass
+class _Multiplier(Degeneracy):
+    """A multiplier at `value`, beside so many that are there all along the curve."""
+
+    name: str
+    value: int
+    beside: int
+
+    def test(self, point: Point) -> float:
+        lowest = np.poly(point.multipliers - self.value).real[::-1][:3]
+        return float(lowest[self.beside] / np.linalg.norm(lowest))
+
+
+class _Cusp(Degeneracy):
+    name = "cusp"
+
+    def test(self, point: Point) -> float:
+        """The slope of the fold's condition along the critical mode is the quadratic term."""
+        gradient = point.jacobian[-1]
+        return float(gradient[:-2] @ self.frame(point) / np.linalg.norm(gradient))
+
+    def frame(self, point: Point) -> Vector:
+        return np.linalg.svd(point.jacobian[:-1, :-2])[2][-1]
+
+
+class _DegenerateDoubling(Degeneracy):
+    """The cubic term has a pole at a fold-flip, which the test of that point cancels."""
+
+    name = "degenerate-period-doubling"
+
+    def test(self, point: Point) -> float:
+        return PERIOD_DOUBLING.normal_form(Jets(site_of(point))).cubic * _FOLD_AT_FLIP.test(point)
+
+    def noise(self, point: Point) -> float:
+        form = PERIOD_DOUBLING.normal_form(Jets(site := site_of(point)))
+        error = error_of(form, PERIOD_DOUBLING.normal_form, site).cubic
+        return float(error * abs(_FOLD_AT_FLIP.test(point)) + abs(form.cubic) * point.noise)
+
+    def holds(self, point: Point) -> bool:
+        """Where the two modes do not interact there is no pole to cancel."""
+        return abs(_FOLD_AT_FLIP.test(point)) > 10 * _FOLD_AT_FLIP.noise(point)
+
+
+RESONANCES = {1: _Multiplier("resonance-1:1", 1, 1), -1: _Multiplier("resonance-1:2", -1, 1)}
+_FLIP_AT_FOLD, _FOLD_AT_FLIP = (_Multiplier("fold-flip", value, 0) for value in (-1, 1))
+
+# A curve of tori does not pass its resonances, but ends there.
+ON_CURVES: dict[str, tuple[Degeneracy, ...]] = {
+    "fold": (_Cusp(), RESONANCES[1], _FLIP_AT_FOLD),
+    "period-doubling": (_DegenerateDoubling(), RESONANCES[-1], _FOLD_AT_FLIP),
+    "torus": (),
+}

@@ -1,0 +1,217 @@
+"""Finding the points of codimension two on a curve.
+
+Their tests are no part of the compiled follower. They are read at its points afterwards, and at
+further ones wherever a test changes sign or may dip through zero.
+"""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.status import Status, warn
+from .arc import Arc
+from .border import Corner
+from .degeneracies import ON_CURVES, RESONANCES, Degeneracy
+from .detect import is_unforced
+from .jets import NoJet
+from .kinds import BRANCH_POINT, on_the_circle
+from .path import Point, Rejected
+from .trail import Trail
+
+_SHORTEST = 1e-5  # No shorter arc is cut in the search for a pair of zeros.
+_SHARPEST = 1e-12  # A zero is refined until it moves less than this. Both are in the path's units.
+_MAX_ROUNDS = 60
+_NEAR = 5  # A zero that stays with a singular point through so many cuts of an arc is that point.
+
+
+class Found(NamedTuple):
+    """A point at `distance` along the arc with this index."""
+
+    arc: int
+    distance: float
+    kind: str
+    point: Point
+
+
+@dataclasses.dataclass(eq=False)
+class _Sample:
+    """A test at a point. Its `weight` keeps it continuous where its frame or its units change."""
+
+    degeneracy: Degeneracy
+    point: Point
+    weight: float = 1.0
+
+    def __post_init__(self) -> None:
+        self.test, self.frame = self.degeneracy.test(self.point), self.degeneracy.frame(self.point)
+
+    @property
+    def value(self) -> float:
+        return self.weight * self.test
+
+    @functools.cached_property
+    def is_clear(self) -> bool:
+        return self.test != 0 and abs(self.test) > self.degeneracy.noise(self.point)
+
+    def onward(self, point: Point) -> "_Sample":
+        """At a point nearby."""
+        new = _Sample(self.degeneracy, point, self.weight)
+        new.weight *= -1 if new.frame @ self.frame < 0 else 1
+        return new
+
+    def restated(self, point: Point) -> "_Sample":
+        """At the same point, perhaps in other equations."""
+        if point is self.point:
+            return self
+        new = _Sample(self.degeneracy, point)
+        new.weight = self.value / new.test if self.value and new.test else self.weight
+        return new
+
+
+class _Piece:
+    """All or a part of the arc with this `index`."""
+
+    def __init__(self, index: int, a: _Sample, b: _Sample) -> None:
+        self.index, self.a, self.b, self.arc = index, a, b, Arc(a.point, b.point)
+
+    @property
+    def changes_sign(self) -> bool:
+        return (self.a.value > 0) != (self.b.value > 0)
+
+    def at(self, s: float) -> _Sample:
+        return self.a.onward(*self.arc.points([s]))
+
+    def parts(self) -> tuple["_Piece", "_Piece"]:
+        try:
+            cut = self.at(-0.2)
+        except Rejected:  # It may be a singular point.
+            cut = self.at(0.3)
+        return _Piece(self.index, self.a, cut), _Piece(self.index, cut, self.b)
+
+
+def _chain(start: _Sample, end: Point, index: int) -> list[_Piece]:
+    """Pieces that are short enough to follow the turning of the frame."""
+    piece = _Piece(index, start, start.onward(end))
+    if abs(start.frame @ piece.b.frame) > 0.7 or piece.arc.length < _SHORTEST:
+        return [piece]
+    first = _chain(start, piece.parts()[0].b.point, index)
+    return first + _chain(first[-1].b, end, index)
+
+
+def _may_dip(pieces: list[_Piece]) -> list[bool]:
+    """Whether each would reach zero if it sagged eight times as much as its neighbours suggest."""
+    a, b, lengths = np.array([(p.a.value, p.b.value, p.arc.length) for p in pieces]).T
+    bends = np.abs(np.diff((b - a) / lengths)) / (lengths[1:] + lengths[:-1])
+    bends = np.maximum(np.append(bends, 0), np.append(0, bends)) if len(bends) else np.inf
+    is_low = (np.minimum(abs(a), abs(b)) < 2 * bends * lengths**2) & (lengths > _SHORTEST)
+    return [
+        bool(low) and not piece.changes_sign and (piece.a.is_clear or piece.b.is_clear)
+        for low, piece in zip(is_low, pieces, strict=True)
+    ]
+
+
+def _refined(pieces: list[_Piece]) -> list[_Piece]:
+    while any(dips := _may_dip(pieces)):
+        pieces = [part for p, dip in zip(pieces, dips) for part in (p.parts() if dip else [p])]
+    return pieces
+
+
+def _crossings(pieces: list[_Piece]) -> Iterator[list[_Piece]]:
+    """The runs of pieces from clearly one sign to clearly the other. Touching is not passing."""
+    last = -1
+    for i, piece in enumerate(pieces):
+        if i > last and piece.changes_sign:
+            first = next((k for k in range(i, -1, -1) if pieces[k].a.is_clear), None)
+            last = next((k for k in range(i, len(pieces)) if pieces[k].b.is_clear), len(pieces))
+            run = pieces[first : last + 1]
+            if first is not None and last < len(pieces) and run[0].a.value * run[-1].b.value < 0:
+                yield run
+
+
+def _regular(run: list[_Piece], cuts: int = _NEAR) -> _Piece | None:
+    """The piece with the zero, unless the curve itself is singular there.
+
+    Then another one crosses it, as a symmetry can force, and the point is of none of our kinds.
+    """
+    piece = next(piece for piece in run if piece.changes_sign)
+    before, after = (end.point.tests[BRANCH_POINT.index] for end in (run[0].a, run[-1].b))
+    if before * after > 0:
+        return piece
+    try:
+        parts = list(piece.parts()) if cuts and len(run) == 1 else []
+    except Rejected:
+        return None
+    return _regular(next(_crossings(parts)), cuts - 1) if parts else None
+
+
+def _zero(piece: _Piece) -> Point | None:
+    """By false position, with the Illinois rule. At a jump there is none."""
+    (old, at_old), (new, sample) = (-1.0, piece.a.value), (1.0, piece.b)
+    for _ in range(_MAX_ROUNDS):
+        step = (new - old) * sample.value / (sample.value - at_old)
+        if abs(step) * piece.arc.length < _SHARPEST:
+            break
+        last, sample = sample, piece.at(new - step)
+        old, at_old = (new, last.value) if sample.value * last.value < 0 else (old, at_old / 2)
+        new -= step
+    is_small = abs(sample.value) <= 1e-6 * abs(piece.b.value - piece.a.value)
+    return sample.point if is_small or not sample.is_clear else None
+
+
+def _give_up(names: str, arcs: list[Arc], cause: Status) -> None:
+    where = f"{arcs[0].a.path.names[-1]} = {arcs[0].a.value:.10g} and {arcs[-1].b.value:.10g}"
+    warn(f"A {names} between {where} may have been missed: {cause.message}.")
+
+
+def _on_smooth(arcs: dict[int, Arc], degeneracy: Degeneracy) -> Iterator[Found]:
+    pieces: list[_Piece] = []
+    try:
+        for i, arc in arcs.items():
+            start = pieces[-1].b.restated(arc.a) if pieces else _Sample(degeneracy, arc.a)
+            pieces += _chain(start, arc.b, i)
+    except (Rejected, NoJet) as failure:
+        _give_up(degeneracy.name, [arc, arcs[max(arcs)]], failure.cause)
+    if pieces:
+        pieces = _refined(pieces)
+    for run in _crossings(pieces):
+        try:
+            point = _zero(piece) if (piece := _regular(run)) else None
+        except (Rejected, NoJet) as failure:
+            _give_up(degeneracy.name, [piece.arc for piece in run], failure.cause)
+            continue
+        if piece and point and degeneracy.holds(point):
+            arc = arcs[piece.index]
+            if not is_unforced(point, arc):
+                yield Found(piece.index, (point.w - arc.a.w) @ arc.chord, degeneracy.name, point)
+
+
+def _end_of_tori(trail: Trail) -> Iterator[Found]:
+    """The resonance just ahead of the last point, where the pair's angle squared would vanish."""
+    end, back = trail.end, 1e-5
+    try:
+        behind = end.path.point(end.w - back * end.tangent, end.tangent)
+        here, there = (on_the_circle(point.multipliers) for point in (end, behind))
+        ahead = back * here.imag**2 / (there.imag**2 - here.imag**2)
+        if not 0 <= ahead < back:
+            raise Rejected(Status.REAL_PAIR)
+    except Rejected as failure:
+        warn(f"The resonance at the end of the curve was not located: {failure.cause.message}.")
+        return
+    point = dataclasses.replace(end, w=end.w + ahead * end.tangent, uncertainty=here.imag**2)
+    yield Found(len(trail.arcs), 0, RESONANCES[1 if here.real > 0 else -1].name, point)
+
+
+def codimension_two(trail: Trail, kind: str) -> list[Found]:
+    """In the order in which the curve meets them. No test is compared across a corner."""
+    found = list(_end_of_tori(trail)) if Status.REAL_PAIR in (trail.status, trail.cause) else []
+    runs = itertools.groupby(enumerate(trail.arcs), lambda item: isinstance(item[1], Corner))
+    for arcs in (dict(run) for is_corner, run in runs if not is_corner):
+        for degeneracy in ON_CURVES[kind]:
+            try:
+                found += _on_smooth(arcs, degeneracy)
+            except (Rejected, NoJet) as failure:
+                _give_up(degeneracy.name, list(arcs.values()), failure.cause)
+    return sorted(found, key=lambda one: one[:2])
