@@ -15,8 +15,9 @@ from ._chaos.orbit_diagram import orbit_diagram
 from ._chaos.rotation import rotation_number
 from ._continuation.bifurcation import Bifurcation
 from ._continuation.branch import Branch
-from ._continuation.curve import Curve
+from ._continuation.curve import CodimensionTwoPoint, Curve
 from ._continuation.drivers import continue_bifurcation, continue_orbit, switch_branch
+from ._continuation.find import find_bifurcation
 from ._core.impact import Impact
 from ._core.settings import Options
 from ._core.status import ConvergenceWarning, Status
@@ -52,6 +53,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Bifurcation",
     "Branch",
+    "CodimensionTwoPoint",
     "ConvergenceWarning",
     "Crossing",
     "Curve",
@@ -75,6 +77,7 @@ __all__ = [
     "continue_orbit",
     "diagram",
     "equilibria",
+    "find_bifurcation",
     "find_orbit",
     "find_orbit_on_section",
     "flow",

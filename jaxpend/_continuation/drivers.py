@@ -102,6 +102,7 @@ def _require_kind(bifurcation: Bifurcation, name: str, kinds: list[str]) -> None
         raise TypeError(f"{name} needs one of branch.bifurcations, got {bifurcation!r}.")
     if bifurcation.kind not in kinds:
         raise ValueError(f"{name} needs a {' or '.join(kinds)}, got a {bifurcation.kind}.")
+    require_orbit(bifurcation.orbit, name)
 
 
 @interruptible

@@ -1,0 +1,205 @@
+"""A bifurcation from a guess, as a JAX function."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, Self, Unpack
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array, lax
+
+from .._core.checks import prepare
+from .._core.inputs import as_count, as_integer, as_real, as_scalar, require_known
+from .._core.limits import MAX_BOUND, MAX_UNKNOWNS, require_at_most
+from .._core.periodicity import require_periodic
+from .._core.settings import Options, Settings, with_options
+from .._core.status import as_python, report
+from .._core.system import System, with_params
+from .._core.types import Each, Input, Integer, Nodes, Numbers, Scalar, Vector
+from .._jax.programs import program
+from .._jax.tracing import is_concrete, is_eager, library
+from .._numerics.newton import MAX_ITERATIONS
+from .._orbits.find import as_winding
+from .._orbits.orbit import Orbit
+from .._orbits.phase import at_t0, clearest
+from .._orbits.shooting import Cycle, subdivide
+from .._orbits.varied import Varied
+from .bifurcation import LOCATED, Bifurcation
+from .jets import Site
+from .kinds import KINDS, Kind
+from .path import Path, Point
+from .pinpoint import Pinpointed, pinpoint
+from .units import Range
+
+_ROOM = 4  # The unit of the parameter on a path, as a multiple of that in Newton's method.
+
+
+@jax.tree_util.register_pytree_node_class
+class _Found(Bifurcation):
+    """One that lies on no branch. It is a pytree, and gets a point of a path when it needs one."""
+
+    _numbers: Pinpointed
+    _lead: Any
+
+    def __init__(
+        self, kind: str, parameter: str, orbit: Orbit, numbers: Pinpointed, lead: Any
+    ) -> None:
+        public = dict(kind=kind, parameter=parameter, index=None, orbit=orbit)
+        vars(self).update(public, _numbers=numbers, _lead=lead)
+
+    def tree_flatten(self) -> tuple[tuple, tuple]:
+        return (self.orbit, self._numbers, self._lead), (self.kind, self.parameter)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[str, str], children: Sequence) -> Self:
+        return cls(*static, *children)
+
+    @property
+    def value(self) -> Each[float]:  # type: ignore[override]
+        return as_python(self._numbers.value)
+
+    @functools.cached_property
+    def _site(self) -> Site:
+        cycle = self.orbit.cycle._replace(lead=self._lead).on_host()
+        _, nodes, _, spectrum, units, errors, _ = jax.device_get(self._numbers)
+        sizes, error = units[:-1].reshape(nodes.shape), max((errors / units).max(), LOCATED)
+        return Site(cycle, nodes, spectrum.multipliers, sizes, {self.parameter: units[-1]}, error)
+
+    @functools.cached_property
+    def _point(self) -> Point:  # type: ignore[override]
+        cycle, nodes, _, sizes, units, error = self._site
+        own = Range.fixed(self.value, _ROOM * units[self.parameter])
+        path = Path.of(cycle, sizes, {self.parameter: own})
+        point = path.point(np.append(nodes, self.value) / path.scale, path.leading, iterate=False)
+        return point.with_error(error)
+
+    @functools.cached_property
+    def _heading(self) -> Vector:  # type: ignore[override]
+        """At a branch point it is square to the critical mode, as the symmetric branch is."""
+        jacobian = self._point.jacobian
+        if self.kind != "branch-point":
+            return self._point.tangent
+        u, values, vh = np.linalg.svd(jacobian[:, :-1])
+        return np.append(-vh[:-1].T @ (u[:, :-1].T @ jacobian[:, -1] / values[:-1]), 1)
+
+    def _criticality(self) -> Each[str | None]:
+        if not is_concrete(self):
+            raise TypeError("criticality is text, which JAX cannot trace. Read it outside.")
+        if not np.ndim(self.value):
+            return super()._criticality() if self.converged else None
+        batch = jax.device_get(self)
+        each = [jax.tree.map(lambda a, i=i: a[i], batch) for i in np.ndindex(np.shape(self.value))]
+        return np.array([one.criticality for one in each], object).reshape(np.shape(self.value))
+
+    def __repr__(self) -> str:
+        if not is_concrete(self) or np.ndim(self.value):
+            return f"Bifurcation({self.kind}, batch of shape {np.shape(self.value)})"
+        if not self.converged:
+            return f"Bifurcation({self.kind}, failed: {self.message})"
+        return super().__repr__()
+
+
+def _as_kind(name: str, d: int) -> Kind:
+    kinds = {kind.name: kind for kind in KINDS}
+    if not isinstance(name, str) or name not in kinds:
+        raise ValueError(
+            f"kind must be one of {', '.join(map(repr, kinds))}, got {name!r}. "
+            "A grazing or a border is found by continue_orbit."
+        )
+    if name == "torus" and d == 1:
+        raise ValueError("A torus point needs a pair of multipliers, but x has one coordinate.")
+    return kinds[name]
+
+
+def _varied(system: System, parameter: str, x: Numbers) -> Varied:
+    if not isinstance(parameter, str):
+        raise TypeError(f"parameter must be the name of one, got {parameter!r}.")
+    require_known([parameter], system.params)
+    value = as_scalar(system.params[parameter], f"A parameter to solve for, like {parameter!r},")
+    if not is_concrete(system):
+        return Varied(system, lax.stop_gradient(value)[None], {parameter: np.ones(1)})
+    require_periodic(system, x, {parameter: 1.0381966 * value[None]})
+    return eqx.tree_at(lambda varied: varied.values, Varied.of(system, [parameter]), value[None])
+
+
+@program("some")
+def _along_the_trajectory(cycle: Cycle, x: Nodes, *, segments: int) -> Array:
+    return subdivide(*lax.stop_gradient((cycle, x)), segments)
+
+
+def _guesses(cycle: Cycle, x: Nodes, segments: int) -> tuple[Cycle, Numbers]:
+    """One or two sets of nodes, and the cycle with its nodes clear of events.
+
+    The trajectory of x is the better guess for a mild orbit, and x itself for a very unstable one.
+    """
+    xp, nodes = np if is_eager() else jax.numpy, x
+    if len(x) < segments:
+        nodes = xp.asarray(_along_the_trajectory(cycle, x, segments=segments))
+    if not cycle.has_events:
+        return cycle, xp.stack([nodes] + [xp.tile(x, (segments, 1))] * (len(x) < segments))
+    periods, moved, clearance = clearest(cycle._replace(lead=np.zeros(())), nodes)
+    # Where the guess itself fails, Newton's method says why.
+    periods, moved = xp.where(clearance < 0, 0, periods), xp.where(clearance < 0, nodes, moved)
+    return cycle._replace(lead=periods), moved[None]
+
+
+def _orbit(cycle: Cycle, found: Pinpointed) -> Orbit:
+    code, nodes, _, (monodromy, multipliers, uncertainty), units, errors, residual = found
+    if cycle.lead is not None:
+        nodes, monodromy = at_t0(cycle, nodes)
+    errors, scale = errors[: nodes.shape[1]], units[:-1].reshape(nodes.shape).max(axis=0)
+    distance = abs(abs(multipliers) - 1).min()  # Zero but for the error.
+    uncertainty = library(found).maximum(uncertainty, 2 * distance)
+    numbers = nodes[0], nodes, monodromy, multipliers, uncertainty, residual, errors.max()
+    arrays = code, *numbers, nodes[:1], residual[None], errors
+    code, *rest = jax.device_put(arrays) if is_eager() else arrays
+    return Orbit(code, cycle._replace(scale=scale, lead=None), *rest)
+
+
+@with_options
+def find_bifurcation(
+    system: System,
+    x: Input,
+    parameter: str,
+    kind: str,
+    m: Integer = 1,
+    t0: Scalar = 0.0,
+    *,
+    segments: int = 1,
+    winding: Input = 0,
+    max_iterations: int = MAX_ITERATIONS,
+    **options: Unpack[Options],
+) -> Bifurcation:
+    """The bifurcation that Newton's method finds from `x` and the system's own parameters.
+
+    The unknowns are an orbit of period mT and the value of one parameter. The derivatives of both
+    in the other parameters come from the implicit function theorem. If the search fails, the
+    numbers are NaN and the result's `message` says why.
+
+    Args:
+        x: A guess for the state at `t0`, or one for each segment, of shape (segments, d).
+        parameter: The name of the one to solve for. The system's value of it is the guess.
+        kind: `"fold"`, `"period-doubling"`, `"torus"` or `"branch-point"`. Under `jit` both
+            names are static. The other arguments are those of `find_orbit`.
+    """
+    segments, x = as_count(segments, "segments", 1), as_real(x, "x")
+    if x.ndim > 2 or (x.ndim == 2 and len(x) != segments):
+        raise ValueError(
+            f"x must be one state, or one for each of the {segments} segments, got shape "
+            f"{x.shape}. For many guesses use jax.vmap."
+        )
+    system, x = prepare(system, x, batch=True)
+    chosen, varied = _as_kind(kind, d := x.shape[-1]), _varied(system, parameter, x)
+    require_at_most(segments * d, MAX_UNKNOWNS, "segments × dimension", "Lower segments")
+    limit = as_integer(max_iterations, "max_iterations", 0, MAX_BOUND)
+    times = as_scalar(t0, "t0"), as_integer(m, "m", 1)
+    cycle = Cycle(system, *times, as_winding(winding, system, d), Settings.checked(**options))
+
+    cycle, guesses = _guesses(cycle, x.reshape(-1, d), segments)
+    scale = cycle.survey(guesses[0, 0], cycle.shifts(1)[0], False).typical
+    found = pinpoint(cycle._replace(system=varied, scale=scale), guesses, limit, kind=chosen)
+    found = jax.device_get(found) if is_eager() else found
+    report("find_bifurcation", found.code)
+    cycle = cycle._replace(system=with_params(system, {parameter: found.value[()]}))
+    return _Found(kind, parameter, _orbit(cycle, found), found, cycle.lead)
