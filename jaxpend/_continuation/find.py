@@ -56,7 +56,7 @@ class _Found(Bifurcation):
         return cls(*static, *children)
 
     @property
-    def value(self) -> Each[float]:  # type: ignore[override]
+    def value(self) -> Each[float]:
         return as_python(self._numbers.value)
 
     @functools.cached_property
@@ -67,7 +67,7 @@ class _Found(Bifurcation):
         return Site(cycle, nodes, spectrum.multipliers, sizes, {self.parameter: units[-1]}, error)
 
     @functools.cached_property
-    def _point(self) -> Point:  # type: ignore[override]
+    def _point(self) -> Point:
         cycle, nodes, _, sizes, units, error = self._site
         own = Range.fixed(self.value, _ROOM * units[self.parameter])
         path = Path.of(cycle, sizes, {self.parameter: own})
@@ -75,7 +75,7 @@ class _Found(Bifurcation):
         return point.with_error(error)
 
     @functools.cached_property
-    def _heading(self) -> Vector:  # type: ignore[override]
+    def _heading(self) -> Vector:
         """At a branch point it is square to the critical mode, as the symmetric branch is."""
         jacobian = self._point.jacobian
         if self.kind != "branch-point":

@@ -93,11 +93,8 @@ class Site(NamedTuple):
 
     def shaken(self, seed: int, looser: float) -> "Site":
         """Another within the error, to be integrated with a tolerance that is `looser`."""
-        random, (system, *_), settings = (
-            np.random.default_rng(seed),
-            self.cycle,
-            self.cycle.settings,
-        )
+        random = np.random.default_rng(seed)
+        system, settings = self.cycle.system, self.cycle.settings
 
         def moved(value: Nodes, unit: Nodes | float) -> Nodes:
             way = random.choice([-1, 1], np.shape(value)) * random.uniform(0.5, 1, np.shape(value))

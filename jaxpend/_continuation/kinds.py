@@ -206,7 +206,8 @@ class _Torus(Kind):
         gaps, blocks, _, log_det = segments
         if blocks.shape[1] == 2:
             return jnp.append(gaps, log_det)
-        a, b = pairs = _pairs(eigenvalues_of_product(lax.stop_gradient(blocks), EPS))
+        fixed = lax.stop_gradient(jnp.asarray(blocks))
+        a, b = pairs = _pairs(eigenvalues_of_product(fixed, EPS))
         is_complex = (a.imag != 0) & (jnp.abs(a - b.conj()) <= 1e-6 * jnp.abs(a.imag))
         distance = jnp.abs(jnp.log(jnp.abs(a * b))) + jnp.where(is_complex, 0, 1e3)
         pair = jax.vmap(simple_multiplier, (None, 0))(blocks, pairs[:, jnp.argmin(distance)])

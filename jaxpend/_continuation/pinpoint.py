@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from .._core.periodicity import with_period_checked
 from .._core.status import Status, first_failure, nan_where
-from .._core.types import Flag, Integer, Nodes, Scalar, Vector
+from .._core.types import Flag, Integer, Nodes, Numbers, Scalar, Vector
 from .._jax.programs import program
 from .._numerics.derivatives import implicit
 from .._numerics.linear import Cyclic, inverse, times
@@ -154,7 +154,7 @@ def _attempt(
 
 
 @program("some")
-def pinpoint(cycle: Cycle, guesses: Array, limit: Integer, *, kind: Kind) -> Pinpointed:
+def pinpoint(cycle: Cycle, guesses: Numbers, limit: Integer, *, kind: Kind) -> Pinpointed:
     """The nearest root that any of the `guesses` for the nodes leads to.
 
     Args:

@@ -95,7 +95,7 @@ class _Piece:
 def _chain(start: _Sample, end: Point, index: int) -> list[_Piece]:
     """Pieces that are short enough to follow the turning of the frame."""
     piece = _Piece(index, start, start.onward(end))
-    if abs(start.frame @ piece.b.frame) > 0.7 or piece.arc.length < _SHORTEST:
+    if abs(float(start.frame @ piece.b.frame)) > 0.7 or piece.arc.length < _SHORTEST:
         return [piece]
     first = _chain(start, piece.parts()[0].b.point, index)
     return first + _chain(first[-1].b, end, index)
@@ -185,7 +185,8 @@ def _on_smooth(arcs: dict[int, Arc], degeneracy: Degeneracy) -> Iterator[Found]:
         if piece and point and degeneracy.holds(point):
             arc = arcs[piece.index]
             if not is_unforced(point, arc):
-                yield Found(piece.index, (point.w - arc.a.w) @ arc.chord, degeneracy.name, point)
+                distance = float((point.w - arc.a.w) @ arc.chord)
+                yield Found(piece.index, distance, degeneracy.name, point)
 
 
 def _end_of_tori(trail: Trail) -> Iterator[Found]:

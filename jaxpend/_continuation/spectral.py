@@ -58,7 +58,7 @@ def simple_multiplier(blocks: Blocks, known: Array) -> Array:
     vector = normal.conj()
     for _ in range(3):
         matrix = twisted(blocks, multiplier)
-        bordered = jnp.block([[matrix, -shift @ vector[:, None]], [normal, 0]])
+        bordered = jnp.vstack([jnp.column_stack([matrix, -shift @ vector]), jnp.append(normal, 0)])
         step = jnp.linalg.solve(bordered, jnp.append(matrix @ vector, 0))
         vector, multiplier = vector - step[:-1], multiplier - step[-1]
     return multiplier
