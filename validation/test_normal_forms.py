@@ -199,6 +199,15 @@ def test_what_only_resembles_the_bifurcation_is_a_failure(system, x, name, kind,
     assert np.isnan([point.value, *point.orbit.x, *point.orbit.multipliers]).all()
 
 
+def test_a_fold_beside_a_multiplier_of_1e16_needs_segments():
+    def field(t, x, p):
+        return [p["a"] - (x[0] - jnp.sin(t)) ** 2 + jnp.cos(t), 6 * x[1] + x[0] + jnp.cos(t)]
+
+    system = jp.System(field, 2 * np.pi, {"a": 0.01})
+    fold = jp.find_bifurcation(system, [0.1, 0], "a", "fold", segments=8)
+    close([fold.value, *fold.orbit.x], [0, 0, -7 / 37], 1e-10)
+
+
 def test_one_coordinate_has_no_torus_point():
     with pytest.raises(ValueError, match="a pair of multipliers"):
         jp.find_bifurcation(scalar(0, 0.3), [0], "a", "torus")
@@ -328,10 +337,21 @@ def bend_of_the_doubled_branch(field, x, params, name, size):
     return np.polyfit(steps**2, [value(s) for s in steps], 3)[-2]
 
 
-def test_the_brusselators_closed_curve_of_period_doublings():
+def first_of_the_brusselator(omega):
     field = functools.partial(brusselator, cos=jnp.cos)
-    system = jp.System(field, forcing_period, dict(a=0.001, omega=0.8))
-    (flip,) = jp.continue_orbit(jp.find_orbit(system, [0.4, 3]), "a", 0.4).bifurcations
+    system = jp.System(field, forcing_period, dict(a=0.001, omega=omega))
+    return jp.continue_orbit(jp.find_orbit(system, [0.4, 3]), "a", 0.4).bifurcations[0]
+
+
+def test_the_brusselators_tori_end_in_a_one_to_two_resonance():
+    with pytest.warns(jp.ConvergenceWarning, match="where tori end"):
+        (point,) = jp.continue_bifurcation(first_of_the_brusselator(1.2), "omega", 0.8).bifurcations
+    assert point.kind == "resonance-1:2"
+    assert_is_resonance(point, brusselator, -1)
+
+
+def test_the_brusselators_closed_curve_of_period_doublings():
+    flip = first_of_the_brusselator(0.8)
     points = jp.continue_bifurcation(flip, "omega", 2).bifurcations
     assert [point.kind for point in points] == ["degenerate-period-doubling", "resonance-1:2"] * 2
     for point in points[1::2]:
