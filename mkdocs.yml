@@ -13,6 +13,7 @@ nav:
   - Units: units.md
   - The method: method.md
   - Continuation: continuation.md
+  - Bifurcations in detail: bifurcations.md
   - Switches, friction and impacts: events.md
   - Chaos and basins: chaos.md
   - Sweeps: sweeps.md
