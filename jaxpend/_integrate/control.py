@@ -8,6 +8,7 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
@@ -112,7 +113,9 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         accept = worst <= 1
         # Beyond its radius a series says nothing of the speed.
         pace = choose(accept | (not self.has_series), new_pace, pace)
-        step = (s1 - s0) * jnp.clip(0.9 * worst ** (-1 / order), 0.1, 4)
+        # A few digits suffice, and a power in single precision takes half the time.
+        ratio = jnp.power(worst.astype(np.float32), jnp.float32(-1 / order)).astype(float)
+        step = (s1 - s0) * jnp.clip(0.9 * ratio, 0.1, 4)
         too_short = (step < _MIN_STEP) & (step < s1 - s0)
 
         # Only the points that hold a block back can fail, and the others then go on without them.

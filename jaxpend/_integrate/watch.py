@@ -95,6 +95,12 @@ class _Trial(NamedTuple):
     cut: Cut
 
 
+def _lowest_point(polygon: Array, guard: Array) -> tuple[Array, Array]:
+    """Where the polygon is lowest, and whether the guard is negative there."""
+    end = jnp.argmin(polygon) / (len(polygon) - 1)
+    return end, horner(guard, end) < 0
+
+
 class Cutting(Wrapper):
     """`solver` on a `Watched` problem, with each step cut at the first event or at `stop`."""
 
@@ -153,8 +159,10 @@ class Cutting(Wrapper):
             guard = jnp.where(powers[:, 0, 0] == 0, entry(first.ravel(), k), guard)
             guard -= (powers[:, 0, 0] == 1) * entry(touch.ravel(), k)
             # Of two roots at most, one alone lies before any negative value.
-            end = jnp.where(counts.max() == 1, 1, jnp.argmin(polygon) / (len(polygon) - 1))
-            is_clear = (counts.max() == 1) | ((counts.max() == 2) & (horner(guard, end) < 0))
+            end, dips = lax.cond(
+                counts.max() == 1, lambda *_: (1.0, True), _lowest_point, polygon, guard
+            )
+            is_clear = dips & (counts.max() <= 2)
             share = jnp.where(entry(is_off.ravel(), k), 0, root(guard, crossing(polygon), end))
             turn = jnp.abs(horner(guard, share, 1) / horner(guard, share, 2))
             is_first = (is_clear | (polygon[-1] < 0)) & (share <= cut.share)
