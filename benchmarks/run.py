@@ -15,6 +15,7 @@ PEERS = [
     "jacobian",
     "melnikov",
     "response",
+    "diagram",
     "cold_start",
 ]
 OTHERS = ["growth", "precision", "sweep"]

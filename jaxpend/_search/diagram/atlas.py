@@ -19,7 +19,7 @@ from ..._core.status import Status
 from ..._numerics.newton import MAX_ITERATIONS
 from ..._orbits.find import converge
 from ..._orbits.orbit import Orbit
-from .identity import holds, is_same_fork, is_subharmonic
+from .identity import holds, is_same_fork
 
 
 @dataclasses.dataclass
@@ -44,13 +44,13 @@ class Atlas:
     gaps: list[str] = dataclasses.field(default_factory=list)
 
     def add(self, orbit: Orbit) -> None:
-        """Unless it is known, or has a shorter period than it says."""
+        """Its branch and the offspring of that, unless it is known."""
         copies = Copies(
             orbit.cycle.on_host(),
             np.asarray(orbit.nodes),
             np.array([orbit.system.params[self.parameter]]),
         )
-        if any(holds(branch, copies) for branch in self.branches) or not is_subharmonic(orbit):
+        if any(holds(branch, copies) for branch in self.branches):
             return
         self._through(orbit)
         while self.forks:

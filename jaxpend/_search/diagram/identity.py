@@ -8,19 +8,8 @@ from ..._continuation.branch import Branch
 from ..._continuation.copies import Copies
 from ..._continuation.ending import passing
 from ..._continuation.path import Point, Rejected
-from ..._core.system import wrap
-from ..._orbits.orbit import Orbit
 
 _SAME, _SAME_FORK = 1e-7, 1e-5  # In the units of a path.
-
-
-def is_subharmonic(orbit: Orbit) -> bool:
-    """Whether mT is its least period."""
-    if orbit.m == 1:
-        return True
-    x, *others = np.asarray(orbit.points())
-    radius = _SAME * np.asarray(orbit.scale) + 10 * np.asarray(orbit.errors)
-    return not (np.abs(wrap(orbit.system, np.array(others) - x)) <= radius).all(axis=1).any()
 
 
 def _is_on(arc: Arc, copies: Copies) -> bool:

@@ -16,8 +16,9 @@ from ..._orbits.orbit import Orbit
 from ..._orbits.shooting import Cycle
 from ..box import strong_saddles
 
-SETTLING = 48  # Periods.
-_ROUGH = 1e-6  # The tolerance while settling.
+SETTLING = 40  # Periods.
+_ROUGH = 1e-5  # The tolerance while settling.
+_SAME = 1e-7  # Relative to the typical sizes.
 _ALIKE = 0.02  # Two guesses that differ by less than this share of their motion are one.
 
 
@@ -30,6 +31,7 @@ class Scout:
     periods: Sequence[int]
     settings: Settings
     failures: set[Status]
+    _seen: list[State] = dataclasses.field(default_factory=list)
 
     def _cycle(self, m: int, winding: np.ndarray) -> Cycle:
         return Cycle(self.system, self.t0, np.int64(m), winding.astype(np.int64), self.settings)
@@ -43,16 +45,33 @@ class Scout:
         return states
 
     def _newton(self, x: State, m: int, winding: np.ndarray) -> Iterator[Orbit]:
+        """The orbit, if it is new and has no shorter period."""
         options = {"damped": True, "segments": 1, "max_iterations": MAX_ITERATIONS}
         orbit = converge(self._cycle(m, winding), wrap(self.system, x), **options)
-        if orbit.converged:
-            yield orbit
-        else:
+        if not orbit.converged:
             self.failures.add(orbit.status)
+            return
+        x, scale, errors = map(np.asarray, (orbit.x, orbit.scale, orbit.errors))
+        radius = _SAME * scale + 10 * errors
+        if not self._is_near(self._seen, x, radius):
+            points = np.asarray(orbit.points()) if m > 1 else x[None]
+            if not self._is_near(points[1:], x, radius):
+                self._seen.extend(points)
+                yield orbit
+
+    def _is_near(self, points: Sequence[State] | States, x: State, radius: State) -> bool:
+        gaps = wrap(self.system, np.reshape(points, (-1, len(x))) - x)
+        return bool((np.abs(gaps) <= radius).all(axis=1).any())
 
     def _turns(self, x: State, image: State) -> np.ndarray:
         turns = np.nan_to_num((image - x) / (2 * np.pi)).round()
         return turns * is_angle(self.system, len(x))
+
+    def _heads_for_one_seen(self, trail: States) -> bool:
+        """Whether it has come far nearer to one, and is still closing in."""
+        gaps = np.abs(wrap(self.system, np.reshape(self._seen, (-1, 1, trail.shape[1])) - trail))
+        first, middle, last = (part.max(axis=1) for part in np.array_split(gaps, 3, axis=1))
+        return bool(((last < middle / 2) & (last < first / 8)).all(axis=1).any())
 
     def where_settled(self, trails: np.ndarray) -> Iterator[Orbit]:
         """From the ends of those that differ. One that repeats sooner suits no longer period."""
@@ -61,10 +80,12 @@ class Scout:
             for trail in trails[np.isfinite(trails[:, -1]).all(axis=1)]:
                 x, cycle = trail[-m - 1], trail[-m - 1 :]
                 near = _ALIKE * np.maximum(np.abs(x), np.abs(trail[-1] - trail[0]) / 8)
-                others = np.vstack([*tried, *cycle[1:-1], np.full(len(x), np.nan)])
-                if not (np.abs(wrap(self.system, others - x)) <= near).all(axis=1).any():
-                    tried += list(cycle[:-1])
-                    yield from self._newton(x, m, self._turns(x, trail[-1]))
+                if self._is_near([*tried, *cycle[1:-1]], x, near) or self._heads_for_one_seen(
+                    trail
+                ):
+                    continue
+                tried += list(cycle[:-1])
+                yield from self._newton(x, m, self._turns(x, trail[-1]))
 
     def from_seeds(self, trails: np.ndarray, m: int) -> Iterator[Orbit]:
         """From their starts, which finds unstable orbits too; with and without their own turns."""
