@@ -117,7 +117,9 @@ class Model:
         return self.tests[:, kind.index]
 
     def noise_of(self, kind: Kind) -> Scalar:
-        return self.noise + self.fold_noise * (kind is FOLD)
+        is_sure = len(self.tests) < len(_NODES) or self.is_accurate
+        tail = 0 if is_sure else 10 * np.abs(self.test(kind)[-3:]).max()
+        return self.noise + tail + self.fold_noise * (kind is FOLD)
 
     @functools.cached_property
     def is_accurate(self) -> bool:

@@ -81,7 +81,7 @@ class Endings:
         """
         here, last = float(arc.a.tests[BRANCH_POINT.index]), self._last
         if last is None:
-            return bool(arc.a.path.cycle.lead is None and abs(here) < 0.3 and arc.a.error < np.inf)
+            return bool(arc.a.path.cycle.lead is None and abs(here) < 0.3)
         before, now = (abs(one.b.value - one.a.value) for one in (last, arc))
         change = float(last.b.tests[BRANCH_POINT.index] - last.a.tests[BRANCH_POINT.index])
         is_clear = last.b.value == arc.a.value and abs(change) > 10 * float(last.b.noise)
@@ -105,8 +105,9 @@ class Endings:
         passed = any((arc.a.value - limit) * (arc.b.value - limit) <= 0 for limit in limits)
         # A determinant changes sign at a branch point, but also after a jump across a narrow gap.
         # A model tells them apart, unless the arc is hardly longer than the error of its points.
-        is_long = arc.length > 100 * min(arc.a.error, arc.b.error)
+        is_long = arc.length > 100 * min(arc.a.error, arc.b.error) and arc.a.error < math.inf
         forks = is_long and arc.changes_sign(BRANCH_POINT)
+        turns &= arc.a.error < math.inf  # Every branch turns at its fork, where no model is exact.
         if not (turns or closes or passed or forks or (is_long and self._nears_fork(arc))):
             return None
         # Near a turn, whether a limit is reached at all depends on the last digits.
@@ -116,7 +117,7 @@ class Endings:
         models = arc.models() if is_delicate else arc.sketch()
         if not all(model.is_accurate or model.is_sketch for model in models):
             raise Rejected()
-        may_collapse = forks and arc.a.error < math.inf and arc.a.path.cycle.m % 2 == 0
+        may_collapse = forks and arc.a.path.cycle.m % 2 == 0
         for model in models:
             ends = [_End(s, why, v) for v, why in limits.items() for s in model.passes(v)]
             ends += _collapses(model) if may_collapse and not arc.a.path.kind else []
