@@ -139,7 +139,7 @@ def _march(stepper: Stepper, surface: Surface, state: _March) -> _March:
     is_inside = (to_section < 0) & (to_section > -gap)
     nearer = jnp.where(turn < 1, turn * gap, jnp.where(is_inside, gap + to_section, gap / 2))
     is_coarse = gap > 2 * stride  # The steps have shrunk, so the ends say nothing of the middle.
-    nearer = jnp.where(is_coarse, stride, nearer)
+    nearer = jnp.where(is_coarse, gap / 2, nearer)  # They may have shrunk only at the very end.
     accept = ((turn == 1) & ~overshot & ~is_coarse) | is_at_once
 
     touches = (jnp.abs(b.g) <= 2 * b.noise) & (b.slope**2 <= 8 * b.noise * curvature)

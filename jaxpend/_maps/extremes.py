@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._core.settings import Settings
-from .._core.status import nan_where
+from .._core.status import Status, first_failure, nan_where
 from .._core.types import Scalar
 from .._integrate.batch import integrate
 from .._integrate.control import Node, choose
@@ -58,6 +58,7 @@ class _Walk(NamedTuple):
     since: Array  # The s of the last event, or 0.
     gap: Array  # From `left` to the next sample.
     records: _Record
+    samples: Array  # In this piece.
     code: Array
 
 
@@ -124,8 +125,11 @@ def _step(stepper: Stepper, end: tuple[Array, Array], walk: _Walk) -> _Walk:
     is_coarse = gap > 2 * stride  # The steps have shrunk, so the ends say nothing of the middle.
     accept = ((turn == 1) & ~is_coarse) | (gap < 4 * _NO_TIME)
     since = jnp.where((trigger >= 0) | (after.piece > b.piece), after.s, walk.since)
-    nearer = jnp.where(is_coarse, stride, jnp.minimum(turn * gap, gap - 2 * _NO_TIME))
-    again = walk._replace(gap=nearer, records=records, code=node.code)
+    nearer = jnp.where(is_coarse, gap / 2, jnp.minimum(turn * gap, gap - 2 * _NO_TIME))
+    samples = jnp.where(accept & (after.piece > b.piece), 0, walk.samples + 1)
+    is_endless = samples // (4 * _SAMPLES_PER_STEP) > stepper.settings.max_steps
+    code = first_failure((node.code != 0, node.code), (is_endless, Status.MAX_STEPS))
+    again = walk._replace(gap=nearer, records=records, samples=samples, code=code)
     return choose(accept, again._replace(left=after, node=node, since=since, gap=stride), again)
 
 
@@ -155,7 +159,7 @@ class _Extremes:
             is_short = (piece < goal[0]) | ((piece == goal[0]) & (s < goal[1] - _NO_TIME))
             return is_short & (walk.code == 0)
 
-        first = _Walk(a, node, zero, _stride(stepper, node), records, node.code)
+        first = _Walk(a, node, zero, _stride(stepper, node), records, a.piece, node.code)
         last = lax.while_loop(is_under_way, functools.partial(_step, stepper, goal), first)
         return [*jax.tree.leaves(last.records), last.code]
 
