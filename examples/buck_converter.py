@@ -4,7 +4,6 @@ The switch conducts while the amplified error of the output lies below a ramp.
 """
 
 import jax.numpy as jnp
-import numpy as np
 
 import jaxpend as jp
 
@@ -21,20 +20,12 @@ def field(t, x, p):
 converter = jp.System(field, CLOCK, {"E": 20})
 
 if __name__ == "__main__":
-    branch = jp.continue_orbit(jp.find_orbit(converter, [12, 0.6]), "E", to=35)
-    ax = jp.plot.branch(branch, measure=0)
-    for _ in range(3):
-        doubling = branch.bifurcations[0]
-        print(f"period {doubling.orbit.m} doubles at E = {doubling.value:.6f} V")
-        branch = jp.switch_branch(doubling, to=35)
-        jp.plot.branch(branch, ax, measure=0)
-
-    state = [12, 0.6]
-    for supply in np.linspace(20, 35, 400):
-        points = np.asarray(jp.iterate(converter.replace(E=supply), state, 150, skip=500))
-        ax.plot(np.full(len(points), supply), points[:, 0], ".", ms=1, mew=0, color="0.3", zorder=0)
-        state = points[-1]
-    exponent = jp.lyapunov(converter.replace(E=35), state, 5000)[0]
+    response = jp.diagram(converter, "E", (20, 35))
+    for point in response.bifurcations:
+        if point.kind == "period-doubling":
+            print(f"period {point.orbit.m} doubles at E = {point.value:.6f} V")
+    exponent = jp.lyapunov(converter.replace(E=35), [12, 0.6], 5000)[0]
     print(f"at E = 35 V the largest Lyapunov exponent is {exponent * CLOCK:.1f} a period")
+    ax = jp.plot.diagram(response, cloud=True)
     ax.set(xlabel="supply (V)", ylabel="output at the clock (V)")
     ax.figure.savefig("buck_converter.png", dpi=150)

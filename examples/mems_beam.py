@@ -1,7 +1,6 @@
 """The response curve of a MEMS beam, in SI: m x'' + c x' + k x + k3 x³ = F cos ωt."""
 
 import jax.numpy as jnp
-import numpy as np
 
 import jaxpend as jp
 
@@ -18,13 +17,9 @@ beam = jp.System(
 )
 
 
-def amplitude(orbit):
-    return np.abs(orbit.at(np.linspace(0, orbit.period, 200))[:, 0]).max()
-
-
 if __name__ == "__main__":
     response = jp.continue_orbit(jp.find_orbit(beam, [0, 0]), "omega", to=3.15e6)
     print(response)
-    ax = jp.plot.branch(response, measure=amplitude)
+    ax = jp.plot.branch(response)
     ax.set(xlabel="ω (rad/s)", ylabel="amplitude (m)")
     ax.figure.savefig("mems_beam.png")

@@ -84,7 +84,7 @@ def mark(ax: Axes, x: Scalar | Numbers, y: Scalar | Numbers, kind: str, zoom: fl
 
 def mark_peak(ax: Axes, x: Scalar, y: Scalar) -> None:
     """From above, because a fold is often very near."""
-    raised = offset_copy(ax.transData, ax.get_figure(root=True), y=7, units="points")
+    raised = offset_copy(ax.transData, ax.figure.figure, y=7, units="points")
     ax.plot(x, y, "v", color="black", ms=5, transform=raised, clip_on=False, label="peak")
 
 
