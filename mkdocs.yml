@@ -12,6 +12,7 @@ nav:
   - Your own system: your-system.md
   - Units: units.md
   - The method: method.md
+  - The response diagram: diagram.md
   - Continuation: continuation.md
   - Bifurcations in detail: bifurcations.md
   - Switches, friction and impacts: events.md

@@ -229,6 +229,7 @@ def diagram(
     for orbit in [] if has_cloud or measure else diagram.peaks(index):
         mark_peak(ax, orbit.system.params[diagram.parameter], np.asarray(orbit.amplitude)[index])
     ax.set_xlim(diagram.bounds)
+    ax.margins(y=0.07)  # Room for the mark of the highest peak.
     _keep_in_sight(ax, diagram, drawn)
     legend(ax)
     return ax

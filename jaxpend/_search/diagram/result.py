@@ -1,5 +1,6 @@
 """A response diagram."""
 
+import collections
 import dataclasses
 import functools
 import textwrap
@@ -139,7 +140,8 @@ class Diagram:
             turns = f", winding {tuple(winding.tolist())}" * bool(winding.any())
             early = "" if branch._trail.is_complete else "ENDED EARLY: "
             lines += _wrapped(f"Branch {k}, m = {branch.m}{turns}: {early}{branch.message}")
-            if rows := [text for _, text in sorted(self._rows(branch))]:
+            counts = collections.Counter(text for _, text in sorted(self._rows(branch)))
+            if rows := [text + f"  ({n} times)" * (n > 1) for text, n in counts.items()]:
                 lines += [f"  {'':<16}{self.parameter:>17}{'amplitude':>17}", *rows]
         notes = [f"Not followed: {gap}." for gap in self.searched.gaps] + [self.message]
         return "\n".join(lines + [line for note in notes for line in _wrapped(note)])
