@@ -89,7 +89,7 @@ def test_an_undamped_resonance_ends_early_and_leaves_the_picture():
     assert jp.plot.diagram(found).get_ylim()[1] < 1e3
 
 
-def test_the_amplitudes_of_a_ball_near_grazing_take_no_time():
+def test_the_amplitudes_of_a_ball_near_grazing_take_few_steps():
     """Its simplest orbit is a parabola of height π²/2, whatever the table's stroke."""
     with pytest.warns(jp.ConvergenceWarning, match="max_points"):
         found = jp.diagram(BALL, "G", (0.9, 2), max_m=2, max_points=150, max_steps=500)
