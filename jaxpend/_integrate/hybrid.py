@@ -3,13 +3,12 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from .._core.status import Status, first_failure
-from .control import Node
+from .control import Node, choose
 from .events import Events
 from .guards import Place
 from .modes import Modes
@@ -71,7 +70,7 @@ class HybridStepper(Stepper):
         if s is None:
             return Leap(before, after, after, after.piece >= piece)
         kept = kept._replace(regime=regime, code=after.code)
-        resume = jax.tree.map(lambda a, b: jnp.where(cut.at_stop > 0, a, b), kept, after)
+        resume = choose(cut.at_stop > 0, kept, after)
         return Leap(before, after, resume, (cut.at_stop > 0) | _is_at(after, piece, s))
 
     def reach(self, node: Node, piece: Array, s: Array | None) -> tuple[Node, Node]:

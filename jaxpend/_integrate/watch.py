@@ -20,7 +20,7 @@ from jaxtyping import PyTree
 from .._core.types import Coordinates, Flag, Jump, Scalar, Time, Vector
 from .._jax.rounding import EPS
 from .._numerics.bernstein import control_points, crossing, horner, lowest, root, sign_changes
-from .control import Controller, Node
+from .control import Controller, Node, choose
 from .error import SHORTEST
 from .generic import Wrapper
 from .modes import Mode, Modes, is_sliding
@@ -83,7 +83,7 @@ class Cut(NamedTuple):
         return cls(*jnp.array([1, -1, np.inf, 0]))
 
     def unless(self, condition: Array, other: "Cut") -> "Cut":
-        return Cut(*(jnp.where(condition, a, b) for a, b in zip(other, self, strict=True)))
+        return choose(condition, other, self)
 
 
 class _Trial(NamedTuple):

@@ -17,7 +17,7 @@ from .._core.settings import Settings
 from .._core.status import Status, first_failure
 from .._core.types import Forced, Integer, Scalar, State
 from .._integrate.batch import integrate
-from .._integrate.control import Node
+from .._integrate.control import Node, choose
 from .._integrate.hybrid import HybridStepper, Leap
 from .._integrate.modes import Modes
 from .._integrate.problem import Extended, Problem, Start
@@ -112,7 +112,7 @@ def _past_event(
     bounces = (fired > 0) & was_on & is_on & (new * side < 0)
     counts |= bounces & (new * surface.orientation(before.x) == direction)
     stays = ~has_left | (counts & (state.remaining == 1) & ~((fired == 2) & is_on))
-    sample = jax.tree.map(lambda a, b: jnp.where(stays, a, b), before, after)
+    sample = choose(stays, before, after)
     return sample, jnp.where(fired > 0, new, side), counts
 
 
@@ -164,7 +164,7 @@ def _march(stepper: Stepper, surface: Surface, state: _March) -> _March:
         (side * b.slope < 0) & (to_section > 0), jnp.minimum(stride, to_section), stride
     )
     return _March(
-        jax.tree.map(lambda new, old: jnp.where(accept, new, old), b, a),
+        choose(accept, b, a),
         jnp.where(accept, further, nearer),
         side,
         direction,
