@@ -41,7 +41,7 @@ def test_the_pendulums_cascade_has_its_first_four_doublings():
     found = jp.diagram(DRIVEN, "gamma", (1.06, 1.083))
     assert {point.kind for point in found.bifurcations} == {"period-doubling"}
     # The attractor and its mirror image each have them.
-    close([point.value for point in found.bifurcations], np.repeat(CASCADE, 2), 2e-9)
+    close([point.value for point in found.bifurcations], np.repeat(CASCADE, 2), 1e-9)
     assert [point.orbit.m for point in found.bifurcations[::2]] == [1, 2, 4, 8]
     assert "2 period doublings to m > 8 not followed" in found.message
     assert_distinct(found.at(1.0829))

@@ -12,6 +12,7 @@ from .._orbits.measures import Loop, ranges
 from .._orbits.multipliers import is_stable
 from .._orbits.orbit import Orbit
 from .arc import Arc
+from .copies import Copies
 from .kinds import FOLD
 from .path import Point, Rejected
 from .trail import Trail
@@ -116,14 +117,10 @@ class Followed:
                 if not near:
                     cause = rejection.cause.message
                     warn(f"An orbit at {self.parameter} = {value} is left out: {cause}.")
-        d = len(self._trail.start.multipliers)
         distinct: list[Point] = []
         for point in found:
-            if all(
-                np.abs((point.at_t0[0][0] - other.at_t0[0][0]) / point.path.scale[:d]).max()
-                > 1e-9 + min(point.error, 1e-6)
-                for other in distinct
-            ):
+            radius = 1e-9 + min(point.error, 1e-6)
+            if all(Copies.of(other).distance(point) > radius for other in distinct):
                 distinct.append(point)
         return [point.orbit() for point in distinct]
 

@@ -61,6 +61,7 @@ def test_a_detached_subharmonic_is_found_once_and_closes():
     main_branch, isola = jp.diagram(system, "omega", (3, 6), m=(1, 3)).branches[-2:]
     assert (main_branch.m, isola.m, isola.status) == (1, 3, jp.Status.CLOSED)
     assert [point.kind for point in isola.bifurcations] == ["fold", "fold"]
+    assert len(isola.at(isola.values[0])) == 2  # It ends on a later copy of its start.
     orbits = isola.at(4)
     assert sorted(orbit.kind for orbit in orbits) == ["saddle", "sink"]
     for orbit in orbits:

@@ -30,6 +30,7 @@ class Atlas:
         forks: The bifurcations whose other branch is still to be followed.
         passed: Those whose other branch is known, or is out of reach.
         gaps: In words, what was met and could not be followed.
+        stuck: Orbits through which no single path leads, with the cause.
     """
 
     parameter: str
@@ -42,22 +43,28 @@ class Atlas:
     forks: list[Bifurcation] = dataclasses.field(default_factory=list)
     passed: list[Point] = dataclasses.field(default_factory=list)
     gaps: list[str] = dataclasses.field(default_factory=list)
+    stuck: list[tuple[Orbit, str]] = dataclasses.field(default_factory=list)
 
     def add(self, orbit: Orbit) -> None:
         """Its branch and the offspring of that, unless it is known."""
-        copies = Copies(
-            orbit.cycle.on_host(),
-            np.asarray(orbit.nodes),
-            np.array([orbit.system.params[self.parameter]]),
-        )
-        if any(holds(branch, copies) for branch in self.branches):
+        if self._has(orbit):
             return
         self._through(orbit)
         while self.forks:
             self._from(self.forks.pop(0))
 
+    def _has(self, orbit: Orbit) -> bool:
+        value = np.array([orbit.system.params[self.parameter]])
+        copies = Copies(orbit.cycle.on_host(), np.asarray(orbit.nodes), value)
+        return any(holds(branch, copies) for branch in self.branches)
+
+    def all_gaps(self) -> tuple[str, ...]:
+        """With the orbits that could not be followed, unless a branch has passed through them."""
+        lost = (text for orbit, text in self.stuck if not self._has(orbit))
+        return *self.gaps, *dict.fromkeys(lost)
+
     def _has_room(self) -> bool:
-        gap = f"more orbits were found than {self.max_branches} branches hold: raise max_branches"
+        gap = f"orbits beyond the first {self.max_branches} branches: raise max_branches"
         if is_full := len(self.branches) >= self.max_branches:
             self.gaps += [gap] * (gap not in self.gaps)
         return not is_full
@@ -74,7 +81,9 @@ class Atlas:
         value, (lo, hi) = float(orbit.system.params[self.parameter]), self.bounds
         try:
             starts = {to: first_point(orbit, self.parameter, to, {}) for to in {lo, hi} - {value}}
-        except ValueError:  # It lies on a fork, and the next value of the search will not.
+        except ValueError as error:
+            cause = str(error).partition(". ")[0].partition(": ")[2] or str(error)
+            self.stuck.append((orbit, f"an orbit at {self.parameter} = {value:.10g} ({cause})"))
             return
         up, down = starts.get(hi) or turned(starts[lo]), starts.get(lo) or turned(starts[hi])
         if (up.tangent * up.path.scale / down.path.scale) @ down.tangent > 0:  # At a fold.
@@ -91,7 +100,7 @@ class Atlas:
         try:
             start, step = off_fork(fork, far)
         except ValueError:
-            self.gaps.append(f"no single branch is born at {fork}")
+            self.gaps.append(f"the branch from {_named(fork)}, which is degenerate")
             return
         trail = self._follow(start, far, step=step)
         found = bifurcations(trail.arcs)
@@ -102,7 +111,7 @@ class Atlas:
             later = [one._replace(arc=one.arc + len(back.arcs)) for one in found]
             trail, found = joined(back, trail), bifurcations(backward(back.arcs)) + later
         if not trail.arcs:
-            self.gaps.append(f"the branch from {fork} {trail.message}")
+            self.gaps.append(f"the branch from {_named(fork)}, where {trail.status.message}")
         elif not any(holds(other, _middle(trail)) for other in self.branches):
             self._enter(Branch(trail, found))
 
@@ -138,6 +147,10 @@ class Atlas:
         parent = converge(half, nodes[0] if len(nodes) == 1 else nodes, **options)
         if orbit.m % 2 == 0 and parent.converged:
             self.add(parent)
+
+
+def _named(fork: Bifurcation) -> str:
+    return f"the {fork.kind} at {fork.parameter} = {fork.value:.10g}"
 
 
 def _middle(trail: Trail) -> Copies:

@@ -54,14 +54,15 @@ def _rank(branch: Branch) -> tuple:
 
 
 def _report(result: Diagram, failures: set[Status]) -> None:
-    if not result.branches:
+    if not result.branches and not result.shortfalls:
         causes = "; ".join(status.message.split(":")[0] for status in sorted(failures))
         warn(
             f"diagram found no orbit ({causes or 'each had a shorter period'}). Give a box that "
             "holds the motion, or other periods m."
         )
-    elif result.shortfalls:
-        warn(f"diagram is incomplete: {'; '.join(result.shortfalls)}.")
+    elif first := result.shortfalls[:3]:
+        more = "; see its shortfalls for the rest" * (len(result.shortfalls) > 3)
+        warn(f"diagram is incomplete: {'; '.join(first)}{more}.")
 
 
 @with_options
@@ -118,7 +119,7 @@ def diagram(
         )
         search = Search(system, as_scalar(t0, "t0"), periods, between, each, atlas, progress)
         region = search.everywhere(len(centre)) if given is None else search.within(given)
-    searched = Searched(between, region, periods, atlas.max_m, each, tuple(atlas.gaps))
+    searched = Searched(between, region, periods, atlas.max_m, each, atlas.all_gaps())
     result = Diagram(parameter, bounds, sorted(atlas.branches, key=_rank), searched)
     _report(result, search.failures)
     return result

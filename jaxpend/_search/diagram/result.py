@@ -85,7 +85,7 @@ class Diagram:
             for k, branch in enumerate(self.branches)
             if not branch._trail.is_complete
         ]
-        return early + list(self.searched.gaps)
+        return early + [f"it did not follow {gap}" for gap in self.searched.gaps]
 
     @property
     def message(self) -> str:
@@ -143,7 +143,7 @@ class Diagram:
             counts = collections.Counter(text for _, text in sorted(self._rows(branch)))
             if rows := [text + f"  ({n} times)" * (n > 1) for text, n in counts.items()]:
                 lines += [f"  {'':<16}{self.parameter:>17}{'amplitude':>17}", *rows]
-        notes = [f"Not followed: {gap}." for gap in self.searched.gaps] + [self.message]
+        notes = [f"It did not follow {gap}." for gap in self.searched.gaps] + [self.message]
         return "\n".join(lines + [line for note in notes for line in _wrapped(note)])
 
 

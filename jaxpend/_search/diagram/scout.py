@@ -30,8 +30,13 @@ class Scout:
     t0: Scalar
     periods: Sequence[int]
     settings: Settings
-    failures: set[Status]
+    failures: list[Status] = dataclasses.field(default_factory=list)
     _seen: list[State] = dataclasses.field(default_factory=list)
+
+    @property
+    def lacks_steps(self) -> bool:
+        """Whether it found nothing, and mostly for that reason."""
+        return not self._seen and 2 * self.failures.count(Status.MAX_STEPS) > len(self.failures)
 
     def _cycle(self, m: int, winding: np.ndarray) -> Cycle:
         return Cycle(self.system, self.t0, np.int64(m), winding.astype(np.int64), self.settings)
@@ -41,7 +46,7 @@ class Scout:
         rough = dataclasses.replace(self.settings, tol=np.asarray(max(self.settings.tol, _ROUGH)))
         periods = np.arange(SETTLING + 2 * max(self.periods) + 1)
         states, codes = states_at(self.system, seeds, self.t0, periods, rough, in_blocks=False)
-        self.failures.update(map(Status, codes[codes != 0].tolist()))
+        self.failures.extend(map(Status, codes[codes != 0].tolist()))
         return states
 
     def _newton(self, x: State, m: int, winding: np.ndarray) -> Iterator[Orbit]:
@@ -49,7 +54,7 @@ class Scout:
         options = {"damped": True, "segments": 1, "max_iterations": MAX_ITERATIONS}
         orbit = converge(self._cycle(m, winding), wrap(self.system, x), **options)
         if not orbit.converged:
-            self.failures.add(orbit.status)
+            self.failures.append(orbit.status)
             return
         x, scale, errors = map(np.asarray, (orbit.x, orbit.scale, orbit.errors))
         radius = _SAME * scale + 10 * errors

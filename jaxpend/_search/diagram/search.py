@@ -15,7 +15,7 @@ from .atlas import Atlas
 from .region import box_around, first_box, seeds_in
 from .scout import Scout
 
-_HASTY = 3000  # The most steps in a period from a guess, unless that finds nothing at all.
+_HASTY = 3000  # The most steps in a period from a guess, until that proves too few.
 _NEAR_SADDLES = 256  # So many points are looked at for a very unstable balance of the field.
 
 
@@ -31,16 +31,13 @@ class Search:
     atlas: Atlas
     progress: bool
     failures: set[Status] = dataclasses.field(default_factory=set)
-    is_hasty: bool = True
+    max_steps: int = _HASTY
 
     def _scout(self, value: float) -> Scout:
         system = with_params(self.system, {self.atlas.parameter: np.float64(value)})
-        settings = self.atlas.settings
-        if self.is_hasty:
-            settings = dataclasses.replace(
-                settings, max_steps=np.minimum(settings.max_steps, _HASTY)
-            )
-        return Scout(system, self.t0, self.periods, settings, self.failures)
+        steps = np.minimum(self.atlas.settings.max_steps, self.max_steps)
+        settings = dataclasses.replace(self.atlas.settings, max_steps=steps)
+        return Scout(system, self.t0, self.periods, settings)
 
     def _add(self, orbits: Iterable[Orbit]) -> None:
         for orbit in orbits:
@@ -53,15 +50,16 @@ class Search:
         shares = np.cumsum([0, *self.periods]) / sum(self.periods) * self.guesses / 3
         for m, (first, last) in zip(self.periods, itertools.pairwise(shares), strict=True):
             self._add(scout.from_seeds(trails[int(first) : int(np.ceil(last))], m))
+        if scout.lacks_steps and self.max_steps < self.atlas.settings.max_steps:
+            self.max_steps *= 8
+            return self._from_states(value, seeds)
+        self.failures.update(scout.failures)
         return trails[:, -1]
 
     def _glance(self, box: Box, is_nested: bool) -> None:
         """At both bounds and between them, first from the middle of the box."""
         for value in self.values[[0, len(self.values) // 2, -1]]:
             self._from_states(value, seeds_in(box, self.guesses, is_nested))
-        if self.is_hasty and Status.MAX_STEPS in self.failures and not self.atlas.branches:
-            self.is_hasty = False
-            self._glance(box, is_nested)
 
     def _comb(self, box: Box, is_nested: bool) -> None:
         """Each value has other seeds, and one state goes along as in an experiment."""
