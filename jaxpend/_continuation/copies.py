@@ -23,8 +23,8 @@ class Copies:
     def _states(self, count: int, lead: float) -> np.ndarray:
         """For each shift, at so many nodes from this `lead`."""
         cycle, own = self.cycle, float(self.cycle.shifts(1)[0])
-        if cycle.m == 1 and (count, lead) == (len(self.nodes), own):
-            return np.asarray(self.nodes)[None]
+        if cycle.m == 1 and lead == own and count in (1, len(self.nodes)):
+            return np.asarray(self.nodes)[None, :count]
         if (count, lead) not in self._known:
             period = cycle.system.period
             periods = np.arange(int(cycle.m))[:, None] + np.arange(count) * (cycle.m / count) + lead
@@ -32,6 +32,9 @@ class Copies:
             states, _ = states_of(moved, self.nodes, cycle.t0 + periods * period)
             self._known[count, lead] = states
         return self._known[count, lead]
+
+    def stroboscopic_points(self) -> np.ndarray:
+        return self._states(1, 0.0)[:, 0]
 
     def _gaps(self, path: Path, nodes: Nodes) -> Matrix:
         states = self._states(len(nodes), float(path.cycle.shifts(1)[0]))

@@ -67,7 +67,9 @@ def converge(cycle: Cycle, x: State | Nodes, **options: Any) -> Orbit:
 
 def _from(cycle: Cycle, x: State | Nodes, options: dict) -> tuple[Orbit, Scalar]:
     first = cycle.survey(x, cycle.shifts(1)[0], False) if is_eager() and x.ndim == 1 else None
-    return _converge(cycle, x, first, **options)
+    static = {name: value for name, value in options.items() if name != "budget"}
+    budget = np.int64(options.get("budget", options["max_iterations"]))
+    return _converge(cycle, x, first, budget, **static)
 
 
 def _converge_among_events(cycle: Cycle, x: State | Nodes, options: dict) -> Orbit:
@@ -105,12 +107,13 @@ def _converge(
     cycle: Cycle,
     x: State | Nodes,
     first: Survey | None,
+    budget: Integer,
     *,
     damped: bool,
     segments: int,
     max_iterations: int,
 ) -> tuple[Orbit, Scalar]:
-    """The orbit, and the clearance of its nodes."""
+    """The orbit, and the clearance of its nodes. A `budget` below `max_iterations` stops sooner."""
     fixed, x = lax.stop_gradient((cycle, x))
     guess = x.reshape(-1, d := x.shape[-1])
     if first is None:
@@ -129,7 +132,9 @@ def _converge(
     def from_guess(nodes: Nodes) -> Root:
         options: dict = {"damped": damped, "max_iterations": max_iterations, "notes": (sizes,)}
         tol = fixed.settings.tol
-        return newton(_linearize, nodes.ravel(), fixed, tol, units, revise=_revise, **options)
+        return newton(
+            _linearize, nodes.ravel(), fixed, tol, units, budget=budget, revise=_revise, **options
+        )
 
     if x.ndim == 2 or segments == 1:
         root = from_guess(x)

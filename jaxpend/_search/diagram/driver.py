@@ -18,9 +18,9 @@ from ..._core.system import System
 from ..._core.types import Input
 from ..._jax.tracing import eagerly, is_concrete
 from .atlas import Atlas
+from .leads import SETTLING
 from .region import values_between
 from .result import Diagram, Searched
-from .scout import SETTLING
 from .search import Search
 
 
@@ -75,8 +75,8 @@ def diagram(
     max_m: int = 8,
     *,
     t0: float = 0.0,
-    values: int = 32,
-    guesses: int = 6,
+    values: int = 128,
+    guesses: int = 16,
     max_points: int = MAX_POINTS,
     max_branches: int = 100,
     progress: bool = True,
@@ -84,7 +84,7 @@ def diagram(
 ) -> Diagram:
     """The branches of periodic orbits between two values of a parameter, with no orbit to start.
 
-    It looks for starts by settling and by Newton's method, follows each both ways, and switches
+    It looks for starts where trajectories settle or linger, follows each both ways, and switches
     at period doublings and branch points. A search proves nothing about what it does not find.
 
     Args:
@@ -102,10 +102,10 @@ def diagram(
         )
     bounds, periods = _as_bounds(bounds), _as_periods(m)
     given = None if box is None else as_box(box)
-    count, each = as_count(values, "values", 2), as_count(guesses, "guesses", 1) * sum(periods)
+    count, each = as_count(values, "values", 2), as_count(guesses, "guesses", 1)
     with eagerly():
         centre = np.zeros(dimension_of(system)) if given is None else given.mean(axis=1)
-        floats = each * len(centre) * (4 * count + SETTLING + 2 * max(periods))
+        floats = 5 * count * each * sum(periods) * len(centre) * (SETTLING + max(periods))
         require_memory(floats, "The search", "Lower values or guesses")
         between = values_between(*bounds, count)
         system = _checked(system, centre, parameter, between)
@@ -119,7 +119,9 @@ def diagram(
         )
         search = Search(system, as_scalar(t0, "t0"), periods, between, each, atlas, progress)
         region = search.everywhere(len(centre)) if given is None else search.within(given)
-    searched = Searched(between, region, periods, atlas.max_m, each, atlas.all_gaps())
+    searched = Searched(
+        between, region, periods, atlas.max_m, each * sum(periods), atlas.all_gaps()
+    )
     result = Diagram(parameter, bounds, sorted(atlas.branches, key=_rank), searched)
     _report(result, search.failures)
     return result

@@ -66,8 +66,7 @@ def box_around(
     return _box(system, centre, np.fmax(spans, np.where(reach > 0, _ROOM * reach, motion)))
 
 
-def seeds_in(box: Box, count: int, is_nested: bool) -> np.ndarray:
-    """If it `is_nested`, a third each fill the box, its inner half and its inner quarter."""
-    seeds, centre = spread(box, count), box.mean(axis=1)
-    shrink = 0.5 ** (np.arange(count) % 3 * is_nested)
-    return centre + (seeds - centre) * shrink[:, None]
+def seeds_in(box: Box, count: int, sizes: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
+    """From its middle, and in turn within each of these multiples of it; and that multiple."""
+    centre, size = box.mean(axis=1), np.resize(sizes, count)
+    return centre + (spread(box, count) - centre) * size[:, None], size
