@@ -31,6 +31,9 @@ def assert_same(a, b):
     elif isinstance(a, jp.Bifurcation):
         assert (a.value, a.index) == (b.value, b.index)
         assert_same(a.orbit, b.orbit)
+    elif isinstance(a, jp.CodimensionTwoPoint):
+        assert (a.kind, a.params) == (b.kind, b.params)
+        assert_same(a.orbit, b.orbit)
     elif isinstance(a, jp.Diagram):
         assert (a.parameter, a.bounds, a.shortfalls) == (b.parameter, b.bounds, b.shortfalls)
         jax.tree.map(same, a.searched, b.searched)

@@ -2,10 +2,11 @@
 
 import itertools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import DUFFING, close, forcing_period
+from cases import DUFFING, close, dop853, forcing_period
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from nonsmooth import BALL, FRICTION
@@ -95,6 +96,44 @@ def test_the_amplitudes_of_a_ball_near_grazing_take_few_steps():
         found = jp.diagram(BALL, "G", (0.9, 2), max_m=2, max_points=150, max_steps=500)
     close(found.branches[0].amplitude, [[np.pi**2 / 4, np.pi]] * len(found.branches[0]), 1e-9)
     assert all(np.isfinite(branch.amplitude).all() for branch in found.branches)
+
+
+def _with_sink(t, x, p):
+    link = 0.02 * (x[1] - x[3]) + 0.4 / 3 * (x[0] - x[2]) ** 3
+    return [x[1], 0.04 * jnp.cos(p["omega"] * t) - x[0] - link, x[3], link / 0.1]
+
+
+def assert_scipy_closes(orbit):
+    field = jax.jit(orbit.system.field)
+    turn = dop853(field, orbit.x, 0, orbit.period, events=lambda t, x: x[1])
+    close(turn.y[:, -1], orbit.x, 1e-10)
+    close(np.ptp(turn.y_events[0][:, 0]) / 2, orbit.amplitude[0], 1e-10)
+
+
+@pytest.mark.parametrize("bounds", [(0.6, 1.4), (0.3, 2)])
+def test_an_energy_sink_has_an_isola_far_above_its_main_branch(bounds):
+    system = jp.System(_with_sink, forcing_period, {"omega": 1})
+    found = jp.diagram(system, "omega", bounds, max_m=1)
+    highest = max(found.peaks(), key=lambda orbit: orbit.amplitude[0])
+    assert highest.amplitude[0] > 20 * found.branches[0].amplitude[:, 0].max()
+    assert_scipy_closes(highest)
+
+
+def test_nonlinear_damping_makes_two_isolas_and_one_is_wholly_unstable():
+    def field(t, x, p):
+        damping = 0.1 * x[1] - 0.8 * x[1] ** 3 + x[1] ** 5
+        return [x[1], 0.012 * jnp.cos(p["omega"] * t) - x[0] - damping]
+
+    found = jp.diagram(jp.System(field, forcing_period, {"omega": 1}), "omega", (0.8, 1.2))
+    low, middle, high = sorted(found.peaks(), key=lambda orbit: orbit.amplitude[0])
+    assert (low.stable, middle.stable, high.stable) == (True, False, True)
+    assert_scipy_closes(middle)
+
+
+def test_at_a_bifurcation_its_orbit_is_listed_once():
+    found = jp.diagram(PARAMETRIC, "omega", (1.5, 5))
+    kinds = [[orbit.kind for orbit in found.at(point.value)] for point in found.bifurcations]
+    assert kinds == [["degenerate"], ["degenerate", "sink"], ["sink", "degenerate"]]
 
 
 def _scaled(t, x, p):

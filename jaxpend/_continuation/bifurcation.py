@@ -6,6 +6,7 @@ import functools
 import numpy as np
 
 from .._core.status import Status, warn
+from .._core.system import wrap
 from .._core.types import Each, Vector
 from .._jax.interrupt import interruptible
 from .._jax.tracing import eagerly
@@ -15,6 +16,7 @@ from .jets import Jets, NoJet, Site
 from .kinds import KINDS, named
 from .path import Point
 
+_MERGED = 1e-4  # Relative to the typical sizes. Orbits part as the root of a change of parameter.
 LOCATED = 1e-9  # How well a special point is located, in the units of its path.
 
 
@@ -24,6 +26,19 @@ def with_location_error(point: Point) -> Point:
     if not point.error < 1e-6:  # Newton's matrix is singular here.
         point = point.with_error(max(point.misfit**0.5, LOCATED))
     return dataclasses.replace(point, uncertainty=max(point.uncertainty, 2 * distance))
+
+
+def in_their_place(bifurcations: list["Bifurcation"], orbits: list[Orbit]) -> list[Orbit]:
+    """`orbits`, with those of the bifurcations for any that merge there, which rounding splits or
+    loses."""
+    for exact in (bifurcation.orbit for bifurcation in bifurcations):
+        points, radius = np.asarray(exact.points()), _MERGED * np.asarray(exact.scale)
+        gaps = (np.abs(wrap(exact.system, points - np.asarray(orbit.x))) for orbit in orbits)
+        merges = [(gap <= radius).all(axis=1).any() for gap in gaps]
+        rest = [orbit for orbit, is_merged in zip(orbits, merges, strict=True) if not is_merged]
+        rest.insert(merges.index(True) if any(merges) else len(rest), exact)
+        orbits = rest
+    return orbits
 
 
 def site_of(point: Point) -> Site:
@@ -59,6 +74,9 @@ class Bifurcation:
         """The orbit at the bifurcation."""
         is_smooth = named(self.kind) in KINDS
         return (with_location_error(self._point) if is_smooth else self._point).orbit()
+
+    def _is_at(self, value: float) -> bool:
+        return abs(self.value - float(value)) <= 1e-13 * self._point.path.scale.item(-1)
 
     @property
     def status(self) -> Each[Status]:

@@ -11,7 +11,7 @@ from .._jax.interrupt import interruptible
 from .._jax.tracing import eagerly
 from .._orbits.orbit import Orbit, format_multipliers
 from .arc import Arc
-from .bifurcation import Bifurcation
+from .bifurcation import Bifurcation, in_their_place
 from .detect import Special
 from .followed import Followed, points_of
 from .kinds import BRANCH_POINT, FOLD, KINDS
@@ -49,6 +49,11 @@ class Branch(Followed):
 
     def _turns(self, arc: Arc) -> bool:
         return arc in self._folded or super()._turns(arc)
+
+    def at(self, value: float) -> list[Orbit]:
+        """The fully converged orbits at this value of the parameter, in the order met."""
+        orbits = super().at(value)
+        return in_their_place([one for one in self.bifurcations if one._is_at(value)], orbits)
 
     @interruptible
     def peaks(self, coordinate: int = 0) -> list[Orbit]:

@@ -13,6 +13,7 @@ from .arc import Arc, Model
 from .border import Corner
 from .kinds import BRANCH_POINT, FOLD, KINDS, Kind
 from .path import Point, Rejected
+from .trail import Trail
 
 
 class Special(NamedTuple):
@@ -149,6 +150,11 @@ def bifurcations(arcs: list[Arc]) -> list[Special]:
             found += [Special(end, 0, arc.kind, arc.point)] if arc and arc.kind else []
             begin = end + 1
     return found
+
+
+def fork_at_end(trail: Trail) -> Special:
+    """The branch point in which a path ends, where no test can pass zero."""
+    return Special(len(trail.arcs) - 1, trail.arcs[-1].length, BRANCH_POINT, trail.end)
 
 
 def _of_smooth(arcs: list[Arc]) -> list[Special]:

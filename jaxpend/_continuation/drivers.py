@@ -16,9 +16,9 @@ from .._orbits.orbit import Orbit, require_orbit
 from .bifurcation import Bifurcation
 from .branch import Branch
 from .curve import Curve
-from .detect import Special, bifurcations
+from .detect import bifurcations, fork_at_end
 from .follow import MAX_POINTS, follow
-from .kinds import BRANCH_POINT, KINDS, named
+from .kinds import KINDS, named
 from .path import Point
 from .starts import first_point, off_fork
 from .trail import Trail
@@ -66,7 +66,7 @@ def _branch(trail: Trail) -> Branch:
     """A smooth collapse is a branch point, where `switch_branch` gives the shorter orbits."""
     found = bifurcations(trail.arcs)
     if trail.status == Status.COLLAPSED and trail.end.error == math.inf:
-        found.append(Special(len(trail.arcs) - 1, trail.arcs[-1].length, BRANCH_POINT, trail.end))
+        found.append(fork_at_end(trail))
     return Branch(trail, found)
 
 

@@ -105,9 +105,10 @@ class Endings:
         passed = any((arc.a.value - limit) * (arc.b.value - limit) <= 0 for limit in limits)
         # A determinant changes sign at a branch point, but also after a jump across a narrow gap.
         # A model tells them apart, unless the arc is hardly longer than the error of its points.
-        is_long = arc.length > 100 * min(arc.a.error, arc.b.error) and arc.a.error < math.inf
+        is_first = bool(arc.a.error == math.inf)
+        is_long = arc.length > 100 * min(arc.a.error, arc.b.error) and not is_first
         forks = is_long and arc.changes_sign(BRANCH_POINT)
-        turns &= arc.a.error < math.inf  # Every branch turns at its fork, where no model is exact.
+        turns = turns and not is_first  # Every branch turns at its fork, where no model is exact.
         if not (turns or closes or passed or forks or (is_long and self._nears_fork(arc))):
             return None
         # Near a turn, whether a limit is reached at all depends on the last digits.

@@ -75,7 +75,7 @@ def test_a_detached_subharmonic_is_found_once_and_closes():
 def test_a_loop_of_broken_symmetry_is_one_branch_and_its_forks_count_once():
     found = jp.diagram(DUFFING.replace(amplitude=3), "omega", (0.7, 1.2))
     _, loop = found.branches
-    assert loop.status == jp.Status.CLOSED
+    assert (loop.status, len(loop.bifurcations)) == (jp.Status.CLOSED, 2)
     assert [point.kind for point in found.bifurcations] == ["branch-point"] * 2
     one, mirror = loop.at(0.9)
     close(one.maximum, -mirror.minimum, 1e-10)

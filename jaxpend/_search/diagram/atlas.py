@@ -8,7 +8,7 @@ from ..._continuation.bifurcation import Bifurcation
 from ..._continuation.branch import Branch
 from ..._continuation.control import FIRST_STEP
 from ..._continuation.copies import Copies
-from ..._continuation.detect import bifurcations
+from ..._continuation.detect import bifurcations, fork_at_end
 from ..._continuation.follow import follow
 from ..._continuation.kinds import BRANCH_POINT, named
 from ..._continuation.path import Point
@@ -106,7 +106,9 @@ class Atlas:
         found = bifurcations(trail.arcs)
         if named(fork.kind) is not BRANCH_POINT:
             trail.back_status = Status.COLLAPSED
-        elif trail.status != Status.CLOSED:
+        elif trail.status == Status.CLOSED:
+            found.append(fork_at_end(trail))
+        else:
             back = self._follow(turned(start), far, step=step)
             later = [one._replace(arc=one.arc + len(back.arcs)) for one in found]
             trail, found = joined(back, trail), bifurcations(backward(back.arcs)) + later

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..._continuation.bifurcation import Bifurcation
+from ..._continuation.bifurcation import Bifurcation, in_their_place
 from ..._continuation.branch import Branch
 from ..._continuation.kinds import BRANCH_POINT
 from ..._core.inputs import as_scalar
@@ -71,7 +71,8 @@ class Diagram:
                 f"The diagram covers {self.parameter} from {lo:.10g} to {hi:.10g}, got {value!r}. "
                 "Make one with wider bounds."
             )
-        return [orbit for branch in self.branches for orbit in branch.at(value)]
+        orbits = [orbit for branch in self.branches for orbit in branch.at(value)]
+        return in_their_place([one for one in self.bifurcations if one._is_at(value)], orbits)
 
     def peaks(self, coordinate: int = 0) -> list[Orbit]:
         """Those of all branches; see `Branch.peaks`."""
@@ -139,12 +140,20 @@ class Diagram:
             winding = branch._trail.start.path.cycle.winding
             turns = f", winding {tuple(winding.tolist())}" * bool(winding.any())
             early = "" if branch._trail.is_complete else "ENDED EARLY: "
-            lines += _wrapped(f"Branch {k}, m = {branch.m}{turns}: {early}{branch.message}")
+            title = f"Branch {k}, m = {branch.m}{turns}, {_stability(branch)}"
+            lines += _wrapped(f"{title}: {early}{branch.message}")
             counts = collections.Counter(text for _, text in sorted(self._rows(branch)))
             if rows := [text + f"  ({n} times)" * (n > 1) for text, n in counts.items()]:
                 lines += [f"  {'':<16}{self.parameter:>17}{'amplitude':>17}", *rows]
         notes = [f"It did not follow {gap}." for gap in self.searched.gaps] + [self.message]
         return "\n".join(lines + [line for note in notes for line in _wrapped(note)])
+
+
+def _stability(branch: Branch) -> str:
+    """Its bifurcations and its ends have no say, unless there is nothing else."""
+    special = [0, -1, *(point.index for point in branch.bifurcations)]
+    flags = np.delete(branch.stable, special if len(branch) > len(special) else [])
+    return "stable" if flags.all() else "partly stable" if flags.any() else "unstable"
 
 
 def _counted(count: int, noun: str) -> str:
