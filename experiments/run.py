@@ -26,6 +26,7 @@ EXPERIMENTS = (
     "rotation_numbers",
     "attractor",
     "basins",
+    "response",
 )
 IMAGES = output.FOLDER.parent / "docs" / "images"
 # The figures that the manual shows, by the experiment that draws them.
@@ -34,6 +35,7 @@ IN_DOCS = {
     "one_third": "one-third-branch",
     "fourth_order": "fourth-order-law",
     "tangle": "tangle",
+    "response": "response",
 }
 
 

@@ -212,6 +212,11 @@ def test_basins_agree_with_a_long_integration():
         close(end, results["sinks"][label].x, 1e-4)
 
 
+def test_the_response_has_a_detached_subharmonic():
+    main, isola = experiment("response", "response")["response"].branches
+    assert [(branch.m, len(branch.bifurcations)) for branch in (main, isola)] == [(1, 2), (3, 2)]
+
+
 def test_run_knows_every_script_and_every_image():
     scripts = {path.stem for path in Path(run.__file__).parent.glob("*.py")}
     assert scripts - {"run", "output", "pendulum"} == set(run.EXPERIMENTS)
