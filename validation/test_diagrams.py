@@ -1,6 +1,8 @@
 """Whole diagrams of the literature's systems, with no orbit to start from."""
 
 import itertools
+import runpy
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -128,6 +130,12 @@ def test_nonlinear_damping_makes_two_isolas_and_one_is_wholly_unstable():
     low, middle, high = sorted(found.peaks(), key=lambda orbit: orbit.amplitude[0])
     assert (low.stable, middle.stable, high.stable) == (True, False, True)
     assert_scipy_closes(middle)
+
+
+def test_a_bubble_is_found_though_its_field_is_singular_at_the_origin():
+    bubble = runpy.run_path(str(Path(__file__).parents[1] / "examples/bubble.py"))["bubble"]
+    (branch,) = jp.diagram(bubble, "drive", (0.1, 1.2)).branches
+    close(branch.x[:, 0], 2e-6, 1e-9)  # Between the pulses it rests at its radius in still water.
 
 
 def test_at_a_bifurcation_its_orbit_is_listed_once():

@@ -16,7 +16,6 @@ from ..._core.types import Box, State, States, Turns
 
 SETTLING = 40  # Periods.
 _LOOKS = np.array([0, 1, 2, 3, 5, 8, 13, 24, SETTLING])  # The periods at which a point may lead.
-_IS_LATE = _LOOKS > 1
 _WORST = 1.0  # A point that moves further than to a known orbit is no lead.
 _STILL = 1e-3  # In the box's units: what a rough integration cannot tell from zero.
 _SAG = 0.06  # A branch lies within this share of a step from its chord.
@@ -65,18 +64,23 @@ class Leads:
         self._unit = np.where(reach > 0, reach, np.inf)  # A side of no width says nothing.
         self._x = trails[:, :, _LOOKS]
         self._miss = self._size(trails[:, :, _LOOKS + m] - self._x)
-        self._distance = np.ones_like(self._miss)
+        self._reach = self._size(self._x - box.mean(axis=1))
+        self._distance = np.maximum(self._reach, 1)
         for sooner in (k for k in range(1, m) if m % k == 0):
             gaps = self._size(trails[:, :, _LOOKS + sooner] - self._x) - _STILL
             self._distance = np.fmin(self._distance, gaps)
-        # Beyond the box only what has settled counts, since without damping orbits have no end.
-        has_settled = self._miss < np.minimum(self._miss[..., :1] / 30, _STILL)
-        self._miss[~(self._size(self._x - box.mean(axis=1)) <= 1.001) & ~has_settled] = np.inf
-        self._handicap = np.ones((len(trails), 1, len(_LOOKS)))
+        self._handicap = np.ones_like(self._miss)
+        offsets = wrap(system, self._x - box.mean(axis=1)) / self._unit
+        self._log_radius = np.log(np.linalg.norm(np.clip(offsets, -1e9, 1e9), axis=-1) + _STILL)
 
     def _size(self, change: States) -> np.ndarray:
         change = wrap(self._system, change) if self._system.angles else change
         return np.abs(change / self._unit).max(axis=-1)
+
+    def confine(self) -> None:
+        """Beyond the box only what has settled counts, since without damping orbits have no end."""
+        has_settled = self._miss < np.minimum(self._miss[..., :1] / 30, _STILL * self._reach)
+        self._miss[(self._reach > 1.001) & ~has_settled] = np.inf
 
     def avoid(self, known: Known) -> None:
         for index, x, blur in zip(*known, strict=True):
@@ -89,23 +93,23 @@ class Leads:
         return Lead(index, wrap(self._system, x), turns.astype(np.int64), score)
 
     def best(self) -> Lead | None:
-        """Near a value that has led before, a lead must be better. That holds apart for the late
-        points of the trails, which may all lie on one torus, and for the early ones."""
+        """The next must be better if it is like this one in value and amplitude, or the points of
+        one torus would take all the turns."""
         with np.errstate(all="ignore"):
             scores = (self._miss + 1e-6) / np.maximum(self._distance, 0)
         ranks = np.where(scores >= 0, scores * self._handicap, np.inf)
-        index, seed, look = map(int, np.unravel_index(np.argmin(ranks), ranks.shape))
-        if not ranks[index, seed, look] < _WORST:
+        index, seed, look = best = tuple(map(int, np.unravel_index(ranks.argmin(), ranks.shape)))
+        if not ranks[best] < _WORST:
             return None
-        is_alike = _IS_LATE[look] == _IS_LATE
-        self._miss[index, seed, is_alike] = np.inf
-        nearness = 1 / (1 + (np.arange(len(ranks)) - index) ** 2)[:, None]
-        self._handicap[:, 0, is_alike] *= (10 if _IS_LATE[look] else 1.5) ** nearness
-        return self._lead(index, seed, _LOOKS[look], scores[index, seed, look])
+        apart = (np.arange(len(ranks))[:, None, None] - index) / (1 + len(ranks) / 64)
+        unlike = apart**2 + (self._log_radius - self._log_radius[best]) ** 2 / 0.15**2
+        self._handicap *= 1 + 2 * np.exp(-np.fmin(unlike, 50))
+        self._miss[index, seed, look] = np.inf
+        return self._lead(index, seed, _LOOKS[look], scores[best])
 
     def blind(self, count: int) -> Iterator[Lead]:
         """Seeds as they are: near a very unstable orbit no trajectory lingers."""
-        inside = np.argwhere(np.isfinite(self._miss[..., 0]) | np.isnan(self._miss[..., 0]))
+        inside = np.argwhere(self._reach[..., 0] <= 1.001)
         for index, seed in inside[:: max(len(inside) // count, 1)][:count]:
             lead = self._lead(index, seed, 0, np.inf)
             yield lead._replace(winding=0 * lead.winding)

@@ -42,6 +42,10 @@ def first_box(system: System, d: int, t0: Scalar) -> Box:
     return _box(system, np.zeros(d), np.fmax(spans, _ROOM * motion))
 
 
+def zoomed(system: System, box: Box, zoom: float) -> Box:
+    return _box(system, np.zeros(len(box)), zoom * box[:, 1])
+
+
 def is_clear_of_failure(branch: Branch, values: np.ndarray, bounds: Sequence[float]) -> np.ndarray:
     """Where a branch ended early, its orbits may have grown without bound."""
     ends = np.array([end.value for end in branch._trail.early_ends])

@@ -19,7 +19,7 @@ from ..._orbits.shooting import Cycle
 from ..box import strong_saddles
 from .atlas import Atlas
 from .leads import SETTLING, Known, Lead, Leads, points_on
-from .region import box_around, first_box, seeds_in
+from .region import box_around, first_box, seeds_in, zoomed
 
 _HASTY = 3000  # The most steps in a period from a guess, until that proves too few.
 _ROUGH = 1e-5  # The tolerance while settling.
@@ -27,6 +27,7 @@ _ITERATIONS = 28  # A lead that takes more has nearly always failed.
 _SAME = 1e-7  # Relative to the typical sizes.
 _RANKED, _BLIND = 36, 192  # For so many seeds it follows one lead in vain, and one blindly.
 _NEAR_SADDLES = 256  # So many points are looked at for a very unstable balance of the field.
+_ZOOMS = 1e-2, 1e2, 1e-4, 1e4, 1e-6, 1e6, 1e-8, 1e-10
 _OWN, _NESTED = (1.0,), (0.25, 0.5, 1.0, 0.125, 3.0)  # The sizes of the boxes that seeds fill.
 
 
@@ -106,6 +107,7 @@ class Search:
             while patience or blind:
                 for branch in (new for new in self.atlas.branches if new not in seen):
                     seen.append(branch)
+                    leads.confine()
                     if m % branch.m == 0:
                         leads.avoid(points_on(branch, values))
                 if (lead := blind.pop(0) if blind else leads.best()) is None:
@@ -135,9 +137,12 @@ class Search:
     def everywhere(self, d: int) -> Box:
         """Around the origin until some orbits show where the motion is, and then around them."""
         few, atlas = self.values[[0, len(self.values) // 2, -1]], self.atlas
-        self._comb(few, first := first_box(middle := self._at(few[1]), d, self.t0), _NESTED)
-        if not atlas.branches:
-            self._comb(self.values, first, _NESTED)
-        if not atlas.branches:
-            return first
-        return self.within(box_around(middle, atlas.branches, atlas.bounds, self.t0), _NESTED)
+        first = first_box(middle := self._at(few[1]), d, self.t0)
+        # A field that is singular at the origin tells nothing of its sizes there.
+        zooms = [(few, zoomed(middle, first, zoom)) for zoom in _ZOOMS]
+        for values, box in [(few, first), (self.values, first), *zooms]:
+            self._comb(values, box, _NESTED)
+            if atlas.branches:
+                box = box_around(middle, atlas.branches, atlas.bounds, self.t0)
+                return self.within(box, _NESTED)
+        return first
