@@ -121,6 +121,13 @@ def test_an_energy_sink_has_an_isola_far_above_its_main_branch(bounds):
     assert_scipy_closes(highest)
 
 
+def test_mirror_images_have_the_same_peaks_however_near_their_forks():
+    system = jp.System(_with_sink, forcing_period, {"omega": 1})
+    fours = [b for b in jp.diagram(system, "omega", (0.7, 1.3), max_m=4).branches if b.m == 4]
+    heights = sorted(float(orbit.amplitude[0]) for branch in fours for orbit in branch.peaks())
+    close(heights, np.repeat([9.283279761, 9.309185108], 2), 1e-9)
+
+
 def test_nonlinear_damping_makes_two_isolas_and_one_is_wholly_unstable():
     def field(t, x, p):
         damping = 0.1 * x[1] - 0.8 * x[1] ** 3 + x[1] ** 5

@@ -96,17 +96,19 @@ def _between(arcs: list[Arc], coordinate: int) -> Point:
     return ends[np.argmax(_amplitudes(((end.path, end.w) for end in ends), coordinate))]
 
 
-def _found(arcs: list[Arc], coordinate: int) -> Iterator[Point]:
+def _found(arcs: list[Arc], coordinate: int) -> Iterator[tuple[Point, float]]:
+    """Each with the distance within which it cannot be told from another point."""
     long = [i for i, a in enumerate(arcs) if not isinstance(a, Corner) and a.length > 8 * _NUDGE]
     if not long:
         return
     values, slopes = _ends([arcs[i] for i in long], coordinate)
     missed = []
     for k, (i, may_peak) in enumerate(zip(long, _may_peak(values, slopes) & slopes.any(axis=0))):
+        blur = min(arcs[i].length / 30, 1e-4)
         if k and long[k - 1] < i - 1 and slopes[1, k - 1] > 0 > slopes[0, k]:
-            yield _between(arcs[long[k - 1] + 1 : i], coordinate)
+            yield _between(arcs[long[k - 1] + 1 : i], coordinate), blur
         try:
-            yield from _on_arc(arcs[i], coordinate) if may_peak else ()
+            yield from ((top, blur) for top in _on_arc(arcs[i], coordinate)) if may_peak else ()
         except Rejected as rejection:
             missed += [(arcs[i].a.value, rejection.cause)] * int(slopes[0, k] > 0 > slopes[1, k])
     if missed:
@@ -114,14 +116,14 @@ def _found(arcs: list[Arc], coordinate: int) -> Iterator[Point]:
         warn(f"Peaks near {places} could not be located: {missed[0][1].message}.")
 
 
-def _is_at(a: Point, b: Point) -> bool:
-    return abs(a.value - b.value) < 1e-4 * a.path.scale.item(-1) and Copies.of(b).distance(a) < 1e-4
+def _is_at(a: Point, b: Point, blur: float) -> bool:
+    return abs(a.value - b.value) < blur * a.path.scale.item(-1) and Copies.of(b).distance(a) < blur
 
 
 def peaks(arcs: list[Arc], coordinate: int, barred: list[Point]) -> list[Point]:
     """In the order met, and none at the `barred` points."""
     distinct: list[Point] = []  # A closed path may meet one at its start and again at its end.
-    for point in _found(arcs, coordinate):
-        if not any(_is_at(point, other) for other in barred + distinct):
+    for point, blur in _found(arcs, coordinate):
+        if not any(_is_at(point, other, blur) for other in barred + distinct):
             distinct.append(point)
     return distinct
