@@ -1,5 +1,6 @@
 """Curves of bifurcations: in four dimensions against SciPy's multipliers, and their plot."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import CHAIN, DUFFING, close, variational_dop853
@@ -26,3 +27,17 @@ def test_a_curve_is_drawn_in_the_plane_of_its_parameters():
     close(line.get_xydata()[[0, -1]], [[1.3128100851, 0.4], [1.200968524, 0.2]], 1e-9)
     assert (ax.get_xlabel(), ax.get_ylabel()) == (r"$\omega$", "amplitude")
     ax.figure.draw_without_rendering()
+
+
+def test_a_doubling_is_found_though_its_test_is_within_the_noise_for_several_steps():
+    def field(t, x, p):
+        reaction = x[0] ** 2 * x[1] - 1.2 * x[0]
+        return [0.4 - x[0] + reaction + p["a"] * jnp.cos(0.8 * t), -reaction]
+
+    brusselator = jp.System(field, 2 * np.pi / 0.8, {"a": 0.001})
+    rough, fine = (
+        jp.continue_orbit(jp.find_orbit(brusselator, [0.4, 3], tol=tol), "a", 0.02).bifurcations
+        for tol in (1e-4, 1e-13)
+    )
+    assert [point.kind for point in rough + fine] == ["period-doubling"] * 2
+    close(rough[0].value, fine[0].value, 1e-5)

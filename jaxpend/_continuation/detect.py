@@ -99,10 +99,20 @@ def _models(arc: Arc) -> list[Model]:
         return []
 
 
+def _slow_passages(arcs: list[Arc], signs: np.ndarray) -> np.ndarray:
+    """Where a test passes zero within its noise, on the way from one clear sign to the other."""
+    found = np.zeros((len(arcs), len(KINDS)), bool)
+    for k in np.flatnonzero((signs == 0).all(axis=1).any(axis=0)):
+        for i, j in itertools.pairwise(np.flatnonzero(signs[:, :, k].any(axis=1))):
+            if signs[i, 0, k] * signs[j, 1, k] < 0:
+                found[i:j, k] = [arc.a.tests[k] * arc.b.tests[k] <= 0 for arc in arcs[i:j]]
+    return found
+
+
 def _suspects(arcs: list[Arc]) -> np.ndarray:
     """For each test and arc, whether it may pass zero there."""
     signs = np.array([(arc.a.signs, arc.b.signs) for arc in arcs])
-    return (_dips(arcs) | (signs[:, 0] != signs[:, 1])).T
+    return (_dips(arcs) | (signs[:, 0] != signs[:, 1]) | _slow_passages(arcs, signs)).T
 
 
 def _zeros(arcs: list[Arc], kind: Kind, suspects: list[bool]) -> Iterator[tuple[int, Model, float]]:
