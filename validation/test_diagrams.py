@@ -95,7 +95,8 @@ def test_an_undamped_resonance_ends_early_and_leaves_the_picture():
 def test_the_amplitudes_of_a_ball_near_grazing_take_few_steps():
     """Its simplest orbit is a parabola of height π²/2, whatever the table's stroke."""
     with pytest.warns(jp.ConvergenceWarning, match="max_points"):
-        found = jp.diagram(BALL, "G", (0.9, 2), max_m=2, max_points=150, max_steps=500)
+        found = jp.diagram(BALL, "G", (0.9, 2), max_m=4, max_points=150, max_steps=500)
+    assert_distinct(found.at(1.7))  # Also where periods 2 and 4 collapse onto one grazing.
     close(found.branches[0].amplitude, [[np.pi**2 / 4, np.pi]] * len(found.branches[0]), 1e-9)
     assert all(np.isfinite(branch.amplitude).all() for branch in found.branches)
 

@@ -19,7 +19,7 @@ from ..._core.status import Status
 from ..._numerics.newton import MAX_ITERATIONS
 from ..._orbits.find import converge
 from ..._orbits.orbit import Orbit
-from .identity import holds, is_same_fork
+from .identity import holds, is_same_fork, laps_of
 
 
 @dataclasses.dataclass
@@ -140,14 +140,14 @@ class Atlas:
         return any(is_same_fork(known, point) for known in self.passed)
 
     def _add_parent(self, end: Point) -> None:
-        """The branch of half the period, onto which one has collapsed."""
-        orbit = end.orbit()
-        half = orbit.cycle.on_host()._replace(m=np.int64(orbit.m // 2), scale=None)
-        half = half._replace(winding=half.winding // 2)
-        nodes = np.asarray(orbit.nodes)[: max(len(orbit.nodes) // 2, 1)]
-        options = {"damped": True, "segments": len(nodes), "max_iterations": MAX_ITERATIONS}
-        parent = converge(half, nodes[0] if len(nodes) == 1 else nodes, **options)
-        if orbit.m % 2 == 0 and parent.converged:
+        """The branch onto which one has collapsed: of half the period, or at a border of less."""
+        orbit, laps = end.orbit(), laps_of(end)
+        cycle = orbit.cycle.on_host()
+        cycle = cycle._replace(m=cycle.m // laps, winding=cycle.winding // laps, scale=None)
+        count = 1 if len(orbit.nodes) % laps else len(orbit.nodes) // laps
+        nodes = np.asarray(orbit.nodes)[0 if count == 1 else slice(count)]
+        parent = converge(cycle, nodes, damped=True, segments=count, max_iterations=MAX_ITERATIONS)
+        if laps > 1 and parent.converged:
             self.add(parent)
 
 

@@ -9,7 +9,7 @@ from ..._continuation.copies import Copies
 from ..._continuation.ending import passing
 from ..._continuation.path import Point, Rejected
 
-_SAME, _SAME_FORK = 1e-7, 1e-5  # In the units of a path.
+_SAME, _SAME_FORK = 1e-7, 1e-3  # In the units of a path. Near a fork the state is a root.
 
 
 def _is_on(arc: Arc, copies: Copies) -> bool:
@@ -41,11 +41,17 @@ def holds(branch: Branch, copies: Copies) -> bool:
     return any(_is_on(arc, copies) for arc in near)
 
 
+def laps_of(end: Point) -> int:
+    """How often the orbit at which a branch has collapsed goes round its shorter period."""
+    gaps = np.abs(Copies.of(end).offsets(end)).max(axis=1)
+    return int((gaps <= max(100 * gaps[1:].min(), 100 * _SAME)).sum())
+
+
 def is_same_fork(a: Point, b: Point) -> bool:
     """One may have twice the period of the other, as the two branches at a period doubling do."""
     short, long = sorted((a, b), key=lambda point: int(point.path.cycle.m))
     laps, rest = divmod(long.path.cycle.m, short.path.cycle.m)
     is_alike = not rest and (long.path.cycle.winding == laps * short.path.cycle.winding).all()
-    if not is_alike or abs(a.value - b.value) > _SAME_FORK * a.path.scale[-1]:
+    if not is_alike or abs(a.value - b.value) > _SAME_FORK**2 * a.path.scale[-1]:
         return False
-    return Copies.of(long).distance(short) < 100 * _SAME_FORK
+    return Copies.of(long).distance(short) < _SAME_FORK
