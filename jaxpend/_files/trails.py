@@ -60,14 +60,12 @@ def _trail_tree(trail: Trail, others: Iterable[Point] = ()) -> tuple[Tree, dict[
 
 
 def branch_tree(branch: Branch) -> Tree:
-    trail, found = branch._trail, branch.bifurcations
-    # One that is the end of the trail must be so again, or it would become a point of its own.
-    points = [trail.end if one.index == len(branch) - 1 else one._point for one in found]
-    tree, index = _trail_tree(trail, points)
+    found = branch._specials
+    tree, index = _trail_tree(branch._trail, [one.point for one in found])
     tree["bifurcations"] = {
-        "arc": _integers(one.index - 1 - before for before, one in enumerate(found)),
-        "point": _integers(index[point] for point in points),
-        "kind": np.array([one.kind for one in found], str),
+        "arc": _integers(one.arc for one in found),
+        "point": _integers(index[one.point] for one in found),
+        "kind": np.array([one.kind.name for one in found], str),
     }
     return tree
 
