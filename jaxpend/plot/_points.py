@@ -40,13 +40,10 @@ def sample(orbit: Orbit) -> tuple[Times, np.ndarray]:
     return ts, np.asarray(orbit.at(ts))
 
 
-def outline(orbit: Orbit, events: Sequence[Event] | None = None) -> tuple[Times, np.ndarray]:
-    """The same with the events among them, and a break at each impact.
-
-    Listing the `events` costs an integration, so pass them if they are at hand.
-    """
+def outline(orbit: Orbit, events: Sequence[Event]) -> tuple[Times, np.ndarray]:
+    """The same with its `events` among them, and a break at each impact."""
     ts, states = sample(orbit)
-    for event in orbit.events if events is None else events:
+    for event in events:
         sides = [event.x, np.nan * event.x, event.after] if event.kind == "impact" else [event.x]
         is_apart = np.abs(ts - event.t) > 1e-9 * float(orbit.period)
         place = np.searchsorted(ts[is_apart], event.t)
