@@ -19,8 +19,8 @@ from .._numerics.chebyshev import derivative, evaluate, real_roots
 from .kinds import BRANCH_POINT, FOLD, Kind
 from .path import Point, Rejected
 
-_NODES = -np.cos(np.pi * np.arange(16) / 15)  # Every third one makes a rough model.
-_FITS = {k: np.linalg.inv(chebyshev.chebvander(_NODES[::k], 15 // k)) for k in (1, 3)}
+NODES = -np.cos(np.pi * np.arange(16) / 15)  # Every third one makes a rough model.
+FITS = {k: np.linalg.inv(chebyshev.chebvander(NODES[::k], 15 // k)) for k in (1, 3)}
 _ACCURACY = 1e-9
 _MAX_SPLITS = 2
 _FINE = chebyshev.chebvander(np.linspace(-1, 1, 65), 5)
@@ -81,15 +81,15 @@ class Arc:
 
     @functools.cached_property
     def _at_nodes(self) -> dict[int, Point]:
-        return {0: self.a, len(_NODES) - 1: self.b}
+        return {0: self.a, len(NODES) - 1: self.b}
 
     def _fit(self, stride: int) -> "Model":
-        indices = range(0, len(_NODES), stride)
+        indices = range(0, len(NODES), stride)
         missing = [k for k in indices if k not in self._at_nodes]
-        self._at_nodes.update(zip(missing, self.points(_NODES[missing])))
+        self._at_nodes.update(zip(missing, self.points(NODES[missing])))
         points = [self._at_nodes[k] for k in indices]
-        w = _FITS[stride] @ [p.w - self.a.w for p in points]
-        tests = _FITS[stride] @ [p.tests for p in points]
+        w = FITS[stride] @ [p.w - self.a.w for p in points]
+        tests = FITS[stride] @ [p.tests for p in points]
         wobble = self.a.uncertainty
         if stride == 1:  # Near a branch point the tangents are noisy, and the positions are not.
             tests[:, FOLD.index] = np.append(derivative(w[:, -1]), 0) * 2 / self.length
@@ -117,7 +117,7 @@ class Model:
         return self.tests[:, kind.index]
 
     def noise_of(self, kind: Kind) -> Scalar:
-        is_sure = len(self.tests) < len(_NODES) or self.is_accurate
+        is_sure = len(self.tests) < len(NODES) or self.is_accurate
         tail = 0 if is_sure else 10 * np.abs(self.test(kind)[-3:]).max()
         return self.noise + tail + self.fold_noise * (kind is FOLD)
 
@@ -131,7 +131,7 @@ class Model:
     @functools.cached_property
     def is_sketch(self) -> bool:
         """Whether it is rough, each test is steep or far from zero, and no branch point is near."""
-        if len(self.tests) == len(_NODES):
+        if len(self.tests) == len(NODES):
             return False
         values = _FINE @ self.tests
         error = 30 * np.abs(self.tests[-2:]).max(axis=0)

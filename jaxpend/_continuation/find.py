@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._core.checks import prepare
-from .._core.inputs import as_count, as_integer, as_real, as_scalar, require_known
+from .._core.inputs import as_integer, as_scalar, require_known
 from .._core.limits import MAX_BOUND, MAX_UNKNOWNS, require_at_most
 from .._core.periodicity import require_periodic
 from .._core.settings import Options, Settings, with_options
@@ -20,7 +20,7 @@ from .._core.types import Each, Input, Integer, Nodes, Numbers, Scalar, Vector
 from .._jax.programs import program
 from .._jax.tracing import is_concrete, is_eager, library
 from .._numerics.newton import MAX_ITERATIONS
-from .._orbits.find import as_winding
+from .._orbits.find import as_guess, as_winding
 from .._orbits.orbit import Orbit
 from .._orbits.phase import at_t0, clearest
 from .._orbits.shooting import Cycle, subdivide
@@ -183,12 +183,7 @@ def find_bifurcation(
         kind: `"fold"`, `"period-doubling"`, `"torus"` or `"branch-point"`. Under `jit` both
             names are static. The other arguments are those of `find_orbit`.
     """
-    segments, x = as_count(segments, "segments", 1), as_real(x, "x")
-    if x.ndim > 2 or (x.ndim == 2 and len(x) != segments):
-        raise ValueError(
-            f"x must be one state, or one for each of the {segments} segments, got shape "
-            f"{x.shape}. For many guesses use jax.vmap."
-        )
+    x, segments = as_guess(x, segments, "jax.vmap")
     system, x = prepare(system, x, batch=True)
     chosen, varied = _as_kind(kind, d := x.shape[-1]), _varied(system, parameter, x)
     require_at_most(segments * d, MAX_UNKNOWNS, "segments × dimension", "Lower segments")

@@ -5,10 +5,10 @@ import functools
 import numpy as np
 
 from .._core.inputs import as_scalar
-from .._core.status import Status, report, warn
+from .._core.status import Status, warn
 from .._jax.interrupt import interruptible
 from .._jax.tracing import eagerly
-from .._orbits.measures import Loop, ranges
+from .._orbits.measures import Loop, reported_ranges
 from .._orbits.multipliers import is_stable
 from .._orbits.orbit import Orbit
 from .arc import Arc
@@ -79,9 +79,7 @@ class Followed:
     @interruptible
     def _ranges(self) -> np.ndarray:
         with eagerly():
-            values, code = ranges([Loop(*point.split()) for point in self._points])
-        report("amplitude", code)
-        return np.asarray(values)
+            return reported_ranges("amplitude", [Loop(*point.split()) for point in self._points])
 
     def harmonics(self, count: int) -> np.ndarray:
         """Those of each orbit, with shape (points, count + 1, d); see `Orbit.harmonics`."""

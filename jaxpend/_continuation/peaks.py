@@ -4,28 +4,24 @@ import itertools
 from collections.abc import Iterable, Iterator
 
 import numpy as np
-from numpy.polynomial import chebyshev
 
-from .._core.status import report, warn
+from .._core.status import warn
 from .._core.types import Vector
 from .._numerics.chebyshev import derivative, evaluate, real_roots
 from .._numerics.hermite import turns
-from .._orbits.measures import Loop, ranges
-from .arc import Arc, Model
+from .._orbits.measures import Loop, reported_ranges
+from .arc import FITS, NODES, Arc, Model
 from .border import Corner
 from .copies import Copies
 from .path import Path, Point, Rejected
 
-_NODES = -np.cos(np.pi * np.arange(16) / 15)
-_FIT = np.linalg.inv(chebyshev.chebvander(_NODES, 15))
 _NUDGE = 1e-6  # Slopes are differences over this distance.
 _BRIM = 1e-6  # A peak this far beyond the end of a model counts, so that none falls between two.
 _ZOOMS = 6
 
 
 def _amplitudes(places: Iterable[tuple[Path, Vector]], coordinate: int) -> np.ndarray:
-    values, code = ranges([Loop(*path.split(w)) for path, w in places])
-    report("peaks", code)
+    values = reported_ranges("peaks", [Loop(*path.split(w)) for path, w in places])
     return np.diff(values[..., coordinate])[:, 0] / 2
 
 
@@ -64,9 +60,9 @@ def _may_peak(values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
 
 def _tops(model: Model, coordinate: int, lo: float, hi: float, zooms: int) -> Iterator[float]:
     """The s of each maximum within. The amplitude has kinks, but only convex ones."""
-    s, path = (lo + hi) / 2 + _NODES * (hi - lo) / 2, model.arc.a.path
+    s, path = (lo + hi) / 2 + NODES * (hi - lo) / 2, model.arc.a.path
     values = _amplitudes(((path, model.position(a)) for a in s), coordinate)
-    series, noise = _FIT @ (values - values[0]), _noise(model.arc.a, coordinate)
+    series, noise = FITS[1] @ (values - values[0]), _noise(model.arc.a, coordinate)
     if not np.ptp(values) > 1e3 * noise:
         return
     slope, doubt = derivative(series), np.abs(series[-3:]).max()

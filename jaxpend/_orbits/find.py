@@ -166,6 +166,17 @@ def as_iterations(value: Input, d: int) -> int:
     return count
 
 
+def as_guess(x: Input, segments: int, for_many: str) -> tuple[State | Nodes, int]:
+    """One state or one for each segment, and the count of those."""
+    segments, x = as_count(segments, "segments", 1), as_real(x, "x")
+    if x.ndim > 2 or (x.ndim == 2 and len(x) != segments):
+        raise ValueError(
+            f"x must be one state, or one for each of the {segments} segments, got shape "
+            f"{x.shape}. For many guesses use {for_many}."
+        )
+    return x, segments
+
+
 def as_winding(winding: Input, system: System, d: int) -> Turns:
     """The turns of each coordinate, from one integer for all angles or one for each."""
     turns, count = as_finite(winding, "winding"), len(system.angles)
@@ -203,12 +214,7 @@ def find_orbit(
         winding: The turns that the angles gain in mT: one integer, or one for each angle.
         max_iterations: The most Newton steps. The other options are those of `flow`.
     """
-    segments, x = as_count(segments, "segments", 1), as_real(x, "x")
-    if x.ndim > 2 or (x.ndim == 2 and len(x) != segments):
-        raise ValueError(
-            f"x must be one state, or one for each of the {segments} segments, got shape "
-            f"{x.shape}. For many guesses use jax.vmap or search_orbits."
-        )
+    x, segments = as_guess(x, segments, "jax.vmap or search_orbits")
     system, x = prepare(system, x, batch=True)
     turns = as_winding(winding, system, x.shape[-1])
     settings = Settings.checked(**options)

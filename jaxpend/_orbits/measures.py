@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._core.status import report
 from .._core.types import Integer, Matrix, Nodes, Numbers, Scalar, State
 from .._integrate.problem import Start
 from .._jax.interrupt import flag
@@ -131,6 +132,13 @@ def ranges(loops: Sequence[Loop]) -> tuple[Numbers, Numbers]:
         found = [_traced(_extremes, loop, True) for loop in loops]
     values, codes = zip(*(_overall(*segments) for segments in found))
     return library(values).stack(values), library(codes).stack(codes)
+
+
+def reported_ranges(name: str, loops: Sequence[Loop]) -> np.ndarray:
+    """The same for known loops, with a warning from the call `name` in place of the status."""
+    values, code = ranges(loops)
+    report(name, code)
+    return np.asarray(values)
 
 
 def _coefficients(loop: Loop, integrals: Numbers, origin: State) -> Numbers:

@@ -13,9 +13,8 @@ from .._continuation.branch import Branch
 from .._continuation.path import Point
 from .._continuation.samples import samples
 from .._core.inputs import as_index, as_real
-from .._core.status import report
 from .._core.types import Input
-from .._orbits.measures import Loop, ranges
+from .._orbits.measures import Loop, reported_ranges
 from .._orbits.multipliers import is_stable
 from .._orbits.orbit import Orbit
 from .._search.diagram.region import is_clear_of_failure
@@ -36,9 +35,7 @@ class _Measure(NamedTuple):
 
 
 def _ranges(points: list[Point], index: int) -> np.ndarray:
-    values, code = ranges([Loop(*point.split()) for point in points])
-    report("plot", code)
-    return np.asarray(values)[..., index]
+    return reported_ranges("plot", [Loop(*point.split()) for point in points])[..., index]
 
 
 def _magnitude(d: int) -> _Measure:
