@@ -18,10 +18,12 @@ from ._continuation.branch import Branch
 from ._continuation.curve import CodimensionTwoPoint, Curve
 from ._continuation.drivers import continue_bifurcation, continue_orbit, switch_branch
 from ._continuation.find import find_bifurcation
+from ._core.autonomous import Autonomous
 from ._core.impact import Impact
 from ._core.settings import Options
 from ._core.status import ConvergenceWarning, Status
-from ._core.system import PerturbedHamiltonian, System
+from ._core.perturbed import Perturbed, PerturbedHamiltonian
+from ._core.system import System
 from ._files.drivers import load, save
 from ._integrate.method import SolverChoice, solver_for
 from ._integrate.taylor import Taylor
@@ -38,6 +40,7 @@ from ._melnikov.period import orbit_period
 from ._melnikov.resonance import Resonance, resonance
 from ._orbits.events import Event
 from ._orbits.find import find_orbit, find_orbit_on_section
+from ._orbits.free import find_cycle
 from ._orbits.orbit import Orbit
 from ._search.box import search_orbits
 from ._search.diagram.driver import diagram
@@ -51,6 +54,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Autonomous",
     "Bifurcation",
     "Branch",
     "CodimensionTwoPoint",
@@ -64,6 +68,7 @@ __all__ = [
     "MelnikovZeros",
     "Options",
     "Orbit",
+    "Perturbed",
     "PerturbedHamiltonian",
     "Resonance",
     "Section",
@@ -78,6 +83,7 @@ __all__ = [
     "diagram",
     "equilibria",
     "find_bifurcation",
+    "find_cycle",
     "find_orbit",
     "find_orbit_on_section",
     "flow",

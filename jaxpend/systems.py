@@ -6,7 +6,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from ._core.system import PerturbedHamiltonian, System
+from ._core.perturbed import PerturbedHamiltonian
+from ._core.system import System
 from ._core.types import Numbers, Params, Scalar, State
 
 __all__ = ["duffing", "mathieu", "pendulum", "van_der_pol"]

@@ -22,6 +22,7 @@ from ._core.types import Input, Integer, Matrix, Scalar, State, Vector
 from ._integrate.modes import Mode, modes_of
 from ._integrate.problem import Problem, Start, Transition, entry, reset
 from ._integrate.solve import solve_with_log
+from ._maps.clock import prepare_flow
 from ._maps.crossing import Surface
 from ._maps.poincare import Crossing, aside, cross
 from ._maps.points import for_each_point
@@ -149,7 +150,7 @@ def poincare(
     For the section x[0] = 0, the derivative of the Poincaré map within it is `D[1:, 1:]`. The
     arguments are those of `jaxpend.poincare`.
     """
-    system, x = prepare(system, x, batch=True)
+    system, x = prepare_flow(system, x, batch=True)
     args = as_integer(n, "n", 1), as_scalar(t0, "t0"), *as_surface(section, system, x.shape[-1])
     settings = Settings.checked(**options)
     crossing, derivative = for_each_point(_poincare, x, system, *args, settings, name="poincare")

@@ -14,7 +14,7 @@ from jax import lax
 
 from .._core.settings import TOL
 from .._core.status import Status, first_failure
-from .._core.system import PerturbedHamiltonian
+from .._core.perturbed import PerturbedHamiltonian
 from .._core.types import Matrix, Multipliers, Nodes, Scalar, State, Vector
 from .._numerics.linear import null_vector
 from .._numerics.newton import Linearization, Units, newton

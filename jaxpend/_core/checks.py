@@ -10,9 +10,11 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 
 from .._jax.jaxprs import literal_indices
+from .autonomous import NO_FORCING, Autonomous, with_any_period
 from .inputs import as_real, require_known
 from .periodicity import with_period_checked
-from .system import PerturbedHamiltonian, S, System, as_read
+from .perturbed import Perturbed, PerturbedHamiltonian
+from .system import S, System, as_read, hidden_of, with_hidden
 from .types import Input, Scalar, States
 
 
@@ -21,9 +23,22 @@ def require_system(system: object) -> None:
         raise TypeError(f"The first argument must be a jaxpend System, got {system!r}.")
 
 
-def prepare(system: S, x: Input, *, batch: bool = False, name: str = "x") -> tuple[S, States]:
+def require_forced(system: object) -> None:
+    require_system(system)
+    if isinstance(system, Autonomous):
+        raise TypeError(NO_FORCING)
+
+
+def prepare(system: S, x: Input, **options: Any) -> tuple[S, States]:
+    """`prepare_any`, for a call that needs a forcing period."""
+    require_forced(system)
+    return prepare_any(system, x, **options)
+
+
+def prepare_any(system: S, x: Input, *, batch: bool = False, name: str = "x") -> tuple[S, States]:
     """Check `system` against the state `x`, and return both as the compiled programs take them."""
     require_system(system)
+    system = with_hidden(system, {}) if hidden_of(system) else system
     x = as_real(x, name)
     x = x.reshape(1) if x.ndim == 0 else x
     if x.ndim > 1 and not batch:
@@ -44,20 +59,47 @@ def checked_for(system: S, d: int, name: str = "x") -> S:
         if d != 2:
             raise ValueError(f"Expected a state of shape (2,), got shape ({d},). {advice}")
         advice = "The state is x = (u, v), H is one number, and the perturbation has two."
+    elif isinstance(system, Autonomous | Perturbed):
+        advice += " This field is field(x, p), without t."
     with _explained(system, d, advice):
         read = as_read(system, d)
     leaves, structure = jax.tree.flatten(read)
     _check_shapes(structure, tuple(map(jax.typeof, leaves)), d, advice)
+    if isinstance(read, Autonomous) and read._equation.has_moving_impacts:
+        raise ValueError(
+            "An impact depends on t, so the motion is not free. Write its surface and its reset "
+            "without t, or take a System with that period."
+        )
     return read
 
 
 def prepare_planar(system: System, x: Input, **options: Any) -> tuple[PerturbedHamiltonian, States]:
     if not isinstance(system, PerturbedHamiltonian):
         raise TypeError(
-            f"Melnikov's method needs a PerturbedHamiltonian, got {system!r}. "
-            "For any other System use find_orbit or search_orbits."
+            f"This needs the energy of a planar PerturbedHamiltonian, got {system!r}. For a "
+            "Perturbed use backbone, melnikov or resonant_orbits, and for any other System "
+            "find_orbit or search_orbits."
         )
     return prepare(system, x, **options)
+
+
+def prepare_free(system: System, x: Input, **options: Any) -> tuple[Autonomous, States]:
+    if not isinstance(system, Autonomous):
+        other = "system.free, or use " * isinstance(system, Perturbed)
+        raise TypeError(
+            f"A free oscillation needs an Autonomous system, got {system!r}. Pass "
+            f"{other or 'one, or use '}find_orbit for a forced orbit."
+        )
+    return prepare_any(system, x, **options)
+
+
+def require_perturbed(system: object) -> None:
+    if not isinstance(system, Perturbed):
+        other = "find_cycle" if isinstance(system, Autonomous) else "find_orbit or search_orbits"
+        raise TypeError(
+            f"Melnikov's method needs a Perturbed or a PerturbedHamiltonian, with its forcing "
+            f"period, got {system!r}. For this one use {other}."
+        )
 
 
 @contextlib.contextmanager
@@ -94,7 +136,7 @@ def require_shapes(system: System, d: int, advice: str) -> None:
         return s.field(t, x), s.scale, s.period, s.jumps
 
     with _explained(system, d, advice):
-        closed = jax.make_jaxpr(everything)(system, np.zeros(()), np.zeros(d))
+        closed = jax.make_jaxpr(everything)(with_any_period(system), np.zeros(()), np.zeros(d))
     for index, size in literal_indices(closed.jaxpr):
         if not -size <= index < size:
             raise ValueError(

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from .checks import require_shapes, require_system
-from .system import PerturbedHamiltonian, System
+from .checks import require_forced, require_shapes
+from .perturbed import PerturbedHamiltonian
+from .system import System
 
 _LARGEST = 200
 _ADVICE = "Give box, with (lo, hi) for each coordinate."
@@ -24,16 +25,16 @@ def _is_entrywise(system: System) -> bool:
     return np.allclose(system.field(t, x), apart, rtol=1e-12, atol=0, equal_nan=True)
 
 
-def dimension_of(system: System) -> int:
+def dimension_of(system: System, advice: str = _ADVICE) -> int:
     """The size of the state that the field takes and returns. It raises unless that is clear."""
-    require_system(system)
+    require_forced(system)
     if isinstance(system, PerturbedHamiltonian):
         return 2
     if len(used := vars(system).get("_checked", ())) == 1:
         return used[0]
     least = next((d for d in range(1, _LARGEST + 1) if _fits(system, d)), None)
     if least is None:
-        require_shapes(system, 2, f"No other size up to {_LARGEST} suits it either. {_ADVICE}")
+        require_shapes(system, 2, f"No other size up to {_LARGEST} suits it either. {advice}")
     assert least is not None
     # A slice of one entry broadcasts, so that x[:2] and x[2:] also suit a state of three.
     sizes = [least, *(d for d in range(least + 1, 2 * least + 3) if _fits(system, d))]
@@ -42,5 +43,5 @@ def dimension_of(system: System) -> int:
     if least == 1 and 2 in sizes and _is_entrywise(system):
         return 1
     raise ValueError(
-        f"The field takes states of several sizes, such as {sizes[0]} and {sizes[1]}. {_ADVICE}"
+        f"The field takes states of several sizes, such as {sizes[0]} and {sizes[1]}. {advice}"
     )

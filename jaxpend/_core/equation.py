@@ -19,7 +19,7 @@ from .inputs import as_real
 from .types import Input, Numbers, Params
 
 # How many of (t, x) each function takes before the parameters, counted from the end.
-_ARITY = {"field": 2, "perturbation": 2, "surface": 2, "reset": 2, "hamiltonian": 1}
+_ARITY = {"field": 2, "perturbation": 2, "surface": 2, "reset": 2, "hamiltonian": 1, "free": 1}
 
 
 def _arity(name: str) -> int:
@@ -99,6 +99,12 @@ class Equation:
             for names, more in zip(reversed(found.values()), reversed(traced.uses)):
                 names |= more
         return found
+
+    @property
+    def has_moving_impacts(self) -> bool:
+        """Whether a surface or a reset, as it was read, depends on time."""
+        parts = (item for form in self._forms.values() for item in form.items())
+        return any(traced.uses[0] for name, traced in parts if name.startswith(("surface", "reset")))
 
     def read(self, d: int, params: Params) -> tuple["Equation", tuple | None]:
         """Itself, once it knows this size of state.

@@ -11,7 +11,9 @@ from .._jax.parallel import in_batches
 from .._jax.programs import program
 from .._jax.rounding import with_rounding
 from .._jax.tracing import eagerly, is_concrete
-from .system import PerturbedHamiltonian, S, System, with_numbers, with_params
+from .autonomous import with_any_period
+from .perturbed import Perturbed
+from .system import S, System, with_numbers, with_params
 from .types import Params, States, Vector
 
 _PHASES = np.array([0.1372, 0.3819, 0.6414, 0.8731])  # Clear of the usual jumps.
@@ -33,7 +35,7 @@ def _misfit(system: System, probes: States) -> Array:
     """By how much the field changes over a period, then over a turn of each angle; else zero."""
 
     def field(t: Array, x: States) -> Array:
-        if isinstance(system, PerturbedHamiltonian):  # Melnikov's method uses g even at eps = 0.
+        if isinstance(system, Perturbed):  # Melnikov's method uses g even at eps = 0.
             return jnp.append(system.unperturbed(x), system.perturbation(t, x))
         return system.field(t, x)
 
@@ -58,7 +60,7 @@ def _misfit(system: System, probes: States) -> Array:
 @program("none")
 def _misfits(system: System, params: Params, probes: States) -> Array:
     def one(params: Params) -> Array:
-        return _misfit(with_params(system, params), probes)
+        return _misfit(with_any_period(with_params(system, params)), probes)
 
     return jax.vmap(one, axis_size=_BATCH if params else 1)(params)
 
@@ -78,7 +80,7 @@ def misfits(system: System, x: States, values: Mapping[str, Vector]) -> np.ndarr
     """A row for each entry of the parameters' `values`, which is zero where all is well."""
     count = len(next(iter(values.values()), np.zeros(1)))
     table = {k: np.broadcast_to(v, (count, *np.shape(v))) for k, v in system.params.items()}
-    table |= {name: np.asarray(column, float) for name, column in values.items()}
+    table |= {k: np.asarray(column, float) for k, column in values.items() if k in table}
     probes = _probes(x)
 
     def rows(indices: np.ndarray) -> np.ndarray:

@@ -60,6 +60,12 @@ class Status(enum.IntEnum):
     DEGENERATE = 31
     NEUTRAL_SADDLE = 32
     IMPERFECT = 33
+    EQUILIBRIUM = 34
+    NO_CYCLE = 35
+    INFINITE_PERIOD = 36
+    NOT_CONSERVATIVE = 37
+    NOT_HYPERBOLIC = 38
+    INTERNAL_RESONANCE = 39
 
     @property
     def message(self) -> str:
@@ -114,6 +120,15 @@ _MESSAGES = {
     "saddle and no torus point: try another guess",
     Status.IMPERFECT: "two branches pass near each other but do not meet, as where a symmetry is "
     "broken: look for a fold",
+    Status.EQUILIBRIUM: "the motion shrinks to an equilibrium, which is no cycle",
+    Status.NO_CYCLE: "the trajectory has no near return that leads to a cycle: start nearer to "
+    "one, or give its period",
+    Status.INFINITE_PERIOD: "the period grows without bound, as toward a homoclinic orbit",
+    Status.NOT_CONSERVATIVE: "the system gains or loses energy, so that it has no family of orbits",
+    Status.NOT_HYPERBOLIC: "the cycle is not hyperbolic: it has a second multiplier on the unit "
+    "circle, as at a bifurcation or without dissipation",
+    Status.INTERNAL_RESONANCE: "the mode is in resonance with another one, or its period does not "
+    "change with its energy, so that the adjoint equation has several periodic solutions",
 }
 
 

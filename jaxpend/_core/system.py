@@ -20,7 +20,6 @@ from .types import (
     Input,
     Numbers,
     OfParams,
-    OfState,
     Params,
     Scalar,
     State,
@@ -51,7 +50,8 @@ class System:
         impacts: Where the state itself jumps; see `Impact`.
     """
 
-    # "period", "jumps" and "scale" are each in one of these two.
+    # "period", "jumps" and "scale" are each in one of these two. The numbers may also hold
+    # "hidden" ones, which jaxpend solves for as it does for a parameter; see `with_hidden`.
     _equation: Equation
     _numbers: dict[str, PyTree]
     angles: tuple[int, ...]
@@ -131,7 +131,7 @@ class System:
 
     def field(self, t: Scalar, x: Input) -> Array:
         """The derivative x' at time `t`."""
-        return self._call("field", _as_float(t), _as_float(x))
+        return self._call("field", as_float(t), as_float(x))
 
     def surfaces(self, t: Scalar, x: Input) -> Array:
         """The value of the surface of each impact."""
@@ -139,11 +139,11 @@ class System:
 
     def resets(self, t: Scalar, x: Input) -> Array:
         """The state that each impact would leave, in a row each."""
-        return self._of_impacts("reset", t, x, len(_as_float(x)))
+        return self._of_impacts("reset", t, x, len(as_float(x)))
 
     def _of_impacts(self, name: str, t: Scalar, x: Input, size: int) -> Array:
         count = self.directions.size
-        rows = [self._call(f"{name} {k}", _as_float(t), _as_float(x)) for k in range(count)]
+        rows = [self._call(f"{name} {k}", as_float(t), as_float(x)) for k in range(count)]
         for shape in {row.shape for row in rows} - {(size,)}:
             raise ValueError(f"the {name} of an impact must return shape ({size},), got {shape}")
         return jnp.stack(rows) if rows else jnp.zeros((0, size))
@@ -170,7 +170,8 @@ class System:
 
     def _check_numbers(self) -> None:
         try:
-            as_positive(self.period, "The period")
+            if "period" in {*self._numbers, *self._equation.functions}:
+                as_positive(self._number("period"), "The period")
             as_finite(self.jumps, "jumps")
             scale = self.scale
         except KeyError as error:
@@ -207,7 +208,7 @@ def _as_params(params: Mapping[str, Input]) -> Params:
     return {k: as_finite(value, f"Parameter {k!r}").copy()[()] for k, value in params.items()}
 
 
-def _as_float(value: Input) -> Array:
+def as_float(value: Input) -> Array:
     return jnp.asarray(value, float)
 
 
@@ -218,90 +219,32 @@ def with_numbers(system: S, equation: Equation | None = None, **changes: PyTree)
 
 
 def with_params(system: S, params: Mapping[str, Input]) -> S:
-    """`system.replace` without the checks."""
-    return with_numbers(system, params={**system.params, **params})
+    """`system.replace` without the checks. It takes the names of hidden numbers too."""
+    hidden = {name: params.get(name, value) for name, value in hidden_of(system).items()}
+    own = {name: value for name, value in params.items() if name not in hidden}
+    return with_numbers(system, params=system.params | own, hidden=hidden or None)
+
+
+def hidden_of(system: System) -> Params:
+    return system._numbers.get("hidden", {})
+
+
+def with_hidden(system: S, hidden: Mapping[str, Input]) -> S:
+    """With these hidden numbers in place of any that it had. The user's functions see none."""
+    for name in hidden.keys() & system.params.keys():
+        raise ValueError(f"jaxpend needs the name {name!r} for itself. Rename that parameter.")
+    return with_numbers(system, hidden=dict(hidden) or None)
+
+
+def value_of(system: System, name: str) -> Numbers:
+    """That of a parameter or of a hidden number."""
+    return (system.params | hidden_of(system))[name]
 
 
 def as_read(system: S, d: int) -> S:
     """`system` with its functions read, and any traced values that they close over as leaves."""
     equation, captured = system._equation.read(d, system.params)
     return system if captured is None else with_numbers(system, equation, captured=captured)
-
-
-class PerturbedHamiltonian(System):
-    """The planar system x' = (∂H/∂v, −∂H/∂u) + `p["eps"]` · g, with x = (u, v).
-
-    Args:
-        hamiltonian: H = `hamiltonian(x, p)`. It need not be separable.
-        perturbation: g = `perturbation(t, x, p)`, periodic in t. It may hold damping.
-        period: As for `System`, like `params`, `angles`, `jumps` and `scale`.
-        params: It must contain `"eps"`.
-        impacts: For Melnikov's method each reset must leave the state as it is at eps = 0.
-    """
-
-    def __init__(
-        self,
-        hamiltonian: OfState,
-        perturbation: Field,
-        period: Scalar | OfParams,
-        params: Mapping[str, Input],
-        angles: Sequence[int] = (),
-        jumps: Input | OfParams = (),
-        scale: Input | OfParams | None = None,
-        impacts: Sequence[Impact] = (),
-    ) -> None:
-        functions = {
-            "hamiltonian": require_function(hamiltonian, "hamiltonian(x, p)"),
-            "perturbation": require_function(perturbation, "perturbation(t, x, p)"),
-        }
-        self._build(functions, params, angles, impacts, period=period, jumps=jumps, scale=scale)
-        if "eps" not in params:
-            raise ValueError(
-                f'params must contain "eps", the size of the perturbation, got {list(params)}.'
-            )
-
-    def field(self, t: Scalar, x: Input) -> Array:
-        """The derivative x' at time `t`."""
-        g = self.perturbation(t, x)
-        if g.shape != (2,):
-            raise ValueError(f"the perturbation must return shape (2,), got {g.shape}")
-        return self.unperturbed(x) + self.params["eps"] * g
-
-    def hamiltonian(self, x: Input) -> Array:
-        """The energy H at `x`."""
-        return self._call("hamiltonian", _as_float(x))
-
-    def perturbation(self, t: Scalar, x: Input) -> Array:
-        """The perturbation g at `(t, x)`."""
-        return self._call("perturbation", _as_float(t), _as_float(x))
-
-    def unperturbed(self, x: Input) -> Array:
-        """The Hamiltonian field f at `x`."""
-        gradient = _symplectic_gradient if self._equation.dimensions else _symplectic
-        return gradient(self, _as_float(x))
-
-    def power(self, t: Scalar, x: Input) -> Array:
-        """f ∧ g, which is dH/dt divided by eps."""
-        f, g = self.unperturbed(x), self.perturbation(t, x)
-        return f[0] * g[1] - f[1] * g[0]
-
-    def work(self, t: Scalar, x: Input) -> Array:
-        """The energy that each impact would add, divided by eps, as a mean over smaller eps."""
-
-        def energies(eps: Array) -> Array:
-            return jax.vmap(self.hamiltonian)(with_params(self, {"eps": eps}).resets(t, x))
-
-        nodes, weights = np.polynomial.legendre.leggauss(8)
-        slopes = jax.vmap(jax.jacfwd(energies))((nodes + 1) / 2 * self.params["eps"])
-        return jnp.sum(weights[:, None] / 2 * slopes, axis=0)
-
-
-def _symplectic(system: PerturbedHamiltonian, x: Input) -> Array:
-    gradient = jax.grad(system.hamiltonian)(x)
-    return jnp.stack([gradient[1], -gradient[0]])
-
-
-_symplectic_gradient = jax.jit(_symplectic)  # Tracing a gradient is slow, so do it once.
 
 
 def is_angle(system: Dynamics, d: int) -> np.ndarray:

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from .._core.checks import prepare
+from .._core.autonomous import with_any_period
+from .._core.checks import prepare_any
 from .._core.settings import Solver
 from .._core.system import System
 from .._core.types import Coordinates, Input, Scalar
@@ -128,7 +129,8 @@ def solver_for(system: System, x: Input) -> SolverChoice:
     It is `Taylor` if every operation of the field has a series rule and there are not too many
     of them, and Diffrax's `Dopri8` otherwise. The state `x` gives only the dimension.
     """
-    system, x = prepare(system, x, batch=True)
+    system, x = prepare_any(system, x, batch=True)
+    system = with_any_period(system)
     method = choose_method(
         Problem(), jax.eval_shape(Start.of, system, np.zeros(x.shape[-1]), 0.0), None
     )

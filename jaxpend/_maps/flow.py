@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.checks import prepare
+from .._core.autonomous import Autonomous
+from .._core.checks import require_forced
 from .._core.inputs import as_count, as_finite, as_integer, as_real, as_scalar
 from .._core.limits import MAX_COUNT, require_at_most, require_memory
 from .._core.settings import Options, Settings, with_options
@@ -17,6 +18,7 @@ from .._core.system import System
 from .._core.types import Input, Integer, Scalar, State, States, Times
 from .._integrate.solve import solve
 from .._jax.tracing import is_concrete, is_eager
+from .clock import prepare_flow
 from .points import for_each_point
 from .states import states_at, wants_blocks
 
@@ -34,9 +36,13 @@ def _run(
     span: Callable[[System], Times | Scalar],
     settings: Settings,
     progress: bool,
+    duration: Scalar | None = None,
 ) -> Array:
-    """`span` gives the number of periods for the checked system."""
-    system, x = prepare(system, x, batch=True)
+    """`span` gives the number of periods for the checked system. With the `duration` of the
+    integration, the system may be autonomous."""
+    if duration is None:
+        require_forced(system)
+    system, x = prepare_flow(system, x, 0.0 if duration is None else duration, batch=True)
     periods = span(system)
     rows = x.reshape(-1, x.shape[-1])
     if is_eager() and (np.ndim(periods) or not wants_blocks(len(rows), abs(float(periods)))):
@@ -52,7 +58,8 @@ def _run(
 
 
 def _require_span(system: System, t0: Scalar, t1: Scalar) -> None:
-    if isinstance(system, System) and is_concrete((t0, t1, period := system.period)):
+    is_forced = isinstance(system, System) and not isinstance(system, Autonomous)
+    if is_forced and is_concrete((t0, t1, period := system.period)):
         remedy = "Check the unit of time"
         require_at_most(float((t1 - t0) / period), MAX_COUNT, "The number of periods", remedy)
 
@@ -86,7 +93,7 @@ def flow(
     t0, t1 = as_scalar(t0, "t0"), as_scalar(t1, "t1")
     _require_span(system, t0, t1)
     settings = Settings.checked(**options)
-    return _run("flow", system, x, t0, lambda s: (t1 - t0) / s.period, settings, progress)
+    return _run("flow", system, x, t0, lambda s: (t1 - t0) / s.period, settings, progress, t1 - t0)
 
 
 @with_options
@@ -113,7 +120,8 @@ def trajectory(
     _require_span(system, ts[0], ts[-1])
     require_room(as_real(x, "x"), len(ts), "trajectory", "Take fewer times or points at once")
     t0, settings = as_scalar(ts[0], "ts[0]"), Settings.checked(**options)
-    return _run("trajectory", system, x, t0, lambda s: (ts - t0) / s.period, settings, progress)
+    rest = settings, progress, ts[-1] - t0
+    return _run("trajectory", system, x, t0, lambda s: (ts - t0) / s.period, *rest)
 
 
 @with_options

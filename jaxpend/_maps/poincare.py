@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.checks import prepare
 from .._core.inputs import as_integer, as_scalar
 from .._core.settings import Options, Settings, with_options
 from .._core.status import Result, report
@@ -14,6 +13,7 @@ from .._core.system import System
 from .._core.types import Forced, Input, Integer, Scalar, State
 from .._integrate.solve import solve
 from .._numerics.derivatives import implicit
+from .clock import prepare_flow
 from .crossing import Surface, find_crossing
 from .points import for_each_point
 from .section import Section, as_surface
@@ -97,7 +97,7 @@ def poincare(
         options: Here `max_steps` also bounds the samples, about four a step, from one return to
             the next. The other arguments are those of `flow`.
     """
-    system, x = prepare(system, x, batch=True)
+    system, x = prepare_flow(system, x, batch=True)
     args = as_integer(n, "n", 1), as_scalar(t0, "t0"), *as_surface(section, system, x.shape[-1])
     settings = Settings.checked(**options)
     crossing = for_each_point(

@@ -10,7 +10,7 @@ from jax import Array, lax
 from .._core.checks import prepare_planar
 from .._core.inputs import as_box, as_count
 from .._core.limits import require_memory
-from .._core.system import PerturbedHamiltonian
+from .._core.perturbed import PerturbedHamiltonian
 from .._core.types import Input, State, States
 from .._jax.programs import program
 from .._numerics.newton import Linearization, newton

@@ -12,7 +12,8 @@ from .._core.checks import prepare_planar
 from .._core.inputs import as_finite, as_integer
 from .._core.settings import Options, Settings, with_options
 from .._core.status import Status, first_failure, report
-from .._core.system import PerturbedHamiltonian, wrap
+from .._core.perturbed import PerturbedHamiltonian
+from .._core.system import wrap
 from .._core.types import Input, Integer, Scalar, State, States
 from .._integrate.error import UNDERFLOW
 from .._integrate.solve import solve

@@ -12,7 +12,8 @@ from jaxtyping import PyTree
 
 from .._core.settings import Settings
 from .._core.status import Status, first_failure
-from .._core.system import PerturbedHamiltonian, with_params, wrap
+from .._core.perturbed import PerturbedHamiltonian
+from .._core.system import with_params, wrap
 from .._core.types import Flag, Scalar, State, Times
 from .._integrate.problem import Extended
 from .._integrate.solve import solve

@@ -12,7 +12,8 @@ from .._core.checks import prepare_planar
 from .._core.inputs import as_finite, as_resonance
 from .._core.settings import Options, Settings, with_options
 from .._core.status import Result, Status, first_failure
-from .._core.system import PerturbedHamiltonian, System
+from .._core.perturbed import PerturbedHamiltonian
+from .._core.system import System
 from .._core.types import Input, Integer, Scalar, State
 from .._jax.programs import program
 from .._jax.tracing import is_concrete, is_eager

@@ -59,6 +59,14 @@ def null_vector(matrix: Array, side: Vector) -> tuple[Vector, Scalar]:
     return jnp.where(length == 0, side, cofactors / determinant), determinant
 
 
+def complement(vector: Vector) -> Array:
+    """Orthonormal rows at right angles to `vector`, by Householder's reflection."""
+    vector = vector / jnp.abs(vector).max()
+    first, length = np.eye(len(vector))[0], jnp.sqrt(jnp.sum(vector * vector))
+    mirror = vector + jnp.where(vector[0] < 0, -length, length) * first
+    return (np.eye(len(vector)) - 2 * mirror[:, None] * mirror / jnp.sum(mirror * mirror))[1:]
+
+
 class Dense(NamedTuple):
     """Any matrix J."""
 

@@ -33,7 +33,7 @@ from .shooting import Cycle, Sizes, gaps, shoot, solve_gaps, subdivide, units_of
 _CLEAR = 1e-4  # An event this many periods from a node is surely on its own side of it.
 
 
-def _assemble(cycle: Cycle, nodes: Nodes, spectrum: Floquet, root: Root) -> Orbit:
+def assemble(cycle: Cycle, nodes: Nodes, spectrum: Floquet, root: Root) -> Orbit:
     d = nodes.shape[1]
     residual = jnp.abs(root.value.residual).max()
     residual, errors = nan_where(root.code != 0, (residual, root.error[:d]))
@@ -53,7 +53,7 @@ def _linearize(z: Vector, cycle: Cycle, sizes: Sizes) -> Linearization:
     return shot.equations._replace(jacobian=jacobian, extra=shot)
 
 
-def _spectrum(z: Vector, cycle: Cycle) -> Floquet:
+def spectrum_of(z: Vector, cycle: Cycle) -> Floquet:
     nodes = z.reshape(-1, len(cycle.winding))
     return floquet(cycle, nodes, shoot(cycle, nodes, Sizes.roughly(cycle, nodes)))
 
@@ -153,8 +153,8 @@ def _converge(
     linear: dict = (
         {"scale": shot.sizes, "solve": solve_gaps} if segments > 1 else {"scale": shot.sizes[0]}
     )
-    z, spectrum = implicit(gaps, root.z, cycle, root.code != 0, _spectrum, known, **linear)
-    return _assemble(cycle, z.reshape(segments, d), spectrum, root), shot.clearance
+    z, spectrum = implicit(gaps, root.z, cycle, root.code != 0, spectrum_of, known, **linear)
+    return assemble(cycle, z.reshape(segments, d), spectrum, root), shot.clearance
 
 
 def as_iterations(value: Input, d: int) -> int:
@@ -265,11 +265,11 @@ def _section_spectrum(z: Vector, args: tuple) -> Floquet:
     system, m, *_, settings, scale = args
     cycle, nodes = Cycle(system, z[-1], m, np.zeros(len(z) - 1), settings, scale), z[None, :-1]
     if not cycle.has_events:
-        return _spectrum(nodes, cycle)
+        return spectrum_of(nodes, cycle)
     cycle = cycle._replace(lead=0.0)
     periods = clearest(cycle, nodes)[0]
     cycle, nodes = cycle._replace(lead=periods), carry(cycle, nodes, periods)[0]
-    return _spectrum(nodes, cycle)._replace(monodromy=at_t0(cycle, nodes)[1])
+    return spectrum_of(nodes, cycle)._replace(monodromy=at_t0(cycle, nodes)[1])
 
 
 @program("some")
@@ -287,7 +287,7 @@ def _converge_on_section(
         _section_equations, root.z, args, root.code != 0, _section_spectrum, known, scale=unit
     )
     turns = jnp.nan_to_num(root.value.extra).astype(int)
-    return _assemble(Cycle(system, z[-1], m, turns, settings, scale), z[None, :-1], spectrum, root)
+    return assemble(Cycle(system, z[-1], m, turns, settings, scale), z[None, :-1], spectrum, root)
 
 
 @with_options

@@ -34,12 +34,11 @@ def product(blocks: Blocks) -> Array:
 
 
 def floquet(cycle: Cycle, nodes: Nodes, shot: Shot) -> Floquet:
-    count, d = nodes.shape
-    scaled = product(shot.scaled_blocks)
-    if d == 1:
-        multipliers = shot.determinant[None].astype(complex)
+    count, d = len(nodes), cycle.multiplier_count
+    if d <= 1:
+        multipliers = jnp.full(d, shot.determinant, complex)
     elif d == 2:
-        multipliers = _planar(scaled, shot.sign, shot.log_det)
+        multipliers = _planar(product(shot.transverse_blocks), shot.sign, shot.log_det)
     else:
         finer = shot
         factor = _FACTORS // count
@@ -48,11 +47,11 @@ def floquet(cycle: Cycle, nodes: Nodes, shot: Shot) -> Floquet:
         if factor > 1:
             nodes = subdivide(cycle, nodes, factor)
             finer = shoot(cycle, nodes, Sizes.at(cycle, nodes))
-        multipliers = eigenvalues_of_product(finer.scaled_blocks, finer.accuracy / 100)
-    size = jnp.abs(scaled).max()
+        multipliers = eigenvalues_of_product(finer.transverse_blocks, finer.accuracy / 100)
+    size = jnp.abs(product(shot.scaled_blocks)).max()
     growth = jnp.maximum(count * jnp.abs(shot.scaled_blocks).max(), jnp.minimum(size, 1e6))
     # A shear carries the error of the state along the orbit, and that changes the shear's effect.
-    shear = jnp.minimum(size / jnp.maximum(jnp.abs(multipliers[0]), 1), 1e6) ** 2
+    shear = jnp.minimum(size / jnp.abs(multipliers[:1]).max(initial=1), 1e6) ** 2
     uncertainty = shot.accuracy * (3 * (1 + growth) + shear / 4)
     return Floquet(product(shot.blocks), multipliers, lax.stop_gradient(uncertainty))
 
@@ -77,21 +76,27 @@ def margins(multipliers: Multipliers, uncertainty: Numbers) -> Numbers:
     """The error of each multiplier: two that nearly coincide are far more sensitive."""
     xp = multipliers.__array_namespace__()
     distances = xp.abs(multipliers[..., None] - multipliers[..., None, :])
-    nearest = xp.min(distances + np.eye(multipliers.shape[-1]), axis=-1)
+    nearest = xp.min(distances + np.eye(multipliers.shape[-1]), axis=-1, initial=1)
     noise = uncertainty[..., None]
     return noise / xp.minimum(xp.maximum(nearest, noise**0.5), 1)
 
 
 def is_stable(multipliers: Multipliers, uncertainty: Numbers) -> Flags:
-    return (library(multipliers).abs(multipliers) <= 1 + margins(multipliers, uncertainty)).all(
-        axis=-1
-    )
+    xp = library((multipliers, uncertainty))
+    is_inside = xp.abs(multipliers) <= 1 + margins(multipliers, uncertainty)
+    return is_inside.all(axis=-1) & ~xp.isnan(uncertainty)  # A cycle on a line has no multiplier.
 
 
-def classify(multipliers: np.ndarray, uncertainty: np.ndarray) -> np.ndarray:
-    """The kind of each orbit of a batch."""
+def classify(multipliers: np.ndarray, uncertainty: np.ndarray, in_family: bool) -> np.ndarray:
+    """The kind of each orbit of a batch. Along a family one multiplier is 1, and has no say."""
     margin = margins(multipliers, uncertainty)
     outside, inside = np.abs(multipliers) > 1 + margin, np.abs(multipliers) < 1 - margin
     turning = ~outside & ~inside & (np.abs(multipliers.imag) > margin)
-    cases = [outside.any(-1) & inside.any(-1), inside.all(-1), outside.all(-1), turning.all(-1)]
-    return np.select(cases, ["saddle", "sink", "source", "elliptic"], "degenerate")
+    cases = {
+        "degenerate": np.isnan(uncertainty),
+        "saddle": outside.any(-1) & inside.any(-1),
+        "sink": inside.all(-1),
+        "source": outside.all(-1),
+        "elliptic": (~turning).sum(-1) <= in_family,
+    }
+    return np.select(list(cases.values()), list(cases), "degenerate")

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
+from .._core.autonomous import is_free, is_unfolded
 from .._core.inputs import as_count, as_finite
 from .._core.limits import MAX_HARMONICS
 from .._core.status import Result, as_python, report
@@ -46,7 +47,8 @@ class Orbit(Result):
         x: The state at `t0`.
         nodes: The states at the starts of the segments, of shape (segments, d).
         monodromy: Ds^m at `x`.
-        multipliers: Its eigenvalues, largest modulus first. A forced system has no trivial one.
+        multipliers: Its eigenvalues, largest modulus first. A forced system has no trivial one,
+            and the trivial 1 of a free cycle is left out.
         residual: The largest entry of s^m(x) − x, or of the gaps between the segments.
         error: An estimate from above of the distance from `x` to the true orbit. It counts the
             conditioning of Newton's matrix and the error of the integration.
@@ -77,12 +79,12 @@ class Orbit(Result):
 
     @property
     def m(self) -> Each[int]:
-        """The period, in forcing periods."""
+        """The period, in forcing periods. Of a free cycle it is 1, times 2 for each doubling."""
         return as_python(self.cycle.m)
 
     @property
     def period(self) -> Scalar:
-        """The period mT."""
+        """The period mT, or that of a free cycle."""
         return self.m * self.system.period
 
     @property
@@ -108,7 +110,8 @@ class Orbit(Result):
         """
         if not is_concrete(self.multipliers):
             raise TypeError("kind is text, which JAX cannot trace. Use orbit.stable instead.")
-        return as_python(classify(np.asarray(self.multipliers), np.asarray(self.uncertainty)))
+        numbers = np.asarray(self.multipliers), np.asarray(self.uncertainty)
+        return as_python(classify(*numbers, is_unfolded(self.system)))
 
     @property
     def stable(self) -> Each[bool]:
@@ -191,11 +194,13 @@ class Orbit(Result):
     def __repr__(self) -> str:
         if not is_concrete(self) or self.code.ndim:
             return f"Orbit(batch of shape {self.code.shape})"
+        is_forced = not is_free(self.system)
         if not self.converged:
-            return f"Orbit(failed, m={self.m}: {self.message})"
+            return f"Orbit(failed{f', m={self.m}' * is_forced}: {self.message})"
+        when = f"m={self.m}, t0={self.t0:.6g}" if is_forced else f"period={self.period:.10g}"
         x = ", ".join(f"{a:.10g}" for a in shown_state(self))
         return (
-            f"Orbit({self.kind}, m={self.m}, t0={self.t0:.6g}, x=({x}), "
+            f"Orbit({self.kind}, {when}, x=({x}), "
             f"multipliers=({format_multipliers(self.multipliers)}), error={float(self.error):.0e})"
         )
 

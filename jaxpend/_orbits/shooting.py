@@ -15,7 +15,8 @@ from jaxtyping import PyTree
 
 from .._core.scales import Local, Survey, frequency, in_proportion, local, look_around
 from .._core.settings import Settings
-from .._core.system import PerturbedHamiltonian
+from .._core.autonomous import is_free
+from .._core.perturbed import PerturbedHamiltonian
 from .._core.types import Forced, Integer, Nodes, Numbers, Scalar, State, Turns, Vector
 from .._integrate.modes import modes_of
 from .._integrate.problem import Extended
@@ -24,7 +25,7 @@ from .._integrate.solve import solve, solve_with_log
 from .._jax.interrupt import flag
 from .._jax.rounding import EPS
 from .._jax.tracing import seldom
-from .._numerics.linear import Cyclic, times
+from .._numerics.linear import Cyclic, complement, times
 from .._numerics.newton import Linearization, Units
 from .varied import Varied
 
@@ -53,6 +54,11 @@ class Cycle(NamedTuple):
     def has_events(self) -> bool:
         return modes_of(self.system, len(self.winding)) is not None
 
+    @property
+    def multiplier_count(self) -> int:
+        """That of the flow's own direction, which is 1 on a free cycle, does not count."""
+        return len(self.winding) - is_free(self.system)
+
     def shifts(self, count: int) -> Any:
         """The periods from `t0` to each of so many nodes."""
         shifts = np.arange(count) * (self.m / count) if count > 1 else np.zeros(1)
@@ -77,7 +83,8 @@ class Shot(NamedTuple):
         by_values: Their derivatives in the parameters.
         sizes: The typical sizes at each node.
         accuracy: The relative error of the Jacobians.
-        sign, log_det: Of the determinant of the monodromy, if d ≤ 2.
+        velocities: On a free cycle, that at the end of each segment, per period.
+        sign, log_det: Of the product of the multipliers, if there are at most two.
         integral: The extra integral over the whole orbit, with its gradient.
         signature, turn: As in the `Log` of the events.
         clearance: The least time, in periods, between a node and an event.
@@ -89,6 +96,7 @@ class Shot(NamedTuple):
     accuracy: Scalar
     log_det: Array
     integral: tuple[Array, Array]
+    velocities: Any = None
     sign: Scalar = 1.0
     signature: Scalar = 0.0
     turn: Scalar = np.inf
@@ -107,6 +115,16 @@ class Shot(NamedTuple):
     def scaled_blocks(self) -> Array:
         """The same without units. Their product is similar to the monodromy."""
         return self.equations.jacobian.in_units(*units_of(self.sizes)).blocks
+
+    @property
+    def transverse_blocks(self) -> Array:
+        """The same; on a free cycle, from the plane across the flow at one node to the next."""
+        if self.velocities is None:
+            return self.scaled_blocks
+        arriving = jax.vmap(complement)(self.velocities / jnp.roll(self.sizes, -1, axis=0))
+        leaving = jnp.roll(arriving, 1, axis=0)
+        moved = times(self.scaled_blocks[:, None], leaving)
+        return times(arriving[:, None], moved).swapaxes(1, 2)
 
     @property
     def dense(self) -> Array:
@@ -145,19 +163,24 @@ def each_segment(function: Callable, cycle: Cycle, nodes: Nodes) -> PyTree:
     return jax.vmap(function, (0, 0, None))(nodes, cycle.shifts(count), cycle.m / count)
 
 
-def gaps(z: Vector, cycle: Cycle) -> Vector:
-    """The residual alone, for the flattened nodes `z`."""
-    nodes = z.reshape(-1, len(cycle.winding))
+def ends_of(cycle: Cycle, nodes: Nodes) -> Array:
+    """Where each segment ends."""
 
     def end(x: State, shift: Scalar, length: Scalar) -> Array:
         return solve(cycle.system, x, cycle.t0, length, cycle.settings, shift)[0]
 
-    return _gaps(cycle, nodes, each_segment(end, cycle, nodes))
+    return each_segment(end, cycle, nodes)
+
+
+def gaps(z: Vector, cycle: Cycle) -> Vector:
+    """The residual alone, for the flattened nodes `z`."""
+    nodes = z.reshape(-1, len(cycle.winding))
+    return _gaps(cycle, nodes, ends_of(cycle, nodes))
 
 
 def _with_integrals(cycle: Cycle, system: Forced, power: Scalar | None) -> Extended:
     """The first is the divergence, for Liouville's formula, where that holds and is of use."""
-    first = Partial(_nothing if cycle.has_events or len(cycle.winding) > 2 else _divergence)
+    first = Partial(_nothing if cycle.has_events or cycle.multiplier_count > 2 else _divergence)
     if power is None:
         return Extended(system, first)
     return Extended(system, Partial(_with_power, first, power), 2, Partial(_of_impacts, power))
@@ -190,8 +213,8 @@ def clearance_of(log: Log | None, periods: Scalar) -> Scalar:
 
 def _with_events(shot: Shot, log: Log, length: Scalar) -> Shot:
     """A determinant that a segment contracts to below its error is 0, as it is after sticking."""
-    blocks, sign, log_det = shot.scaled_blocks, shot.sign, shot.log_det
-    if (d := blocks.shape[1]) <= 2:
+    blocks, sign, log_det = shot.transverse_blocks, shot.sign, shot.log_det
+    if 0 < (d := blocks.shape[1]) <= 2:
         factors = blocks[:, 0, 0]
         if d == 2:
             factors = factors * blocks[:, 1, 1] - blocks[:, 0, 1] * blocks[:, 1, 0]
@@ -200,7 +223,7 @@ def _with_events(shot: Shot, log: Log, length: Scalar) -> Shot:
         sign = jnp.prod(jnp.where(is_lost, 0, jnp.sign(factors)))
         log_det = jnp.log(jnp.abs(jnp.where(is_lost, 1, factors))).sum()
     events = log.signature.sum(), log.turn.min(), jnp.min(clearance_of(log, length))
-    return Shot(*shot[:4], log_det, shot.integral, sign, *events)
+    return Shot(*shot[:4], log_det, shot.integral, shot.velocities, sign, *events)
 
 
 def around(cycle: Cycle, nodes: Nodes) -> Local:
@@ -272,18 +295,20 @@ def shoot(
     values = [cycle.system.values] if by_values else []
 
     def segment(x: State, shift: Scalar, length: Scalar) -> tuple:
-        def end(x: State, values: list) -> tuple:
+        def end(x: State, values: list, longer: list) -> tuple:
             system = (
                 eqx.tree_at(lambda s: [s.values], cycle.system, values) if values else cycle.system
             )
             system = _with_integrals(cycle, system, power)
-            found = solve_with_log(system, x, cycle.t0, length, settings, shift)
+            found = solve_with_log(system, x, cycle.t0, sum(longer, length), settings, shift)
             return found[0], found
 
-        (by_x, by_rest), found = jax.jacfwd(end, (0, 1), has_aux=True)(x, values)
-        return jnp.column_stack([by_x, *by_rest]), *found
+        # The derivative in the end time costs nothing, and is right while the state slides too.
+        longer = [np.zeros(())] * is_free(cycle.system)
+        (by_x, by_rest, by_time), found = jax.jacfwd(end, (0, 1, 2), has_aux=True)(x, values, longer)
+        return jnp.column_stack([by_x, *by_rest]), by_time[0][:d] if longer else None, *found
 
-    derivative, y, code, log = each_segment(segment, cycle, nodes)
+    derivative, velocities, y, code, log = each_segment(segment, cycle, nodes)
     blocks, slopes = derivative[:, :d, :d], derivative[:, :, d:]
     doubt = cycle.settings.noise * sizes.typical + blur
     noise = times(jnp.abs(blocks), doubt) + jnp.roll(doubt, -1, axis=0)
@@ -295,8 +320,20 @@ def shoot(
     gradient = jnp.append(derivative[:, -1, :d], slopes[:, -1].sum(axis=0))
     slopes = slopes[:, :d].reshape(count * d, slopes.shape[-1])
     integrals = y[:, d].sum(), (y[:, -1].sum(), gradient)
-    shot = Shot(equations, slopes, sizes.typical, accuracy, *integrals)
+    shot = Shot(equations, slopes, sizes.typical, accuracy, *integrals, velocities)
     return shot if log is None else _with_events(shot, log, cycle.m / count)
+
+
+def phase_row(cycle: Cycle, nodes: Nodes, unit: Vector) -> Vector:
+    """The direction of the flow at the nodes, as a unit vector in these units.
+
+    Every shift in time of a free cycle is a cycle too. The one whose nodes differ from a guess at
+    right angles to this row is the nearest.
+    """
+    times = cycle.t0 + cycle.shifts(len(nodes)) * cycle.system.period
+    flow = jax.vmap(cycle.system.field)(times, nodes).ravel() / unit
+    flow /= jnp.abs(flow).max()
+    return flow / jnp.sqrt(jnp.sum(flow * flow))
 
 
 def subdivide(cycle: Cycle, nodes: Nodes, factor: int) -> Array:

@@ -12,7 +12,8 @@ from .._core.inputs import as_count
 from .._core.limits import MAX_BOUND
 from .._core.settings import Options, Settings, with_options
 from .._core.status import Status, warn
-from .._core.system import PerturbedHamiltonian, is_angle, with_params
+from .._core.perturbed import PerturbedHamiltonian
+from .._core.system import is_angle, with_params
 from .._core.types import Input, Integer
 from .._jax.parallel import in_batches
 from .._jax.tracing import is_eager

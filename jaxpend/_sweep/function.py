@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._core.autonomous import with_any_period
 from .._core.periodicity import with_period_checked
 from .._core.system import System, with_params
 from .._core.types import Flag, Scalar
@@ -69,7 +70,7 @@ def _is_suspect(system: System, misfits: list[Array]) -> Array:
         ~jnp.asarray(with_period_checked(system, np.zeros(d)).is_periodic)
         for d in system._equation.dimensions
     ]
-    return jnp.array([system.period < 0, *wrong]).any()
+    return jnp.array([with_any_period(system).period < 0, *wrong]).any()
 
 
 def _at_point(function: Callable, params: dict[str, Scalar], system: System) -> tuple[dict, Notes]:

@@ -7,7 +7,8 @@ from typing import cast
 
 import numpy as np
 
-from .._core.system import PerturbedHamiltonian, System
+from .._core.perturbed import PerturbedHamiltonian
+from .._core.system import System
 from .._orbits.orbit import Orbit, format_multipliers, shown_state
 from .._search.resonant import resonant_orbits
 from ._shared import (

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 
 from .._core.inputs import as_box
-from .._core.system import PerturbedHamiltonian
+from .._core.perturbed import PerturbedHamiltonian
 from .._core.types import Input, Numbers, States
 from .._melnikov.equilibria import equilibria
 from .._orbits.orbit import Orbit, require_orbit

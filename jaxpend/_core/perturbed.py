@@ -1,0 +1,123 @@
+"""Free oscillators under a small periodic perturbation, for Melnikov's method."""
+
+from collections.abc import Mapping, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .autonomous import Autonomous, free_field
+from .impact import Impact
+from .inputs import require_function
+from .system import System, as_float, hidden_of, with_numbers, with_params
+from .types import Field, Input, OfParams, OfState, Scalar
+
+# A hidden factor of the whole field. It acts as if the forcing period were so many times longer.
+HASTE = "haste of the field"
+
+
+class Perturbed(System):
+    """The system x' = `field(x, p)` + `p["eps"]` · `perturbation(t, x, p)`, in any dimension.
+
+    Args:
+        field: That of a conservative system, or of one with a limit cycle.
+        perturbation: g, periodic in t. It may hold damping.
+        period: As for `System`, like `angles`, `jumps`, `scale` and `impacts`.
+        params: It must contain `"eps"`.
+    """
+
+    def __init__(
+        self,
+        field: OfState,
+        perturbation: Field,
+        period: Scalar | OfParams,
+        params: Mapping[str, Input],
+        angles: Sequence[int] = (),
+        jumps: Input | OfParams = (),
+        scale: Input | OfParams | None = None,
+        impacts: Sequence[Impact] = (),
+    ) -> None:
+        functions = {
+            **self._unperturbed_function(field),
+            "perturbation": require_function(perturbation, "perturbation(t, x, p)"),
+        }
+        self._build(functions, params, angles, impacts, period=period, jumps=jumps, scale=scale)
+        if "eps" not in self.params:
+            raise ValueError(
+                f'params must contain "eps", the size of the perturbation, got {list(self.params)}.'
+            )
+
+    @staticmethod
+    def _unperturbed_function(function: OfState) -> dict:
+        return {"free": require_function(function, "field(x, p)")}
+
+    @property
+    def free(self) -> Autonomous:
+        """The system at eps = 0, for `find_cycle` and `backbone`."""
+        bare = with_numbers(with_params(self, {"eps": np.float64(0)}), hidden=None)
+        return Autonomous.tree_unflatten((self._equation, self.angles), [bare._numbers])
+
+    def field(self, t: Scalar, x: Input) -> Array:
+        """The derivative x' at time `t`."""
+        f, g, hidden = self.unperturbed(x), self.perturbation(t, x), hidden_of(self)
+        if g.shape != f.shape:
+            raise ValueError(f"the perturbation must return shape {f.shape}, got {g.shape}")
+        whole = f + self.params["eps"] * g
+        return hidden[HASTE] * whole if hidden else whole
+
+    def perturbation(self, t: Scalar, x: Input) -> Array:
+        """The perturbation g at `(t, x)`."""
+        return self._call("perturbation", as_float(t), as_float(x))
+
+    def unperturbed(self, x: Input) -> Array:
+        """The unperturbed field f at `x`."""
+        return free_field(self, as_float(x))
+
+
+class PerturbedHamiltonian(Perturbed):
+    """The planar system x' = (∂H/∂v, −∂H/∂u) + `p["eps"]` · g, with x = (u, v).
+
+    Args:
+        hamiltonian: H = `hamiltonian(x, p)`. It need not be separable.
+        perturbation: g = `perturbation(t, x, p)`, periodic in t. It may hold damping.
+        period: As for `System`, like `params`, `angles`, `jumps` and `scale`.
+        params: It must contain `"eps"`.
+        impacts: For Melnikov's method each reset must leave the state as it is at eps = 0.
+    """
+
+    def __init__(
+        self,
+        hamiltonian: OfState,
+        perturbation: Field,
+        period: Scalar | OfParams,
+        params: Mapping[str, Input],
+        angles: Sequence[int] = (),
+        jumps: Input | OfParams = (),
+        scale: Input | OfParams | None = None,
+        impacts: Sequence[Impact] = (),
+    ) -> None:
+        super().__init__(hamiltonian, perturbation, period, params, angles, jumps, scale, impacts)
+
+    @staticmethod
+    def _unperturbed_function(function: OfState) -> dict:
+        return {"hamiltonian": require_function(function, "hamiltonian(x, p)")}
+
+    def hamiltonian(self, x: Input) -> Array:
+        """The energy H at `x`."""
+        return self._call("hamiltonian", as_float(x))
+
+    def power(self, t: Scalar, x: Input) -> Array:
+        """f ∧ g, which is dH/dt divided by eps."""
+        f, g = self.unperturbed(x), self.perturbation(t, x)
+        return f[0] * g[1] - f[1] * g[0]
+
+    def work(self, t: Scalar, x: Input) -> Array:
+        """The energy that each impact would add, divided by eps, as a mean over smaller eps."""
+
+        def energies(eps: Array) -> Array:
+            return jax.vmap(self.hamiltonian)(with_params(self, {"eps": eps}).resets(t, x))
+
+        nodes, weights = np.polynomial.legendre.leggauss(8)
+        slopes = jax.vmap(jax.jacfwd(energies))((nodes + 1) / 2 * self.params["eps"])
+        return jnp.sum(weights[:, None] / 2 * slopes, axis=0)

@@ -1,0 +1,145 @@
+"""Newton's method for a cycle of an autonomous system.
+
+The unknowns z are the nodes and then the period, and the last equation fixes the phase.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._core.autonomous import with_period
+from .._core.status import Status, first_failure
+from .._core.system import wrap
+from .._core.types import Integer, Nodes, Scalar, State, Vector
+from .._integrate.solve import solve
+from .._numerics.derivatives import implicit
+from .._numerics.newton import Linearization, Root, Units, newton
+from .find import assemble, spectrum_of
+from .multipliers import Floquet, floquet
+from .orbit import Orbit
+from .shooting import Cycle, Sizes, gaps, phase_row, shoot
+
+_DIVISORS = np.arange(128, 1, -1)  # A period may be so many times the least one.
+
+
+class Setting(NamedTuple):
+    """The nodes must differ from those of the `guess` at right angles to the `row`."""
+
+    cycle: Cycle
+    guess: Vector
+    row: Vector
+    unit: Vector
+
+    def split(self, z: Vector) -> tuple[Cycle, Nodes]:
+        cycle = self.cycle._replace(system=with_period(self.cycle.system, z[-1]))
+        return cycle, z[:-1].reshape(-1, len(cycle.winding))
+
+    def phase(self, z: Vector) -> Scalar:
+        return jnp.sum(self.row * (z - self.guess)[:-1] / self.unit[:-1])
+
+
+Closed = tuple[Root, Setting]
+
+
+def _equations(z: Vector, setting: Setting) -> Vector:
+    return jnp.append(gaps(z[:-1], setting.split(z)[0]), setting.phase(z))
+
+
+def _spectrum(z: Vector, setting: Setting) -> Floquet:
+    return spectrum_of(z[:-1], setting.split(z)[0])
+
+
+def _linearize(z: Vector, setting: Setting) -> Linearization:
+    (cycle, nodes), row = setting.split(z), setting.row / setting.unit[:-1]
+    shot = shoot(cycle, nodes, Sizes.at(cycle, nodes))
+    value, by_period = shot.equations, shot.velocities.ravel() / (len(nodes) * z[-1])
+    # The time at which a segment ends has an error too.
+    noise = value.noise + cycle.settings.noise * jnp.abs(shot.velocities.ravel()) / len(nodes)
+    return Linearization(
+        jnp.append(value.residual, setting.phase(z)),
+        jnp.vstack([jnp.column_stack([shot.dense, by_period]), jnp.append(row, 0)]),
+        jnp.append(noise, 1e-15 * (1 + jnp.sum(jnp.abs(row * z[:-1])))),
+        value.code,
+        shot,
+        jnp.append(value.size, setting.unit[-1]),
+    )
+
+
+def _solve(cycle: Cycle, z: Vector, budget: Integer, room: int) -> Closed:
+    """From the guess `z`. Its `cycle.scale` is the extent of that guess, or 0 at rest."""
+    setting = Setting(cycle, z, z[:-1], z)
+    timed, nodes = setting.split(z)
+    scale = jnp.fmax(cycle.scale / 2, timed.survey(nodes[0], is_thorough=False).typical)
+    unit = jnp.append(jnp.broadcast_to(scale, nodes.shape), z[-1] / np.pi)
+    setting = Setting(cycle._replace(scale=scale), z, phase_row(timed, nodes, unit[:-1]), unit)
+    units, tol = Units(unit, unit.at[-1].set(1)), cycle.settings.tol
+    root = newton(_linearize, z, setting, tol, units, max_iterations=room, budget=budget)
+    # An equilibrium solves these equations with any period, and so does any state with none.
+    travel = jnp.abs(root.value.extra.velocities / scale).max()
+    code = first_failure(
+        ((travel < 1e-4) & (root.code != 0) | (travel < 1e-9), Status.EQUILIBRIUM),
+        (~jnp.isfinite(setting.row).all() & jnp.isfinite(z).all(), Status.EQUILIBRIUM),
+        (True, root.code),
+    )
+    return root._replace(code=code), setting
+
+
+def _repeats(root: Root, setting: Setting) -> Array:
+    """How often the solution goes round its cycle."""
+    cycle, nodes = setting.split(root.z)
+    states, _ = solve(cycle.system, nodes[0], 0.0, 1 / _DIVISORS, cycle.settings)
+    offsets = states - nodes[0]
+    allowed = 1e-7 * jnp.fmax(jnp.ptp(states, axis=0), root.value.extra.sizes[0])
+    allowed += 30 * root.error[: nodes.shape[1]]
+    closes = (jnp.abs(wrap(cycle.system, offsets)) <= allowed).all(axis=1)
+    closes &= (jnp.abs(offsets - 2 * np.pi * cycle.winding / _DIVISORS[:, None]) < 1 + allowed).all(1)
+    # On a slow stretch a state may stay that near without going round at all.
+    closes &= ~jnp.roll(closes, 1).at[0].set(closes[1])
+    return jnp.where((root.code == 0) & closes.any(), jnp.max(closes * _DIVISORS), 1)
+
+
+def unknowns(cycle: Cycle, x: State, period: Scalar, segments: int, way: Scalar) -> Vector:
+    """With the nodes on the trajectory of `x`, which is followed this `way` in time."""
+    if segments == 1:
+        return jnp.append(x, period)
+    periods = way * np.arange(segments) / segments
+    nodes, _ = solve(with_period(cycle.system, period), x, 0.0, periods, cycle.settings)
+    behind = jnp.vstack([nodes[0], nodes[:0:-1] + 2 * np.pi * cycle.winding])
+    return jnp.append(jnp.where(way > 0, nodes, behind), period)
+
+
+def blank(cycle: Cycle, z: Vector, room: int) -> Closed:
+    """Zeros in the shape of what `close` returns."""
+    shapes = jax.eval_shape(functools.partial(_solve, room=room), cycle, z, np.int64(0))
+    return jax.tree.map(jnp.zeros_like, shapes)
+
+
+def close(cycle: Cycle, z: Vector, way: Scalar, budget: Integer, like: Closed) -> Closed:
+    """The cycle that the guess `z` leads to, with its least period and without derivatives."""
+    d, room = len(cycle.winding), len(like[0].history) - 1
+
+    def again(state: tuple) -> tuple:
+        _, z, winding, _ = state
+        found = root, _ = _solve(cycle._replace(winding=winding), z, budget, room)
+        shorter = cycle._replace(winding=winding // (k := _repeats(*found)))
+        z = unknowns(shorter, root.z[:d], root.z[-1] / k, (len(z) - 1) // d, way)
+        return k > 1, z, shorter.winding, found
+
+    return lax.while_loop(lambda state: state[0], again, (True, z, cycle.winding, like))[-1]
+
+
+def as_orbit(cycle: Cycle, root: Root, setting: Setting) -> Orbit:
+    """With derivatives in the numbers of `cycle`."""
+    shot, setting = root.value.extra, lax.stop_gradient(setting)
+    known = floquet(*setting.split(root.z), shot)
+    cycle = cycle._replace(winding=setting.cycle.winding, scale=shot.sizes.max(axis=0))
+    setting = setting._replace(cycle=cycle)
+    z, spectrum = implicit(
+        _equations, root.z, setting, root.code != 0, _spectrum, known, scale=setting.unit
+    )
+    root = root._replace(value=root.value._replace(residual=root.value.residual[:-1]))
+    return assemble(*setting.split(z), spectrum, root)

@@ -1,0 +1,201 @@
+"""The search for a cycle of an autonomous system, among the near returns of a trajectory."""
+
+from typing import NamedTuple, Unpack
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._core.autonomous import Autonomous, with_any_period, with_period
+from .._core.checks import prepare_free
+from .._core.inputs import as_positive
+from .._core.limits import MAX_UNKNOWNS, require_at_most
+from .._core.settings import Options, Settings, with_options
+from .._core.status import Status, first_failure, report
+from .._core.system import is_angle, wrap
+from .._core.types import Code, Flag, Input, Integer, Nodes, Scalar, State
+from .._integrate.control import choose
+from .._jax.programs import program
+from .._jax.tracing import is_eager
+from .._numerics.newton import MAX_ITERATIONS
+from .closing import Closed, as_orbit, blank, close, unknowns
+from .find import as_guess, as_iterations
+from .orbit import Orbit
+from .returns import Return, Window, first_length, near_return, watch
+from .shooting import Cycle, ends_of
+
+# The rounds: from x, from x backward, from further back, and then from ever further on.
+_AHEAD, _BEHIND, _FURTHER_BACK, _ONWARD, _ROUNDS = 0, 1, 2, 3, 14
+_LOOPS = np.array([5, 2, 2, 5, 8, 16, 32, *[48] * 7])
+_SKIPS = np.array([*[0] * 7, *2.0 ** np.arange(7)])  # In windows.
+_NEAR, _FAR = 0.1, 0.35  # The distance of a return that vouches for a cycle, and of a hopeless one.
+_STEEP, _SEGMENTS = 1e5, 32  # A cycle that is so unstable gets so many segments.
+
+
+class _Search(NamedTuple):
+    """`ahead` and `behind` are the ends of the trajectory so far, and `length` the last window's.
+
+    Attributes:
+        largest: The extent of each coordinate in any window.
+        is_repelled: Whether `x` comes near again backward in time.
+        code: Why the search has ended, or would if it did now.
+    """
+
+    round: Integer
+    ahead: State
+    behind: State
+    length: Scalar
+    largest: State
+    is_repelled: Flag
+    code: Code
+    closed: Closed
+
+
+def _guess(window: Window, found: Return, period: Scalar) -> Return:
+    """A given period counts even where the trajectory shows no return."""
+    is_blind = (period > 0) & ~(found.distance < _FAR)
+    return choose(is_blind, found._replace(period=period, extent=window.extent), found)
+
+
+def _is_convincing(guess: Return, closed: Closed, period: Scalar) -> Flag:
+    """Newton's method may end on any cycle. This one has to do with the trajectory."""
+    root, setting = closed
+    moved = wrap(setting.cycle.system, root.z[: len(guess.x)] - guess.x)
+    has_stayed = jnp.all(jnp.abs(moved) <= 2 * _NEAR * setting.cycle.scale)
+    return (root.code == 0) & ((guess.distance < _NEAR / 2) | has_stayed | (period > 0))
+
+
+def _round(cycle: Cycle, x: State, period: Scalar, limit: Integer, state: _Search) -> _Search:
+    k, system = state.round, cycle.system
+    is_back = (k == _BEHIND) | (k == _FURTHER_BACK)
+    end = wrap(system, jnp.where(is_back, state.behind, state.ahead))
+    start = jnp.where(k <= _BEHIND, x, end)
+    is_told, way = (period > 0) & (k <= _ONWARD), jnp.where(is_back, -1.0, 1.0)
+    loops, skip = jnp.asarray(_LOOPS)[k], jnp.asarray(_SKIPS)[k]
+    length = jnp.where(is_told, 1.5 * period, state.length / jnp.where(is_back, 4, 1))
+    window = watch(system, start, way * length, loops * ~is_told, cycle.settings, skip)
+    hint = jnp.where(is_told, period, jnp.nan)
+    guess = _guess(window, near_return(system, window, hint), jnp.where(k == _AHEAD, hint, jnp.nan))
+
+    is_repelled = jnp.where(k == _BEHIND, guess.distance < _NEAR + _FAR * is_told, state.is_repelled)
+    is_worth = jnp.where(is_back, is_repelled & (k == _FURTHER_BACK), guess.distance < _FAR)
+    is_worth |= is_told & (k == _AHEAD)
+    timed = cycle._replace(winding=guess.winding, scale=guess.extent)
+    segments = (len(state.closed[0].z) - 1) // len(x)
+    z = unknowns(timed, guess.x, jnp.where(is_worth, guess.period, jnp.nan), segments, way)
+    closed = close(timed, z, way, limit, state.closed)
+
+    largest, end = jnp.fmax(state.largest, window.extent * ~is_back), window.states[-1]
+    has_died = ~is_back & (window.extent <= 1e-8 * largest + window.floor).all()
+    is_found, failure = is_worth & _is_convincing(guess, closed, hint), closed[0].code
+    is_over = ~is_back & ((window.code != 0) | has_died)
+    is_telling = (failure == Status.EQUILIBRIUM.value) | (failure == Status.SINGULAR.value)
+    code = first_failure(
+        (is_found, Status.SUCCESS),
+        (failure == Status.INTERRUPTED.value, failure),
+        (is_back, state.code),
+        (window.code != 0, window.code),
+        (has_died, Status.EQUILIBRIUM),
+        (is_worth & is_telling & (guess.distance < _NEAR), failure),
+        (True, Status.NO_CYCLE),
+    )
+    # A trajectory that fails ahead may still have left a cycle behind.
+    stops = is_found | (is_over & (k != _AHEAD)) | (code == Status.INTERRUPTED.value)
+    following = jnp.where((k == _BEHIND) & ~is_repelled, _ONWARD, k + 1)
+    is_lost = (following == _ONWARD) & jnp.isnan(state.ahead).any()
+    return _Search(
+        jnp.where(stops | is_lost, _ROUNDS, following),
+        jnp.where(is_back, state.ahead, end),
+        jnp.where(is_back, end, state.behind),
+        jnp.where(is_back, state.length, jnp.abs(window.length)),
+        largest,
+        is_repelled,
+        code,
+        choose(is_worth | (k == _AHEAD), closed, state.closed),
+    )
+
+
+@program("some")
+def _search(
+    cycle: Cycle, x: State, period: Scalar, *, segments: int, room: int
+) -> tuple[Orbit, Flag]:
+    """The cycle, and whether there seems to be one that repels. `period` may be NaN."""
+    fixed, x, period = lax.stop_gradient((cycle._replace(scale=x), x, period))
+    like = blank(fixed, jnp.zeros(segments * len(x) + 1), room)
+    zero, length = jnp.zeros((), int), first_length(fixed.system, x)
+    end = lax.while_loop(
+        lambda state: state.round < _ROUNDS,
+        lambda state: _round(fixed, x, period, np.int64(room), state),
+        _Search(zero, x, x, length, jnp.zeros_like(x), jnp.array(False), zero, like),
+    )
+    root, setting = end.closed
+    return as_orbit(cycle, root._replace(code=end.code), setting), end.is_repelled
+
+
+@program("some")
+def _from_nodes(cycle: Cycle, nodes: Nodes, period: Scalar, *, room: int) -> Orbit:
+    fixed, nodes, period = lax.stop_gradient((cycle, nodes, period))
+    gained = ends_of(fixed._replace(system=with_period(fixed.system, period)), nodes)[-1] - nodes[0]
+    turns = is_angle(fixed.system, len(gained)) * jnp.round(gained / (2 * np.pi))
+    fixed = fixed._replace(winding=jnp.nan_to_num(turns).astype(int), scale=jnp.ptp(nodes, axis=0))
+    z = jnp.append(nodes, period)
+    return as_orbit(cycle, *close(fixed, z, 1.0, np.int64(room), blank(fixed, z, room)))
+
+
+def search_cycle(
+    system: Autonomous, x: State, period: Scalar, settings: Settings, room: int = MAX_ITERATIONS
+) -> Orbit:
+    """With one segment, unless it is known that a cycle is too unstable for that."""
+    cycle = _asked(system, len(x), settings)
+    orbit, is_repelled = _search(cycle, x, period, segments=1, room=room)
+    if not is_eager() or _SEGMENTS * len(x) > MAX_UNKNOWNS:
+        return orbit
+    if orbit.converged and np.abs(orbit.multipliers).max(initial=0) > _STEEP:
+        x, period = np.asarray(orbit.x), np.asarray(orbit.period)
+    elif orbit.converged or not (is_repelled and orbit.status != Status.SINGULAR):
+        return orbit
+    finer = _search(cycle, x, period, segments=_SEGMENTS, room=room)[0]
+    return finer if finer.converged else orbit
+
+
+def _asked(system: Autonomous, d: int, settings: Settings) -> Cycle:
+    return Cycle(with_any_period(system), np.zeros(()), np.int64(1), np.zeros(d, np.int64), settings)
+
+
+@with_options
+def find_cycle(
+    system: Autonomous,
+    x: Input,
+    period: Scalar | None = None,
+    *,
+    segments: int | None = None,
+    max_iterations: int = MAX_ITERATIONS,
+    **options: Unpack[Options],
+) -> Orbit:
+    """The isolated cycle near `x`, stable or not; or else the one on which `x` settles.
+
+    The guess is a near return of the trajectory from `x`. Newton's method then solves for a point
+    of the cycle and its period, which is the least one. The result is an `Orbit`, whose
+    `multipliers` leave out the trivial 1. An equilibrium is never an answer.
+
+    Args:
+        x: A state; or with `period` and `segments`, one for each segment.
+        period: A guess, to choose among the returns.
+        segments: For multiple shooting. By default it is 1, and outside JAX's transformations
+            more for a very unstable cycle. The other options are those of `find_orbit`.
+    """
+    x, count = as_guess(x, 1 if segments is None else segments, "jax.vmap")
+    system, x = prepare_free(system, x, batch=True)
+    if x.ndim == 2 and period is None:
+        raise ValueError("A state for each segment needs a period too. Give a guess for it.")
+    period = np.full((), np.nan) if period is None else as_positive(period, "period")
+    settings, room = Settings.checked(**options), as_iterations(max_iterations, x.size)
+    require_at_most(count * (d := x.shape[-1]), MAX_UNKNOWNS, "segments × dimension", "Lower them")
+    if x.ndim == 2:
+        orbit = _from_nodes(_asked(system, d, settings), x, period, room=room)
+    elif segments is None:
+        orbit = search_cycle(system, x, period, settings, room)
+    else:
+        orbit = _search(_asked(system, d, settings), x, period, segments=count, room=room)[0]
+    report("find_cycle", orbit.code)
+    return orbit
