@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._core.autonomous import is_free
 from .._core.inputs import as_index
 from .._core.optional import require_extra
 from .._core.status import Status
@@ -83,6 +84,7 @@ class Branch(Followed):
             "x_minimum": (("point", "coordinate"), self.minimum),
             "x_maximum": (("point", "coordinate"), self.maximum),
             "x_amplitude": (("point", "coordinate"), self.amplitude),
+            **({"orbit_period": ("point", self.period)} if is_free(orbit.system) else {}),
             "stable": ("point", self.stable),
             "bifurcation": (
                 "point",
@@ -109,6 +111,6 @@ class Branch(Followed):
         for label, index in rows:
             point = self._points[index]
             lines.append(
-                f"  {label:<16}{point.value:>15.10g}  {format_multipliers(point.multipliers)}"
+                f"  {label:<16}{point.value:>15.10g}  {format_multipliers(point.nontrivial)}"
             )
         return "\n".join(lines)

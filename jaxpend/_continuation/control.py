@@ -63,6 +63,12 @@ def is_alike(a: Solution, b: Solution) -> Flag:
     return (a.signature - b.signature) ** 2 < 1e-14
 
 
+def passes_rest(a: Solution, b: Solution, scale: Vector) -> Flag:
+    """Whether a free cycle has shrunk abruptly, or through an equilibrium and out again."""
+    before, after = (point.speed / scale[: len(a.speed)] for point in (a, b))
+    return jnp.sum(before * after) < jnp.sum(before * before) / 4
+
+
 def in_paces(change: State, a: Solution, b: Solution) -> State:
     """A change of speed, beside the motion of these orbits. It is 0 for a coordinate at rest."""
     pace = jnp.maximum(a.pace, b.pace)

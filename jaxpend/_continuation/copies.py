@@ -1,12 +1,18 @@
-"""The same orbit, a whole number of forcing periods later or a turn of an angle away."""
+"""The same orbit, later by whole forcing periods or a turn of an angle away.
+
+A free cycle is the same at any later time.
+"""
 
 import numpy as np
 
+from .._core.autonomous import is_free
 from .._core.system import wrap
 from .._core.types import Matrix, Nodes, Vector
 from .._orbits.orbit import states_of
 from .._orbits.shooting import Cycle
 from .path import Path, Point
+
+_TRIALS, _ROUNDS = 256, 8
 
 
 class Copies:
@@ -16,9 +22,16 @@ class Copies:
         self.cycle, self.nodes, self.values = cycle, nodes, values
         self._known: dict[tuple[int, float], np.ndarray] = {}
 
-    @classmethod
-    def of(cls, point: Point) -> "Copies":
-        return cls(*point.split(), point.z[point.sizes.size :])
+    @staticmethod
+    def of(point: Point) -> "Copies":
+        kind = _Shifts if is_free(point.path.cycle.system) else Copies
+        return kind(*point.split(), point.z[point.sizes.size :])
+
+    def _at(self, periods: np.ndarray) -> np.ndarray:
+        """The states so many periods after `t0`."""
+        cycle, period = self.cycle, self.cycle.system.period
+        moved = cycle._replace(t0=cycle.t0 + cycle.shifts(1)[0] * period, lead=None)
+        return states_of(moved, self.nodes, cycle.t0 + periods * period)[0]
 
     def _states(self, count: int, lead: float) -> np.ndarray:
         """For each shift, at so many nodes from this `lead`."""
@@ -26,11 +39,8 @@ class Copies:
         if cycle.m == 1 and lead == own and count in (1, len(self.nodes)):
             return np.asarray(self.nodes)[None, :count]
         if (count, lead) not in self._known:
-            period = cycle.system.period
             periods = np.arange(int(cycle.m))[:, None] + np.arange(count) * (cycle.m / count) + lead
-            moved = cycle._replace(t0=cycle.t0 + own * period, lead=None)
-            states, _ = states_of(moved, self.nodes, cycle.t0 + periods * period)
-            self._known[count, lead] = states
+            self._known[count, lead] = self._at(periods)
         return self._known[count, lead]
 
     def stroboscopic_points(self) -> np.ndarray:
@@ -52,8 +62,39 @@ class Copies:
         return float(np.abs(self.offsets(point)).max(axis=1).min())
 
 
-def from_shorter_period(point: Point) -> float:
-    """How far an orbit is from its nearest other copy, in the units of its path."""
-    if point.path.cycle.m == 1:
+class _Shifts(Copies):
+    """Of a free cycle, whose only copy that counts is the nearest."""
+
+    def _gaps(self, path: Path, nodes: Nodes) -> Matrix:
+        cycle, unit = self.cycle, path.scale[: nodes.size].reshape(nodes.shape)
+        spacing, step = np.arange(len(nodes)) * (cycle.m / len(nodes)), 1e-7 * cycle.m
+
+        def gaps(shifts: np.ndarray) -> Matrix:
+            states = self._at(shifts[:, None] + spacing)
+            return (wrap(cycle.system, states - nodes) / unit).reshape(len(shifts), -1)
+
+        trials = np.arange(_TRIALS) / _TRIALS * cycle.m
+        shift = trials[np.argmin(np.nan_to_num(np.square(gaps(trials)).sum(axis=1), nan=np.inf))]
+        for _ in range(_ROUNDS):  # Gauss and Newton's method.
+            here, there = gaps(np.array([shift, shift + step]))
+            change = step * (here @ (there - here)) / max(np.square(there - here).sum(), 1e-300)
+            shift -= np.clip(np.nan_to_num(change), -trials[1], trials[1])
+            if not abs(change) > 1e-6 * step:
+                break
+        return here[None]
+
+
+def from_shorter_period(point: Point, may_halve: bool = False) -> float:
+    """How far an orbit is from its nearest other copy, in the units of its path.
+
+    Args:
+        may_halve: Whether half its period counts as a shorter one, as it does on a free cycle.
+    """
+    if point.path.cycle.m == 1 and not may_halve:
         return np.inf
-    return float(np.abs(Copies.of(point).offsets(point)[1:]).max(axis=1).min())
+    (cycle, nodes), scale = point.split(), point.path.scale
+    copies = Copies(cycle, nodes, point.z[nodes.size :])
+    if may_halve:
+        gaps = wrap(cycle.system, copies._at(cycle.shifts(len(nodes)) + cycle.m / 2) - nodes)
+        return float(np.abs(gaps.ravel() / scale[: nodes.size]).max())
+    return float(np.abs(copies.offsets(point)[1:]).max(axis=1).min())

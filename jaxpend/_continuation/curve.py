@@ -29,7 +29,7 @@ class CodimensionTwoPoint:
     @property
     def params(self) -> dict[str, float]:
         """Both parameters, by name."""
-        return dict(zip(self._point.path.names, self._point.z[-2:].tolist(), strict=True))
+        return dict(zip(self._point.path.names[-2:], self._point.z[-2:].tolist(), strict=True))
 
     @functools.cached_property
     def orbit(self) -> Orbit:
@@ -57,7 +57,7 @@ class Curve(Followed):
     @property
     def params(self) -> dict[str, np.ndarray]:
         """Both parameters along the curve, by name."""
-        names = self._trail.start.path.names
+        names = self._trail.start.path.names[-2:]
         return dict(zip(names, np.array([point.z[-2:] for point in self._points]).T, strict=True))
 
     @functools.cached_property

@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from .._core.autonomous import FREQUENCY, is_unfolded
 from .._core.inputs import as_count, as_real, as_scalar, require_known
 from .._core.limits import MAX_BOUND
 from .._core.periodicity import require_periodic
 from .._core.status import Status, warn
+from .._core.system import value_of
 from .._jax.interrupt import interruptible
 from .._orbits.orbit import Orbit, require_orbit
 from .bifurcation import Bifurcation
@@ -25,16 +27,9 @@ from .trail import Trail
 from .units import Range
 
 
-def _goal(
-    orbit: Orbit, parameter: str, to: float, bounds: Sequence[float] | None
-) -> tuple[float, float, list[float]]:
-    """The checked start, target and bounds."""
-    system = orbit.system
-    require_known([parameter], system.params)
-    value = float(
-        as_scalar(system.params[parameter], f"A parameter to continue, like {parameter!r},")
-    )
-    to = float(as_scalar(to, "to"))
+def as_bounds(
+    bounds: Sequence[float] | None, parameter: str, value: float, to: float
+) -> list[float]:
     pair = as_real((-math.inf, math.inf) if bounds is None else bounds, "bounds")
     if pair.shape != (2,) or not pair[0] < pair[1]:
         raise ValueError(f"bounds must be (lo, hi) with lo < hi, got {bounds!r}.")
@@ -43,12 +38,25 @@ def _goal(
             raise ValueError(
                 f"{what} = {number:.10g} lies outside the bounds {bounds!r}. Widen them."
             )
+    return pair.tolist()
+
+
+def _goal(
+    orbit: Orbit, parameter: str, to: float, bounds: Sequence[float] | None
+) -> tuple[float, float, list[float]]:
+    """The checked start, target and bounds."""
+    system = orbit.system
+    require_known([parameter], [*system.params, *[FREQUENCY] * is_unfolded(system)])
+    what = f"A parameter to continue, like {parameter!r},"
+    value = float(as_scalar(value_of(system, parameter), what))
+    to = float(as_scalar(to, "to"))
+    limits = as_bounds(bounds, parameter, value, to)
     on_the_way = np.array([to, value + 0.381966 * (to - value)])
     require_periodic(system, orbit.x, {parameter: on_the_way})
-    return value, to, pair.tolist()
+    return value, to, limits
 
 
-def _follow(
+def follow_and_report(
     name: str, start: Point, to: float, bounds: list[float], max_points: int, **options: Any
 ) -> Trail:
     trail = follow(
@@ -62,7 +70,7 @@ def _follow(
     return trail
 
 
-def _branch(trail: Trail) -> Branch:
+def as_branch(trail: Trail) -> Branch:
     """A smooth collapse is a branch point, where `switch_branch` gives the shorter orbits."""
     found = bifurcations(trail.arcs)
     if trail.status == Status.COLLAPSED and trail.end.error == math.inf:
@@ -85,6 +93,7 @@ def continue_orbit(
     The branch sets off toward `to`. It ends exactly there, at a bound, where it closes, where it
     collapses onto a shorter period, or with a `status` that says why it could not go on. It keeps
     the orbit's `t0`, `tol` and `solver`, and adds segments where the orbit becomes very unstable.
+    A branch of free cycles also ends at an equilibrium, and where its period grows without bound.
 
     Args:
         bounds: `(lo, hi)` for the parameter, in case the branch turns back.
@@ -93,8 +102,8 @@ def continue_orbit(
     require_orbit(orbit, "continue_orbit")
     _, to, bounds = _goal(orbit, parameter, to, bounds)
     start = first_point(orbit, parameter, to, {})
-    trail = _follow("continue_orbit", start, to, bounds, max_points, progress=progress)
-    return _branch(trail)
+    trail = follow_and_report("continue_orbit", start, to, bounds, max_points, progress=progress)
+    return as_branch(trail)
 
 
 def _require_kind(bifurcation: Bifurcation, name: str, kinds: list[str]) -> None:
@@ -128,11 +137,13 @@ def switch_branch(
     start, step = off_fork(bifurcation, to)
     if (start.tangent[-1] * math.copysign(1, to - value) < -0.01) != other_side:
         start = dataclasses.replace(start, tangent=-start.tangent)
-    trail = _follow("switch_branch", start, to, bounds, max_points, progress=progress, step=step)
+    trail = follow_and_report(
+        "switch_branch", start, to, bounds, max_points, progress=progress, step=step
+    )
     trail.start = start.with_error(
         float(np.max(bifurcation.orbit.errors / start.path.scale[: len(start.multipliers)]))
     )
-    return _branch(trail)
+    return as_branch(trail)
 
 
 @interruptible
@@ -153,7 +164,14 @@ def continue_bifurcation(
     _require_kind(bifurcation, "continue_bifurcation", [k.name for k in KINDS if k.has_curve])
     if parameter == bifurcation.parameter:
         raise ValueError(f"The second parameter must differ from the branch's own, {parameter!r}.")
+    if bifurcation.kind == "fold" and is_unfolded(bifurcation.orbit.system):
+        raise ValueError(
+            "A fold of a backbone is only a turn of its frequency, which no multiplier marks. "
+            f"Compute the backbone again for each value of {parameter!r}."
+        )
     _, to, bounds = _goal(bifurcation.orbit, parameter, to, bounds)
     own = {bifurcation.parameter: Range.fixed(bifurcation.value, bifurcation._point.path.scale[-1])}
     start = first_point(bifurcation.orbit, parameter, to, own, named(bifurcation.kind))
-    return Curve(_follow("continue_bifurcation", start, to, bounds, max_points, progress=progress))
+    return Curve(
+        follow_and_report("continue_bifurcation", start, to, bounds, max_points, progress=progress)
+    )

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._core.autonomous import is_free
 from .._core.status import Status
 from .._core.types import Matrix
 from .._numerics.chebyshev import derivative, evaluate, real_roots
@@ -39,15 +40,22 @@ def _closings(model: Model, copies: Copies) -> Iterator[_End]:
     for offset in passing(arc := model.arc, copies):
         along = float(offset @ arc.chord) - 1e-9  # So that setting off is not coming back.
         s = min(2 * (along + 1e-9) / arc.length - 1, 1)
-        if 0 < along <= arc.length and np.abs(model.position(s) - arc.a.w - offset).max() < 1e-6:
+        if not 0 < along <= arc.length:
+            continue
+        miss = arc.a.w + offset - model.position(s)
+        for _ in range(4 * is_free(arc.a.path.cycle.system)):  # The phase drifts along the arc.
+            s += 2 * float(miss @ arc.chord) / arc.length
+            miss = copies.offsets(model.point(s, iterate=False))[0]
+        if np.abs(miss).max() < 1e-6:
             yield _End(s, Status.CLOSED)
 
 
 def _collapses(model: Model) -> Iterator[_End]:
     """In twice its period, a period doubling is a branch point."""
     for s in real_roots(model.test(BRANCH_POINT)):
-        apart = max(map(from_shorter_period, (model.arc.a, model.arc.b)))
-        if from_shorter_period(model.point(s, iterate=False)) < 1e-3 * apart > 1e-10:
+        points = model.point(s, iterate=False), model.arc.a, model.arc.b
+        here, *ends = (from_shorter_period(p, is_free(p.path.cycle.system)) for p in points)
+        if here < 1e-3 * max(ends) > 1e-10:
             yield _End(s, Status.COLLAPSED)
 
 
@@ -70,6 +78,7 @@ class Endings:
 
     def __post_init__(self) -> None:
         self._copies = Copies.of(self.start)
+        self._is_free = is_free(self.start.path.cycle.system)
         self._last: Arc | None = None  # The arc before.
         self._apart = from_shorter_period(self.start)
 
@@ -89,6 +98,10 @@ class Endings:
 
     def _may_close(self, arc: Arc) -> bool:
         is_alike = arc.a is not self.start and swing(arc.a, self.start) < 1
+        if self._is_free and is_alike:  # Its copies take some integration, so look at these first.
+            size = arc.a.sizes.size
+            ahead = self._copies.values / arc.a.path.scale[size:] - arc.a.w[size:]
+            is_alike = ahead @ arc.chord[size:] > 0
         return bool(is_alike and len(passing(arc, self._copies)))
 
     def on(self, arc: Arc) -> tuple[Point, Status] | None:
@@ -118,7 +131,7 @@ class Endings:
         models = arc.models() if is_delicate else arc.sketch()
         if not all(model.is_accurate or model.is_sketch for model in models):
             raise Rejected()
-        may_collapse = forks and arc.a.path.cycle.m % 2 == 0
+        may_collapse = forks and (arc.a.path.cycle.m % 2 == 0 or self._is_free)
         for model in models:
             ends = [_End(s, why, v) for v, why in limits.items() for s in model.passes(v)]
             ends += _collapses(model) if may_collapse and not arc.a.path.kind else []

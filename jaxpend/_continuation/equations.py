@@ -2,6 +2,9 @@
 
 The unknowns z are the nodes of the orbit and then the free parameters, the last of which leads.
 There is one equation fewer than unknowns. Each equation is divided by its typical size.
+
+A free cycle has one more parameter, which comes first: its period, or what takes that place. Its
+phase condition is one more equation, which follows the gaps.
 """
 
 from typing import NamedTuple
@@ -12,15 +15,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._core.autonomous import is_unfolded
+from .._core.perturbed import PerturbedHamiltonian
 from .._core.settings import TOL
 from .._core.status import Status, first_failure
-from .._core.perturbed import PerturbedHamiltonian
 from .._core.types import Matrix, Multipliers, Nodes, Scalar, State, Vector
 from .._numerics.linear import null_vector
 from .._numerics.newton import Linearization, Units, newton
 from .._orbits.multipliers import floquet, product
-from .._orbits.shooting import Cycle, Shot, Sizes, shoot, units_of
-from .kinds import KINDS, Kind, Signs
+from .._orbits.shooting import Cycle, Shot, Sizes, phase_row, shoot, units_of
+from .kinds import KINDS, TORUS, Kind, Signs
 from .solution import Solution
 from .units import as_sizes
 
@@ -41,6 +45,15 @@ class Equations(NamedTuple):
     kind: Kind | None
     scale: Vector
     energy: Scalar
+
+    @property
+    def has_phase(self) -> bool:
+        return len(self.cycle.system.values) > (2 if self.kind else 1)
+
+    def phase(self, z: Vector) -> Vector:
+        """The direction in which a shift in time moves the unknowns, in their units."""
+        cycle, nodes = self.split(z)
+        return jnp.pad(phase_row(cycle, nodes, self.scale[: nodes.size]), (0, len(z) - nodes.size))
 
     def split(self, z: Vector) -> tuple[Cycle, Nodes]:
         """The cycle at the parameter values in `z`, and the nodes."""
@@ -82,6 +95,13 @@ def _with_row(value: Linearization, residual: Scalar, row: Vector, noise: Scalar
     )
 
 
+def _in_plane(
+    value: Linearization, normal: Vector, w: Vector, guess: Vector, scale: Vector
+) -> Linearization:
+    noise = 1e-15 * jnp.sum(jnp.abs(normal) * (1 + jnp.abs(w)))
+    return _with_row(value, jnp.sum(normal * (w - guess)), normal / scale, noise)
+
+
 def _of_orbits(equations: Equations, z: Vector, sizes: Sizes) -> Linearization:
     (cycle, nodes), (_, _, scale, energy) = equations.split(z), equations
     if not isinstance(cycle.system.system, PerturbedHamiltonian):
@@ -96,16 +116,20 @@ def _of_orbits(equations: Equations, z: Vector, sizes: Sizes) -> Linearization:
     return Linearization(residual, jacobian, noise, plain.code, shot)
 
 
-def _of_bifurcations(equations: Equations, kind: Kind, z: Vector, sizes: Sizes) -> Linearization:
+def _of_bifurcations(
+    equations: Equations, kind: Kind, z: Vector, sizes: Sizes
+) -> tuple[Linearization, tuple]:
+    """The gaps, and the row of the bifurcation."""
+
     def conditions(z: Vector) -> tuple[Vector, tuple[Scalar, Shot]]:
         shot = shoot(*equations.split(z), sizes)
-        condition = kind.condition(product(shot.scaled_blocks), shot.determinant)
+        condition = kind.condition(product(shot.transverse_blocks), shot.determinant)
         return jnp.append(shot.equations.residual, condition), (condition, shot)
 
     jacobian, (condition, shot) = jax.jacfwd(conditions, has_aux=True)(z)
     noise = shot.accuracy * (1 + jnp.sum(jnp.abs(jacobian[-1]) * equations.scale))
     gaps = _gaps(shot, jacobian[:-1], equations.scale)
-    return _with_row(gaps, condition, jacobian[-1], noise)._replace(extra=shot)
+    return gaps._replace(extra=shot), (condition, jacobian[-1], noise)
 
 
 def _polynomials(multipliers: Multipliers) -> Matrix:
@@ -133,14 +157,16 @@ def correct(equations: Equations, guess: Vector, normal: Vector, budget: Scalar)
     With a `budget` of no iterations it is `guess` itself, for where Newton's matrix is singular.
     """
     kind, scale = equations.kind, equations.scale
+    phase = equations.phase(guess * scale) if equations.has_phase else None
 
     def bordered(z: Vector, _: None) -> Linearization:
         sizes, w = Sizes.at(*equations.split(z)), z / scale
-        value = (
-            _of_bifurcations(equations, kind, z, sizes) if kind else _of_orbits(equations, z, sizes)
-        )
-        noise = 1e-15 * jnp.sum(jnp.abs(normal) * (1 + jnp.abs(w)))
-        value = _with_row(value, jnp.sum(normal * (w - guess)), normal / scale, noise)
+        if kind:
+            value, row = _of_bifurcations(equations, kind, z, sizes)
+        else:
+            value, row = _of_orbits(equations, z, sizes), ()
+        value = value if phase is None else _in_plane(value, phase, w, guess, scale)
+        value = _in_plane(_with_row(value, *row) if row else value, normal, w, guess, scale)
         return value._replace(size=scale + 1e-7 * jnp.abs(z), extra=(value.extra, sizes))
 
     units, tol = Units(scale, jnp.ones_like(scale)), equations.cycle.settings.tol
@@ -150,9 +176,14 @@ def correct(equations: Equations, guess: Vector, normal: Vector, budget: Scalar)
     (shot, sizes), (cycle, nodes) = root.value.extra, equations.split(root.z)
     monodromy, multipliers, uncertainty = floquet(cycle, nodes, shot)
     jacobian, errors = root.value.jacobian.matrix[:-1] * scale, root.error / scale
+    if phase is not None:  # So that the tangent and the tests do not depend on the guess.
+        jacobian = jacobian.at[nodes.size].set(equations.phase(root.z))
     tangent, determinant = null_vector(jacobian, normal)
+    multipliers = jnp.pad(multipliers, (0, nodes.shape[1] - len(multipliers)))
     polynomial, *shifted = _polynomials(multipliers)
     signs = Signs(tangent, determinant, multipliers, *shifted)
+    # Without dissipation every pair of multipliers has the product 1.
+    tests = [1.0 if k is TORUS and is_unfolded(cycle.system) else k.test(signs) for k in KINDS]
     # A motion that is lost in the error of the orbit is none.
     blur = 100 * root.error[: nodes.size].reshape(nodes.shape)
     is_moving = sizes.is_moving & (sizes.typical > blur)
@@ -170,7 +201,7 @@ def correct(equations: Equations, guess: Vector, normal: Vector, budget: Scalar)
         real=multipliers.real,
         imaginary=multipliers.imag,
         polynomial=polynomial,
-        tests=jnp.array([kind.test(signs) for kind in KINDS]),
+        tests=jnp.array(tests),
         sizes=sizes.typical * is_moving,
         gain=sizes.field.gain,
         speed=cycle.system.field(cycle.t0 + cycle.shifts(1)[0] * cycle.system.period, nodes[0]),

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._core.autonomous import is_free, is_unfolded
 from .._core.status import Status
 from .._jax.parallel import progress_bar
 from .arc import Arc
@@ -15,6 +16,7 @@ from .border import Corner, close_in, corner
 from .control import FIRST_STEP, MIN_STEP, Stride
 from .copies import from_shorter_period
 from .ending import Endings
+from .fates import fate, is_conservative
 from .path import Point, Rejected, reformulated
 from .trail import Trail
 
@@ -36,7 +38,10 @@ def _at_limit(gap: Corner, value: float) -> Point:
 def _runs_away(point: Point, start: Point, to: float) -> bool:
     """Toward a frequency of zero a path never ends, and each step costs more than the last."""
     is_behind = (point.value - start.value) * (to - start.value) < 0
-    return bool(is_behind and point.period > _RUNAWAY * start.period)
+    system, ratio = start.path.cycle.system, point.period / start.period
+    if is_unfolded(system):
+        return bool(is_behind and not 1 / _RUNAWAY <= ratio <= _RUNAWAY)
+    return bool(is_behind and ratio > _RUNAWAY and not is_free(system))
 
 
 @dataclasses.dataclass
@@ -67,7 +72,8 @@ class _Follower:
             self.stride = self.stride._replace(step=self.stride.step / 2, cause=cause)
         if self.stride.step >= MIN_STEP:
             return None
-        return Status.MIN_STEP if self.point.path.cycle.lead is None else self._turn_corner()
+        status = Status.MIN_STEP if self.point.path.cycle.lead is None else self._turn_corner()
+        return status and (fate(self.trail.arcs, has_stalled=True) or status)
 
     def _turn_corner(self) -> Status | None:
         arcs = self.trail.arcs
@@ -90,11 +96,15 @@ class _Follower:
 
     def _take(self, point: Point) -> Status | None:
         arc, arcs, start = Arc(self.point, point), self.trail.arcs, self.trail.start
+        if not is_conservative(point):
+            return Status.NOT_CONSERVATIVE
         if ending := self.endings.on(arc):
             is_new = np.abs(ending[0].w - arc.a.w).max() > 1e-11 or not arcs
             arcs.append(Arc(arc.a if is_new else arcs.pop().a, ending[0]))
             return ending[1]
         arcs.append(arc)
+        if (status := fate(arcs)) is not None:
+            return status
         return (
             Status.RUNAWAY
             if len(self.endings.limits) == 1 and _runs_away(point, start, self.to)

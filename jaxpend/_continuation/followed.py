@@ -40,6 +40,11 @@ class Followed:
         return np.array([point.value for point in self._points])
 
     @property
+    def period(self) -> np.ndarray:
+        """That of each orbit."""
+        return self.m * np.array([point.period for point in self._points])
+
+    @property
     def x(self) -> np.ndarray:
         """The state at the orbits' `t0`."""
         return np.array([point.at_t0[0][0] for point in self._points])
@@ -47,7 +52,7 @@ class Followed:
     @property
     def multipliers(self) -> np.ndarray:
         """The multipliers, largest modulus first."""
-        return np.array([point.multipliers for point in self._points])
+        return np.array([point.nontrivial for point in self._points])
 
     @property
     def trace(self) -> np.ndarray:
@@ -92,7 +97,10 @@ class Followed:
 
     @property
     def status(self) -> Status:
-        """Why it ended: `SUCCESS` at the target, `BOUND`, `CLOSED`, `COLLAPSED` or a failure."""
+        """Why it ended: `SUCCESS` at the target, `BOUND`, `CLOSED`, `COLLAPSED` or a failure.
+
+        A branch of free cycles may also end with `EQUILIBRIUM` or `INFINITE_PERIOD`.
+        """
         return self._trail.verdict
 
     @property

@@ -11,11 +11,12 @@ from typing import NamedTuple, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from .._core.autonomous import is_free
 from .._core.settings import MIN_TOL, Settings
-from .._core.status import Status
-from .._core.system import System, with_params
+from .._core.status import Status, first_failure
+from .._core.system import System, value_of, with_params
 from .._core.types import Blocks, Matrix, Multipliers, Nodes, Scalar, State, Vector
 from .._integrate.problem import Derived, Problem, Start
 from .._integrate.solve import solve_with_log
@@ -47,20 +48,40 @@ def _with_next(derivatives: Callable[[Scalar], tuple], s: Scalar) -> tuple:
     return *values, slopes[-1]
 
 
+def _onto_section(system: System, y: State, unit: State) -> State:
+    """Along the flow, to the plane across it through the value of `y`; right to third order.
+
+    So a free cycle has the maps of a forced orbit, with a multiplier of 0 for the trivial one.
+    """
+    base = lax.stop_gradient(y)
+    normal = system.field(0.0, base) / unit / unit
+    for _ in range(2):
+        rates = [system.field(0.0, y)]
+        h = normal @ (base - y) / (normal @ rates[0])
+        for share in (0.5, 0.5, 1):
+            rates.append(system.field(0.0, y + share * h * rates[-1]))
+        y += h * (rates[0] + 2 * rates[1] + 2 * rates[2] + rates[3]) / 6
+    return y
+
+
 @program("some")
 def _jet(system: System, curve: Matrix, times: Vector, settings: Settings) -> tuple[Array, Array]:
     """Three derivatives of the end of one segment, and the status.
 
     Args:
-        curve: The start, its velocity and its acceleration.
+        curve: The start, its velocity and its acceleration; and the units at the end.
         times: t0, and the shift and the length of the segment in periods.
     """
-    (x, *motion), (t0, shift, length) = curve, times
+    (x, *motion, unit), (t0, shift, length) = curve, times
 
     def end(s: Scalar) -> tuple:
         curved = _Curved(system, s, *motion)
-        y, code, _ = solve_with_log(curved, x, t0, length, settings, shift, _Displaced())
-        return code, y
+        y, code, log = solve_with_log(curved, x, t0, length, settings, shift, _Displaced())
+        if not is_free(system):
+            return code, y
+        may_slide = log is not None and log.sticks > 0  # Then the field is not the flow.
+        code = first_failure((code != 0, code), (may_slide, Status.NO_DERIVATIVE))
+        return code, _onto_section(system, y, unit)
 
     for _ in range(3):
         end = functools.partial(_with_next, end)
@@ -100,7 +121,7 @@ class Site(NamedTuple):
             way = random.choice([-1, 1], np.shape(value)) * random.uniform(0.5, 1, np.shape(value))
             return value + self.error * unit * way
 
-        params = {name: moved(system.params[name], unit) for name, unit in self.units.items()}
+        params = {name: moved(value_of(system, name), unit) for name, unit in self.units.items()}
         tol = np.asarray(np.clip(looser * settings.tol, MIN_TOL, np.sqrt(settings.tol)))
         cycle = self.cycle._replace(
             system=with_params(system, params), settings=dataclasses.replace(settings, tol=tol)
@@ -121,14 +142,16 @@ class Jets:
         """
         cycle, nodes, sizes = self._cycle, self.site.nodes, self.site.sizes
         motion = [np.resize(a, nodes.shape) * sizes for a in (velocity, acceleration)]
-        jets = []
-        for curve, shift in zip(np.stack([nodes, *motion], axis=1), cycle.shifts(len(nodes))):
+        jets, units = [], np.roll(sizes, -1, axis=0)
+        for curve, shift in zip(
+            np.stack([nodes, *motion, units], axis=1), cycle.shifts(len(nodes))
+        ):
             times = np.array([cycle.t0, shift, cycle.m / len(nodes)])
             jet, code = map(np.asarray, _jet(cycle.system, curve, times, cycle.settings))
             if code or not np.isfinite(jet).all():
                 raise NoJet(Status(int(code) or Status.BLOW_UP))
             jets.append(jet)
-        return (np.stack(jets, axis=1) / np.roll(sizes, -1, axis=0)).reshape(3, -1)
+        return (np.stack(jets, axis=1) / units).reshape(3, -1)
 
     @functools.cached_property
     def blocks(self) -> Blocks:

@@ -258,8 +258,8 @@ class _Nonsmooth(Kind):
 
 
 GRAZING, BORDER = _Nonsmooth("grazing"), _Nonsmooth("border")
-FOLD, BRANCH_POINT, PERIOD_DOUBLING = _Fold(), _BranchPoint(), _PeriodDoubling()
-KINDS: tuple[Kind, ...] = (FOLD, BRANCH_POINT, PERIOD_DOUBLING, _Torus())
+FOLD, BRANCH_POINT, PERIOD_DOUBLING, TORUS = _Fold(), _BranchPoint(), _PeriodDoubling(), _Torus()
+KINDS: tuple[Kind, ...] = (FOLD, BRANCH_POINT, PERIOD_DOUBLING, TORUS)
 
 
 def named(name: str) -> Kind:

@@ -11,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._core.autonomous import is_free
 from .._core.types import Flag, Matrix, Numbers, Scalar, Vector
 from .._integrate.problem import entry
 from .._jax.kernel import on_this_device
 from .._jax.packing import Frame, Layout
 from .._jax.programs import program
 from .._orbits.shooting import Cycle
-from .control import MIN_STEP, Stride, after, is_alike, is_broken, strain
+from .control import MIN_STEP, Stride, after, is_alike, is_broken, passes_rest, strain
 from .equations import Equations, correct
 from .kinds import Kind
 from .solution import Solution, layout_of
@@ -132,7 +133,10 @@ def _march(cycle: Cycle, request: Request, shape: Shape, kind: Kind | None) -> A
         b = Solution(**shape.solution.unpack(there))
 
         strained = strain(a, b, last, request.scale)
-        is_good = is_listed | ((b.code == 0) & (strained <= 2) & ~is_broken(a, b) & is_alike(a, b))
+        is_good = (b.code == 0) & (strained <= 2) & ~is_broken(a, b) & is_alike(a, b)
+        if is_free(cycle.system) and not cycle.has_events:
+            is_good &= ~passes_rest(a, b, request.scale)
+        is_good |= is_listed
         wanted = wanted_scale(a, b, request.scale, Range(*request.ranges))
         onward = shape.stride.pack(after(a, b, last, strained, request.scale, wanted)._asdict())
         cause = jnp.where(b.code != 0, b.code, last.cause)

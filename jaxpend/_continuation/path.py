@@ -10,7 +10,7 @@ import numpy as np
 
 from .._core.status import Status
 from .._core.system import with_params
-from .._core.types import Jacobian, Matrix, Nodes, Scalar, Vector
+from .._core.types import Jacobian, Matrix, Multipliers, Nodes, Scalar, Vector
 from .._jax.interrupt import flag
 from .._jax.packing import Frame
 from .._maps.states import states_at
@@ -24,7 +24,7 @@ from .kinds import Kind
 from .march import LISTED, Request, Shape, march
 from .solution import Solution
 from .suit import is_off, is_well_posed, needs_segments
-from .units import Range, as_sizes, in_powers_of_two, units
+from .units import Range, as_sizes, in_powers_of_two, inner_range, units
 
 _MARGIN = 0.01
 
@@ -59,6 +59,11 @@ class Point(Solution):
     def with_error(self, error: Scalar) -> "Point":
         return dataclasses.replace(self, errors=np.full(len(self.w), error), error=float(error))
 
+    @property
+    def nontrivial(self) -> Multipliers:
+        """The multipliers as the user sees them."""
+        return self.multipliers[: self.path.cycle.multiplier_count]
+
     def split(self) -> tuple[Cycle, Nodes]:
         """The cycle at the parameter values of this point, and the nodes."""
         return self.path.split(self.w)
@@ -74,7 +79,7 @@ class Point(Solution):
         cycle, (nodes, monodromy) = self.split()[0]._replace(lead=None), self.at_t0
         sizes = np.where(self.sizes > 0, self.sizes, self.path.sizes)
         errors = (self.errors * self.path.scale)[: nodes.shape[1]]
-        numbers = monodromy, self.multipliers, self.uncertainty, self.residual, errors.max()
+        numbers = monodromy, self.nontrivial, self.uncertainty, self.residual, errors.max()
         record = nodes[:1], np.array([self.residual])
         arrays = nodes[0], nodes, *map(np.asarray, numbers), *record, errors
         code, *rest = jax.device_put((np.zeros((), int), *arrays))
@@ -117,8 +122,9 @@ class Path:
         kind: Kind | None = None,
         energy: float = 0.0,
     ) -> "Path":
-        """For nodes of these typical `sizes`."""
-        cycle, names = cycle._replace(scale=None).on_host(), tuple(ranges)
+        """For nodes of these typical `sizes`. A free cycle gets its further unknown here."""
+        cycle = cycle._replace(scale=None).on_host()
+        names = tuple(ranges := inner_range(cycle.system) | ranges)
         if cycle.lead is None and cycle.has_events:
             cycle = cycle._replace(lead=np.zeros(()))
         path = cls(cycle, names, kind, np.zeros(0), (), energy, _packed(cycle, names))

@@ -16,6 +16,8 @@ class Solution:
         w: Its unknowns, in the path's units.
         tangent: The unit tangent there, in the direction of travel.
         errors: Those of `w`. `error` is the largest, or infinite at the start of a new branch.
+        real, imaginary: The parts of the multipliers. The trivial one of a free cycle counts as 0,
+            as it does in the map onto a section, and so no test sees it.
         polynomial: The coefficients of the characteristic polynomial of the monodromy. Unlike
             the multipliers, they change smoothly.
         tests: One number for each of `KINDS`, which changes sign at that bifurcation.
@@ -25,7 +27,7 @@ class Solution:
         residual: The largest gap, in the user's units. `misfit` is the same in the path's.
         uncertainty: That of the multipliers.
         growth: The largest derivative of any segment.
-        period: That of the forcing.
+        period: That of the forcing, or of one loop of a free cycle.
         forcing: How much the field there depends on time, in the units of the path.
         signature, turn, clearance: Of its events, as in a `Shot`.
     """

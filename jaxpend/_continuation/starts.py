@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from .._core.limits import MAX_UNKNOWNS, require_at_most
+from .._core.system import value_of
 from .._orbits.orbit import Orbit
 from .._orbits.shooting import VANISHED
 from .bifurcation import Bifurcation
@@ -40,7 +41,7 @@ def _suited(nodes: np.ndarray, path: Path, to: float) -> Path:
 def first_point(
     orbit: Orbit, name: str, to: float, others: dict[str, Range], kind: Kind | None = None
 ) -> Point:
-    nodes, value = np.asarray(orbit.nodes), float(orbit.system.params[name])
+    nodes, value = np.asarray(orbit.nodes), float(value_of(orbit.system, name))
     remedy = "Find the orbit again with fewer segments: continuation adds those that it needs"
     require_at_most(nodes.size, MAX_UNKNOWNS, "segments × dimension", remedy)
     sizes = np.broadcast_to(orbit.scale, nodes.shape)
@@ -62,9 +63,10 @@ def _fork(bifurcation: Bifurcation, range_: Range) -> tuple[Point, np.ndarray]:
     old = bifurcation._point
     cycle, nodes = named(bifurcation.kind).offspring(*old.split())
     heading = bifurcation._heading * old.path.scale
-    heading = np.append(np.resize(heading[:-1], nodes.size), heading[-1])
+    size = old.sizes.size
+    heading = np.append(np.resize(heading[:size], nodes.size), heading[size:])
     path = Path.of(cycle, np.resize(old.path.sizes, nodes.shape), {bifurcation.parameter: range_})
-    point = path.point(np.append(nodes, old.value) / path.scale, path.leading, iterate=False)
+    point = path.point(np.append(nodes, old.z[size:]) / path.scale, path.leading, iterate=False)
     plane = np.linalg.svd(point.jacobian)[2][-2:]  # It holds the tangents of both branches.
     a, b = plane @ (heading / path.scale)
     across = (a * plane[1] - b * plane[0]) / math.hypot(a, b)

@@ -9,7 +9,10 @@ from .border import Corner
 from .kinds import BRANCH_POINT, FOLD
 from .path import Point
 
-_NATURAL = (Status.SUCCESS, Status.BOUND, Status.CLOSED, Status.COLLAPSED)
+_NATURAL = (
+    *(Status.SUCCESS, Status.BOUND, Status.CLOSED, Status.COLLAPSED),
+    *(Status.EQUILIBRIUM, Status.INFINITE_PERIOD),
+)
 
 
 def _described(point: Point, status: Status, cause: Status | None) -> str:

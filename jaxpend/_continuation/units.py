@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._core.autonomous import GROWTH, PERIOD, is_free, is_unfolded
+from .._core.system import System
 from .._core.types import Nodes, Scalar, Vector
 from .._jax.tracing import library
 
@@ -40,6 +42,16 @@ class Range(NamedTuple):
         xp = library(value)
         most = xp.maximum(self.most, abs(value - self.start))
         return xp.minimum(xp.maximum(abs(value), self.least), most)
+
+
+def inner_range(system: System) -> dict[str, Range]:
+    """That of the unknown for which the phase condition of a free cycle makes room."""
+    if not is_free(system):
+        return {}
+    period = float(system.period)
+    if is_unfolded(system):
+        return {GROWTH: Range.fixed(0.0, 1 / period)}
+    return {PERIOD: Range(period, 0.0, period)}
 
 
 def units(sizes: Nodes, ranges: Range, values: Vector | Scalar) -> Vector:

@@ -104,7 +104,9 @@ class Equation:
     def has_moving_impacts(self) -> bool:
         """Whether a surface or a reset, as it was read, depends on time."""
         parts = (item for form in self._forms.values() for item in form.items())
-        return any(traced.uses[0] for name, traced in parts if name.startswith(("surface", "reset")))
+        return any(
+            traced.uses[0] for name, traced in parts if name.startswith(("surface", "reset"))
+        )
 
     def read(self, d: int, params: Params) -> tuple["Equation", tuple | None]:
         """Itself, once it knows this size of state.

@@ -74,6 +74,14 @@ class Perturbed(System):
         """The unperturbed field f at `x`."""
         return free_field(self, as_float(x))
 
+    def _first_order(self, t: Scalar, x: Input) -> Array:
+        """The derivative of the field in eps, at 0. It is g unless f has eps in it too."""
+
+        def field(eps: Array) -> Array:
+            return with_params(self, {"eps": eps}).field(t, x)
+
+        return jax.jvp(field, (np.zeros(()),), (np.ones(()),))[1]
+
 
 class PerturbedHamiltonian(Perturbed):
     """The planar system x' = (∂H/∂v, −∂H/∂u) + `p["eps"]` · g, with x = (u, v).
@@ -106,6 +114,9 @@ class PerturbedHamiltonian(Perturbed):
     def hamiltonian(self, x: Input) -> Array:
         """The energy H at `x`."""
         return self._call("hamiltonian", as_float(x))
+
+    def _first_order(self, t: Scalar, x: Input) -> Array:
+        return self.perturbation(t, x)
 
     def power(self, t: Scalar, x: Input) -> Array:
         """f ∧ g, which is dH/dt divided by eps."""

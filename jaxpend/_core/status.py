@@ -98,7 +98,8 @@ _MESSAGES = {
     Status.COLLAPSED: "met an orbit of a shorter period",
     Status.MIN_STEP: "the step became too small to go on",
     Status.MAX_POINTS: "took max_points steps: raise max_points, or set bounds",
-    Status.RUNAWAY: "turned away from the target, toward ever longer periods: set bounds to go on",
+    Status.RUNAWAY: "turned away from the target, toward ever longer or shorter periods: set bounds "
+    "to go on",
     Status.WRONG_PERIOD: "at these parameters the field does not have the declared period or "
     "angles: make the period a function of the parameters",
     Status.INTERRUPTED: "the integration was interrupted",
@@ -127,8 +128,9 @@ _MESSAGES = {
     Status.NOT_CONSERVATIVE: "the system gains or loses energy, so that it has no family of orbits",
     Status.NOT_HYPERBOLIC: "the cycle is not hyperbolic: it has a second multiplier on the unit "
     "circle, as at a bifurcation or without dissipation",
-    Status.INTERNAL_RESONANCE: "the mode is in resonance with another one, or its period does not "
-    "change with its energy, so that the adjoint equation has several periodic solutions",
+    Status.INTERNAL_RESONANCE: "the orbit has too many multipliers at 1: it is a mode in resonance "
+    "with another, or one whose period does not change with its energy, or a cycle that is not "
+    "hyperbolic",
 }
 
 

@@ -59,12 +59,19 @@ def null_vector(matrix: Array, side: Vector) -> tuple[Vector, Scalar]:
     return jnp.where(length == 0, side, cofactors / determinant), determinant
 
 
-def complement(vector: Vector) -> Array:
+def _complement(vector: Vector) -> Array:
     """Orthonormal rows at right angles to `vector`, by Householder's reflection."""
     vector = vector / jnp.abs(vector).max()
     first, length = np.eye(len(vector))[0], jnp.sqrt(jnp.sum(vector * vector))
     mirror = vector + jnp.where(vector[0] < 0, -length, length) * first
     return (np.eye(len(vector)) - 2 * mirror[:, None] * mirror / jnp.sum(mirror * mirror))[1:]
+
+
+def across(blocks: Array, flows: Array) -> Array:
+    """A cycle of maps, each of which ends with its row of `flows`, between the planes across those."""
+    arriving = jax.vmap(_complement)(flows)
+    moved = times(blocks[:, None], jnp.roll(arriving, 1, axis=0))
+    return times(arriving[:, None], moved).swapaxes(1, 2)
 
 
 class Dense(NamedTuple):

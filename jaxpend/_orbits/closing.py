@@ -14,7 +14,7 @@ from jax import Array, lax
 from .._core.autonomous import with_period
 from .._core.status import Status, first_failure
 from .._core.system import wrap
-from .._core.types import Integer, Nodes, Scalar, State, Vector
+from .._core.types import Nodes, Scalar, State, Vector
 from .._integrate.solve import solve
 from .._numerics.derivatives import implicit
 from .._numerics.newton import Linearization, Root, Units, newton
@@ -69,7 +69,7 @@ def _linearize(z: Vector, setting: Setting) -> Linearization:
     )
 
 
-def _solve(cycle: Cycle, z: Vector, budget: Integer, room: int) -> Closed:
+def _solve(cycle: Cycle, z: Vector, room: int) -> Closed:
     """From the guess `z`. Its `cycle.scale` is the extent of that guess, or 0 at rest."""
     setting = Setting(cycle, z, z[:-1], z)
     timed, nodes = setting.split(z)
@@ -77,7 +77,7 @@ def _solve(cycle: Cycle, z: Vector, budget: Integer, room: int) -> Closed:
     unit = jnp.append(jnp.broadcast_to(scale, nodes.shape), z[-1] / np.pi)
     setting = Setting(cycle._replace(scale=scale), z, phase_row(timed, nodes, unit[:-1]), unit)
     units, tol = Units(unit, unit.at[-1].set(1)), cycle.settings.tol
-    root = newton(_linearize, z, setting, tol, units, max_iterations=room, budget=budget)
+    root = newton(_linearize, z, setting, tol, units, max_iterations=room)
     # An equilibrium solves these equations with any period, and so does any state with none.
     travel = jnp.abs(root.value.extra.velocities / scale).max()
     code = first_failure(
@@ -96,7 +96,9 @@ def _repeats(root: Root, setting: Setting) -> Array:
     allowed = 1e-7 * jnp.fmax(jnp.ptp(states, axis=0), root.value.extra.sizes[0])
     allowed += 30 * root.error[: nodes.shape[1]]
     closes = (jnp.abs(wrap(cycle.system, offsets)) <= allowed).all(axis=1)
-    closes &= (jnp.abs(offsets - 2 * np.pi * cycle.winding / _DIVISORS[:, None]) < 1 + allowed).all(1)
+    closes &= (jnp.abs(offsets - 2 * np.pi * cycle.winding / _DIVISORS[:, None]) < 1 + allowed).all(
+        1
+    )
     # On a slow stretch a state may stay that near without going round at all.
     closes &= ~jnp.roll(closes, 1).at[0].set(closes[1])
     return jnp.where((root.code == 0) & closes.any(), jnp.max(closes * _DIVISORS), 1)
@@ -114,17 +116,17 @@ def unknowns(cycle: Cycle, x: State, period: Scalar, segments: int, way: Scalar)
 
 def blank(cycle: Cycle, z: Vector, room: int) -> Closed:
     """Zeros in the shape of what `close` returns."""
-    shapes = jax.eval_shape(functools.partial(_solve, room=room), cycle, z, np.int64(0))
+    shapes = jax.eval_shape(functools.partial(_solve, room=room), cycle, z)
     return jax.tree.map(jnp.zeros_like, shapes)
 
 
-def close(cycle: Cycle, z: Vector, way: Scalar, budget: Integer, like: Closed) -> Closed:
+def close(cycle: Cycle, z: Vector, way: Scalar, like: Closed) -> Closed:
     """The cycle that the guess `z` leads to, with its least period and without derivatives."""
     d, room = len(cycle.winding), len(like[0].history) - 1
 
     def again(state: tuple) -> tuple:
         _, z, winding, _ = state
-        found = root, _ = _solve(cycle._replace(winding=winding), z, budget, room)
+        found = root, _ = _solve(cycle._replace(winding=winding), z, room)
         shorter = cycle._replace(winding=winding // (k := _repeats(*found)))
         z = unknowns(shorter, root.z[:d], root.z[-1] / k, (len(z) - 1) // d, way)
         return k > 1, z, shorter.winding, found

@@ -1,5 +1,6 @@
 """The search for a cycle of an autonomous system, among the near returns of a trajectory."""
 
+import functools
 from typing import NamedTuple, Unpack
 
 import jax.numpy as jnp
@@ -20,6 +21,7 @@ from .._jax.tracing import is_eager
 from .._numerics.newton import MAX_ITERATIONS
 from .closing import Closed, as_orbit, blank, close, unknowns
 from .find import as_guess, as_iterations
+from .multipliers import product
 from .orbit import Orbit
 from .returns import Return, Window, first_length, near_return, watch
 from .shooting import Cycle, ends_of
@@ -36,9 +38,10 @@ class _Search(NamedTuple):
     """`ahead` and `behind` are the ends of the trajectory so far, and `length` the last window's.
 
     Attributes:
-        largest: The extent of each coordinate in any window.
-        is_repelled: Whether `x` comes near again backward in time.
+        largest: The extent of each coordinate in any window ahead.
         code: Why the search has ended, or would if it did now.
+        closed: The best that Newton's method has found. It `is_kept` if it is a cycle.
+        wants_segments: Whether a cycle seems to repel too strongly for the segments at hand.
     """
 
     round: Integer
@@ -46,72 +49,88 @@ class _Search(NamedTuple):
     behind: State
     length: Scalar
     largest: State
-    is_repelled: Flag
     code: Code
     closed: Closed
+    is_kept: Flag
+    wants_segments: Flag
+
+    @property
+    def is_back(self) -> Flag:
+        return (self.round == _BEHIND) | (self.round == _FURTHER_BACK)
 
 
-def _guess(window: Window, found: Return, period: Scalar) -> Return:
-    """A given period counts even where the trajectory shows no return."""
-    is_blind = (period > 0) & ~(found.distance < _FAR)
-    return choose(is_blind, found._replace(period=period, extent=window.extent), found)
+def _look(cycle: Cycle, x: State, period: Scalar, state: _Search) -> tuple[Window, Return]:
+    """The window of this round and its return. At first a given period counts even without one."""
+    k, system, is_back = state.round, cycle.system, state.is_back
+    end = wrap(system, jnp.where(is_back, state.behind, state.ahead))
+    length = jnp.where(period > 0, 1.5 * period, state.length / jnp.where(is_back, 4, 1))
+    loops, skip = jnp.where(period > 0, 0, jnp.asarray(_LOOPS)[k]), jnp.asarray(_SKIPS)[k]
+    start, length = jnp.where(k <= _BEHIND, x, end), jnp.where(is_back, -length, length)
+    window = watch(system, start, length, loops, cycle.settings, skip)
+    found = near_return(system, window, period)
+    blind = found._replace(period=period, distance=0.99 * _FAR, extent=window.extent)
+    return window, choose((period > 0) & (k == _AHEAD) & ~(found.distance < _FAR), blind, found)
 
 
-def _is_convincing(guess: Return, closed: Closed, period: Scalar) -> Flag:
+def _is_convincing(guess: Return, closed: Closed) -> Flag:
     """Newton's method may end on any cycle. This one has to do with the trajectory."""
     root, setting = closed
     moved = wrap(setting.cycle.system, root.z[: len(guess.x)] - guess.x)
     has_stayed = jnp.all(jnp.abs(moved) <= 2 * _NEAR * setting.cycle.scale)
-    return (root.code == 0) & ((guess.distance < _NEAR / 2) | has_stayed | (period > 0))
+    return (guess.distance < _NEAR / 2) | has_stayed
 
 
-def _round(cycle: Cycle, x: State, period: Scalar, limit: Integer, state: _Search) -> _Search:
-    k, system = state.round, cycle.system
-    is_back = (k == _BEHIND) | (k == _FURTHER_BACK)
-    end = wrap(system, jnp.where(is_back, state.behind, state.ahead))
-    start = jnp.where(k <= _BEHIND, x, end)
+def _attracts(closed: Closed) -> Flag:
+    monodromy = jnp.nan_to_num(product(closed[0].value.extra.transverse_blocks))
+    return jnp.all(jnp.abs(jnp.linalg.eigvals(monodromy)) <= 1) if monodromy.size else True
+
+
+def _round(cycle: Cycle, x: State, period: Scalar, state: _Search) -> _Search:
+    k, is_back = state.round, state.is_back
     is_told, way = (period > 0) & (k <= _ONWARD), jnp.where(is_back, -1.0, 1.0)
-    loops, skip = jnp.asarray(_LOOPS)[k], jnp.asarray(_SKIPS)[k]
-    length = jnp.where(is_told, 1.5 * period, state.length / jnp.where(is_back, 4, 1))
-    window = watch(system, start, way * length, loops * ~is_told, cycle.settings, skip)
-    hint = jnp.where(is_told, period, jnp.nan)
-    guess = _guess(window, near_return(system, window, hint), jnp.where(k == _AHEAD, hint, jnp.nan))
+    window, guess = _look(cycle, x, jnp.where(is_told, period, jnp.nan), state)
+    is_tried = (guess.distance < _FAR) & (k != _BEHIND)
+    asked = cycle._replace(winding=guess.winding, scale=guess.extent)
+    segments = len(state.closed[0].value.extra.blocks)
+    z = unknowns(asked, guess.x, jnp.where(is_tried, guess.period, jnp.nan), segments, way)
+    closed = close(asked, z, way, state.closed)
 
-    is_repelled = jnp.where(k == _BEHIND, guess.distance < _NEAR + _FAR * is_told, state.is_repelled)
-    is_worth = jnp.where(is_back, is_repelled & (k == _FURTHER_BACK), guess.distance < _FAR)
-    is_worth |= is_told & (k == _AHEAD)
-    timed = cycle._replace(winding=guess.winding, scale=guess.extent)
-    segments = (len(state.closed[0].z) - 1) // len(x)
-    z = unknowns(timed, guess.x, jnp.where(is_worth, guess.period, jnp.nan), segments, way)
-    closed = close(timed, z, way, limit, state.closed)
-
-    largest, end = jnp.fmax(state.largest, window.extent * ~is_back), window.states[-1]
-    has_died = ~is_back & (window.extent <= 1e-8 * largest + window.floor).all()
-    is_found, failure = is_worth & _is_convincing(guess, closed, hint), closed[0].code
-    is_over = ~is_back & ((window.code != 0) | has_died)
+    # A saddle that the trajectory merely passes is an answer only if it never settles.
+    failure = closed[0].code
+    is_cycle = (failure == 0) & (is_told | _is_convincing(guess, closed))
+    is_found = is_cycle & (is_told | (k < _ONWARD) | _attracts(closed))
+    largest = jnp.fmax(state.largest, window.extent * ~is_back)
+    has_died = (window.extent <= 1e-8 * largest + window.floor).all()
     is_telling = (failure == Status.EQUILIBRIUM.value) | (failure == Status.SINGULAR.value)
+    is_halted = jnp.any(jnp.array([failure, window.code]) == Status.INTERRUPTED.value)
     code = first_failure(
         (is_found, Status.SUCCESS),
-        (failure == Status.INTERRUPTED.value, failure),
+        (is_halted, Status.INTERRUPTED),
         (is_back, state.code),
         (window.code != 0, window.code),
         (has_died, Status.EQUILIBRIUM),
-        (is_worth & is_telling & (guess.distance < _NEAR), failure),
+        (is_cycle | state.is_kept, Status.SUCCESS),
+        (is_telling & (guess.distance < _NEAR), failure),
         (True, Status.NO_CYCLE),
     )
-    # A trajectory that fails ahead may still have left a cycle behind.
-    stops = is_found | (is_over & (k != _AHEAD)) | (code == Status.INTERRUPTED.value)
+    # A trajectory that ends ahead may still have left a cycle behind.
+    is_repelled = guess.distance < _NEAR + _FAR * is_told
     following = jnp.where((k == _BEHIND) & ~is_repelled, _ONWARD, k + 1)
-    is_lost = (following == _ONWARD) & jnp.isnan(state.ahead).any()
+    last = jnp.where(has_died | (window.code != 0), jnp.nan, window.states[-1])
+    ahead = jnp.where(is_back, state.ahead, last)
+    is_over = (following >= _ONWARD) & jnp.isnan(ahead).any()
+    is_new = is_found | ~state.is_kept & (is_tried | (k == _AHEAD))
+    is_missed = is_back & is_tried & (guess.distance < _NEAR / 10) & (failure != 0)
     return _Search(
-        jnp.where(stops | is_lost, _ROUNDS, following),
-        jnp.where(is_back, state.ahead, end),
-        jnp.where(is_back, end, state.behind),
-        jnp.where(is_back, state.length, jnp.abs(window.length)),
-        largest,
-        is_repelled,
-        code,
-        choose(is_worth | (k == _AHEAD), closed, state.closed),
+        round=jnp.where(is_found | is_halted | is_over, _ROUNDS, following),
+        ahead=ahead,
+        behind=window.states[-1],
+        length=jnp.where(is_back, state.length, jnp.abs(window.length)),
+        largest=largest,
+        code=code,
+        closed=choose(is_new, closed, state.closed),
+        is_kept=state.is_kept | is_cycle,
+        wants_segments=state.wants_segments | is_missed & (failure != Status.EQUILIBRIUM.value),
     )
 
 
@@ -119,17 +138,17 @@ def _round(cycle: Cycle, x: State, period: Scalar, limit: Integer, state: _Searc
 def _search(
     cycle: Cycle, x: State, period: Scalar, *, segments: int, room: int
 ) -> tuple[Orbit, Flag]:
-    """The cycle, and whether there seems to be one that repels. `period` may be NaN."""
+    """The cycle, and whether the search wants more segments. `period` may be NaN."""
     fixed, x, period = lax.stop_gradient((cycle._replace(scale=x), x, period))
-    like = blank(fixed, jnp.zeros(segments * len(x) + 1), room)
+    like, no = blank(fixed, jnp.zeros(segments * len(x) + 1), room), jnp.array(False)
     zero, length = jnp.zeros((), int), first_length(fixed.system, x)
     end = lax.while_loop(
         lambda state: state.round < _ROUNDS,
-        lambda state: _round(fixed, x, period, np.int64(room), state),
-        _Search(zero, x, x, length, jnp.zeros_like(x), jnp.array(False), zero, like),
+        functools.partial(_round, fixed, x, period),
+        _Search(zero, x, x, length, jnp.zeros_like(x), zero, like, no, no),
     )
     root, setting = end.closed
-    return as_orbit(cycle, root._replace(code=end.code), setting), end.is_repelled
+    return as_orbit(cycle, root._replace(code=end.code), setting), end.wants_segments
 
 
 @program("some")
@@ -139,7 +158,7 @@ def _from_nodes(cycle: Cycle, nodes: Nodes, period: Scalar, *, room: int) -> Orb
     turns = is_angle(fixed.system, len(gained)) * jnp.round(gained / (2 * np.pi))
     fixed = fixed._replace(winding=jnp.nan_to_num(turns).astype(int), scale=jnp.ptp(nodes, axis=0))
     z = jnp.append(nodes, period)
-    return as_orbit(cycle, *close(fixed, z, 1.0, np.int64(room), blank(fixed, z, room)))
+    return as_orbit(cycle, *close(fixed, z, 1.0, blank(fixed, z, room)))
 
 
 def search_cycle(
@@ -147,19 +166,21 @@ def search_cycle(
 ) -> Orbit:
     """With one segment, unless it is known that a cycle is too unstable for that."""
     cycle = _asked(system, len(x), settings)
-    orbit, is_repelled = _search(cycle, x, period, segments=1, room=room)
+    orbit, wants_segments = _search(cycle, x, period, segments=1, room=room)
     if not is_eager() or _SEGMENTS * len(x) > MAX_UNKNOWNS:
         return orbit
     if orbit.converged and np.abs(orbit.multipliers).max(initial=0) > _STEEP:
         x, period = np.asarray(orbit.x), np.asarray(orbit.period)
-    elif orbit.converged or not (is_repelled and orbit.status != Status.SINGULAR):
+    elif orbit.converged or not (wants_segments and orbit.status != Status.SINGULAR):
         return orbit
     finer = _search(cycle, x, period, segments=_SEGMENTS, room=room)[0]
     return finer if finer.converged else orbit
 
 
 def _asked(system: Autonomous, d: int, settings: Settings) -> Cycle:
-    return Cycle(with_any_period(system), np.zeros(()), np.int64(1), np.zeros(d, np.int64), settings)
+    return Cycle(
+        with_any_period(system), np.zeros(()), np.int64(1), np.zeros(d, np.int64), settings
+    )
 
 
 @with_options

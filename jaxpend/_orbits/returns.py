@@ -17,6 +17,7 @@ from .._core.status import Status, first_failure
 from .._core.system import System, is_angle, wrap
 from .._core.types import Code, Flag, Scalar, State, States, Turns
 from .._integrate.solve import solve_with_log
+from .._jax.rounding import with_rounding
 from .._maps.clock import quickest
 from .shooting import clearance_of
 
@@ -53,6 +54,7 @@ class Return(NamedTuple):
     """From `x` a trajectory comes back to about there, after a `period` and `winding` turns.
 
     Attributes:
+        delay: How long after the start of the window it is at `x`, so as to be clear of events.
         distance: How far off it is then, as a share of the `extent` of the loop; or infinity.
     """
 
@@ -61,6 +63,7 @@ class Return(NamedTuple):
     winding: Turns
     distance: Scalar
     extent: State
+    delay: Scalar
 
 
 def _loops(system: System, states: States, floor: State) -> State:
@@ -76,15 +79,16 @@ def _sampled(system: System, x: State, skip: Scalar, length: Scalar, settings: S
     timed = with_period(system, jnp.abs(length) / _PIECES)
     periods = jnp.sign(length) * _PIECES * (skip + np.linspace(0, 1, _SAMPLES + 1))
     states, codes, log = solve_with_log(timed, x, 0.0, periods, settings)
-    last = local(timed, jnp.where(codes[-1] == 0, states[-1], x), 0.0, 1 / timed.period)
-    floor = 1e4 * last.grain + 1e3 * settings.noise * jnp.nanmax(jnp.abs(states), axis=0)
+    grain = local(timed, x, 0.0, 1 / timed.period).grain
+    floor = 1e4 * grain + 1e3 * settings.noise * jnp.nanmax(jnp.abs(states), axis=0)
     clearance = jnp.broadcast_to(clearance_of(log, periods) * timed.period, periods.shape)
     window = Window(length, states, floor, clearance, _loops(system, states, floor), codes[-1])
     late = jnp.ptp(states[-_SAMPLES // 4 :], axis=0)
     has_stopped = (late <= floor + _GONE * window.extent).all()
     if log is None:  # A slow creep shows in the field long before it does in the state.
         speeds = jnp.abs(jax.vmap(timed.field, (None, 0))(0.0, states[::32]))
-        has_stopped &= (last.at_rest | (speeds[-1] <= 1e3 * _GONE * speeds.max(axis=0))).all()
+        _, blur = with_rounding(timed.field, np.zeros(()), states[-1], floor)
+        has_stopped &= (speeds[-1] <= blur + 1e3 * _GONE * speeds.max(axis=0)).all()
     return window._replace(code=first_failure((has_stopped, Status.EQUILIBRIUM), (True, codes[-1])))
 
 
@@ -155,4 +159,5 @@ def near_return(system: System, window: Window, period: Scalar = np.nan) -> Retu
     turns = is_angle(system, len(x)) * jnp.round(offsets[best] / (2 * np.pi))
     winding = jnp.nan_to_num(jnp.sign(window.length) * turns).astype(int)
     found = jnp.where(score[best] < jnp.inf, distance[best], jnp.inf)
-    return Return(x, times[best], winding, found, extent[best] * (weights[best] > 0))
+    delay = first * window.length / _SAMPLES
+    return Return(x, times[best], winding, found, extent[best] * (weights[best] > 0), delay)

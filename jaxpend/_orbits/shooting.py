@@ -13,10 +13,10 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from jaxtyping import PyTree
 
-from .._core.scales import Local, Survey, frequency, in_proportion, local, look_around
-from .._core.settings import Settings
 from .._core.autonomous import is_free
 from .._core.perturbed import PerturbedHamiltonian
+from .._core.scales import Local, Survey, frequency, in_proportion, local, look_around
+from .._core.settings import Settings
 from .._core.types import Forced, Integer, Nodes, Numbers, Scalar, State, Turns, Vector
 from .._integrate.modes import modes_of
 from .._integrate.problem import Extended
@@ -25,7 +25,7 @@ from .._integrate.solve import solve, solve_with_log
 from .._jax.interrupt import flag
 from .._jax.rounding import EPS
 from .._jax.tracing import seldom
-from .._numerics.linear import Cyclic, complement, times
+from .._numerics.linear import Cyclic, across, times
 from .._numerics.newton import Linearization, Units
 from .varied import Varied
 
@@ -121,10 +121,7 @@ class Shot(NamedTuple):
         """The same; on a free cycle, from the plane across the flow at one node to the next."""
         if self.velocities is None:
             return self.scaled_blocks
-        arriving = jax.vmap(complement)(self.velocities / jnp.roll(self.sizes, -1, axis=0))
-        leaving = jnp.roll(arriving, 1, axis=0)
-        moved = times(self.scaled_blocks[:, None], leaving)
-        return times(arriving[:, None], moved).swapaxes(1, 2)
+        return across(self.scaled_blocks, self.velocities / jnp.roll(self.sizes, -1, axis=0))
 
     @property
     def dense(self) -> Array:
@@ -305,7 +302,9 @@ def shoot(
 
         # The derivative in the end time costs nothing, and is right while the state slides too.
         longer = [np.zeros(())] * is_free(cycle.system)
-        (by_x, by_rest, by_time), found = jax.jacfwd(end, (0, 1, 2), has_aux=True)(x, values, longer)
+        (by_x, by_rest, by_time), found = jax.jacfwd(end, (0, 1, 2), has_aux=True)(
+            x, values, longer
+        )
         return jnp.column_stack([by_x, *by_rest]), by_time[0][:d] if longer else None, *found
 
     derivative, velocities, y, code, log = each_segment(segment, cycle, nodes)

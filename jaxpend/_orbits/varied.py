@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from jax import Array
 
-from .._core.system import System, with_params
+from .._core.system import System, value_of, with_params
 from .._core.types import Scalar, State, Vector
 from .._integrate.problem import Derived
 
@@ -43,7 +43,7 @@ class Varied(Derived):
     @property
     def moved(self) -> System:
         params = {
-            name: self.system.params[name] * (1 - mask.sum()) + (mask * self.values).sum()
+            name: value_of(self.system, name) * (1 - mask.sum()) + (mask * self.values).sum()
             for name, mask in self.masks.items()
         }
         return with_params(self.system, params)

@@ -1,0 +1,64 @@
+"""How a branch of free cycles ends where no cycle lies: it only ever comes nearer to that place."""
+
+import numpy as np
+
+from .._core.autonomous import GROWTH, is_free
+from .._core.status import Status
+from .._orbits.measures import Loop, ranges
+from .arc import Arc
+from .path import Point
+
+_AT_REST, _FROZEN = 1e-9, 1e-6  # The change of the parameter that is left then, in its unit.
+_STALLED = 1e4  # If the path can go no further, so many times more may be left.
+_LONGER = 1.5
+
+
+def _unit(point: Point) -> float:
+    """That of the parameter, before any sharp feature made it finer."""
+    return float(point.path.ranges[-1].unit(point.value))
+
+
+def _has_shrunk(arc: Arc, slack: float) -> bool:
+    """Toward a Hopf point the parameter, and a multiplier, go as the square of the amplitude."""
+    a, b = arc.a, arc.b
+    if np.abs(b.multipliers - 1).min() > 1e-5 * slack:
+        return False
+    before, after = (np.linalg.norm(p.speed / b.path.scale[: len(p.speed)]) for p in (a, b))
+    if not after < (0.95 if slack == 1 else 1) * before:
+        return False
+    change = arc.length * max(abs(a.tangent[-1]), abs(b.tangent[-1])) * b.path.scale[-1]
+    return bool(change * after**2 / (before**2 - after**2) < slack * _AT_REST * _unit(b))
+
+
+def _only_slows(arcs: list[Arc], slack: float) -> bool:
+    """Whether the period has grown while the parameter and the size of the cycle have stayed.
+
+    In a canard explosion the parameter stays too, but the size does not.
+    """
+    end, allowed = arcs[-1].b, slack * _FROZEN * _unit(arcs[-1].b)
+    for point in (arc.a for arc in reversed(arcs)):
+        if abs(point.value - end.value) > allowed:
+            return False
+        if _LONGER * point.period < end.period:
+            (before, after), _ = ranges([Loop(*p.split()) for p in (point, end)])
+            sizes = np.diff(before, axis=0), np.diff(after, axis=0)
+            return bool(np.all(np.abs(sizes[1] - sizes[0]) <= 0.02 * slack**0.25 * sizes[1]))
+    return False
+
+
+def is_conservative(point: Point) -> bool:
+    """Whether the growth that unfolds a family of orbits is zero, as it must be."""
+    if GROWTH not in point.path.names:
+        return True
+    k = point.sizes.size
+    return bool(abs(point.w[k]) <= 100 * point.errors[k] + 1e-12)
+
+
+def fate(arcs: list[Arc], has_stalled: bool = False) -> Status | None:
+    """That of the path with these arcs, if it is clear by now."""
+    if not arcs or not is_free(arcs[-1].b.path.cycle.system):
+        return None
+    slack = _STALLED if has_stalled else 1
+    if _has_shrunk(arcs[-1], slack):
+        return Status.EQUILIBRIUM
+    return Status.INFINITE_PERIOD if _only_slows(arcs, slack) else None
