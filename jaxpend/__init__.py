@@ -20,9 +20,9 @@ from ._continuation.drivers import continue_bifurcation, continue_orbit, switch_
 from ._continuation.find import find_bifurcation
 from ._core.autonomous import Autonomous
 from ._core.impact import Impact
+from ._core.perturbed import Perturbed, PerturbedHamiltonian
 from ._core.settings import Options
 from ._core.status import ConvergenceWarning, Status
-from ._core.perturbed import Perturbed, PerturbedHamiltonian
 from ._core.system import System
 from ._files.drivers import load, save
 from ._integrate.method import SolverChoice, solver_for
@@ -38,14 +38,17 @@ from ._melnikov.function import MelnikovZeros, melnikov, melnikov_zeros
 from ._melnikov.homoclinic import homoclinic_melnikov
 from ._melnikov.period import orbit_period
 from ._melnikov.resonance import Resonance, resonance
+from ._melnikov.response import phase_response
 from ._orbits.events import Event
 from ._orbits.find import find_orbit, find_orbit_on_section
 from ._orbits.free import find_cycle
 from ._orbits.orbit import Orbit
+from ._search.backbone import backbone
 from ._search.box import search_orbits
 from ._search.diagram.driver import diagram
 from ._search.diagram.result import Diagram
 from ._search.resonant import resonant_orbits
+from ._search.tongue import tongue
 from ._sweep.sweep import sweep
 
 if TYPE_CHECKING:
@@ -76,6 +79,7 @@ __all__ = [
     "Status",
     "System",
     "Taylor",
+    "backbone",
     "basins",
     "bifurcation_function",
     "continue_bifurcation",
@@ -97,6 +101,7 @@ __all__ = [
     "melnikov_zeros",
     "orbit_diagram",
     "orbit_period",
+    "phase_response",
     "poincare",
     "resonance",
     "resonant_orbits",
@@ -108,6 +113,7 @@ __all__ = [
     "sweep",
     "switch_branch",
     "systems",
+    "tongue",
     "trajectory",
     "use_cache",
     "variational",

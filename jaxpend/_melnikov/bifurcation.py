@@ -9,9 +9,9 @@ from jax import Array, lax
 
 from .._core.checks import prepare_planar
 from .._core.inputs import as_finite, as_resonance
+from .._core.perturbed import PerturbedHamiltonian
 from .._core.settings import Options, Settings, with_options
 from .._core.status import Status, first_failure, report
-from .._core.perturbed import PerturbedHamiltonian
 from .._core.system import wrap
 from .._core.types import Code, Input, Integer, Numbers, Scalar, State, Times, Vector
 from .._jax.programs import program

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.settings import Settings
 from .._core.perturbed import PerturbedHamiltonian
+from .._core.settings import Settings
 from .._core.system import wrap
 from .._core.types import Flag, Scalar, State
 from .._integrate.solve import solve

@@ -5,21 +5,23 @@ from collections.abc import Callable
 from typing import Unpack
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from .._core.checks import prepare_planar
+from .._core.checks import prepare, require_perturbed
 from .._core.inputs import as_finite, as_integer
+from .._core.perturbed import Perturbed, PerturbedHamiltonian
 from .._core.settings import Options, Settings, with_options
 from .._core.status import Status, first_failure, report
-from .._core.perturbed import PerturbedHamiltonian
 from .._core.system import wrap
 from .._core.types import Input, Integer, Scalar, State, States
 from .._integrate.error import UNDERFLOW
 from .._integrate.solve import solve
 from .._jax.programs import program
-from .._jax.tracing import is_concrete, library
+from .._jax.tracing import is_concrete
 from .._numerics.zeros import periodic_zeros
+from .loop import loop_through, track_of
 from .period import Unperturbed, orbit_period
 from .quadrature import BATCH, NODES, Track, integrate_power
 
@@ -27,18 +29,17 @@ from .quadrature import BATCH, NODES, Track, integrate_power
 def _gap(system: PerturbedHamiltonian, points: States) -> Scalar:
     """How far a path is from closing, relative to the extent of each coordinate."""
     # One that hardly moves, such as the speed of a fast rotation, is mostly rounding error.
-    xp = library(points)
-    size = xp.abs(points - points[0]).max(axis=0) + 1e-6 * xp.abs(points[0]) + UNDERFLOW
-    return (xp.abs(wrap(system, points[-1] - points[0])) / size).max()
+    size = jnp.abs(points - points[0]).max(axis=0) + 1e-6 * jnp.abs(points[0]) + UNDERFLOW
+    return (jnp.abs(wrap(system, points[-1] - points[0])) / size).max()
 
 
 @program("some")
 def _sample(system: PerturbedHamiltonian, x: State, periods: Scalar, settings: Settings) -> Track:
     duration = periods * system.period
     points, codes = solve(Unperturbed(system, duration), x, 0.0, NODES, settings.tighter())
-    is_open = _gap(system, points) > 1e-6 + 1e3 * settings.tol
+    is_open = (gap := lax.stop_gradient(_gap(system, points))) > 1e-6 + 1e3 * settings.tol
     code = first_failure((codes[-1] != 0, codes[-1]), (is_open, Status.NOT_CLOSED))
-    return Track.of(system, duration * NODES, points, code, settings)
+    return Track.of(system, duration * NODES, points, code, settings)._replace(error=10 * gap)
 
 
 def sample_loop(
@@ -56,9 +57,39 @@ def sample_loop(
     return loop
 
 
+def require_method(track: Track) -> Track:
+    """It raises if Melnikov's method is known not to apply."""
+    reasons = Status.NOT_HYPERBOLIC, Status.INTERNAL_RESONANCE
+    if is_concrete(track.code) and (status := Status(int(track.code))) in reasons:
+        raise ValueError(
+            f"Melnikov's method does not apply: {status.message}. Change a parameter, or use "
+            "find_orbit or search_orbits."
+        )
+    return track
+
+
+def _track(system: Perturbed, x: Input, m: Integer, settings: Settings) -> tuple[Perturbed, Track]:
+    """The checked system, and its orbit through `x`."""
+    require_perturbed(system)
+    system, x = prepare(system, x)
+    if isinstance(system, PerturbedHamiltonian):
+        return system, sample_loop(system, x, m, 1, settings)
+    loop = loop_through(system.free, x, 1.5 * m * system.period, settings.tighter())
+    track = require_method(track_of(system, loop, m, np.int64(0), settings))
+    if is_concrete((track.code, system, x)) and np.asarray(track.code) == Status.NOT_CLOSED:
+        actual = (
+            "it has no such period" if loop.code else f"its period is {float(loop.period):.10g}"
+        )
+        raise ValueError(
+            f"The unperturbed orbit through x does not close after mT = {m * system.period:.10g}: "
+            f"{actual}. Take x from backbone(system, ...) or from find_cycle(system.free, ...)."
+        )
+    return system, track
+
+
 @with_options
 def melnikov(
-    system: PerturbedHamiltonian,
+    system: Perturbed,
     x: Input,
     m: Integer,
     t0: Input,
@@ -66,20 +97,26 @@ def melnikov(
 ) -> Array:
     """The subharmonic Melnikov function of the resonant orbit through `x`.
 
-    M(t0) = ∫ f(φ(t)) ∧ g(t + t0, φ(t)) dt over [0, mT], with φ the unperturbed flow from `x`.
-    Each impact on the way adds the derivative in eps of the energy that it gives.
+    M(t0) = ∫ z(t) · g(t + t0, φ(t)) dt over [0, mT], with φ the unperturbed flow from `x` and z the
+    periodic solution of its adjoint equation. Each impact on the way adds z times the derivative
+    in eps of its reset.
+
+    In a conservative system z is the gradient of the energy, so that in the plane z · g is f ∧ g,
+    and orbits survive at the zeros of M. On a limit cycle of period T0, z is the phase response,
+    the integral runs over the n loops nearest to mT with the forcing slowed to fit them, and
+    orbits lock where eps · M = n T0 − mT.
 
     Args:
-        x: A point whose unperturbed orbit closes after `m` forcing periods.
+        x: A point of a limit cycle, or one whose unperturbed orbit closes after `m` periods.
         t0: Initial times, of any shape; the result has the same shape.
 
     Raises:
-        ValueError: If the orbit does not close. Under `jit` the result is NaN instead.
+        ValueError: If the orbit does not close, is in resonance with another mode, or is a cycle
+            that is not hyperbolic. Under `jit` the result is NaN instead.
     """
-    system, x = prepare_planar(system, x)
     m, t0 = as_integer(m, "m", 1), as_finite(t0, "t0")
     settings = Settings.checked(**options)
-    values, code = integrate_power(system, sample_loop(system, x, m, 1, settings), t0, settings)
+    values, code = integrate_power(*_track(system, x, m, settings), t0, settings)
     report("melnikov", code)
     return values
 
@@ -107,7 +144,13 @@ class MelnikovZeros:
     status: Status = dataclasses.field(repr=False)
 
 
-def find_zeros(system: PerturbedHamiltonian, loop: Track, settings: Settings) -> MelnikovZeros:
+def noise_of(loop: Track, settings: Settings) -> float:
+    """The error of M."""
+    relative = settings.noise * (1 if loop.is_resolved else 100) + float(loop.error)
+    return float(relative * float(loop.size))
+
+
+def find_zeros(system: Perturbed, loop: Track, settings: Settings) -> MelnikovZeros:
     codes = [0]
 
     def values_and_slopes(t0: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -118,9 +161,7 @@ def find_zeros(system: PerturbedHamiltonian, loop: Track, settings: Settings) ->
     def function(t0: Input) -> Array:
         return integrate_power(system, loop, as_finite(t0, "t0"), settings)[0]
 
-    gap = _gap(system, np.asarray(loop.points))
-    relative = settings.noise * (1 if loop.is_resolved else 100) + 10 * gap
-    period, noise = float(system.period), float(relative * float(loop.size))
+    period, noise = float(system.period), noise_of(loop, settings)
     t0, slope, size = periodic_zeros(values_and_slopes, period, noise, BATCH)
     status = Status(max(codes))
     if status:
@@ -130,14 +171,13 @@ def find_zeros(system: PerturbedHamiltonian, loop: Track, settings: Settings) ->
 
 @with_options
 def melnikov_zeros(
-    system: PerturbedHamiltonian,
+    system: Perturbed,
     x: Input,
     m: Integer,
     **options: Unpack[Options],
 ) -> MelnikovZeros:
     """The simple zeros in [0, T) of `melnikov(system, x, m, t0)`."""
-    system, x = prepare_planar(system, x)
     m, settings = as_integer(m, "m", 1), Settings.checked(**options)
-    zeros = find_zeros(system, sample_loop(system, x, m, 1, settings), settings)
+    zeros = find_zeros(*_track(system, x, m, settings), settings)
     report("melnikov_zeros", zeros.status)
     return zeros

@@ -11,9 +11,9 @@ from jax import Array, lax
 
 from .._core.checks import prepare_planar
 from .._core.inputs import as_finite
+from .._core.perturbed import PerturbedHamiltonian
 from .._core.settings import Options, Settings, with_options
 from .._core.status import Status, first_failure, report
-from .._core.perturbed import PerturbedHamiltonian
 from .._core.types import Code, Flag, Input, Scalar, State, Times
 from .._integrate.solve import solve
 from .._jax.programs import program

@@ -10,9 +10,9 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from .._core.checks import prepare_planar
+from .._core.perturbed import PerturbedHamiltonian
 from .._core.settings import Options, Settings, with_options
 from .._core.status import Status, first_failure, report
-from .._core.perturbed import PerturbedHamiltonian
 from .._core.system import is_angle, wrap
 from .._core.types import Flag, Input, Scalar, State, Vector
 from .._integrate.modes import modes_of

@@ -1,7 +1,10 @@
-"""The integral of f ∧ g along an unperturbed path, for many initial times."""
+"""The integral of z · g along an unperturbed path, for many initial times.
+
+z is the periodic solution of the adjoint equation. In the plane it is ∇H, and z · g is f ∧ g.
+"""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +13,11 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from jaxtyping import PyTree
 
+from .._core.perturbed import HASTE, Perturbed, PerturbedHamiltonian
 from .._core.settings import Settings
 from .._core.status import Status, first_failure
-from .._core.perturbed import PerturbedHamiltonian
-from .._core.system import with_params, wrap
-from .._core.types import Flag, Scalar, State, Times
+from .._core.system import with_hidden, with_params, wrap
+from .._core.types import Flag, Scalar, State, States, Times
 from .._integrate.problem import Extended
 from .._integrate.solve import solve
 from .._jax.programs import program
@@ -25,6 +28,7 @@ from .rescaled import Rescaled
 
 BATCH = 256  # Values of t0 at a time.
 _INTERVALS = 1024
+STRETCHES = 31  # Of a loop that the nodes do not resolve.
 _PROBES = np.arange(1, 6) * 0.618034 % 1  # Phases at which the quadrature is tested.
 _STARTS = np.arange(0, _INTERVALS, 37)  # The nodes from which a loop with impacts may start.
 
@@ -34,12 +38,32 @@ _DIFFERENCE = _WEIGHTS.copy()
 _DIFFERENCE[::2] -= clenshaw_curtis(_INTERVALS // 2)[1]
 
 
+class Stretches(NamedTuple):
+    """The ends of equal parts of a loop in any dimension, which the field runs through with this
+    `haste`."""
+
+    times: Times
+    points: States
+    z: States
+    haste: Scalar
+    in_family: Flag
+
+
+def _terms(system: Perturbed, times: Times, points: States, z: States | None) -> Array:
+    """Those of z · g, in a row for each point. Without z it is that of a planar Hamiltonian."""
+    if z is None:
+        z = jax.vmap(system.unperturbed)(points)[:, ::-1] * np.array([-1, 1])
+    return z * jax.vmap(system._first_order)(times, points)
+
+
 class Track(NamedTuple):
     """An unperturbed path at the `NODES` between two times.
 
     Attributes:
-        size: The integral of |f| |g|, which sets the scale of every error.
+        size: The integral of |z| |g|, which sets the scale of every error.
         is_resolved: Whether the nodes suffice for the perturbation.
+        z, stretches: `None` for a planar Hamiltonian, whose energy is known.
+        error: That of the path and of z, relative to their sizes.
     """
 
     times: Array
@@ -47,32 +71,32 @@ class Track(NamedTuple):
     size: Array
     is_resolved: Flag
     code: Array
+    z: Any = None
+    error: Scalar = 0.0
+    stretches: Any = None
 
     @classmethod
     def of(
         cls,
-        system: PerturbedHamiltonian,
+        system: Perturbed,
         times: Array,
         points: Array,
         code: Array,
         settings: Settings,
+        z: Array | None = None,
     ) -> "Track":
-        def terms(t: Scalar, x: State) -> tuple[Array, Array]:
-            f, g = system.unperturbed(x), system.perturbation(t, x)
-            return f[0] * g[1], f[1] * g[0]
-
-        a, b = lax.stop_gradient(
-            jax.vmap(lambda t0: jax.vmap(terms)(times + t0, points))(_PROBES * system.period)
+        terms = lax.stop_gradient(
+            jax.vmap(lambda t0: _terms(system, times + t0, points, z))(_PROBES * system.period)
         )
-        size = jnp.max((jnp.abs(a) + jnp.abs(b)) @ _WEIGHTS)
-        error = jnp.max(jnp.abs((a - b) @ _DIFFERENCE))
+        size = jnp.max(jnp.abs(terms).sum(axis=-1) @ _WEIGHTS)
+        error = jnp.max(jnp.abs(terms.sum(axis=-1) @ _DIFFERENCE))
         is_resolved = (error <= settings.noise * size) & (system.jumps.size == 0)
         size *= lax.stop_gradient(jnp.abs(times[-1] - times[0]))
-        if system.directions.size:
+        if system.directions.size and isinstance(system, PerturbedHamiltonian):
             over_time = jax.vmap(with_params(system, {"eps": 0.0}).work, (0, None))
             works = jax.vmap(over_time, (None, 0))(_PROBES * system.period, points[_STARTS])
             size += lax.stop_gradient(jnp.nanmax(jnp.abs(works)))
-        return cls(times, points, size, is_resolved, code)
+        return cls(times, points, size, is_resolved, code, z)
 
 
 def _power(system: PerturbedHamiltonian | Rescaled, t: Scalar, x: State) -> Array:
@@ -102,20 +126,35 @@ def energy_gain(
     return y[:2], y[2], code
 
 
-def _by_quadrature(
-    system: PerturbedHamiltonian, track: Track, settings: Settings, t0: Times
-) -> tuple:
+def _by_quadrature(system: Perturbed, track: Track, settings: Settings, t0: Times) -> tuple:
     def integral(args: tuple) -> Array:
-        system, times, points, t0 = args
-        return (times[-1] - times[0]) * (jax.vmap(system.power)(times + t0, points) @ _WEIGHTS)
+        system, times, points, z, t0 = args
+        integrand = sum(_terms(system, times + t0, points, z).T)
+        return (times[-1] - times[0]) * (integrand @ _WEIGHTS)
 
-    return isolated(integral, (system, track.times, track.points, t0), track.code != 0), track.code
+    args = system, track.times, track.points, track.z, t0
+    return isolated(integral, args, track.code != 0), track.code
 
 
-def _by_integration(
-    system: PerturbedHamiltonian, track: Track, settings: Settings, t0: Times
-) -> tuple:
-    """For jumps, kinks, impacts and fine detail: one adaptive integration for each t0."""
+def _by_variation(system: Perturbed, track: Track, settings: Settings, t0: Times) -> tuple:
+    """For jumps, kinks, impacts and fine detail: z at the end of each stretch, times how far eps
+    moves that end."""
+    times, points, z, haste, _ = cast(Stretches, track.stretches)
+    times, points, z, haste = isolated(lambda a: a, (times, points, z, haste), track.code != 0)
+    hastened, periods = with_hidden(system, {HASTE: haste}), (times[1] - times[0]) / system.period
+
+    def moved(t: Scalar, x: State) -> tuple[Array, Array]:
+        def end(eps: Scalar) -> tuple[Array, Array]:
+            return solve(with_params(hastened, {"eps": eps}), x, t0 + t, periods, settings)
+
+        return jax.jvp(end, (np.zeros(()),), (np.ones(()),), has_aux=True)[1:]
+
+    moves, codes = jax.vmap(moved)(times[:-1], points[:-1])
+    return jnp.sum(z[1:] * moves), first_failure((track.code != 0, track.code), (True, codes.max()))
+
+
+def _by_energy(system: PerturbedHamiltonian, track: Track, settings: Settings, t0: Times) -> tuple:
+    """The same for a planar Hamiltonian, where one integration of f ∧ g needs no derivative."""
     first = off_the_surfaces(system, track, t0) if system.directions.size else 0
     start = isolated(lambda x: x, track.points[first], track.code != 0)
     periods = (track.times[-1] - track.times[0]) / system.period
@@ -145,18 +184,18 @@ def _evaluate(args: tuple, t0: Times, *, method: Callable, with_slope: bool) -> 
 
 
 def integrate_power(
-    system: PerturbedHamiltonian,
+    system: Perturbed,
     track: Track,
     t0: Times,
     settings: Settings,
     with_slope: bool = False,
 ) -> tuple[PyTree, Array]:
-    """∫ f ∧ g(t + t0) dt along the track, with its derivative in t0 if asked, and the statuses."""
-    args = system, track, settings
+    """∫ z · g(t + t0) dt along the track, with its derivative in t0 if asked, and the statuses."""
+    args, adaptive = (system, track, settings), _by_energy if track.z is None else _by_variation
     values, code = branch(
         False if system.directions.size else track.is_resolved,
         lambda: _evaluate(args, t0, method=_by_quadrature, with_slope=with_slope),
-        lambda: _evaluate(args, t0, method=_by_integration, with_slope=with_slope),
+        lambda: _evaluate(args, t0, method=adaptive, with_slope=with_slope),
     )
     if system.directions.size and is_concrete(code) and Status.HARD_IMPACT in np.asarray(code):
         raise ValueError(f"Here {Status.HARD_IMPACT.message}.")

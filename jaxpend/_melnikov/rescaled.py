@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.scales import surroundings
 from .._core.perturbed import PerturbedHamiltonian
+from .._core.scales import surroundings
 from .._core.system import is_angle, with_params
 from .._core.types import Scalar, State, States
 from .._integrate.modes import modes_of

@@ -10,9 +10,9 @@ from jax import Array, lax
 
 from .._core.checks import prepare_planar
 from .._core.inputs import as_finite, as_resonance
+from .._core.perturbed import PerturbedHamiltonian
 from .._core.settings import Options, Settings, with_options
 from .._core.status import Result, Status, first_failure
-from .._core.perturbed import PerturbedHamiltonian
 from .._core.system import System
 from .._core.types import Input, Integer, Scalar, State
 from .._jax.programs import program

@@ -1,35 +1,42 @@
 """The main job: from a resonance to its orbits."""
 
+import functools
+import math
+from collections.abc import Callable, Sequence
 from typing import Unpack
 
 import jax
 import numpy as np
 
 from .._continuation.follow import MAX_POINTS, follow
-from .._continuation.path import Path, Rejected
+from .._continuation.path import Path, Point, Rejected
 from .._continuation.units import Range
-from .._core.inputs import as_count
+from .._core.inputs import as_count, as_resonance
 from .._core.limits import MAX_BOUND
+from .._core.perturbed import Perturbed, PerturbedHamiltonian
 from .._core.settings import Options, Settings, with_options
 from .._core.status import Status, warn
-from .._core.perturbed import PerturbedHamiltonian
 from .._core.system import is_angle, with_params
-from .._core.types import Input, Integer
+from .._core.types import Input, Integer, State
 from .._jax.parallel import in_batches
 from .._jax.tracing import is_eager
 from .._melnikov import bifurcation
-from .._melnikov.function import find_zeros, sample_loop
+from .._melnikov.function import MelnikovZeros, find_zeros, sample_loop
 from .._melnikov.period import has_kinks
+from .._melnikov.quadrature import Track
 from .._melnikov.resonance import check_resonance, find_level
 from .._numerics.zeros import periodic_zeros
 from .._orbits.orbit import Orbit
 from .._orbits.shooting import Cycle
+from .locking import Resonant, locked_orbits
+from .oscillation import oscillation, prepare_near
 
 Seed = tuple[float, np.ndarray, float]  # An orbit at some eps: t0, x and that eps.
 
 # eps is halved until B keeps its shape this well, or is only this many times its noise.
 _SETTLED, _CLEAR = 0.03, 1e5
 _MAX_HALVINGS = 30
+_SHARES = (1e-4, 1e-6, 1e-8)  # The first eps, as a share of the one that is strong.
 _BETWEEN = 167  # A node of the loop that no symmetry singles out.
 
 
@@ -62,22 +69,14 @@ def _from_bifurcation_function(
     return [(t, start, chosen) for t, start in zip(t0, starts, strict=True)]
 
 
-def _follow(cycle: Cycle, seed: Seed, size: float, max_points: int) -> Orbit | None:
-    """`size` is that of Melnikov's function, were there no cancellation."""
-    t0, x, eps = seed
-    to = float(cycle.system.params["eps"])
-    # This eps would change the energy by itself.
-    strong = cycle.scale.prod() / (size * cycle.system.period)
-    range_ = Range.fixed(eps, min(4 * abs(to), 4 * strong) or strong)
-    path = Path.of(cycle._replace(t0=t0), cycle.scale[None], {"eps": range_}, energy=size / 4)
+def _follow(start: Callable[[], Point], t0: float, to: float, max_points: int) -> Orbit | None:
+    """The orbit at eps = `to`, or a warning."""
     try:
-        path, nodes = path.clear_start(x[None])
-        start = path.point(np.append(nodes, eps) / path.scale, np.copysign(1, to) * path.leading)
-        trail = follow(start, to, stop_at_fold=True, max_points=max_points)
+        trail = follow(first := start(), to, stop_at_fold=True, max_points=max_points)
         if trail.status == Status.SUCCESS:
             return trail.end.orbit()
         reason = trail.message
-        if abs(trail.end.value - eps) <= 1e-6 * abs(to):
+        if abs(trail.end.value - first.value) <= 1e-6 * abs(to):
             reason += ". The level may be too near a separatrix to resolve: try a smaller m"
     except Rejected as rejection:
         reason = f"it could not be started: {rejection.cause.message}"
@@ -85,46 +84,87 @@ def _follow(cycle: Cycle, seed: Seed, size: float, max_points: int) -> Orbit | N
     return None
 
 
-@with_options
-def resonant_orbits(
+def _distinct(seeds: Sequence, n: Integer) -> Sequence:
+    """An orbit passes x once in each of its n loops, so the zeros repeat with the period T/n."""
+    return seeds[: -(-len(seeds) // int(n))]
+
+
+def _in_energy(cycle: Cycle, seed: Seed, size: float) -> Point:
+    """`size` is that of Melnikov's function, were there no cancellation."""
+    t0, x, eps = seed
+    to = float(cycle.system.params["eps"])
+    # This eps would change the energy by itself.
+    strong = cycle.scale.prod() / (size * cycle.system.period)
+    range_ = Range.fixed(eps, min(4 * abs(to), 4 * strong) or strong)
+    path = Path.of(cycle._replace(t0=t0), cycle.scale[None], {"eps": range_}, energy=size / 4)
+    path, nodes = path.clear_start(x[None])
+    return path.point(np.append(nodes, eps) / path.scale, np.copysign(1, to) * path.leading)
+
+
+def _at_small_eps(resonant: Resonant, t0: float) -> Point:
+    """Without an energy the equations are singular at eps = 0, but well enough posed just past it."""
+    to, x = float(resonant.system.params["eps"]), np.asarray(resonant.orbit.x)
+    for share in _SHARES:
+        eps = math.copysign(min(share * resonant.strong, abs(to)), to)
+        ranges = {"eps": Range.fixed(eps, 4 * min(abs(to), resonant.strong))}
+        path = Path.of(resonant.cycle(resonant.system, t0), resonant.sizes[None], ranges)
+        try:
+            path, nodes = path.clear_start(x[None])
+            w = np.append(nodes, eps) / path.scale
+            start = path.point(w, np.sign(to) * path.leading)
+            if np.abs(start.w - w).max() < 0.02:
+                return start
+            cause = Status.STALLED
+        except Rejected as rejection:
+            cause = rejection.cause
+    raise Rejected(cause)
+
+
+def _zeros(system: Perturbed, loop: Track, settings: Settings) -> MelnikovZeros | None:
+    zeros = find_zeros(system, loop, settings)
+    if zeros.status:
+        warn(f"resonant_orbits could not compute Melnikov's function: {zeros.status.message}.")
+    return None if zeros.status else zeros
+
+
+def _in_any_dimension(
+    system: Perturbed, m: Integer, n: Integer, near: State | None, settings: Settings, most: int
+) -> list[Orbit | None]:
+    if (eps := float(system.params["eps"])) == 0:
+        raise ValueError(
+            "At eps = 0 every phase of a free oscillation is an orbit. Set eps, or use backbone or "
+            "find_cycle for the oscillation, and melnikov_zeros for the phases that survive."
+        )
+    orbit = oscillation(system, float(m * system.period / n), near, settings)
+    resonant = Resonant.of(system, orbit, m, n, settings)
+    if not resonant.track.stretches.in_family:
+        return [*locked_orbits(resonant, most)]
+    if (zeros := _zeros(system, resonant.track, settings)) is None:
+        return []
+    if zeros.vanishes:
+        warn(
+            f"The resonance {m}:{n} cannot be decided: Melnikov's function vanishes, so that the "
+            "perturbation does no work on this mode to first order. Use search_orbits."
+        )
+    starts = ((t0, functools.partial(_at_small_eps, resonant, t0)) for t0 in _distinct(zeros.t0, n))
+    return [_follow(start, t0, eps, most) for t0, start in starts]
+
+
+def _in_the_plane(
     system: PerturbedHamiltonian,
     m: Integer,
-    n: Integer = 1,
-    near: Input | None = None,
-    *,
-    max_points: int = MAX_POINTS,
-    **options: Unpack[Options],
-) -> list[Orbit]:
-    """The distinct orbits that the resonance m:n leaves at the system's eps. No guess is needed.
-
-    They have the period mT and make `n` loops. Each is followed from a simple zero of Melnikov's
-    function at eps = 0, and keeps that zero as its `t0`. Where that function vanishes identically
-    the zeros of `bifurcation_function` take its place.
-
-    The list is empty where there is no zero. A `ConvergenceWarning` tells of an orbit that ends at
-    a fold on the way, and of a resonance that is too weak to decide at this eps.
-
-    Args:
-        near: A point of the wanted family of unperturbed orbits, as for `resonance`.
-        max_points: The most steps in eps for each orbit.
-    """
-    if not is_eager():
-        raise TypeError(
-            "resonant_orbits returns a list, which JAX cannot trace. Call it once outside, and "
-            "give its orbits to find_orbit as guesses."
-        )
-    system, m, n, near = check_resonance(system, m, n, near)
-    settings = Settings.checked(**options)
-    max_points = as_count(max_points, "max_points", 1, MAX_BOUND)
+    n: Integer,
+    near: State | None,
+    settings: Settings,
+    most: int,
+) -> list[Orbit | None]:
     rescaled, _, level = find_level(system, m, n, near, settings.tighter())
     x = np.asarray(level.x)
     loop = sample_loop(system, x, m, 1, settings)
     if system.directions.size or has_kinks(system):  # The level's own point tends to be on one.
         x = np.asarray(loop.points)[_BETWEEN]
         loop = sample_loop(system, x, m, 1, settings)
-    zeros = find_zeros(system, loop, settings)
-    if zeros.status:
-        warn(f"resonant_orbits could not compute Melnikov's function: {zeros.status.message}.")
+    if (zeros := _zeros(system, loop, settings)) is None:
         return []
 
     seeds: list[Seed] | None = [(t0, x, 0.0) for t0 in zeros.t0]
@@ -143,9 +183,54 @@ def resonant_orbits(
     # A rotation has no extent of its own in the angle, and little in the speed.
     scale = np.asarray(rescaled.unit) if winding.any() else np.ptp(points, axis=0) / 2
     cycle = Cycle(system, np.zeros(()), m, winding, settings, scale)
-    # An orbit passes x once in each of its n loops, so the zeros repeat with the period T/n.
-    orbits = [
-        _follow(cycle, seed, float(loop.size), max_points)
-        for seed in seeds[: -(-len(seeds) // int(n))]
+    size, eps = float(loop.size), float(system.params["eps"])
+    return [
+        _follow(functools.partial(_in_energy, cycle, seed, size), seed[0], eps, most)
+        for seed in _distinct(seeds, n)
     ]
+
+
+@with_options
+def resonant_orbits(
+    system: Perturbed,
+    m: Integer,
+    n: Integer = 1,
+    near: Input | None = None,
+    *,
+    max_points: int = MAX_POINTS,
+    **options: Unpack[Options],
+) -> list[Orbit]:
+    """The distinct orbits that the resonance m:n leaves at the system's eps. No guess is needed.
+
+    They have the period mT and make `n` loops. Each is followed from a simple zero of Melnikov's
+    function at eps = 0, and keeps that zero as its `t0`. Where that function vanishes identically
+    in the plane, the zeros of `bifurcation_function` take its place. A limit cycle need not be in
+    tune with the forcing; its locked orbits have `t0` = 0, and the stable ones come first.
+
+    The list is empty where there is no zero. A `ConvergenceWarning` tells of an orbit that ends at
+    a fold on the way, of a resonance that is too weak to decide at this eps, and of a detuning
+    outside the tongue.
+
+    Args:
+        near: A point of the wanted family of unperturbed orbits, as for `resonance`; or of a
+            `Perturbed`, a state on or near the mode or the limit cycle. By default it is the mode
+            of the equilibrium near the origin that reaches the period, or the cycle around it.
+        max_points: The most steps in eps for each orbit.
+
+    Raises:
+        ValueError: If there is no such unperturbed orbit, if it is in resonance with another mode,
+            or if it is a cycle that is not hyperbolic.
+    """
+    if not is_eager():
+        raise TypeError(
+            "resonant_orbits returns a list, which JAX cannot trace. Call it once outside, and "
+            "give its orbits to find_orbit as guesses."
+        )
+    settings = Settings.checked(**options)
+    most = as_count(max_points, "max_points", 1, MAX_BOUND)
+    if isinstance(system, PerturbedHamiltonian):
+        orbits = _in_the_plane(*check_resonance(system, m, n, near), settings, most)
+    else:
+        system, x = prepare_near(system, near)
+        orbits = _in_any_dimension(system, *as_resonance(m, n), x, settings, most)
     return [orbit for orbit in orbits if orbit is not None]

@@ -1,0 +1,117 @@
+"""The unperturbed orbit of a `Perturbed` system, as a track for Melnikov's integral."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._core.autonomous import Autonomous, with_period
+from .._core.perturbed import Perturbed
+from .._core.scales import typical
+from .._core.settings import Settings
+from .._core.status import Status, first_failure
+from .._core.system import wrap
+from .._core.types import Code, Integer, Nodes, Scalar, State, Turns, Vector
+from .._integrate.modes import modes_of
+from .._integrate.solve import solve
+from .._jax.programs import program
+from .._numerics.derivatives import implicit, isolated
+from .._numerics.newton import Linearization, Units, newton
+from .._orbits.orbit import Orbit
+from .._orbits.returns import near_return, watch
+from .._orbits.shooting import Cycle
+from .adjoint import adjoint
+from .quadrature import NODES, STRETCHES, Stretches, Track
+
+
+class Loop(NamedTuple):
+    """A free orbit. It reaches its first node a time `delay` after the point that was named.
+
+    Attributes:
+        gap: How far it is from closing, relative to its size.
+    """
+
+    nodes: Nodes
+    period: Scalar
+    winding: Turns
+    scale: State
+    delay: Scalar
+    gap: Scalar
+    code: Code
+
+    @classmethod
+    def of(cls, orbit: Orbit) -> "Loop":
+        numbers = orbit.nodes, orbit.period, orbit.winding, orbit.scale, 0.0, 0.0, orbit.code
+        return cls(*map(np.asarray, numbers))
+
+
+def _lead(period: Vector, args: tuple) -> tuple[Vector, tuple]:
+    """How far along the flow the state is past its start after `period`; its gap; the status."""
+    system, x, unit, settings = args
+    end, code = solve(system, x, 0.0, period[0] / system.period, settings)
+    gap, way = wrap(system, end - x) / unit, lax.stop_gradient(system.field(0.0, x) / unit)
+    return (gap @ way / jnp.linalg.norm(way))[None], (gap, code)
+
+
+def _linearize(period: Vector, args: tuple) -> Linearization:
+    lead, slope, (gap, code) = jax.jvp(
+        lambda period: _lead(period, args), (period,), (np.ones(1),), has_aux=True
+    )
+    _, x, unit, settings = args
+    noise = settings.noise * (1 + jnp.abs(x / unit).max() + jnp.abs(slope * period))
+    return Linearization(lead, slope[None], noise, code, gap, period)
+
+
+def _lead_alone(period: Vector, args: tuple) -> Vector:
+    return _lead(period, args)[0]
+
+
+@program("some")
+def loop_through(system: Autonomous, x: State, within: Scalar, settings: Settings) -> Loop:
+    """The orbit through `x`, if it closes `within` this time."""
+    fixed, start, within = lax.stop_gradient((system, x, within))
+    window = watch(fixed, start, within, 0.0, settings)
+    back, system = near_return(fixed, window), with_period(system, within)
+    if modes_of(system, len(x)):  # From where no event is near.
+        x = solve(system, x, 0.0, back.delay / within, settings)[0]
+    unit = jnp.fmax(back.extent, typical(system, back.x, 0.0, 1 / back.period) * (back.extent == 0))
+    args, guess = (system, x, lax.stop_gradient(unit), settings), back.period[None]
+    root = newton(_linearize, guess, args, settings.tol, Units(guess, np.ones(1)))
+    gap = jnp.abs(root.value.extra).max()
+    is_closed = (back.distance < jnp.inf) & (root.code == 0) & (gap <= 1e-6 + 1e3 * settings.tol)
+    has_failed = (window.code != 0) & (window.code != Status.EQUILIBRIUM.value)
+    code = first_failure((is_closed, 0), (has_failed, window.code), (True, Status.NOT_CLOSED))
+    period, _ = implicit(_lead_alone, root.z, args, code != 0, scale=guess)
+    return Loop(x[None], period[0], back.winding, args[2], back.delay, gap, code)
+
+
+@program("some")
+def track_of(system: Perturbed, loop: Loop, m: Integer, n: Integer, settings: Settings) -> Track:
+    """Over `n` loops; or if that is 0, over the number that is nearest to `m` forcing periods.
+
+    A limit cycle may be out of tune with those. Then the forcing is slowed down to fit it.
+    """
+    nearest = jnp.maximum(jnp.round(lax.stop_gradient(m * system.period / loop.period)), 1)
+    n = jnp.where(n > 0, n, nearest)
+    shares = np.append(NODES, np.arange(STRETCHES + 1) / STRETCHES)
+
+    def sample(args: tuple) -> tuple:
+        system, loop = args
+        free = with_period(system.free, loop.period)
+        cycle = Cycle(free, 0.0, 1, loop.winding, settings, loop.scale)
+        found = adjoint(cycle, loop.nodes, n * shares, n, loop.gap)
+        haste = n * loop.period / (m * system.period)
+        is_open = found.in_family & (jnp.abs(haste - 1) > 1e-6 + 1e3 * settings.tol)
+        code = first_failure((found.code != 0, found.code), (is_open, Status.NOT_CLOSED))
+        times = loop.delay / haste + m * system.period * shares
+        return times, found.states, found.z, haste, found.error, 1.0 * found.in_family, 1.0 * code
+
+    *along, haste, error, in_family, code = isolated(sample, (system, loop), loop.code != 0)
+    code = first_failure((loop.code != 0, loop.code), (True, code.astype(int)))
+    (times, points, z), rest = zip(*(jnp.split(a, [len(NODES)]) for a in along))
+    track = Track.of(system, times, points, code, settings, haste * z)
+    return track._replace(
+        error=lax.stop_gradient(error), stretches=Stretches(*rest, haste, in_family > 0)
+    )

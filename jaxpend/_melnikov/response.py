@@ -1,0 +1,68 @@
+"""The phase response of a limit cycle."""
+
+import dataclasses
+
+import jax
+import numpy as np
+from jax import Array
+
+from .._core.autonomous import is_free
+from .._core.inputs import as_finite
+from .._core.status import Status, first_failure, report
+from .._core.types import Code, Input, Nodes, Times
+from .._jax.interrupt import flag, interruptible
+from .._jax.parallel import in_batches
+from .._jax.programs import program
+from .._jax.tracing import is_eager
+from .._numerics.derivatives import isolated
+from .._orbits.orbit import Orbit
+from .._orbits.shooting import Cycle
+from .adjoint import adjoint
+
+_BATCH = 256
+
+
+@program("some")
+def _at(cycle: Cycle, nodes: Nodes, t: Times, code: Code) -> tuple[Array, Array]:
+    def gradient(args: tuple) -> tuple:
+        cycle, nodes, t = args
+        found = adjoint(cycle, nodes, (t - cycle.t0) / cycle.system.period)
+        return found.z, 1.0 * first_failure(
+            (found.in_family, Status.NOT_HYPERBOLIC), (True, found.code)
+        )
+
+    z, failure = isolated(gradient, (cycle, nodes, t), code != 0)
+    code = first_failure((code != 0, code), (True, failure.astype(int)))
+    return isolated(lambda z: z, z, code != 0), code
+
+
+@interruptible
+def phase_response(cycle: Orbit, t: Input) -> Array:
+    """The gradient z of the asymptotic phase at `cycle.at(t)`, with shape `(*t.shape, d)`.
+
+    A small kick δ at that time advances the oscillation by the time z · δ, so the product of z with
+    the field is 1. It is the periodic solution of the adjoint equation, and jumps at events.
+
+    Args:
+        cycle: What `find_cycle` returns. If it is not hyperbolic, the result is NaN.
+    """
+    if not isinstance(cycle, Orbit) or cycle.code.ndim or not is_free(cycle.system):
+        raise TypeError(
+            f"phase_response needs one cycle of an Autonomous system, such as find_cycle returns, "
+            f"got {cycle!r}. A forced orbit has no phase of its own; for many cycles use jax.vmap."
+        )
+    t, asked = as_finite(t, "t"), cycle.cycle
+    asked = asked._replace(settings=dataclasses.replace(asked.settings, halt=flag()))
+    if is_eager():
+        asked, codes = asked.on_host(), [0]
+
+        def some(t: np.ndarray) -> np.ndarray:
+            z, code = jax.device_get(_at(asked, cycle.nodes, t, cycle.code))
+            codes.append(code)
+            return z
+
+        z, code = in_batches(some, t.ravel(), _BATCH) if t.size else t, max(codes)
+    else:
+        z, code = _at(asked, cycle.nodes, t.ravel(), cycle.code)
+    report("phase_response", code)
+    return jax.device_put(z.reshape(*t.shape, len(cycle.x)))

@@ -1,0 +1,107 @@
+"""The nonlinear modes of a conservative system."""
+
+from collections.abc import Sequence
+from typing import Unpack
+
+import numpy as np
+
+from .._continuation.branch import Branch
+from .._continuation.drivers import as_bounds, as_branch, follow_and_report
+from .._continuation.fates import is_conservative
+from .._continuation.follow import MAX_POINTS
+from .._continuation.path import Path, Point, Rejected
+from .._continuation.units import Range
+from .._core.autonomous import FREQUENCY, Autonomous, unfolded
+from .._core.checks import prepare_free
+from .._core.inputs import as_finite, as_index, as_positive
+from .._core.limits import MAX_UNKNOWNS, require_at_most
+from .._core.perturbed import Perturbed
+from .._core.settings import Options, Settings, with_options
+from .._core.status import Status
+from .._core.types import Input, State, Turns
+from .._jax.tracing import is_eager
+from .._orbits.shooting import Cycle
+from .modes import Modes, NoMode
+
+_FIRST = 1e-4  # The first amplitude, as a share of that at which the mode stops being linear.
+
+
+class NotConservative(NoMode):
+    def __init__(self) -> None:
+        super().__init__(
+            f"There is no backbone: {Status.NOT_CONSERVATIVE.message}. Leave out the damping, or "
+            "use find_cycle for a limit cycle."
+        )
+
+
+def family_path(
+    system: Autonomous, winding: Turns, sizes: State, to: float, settings: Settings
+) -> Path:
+    """That of an `unfolded` system, from its frequency toward `to`."""
+    cycle = Cycle(system, np.zeros(()), np.int64(1), winding, settings)
+    frequency = 2 * np.pi / float(system.period)
+    return Path.of(cycle, sizes[None], {FREQUENCY: Range.toward(frequency, to)})
+
+
+def first_of_mode(
+    system: Autonomous, modes: Modes, mode: int, to: float, settings: Settings
+) -> Point:
+    """An orbit that is all but linear, with its tangent toward larger ones."""
+    modes.require(mode)
+    frequency, shape = modes.frequencies[mode], modes.shapes[mode]
+    sizes = modes.span * np.abs(shape / modes.span).max() / 2
+    family = unfolded(system, frequency, modes.centre)
+    path = family_path(family, np.zeros(len(shape), np.int64), sizes, to, settings)
+    outward = np.append(shape.real, [0, 0]) / path.scale
+    w = np.append(modes.centre, [0, frequency]) / path.scale + _FIRST * outward
+    try:
+        start = path.point(w, outward / np.linalg.norm(outward))
+    except Rejected as rejection:
+        raise NoMode(f"Mode {mode} could not be started: {rejection.cause.message}.") from None
+    if not is_conservative(start):
+        raise NotConservative()
+    return start
+
+
+@with_options
+def backbone(
+    system: Autonomous | Perturbed,
+    x: Input,
+    to: float,
+    mode: int = 0,
+    *,
+    bounds: Sequence[float] | None = None,
+    max_points: int = MAX_POINTS,
+    progress: bool = True,
+    **options: Unpack[Options],
+) -> Branch:
+    """The orbits of a conservative system that grow from a linear mode, with their stability.
+
+    The `values` of the branch are their angular frequencies, and its folds are the turning points
+    of those. It goes toward larger amplitudes until the frequency is `to`, or ends with a `status`
+    that says why not. The energy need not be known. Of a perturbed system it takes eps = 0.
+
+    Args:
+        x: A state near the equilibrium.
+        mode: The index of the linear mode, slowest first.
+        bounds: `(lo, hi)` for the frequency. Without them the branch ends once that is four times
+            off, on the side away from `to`. The other arguments are those of `continue_orbit`.
+
+    Raises:
+        ValueError: If the system is damped or linear, or the mode is in resonance with another.
+    """
+    if not is_eager():
+        raise TypeError("backbone returns a Branch, which JAX cannot trace. Call it outside.")
+    system, x = prepare_free(
+        system.free if isinstance(system, Perturbed) else system, as_finite(x, "x")
+    )
+    require_at_most(len(x), MAX_UNKNOWNS, "The dimension", "Reduce the model")
+    to, settings = float(as_positive(to, "to")), Settings.checked(**options)
+    modes = Modes.near(system, x, to)
+    modes.require_any()
+    index = as_index(mode, len(modes.frequencies), "mode")
+    limits = as_bounds(bounds, FREQUENCY, modes.frequencies[index], to)
+    start = first_of_mode(system, modes, index, to, settings)
+    return as_branch(
+        follow_and_report("backbone", start, to, limits, max_points, progress=progress)
+    )

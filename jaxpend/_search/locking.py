@@ -1,0 +1,146 @@
+"""The orbits in which a limit cycle locks to its forcing.
+
+At each phase of the forcing, just one detuning lets the cycle close. These orbits make a ring, on
+which the detuning is eps · M to first order. It is followed exactly, so that the edges of a tongue
+are the true ones, also where M vanishes. A factor of the whole field does the detuning.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from .._continuation.branch import Branch
+from .._continuation.follow import follow
+from .._continuation.path import Path, Point, Rejected
+from .._continuation.trail import Trail, joined, turned
+from .._continuation.units import Range
+from .._core.perturbed import HASTE, Perturbed
+from .._core.settings import Settings
+from .._core.status import Status, warn
+from .._core.system import with_hidden
+from .._core.types import Integer, Scalar, State, Times
+from .._melnikov.function import noise_of, require_method
+from .._melnikov.loop import Loop, track_of
+from .._melnikov.quadrature import BATCH, Track, integrate_power
+from .._orbits.orbit import Orbit
+from .._orbits.shooting import Cycle
+
+_REACH = 1.5  # A ring that does not close is followed this far in the forcing period.
+_NARROWEST = 1e3  # A tongue must be so many times as wide as the error.
+
+
+class Resonant(NamedTuple):
+    """A free `orbit` that makes `n` loops in `m` periods of `system`, or nearly, and its `track`."""
+
+    system: Perturbed
+    orbit: Orbit
+    m: Integer
+    n: Integer
+    track: Track
+    settings: Settings
+
+    @classmethod
+    def of(
+        cls, system: Perturbed, orbit: Orbit, m: Integer, n: Integer, settings: Settings
+    ) -> "Resonant":
+        """It raises where Melnikov's method does not apply."""
+        track = require_method(track_of(system, Loop.of(orbit), m, n, settings))
+        return cls(system, orbit, m, n, track, settings)
+
+    @property
+    def sizes(self) -> State:
+        """The typical size of each coordinate."""
+        extent, scale = np.ptp(np.asarray(self.track.points), axis=0) / 2, self.orbit.scale
+        return np.where(extent > 1e-6 * np.asarray(scale), extent, scale)
+
+    @property
+    def strong(self) -> float:
+        """The eps that would change the orbit by itself in `m` periods."""
+        reach = np.abs(np.asarray(self.track.z)) @ self.sizes
+        return float(np.mean(reach) / size) if (size := float(self.track.size)) else np.inf
+
+    def cycle(self, system: Perturbed, t0: Scalar = 0.0) -> Cycle:
+        winding = self.n * np.asarray(self.orbit.winding)
+        return Cycle(system, np.float64(t0), self.m, winding, self.settings, self.sizes)
+
+    def state(self, t0: Times) -> np.ndarray:
+        """At time 0, on the orbit that passes the first point of the track at time `t0`."""
+        return np.asarray(self.orbit.at(-t0 * float(self.track.stretches.haste)))
+
+    def samples(self) -> tuple[Times, np.ndarray, np.ndarray]:
+        """Times over T/n, and M and M' there. Where it is constant they are 0."""
+        t0 = np.arange(BATCH) / BATCH * float(self.system.period) / int(self.n)
+        found = integrate_power(self.system, self.track, t0, self.settings, with_slope=True)
+        (values, slopes), code = jax.device_get(found)
+        if code.any():
+            raise Rejected(Status(int(code.max())))
+        varies = np.ptp(values) > 100 * noise_of(self.track, self.settings)
+        return t0, values * varies, slopes * varies
+
+
+def _on_the_ring(resonant: Resonant, max_points: int) -> Point:
+    """From eps = 0 at the phase of the most stable orbit, with whatever detuning that takes."""
+    system, eps = resonant.system, float(resonant.system.params["eps"])
+    t0, _, slopes = resonant.samples()
+    x, haste = resonant.state(t0[np.argmax(eps * slopes)]), float(resonant.track.stretches.haste)
+    hastened = with_hidden(system, {HASTE: np.float64(haste)})
+    unit = min(4 * abs(eps), resonant.strong)
+    ranges = {HASTE: Range.fixed(haste, 0.25), "eps": Range.fixed(0.0, unit)}
+    path = Path.of(resonant.cycle(hastened), resonant.sizes[None], ranges)
+    path, nodes = path.clear_start(x[None])
+    trail = follow(path.start(nodes, np.sign(eps)), eps, stop_at_fold=True, max_points=max_points)
+    if trail.status != Status.SUCCESS:
+        raise Rejected(trail.cause or trail.status)
+    return trail.end
+
+
+def _ring(point: Point, max_points: int) -> Trail | None:
+    """The one through `point`; or `None` if it is too narrow to resolve."""
+    cycle, size = point.split()[0], point.sizes.size
+    haste, error = point.z[size], point.errors[size] * point.path.scale[size]
+    # How fast the haste changes with the phase. The path enlarges this unit where it is too fine.
+    slope = np.linalg.svd(point.jacobian[:size, : size + 1])[2][-1]
+    width = abs(slope[-1]) / np.linalg.norm(slope[:-1]) * point.path.scale[size]
+    if width < _NARROWEST * error:
+        return None
+    path = Path.of(cycle, point.path.sizes, {HASTE: Range.fixed(haste, min(width, 0.25))})
+    way = slope * point.path.scale[: size + 1] / path.scale * np.sign(slope[-1])
+    start = path.point(point.z[:-1] / path.scale, way / np.linalg.norm(way))
+    bounds = min(haste, 1) / _REACH, max(haste, 1) * _REACH
+    ahead = follow(start, bounds[1], bounds, max_points=max_points)
+    if ahead.status == Status.CLOSED:
+        return ahead
+    return joined(follow(turned(start), bounds[0], bounds, max_points=max_points), ahead)
+
+
+def locked_orbits(resonant: Resonant, max_points: int) -> list[Orbit]:
+    """The stable ones first. Where there are none, a warning says why."""
+    system, name = resonant.system, f"{resonant.m}:{resonant.n}"
+    at = f"at eps = {system.params['eps']:g}"
+    try:
+        trail = _ring(_on_the_ring(resonant, max_points), max_points)
+    except Rejected as rejection:
+        warn(
+            f"The {name} locking could not be followed to eps = {system.params['eps']:g}: {rejection.cause.message}."
+        )
+        return []
+    if trail is None:
+        warn(f"The {name} tongue is too narrow to resolve {at}. Try a larger eps.")
+        return []
+    ring = Branch(trail, [])
+    orbits = ring.at(1.0)
+    if not trail.is_complete:
+        warn(f"Some orbits that lock {name} may be missing: the search {trail.message}.")
+    elif not orbits:
+        periods = float(system.period) * ring.values
+        warn(
+            f"The detuning is outside the {name} tongue: {at} the cycle locks to forcing periods "
+            f"from about {periods.min():.6g} to {periods.max():.6g}, and T = {system.period:.6g}. "
+            "Raise eps, or change the forcing period."
+        )
+    return [
+        dataclasses.replace(orbit, cycle=orbit.cycle._replace(system=system))
+        for orbit in sorted(orbits, key=lambda orbit: not orbit.stable)
+    ]

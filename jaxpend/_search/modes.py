@@ -1,0 +1,133 @@
+"""An equilibrium of an autonomous system, and the linear modes around it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._core.autonomous import Autonomous, with_period
+from .._core.scales import look_around
+from .._core.status import Status
+from .._core.types import Scalar, State
+from .._jax.programs import program
+from .._jax.rounding import EPS, with_rounding
+from .._numerics.linear import times
+from .._numerics.newton import Linearization, Units, newton
+
+_EXACT = 1e-9  # Eigenvalues that agree to this are taken as equal.
+
+
+class NoMode(ValueError):
+    """There is no such nonlinear mode."""
+
+
+def _linearize(x: State, args: tuple) -> Linearization:
+    system, unit = args
+    f, rounding = with_rounding(system.field, np.zeros(()), x)
+    jacobian = jax.jacfwd(system.field, 1)(0.0, x)
+    noise = rounding + times(jnp.abs(jacobian), EPS * (jnp.abs(x) + 1e-6 * unit))
+    return Linearization(f, jacobian, noise, size=unit)
+
+
+@program("none")
+def _settle(system: Autonomous, x: State, unit: State, rate: State) -> tuple[Array, ...]:
+    """The equilibrium, the status, the Jacobian, and the heights and slopes of the surfaces."""
+    root = newton(_linearize, x, (system, unit), 4 * EPS, Units(unit, unit * rate))
+    centre = jnp.where(jnp.abs(root.z) <= 10 * root.error, 0, root.z)
+    surfaces = system.surfaces(0.0, centre), jax.jacfwd(system.surfaces, 1)(0.0, centre)
+    return centre, root.code, root.value.jacobian.matrix, *surfaces
+
+
+class Modes(NamedTuple):
+    """The undamped ones, slowest first: x = centre + Re(shape · exp(i · frequency · t)).
+
+    Attributes:
+        shapes: A row for each, of the size at which it stops being linear; infinite if none does.
+        span: That size for each coordinate.
+        eigenvalues: All, also of what grows or decays.
+    """
+
+    centre: State
+    frequencies: np.ndarray
+    shapes: np.ndarray
+    span: State
+    eigenvalues: np.ndarray
+    is_linear: bool
+
+    @classmethod
+    def near(cls, system: Autonomous, x: State, frequency: Scalar) -> "Modes":
+        """Around the equilibrium near `x`. They are expected to have about this `frequency`."""
+        system, slowest = with_period(system, 2 * np.pi / np.asarray(frequency)), frequency / 100
+        seen = look_around(system, x, 0.0, slowest)
+        found = _settle(system, x, seen.surroundings, seen.here.rate)
+        centre, code, jacobian, heights, slopes = jax.device_get(found)
+        if code:
+            reason = (
+                "is not isolated, or has no stiffness"
+                if code == Status.SINGULAR
+                else "is not there"
+            )
+            raise NoMode(
+                f"A mode needs an equilibrium near x = {_shown(x)}, and that {reason}. Start "
+                "nearer to one, and leave out coordinates in which the system moves freely."
+            )
+        *_, span, bends = jax.device_get(look_around(system, centre, 0.0, slowest))
+        values, vectors = np.linalg.eig(jacobian * span / span[:, None])
+        order = [
+            k for k in np.argsort(values.imag) if values[k].imag > abs(values[k].real) / _EXACT
+        ]
+        shapes = np.array([_upright(vectors[:, k]) * span for k in order]).reshape(-1, len(x))
+        with np.errstate(divide="ignore"):
+            to_stop = np.min(np.abs(heights / (shapes @ slopes.T)), axis=1, initial=np.inf)
+        reach = (
+            np.minimum(to_stop, 1)
+            if bends or not len(heights)
+            else np.nan_to_num(to_stop, posinf=1)
+        )
+        is_linear = not (bends or len(heights))
+        return cls(centre, values[order].imag, shapes * reach[:, None], span, values, is_linear)
+
+    def dominant(self, x: State) -> int:
+        """The mode that has the largest share in a displacement to `x`."""
+        basis = np.vstack([self.shapes, self.shapes.conj()]) / self.span
+        weights = np.linalg.lstsq(basis.T, (x - self.centre) / self.span)[0]
+        return int(np.argmax(np.abs(weights[:, None] * basis).max(axis=1)[: len(self.shapes)]))
+
+    def require(self, mode: int) -> None:
+        """Lyapunov's centre theorem gives a family if no other mode is a harmonic of this one."""
+        frequency = self.frequencies[mode]
+        if self.is_linear:
+            raise NoMode(
+                f"The system is linear: mode {mode} has the angular frequency {frequency:.10g} at "
+                "every amplitude. Use find_orbit for its forced response."
+            )
+        ratios = self.eigenvalues[self.eigenvalues.imag > frequency / 2] / (1j * frequency)
+        harmonics = np.sort(ratios[np.abs(ratios - ratios.real.round()) < _EXACT].real.round())
+        if len(harmonics) > 1:
+            raise NoMode(
+                f"Mode {mode}, of angular frequency {frequency:.10g}, is in {harmonics[1]:.0f}:1 "
+                "resonance with another mode, so that no single family of orbits grows from it. "
+                "Detune them a little."
+            )
+
+    def require_any(self) -> None:
+        if not len(self.frequencies):
+            values = ", ".join(f"{z:.4g}" for z in self.eigenvalues[:6])
+            raise NoMode(
+                f"The equilibrium {_shown(self.centre)} has no undamped mode: its eigenvalues are "
+                f"{values}. A backbone needs a conservative system and a centre, so leave out the "
+                "damping, or start near another equilibrium."
+            )
+
+
+def _upright(vector: np.ndarray) -> np.ndarray:
+    """With the first coordinate that takes part at its maximum, and 1 as the largest modulus."""
+    vector = vector / np.abs(vector).max()
+    first = vector[np.argmax(np.abs(vector) > 1e-3)]
+    return vector * abs(first) / first
+
+
+def _shown(x: State) -> str:
+    return f"({', '.join(f'{a:.4g}' for a in x)})"

@@ -1,0 +1,167 @@
+"""The free oscillation that a resonance of a `Perturbed` system names."""
+
+import contextlib
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+from .._continuation.fates import is_conservative
+from .._continuation.follow import MAX_POINTS, follow
+from .._continuation.path import Point, Rejected
+from .._core.autonomous import Autonomous, unfolded
+from .._core.checks import prepare, require_perturbed
+from .._core.dimension import dimension_of
+from .._core.inputs import as_finite
+from .._core.perturbed import Perturbed
+from .._core.scales import typical
+from .._core.settings import Settings
+from .._core.status import Status
+from .._core.types import Input, Scalar, State
+from .._jax.programs import program
+from .._orbits.free import search_cycle
+from .._orbits.orbit import Orbit
+from .._orbits.returns import Return, first_length, near_return, watch
+from .backbone import NotConservative, family_path, first_of_mode
+from .modes import Modes, NoMode
+
+_CLOSES = 2e-3  # A trajectory that returns so near is taken to be periodic.
+_TRIES = 3  # Modes.
+
+
+def prepare_near(system: Perturbed, near: Input | None) -> tuple[Perturbed, State | None]:
+    require_perturbed(system)
+    if near is not None:
+        return prepare(system, as_finite(near, "near"), name="near")
+    return prepare(system, np.zeros(dimension_of(system, "Give near=, a state.")))[0], None
+
+
+@program("some")
+def _return_of(system: Autonomous, x: State, settings: Settings) -> tuple[Return, State]:
+    window = watch(system, x, first_length(system, x), 3.0, settings)
+    return near_return(system, window), window.states.mean(axis=0)
+
+
+def _through(system: Autonomous, near: State, to: float, settings: Settings) -> Point | None:
+    """The conservative orbit through `near`, if there is one."""
+    back, middle = jax.device_get(_return_of(system, near, settings))
+    if not back.distance < _CLOSES:
+        return None
+    frequency = 2 * np.pi / back.period
+    family = unfolded(system, frequency, middle * ~back.winding.any())
+    sizes = np.where(back.extent > 0, back.extent / 2, typical(family, back.x, 0.0, frequency))
+    with contextlib.suppress(Rejected):
+        path, nodes = family_path(family, back.winding, sizes, to, settings).clear_start(
+            back.x[None]
+        )
+        start = path.start(nodes, np.copysign(1, to - frequency))
+        if np.abs(start.w[: len(near)] - nodes[0] / path.scale[: len(near)]).max() < 0.1:
+            return start
+    return None
+
+
+def _starts(
+    system: Autonomous, modes: Modes | None, near: State | None, to: float, settings: Settings
+) -> Iterator[tuple[str, Point]]:
+    """Of the families that may reach the frequency `to`, the likeliest first, with their names."""
+    if near is not None and (start := _through(system, near, to, settings)) is not None:
+        yield "the family through near", start
+    elif modes is not None and len(modes.frequencies):
+        order = np.argsort(np.abs(np.log(modes.frequencies / to)))[:_TRIES].tolist()
+        order = order if _is_at_rest(modes, near) else [modes.dominant(near)]
+        found, refusals = [], []
+        for mode in order:
+            try:
+                found.append((f"mode {mode}", first_of_mode(system, modes, mode, to, settings)))
+            except NoMode as refusal:
+                refusals.append(refusal)
+        toward = [one for one in found if one[1].tangent[-1] * (to - one[1].value) > 0]
+        yield from toward or ([] if refusals else found[:1])
+        for refusal in refusals:
+            raise refusal
+
+
+def _is_at_rest(modes: Modes | None, near: State | None) -> bool:
+    return near is None or (
+        modes is not None and bool(np.all(np.abs(near - modes.centre) < 1e-6 * modes.span))
+    )
+
+
+def _in_family(
+    system: Autonomous, modes: Modes | None, near: State | None, period: float, settings: Settings
+) -> Orbit:
+    to, reasons = 2 * np.pi / period, []
+    for name, start in _starts(system, modes, near, to, settings):
+        trail = follow(start, to, max_points=MAX_POINTS)
+        if trail.status == Status.NOT_CONSERVATIVE or not is_conservative(start):
+            raise NotConservative()
+        if trail.status == Status.SUCCESS:
+            return trail.end.orbit()
+        if abs(trail.end.value - to) < 1e-5 * to:
+            raise NoMode(f"Melnikov's method does not apply: {Status.INTERNAL_RESONANCE.message}.")
+        reasons.append(f"From {start.value:.6g}, {name} ends: {trail.message}.")
+    raise NoMode(
+        f"No free oscillation has the period mT/n = {period:.6g}, which is the angular frequency "
+        f"{to:.6g}. {' '.join(reasons)} Change m or the forcing period, or pass near= for another "
+        "family of orbits."
+    )
+
+
+def _modes(system: Autonomous, x: State, period: Scalar) -> Modes | None:
+    with contextlib.suppress(NoMode):
+        return Modes.near(system, x, 2 * np.pi / period)
+    return None
+
+
+def _cycle(
+    system: Autonomous, modes: Modes | None, x: State, near: State | None, settings: Settings
+) -> Orbit:
+    """From an equilibrium the trajectory needs a push."""
+    if modes is not None and _is_at_rest(modes, near):
+        size = np.where(modes.centre, np.minimum(np.abs(modes.centre), modes.span), modes.span)
+        x = modes.centre + 0.1 * size * (1 + np.cos(np.arange(len(x)) ** 2)) / 2
+    return search_cycle(system, x, np.full((), np.nan), settings)
+
+
+def _origin(system: Perturbed, near: State | None) -> State:
+    return np.zeros(dimension_of(system)) if near is None else near
+
+
+def _no_cycle(orbit: Orbit, near: State | None) -> ValueError:
+    where = "the origin" if near is None else "near"
+    return ValueError(
+        f"At eps = 0 there is no limit cycle to be found from {where}: {orbit.message}. Pass "
+        "near=, a point of one. Damping belongs in the perturbation."
+    )
+
+
+def limit_cycle(system: Perturbed, near: State | None, settings: Settings) -> Orbit:
+    """The one that `near`, or else the origin, leads to. It raises if there is none."""
+    x = _origin(system, near)
+    orbit = _cycle(system.free, _modes(system.free, x, system.period), x, near, settings)
+    if orbit.status == Status.SINGULAR:
+        raise ValueError(
+            f"This needs a limit cycle, but {Status.NOT_HYPERBOLIC.message}. For a conservative "
+            "system use backbone and resonant_orbits."
+        )
+    if not orbit.converged:
+        raise _no_cycle(orbit, near)
+    return orbit
+
+
+def oscillation(system: Perturbed, period: float, near: State | None, settings: Settings) -> Orbit:
+    """A conservative orbit of this period, or a limit cycle of any. It raises if there is none."""
+    free, x = system.free, _origin(system, near)
+    modes = _modes(free, x, period)
+    if has_centre := modes is not None and len(modes.frequencies) > 0:
+        with contextlib.suppress(NotConservative):
+            return _in_family(free, modes, near, period, settings)
+    orbit = _cycle(free, modes, x, near, settings)
+    if orbit.converged:
+        return orbit
+    if orbit.status != Status.SINGULAR:
+        raise _no_cycle(orbit, near)
+    if near is not None and not has_centre:
+        with contextlib.suppress(NotConservative):
+            return _in_family(free, None, near, period, settings)
+    raise ValueError(f"Melnikov's method does not apply: {Status.NOT_HYPERBOLIC.message}.")

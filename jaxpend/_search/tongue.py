@@ -1,0 +1,231 @@
+"""Arnold tongues."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import NamedTuple, Unpack
+
+import numpy as np
+
+from .._continuation.arc import Arc
+from .._continuation.curve import Curve
+from .._continuation.follow import MAX_POINTS, follow
+from .._continuation.kinds import FOLD
+from .._continuation.path import Path, Point, Rejected
+from .._continuation.units import Range
+from .._core.inputs import as_count, as_resonance, as_scalar, require_known
+from .._core.limits import MAX_BOUND
+from .._core.periodicity import require_periodic
+from .._core.perturbed import Perturbed
+from .._core.settings import Options, Settings, with_options
+from .._core.status import Status, warn
+from .._core.system import with_params
+from .._core.types import Input, Integer, State, States
+from .._jax.tracing import is_eager
+from .._orbits.free import search_cycle
+from .._orbits.orbit import Orbit
+from .locking import Resonant
+from .oscillation import limit_cycle, prepare_near
+
+_FIRST = 1e-4  # The first eps, as a share of the one that is strong.
+_MAX_TRIALS = 100
+_PHASES = 32
+_CLEAR, _FAINT = 1e-6, 1e-10  # Relative widths of a tongue: one to start from, and the least.
+
+
+class _Tip(NamedTuple):
+    """At this `value` of the parameter, log(n T0 / mT) is `detuning` and has this `slope`."""
+
+    value: float
+    orbit: Orbit
+    detuning: float
+    slope: float = math.nan
+
+
+def _first_step(tune: Callable[[float, _Tip], _Tip], start: _Tip) -> _Tip:
+    """One that is short, but changes the detuning clearly. A parameter at 0 shows no size."""
+    step = 1e-4 * abs(start.value) or 1e-40
+    for _ in range(30):
+        beside = tune(start.value + step, start)
+        if not abs(beside.detuning - start.detuning) < 1e-8:
+            return start._replace(slope=beside.slope)
+        step *= 300
+    return start
+
+
+def _tip(system: Perturbed, orbit: Orbit, ratio: float, name: str, settings: Settings) -> _Tip:
+    """Where the period of the cycle is `ratio` times that of the forcing, by the secant method."""
+
+    def tune(value: float, last: _Tip) -> _Tip:
+        there = with_params(system, {name: np.float64(value)})
+        x, period = np.asarray(last.orbit.x), np.asarray(last.orbit.period)
+        cycle = search_cycle(there.free, x, period, settings)
+        with np.errstate(all="ignore"):
+            detuning = np.log(np.asarray(cycle.period) / (ratio * there.period))
+            return _Tip(value, cycle, detuning, (detuning - last.detuning) / (value - last.value))
+
+    detuning = math.log(orbit.period / (ratio * system.period))
+    best, share = _first_step(tune, _Tip(float(system.params[name]), orbit, detuning)), 1.0
+    for _ in range(_MAX_TRIALS if abs(best.slope) > 0 else 0):
+        if abs(best.detuning) < 10 * settings.noise or share < 1e-4:
+            break
+        new = tune(best.value - share * np.clip(best.detuning, -0.3, 0.3) / best.slope, best)
+        is_better = abs(new.detuning) < abs(best.detuning)
+        new = new if abs(best.detuning) > 1e-8 else new._replace(slope=best.slope)
+        best, share = (new, min(2 * share, 1)) if is_better else (best, share / 3)
+    if not (abs(best.detuning) < 1e4 * settings.noise and abs(best.slope) > 0):
+        raise ValueError(
+            f"No value of {name!r} gives the tongue a tip, where the cycle has the period mT/n. "
+            f"The nearest is {name} = {best.value:.10g}, with the period {best.orbit.period:.10g} "
+            f"against {best.orbit.period / math.exp(best.detuning):.10g}. Take the forcing "
+            "frequency, or a parameter that changes the period of the cycle."
+        )
+    return best
+
+
+class _Edge(NamedTuple):
+    """A guess for a fold, and the phase `t0` at the tip to which it belongs."""
+
+    t0: float
+    x: State
+    value: float
+    eps: float
+
+
+def _at_extreme(values: np.ndarray, sign: int) -> float:
+    """Where periodic samples are greatest or least, as an index with a fraction."""
+    k = np.argmax(sign * values)
+    a, b, c = np.take(values, k + np.arange(-1, 2), mode="wrap")
+    return float(k + (a - c) / (2 * (a - 2 * b + c)))
+
+
+def _first_order(resonant: Resonant, tip: _Tip, eps: float) -> list[_Edge]:
+    """At the extremes of Melnikov's function, unless it is constant."""
+    t0, values, _ = resonant.samples()
+    shifts = eps * values / (float(resonant.m * resonant.system.period) * tip.slope)
+    places = [_at_extreme(shifts, sign) for sign in (-1, 1)] if values.any() else []
+    return [
+        _Edge(
+            k * t0[1],
+            resonant.state(np.array(k * t0[1])),
+            tip.value + shifts[round(k) % len(t0)],
+            eps,
+        )
+        for k in places
+    ]
+
+
+def _ring(resonant: Resonant, name: str, tip: _Tip, eps: float, guesses: States) -> np.ndarray:
+    """For each guess of a state and a value, the orbit that has its phase, and its value."""
+    system = with_params(resonant.system, {"eps": np.float64(eps)})
+    ranges = {name: Range.fixed(tip.value, 0.25 / abs(tip.slope))}
+    path = Path.of(resonant.cycle(system), resonant.sizes[None], ranges)
+
+    def closed(z: np.ndarray) -> np.ndarray:
+        flow = np.append(path.point(z / path.scale, path.leading, iterate=False).speed, 0)
+        return path.point(z / path.scale, flow / path.scale / np.linalg.norm(flow / path.scale)).z
+
+    return np.array([closed(z) for z in guesses])
+
+
+def _higher_order(resonant: Resonant, name: str, tip: _Tip, eps: float, to: float) -> list[_Edge]:
+    """At the extremes of the exact detuning, for the least eps that shows them."""
+    t0 = np.arange(_PHASES) / _PHASES * float(resonant.system.period) / int(resonant.n)
+    ring = np.column_stack([resonant.state(t0), np.full(_PHASES, tip.value)])
+    while True:
+        ring = _ring(resonant, name, tip, eps, ring)
+        width = np.ptp(ring[:, -1]) * abs(tip.slope)
+        if width > _CLEAR or abs(2 * eps) >= abs(to):
+            break
+        eps = math.copysign(min(2 * abs(eps), abs(to) / 2), to)
+    if width < _FAINT:
+        raise ValueError(
+            f"The {resonant.m}:{resonant.n} tongue has no width up to eps = {to:g}: Melnikov's "
+            "function is constant, and the higher orders are lost in rounding. Try a larger eps."
+        )
+    ends = ring[:, -1].argmin(), ring[:, -1].argmax()
+    return [_Edge(t0[k], ring[k, :-1], ring[k, -1], eps) for k in ends]
+
+
+def _from_tip(first: Point, x: State, value: float) -> Arc:
+    """At the tip every phase is an orbit, so nothing can be solved there, and no test has a sign."""
+    path = first.path
+    tip = path.point(np.append(x, [value, 0]) / path.scale, path.leading, iterate=False)
+    chord = (first.w - tip.w) / np.linalg.norm(first.w - tip.w)
+    return Arc(dataclasses.replace(tip, tangent=chord, tests=first.tests, error=math.inf), first)
+
+
+def _curve(
+    resonant: Resonant, name: str, tip: _Tip, edge: _Edge, unit: float, to: float, **options: int
+) -> Curve:
+    ranges = {name: Range.fixed(edge.value, unit), "eps": Range.fixed(edge.eps, abs(to))}
+    path = Path.of(resonant.cycle(resonant.system), resonant.sizes[None], ranges, FOLD)
+    path, nodes = path.clear_start(edge.x[None])
+    start = path.start(nodes, math.copysign(1, to))
+    trail = follow(start, to, sorted([edge.eps / 2, 2 * to]), **options)
+    if trail.status != Status.SUCCESS:
+        warn(f"An edge of the tongue does not reach eps = {to:g}: it {trail.message}.")
+    lead = float(path.cycle.shifts(1)[0] * resonant.system.period)
+    first = _from_tip(start, resonant.state(np.array(edge.t0 - lead)), tip.value)
+    return Curve(dataclasses.replace(trail, start=first.a, arcs=[first, *trail.arcs]))
+
+
+@with_options
+def tongue(
+    system: Perturbed,
+    m: Integer,
+    n: Integer,
+    parameter: str,
+    to: float,
+    near: Input | None = None,
+    *,
+    max_points: int = MAX_POINTS,
+    progress: bool = True,
+    **options: Unpack[Options],
+) -> tuple[Curve, Curve]:
+    """The two curves of folds between which a limit cycle locks, with `n` loops in `m` periods.
+
+    They run in the plane of `parameter` and eps, from the tip at eps = 0 to eps = `to`. The one at
+    the lower `parameter` comes first. No guess is needed: they set off at the extremes of
+    Melnikov's function, or where that is constant, of its counterpart at a small eps.
+
+    Args:
+        parameter: The forcing frequency, or any other that detunes the cycle. The search for the
+            tip starts from the system's value of it. Its value of eps does not matter.
+        near: A state that leads to the cycle. By default it is one beside the equilibrium near
+            the origin. The other arguments are those of `continue_orbit`.
+
+    Raises:
+        ValueError: If there is no hyperbolic limit cycle, or no tip.
+    """
+    if not is_eager():
+        raise TypeError("tongue returns curves, which JAX cannot trace. Call it outside.")
+    system, near = prepare_near(system, near)
+    (m, n), to, settings = (
+        as_resonance(m, n),
+        float(as_scalar(to, "to")),
+        Settings.checked(**options),
+    )
+    require_known([parameter], system.params)
+    as_scalar(system.params[parameter], f"A parameter to continue, like {parameter!r},")
+    if parameter == "eps" or to == 0:
+        raise ValueError(
+            "A tongue lies in the plane of eps and another parameter, such as the forcing "
+            f"frequency, and ends at an eps other than 0. Got {parameter!r} and to={to:g}."
+        )
+    rest = {"max_points": as_count(max_points, "max_points", 1, MAX_BOUND), "progress": progress}
+
+    cycle = limit_cycle(system, near, settings)
+    tip = _tip(system, cycle, float(m / n), parameter, settings)
+    require_periodic(system, tip.orbit.x, {parameter: tip.value * np.array([1, 1.0381966])})
+    tuned = with_params(system, {parameter: np.float64(tip.value)})
+    resonant = Resonant.of(tuned, tip.orbit, m, n, settings)
+    eps = math.copysign(min(_FIRST * resonant.strong, abs(to) / 16), to)
+    try:
+        edges = _first_order(resonant, tip, eps) or _higher_order(resonant, parameter, tip, eps, to)
+        reach = max(abs(edge.value - tip.value) * to / edge.eps for edge in edges)
+        unit = min(2 * reach, 0.5 / abs(tip.slope))
+        lower, upper = (_curve(resonant, parameter, tip, edge, unit, to, **rest) for edge in edges)
+    except Rejected as rejection:
+        raise ValueError(f"The tongue could not be started: {rejection.cause.message}.") from None
+    return lower, upper
