@@ -1,13 +1,8 @@
 """Duffing's response curve from omega = 3 to 0.5, with both folds to 1e-8."""
 
-import re
-import shutil
-import subprocess
-import tempfile
-from pathlib import Path
-
 import jax.numpy as jnp
 import numpy as np
+from auto import fastest
 from common import loosest, row, seconds
 
 import jaxpend as jp
@@ -29,45 +24,15 @@ def error(folds: list[float]) -> float:
     return np.abs(np.array(folds) - FOLDS).max() if len(folds) == 2 else np.inf
 
 
-def with_auto(folder: str, **settings: float) -> tuple[list[float], float]:
-    """The folds, and the time that AUTO reports for its solver."""
-    constants = CONSTANTS.format(**settings)
-    done = subprocess.run(
-        "./duffing", input=constants, cwd=folder, text=True, capture_output=True, timeout=60
-    )
-    rows = [line.split() for line in Path(folder, "fort.7").read_text().splitlines()]
-    time = re.search(r"Total Time\s+(\S+)", done.stdout)
-    folds = [float(row[4]) for row in rows if row[0] != "0" and row[2] == "5"]
-    if not time or abs(float(rows[-1][4]) - 0.5) > 1e-6:
-        return [], np.inf
-    return folds, float(time[1])
+def folds(rows: list[list[str]]) -> float:
+    """The error of those in AUTO's table."""
+    found = [float(row[4]) for row in rows if row[2] == "5"]
+    return error(found) if abs(float(rows[-1][4]) - 0.5) < 1e-6 else np.inf
 
 
 def auto_time() -> tuple[str, float | None]:
-    """At the fastest of a grid of meshes and steps that finds both folds well enough."""
-    objects = sorted(Path("/usr/lib/auto-07p/lib").glob("*.o"))
-    if not objects or not shutil.which("gfortran"):
-        return "AUTO-07p", None
-    times = {}
-    with tempfile.TemporaryDirectory() as folder:
-        source = Path(__file__).resolve().with_name("duffing.f90")
-        subprocess.run(
-            ["gfortran", "-O2", "-fopenmp", source, *objects, "-o", "duffing"],
-            cwd=folder,
-            check=True,
-        )
-        for intervals, points in ((5, 7), (8, 6), (10, 5), (15, 4), (20, 4), (30, 4)):
-            for step in (0.2, 0.5):
-                runs = [
-                    with_auto(folder, intervals=intervals, points=points, step=step)
-                    for _ in range(5)
-                ]
-                if error(runs[0][0]) < 1e-8:
-                    times[f"NTST={intervals}, NCOL={points}, DSMAX={step}"] = min(
-                        time for _, time in runs
-                    )
-    best = min(times, key=times.__getitem__)
-    return f"AUTO-07p, {best}", times[best]
+    meshes = (5, 7), (8, 6), (10, 5), (15, 4), (20, 4), (30, 4)
+    return fastest("duffing.f90", CONSTANTS, meshes, (0.2, 0.5), lambda rows: folds(rows) < 1e-8)
 
 
 def trace(orbit: jp.Orbit) -> list[float]:

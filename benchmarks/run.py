@@ -15,6 +15,7 @@ PEERS = [
     "jacobian",
     "melnikov",
     "response",
+    "cycles",
     "diagram",
     "cold_start",
 ]

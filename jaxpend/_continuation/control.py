@@ -11,6 +11,7 @@ from .._jax.tracing import library
 from .solution import Solution
 
 FIRST_STEP, MIN_STEP, MAX_STEP = 0.02, 1e-9, 0.15  # In the units of the path.
+MAX_FREE_STEP = 0.4  # A limit cycle has no narrow resonances to step over.
 TURN = 0.2  # The angle, in radians, by which the tangent should turn in a step.
 _SWING = 0.3  # The same for the change of the multipliers; see `strain`.
 _SURPRISE = 0.1  # The same for the unforeseen change of the motion.
@@ -43,6 +44,12 @@ class Stride(NamedTuple):
     def layout(n: int, d: int) -> Layout:
         vectors = dict.fromkeys(["bend", "wanted", "moved"], (n,))
         return Layout(step=(), taken=(), cause=(), **vectors, sped=(d,), lasts=(d,))
+
+    def up_to(self, point: Solution, limits: Vector) -> "Stride":
+        """With a step that goes only a little past the first of these values of the parameter."""
+        distances = (limits - point.w[-1]) / point.tangent[-1]
+        nearest = jnp.where(distances > 0, distances, jnp.inf).min()
+        return self._replace(step=jnp.minimum(self.step, 1.05 * nearest + self.step / 32))
 
     def guess(self, point: Solution) -> Vector:
         return point.w + self.step * point.tangent + self.step**2 / 2 * self.bend
@@ -110,10 +117,10 @@ def is_broken(a: Solution, b: Solution) -> Flag:
 
 
 def after(
-    a: Solution, b: Solution, last: Stride, strained: Scalar, scale: Vector, wanted: Vector
+    a: Solution, b: Solution, last: Stride, strained: Scalar, scale: Vector, wanted: Vector, most: float
 ) -> Stride:
     """The stride at `b`, once the step there is accepted."""
-    longest = MAX_STEP * jnp.fmax(1, jnp.max(wanted / scale))
+    longest = most * jnp.fmax(1, jnp.max(wanted / scale))
     return Stride(
         step=jnp.minimum(last.step / jnp.maximum(strained, 0.5), longest),
         taken=last.step,

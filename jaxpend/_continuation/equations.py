@@ -143,6 +143,12 @@ def _polynomials(multipliers: Multipliers) -> Matrix:
     return lax.scan(times_factor, one, multipliers, unroll=len(multipliers) <= 2)[0].real
 
 
+def _tests(signs: Signs, in_family: bool) -> Vector:
+    """In a conservative family one more multiplier is 1, and the others come in pairs of product 1."""
+    signs = signs._replace(at_one=signs.at_one[:-1]) if in_family else signs
+    return jnp.array([1.0 if in_family and kind is TORUS else kind.test(signs) for kind in KINDS])
+
+
 def _forcing(cycle: Cycle, x: State) -> Scalar:
     """Also beside the orbit, because a parametric forcing vanishes on one that is at rest."""
     times = np.arange(1, 8) * 0.618034 % 1 * cycle.system.period
@@ -177,13 +183,12 @@ def correct(equations: Equations, guess: Vector, normal: Vector, budget: Scalar)
     monodromy, multipliers, uncertainty = floquet(cycle, nodes, shot)
     jacobian, errors = root.value.jacobian.matrix[:-1] * scale, root.error / scale
     if phase is not None:  # So that the tangent and the tests do not depend on the guess.
-        jacobian = jacobian.at[nodes.size].set(equations.phase(root.z))
+        is_phase = np.arange(len(jacobian))[:, None] == nodes.size
+        jacobian = jnp.where(is_phase, equations.phase(root.z), jacobian)
     tangent, determinant = null_vector(jacobian, normal)
     multipliers = jnp.pad(multipliers, (0, nodes.shape[1] - len(multipliers)))
     polynomial, *shifted = _polynomials(multipliers)
-    signs = Signs(tangent, determinant, multipliers, *shifted)
-    # Without dissipation every pair of multipliers has the product 1.
-    tests = [1.0 if k is TORUS and is_unfolded(cycle.system) else k.test(signs) for k in KINDS]
+    tests = _tests(Signs(tangent, determinant, multipliers, *shifted), is_unfolded(cycle.system))
     # A motion that is lost in the error of the orbit is none.
     blur = 100 * root.error[: nodes.size].reshape(nodes.shape)
     is_moving = sizes.is_moving & (sizes.typical > blur)
@@ -201,7 +206,7 @@ def correct(equations: Equations, guess: Vector, normal: Vector, budget: Scalar)
         real=multipliers.real,
         imaginary=multipliers.imag,
         polynomial=polynomial,
-        tests=jnp.array(tests),
+        tests=tests,
         sizes=sizes.typical * is_moving,
         gain=sizes.field.gain,
         speed=cycle.system.field(cycle.t0 + cycle.shifts(1)[0] * cycle.system.period, nodes[0]),

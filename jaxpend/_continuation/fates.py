@@ -9,7 +9,7 @@ from .arc import Arc
 from .path import Point
 
 _AT_REST, _FROZEN = 1e-9, 1e-6  # The change of the parameter that is left then, in its unit.
-_STALLED = 1e4  # If the path can go no further, so many times more may be left.
+_STALLED = 1e3  # If the path can go no further, so many times more may be left.
 _LONGER = 1.5
 
 

@@ -1,6 +1,7 @@
 """The kinds of bifurcation. To add one, add a class here and an instance of it to `KINDS`."""
 
 import functools
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -229,8 +230,8 @@ def on_the_circle(multipliers: Multipliers) -> complex:
 
 
 def _pairs(multipliers: Multipliers) -> Array:
-    if len(multipliers) == 2:
-        return jnp.reshape(multipliers, (2, 1))
+    if len(multipliers) <= 3:  # A gather would keep the follower from being one kernel.
+        return jnp.array(list(zip(*itertools.combinations(multipliers, 2))))
     return jnp.take(multipliers, np.array(np.triu_indices(len(multipliers), 1)))
 
 

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.autonomous import is_free
+from .._core.autonomous import PERIOD, is_free
 from .._core.types import Flag, Matrix, Numbers, Scalar, Vector
 from .._integrate.problem import entry
 from .._jax.kernel import on_this_device
 from .._jax.packing import Frame, Layout
 from .._jax.programs import program
 from .._orbits.shooting import Cycle
-from .control import MIN_STEP, Stride, after, is_alike, is_broken, passes_rest, strain
+from .control import MAX_FREE_STEP, MAX_STEP, MIN_STEP, Stride, after, is_alike, is_broken, passes_rest, strain
 from .equations import Equations, correct
 from .kinds import Kind
 from .solution import Solution, layout_of
@@ -123,10 +123,12 @@ def march(packed: Vector, halt: Numbers, *, shape: Shape, frame: Frame, kind: Ki
 def _march(cycle: Cycle, request: Request, shape: Shape, kind: Kind | None) -> Array:
     equations = Equations(cycle, kind, request.scale, request.energy)
     is_listed = request.is_listed > 0
+    most = MAX_FREE_STEP if PERIOD in cycle.system.masks else MAX_STEP
 
     def trial(carry: tuple) -> tuple:
         count, rows, here, memory, _ = carry
         a, last = Solution(**shape.solution.unpack(here)), Stride(**shape.stride.unpack(memory))
+        last = last.up_to(a, request.limits / request.scale[-1])
         guess = jnp.where(is_listed, entry(request.guesses, count), last.guess(a))
         normal = jnp.where(is_listed, entry(request.normals, count), a.tangent)
         there = shape.solution.pack(vars(correct(equations, guess, normal, request.budget)))
@@ -138,7 +140,7 @@ def _march(cycle: Cycle, request: Request, shape: Shape, kind: Kind | None) -> A
             is_good &= ~passes_rest(a, b, request.scale)
         is_good |= is_listed
         wanted = wanted_scale(a, b, request.scale, Range(*request.ranges))
-        onward = shape.stride.pack(after(a, b, last, strained, request.scale, wanted)._asdict())
+        onward = shape.stride.pack(after(a, b, last, strained, request.scale, wanted, most)._asdict())
         cause = jnp.where(b.code != 0, b.code, last.cause)
         again = shape.stride.pack(last._replace(step=last.step / 2, cause=cause)._asdict())
 

@@ -11,7 +11,7 @@ from .._jax.parallel import in_batches
 from .._jax.programs import program
 from .._jax.rounding import with_rounding
 from .._jax.tracing import eagerly, is_concrete
-from .autonomous import with_any_period
+from .autonomous import Autonomous, with_any_period
 from .perturbed import Perturbed
 from .system import S, System, with_numbers, with_params
 from .types import Params, States, Vector
@@ -93,6 +93,8 @@ def misfits(system: System, x: States, values: Mapping[str, Vector]) -> np.ndarr
 
 def require_periodic(system: System, x: States, values: Mapping[str, Vector] | None = None) -> None:
     """At the system's own parameters, or with each entry of `values` in their place."""
+    if isinstance(system, Autonomous) and not system.angles:
+        return
     found = misfits(system, x, values or {})
     if not found.any():
         return

@@ -49,27 +49,37 @@ def inverse(matrix: Array) -> Array:
 
 def null_vector(matrix: Array, side: Vector) -> tuple[Vector, Scalar]:
     """The unit vector on this `side` that n − 1 rows annul, and the determinant of all n."""
-    if len(matrix) > 2:
+    if len(matrix) >= _SMALL:
         vector = jnp.linalg.qr(matrix.T, mode="complete")[0][:, -1]
         vector = jnp.where(jnp.sum(vector * side) < 0, -vector, vector)
         return vector, jnp.linalg.det(jnp.vstack([matrix, vector]))
+    if len(matrix) > 2:
+        basis, volume = jnp.eye(len(side)), jnp.ones(())
+        for row in matrix:
+            rest, length = _reflected(times(basis, row))
+            basis, volume = times(basis.T, rest), volume * length
+        sign = jnp.where(jnp.sum(basis[0] * side) < 0, -1, 1)
+        return sign * basis[0], sign * volume
     cofactors = jnp.cross(*matrix) if len(matrix) == 2 else matrix[0, ::-1] * np.array([-1, 1])
     length = jnp.sqrt(jnp.sum(cofactors * cofactors))
     determinant = jnp.where(jnp.sum(cofactors * side) < 0, -length, length)
     return jnp.where(length == 0, side, cofactors / determinant), determinant
 
 
-def _complement(vector: Vector) -> Array:
-    """Orthonormal rows at right angles to `vector`, by Householder's reflection."""
-    vector = vector / jnp.abs(vector).max()
-    first, length = np.eye(len(vector))[0], jnp.sqrt(jnp.sum(vector * vector))
-    mirror = vector + jnp.where(vector[0] < 0, -length, length) * first
-    return (np.eye(len(vector)) - 2 * mirror[:, None] * mirror / jnp.sum(mirror * mirror))[1:]
+def _reflected(vector: Vector) -> tuple[Array, Array]:
+    """Orthonormal rows at right angles to `vector`, by Householder's reflection; and the
+    determinant of `vector` above them."""
+    size, first = lax.stop_gradient(jnp.abs(vector).max()), np.eye(len(vector))[0]
+    vector = jnp.where(size == 0, first, vector / size)
+    length = jnp.where(vector[0] < 0, -1, 1) * jnp.sqrt(jnp.sum(vector * vector))
+    mirror = vector + length * first
+    rows = np.eye(len(vector)) - 2 * mirror[:, None] * mirror / jnp.sum(mirror * mirror)
+    return rows[1:], size * length
 
 
 def across(blocks: Array, flows: Array) -> Array:
-    """A cycle of maps, each of which ends with its row of `flows`, between the planes across those."""
-    arriving = jax.vmap(_complement)(flows)
+    """A cycle of maps, between the planes across the `flows` in which each ends."""
+    arriving = jax.vmap(_reflected)(flows)[0]
     moved = times(blocks[:, None], jnp.roll(arriving, 1, axis=0))
     return times(arriving[:, None], moved).swapaxes(1, 2)
 

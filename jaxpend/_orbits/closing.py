@@ -21,7 +21,7 @@ from .._numerics.newton import Linearization, Root, Units, newton
 from .find import assemble, spectrum_of
 from .multipliers import Floquet, floquet
 from .orbit import Orbit
-from .shooting import Cycle, Sizes, gaps, phase_row, shoot
+from .shooting import Cycle, Sizes, by_period, gaps, phase_row, shoot
 
 _DIVISORS = np.arange(128, 1, -1)  # A period may be so many times the least one.
 
@@ -56,13 +56,11 @@ def _spectrum(z: Vector, setting: Setting) -> Floquet:
 def _linearize(z: Vector, setting: Setting) -> Linearization:
     (cycle, nodes), row = setting.split(z), setting.row / setting.unit[:-1]
     shot = shoot(cycle, nodes, Sizes.at(cycle, nodes))
-    value, by_period = shot.equations, shot.velocities.ravel() / (len(nodes) * z[-1])
-    # The time at which a segment ends has an error too.
-    noise = value.noise + cycle.settings.noise * jnp.abs(shot.velocities.ravel()) / len(nodes)
+    value, column = shot.equations, by_period(cycle, shot.velocities)
     return Linearization(
         jnp.append(value.residual, setting.phase(z)),
-        jnp.vstack([jnp.column_stack([shot.dense, by_period]), jnp.append(row, 0)]),
-        jnp.append(noise, 1e-15 * (1 + jnp.sum(jnp.abs(row * z[:-1])))),
+        jnp.vstack([jnp.column_stack([shot.dense, column]), jnp.append(row, 0)]),
+        jnp.append(value.noise, 1e-15 * (1 + jnp.sum(jnp.abs(row * z[:-1])))),
         value.code,
         shot,
         jnp.append(value.size, setting.unit[-1]),

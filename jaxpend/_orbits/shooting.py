@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from jaxtyping import PyTree
 
-from .._core.autonomous import is_free
+from .._core.autonomous import PERIOD, is_free
 from .._core.perturbed import PerturbedHamiltonian
 from .._core.scales import Local, Survey, frequency, in_proportion, local, look_around
 from .._core.settings import Settings
@@ -289,6 +289,9 @@ def shoot(
     """
     count, d = nodes.shape
     settings, blur = _resolving(cycle.settings, sizes)
+    # The derivative in a free period is the velocity, and needs no tangent of its own.
+    has_period = by_values and PERIOD in cycle.system.masks
+    cycle = cycle._replace(system=cycle.system.without_first(PERIOD)) if has_period else cycle
     values = [cycle.system.values] if by_values else []
 
     def segment(x: State, shift: Scalar, length: Scalar) -> tuple:
@@ -311,6 +314,9 @@ def shoot(
     blocks, slopes = derivative[:, :d, :d], derivative[:, :, d:]
     doubt = cycle.settings.noise * sizes.typical + blur
     noise = times(jnp.abs(blocks), doubt) + jnp.roll(doubt, -1, axis=0)
+    if velocities is not None:  # An error on a slow stretch is a delay, which no forcing undoes.
+        delays = [velocities * cycle.m / count, *(times(slopes[:, :d], a) for a in values)]
+        noise += cycle.settings.noise * sum(map(jnp.abs, delays))
     accuracy = cycle.settings.noise + jnp.max(blur / jnp.fmax(sizes.field.straight, sizes.typical))
     size = sizes.typical + 1e-7 * jnp.abs(nodes)  # No motion is too small to be isolated.
     equations = Linearization(
@@ -318,9 +324,16 @@ def shoot(
     )
     gradient = jnp.append(derivative[:, -1, :d], slopes[:, -1].sum(axis=0))
     slopes = slopes[:, :d].reshape(count * d, slopes.shape[-1])
+    if has_period:
+        slopes = jnp.column_stack([by_period(cycle, velocities), slopes])
     integrals = y[:, d].sum(), (y[:, -1].sum(), gradient)
     shot = Shot(equations, slopes, sizes.typical, accuracy, *integrals, velocities)
     return shot if log is None else _with_events(shot, log, cycle.m / count)
+
+
+def by_period(cycle: Cycle, velocities: Nodes) -> Vector:
+    """The derivative of the gaps of a free cycle in the period of its system."""
+    return velocities.ravel() * (cycle.m / len(velocities) / cycle.system.period)
 
 
 def phase_row(cycle: Cycle, nodes: Nodes, unit: Vector) -> Vector:

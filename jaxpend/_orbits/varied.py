@@ -40,6 +40,11 @@ class Varied(Derived):
         masks = {name: np.equal(names, name).astype(float) for name in {*tame, *names}}
         return cls(system, np.zeros(len(names)), masks)
 
+    def without_first(self, name: str) -> "Varied":
+        """With the first of the values, which has this `name`, among the fixed ones."""
+        masks = {other: mask[1:] for other, mask in self.masks.items() if other != name}
+        return Varied(with_params(self.system, {name: self.values[0]}), self.values[1:], masks)
+
     @property
     def moved(self) -> System:
         params = {

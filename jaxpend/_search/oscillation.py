@@ -27,6 +27,7 @@ from .modes import Modes, NoMode
 
 _CLOSES = 2e-3  # A trajectory that returns so near is taken to be periodic.
 _TRIES = 3  # Modes.
+_AWAY = 60  # The most points of one that sets off the wrong way.
 
 
 def prepare_near(system: Perturbed, near: Input | None) -> tuple[Perturbed, State | None]:
@@ -60,6 +61,10 @@ def _through(system: Autonomous, near: State, to: float, settings: Settings) -> 
     return None
 
 
+def _heads_for(start: Point, to: float) -> bool:
+    return bool(start.tangent[-1] * (to - start.value) > 0)
+
+
 def _starts(
     system: Autonomous, modes: Modes | None, near: State | None, to: float, settings: Settings
 ) -> Iterator[tuple[str, Point]]:
@@ -75,7 +80,7 @@ def _starts(
                 found.append((f"mode {mode}", first_of_mode(system, modes, mode, to, settings)))
             except NoMode as refusal:
                 refusals.append(refusal)
-        toward = [one for one in found if one[1].tangent[-1] * (to - one[1].value) > 0]
+        toward = [one for one in found if _heads_for(one[1], to)]
         yield from toward or ([] if refusals else found[:1])
         for refusal in refusals:
             raise refusal
@@ -92,7 +97,7 @@ def _in_family(
 ) -> Orbit:
     to, reasons = 2 * np.pi / period, []
     for name, start in _starts(system, modes, near, to, settings):
-        trail = follow(start, to, max_points=MAX_POINTS)
+        trail = follow(start, to, max_points=MAX_POINTS if _heads_for(start, to) else _AWAY)
         if trail.status == Status.NOT_CONSERVATIVE or not is_conservative(start):
             raise NotConservative()
         if trail.status == Status.SUCCESS:
