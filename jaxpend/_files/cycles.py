@@ -5,14 +5,17 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from .._core.autonomous import CENTRE, FREQUENCY, GROWTH, PERIOD, is_free
 from .._core.settings import Settings, Solver
-from .._core.system import System, with_params
+from .._core.system import System, hidden_of, with_hidden, with_params
 from .._core.types import Params
 from .._jax.interrupt import flag
 from .._orbits.shooting import Cycle
 from .archive import Refusal
 from .group import Group, Tree
 from .solvers import name_of, solver_named
+
+_HIDDEN = {"period": PERIOD, "frequency": FREQUENCY, "growth": GROWTH, "centre": CENTRE}
 
 
 class Given(NamedTuple):
@@ -47,8 +50,21 @@ def read_params(group: Group, system: System, batch: tuple[int, ...] = ()) -> Pa
     return params
 
 
+def _hidden_tree(system: System) -> Tree:
+    hidden = hidden_of(system)
+    numbers = {
+        key: np.asarray(hidden[name], float) for key, name in _HIDDEN.items() if name in hidden
+    }
+    return {"free_cycle": {"in_family": int(GROWTH in hidden), **numbers}} if hidden else {}
+
+
+def _read_hidden(group: Group, batch: tuple[int, ...], d: int) -> Params:
+    keys = list(_HIDDEN)[1:] if group.index("in_family", 2) else ["period"]
+    return {_HIDDEN[key]: group.array(key, batch + (d,) * (key == "centre")) for key in keys}
+
+
 def cycle_tree(cycle: Cycle) -> Tree:
-    return {
+    return _hidden_tree(cycle.system) | {
         "params": params_tree(cycle.system.params),
         "t0": np.asarray(cycle.t0, float),
         "m": np.asarray(cycle.m, np.int64),
@@ -67,6 +83,8 @@ def read_cycle(group: Group, given: Given, batch: tuple[int, ...] = ()) -> Cycle
         system, halt = jax.tree.map(
             lambda a: np.broadcast_to(a, batch + np.shape(a)), (system, halt)
         )
+    if is_free(system):
+        system = with_hidden(system, _read_hidden(group["free_cycle"], batch, given.d))
     solver = solver_named(group.text("solver")) if given.solver is None else given.solver
     return Cycle(
         with_params(system, params),

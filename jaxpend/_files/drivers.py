@@ -22,7 +22,7 @@ from .orbits import orbit_tree, read_orbit
 from .samples import require_system, system_tree
 from .trails import branch_tree, curve_tree, read_branch, read_curve
 
-FORMAT, VERSION = "jaxpend", 1
+FORMAT, VERSION = "jaxpend", 2
 
 _READERS: dict[str, Callable[[Group, Given], Any]] = {
     "orbit": read_orbit,
@@ -79,8 +79,9 @@ def save(
     target = _as_path(path, 'save(result, "result.npz")')
     with eagerly():
         holds, tree, orbits = _contents(result)
-        head = {"format": FORMAT, "version": VERSION, "holds": holds}
         system = system_tree(orbits)
+    # Only free cycles need version 2, so older readers still open all else.
+    head = {"format": FORMAT, "version": VERSION if "autonomous" in system else 1, "holds": holds}
     write_archive(target, dict(flattened(head | tree | {"system": system})))
 
 

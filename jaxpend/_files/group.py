@@ -42,6 +42,9 @@ class Group:
     def __getitem__(self, name: str) -> "Group":
         return Group(self._arrays, f"{self._prefix}{name}/")
 
+    def __contains__(self, name: str) -> bool:
+        return self._prefix + name in self._arrays
+
     def each(self, name: str) -> Iterator["Group"]:
         """The items of a list."""
         count = self[name].index("count", len(self._arrays))

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 
+from .._core.autonomous import is_free
 from .._core.status import Status
 from .._orbits.orbit import Orbit
 from .cycles import Given, cycle_tree, read_cycle
@@ -46,7 +47,9 @@ def read_orbit(group: Group, given: Given) -> Orbit:
         "x": take("x", d),
         "nodes": take("nodes", None, d),
         "monodromy": take("monodromy", d, d),
-        "multipliers": take("multipliers", d, dtype=complex),
+        "multipliers": group.array(
+            "multipliers", (*code.shape, d - is_free(given.system)), complex
+        ),
         "uncertainty": take("uncertainty"),
         "residual": take("residual"),
         "error": np.asarray(errors.max(axis=-1)),

@@ -11,7 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._core.autonomous import Autonomous, with_any_period
 from .._core.checks import checked_for
+from .._core.perturbed import Perturbed
 from .._core.system import System, with_numbers, with_params
 from .._core.types import Scalar, State, States, Times
 from .._jax.programs import program
@@ -62,9 +64,8 @@ def _evaluate(system: System, ts: Times, xs: States) -> tuple[Array, Array]:
 
 
 def _values(system: System, ts: Times, xs: States) -> tuple[np.ndarray, np.ndarray]:
-    bare = jax.tree.map(
-        np.asarray, with_numbers(system, is_periodic=None)
-    )  # So one program serves.
+    bare = with_any_period(with_numbers(system, is_periodic=None, hidden=None))
+    bare = jax.tree.map(np.asarray, bare)  # So one program serves.
     return jax.device_get(_evaluate(bare, ts, xs))
 
 
@@ -81,6 +82,7 @@ def system_tree(orbits: Sequence[Orbit]) -> Tree:
         return {"samples": []}
     system = orbits[0].system
     return {
+        **({"autonomous": 1} if isinstance(system, Autonomous) else {}),
         "dimension": len(orbits[0].x),
         "angles": np.unique(np.array(system.angles, np.int64)),
         "directions": np.asarray(system.directions, np.int64),
@@ -104,7 +106,8 @@ def _part(column: int, d: int, impacts: int) -> str:
 
 def _require_values(sample: Group, system: System, d: int) -> None:
     system, impacts = with_params(system, read_params(sample["params"], system)), system.directions
-    if _differs(period := sample.array("period"), np.asarray(system.period), 0):
+    period = sample.array("period")
+    if not isinstance(system, Autonomous) and _differs(period, np.asarray(system.period), 0):
         raise another_system(f"its period is {period:.16g}, and this one's {system.period:.16g}")
     t = sample.array("t", (None,))
     x, shape = sample.array("x", (len(t), d)), (len(t), d + impacts.size * (1 + d))
@@ -123,11 +126,15 @@ def require_system(group: Group, system: System) -> tuple[System, int]:
     """`system` once it has been read, and the dimension; or else a refusal with the difference."""
     if not (samples := list(group.each("samples"))):
         return system, 0
-    d = group.integer("dimension")
+    d, is_free = group.integer("dimension"), "autonomous" in group
+    system = system.free if is_free and isinstance(system, Perturbed) else system
+    if is_free != isinstance(system, Autonomous):
+        kinds = ["forced", "autonomous"]
+        raise another_system(f"it is {kinds[is_free]}, and this one is {kinds[not is_free]}")
     group.require(samples[0].array("x", (None, d)).size, "samples", "are empty")
     read_params(samples[0]["params"], system)  # Other names say more than the errors below.
     try:
-        system = checked_for(with_numbers(system, is_periodic=None), d)
+        system = checked_for(with_numbers(system, is_periodic=None, hidden=None), d)
     except ValueError as error:
         cause = str(error).rstrip(".")
         raise another_system(f"its state has {d} coordinates, and with so many: {cause}") from None

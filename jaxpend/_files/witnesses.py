@@ -49,7 +49,7 @@ def _member(orbit: Orbit, k: int) -> Orbit:
 
 def _constants(system: System) -> tuple:
     """The leaves and the structure of all that a file takes from the system that it is given."""
-    hints = dict.fromkeys(["params", "is_periodic", "scale", "jumps"])
+    hints = dict.fromkeys(["params", "is_periodic", "scale", "jumps", "hidden"])
     return jax.tree.flatten(with_numbers(system, None, **hints))
 
 
