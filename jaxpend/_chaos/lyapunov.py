@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.checks import prepare
+from .._core.autonomous import is_free, with_period
+from .._core.checks import prepare_any
 from .._core.inputs import as_count, as_scalar
 from .._core.limits import MAX_COUNT, require_at_most
 from .._core.scales import frequency, surroundings
@@ -21,6 +22,7 @@ from .._jax.tracing import is_eager
 from .._maps.points import for_each_point
 from .._numerics.birkhoff import bump
 from .._numerics.derivatives import isolated
+from .._orbits.returns import loop_time
 
 
 def _spectrum(
@@ -34,6 +36,8 @@ def _spectrum(
 ) -> tuple:
     """With the `length` of the loop it can be differentiated. Without, it ends at a failure."""
     count, skip, pieces = counts
+    if is_free(system):
+        system = with_period(system, loop_time(system, x, settings))
     unit = surroundings(system, x, t0, frequency(system)) if unit is None else unit
 
     def piece(carry: tuple) -> tuple:
@@ -100,18 +104,19 @@ def lyapunov(
 
     Multiply by the forcing period for those of the stroboscopic map. They are weighted Birkhoff
     averages over `count` periods, after `skip` periods, and take constant memory. Where the state
-    sticks, the last is −∞.
+    sticks, the last is −∞. For an `Autonomous` system a period is the mean time of the first few
+    loops from `x`.
 
     Args:
         pieces: How often in a period the tangent vectors are made orthonormal again. A very
             dissipative system needs more, and says so. The other options are those of `flow`.
     """
-    system, x = prepare(system, x, batch=True)
+    system, x = prepare_any(system, x, batch=True)
     counts = as_count(count, "count", 1), as_count(skip, "skip"), as_count(pieces, "pieces", 1)
     length = counts[2] * (counts[0] + counts[1])
     require_at_most(length, MAX_COUNT, "(skip + count) × pieces", "Lower them")
     t0, settings = as_scalar(t0, "t0"), Settings.checked(**options)
-    is_single = is_eager() and x.ndim == 1  # Then the survey is a program that others share.
+    is_single = is_eager() and x.ndim == 1 and not is_free(system)  # Then others share the survey.
     unit = surroundings(system, x, t0, frequency(system)) if is_single else None
     args = system, t0, settings, np.array(counts), unit
     static = (None if is_eager() else length,)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from .._continuation.units import in_powers_of_two
+from .._core.checks import require_forced
 from .._core.inputs import as_count, as_positive
 from .._core.limits import MAX_BOUND
 from .._core.status import Status, warn
@@ -194,6 +195,7 @@ def manifold(
         max_points: The most points in each branch.
     """
     require_orbit(orbit, "manifold")
+    require_forced(orbit.system)
     if which not in ("stable", "unstable"):
         raise ValueError(f'which must be "stable" or "unstable", got {which!r}.')
     if len(orbit.x) != 2 or orbit.kind != "saddle":

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._core.autonomous import is_free
+from .._core.autonomous import FREQUENCY, PERIOD, is_free
 from .._core.inputs import as_index
 from .._core.optional import require_extra
 from .._core.status import Status
@@ -104,13 +104,16 @@ class Branch(Followed):
             *((b.kind, b.index) for b in self.bifurcations),
             ("end", len(self) - 1),
         ]
+        columns = {self.parameter: self.values}
+        width = len(FREQUENCY) if self.parameter == FREQUENCY else 15
+        if PERIOD in self._trail.start.path.names:
+            columns["period" + "_" * (self.parameter == "period")] = self.period
         lines = [
             f"Branch of {len(self)} orbits: {self.message}",
-            f"  {'':<16}{self.parameter:>15}  multipliers",
+            f"  {'':<16}{''.join(f'{name:>{width}}' for name in columns)}  multipliers",
         ]
         for label, index in rows:
-            point = self._points[index]
-            lines.append(
-                f"  {label:<16}{point.value:>15.10g}  {format_multipliers(point.nontrivial)}"
-            )
+            numbers = "".join(f"{column[index]:>{width}.10g}" for column in columns.values())
+            multipliers = format_multipliers(self._points[index].nontrivial)
+            lines.append(f"  {label:<16}{numbers}  {multipliers}")
         return "\n".join(lines)

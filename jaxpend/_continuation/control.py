@@ -117,7 +117,13 @@ def is_broken(a: Solution, b: Solution) -> Flag:
 
 
 def after(
-    a: Solution, b: Solution, last: Stride, strained: Scalar, scale: Vector, wanted: Vector, most: float
+    a: Solution,
+    b: Solution,
+    last: Stride,
+    strained: Scalar,
+    scale: Vector,
+    wanted: Vector,
+    most: float,
 ) -> Stride:
     """The stride at `b`, once the step there is accepted."""
     longest = most * jnp.fmax(1, jnp.max(wanted / scale))

@@ -144,7 +144,7 @@ def _polynomials(multipliers: Multipliers) -> Matrix:
 
 
 def _tests(signs: Signs, in_family: bool) -> Vector:
-    """In a conservative family one more multiplier is 1, and the others come in pairs of product 1."""
+    """In a conservative family one more multiplier is 1, and the others pair off to products 1."""
     signs = signs._replace(at_one=signs.at_one[:-1]) if in_family else signs
     return jnp.array([1.0 if in_family and kind is TORUS else kind.test(signs) for kind in KINDS])
 

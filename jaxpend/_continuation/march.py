@@ -18,7 +18,17 @@ from .._jax.kernel import on_this_device
 from .._jax.packing import Frame, Layout
 from .._jax.programs import program
 from .._orbits.shooting import Cycle
-from .control import MAX_FREE_STEP, MAX_STEP, MIN_STEP, Stride, after, is_alike, is_broken, passes_rest, strain
+from .control import (
+    MAX_FREE_STEP,
+    MAX_STEP,
+    MIN_STEP,
+    Stride,
+    after,
+    is_alike,
+    is_broken,
+    passes_rest,
+    strain,
+)
 from .equations import Equations, correct
 from .kinds import Kind
 from .solution import Solution, layout_of
@@ -140,7 +150,9 @@ def _march(cycle: Cycle, request: Request, shape: Shape, kind: Kind | None) -> A
             is_good &= ~passes_rest(a, b, request.scale)
         is_good |= is_listed
         wanted = wanted_scale(a, b, request.scale, Range(*request.ranges))
-        onward = shape.stride.pack(after(a, b, last, strained, request.scale, wanted, most)._asdict())
+        onward = shape.stride.pack(
+            after(a, b, last, strained, request.scale, wanted, most)._asdict()
+        )
         cause = jnp.where(b.code != 0, b.code, last.cause)
         again = shape.stride.pack(last._replace(step=last.step / 2, cause=cause)._asdict())
 

@@ -64,7 +64,7 @@ class Perturbed(System):
         if g.shape != f.shape:
             raise ValueError(f"the perturbation must return shape {f.shape}, got {g.shape}")
         whole = f + self.params["eps"] * g
-        return hidden[HASTE] * whole if hidden else whole
+        return whole * hidden[HASTE] if hidden else whole
 
     def perturbation(self, t: Scalar, x: Input) -> Array:
         """The perturbation g at `(t, x)`."""

@@ -98,8 +98,8 @@ _MESSAGES = {
     Status.COLLAPSED: "met an orbit of a shorter period",
     Status.MIN_STEP: "the step became too small to go on",
     Status.MAX_POINTS: "took max_points steps: raise max_points, or set bounds",
-    Status.RUNAWAY: "turned away from the target, toward ever longer or shorter periods: set bounds "
-    "to go on",
+    Status.RUNAWAY: "turned away from the target, toward ever longer or shorter periods: set "
+    "bounds to go on",
     Status.WRONG_PERIOD: "at these parameters the field does not have the declared period or "
     "angles: make the period a function of the parameters",
     Status.INTERRUPTED: "the integration was interrupted",

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from .._core.status import Status, first_failure
 from .._core.system import is_angle
-from .._core.types import Blocks, Code, Flag, Integer, Nodes, Scalar, State, States, Times
+from .._core.types import Code, Flag, Integer, Nodes, Scalar, State, States, Times
 from .._integrate.solve import solve
 from .._numerics.linear import Cyclic, across, times
 from .._orbits.multipliers import product
@@ -62,7 +62,7 @@ def _stretch(cycle: Cycle, x: State, periods: Scalar) -> tuple:
     return jacobian, velocity / cycle.system.period, code
 
 
-def _around(blocks: Blocks, flow: State, measure: State) -> Array:
+def _around(blocks: Array, flow: State, measure: State) -> Array:
     """The z at the end of each stretch whose product with `measure` is 1 at the end of the last.
 
     The cycle alone is singular. The condition enters it along the `flow` at the start of the last
@@ -76,7 +76,7 @@ def _around(blocks: Blocks, flow: State, measure: State) -> Array:
     )[::-1]
 
 
-def _verdict(blocks: Blocks, flows: Nodes, loops: Integer, doubt: Scalar) -> tuple:
+def _verdict(blocks: Array, flows: Array, loops: Integer, doubt: Scalar) -> tuple:
     """Whether the orbit lies in a family; the direction of z at its start; how near the adjoint
     equation is to having another periodic solution; and the status."""
     monodromy = jnp.nan_to_num(product(blocks))

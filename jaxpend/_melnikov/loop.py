@@ -77,7 +77,7 @@ def loop_through(system: Autonomous, x: State, within: Scalar, settings: Setting
     if modes_of(system, len(x)):  # From where no event is near.
         x = solve(system, x, 0.0, back.delay / within, settings)[0]
     unit = jnp.fmax(back.extent, typical(system, back.x, 0.0, 1 / back.period) * (back.extent == 0))
-    args, guess = (system, x, lax.stop_gradient(unit), settings), back.period[None]
+    args, guess = (system, x, lax.stop_gradient(unit), settings), jnp.atleast_1d(back.period)
     root = newton(_linearize, guess, args, settings.tol, Units(guess, np.ones(1)))
     gap = jnp.abs(root.value.extra).max()
     is_closed = (back.distance < jnp.inf) & (root.code == 0) & (gap <= 1e-6 + 1e3 * settings.tol)
@@ -110,8 +110,11 @@ def track_of(system: Perturbed, loop: Loop, m: Integer, n: Integer, settings: Se
 
     *along, haste, error, in_family, code = isolated(sample, (system, loop), loop.code != 0)
     code = first_failure((loop.code != 0, loop.code), (True, code.astype(int)))
-    (times, points, z), rest = zip(*(jnp.split(a, [len(NODES)]) for a in along))
+    (times, points, z), (ends, states, covectors) = zip(
+        *(jnp.split(a, [len(NODES)]) for a in along)
+    )
     track = Track.of(system, times, points, code, settings, haste * z)
     return track._replace(
-        error=lax.stop_gradient(error), stretches=Stretches(*rest, haste, in_family > 0)
+        error=lax.stop_gradient(error),
+        stretches=Stretches(ends, states, covectors, haste, in_family > 0),
     )

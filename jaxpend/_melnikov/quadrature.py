@@ -53,7 +53,7 @@ def _terms(system: Perturbed, times: Times, points: States, z: States | None) ->
     """Those of z · g, in a row for each point. Without z it is that of a planar Hamiltonian."""
     if z is None:
         z = jax.vmap(system.unperturbed)(points)[:, ::-1] * np.array([-1, 1])
-    return z * jax.vmap(system._first_order)(times, points)
+    return jax.vmap(system._first_order)(times, points) * z
 
 
 class Track(NamedTuple):

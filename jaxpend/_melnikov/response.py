@@ -9,7 +9,7 @@ from jax import Array
 from .._core.autonomous import is_free
 from .._core.inputs import as_finite
 from .._core.status import Status, first_failure, report
-from .._core.types import Code, Input, Nodes, Times
+from .._core.types import Code, Input, Nodes, Numbers, Times
 from .._jax.interrupt import flag, interruptible
 from .._jax.parallel import in_batches
 from .._jax.programs import program
@@ -36,6 +36,18 @@ def _at(cycle: Cycle, nodes: Nodes, t: Times, code: Code) -> tuple[Array, Array]
     return isolated(lambda z: z, z, code != 0), code
 
 
+def _in_batches(cycle: Cycle, nodes: Nodes, t: Times, code: Code) -> tuple[Numbers, Numbers]:
+    """The same for known times, so that one program serves any number of them."""
+    cycle, codes = cycle.on_host(), [np.asarray(code)]
+
+    def some(t: np.ndarray) -> np.ndarray:
+        z, failure = jax.device_get(_at(cycle, nodes, t, code))
+        codes.append(failure)
+        return z
+
+    return in_batches(some, np.asarray(t), _BATCH) if t.size else t, np.max(codes)
+
+
 @interruptible
 def phase_response(cycle: Orbit, t: Input) -> Array:
     """The gradient z of the asymptotic phase at `cycle.at(t)`, with shape `(*t.shape, d)`.
@@ -53,16 +65,6 @@ def phase_response(cycle: Orbit, t: Input) -> Array:
         )
     t, asked = as_finite(t, "t"), cycle.cycle
     asked = asked._replace(settings=dataclasses.replace(asked.settings, halt=flag()))
-    if is_eager():
-        asked, codes = asked.on_host(), [0]
-
-        def some(t: np.ndarray) -> np.ndarray:
-            z, code = jax.device_get(_at(asked, cycle.nodes, t, cycle.code))
-            codes.append(code)
-            return z
-
-        z, code = in_batches(some, t.ravel(), _BATCH) if t.size else t, max(codes)
-    else:
-        z, code = _at(asked, cycle.nodes, t.ravel(), cycle.code)
+    z, code = (_in_batches if is_eager() else _at)(asked, cycle.nodes, t.ravel(), cycle.code)
     report("phase_response", code)
     return jax.device_put(z.reshape(*t.shape, len(cycle.x)))

@@ -4,7 +4,7 @@ The unknowns z are the nodes and then the period, and the last equation fixes th
 """
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -63,7 +63,7 @@ def _linearize(z: Vector, setting: Setting) -> Linearization:
         jnp.append(value.noise, 1e-15 * (1 + jnp.sum(jnp.abs(row * z[:-1])))),
         value.code,
         shot,
-        jnp.append(value.size, setting.unit[-1]),
+        jnp.append(cast(Array, value.size), setting.unit[-1]),
     )
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple, Unpack
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from .._core.autonomous import Autonomous, with_any_period, with_period
 from .._core.checks import prepare_free
@@ -14,7 +14,7 @@ from .._core.limits import MAX_UNKNOWNS, require_at_most
 from .._core.settings import Options, Settings, with_options
 from .._core.status import Status, first_failure, report
 from .._core.system import is_angle, wrap
-from .._core.types import Code, Flag, Input, Integer, Nodes, Scalar, State
+from .._core.types import Flag, Input, Integer, Nodes, Scalar, State
 from .._integrate.control import choose
 from .._jax.programs import program
 from .._jax.tracing import is_eager
@@ -49,7 +49,7 @@ class _Search(NamedTuple):
     behind: State
     length: Scalar
     largest: State
-    code: Code
+    code: Array
     closed: Closed
     is_kept: Flag
     wants_segments: Flag
@@ -69,7 +69,8 @@ def _look(cycle: Cycle, x: State, period: Scalar, state: _Search) -> tuple[Windo
     window = watch(system, start, length, loops, cycle.settings, skip)
     found = near_return(system, window, period)
     blind = found._replace(period=period, distance=0.99 * _FAR, extent=window.extent)
-    return window, choose((period > 0) & (k == _AHEAD) & ~(found.distance < _FAR), blind, found)
+    is_blind = jnp.logical_not(found.distance < _FAR) & (period > 0) & (k == _AHEAD)
+    return window, choose(is_blind, blind, found)
 
 
 def _is_convincing(guess: Return, closed: Closed) -> Flag:

@@ -107,12 +107,12 @@ def watch(
         skip: So many windows are left out before it.
     """
 
-    def is_short(state: tuple[Array, Array, Window]) -> Flag:
+    def is_short(state: tuple) -> Flag:
         count, _, window = state
         may_grow = (window.code == 0) & (count < _MAX_WIDENINGS)
         return (count == 0) | may_grow & (window.loops.max() < loops)
 
-    def widen(state: tuple[Array, Array, Window]) -> tuple:
+    def widen(state: tuple) -> tuple:
         count, length, _ = state
         window = _sampled(system, x, skip, length, settings)
         factor = jnp.clip(1.2 * loops / (window.loops.max() + 0.1), 1.3, 6)
@@ -121,6 +121,14 @@ def watch(
     states, zero = jnp.zeros((_SAMPLES + 1, len(x))), jnp.zeros(())
     blank = Window(zero, states, states[0], states[:, 0], states[0], jnp.zeros((), int))
     return lax.while_loop(is_short, widen, (0, zero + length, blank))[2]
+
+
+def loop_time(system: System, x: State, settings: Settings) -> Array:
+    """The mean time of the first few loops from `x`; or if there are none, a time in which
+    something happens. It has no derivatives."""
+    system, x, settings = lax.stop_gradient((system, x, settings))
+    window = watch(system, x, first := first_length(system, x), 8.0, settings)
+    return jnp.where(window.loops.max() >= 8, window.length / window.loops.max(), first / 2)
 
 
 def _anchor(window: Window) -> Array:

@@ -32,7 +32,7 @@ _NARROWEST = 1e3  # A tongue must be so many times as wide as the error.
 
 
 class Resonant(NamedTuple):
-    """A free `orbit` that makes `n` loops in `m` periods of `system`, or nearly, and its `track`."""
+    """A free `orbit` that makes about `n` loops in `m` periods of `system`, and its `track`."""
 
     system: Perturbed
     orbit: Orbit
@@ -99,7 +99,7 @@ def _on_the_ring(resonant: Resonant, max_points: int) -> Point:
 def _ring(point: Point, max_points: int) -> Trail | None:
     """The one through `point`; or `None` if it is too narrow to resolve."""
     cycle, size = point.split()[0], point.sizes.size
-    haste, error = point.z[size], point.errors[size] * point.path.scale[size]
+    haste, error = float(point.z[size]), point.errors[size] * point.path.scale[size]
     # How fast the haste changes with the phase. The path enlarges this unit where it is too fine.
     slope = np.linalg.svd(point.jacobian[:size, : size + 1])[2][-1]
     width = abs(slope[-1]) / np.linalg.norm(slope[:-1]) * point.path.scale[size]
@@ -123,7 +123,8 @@ def locked_orbits(resonant: Resonant, max_points: int) -> list[Orbit]:
         trail = _ring(_on_the_ring(resonant, max_points), max_points)
     except Rejected as rejection:
         warn(
-            f"The {name} locking could not be followed to eps = {system.params['eps']:g}: {rejection.cause.message}."
+            f"The {name} locking could not be followed from eps = 0 to the orbits {at}: "
+            f"{rejection.cause.message}."
         )
         return []
     if trail is None:

@@ -73,7 +73,7 @@ def _starts(
         yield "the family through near", start
     elif modes is not None and len(modes.frequencies):
         order = np.argsort(np.abs(np.log(modes.frequencies / to)))[:_TRIES].tolist()
-        order = order if _is_at_rest(modes, near) else [modes.dominant(near)]
+        order = order if near is None or _is_at_rest(modes, near) else [modes.dominant(near)]
         found, refusals = [], []
         for mode in order:
             try:
@@ -82,8 +82,8 @@ def _starts(
                 refusals.append(refusal)
         toward = [one for one in found if _heads_for(one[1], to)]
         yield from toward or ([] if refusals else found[:1])
-        for refusal in refusals:
-            raise refusal
+        if refusals:
+            raise refusals[0]
 
 
 def _is_at_rest(modes: Modes | None, near: State | None) -> bool:

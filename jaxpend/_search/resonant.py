@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Unpack
 
 import jax
@@ -84,7 +84,7 @@ def _follow(start: Callable[[], Point], t0: float, to: float, max_points: int) -
     return None
 
 
-def _distinct(seeds: Sequence, n: Integer) -> Sequence:
+def _distinct(seeds: list, n: Integer) -> list:
     """An orbit passes x once in each of its n loops, so the zeros repeat with the period T/n."""
     return seeds[: -(-len(seeds) // int(n))]
 
@@ -102,7 +102,7 @@ def _in_energy(cycle: Cycle, seed: Seed, size: float) -> Point:
 
 
 def _at_small_eps(resonant: Resonant, t0: float) -> Point:
-    """Without an energy the equations are singular at eps = 0, but well enough posed just past it."""
+    """Without an energy the equations are singular at eps = 0, but not just past it."""
     to, x = float(resonant.system.params["eps"]), np.asarray(resonant.orbit.x)
     for share in _SHARES:
         eps = math.copysign(min(share * resonant.strong, abs(to)), to)
@@ -146,7 +146,9 @@ def _in_any_dimension(
             f"The resonance {m}:{n} cannot be decided: Melnikov's function vanishes, so that the "
             "perturbation does no work on this mode to first order. Use search_orbits."
         )
-    starts = ((t0, functools.partial(_at_small_eps, resonant, t0)) for t0 in _distinct(zeros.t0, n))
+    starts = (
+        (t0, functools.partial(_at_small_eps, resonant, t0)) for t0 in _distinct(list(zeros.t0), n)
+    )
     return [_follow(start, t0, eps, most) for t0, start in starts]
 
 

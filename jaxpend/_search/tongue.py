@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from .._core.perturbed import Perturbed
 from .._core.settings import Options, Settings, with_options
 from .._core.status import Status, warn
 from .._core.system import with_params
-from .._core.types import Input, Integer, State, States
+from .._core.types import Input, Integer, Scalar, State, States, Vector
 from .._jax.tracing import is_eager
 from .._orbits.free import search_cycle
 from .._orbits.orbit import Orbit
@@ -86,7 +86,7 @@ def _tip(system: Perturbed, orbit: Orbit, ratio: float, name: str, settings: Set
 class _Edge(NamedTuple):
     """A guess for a fold, and the phase `t0` at the tip to which it belongs."""
 
-    t0: float
+    t0: Scalar
     x: State
     value: float
     eps: float
@@ -121,7 +121,7 @@ def _ring(resonant: Resonant, name: str, tip: _Tip, eps: float, guesses: States)
     ranges = {name: Range.fixed(tip.value, 0.25 / abs(tip.slope))}
     path = Path.of(resonant.cycle(system), resonant.sizes[None], ranges)
 
-    def closed(z: np.ndarray) -> np.ndarray:
+    def closed(z: Vector) -> Vector:
         flow = np.append(path.point(z / path.scale, path.leading, iterate=False).speed, 0)
         return path.point(z / path.scale, flow / path.scale / np.linalg.norm(flow / path.scale)).z
 
@@ -148,7 +148,7 @@ def _higher_order(resonant: Resonant, name: str, tip: _Tip, eps: float, to: floa
 
 
 def _from_tip(first: Point, x: State, value: float) -> Arc:
-    """At the tip every phase is an orbit, so nothing can be solved there, and no test has a sign."""
+    """At the tip every phase is an orbit, so nothing can be solved, and no test has a sign."""
     path = first.path
     tip = path.point(np.append(x, [value, 0]) / path.scale, path.leading, iterate=False)
     chord = (first.w - tip.w) / np.linalg.norm(first.w - tip.w)
@@ -156,7 +156,7 @@ def _from_tip(first: Point, x: State, value: float) -> Arc:
 
 
 def _curve(
-    resonant: Resonant, name: str, tip: _Tip, edge: _Edge, unit: float, to: float, **options: int
+    resonant: Resonant, name: str, tip: _Tip, edge: _Edge, unit: float, to: float, **options: Any
 ) -> Curve:
     ranges = {name: Range.fixed(edge.value, unit), "eps": Range.fixed(edge.eps, abs(to))}
     path = Path.of(resonant.cycle(resonant.system), resonant.sizes[None], ranges, FOLD)

@@ -7,7 +7,7 @@ from typing import cast
 
 import numpy as np
 
-from .._core.perturbed import PerturbedHamiltonian
+from .._core.perturbed import Perturbed, PerturbedHamiltonian
 from .._core.system import System
 from .._orbits.orbit import Orbit, format_multipliers, shown_state
 from .._search.resonant import resonant_orbits
@@ -31,10 +31,10 @@ def add_options(add: Callable) -> None:
         "--system",
         default="pendulum",
         metavar="FILE.py:NAME",
-        help="your PerturbedHamiltonian, or pendulum (the default) or duffing",
+        help="your Perturbed or PerturbedHamiltonian, or pendulum (the default) or duffing",
     )
-    add("--near", type=float, nargs=2, metavar=("U", "V"), help="a point of the family of orbits")
-    add_shared_options(add, "the stroboscopic portrait")
+    add("--near", type=float, nargs="+", metavar="X", help="a state near the unperturbed orbit")
+    add_shared_options(add, "the stroboscopic portrait, or the orbits of a Perturbed")
 
 
 def _digits(number: float, size: float) -> str:
@@ -47,7 +47,17 @@ def _digits(number: float, size: float) -> str:
 def _table(system: System, m: int, n: int, orbits: list[Orbit]) -> str:
     params = ", ".join(f"{name} = {value}" for name, value in system.params.items())
     title = f"Resonance {m}:{n} at {params}: {len(orbits)} orbit{'s' * (len(orbits) != 1)}"
-    rows = [["kind", "t0", "u", "v", "trace", "multipliers", "error"]]
+    d = len(orbits[0].x) if orbits else 2
+    rows = [
+        [
+            "kind",
+            "t0",
+            *("uv" if d == 2 else [f"x{k}" for k in range(d)]),
+            "trace",
+            "multipliers",
+            "error",
+        ]
+    ]
     for orbit in orbits:
         numbers = orbit.t0, *shown_state(orbit), float(orbit.trace)
         sizes = float(system.period), *np.asarray(orbit.scale), 1.0
@@ -63,7 +73,7 @@ def run(args: argparse.Namespace) -> None:
         check_picture(args.plot)
     system = system_of(args)
     with noting() as notes:
-        orbits = resonant_orbits(cast(PerturbedHamiltonian, system), args.m, args.n, args.near)
+        orbits = resonant_orbits(cast(Perturbed, system), args.m, args.n, args.near)
     if args.json:
         params = {name: value.tolist() for name, value in system.params.items()}
         found = {"m": args.m, "n": args.n, "params": params, "period": float(system.period)}
@@ -76,7 +86,12 @@ def run(args: argparse.Namespace) -> None:
     if args.plot:
         from .. import plot
 
-        title = f"Resonance {args.m}:{args.n}, eps = {system.params['eps']:g}, at t0 = 0"
+        title = f"Resonance {args.m}:{args.n}, eps = {system.params['eps']:g}"
+        title += ", at t0 = 0" * isinstance(system, PerturbedHamiltonian)
         with picture(args.plot) as ax:
-            plot.portrait(system, ax, orbits=orbits)
+            if isinstance(system, PerturbedHamiltonian):
+                plot.portrait(system, ax, orbits=orbits)
+            else:  # In more dimensions a portrait is only a cloud.
+                for orbit in orbits:
+                    (plot.orbit if len(orbit.x) > 1 else plot.time_series)(orbit, ax)
             ax.set_title(title, parse_math=False, fontsize="medium")

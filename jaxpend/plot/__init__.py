@@ -3,13 +3,14 @@
 The colours are Okabe and Ito's, which colour-blind readers can tell apart.
 """
 
-from ._branches import curve, multipliers
+from ._branches import curve, multipliers, tongue
 from ._functions import lyapunov, melnikov, residuals, rotation_number, time_series
 from ._plane import basins, levels, manifold, newton, orbit
 from ._portrait import portrait
-from ._response import branch, diagram
+from ._response import backbone, branch, diagram
 
 __all__ = [
+    "backbone",
     "basins",
     "branch",
     "curve",
@@ -25,4 +26,5 @@ __all__ = [
     "residuals",
     "rotation_number",
     "time_series",
+    "tongue",
 ]

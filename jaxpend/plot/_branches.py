@@ -1,5 +1,7 @@
 """Multipliers, and curves of bifurcations."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.markers import MarkerStyle
@@ -7,8 +9,9 @@ from matplotlib.transforms import Affine2D
 
 from .._continuation.branch import Branch
 from .._continuation.curve import Curve
+from .._continuation.samples import samples
 from .._orbits.orbit import Orbit, require_orbit
-from ._style import BLUE, GREY, legend, mark, new_axes, symbol
+from ._style import BLUE, GREY, PALETTE, legend, mark, new_axes, plain, symbol
 
 
 def _keep_the_circle_in_sight(ax: Axes, values: np.ndarray) -> None:
@@ -40,7 +43,7 @@ def multipliers(result: Branch | Orbit, ax: Axes | None = None) -> Axes:
         ax.figure.colorbar(dots, ax=ax, label=symbol(result.parameter))
     else:
         mark(ax, values.real, values.imag, result.kind)
-    if np.abs(values).max() > 4:
+    if np.abs(values).max(initial=0) > 4:
         _keep_the_circle_in_sight(ax, values)
     legend(ax, "upper right")
     ax.set_aspect("equal")
@@ -52,5 +55,33 @@ def curve(curve: Curve, ax: Axes | None = None, *, color: str = BLUE) -> Axes:
     (first, xs), (second, ys) = curve.params.items()
     ax = new_axes(ax, symbol(first), symbol(second))
     ax.plot(xs, ys, color=color, label=curve.kind)
+    legend(ax)
+    return ax
+
+
+def tongue(
+    edges: Sequence[Curve],
+    ax: Axes | None = None,
+    *,
+    label: str | None = None,
+    color: str | None = None,
+) -> Axes:
+    """The region between the two curves that `jaxpend.tongue` returns. Add others with `ax=`.
+
+    Args:
+        label: For the legend, such as "3:2". By default it gives m.
+        color: By default each tongue on the axes takes the next one.
+    """
+    if not isinstance(edges, Sequence) or [type(edge) for edge in edges] != [Curve, Curve]:
+        raise TypeError(f"plot.tongue takes the two curves of jaxpend.tongue, got {edges!r}.")
+    ax = new_axes(ax, *map(symbol, edges[0].params))
+    color = color or PALETTE[len(ax.patches) % len(PALETTE)]
+    lines = [np.array([p.z[-2:] for p, _ in samples(edge._trail, [])]) for edge in edges]
+    for line in lines:
+        ax.plot(*line.T, color=color, linewidth=1.2)
+    name = plain(f"m = {edges[0].m}" if label is None else label)
+    outline = np.vstack([lines[0], lines[1][::-1]])
+    ax.fill(*outline.T, color=color, alpha=0.35, linewidth=0, label=name)
+    ax.margins(y=0)
     legend(ax)
     return ax

@@ -7,7 +7,7 @@ from typing import cast
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._core.checks import prepare
+from .._core.checks import prepare, require_forced
 from .._core.inputs import as_box, as_count, as_real, as_scalar
 from .._core.scales import frequency, surroundings
 from .._core.settings import Settings
@@ -144,6 +144,8 @@ def portrait(
         require_orbit(orbit, "plot.portrait")
         require_plane(len(orbit.x))
         system = system or orbit.system
+    if system is not None:
+        require_forced(system)
     if box is not None:
         box = as_box(box)
         require_plane(len(box))

@@ -12,6 +12,7 @@ from .._chaos.orbit_diagram import orbit_diagram
 from .._continuation.branch import Branch
 from .._continuation.path import Point
 from .._continuation.samples import samples
+from .._core.autonomous import FREQUENCY
 from .._core.inputs import as_index, as_real
 from .._core.types import Input
 from .._orbits.measures import Loop, reported_ranges
@@ -25,6 +26,7 @@ from ._style import coordinate as letter
 
 Heights: TypeAlias = Callable[[list[Point]], np.ndarray]  # A row for each point.
 
+_THIN = 0.7
 _CLOUD = 400, 64, 256  # Its values, and the periods that it shows and skips at each.
 
 
@@ -125,7 +127,7 @@ def branch(
     """
     if not isinstance(branch, Branch):
         raise TypeError("plot.branch takes one Branch. To add another, call it again with ax=.")
-    d = branch.multipliers.shape[1]
+    d = branch._points[0].sizes.shape[1]
     if measure is None or callable(measure):
         shown = _of_function(measure) if measure else _magnitude(d)
     elif -d <= measure < d:
@@ -134,6 +136,28 @@ def branch(
         raise ValueError(f"measure must be a function or an index below {d}, got {measure!r}.")
     ax = new_axes(ax, symbol(branch.parameter), shown.label)
     _draw(ax, branch, shown, _Pen(color))
+    legend(ax)
+    return ax
+
+
+def backbone(
+    branch: Branch, ax: Axes | None = None, *, coordinate: int = 0, color: str = "black"
+) -> Axes:
+    """The amplitude of a nonlinear mode against its angular frequency, dashed where unstable.
+
+    Given the axes of `plot.diagram` along the forcing's angular frequency, it lies over that
+    response, and leaves the view and the labels as they are.
+    """
+    if not isinstance(branch, Branch) or branch.parameter != FREQUENCY:
+        raise TypeError(f"plot.backbone takes what jaxpend.backbone returns, got {branch!r}.")
+    d = branch._points[0].sizes.shape[1]
+    shown = _amplitude(as_index(coordinate, d, "coordinate"), d)
+    if ax is None or not ax.has_data():
+        ax = new_axes(ax, symbol("omega"), shown.label)
+    else:
+        ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
+    ax.plot([], [], color=color, lw=_THIN * rcParams["lines.linewidth"], label="backbone")
+    _draw(ax, branch, shown, _Pen(color, False, _THIN))
     legend(ax)
     return ax
 
