@@ -15,6 +15,9 @@ nav:
   - The response diagram: diagram.md
   - Continuation: continuation.md
   - Bifurcations in detail: bifurcations.md
+  - Limit cycles: cycles.md
+  - Nonlinear modes: modes.md
+  - Locking and Arnold tongues: tongues.md
   - Switches, friction and impacts: events.md
   - Chaos and basins: chaos.md
   - Sweeps: sweeps.md

@@ -9,6 +9,8 @@ from matplotlib.image import imread
 FOLDER = Path(__file__).parents[1] / "examples"
 PRINTS = {
     "absorber": "peak 4.8 mm",
+    "neuron": "1:1 locks from 11.7711 Hz to 15.2219 Hz",
+    "two_masses": "Orbit(sink, m=1, t0=0.661056, x=(1.90451024",
     "resonator": "fold                  8389589.836",
     "bubble": "Orbit(sink, m=1, t0=0, x=(1.999550193e-06, 0.05897143336)",
     "buck_converter": "period 1 doubles at E = 24.516573 V",

@@ -41,12 +41,16 @@ class Arc:
         """Whether a test passes zero, or enters or leaves its noise."""
         return self.a.signs[kind.index] != self.b.signs[kind.index]
 
-    def points(self, s: Sequence[float] | np.ndarray) -> list[Point]:
-        """Corrected from the cubic through both ends and their tangents."""
+    def cubic(self, s: Sequence[float] | np.ndarray) -> np.ndarray:
+        """Positions on the one through both ends and their tangents."""
         a, b, u = self.a, self.b, (np.array(s)[:, None] + 1) / 2
         bend_a, bend_b = (p.tangent / (p.tangent @ self.chord) - self.chord for p in (a, b))
         bulge = self.length * u * (1 - u) * ((1 - u) * bend_a - u * bend_b)
-        return a.path.points(a.w + u * (b.w - a.w) + bulge, self.chord)
+        return a.w + u * (b.w - a.w) + bulge
+
+    def points(self, s: Sequence[float] | np.ndarray) -> list[Point]:
+        """Corrected from that cubic."""
+        return self.a.path.points(self.cubic(s), self.chord)
 
     def models(self, splits: int = _MAX_SPLITS) -> list["Model"]:
         """Models of consecutive parts of the arc, as many as it takes to be accurate."""

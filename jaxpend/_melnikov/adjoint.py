@@ -76,7 +76,7 @@ def _around(blocks: Array, flow: State, measure: State) -> Array:
     )[::-1]
 
 
-def _verdict(blocks: Array, flows: Array, loops: Integer, doubt: Scalar) -> tuple:
+def _verdict(blocks: Array, flows: Array, loops: Integer, doubt: Scalar, noise: Scalar) -> tuple:
     """Whether the orbit lies in a family; the direction of z at its start; how near the adjoint
     equation is to having another periodic solution; and the status."""
     monodromy = jnp.nan_to_num(product(blocks))
@@ -87,9 +87,12 @@ def _verdict(blocks: Array, flows: Array, loops: Integer, doubt: Scalar) -> tupl
     margin = jnp.minimum(1e-9 + 30 * doubt * (1 + values[0]), 1e-4)
     in_family = jnp.abs(multipliers - 1).min() < margin
     resonant = jnp.sum(jnp.abs(multipliers**loops - 1) < _RESONANT + jnp.sqrt(margin) / 10)
+    # Newton's method stops this far from a double root, which is a cycle at a fold.
+    is_neutral = jnp.abs(multipliers - 1) < 100 * jnp.sqrt(noise)
+    is_neutral |= jnp.abs(jnp.abs(multipliers) - 1) < margin
     code = first_failure(
         (in_family & ((resonant > 1) | (values[-2] < 10 * margin)), Status.INTERNAL_RESONANCE),
-        (~in_family & (jnp.abs(jnp.abs(multipliers) - 1) < margin).any(), Status.NOT_HYPERBOLIC),
+        (~in_family & is_neutral.any(), Status.NOT_HYPERBOLIC),
     )
     return in_family, left[:, -1], jnp.minimum(values[-2], 1), code
 
@@ -130,7 +133,7 @@ def adjoint(
     unit = lax.stop_gradient(jnp.where(extent > 1e-6 * cycle.scale, extent, cycle.scale))
     blocks, doubt = jacobians[:count] * unit / unit[:, None], cycle.settings.noise + gap
     in_family, way, distance, code = _verdict(
-        *lax.stop_gradient((blocks, flows / unit)), loops, doubt
+        *lax.stop_gradient((blocks, flows / unit)), loops, doubt, cycle.settings.noise
     )
     z = _around(blocks, flows[-2] / unit, jnp.where(in_family, way, flows[-1] / unit)) / unit
     z *= jnp.where(in_family, _as_energy(cycle, jnp.roll(grid, -1, 0), flows, z, unit), 1)

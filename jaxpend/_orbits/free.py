@@ -41,6 +41,7 @@ class _Search(NamedTuple):
         largest: The extent of each coordinate in any window ahead.
         code: Why the search has ended, or would if it did now.
         closed: The best that Newton's method has found. It `is_kept` if it is a cycle.
+        shrinks: Whether the motion was dying down in the last window.
         wants_segments: Whether a cycle seems to repel too strongly for the segments at hand.
     """
 
@@ -53,6 +54,7 @@ class _Search(NamedTuple):
     closed: Closed
     is_kept: Flag
     wants_segments: Flag
+    shrinks: Flag
 
     @property
     def is_back(self) -> Flag:
@@ -115,7 +117,8 @@ def _round(cycle: Cycle, x: State, period: Scalar, state: _Search) -> _Search:
         (True, Status.NO_CYCLE),
     )
     # A trajectory that ends ahead may still have left a cycle behind.
-    is_repelled = guess.distance < _NEAR + _FAR * is_told
+    # But a start that spirals inward names no cycle, unless it lies all but on one.
+    is_repelled = guess.distance < jnp.where(is_told, _FAR, _NEAR / jnp.where(state.shrinks, 10, 1))
     following = jnp.where((k == _BEHIND) & ~is_repelled, _ONWARD, k + 1)
     last = jnp.where(has_died | (window.code != 0), jnp.nan, window.states[-1])
     ahead = jnp.where(is_back, state.ahead, last)
@@ -130,6 +133,7 @@ def _round(cycle: Cycle, x: State, period: Scalar, state: _Search) -> _Search:
         largest=largest,
         code=code,
         closed=choose(is_new, closed, state.closed),
+        shrinks=(window.late <= window.extent / 2).all(),
         is_kept=state.is_kept | is_cycle,
         wants_segments=state.wants_segments | is_missed & (failure != Status.EQUILIBRIUM.value),
     )
@@ -146,7 +150,7 @@ def _search(
     end = lax.while_loop(
         lambda state: state.round < _ROUNDS,
         functools.partial(_round, fixed, x, period),
-        _Search(zero, x, x, length, jnp.zeros_like(x), zero, like, no, no),
+        _Search(zero, x, x, length, jnp.zeros_like(x), zero, like, no, no, no),
     )
     root, setting = end.closed
     return as_orbit(cycle, root._replace(code=end.code), setting), end.wants_segments

@@ -49,6 +49,11 @@ class Window(NamedTuple):
     def extent(self) -> State:
         return jnp.nanmax(self.states, axis=0) - jnp.nanmin(self.states, axis=0)
 
+    @property
+    def late(self) -> State:
+        """The same in its last quarter."""
+        return jnp.ptp(self.states[-_SAMPLES // 4 :], axis=0)
+
 
 class Return(NamedTuple):
     """From `x` a trajectory comes back to about there, after a `period` and `winding` turns.
@@ -83,8 +88,7 @@ def _sampled(system: System, x: State, skip: Scalar, length: Scalar, settings: S
     floor = 1e4 * grain + 1e3 * settings.noise * jnp.nanmax(jnp.abs(states), axis=0)
     clearance = jnp.broadcast_to(clearance_of(log, periods) * timed.period, periods.shape)
     window = Window(length, states, floor, clearance, _loops(system, states, floor), codes[-1])
-    late = jnp.ptp(states[-_SAMPLES // 4 :], axis=0)
-    has_stopped = (late <= floor + _GONE * window.extent).all()
+    has_stopped = (window.late <= floor + _GONE * window.extent).all()
     if log is None:  # A slow creep shows in the field long before it does in the state.
         speeds = jnp.abs(jax.vmap(timed.field, (None, 0))(0.0, states[::32]))
         _, blur = with_rounding(timed.field, np.zeros(()), states[-1], floor)

@@ -20,7 +20,7 @@ from .._core.perturbed import HASTE, Perturbed
 from .._core.settings import Settings
 from .._core.status import Status, warn
 from .._core.system import with_hidden
-from .._core.types import Integer, Scalar, State, Times
+from .._core.types import Integer, Scalar, State, Times, Vector
 from .._melnikov.function import noise_of, require_method
 from .._melnikov.loop import Loop, track_of
 from .._melnikov.quadrature import BATCH, Track, integrate_power
@@ -78,6 +78,18 @@ class Resonant(NamedTuple):
             raise Rejected(Status(int(code.max())))
         varies = np.ptp(values) > 100 * noise_of(self.track, self.settings)
         return t0, values * varies, slopes * varies
+
+
+def to_first_order(path: Path, z: Vector, eps: float) -> Vector:
+    """From the unknowns `z` of an orbit that survives, at eps = 0, to a guess at this eps.
+
+    Newton's method alone would not do: its matrix is as wrong there as it is small.
+    """
+    point = path.point(z / path.scale, path.leading, iterate=False)
+    gaps, flow = point.jacobian[: (d := path.shape.d)], point.speed / path.scale[:d]
+    matrix = np.vstack([gaps[:, :-1], np.pad(flow / np.linalg.norm(flow), (0, len(z) - 1 - d))])
+    slope = np.linalg.lstsq(matrix, -np.append(gaps[:, -1], 0))[0]
+    return point.w + np.append(slope, 1) * eps / path.scale[-1]
 
 
 def _on_the_ring(resonant: Resonant, max_points: int) -> Point:

@@ -28,7 +28,7 @@ from .._melnikov.resonance import check_resonance, find_level
 from .._numerics.zeros import periodic_zeros
 from .._orbits.orbit import Orbit
 from .._orbits.shooting import Cycle
-from .locking import Resonant, locked_orbits
+from .locking import Resonant, locked_orbits, to_first_order
 from .oscillation import oscillation, prepare_near
 
 Seed = tuple[float, np.ndarray, float]  # An orbit at some eps: t0, x and that eps.
@@ -110,7 +110,7 @@ def _at_small_eps(resonant: Resonant, t0: float) -> Point:
         path = Path.of(resonant.cycle(resonant.system, t0), resonant.sizes[None], ranges)
         try:
             path, nodes = path.clear_start(x[None])
-            w = np.append(nodes, eps) / path.scale
+            w = to_first_order(path, np.append(nodes, 0), eps)
             start = path.point(w, np.sign(to) * path.leading)
             if np.abs(start.w - w).max() < 0.02:
                 return start

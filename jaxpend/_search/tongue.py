@@ -24,7 +24,7 @@ from .._core.types import Input, Integer, Scalar, State, States, Vector
 from .._jax.tracing import is_eager
 from .._orbits.free import search_cycle
 from .._orbits.orbit import Orbit
-from .locking import Resonant
+from .locking import Resonant, to_first_order
 from .oscillation import limit_cycle, prepare_near
 
 _FIRST = 1e-4  # The first eps, as a share of the one that is strong.
@@ -90,6 +90,7 @@ class _Edge(NamedTuple):
     x: State
     value: float
     eps: float
+    is_first_order: bool = True
 
 
 def _at_extreme(values: np.ndarray, sign: int) -> float:
@@ -144,7 +145,7 @@ def _higher_order(resonant: Resonant, name: str, tip: _Tip, eps: float, to: floa
             "function is constant, and the higher orders are lost in rounding. Try a larger eps."
         )
     ends = ring[:, -1].argmin(), ring[:, -1].argmax()
-    return [_Edge(t0[k], ring[k, :-1], ring[k, -1], eps) for k in ends]
+    return [_Edge(t0[k], ring[k, :-1], ring[k, -1], eps, False) for k in ends]
 
 
 def _from_tip(first: Point, x: State, value: float) -> Arc:
@@ -161,7 +162,11 @@ def _curve(
     ranges = {name: Range.fixed(edge.value, unit), "eps": Range.fixed(edge.eps, abs(to))}
     path = Path.of(resonant.cycle(resonant.system), resonant.sizes[None], ranges, FOLD)
     path, nodes = path.clear_start(edge.x[None])
-    start = path.start(nodes, math.copysign(1, to))
+    if edge.is_first_order:
+        w = to_first_order(path, np.append(nodes, [tip.value, 0]), edge.eps)
+        start = path.point(w, np.sign(to) * path.leading)
+    else:
+        start = path.start(nodes, np.sign(to))
     trail = follow(start, to, sorted([edge.eps / 2, 2 * to]), **options)
     if trail.status != Status.SUCCESS:
         warn(f"An edge of the tongue does not reach eps = {to:g}: it {trail.message}.")

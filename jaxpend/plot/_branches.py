@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.markers import MarkerStyle
 from matplotlib.transforms import Affine2D
 
+from .._continuation.border import Corner
 from .._continuation.branch import Branch
 from .._continuation.curve import Curve
-from .._continuation.samples import samples
 from .._orbits.orbit import Orbit, require_orbit
 from ._style import BLUE, GREY, PALETTE, legend, mark, new_axes, plain, symbol
 
@@ -59,6 +59,15 @@ def curve(curve: Curve, ax: Axes | None = None, *, color: str = BLUE) -> Axes:
     return ax
 
 
+def _smooth(curve: Curve) -> np.ndarray:
+    """Its two parameters in rows, with cubics between its points."""
+    parts = [curve._trail.start.z[None, -2:]]
+    for arc in curve._trail.arcs:
+        w = arc.b.w[None] if isinstance(arc, Corner) else arc.cubic(np.linspace(-0.75, 1, 8))
+        parts.append((w * arc.b.path.scale)[:, -2:])
+    return np.vstack(parts)
+
+
 def tongue(
     edges: Sequence[Curve],
     ax: Axes | None = None,
@@ -76,7 +85,7 @@ def tongue(
         raise TypeError(f"plot.tongue takes the two curves of jaxpend.tongue, got {edges!r}.")
     ax = new_axes(ax, *map(symbol, edges[0].params))
     color = color or PALETTE[len(ax.patches) % len(PALETTE)]
-    lines = [np.array([p.z[-2:] for p, _ in samples(edge._trail, [])]) for edge in edges]
+    lines = list(map(_smooth, edges))
     for line in lines:
         ax.plot(*line.T, color=color, linewidth=1.2)
     name = plain(f"m = {edges[0].m}" if label is None else label)

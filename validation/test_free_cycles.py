@@ -1,0 +1,123 @@
+"""Cycles of autonomous systems, against SciPy, closed forms and the literature."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import close, dop853
+from oscillators import AB, LORENZ, MULTIPLIER, PERIOD, gap_by_scipy, van_der_pol
+from oscillators import VAN_DER_POL as VDP
+from scipy.integrate import solve_ivp
+
+import jaxpend as jp
+
+
+def test_van_der_pol_at_mu_100_agrees_with_radau():
+    def field(t, x):
+        return [x[1], 100 * (1 - x[0] ** 2) * x[1] - x[0]]
+
+    def falling(t, x):
+        return x[0]
+
+    falling.direction = -1
+    found = solve_ivp(field, (0, 420), [2, 0], "Radau", rtol=1e-11, atol=1e-12, events=falling)
+    cycle = jp.find_cycle(VDP.replace(mu=100), [1, 1])
+    close(cycle.period, np.diff(found.t_events[0])[-1], 1e-7)
+    assert cycle.kind == "sink"
+
+
+def test_a_cycle_that_repels_by_1e37_gets_its_segments():
+    cycle, mirror = (jp.find_cycle(VDP.replace(mu=mu), [2, 0]) for mu in (-5, 5))
+    close([cycle.period, cycle.multipliers[0] * mirror.multipliers[0]], [mirror.period, 1], 1e-9)
+
+
+def test_the_period_has_its_gradient_beside_a_failure():
+    """T = 2π (1 + μ²/16 − 5μ⁴/3072 + …)."""
+
+    def total(mus):
+        periods = jax.vmap(lambda mu: jp.find_cycle(VDP.replace(mu=mu), [1, 1]).period)(mus)
+        return periods[0], periods
+
+    slopes, periods = jax.jit(jax.grad(total, has_aux=True))(np.array([0.01, -1]))
+    close(slopes, [2 * np.pi * (0.01 / 8 - 20e-6 / 3072), 0], 1e-10)
+    assert np.isnan(periods[1])
+
+
+def test_lyapunov_exponents_of_a_cycle_and_of_lorenzs_attractor():
+    exponents = jp.lyapunov(VDP, van_der_pol().x, 400)
+    close(exponents, [0, np.log(MULTIPLIER) / PERIOD], 1e-5)
+    exponents = jp.lyapunov(LORENZ, [1, 1, 1], 20000, skip=100)
+    close(exponents, [0.9056, 0, -14.5723], 0.01)
+    close(exponents.sum(), -41 / 3, 1e-9)
+
+
+def test_lorenzs_cycle_runs_from_its_homoclinic_orbit_to_a_pitchfork():
+    """The pitchfork is SciPy's, from the map over half the orbit."""
+    cycle = jp.find_cycle(LORENZ, AB)
+    (fork,) = jp.continue_orbit(cycle, "r", 350).bifurcations
+    assert (fork.kind, fork.criticality) == ("branch-point", "supercritical")
+    close(fork.value, 312.973532984, 1e-8)
+    asymmetric = jp.switch_branch(fork, 250).orbits[-1]
+    assert asymmetric.stable and abs(asymmetric.maximum[0] + asymmetric.minimum[0]) > 1
+    down = jp.continue_orbit(cycle, "r", 10)
+    assert down.status == jp.Status.INFINITE_PERIOD
+    close(down.values[-1], 13.9265574, 1e-5)
+
+
+def test_rosslers_cycle_doubles_and_the_doubled_one_collapses():
+    def field(x, p):
+        return [-x[1] - x[2], x[0] + p["a"] * x[1], 0.2 + x[2] * (x[0] - p["c"])]
+
+    rossler = jp.Autonomous(field, {"a": 0.2, "c": 2.5})
+    (flip,) = jp.continue_orbit(jp.find_cycle(rossler, [1, 1, 1]), "c", 3.5).bifurcations
+    assert (flip.kind, flip.criticality) == ("period-doubling", "supercritical")
+    doubled = jp.switch_branch(flip, 3.5).orbits[-1]
+    assert gap_by_scipy(doubled, lambda t, x: field(x, {"a": 0.2, "c": 3.5})) < 1e-10
+
+    attractor = jp.find_cycle(rossler.replace(c=3.5), [1, 1, 1])
+    close(attractor.period, doubled.period, 1e-10)
+    back = jp.continue_orbit(attractor, "c", 2)
+    assert back.status == jp.Status.COLLAPSED
+    close(back.values[-1], flip.value, 1e-8)
+
+    end = jp.continue_bifurcation(flip, "a", 0.3).orbits[-1]
+    assert gap_by_scipy(end, lambda t, x: field(x, end.system.params)) < 1e-10
+    close(end.multipliers[0], -1, 1e-10)
+
+
+@pytest.mark.parametrize(("k", "criticality"), [(0.1, "supercritical"), (-0.1, "subcritical")])
+def test_a_torus_point_of_langfords_system(k, criticality):
+    """The cycle is z = 1 and R = λ − 1, and (r, z) has its Hopf point at λ = 2."""
+
+    def field(x, p):
+        u, v, z = x
+        growth = z - 1
+        return [growth * u - v, u + growth * v, (p["l"] - z) * z - u**2 - v**2 - p["k"] * growth**3]
+
+    cycle = jp.find_cycle(jp.Autonomous(field, {"l": 1.5, "k": k}), [0.7, 0, 1])
+    (torus,) = jp.continue_orbit(cycle, "l", 2.3).bifurcations
+    assert (torus.kind, torus.criticality) == ("torus", criticality)
+    close(torus.value, 2, 1e-10)
+
+
+def test_an_integrate_and_fire_neuron_has_its_period_phase_response_and_locking():
+    spike = jp.Impact(lambda t, x, p: 1 - x[0], lambda t, x, p: 0 * x)
+    neuron = jp.Perturbed(
+        lambda x, p: 1.5 - x,
+        lambda t, x, p: jnp.sin(2 * jnp.pi * t / p["T"]),
+        lambda p: p["T"],
+        {"eps": 0.2, "T": 1.11},
+        impacts=[spike],
+    )
+    cycle, t = jp.find_cycle(neuron.free, 0), np.linspace(0, 2, 9)
+    assert cycle.multipliers.shape == (0,) and [event.kind for event in cycle.events] == ["impact"]
+    close([cycle.period, cycle.amplitude[0]], [np.log(3), 0.5], 1e-12)
+    close(jp.phase_response(cycle, t), 1 / (1.5 - cycle.at(t)), 1e-11)
+
+    orbits = jp.resonant_orbits(neuron, 1, near=0.5)
+    assert [orbit.stable for orbit in orbits] == [True, False]
+    for (event,) in (orbit.events for orbit in orbits):
+        rise = dop853(
+            lambda t, x: 1.5 - x + 0.2 * np.sin(2 * np.pi * t / 1.11), [0], event.t, event.t + 1.11
+        )
+        close(rise.y[0, -1], 1, 1e-10)
