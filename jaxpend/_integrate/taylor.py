@@ -148,6 +148,8 @@ def _step(
         expansion = schedule(recording, values, order)
     else:
         expansion = series.rolled(recording, values, order)
+        if recording.has_quotients and order > 4:
+            expansion = _short_of_false_poles(expansion, series.stack(start))
     if recording.has_branch_points:
         expansion = _or_euler(expansion, [series.value_of(values, r) for r in recording.rates])
     end = [y + change for y, change in zip(start, expansion.change, strict=True)]
@@ -179,6 +181,20 @@ def _step(
         _like(y0, error),
         dense if is_vector else jax.vmap(ravel_pytree(y0)[1])(dense),
     )
+
+
+def _short_of_false_poles(expansion: series.Expansion, start: Array) -> series.Expansion:
+    """Rounding turns a quotient such as sin u / u into a pole, toward which the steps shrink.
+
+    Once they hardly move a coordinate and its series grows, the first term alone steps across.
+    The defect tells whether that is right, so no true pole is passed.
+    """
+    sizes = jnp.abs(expansion.coefficients)
+    is_lost = (sizes[-1] > sizes[1:4].sum(axis=0)) & (sizes[0] < 1e-5 * jnp.abs(start))
+    first, is_kept = expansion.coefficients[0], ~is_lost | (np.arange(len(sizes)) == 0)[:, None]
+    sums = zip(expansion[1:], (first, first, 0.0), strict=True)
+    rest = [list(jnp.where(is_lost, new, series.stack(old))) for old, new in sums]
+    return series.Expansion(jnp.where(is_kept, expansion.coefficients, 0), *rest)
 
 
 def _or_euler(expansion: series.Expansion, rates: list[series.Scalar]) -> series.Expansion:

@@ -49,6 +49,11 @@ class Recording:
         return any(t.degree and (t.op == "sqrt" or t.function in rules.ROOTS) for t in self.terms)
 
     @property
+    def has_quotients(self) -> bool:
+        """Whether the field divides by something that depends on the state."""
+        return any(t.op == "div" and getattr(t.args[1], "on_state", False) for t in self.terms)
+
+    @property
     def may_pulse(self) -> bool:
         """Whether the forcing could hide a narrow pulse, as a few sines and cosines cannot."""
         forced = [t for t in self.terms if t.forced]

@@ -9,12 +9,25 @@ from typing import Any
 import numpy as np
 from jax import Array, lax
 
-from .tape import Term, Value, degree
+from .tape import Term, Value, degree, scaled, varies
 
 
 def _call(function: Callable, *args: Value) -> Value:
     tape = next(arg.tape for arg in args if isinstance(arg, Term))
     return tape.call(function, SLOPES[function], *args)
+
+
+def _add(a: Any, b: Any) -> Value:
+    """exp u − 1 keeps its digits near u = 0.
+
+    Otherwise rounding gives u / (exp u − 1), the rate of many an ion channel, a pole there. The
+    steps of its tangents then shrink toward that pole for ever.
+    """
+    term, number = (a, b) if isinstance(a, Term) else (b, a)
+    factor, rest = scaled(term) or (1.0, term)
+    if varies(rest) and rest.function is lax.exp and not isinstance(factor, Term):
+        return factor * _call(lax.expm1, *rest.args) if number == -factor else a + b
+    return a + b
 
 
 def _sqrt(u: Any) -> Value:
@@ -78,9 +91,9 @@ WAVES = (lax.sin, lax.cos)
 # Rules for one element. At least one argument is a `Term`.
 ELEMENTWISE: dict[str, Callable[..., Value]] = {
     **{f.__name__: functools.partial(_call, f) for f in SLOPES if f is not _pow},
-    "add": operator.add,
+    "add": _add,
     "add_any": operator.add,
-    "sub": operator.sub,
+    "sub": lambda a, b: 0.0 if a is b else _add(a, -b),
     "mul": operator.mul,
     "div": operator.truediv,
     "neg": operator.neg,

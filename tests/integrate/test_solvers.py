@@ -158,3 +158,15 @@ def test_an_angle_of_a_million_turns_takes_no_more_steps():
 
 def test_the_pendulum_gets_taylor():
     assert repr(jp.solver_for(third(), [0, 1])).startswith("Taylor: ")
+
+
+def test_tangents_step_across_a_removable_singularity():
+    """y' = u / (1 − exp(−u)) with u' = 1/20, so that ∂y/∂u is 20 times the change of y'."""
+
+    def rate(u, exp):
+        return u / (1 - exp(-u))
+
+    system = jp.System(lambda t, x, p: [0.05, rate(x[0], jnp.exp)], 40)
+    starts = np.column_stack([-np.linspace(0.3, 1.7, 8), np.ones(8)])
+    slopes = jax.vmap(jax.jacfwd(lambda x: jp.strobe(system, x)))(starts)[:, 1, 0]
+    close(slopes, 20 * (rate(starts[:, 0] + 2, np.exp) - rate(starts[:, 0], np.exp)), 1e-10)
