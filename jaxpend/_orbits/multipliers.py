@@ -33,26 +33,40 @@ def product(blocks: Blocks) -> Array:
     return lax.scan(lambda total, block: (block @ total, None), blocks[0], blocks[1:])[0]
 
 
+def _factors(cycle: Cycle, nodes: Nodes, shot: Shot) -> tuple[Array, Scalar]:
+    """Of the monodromy, and their accuracy. If finer ones fail, those of the `shot` serve."""
+    factor, coarse = _FACTORS // len(nodes), shot.transverse_blocks
+    if cycle.has_events:  # Symmetry puts events at halves and quarters of the period.
+        factor -= 1 - factor % 2
+    if factor <= 1:
+        return coarse, shot.accuracy
+    nodes = subdivide(cycle, nodes, factor)
+    finer = shoot(cycle, nodes, Sizes.at(cycle, nodes))
+    is_own = (np.arange(len(nodes)) % factor == 0)[:, None, None]
+    padded = jnp.where(is_own, jnp.repeat(coarse, factor, axis=0), np.eye(coarse.shape[1]))
+    has_failed = finer.equations.code != 0
+    blocks = jnp.where(has_failed, padded, finer.transverse_blocks)
+    return blocks, jnp.where(has_failed, shot.accuracy, finer.accuracy)
+
+
 def floquet(cycle: Cycle, nodes: Nodes, shot: Shot) -> Floquet:
-    count, d = len(nodes), cycle.multiplier_count
+    count, d, inner = len(nodes), cycle.multiplier_count, jnp.zeros(())
     if d <= 1:
         multipliers = jnp.full(d, shot.determinant, complex)
     elif d == 2:
         multipliers = _planar(product(shot.transverse_blocks), shot.sign, shot.log_det)
     else:
-        finer = shot
-        factor = _FACTORS // count
-        if cycle.has_events:  # Symmetry puts events at halves and quarters of the period.
-            factor -= 1 - factor % 2
-        if factor > 1:
-            nodes = subdivide(cycle, nodes, factor)
-            finer = shoot(cycle, nodes, Sizes.at(cycle, nodes))
-        multipliers = eigenvalues_of_product(finer.transverse_blocks, finer.accuracy / 100)
+        blocks, accuracy = _factors(cycle, nodes, shot)
+        multipliers = eigenvalues_of_product(blocks, accuracy / 100)
+        # No forcing holds the phase of a free orbit, so even growth that is undone again counts.
+        inner = accuracy * jnp.abs(blocks).max() ** 2 * (shot.velocities is not None)
     size = jnp.abs(product(shot.scaled_blocks)).max()
     growth = jnp.maximum(count * jnp.abs(shot.scaled_blocks).max(), jnp.minimum(size, 1e6))
     # A shear carries the error of the state along the orbit, and that changes the shear's effect.
+    if shot.velocities is not None:  # Along a free orbit such an error is a mere delay.
+        size = jnp.abs(product(shot.transverse_blocks)).max(initial=0) * (d > 1)
     shear = jnp.minimum(size / jnp.abs(multipliers[:1]).max(initial=1), 1e6) ** 2
-    uncertainty = shot.accuracy * (3 * (1 + growth) + shear / 4)
+    uncertainty = shot.accuracy * (3 * (1 + growth) + shear / 4) + inner
     return Floquet(product(shot.blocks), multipliers, lax.stop_gradient(uncertainty))
 
 
