@@ -38,7 +38,7 @@ def test_the_period_has_its_gradient_beside_a_failure():
         periods = jax.vmap(lambda mu: jp.find_cycle(VDP.replace(mu=mu), [1, 1]).period)(mus)
         return periods[0], periods
 
-    slopes, periods = jax.jit(jax.grad(total, has_aux=True))(np.array([0.01, -1]))
+    slopes, periods = jax.jit(jax.grad(total, has_aux=True))(np.array([0.01, -0.3]))
     close(slopes, [2 * np.pi * (0.01 / 8 - 20e-6 / 3072), 0], 1e-10)
     assert np.isnan(periods[1])
 
@@ -51,7 +51,7 @@ def test_lyapunov_exponents_of_a_cycle_and_of_lorenzs_attractor():
     close(exponents.sum(), -41 / 3, 1e-9)
 
 
-def test_lorenzs_cycle_runs_from_its_homoclinic_orbit_to_a_pitchfork():
+def test_lorenzs_cycle_loses_its_symmetry_at_a_pitchfork():
     """The pitchfork is SciPy's, from the map over half the orbit."""
     cycle = jp.find_cycle(LORENZ, AB)
     (fork,) = jp.continue_orbit(cycle, "r", 350).bifurcations
@@ -59,9 +59,16 @@ def test_lorenzs_cycle_runs_from_its_homoclinic_orbit_to_a_pitchfork():
     close(fork.value, 312.973532984, 1e-8)
     asymmetric = jp.switch_branch(fork, 250).orbits[-1]
     assert asymmetric.stable and abs(asymmetric.maximum[0] + asymmetric.minimum[0]) > 1
-    down = jp.continue_orbit(cycle, "r", 10)
-    assert down.status == jp.Status.INFINITE_PERIOD
-    close(down.values[-1], 13.9265574, 1e-5)
+
+
+def test_a_branch_ends_at_a_homoclinic_orbit():
+    """That of Melnikov's method for a junction with weak damping: I = 4a/π + O(a³)."""
+    junction = jp.Autonomous(
+        lambda x, p: [x[1], p["I"] - jnp.sin(x[0]) - 0.02 * x[1]], {"I": 0.05}, angles=[0]
+    )
+    branch = jp.continue_orbit(jp.find_cycle(junction, [0, 3]), "I", 0)
+    assert branch.status == jp.Status.INFINITE_PERIOD and branch.orbits[0].winding[0] == 1
+    close(branch.values[-1], 0.08 / np.pi, 0.02**3)
 
 
 def test_rosslers_cycle_doubles_and_the_doubled_one_collapses():
@@ -98,6 +105,41 @@ def test_a_torus_point_of_langfords_system(k, criticality):
     (torus,) = jp.continue_orbit(cycle, "l", 2.3).bifurcations
     assert (torus.kind, torus.criticality) == ("torus", criticality)
     close(torus.value, 2, 1e-10)
+
+
+def hodgkin_huxley(x, p, exp=jnp.exp):
+    """As in the textbooks, with a 0/0 at −40 and at −55 mV."""
+    v, m, h, n = x
+    return [
+        p["I"] - 120 * m**3 * h * (v - 50) - 36 * n**4 * (v + 77) - 0.3 * (v + 54.4),
+        0.1 * (v + 40) / (1 - exp(-(v + 40) / 10)) * (1 - m) - 4 * exp(-(v + 65) / 18) * m,
+        0.07 * exp(-(v + 65) / 20) * (1 - h) - h / (1 + exp(-(v + 35) / 10)),
+        0.01 * (v + 55) / (1 - exp(-(v + 55) / 10)) * (1 - n) - 0.125 * exp(-(v + 65) / 80) * n,
+    ]
+
+
+def test_hodgkin_and_huxleys_cycle_passes_the_zeros_of_its_denominators():
+    """The multiplier is that of SciPy's variational equation, and the end is the Hopf point."""
+    neuron = jp.Autonomous(hodgkin_huxley, {"I": 10})
+    cycle = jp.find_cycle(neuron, [-65, 0.05, 0.6, 0.32])
+    assert gap_by_scipy(cycle, lambda t, x: hodgkin_huxley(x, {"I": 10}, np.exp)) < 1e-8
+    close(cycle.multipliers, [0.0740482913, 0, 0], 1e-9)
+    branch = jp.continue_orbit(cycle, "I", 200)
+    assert branch.status == jp.Status.EQUILIBRIUM and not branch.bifurcations
+    end = branch.orbits[-1]
+    rates = np.linalg.eigvals(jax.jacfwd(end.system.field, 1)(0, end.harmonics(0)[0].real))
+    close(rates[rates.imag.argmax()], 2j * np.pi / end.period, 1e-6)
+
+
+def test_a_canard_explosion_has_its_fold_where_the_multiplier_is_1():
+    def field(x, p):
+        return [x[0] - x[0] ** 3 / 3 - x[1] + p["I"], 0.06 * (x[0] + 0.7 - 0.8 * x[1])]
+
+    branch = jp.continue_orbit(jp.find_cycle(jp.Autonomous(field, {"I": 0.5}), [0, 0]), "I", 0)
+    (fold,), v = branch.bifurcations, -np.sqrt(1 - 0.8 * 0.06)
+    assert (fold.kind, branch.status) == ("fold", jp.Status.EQUILIBRIUM)
+    close(fold.orbit.multipliers, 1, 1e-3)
+    close(branch.values[-1], (v + 0.7) / 0.8 - v + v**3 / 3, 1e-7)
 
 
 def test_an_integrate_and_fire_neuron_has_its_period_phase_response_and_locking():

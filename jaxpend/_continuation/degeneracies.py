@@ -78,6 +78,7 @@ class _DegenerateDoubling(Degeneracy):
 
 
 RESONANCES = {1: _Multiplier("resonance-1:1", 1, 1), -1: _Multiplier("resonance-1:2", -1, 1)}
+FOLD_OF_CYCLES = _Multiplier("fold", 1, 0)
 _FLIP_AT_FOLD, _FOLD_AT_FLIP = (_Multiplier("fold-flip", value, 0) for value in (-1, 1))
 
 # A curve of tori does not pass its resonances, but ends there.

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.autonomous import FREQUENCY, is_unfolded
+from .._core.autonomous import FREQUENCY, PERIOD, is_unfolded
 from .._core.inputs import as_count, as_real, as_scalar, require_known
 from .._core.limits import MAX_BOUND
 from .._core.periodicity import require_periodic
@@ -22,6 +22,7 @@ from .detect import bifurcations, fork_at_end
 from .follow import MAX_POINTS, follow
 from .kinds import KINDS, named
 from .path import Point
+from .scan import with_true_folds
 from .starts import first_point, off_fork
 from .trail import Trail
 from .units import Range
@@ -73,6 +74,8 @@ def follow_and_report(
 def as_branch(trail: Trail) -> Branch:
     """A smooth collapse is a branch point, where `switch_branch` gives the shorter orbits."""
     found = bifurcations(trail.arcs)
+    if PERIOD in trail.start.path.names:
+        found = with_true_folds(trail.arcs, found)
     if trail.status == Status.COLLAPSED and trail.end.error == math.inf:
         found.append(fork_at_end(trail))
     return Branch(trail, found)

@@ -17,11 +17,13 @@ from .control import FIRST_STEP, MIN_STEP, Stride
 from .copies import from_shorter_period
 from .ending import Endings
 from .fates import fate, is_conservative
-from .path import Point, Rejected, reformulated
+from .path import Point, Rejected, reformulated, with_segments
+from .suit import MAX_SEGMENTS
 from .trail import Trail
 
 MAX_POINTS = 2000
 _RUNAWAY = 4  # How much the forcing period may grow behind the start of a path without bounds.
+_SOUND = 1e-6  # The error of a point from which a stalled path may set off again.
 _BRIEF = 0.1  # Calls that take fewer seconds than this are asked for more points.
 
 
@@ -73,7 +75,28 @@ class _Follower:
         if self.stride.step >= MIN_STEP:
             return None
         status = Status.MIN_STEP if self.point.path.cycle.lead is None else self._turn_corner()
-        return status and (fate(self.trail.arcs, has_stalled=True) or status)
+        if status != Status.MIN_STEP:
+            return status
+        return fate(self.trail.arcs, has_stalled=True) or self._retry_with_segments()
+
+    def _retry_with_segments(self) -> Status | None:
+        """From the last sound point. A free cycle may repel strongly on one stretch, as a canard
+        does, and show nothing of that over a whole segment."""
+        arcs, path = self.trail.arcs, self.point.path
+        if not is_free(path.cycle.system) or path.shape.segments >= MAX_SEGMENTS:
+            return Status.MIN_STEP
+        for k, arc in reversed(list(enumerate(arcs))):
+            if isinstance(arc, Corner):
+                break
+            if arc.length > FIRST_STEP / 4 and max(arc.a.error, arc.a.uncertainty) < _SOUND:
+                with contextlib.suppress(Rejected):
+                    point = arc.a
+                    while point.path.shape.segments <= path.shape.segments:
+                        point = with_segments(point)
+                    self.point, self.stride = point, point.path.stride(arc.length / 2)
+                    del arcs[k:]
+                    return None
+        return Status.MIN_STEP
 
     def _turn_corner(self) -> Status | None:
         arcs = self.trail.arcs

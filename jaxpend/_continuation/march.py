@@ -105,12 +105,12 @@ def _request_layout(shape: Shape) -> Layout:
     )
 
 
-def _pauses(a: Solution, b: Solution, wanted: Vector, request: Request) -> Flag:
+def _pauses(a: Solution, b: Solution, wanted: Vector, request: Request, free: bool) -> Flag:
     """Whether the path may have ended, or has outgrown its equations."""
     limits = request.limits / request.scale[-1]
     has_passed = jnp.any((a.w[-1] - limits) * (b.w[-1] - limits) <= 0)
     is_plain = (request.energy > 0) & is_well_posed(b)
-    is_unsuited = is_off(wanted / request.scale) | needs_segments(b)
+    is_unsuited = is_off(wanted / request.scale) | needs_segments(b, free)
     return has_passed | is_plain | is_unsuited | (b.clearance < request.margin)
 
 
@@ -132,7 +132,7 @@ def march(packed: Vector, halt: Numbers, *, shape: Shape, frame: Frame, kind: Ki
 
 def _march(cycle: Cycle, request: Request, shape: Shape, kind: Kind | None) -> Array:
     equations = Equations(cycle, kind, request.scale, request.energy)
-    is_listed = request.is_listed > 0
+    is_listed, free = request.is_listed > 0, is_free(cycle.system)
     most = MAX_FREE_STEP if PERIOD in cycle.system.masks else MAX_STEP
 
     def trial(carry: tuple) -> tuple:
@@ -146,7 +146,7 @@ def _march(cycle: Cycle, request: Request, shape: Shape, kind: Kind | None) -> A
 
         strained = strain(a, b, last, request.scale)
         is_good = (b.code == 0) & (strained <= 2) & ~is_broken(a, b) & is_alike(a, b)
-        if is_free(cycle.system) and not cycle.has_events:
+        if free and not cycle.has_events:
             is_good &= ~passes_rest(a, b, request.scale)
         is_good |= is_listed
         wanted = wanted_scale(a, b, request.scale, Range(*request.ranges))
@@ -158,7 +158,9 @@ def _march(cycle: Cycle, request: Request, shape: Shape, kind: Kind | None) -> A
 
         row = jnp.concatenate([there, onward])
         rows = lax.dynamic_update_index_in_dim(rows, row, count, 0, allow_negative_indices=False)
-        goes_on = jnp.where(is_good, ~_pauses(a, b, wanted, request), last.step / 2 >= MIN_STEP)
+        goes_on = jnp.where(
+            is_good, ~_pauses(a, b, wanted, request, free), last.step / 2 >= MIN_STEP
+        )
         goes_on = (count + is_good < request.wanted) & jnp.where(is_listed, b.code == 0, goes_on)
         here, memory = jnp.where(is_good, there, here), jnp.where(is_good, onward, again)
         return count + is_good, rows, here, memory, goes_on

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
+from .._core.autonomous import is_free
 from .._core.status import Status
 from .._core.system import with_params
 from .._core.types import Jacobian, Matrix, Multipliers, Nodes, Scalar, Vector
@@ -257,7 +258,7 @@ def _quartered(cycle: Cycle, nodes: Nodes) -> Nodes:
     return np.vstack(parts)
 
 
-def _with_segments(point: Point) -> Point:
+def with_segments(point: Point) -> Point:
     path, (_, d, count) = point.path, point.path.shape
     finer = _quartered(*point.split())
     largest = path.scale[:-count].reshape(-1, d).max(axis=0)
@@ -301,8 +302,8 @@ def reformulated(point: Point, stride: Stride) -> tuple[Point, Stride]:
         new = dataclasses.replace(path, energy=0.0).point(point.w, point.tangent)
     elif is_off(stride.wanted / path.scale):
         new = _rescaled(point, stride.wanted)
-    elif needs_segments(point):
-        new = _with_segments(point)
+    elif needs_segments(point, is_free(path.cycle.system)):
+        new = with_segments(point)
         return reformulated(new, new.path.stride(stride.step)._replace(cause=stride.cause))
     else:
         return point, stride

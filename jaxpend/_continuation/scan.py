@@ -15,10 +15,10 @@ import numpy as np
 from .._core.status import Status, warn
 from .arc import Arc
 from .border import Corner
-from .degeneracies import ON_CURVES, RESONANCES, Degeneracy
-from .detect import is_unforced
+from .degeneracies import FOLD_OF_CYCLES, ON_CURVES, RESONANCES, Degeneracy
+from .detect import Special, is_unforced
 from .jets import NoJet
-from .kinds import BRANCH_POINT, on_the_circle
+from .kinds import BRANCH_POINT, FOLD, on_the_circle
 from .path import Point, Rejected
 from .trail import Trail
 
@@ -189,6 +189,24 @@ def _on_smooth(arcs: dict[int, Arc], degeneracy: Degeneracy) -> Iterator[Found]:
                 yield Found(piece.index, distance, degeneracy.name, point)
 
 
+def _smooth_runs(arcs: list[Arc]) -> list[dict[int, Arc]]:
+    runs = itertools.groupby(enumerate(arcs), lambda item: isinstance(item[1], Corner))
+    return [dict(run) for is_corner, run in runs if not is_corner]
+
+
+def with_true_folds(arcs: list[Arc], found: list[Special]) -> list[Special]:
+    """On a branch of free cycles. In a canard explosion the parameter is constant to rounding,
+    so that its turns mean nothing, and only the multiplier shows the fold."""
+    found = [s for s in found if s.kind is not FOLD or np.abs(s.point.multipliers - 1).min() < 1e-3]
+    known = {s.arc + k for s in found if s.kind in (FOLD, BRANCH_POINT) for k in (-1, 0, 1)}
+    for run in _smooth_runs(arcs):
+        rest = (arc for i, arc in run.items() if i not in known)
+        if any(arc.a.polynomial.sum() * arc.b.polynomial.sum() < 0 for arc in rest):
+            more = (one for one in _on_smooth(run, FOLD_OF_CYCLES) if one.arc not in known)
+            found += [Special(one.arc, one.distance, FOLD, one.point) for one in more]
+    return sorted(found, key=lambda one: one[:2])
+
+
 def _end_of_tori(trail: Trail) -> Iterator[Found]:
     """The resonance just ahead of the last point, where the pair's angle squared would vanish."""
     end, back = trail.end, 1e-5
@@ -208,8 +226,7 @@ def _end_of_tori(trail: Trail) -> Iterator[Found]:
 def codimension_two(trail: Trail, kind: str) -> list[Found]:
     """In the order in which the curve meets them. No test is compared across a corner."""
     found = list(_end_of_tori(trail)) if Status.REAL_PAIR in (trail.status, trail.cause) else []
-    runs = itertools.groupby(enumerate(trail.arcs), lambda item: isinstance(item[1], Corner))
-    for arcs in (dict(run) for is_corner, run in runs if not is_corner):
+    for arcs in _smooth_runs(trail.arcs):
         for degeneracy in ON_CURVES[kind]:
             try:
                 found += _on_smooth(arcs, degeneracy)

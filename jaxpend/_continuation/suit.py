@@ -13,7 +13,7 @@ _MAX_INFLATION = 16  # Drift enlarges a unit at most so much in one step.
 _SHARP = 4  # The unit of the parameter is at most this many widths of a resonance.
 _WELL_POSED = 1e-2  # The size of det(M − I) from which plain shooting can take over from energy.
 _MAX_GROWTH = 1e3  # A segment that stretches more than this is cut in four.
-_MAX_SEGMENTS = 64
+MAX_SEGMENTS = 64
 
 
 def is_off(ratio: Vector) -> Flag:
@@ -25,12 +25,14 @@ def is_well_posed(point: Solution) -> Flag:
     return abs(point.polynomial.sum()) > _WELL_POSED
 
 
-def needs_segments(point: Solution) -> Flag:
-    """Large derivatives that come from shear, or from an event near grazing, need none."""
+def needs_segments(point: Solution, is_free: bool) -> Flag:
+    """Large derivatives that come from an event near grazing need none. Nor do those from shear,
+    until on a free cycle they cost half the digits."""
     count = len(point.sizes)
-    is_unstable = point.real[0] ** 2 + point.imaginary[0] ** 2 >= 100.0 ** min(count, _MAX_SEGMENTS)
+    is_unstable = point.real[0] ** 2 + point.imaginary[0] ** 2 >= 100.0 ** min(count, MAX_SEGMENTS)
+    is_unstable |= is_free & (point.growth > _MAX_GROWTH**2.5)
     is_steep = (point.growth > _MAX_GROWTH) & (point.growth * point.turn > _MAX_GROWTH / 10)
-    return is_steep & is_unstable & (count < _MAX_SEGMENTS)
+    return is_steep & is_unstable & (count < MAX_SEGMENTS)
 
 
 def wanted_scale(before: Solution, point: Solution, scale: Vector, ranges: Range) -> Vector:

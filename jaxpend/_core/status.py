@@ -77,7 +77,7 @@ _MESSAGES = {
     Status.SUCCESS: "success",
     Status.NOT_FINITE: "the state, a time or the period is not a finite number",
     Status.BLOW_UP: "the solution blew up, or left the domain of the field",
-    Status.MAX_STEPS: "the integration took too many steps in one forcing period: raise "
+    Status.MAX_STEPS: "the integration took too many steps in one period: raise "
     "max_steps, or pass an implicit solver if the system is stiff",
     Status.NO_RETURN: "the trajectory did not return to the section: raise max_steps if it should",
     Status.TANGENCY: "the trajectory is tangent to the section: choose another section",
