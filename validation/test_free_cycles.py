@@ -43,6 +43,17 @@ def test_the_period_has_its_gradient_beside_a_failure():
     assert np.isnan(periods[1])
 
 
+def test_a_sweep_takes_an_autonomous_system():
+    def end_of_branch(system):
+        return {"period": jp.continue_orbit(jp.find_cycle(system, [1, 1]), "mu", 1).period[-1]}
+
+    def distance(system):
+        return {"x": jp.flow(system, [1, 0], 0, np.pi)}
+
+    close(jp.sweep(end_of_branch, VDP, {"mu": [0.5, 2]})["period"], PERIOD, 1e-11)
+    close(jp.sweep(distance, VDP, {"mu": [0, 1]})["x"][0], [-1, 0], 1e-12)
+
+
 def test_lyapunov_exponents_of_a_cycle_and_of_lorenzs_attractor():
     exponents = jp.lyapunov(VDP, van_der_pol().x, 400)
     close(exponents, [0, np.log(MULTIPLIER) / PERIOD], 1e-5)

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import jax
 import numpy as np
 
+from .._core.autonomous import with_any_period
 from .._core.periodicity import misfits, require_periodic
 from .._core.status import Status
 from .._core.system import System, with_params
@@ -18,7 +19,7 @@ from .results import Chunk
 def period_at(system: System, point: Point) -> Scalar:
     """It raises if the period is negative."""
     with np.errstate(all="ignore"):
-        period = with_params(system, point).period
+        period = with_any_period(with_params(system, point)).period
     if period < 0:
         raise ValueError(f"The period must be positive, but at {describe(point)} it is {period:g}.")
     return period
