@@ -6,6 +6,7 @@ import pytest
 from cases import close, dop853
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
+from matplotlib.figure import Figure
 from neuron import neuron
 from oscillators import Units, edges, rotor
 from saved import reloaded
@@ -62,6 +63,8 @@ def test_a_neuron_locks_within_its_tongue_and_slips_outside(m, n):
         close(image(orbit.x), orbit.x, 1e-8)
         columns = [(image(orbit.x + h) - image(orbit.x - h)) / (2 * h.sum()) for h in step]
         close(np.abs(np.linalg.eigvals(np.array(columns))).max(), 1, 1e-5)
+    outline = jp.plot.tongue(curves, Figure().subplots()).patches[0].get_xy()
+    close([outline[:, 1].min(), outline[:, 1].max()], [0, 10], 1e-12)
     lo, hi = lower.params["f"][-1], upper.params["f"][-1]
     assert jp.resonant_orbits(neuron.replace(f=hi - (hi - lo) / 100), m, n)[0].stable
     with pytest.warns(jp.ConvergenceWarning, match="outside"):

@@ -1,6 +1,7 @@
 """Arnold tongues."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Unpack
@@ -12,6 +13,7 @@ from .._continuation.curve import Curve
 from .._continuation.follow import MAX_POINTS, follow
 from .._continuation.kinds import FOLD
 from .._continuation.path import Path, Point, Rejected
+from .._continuation.trail import backward, turned
 from .._continuation.units import Range
 from .._core.inputs import as_count, as_resonance, as_scalar, require_known
 from .._core.limits import MAX_BOUND
@@ -148,12 +150,27 @@ def _higher_order(resonant: Resonant, name: str, tip: _Tip, eps: float, to: floa
     return [_Edge(t0[k], ring[k, :-1], ring[k, -1], eps, False) for k in ends]
 
 
-def _from_tip(first: Point, x: State, value: float) -> Arc:
-    """At the tip every phase is an orbit, so nothing can be solved, and no test has a sign."""
-    path = first.path
-    tip = path.point(np.append(x, [value, 0]) / path.scale, path.leading, iterate=False)
-    chord = (first.w - tip.w) / np.linalg.norm(first.w - tip.w)
-    return Arc(dataclasses.replace(tip, tangent=chord, tests=first.tests, error=math.inf), first)
+def _from_tip(resonant: Resonant, first: Point, t0: Scalar, value: float) -> Arc:
+    """At the tip every phase is an orbit, so nothing can be solved, and no test has a sign.
+
+    It gets the phase near `t0` from which the tangent at the `first` point comes.
+    """
+    path, d = first.path, first.path.shape.d
+    aim = (first.w - first.tangent * first.w[-1] / first.tangent[-1])[:d]
+    t0, step = t0 - path.cycle.shifts(1)[0] * resonant.system.period, 1e-7 * resonant.system.period
+    for _ in range(3):
+        here, there = resonant.state(t0 + np.array([0, step])) / path.scale[:d]
+        t0 += step * (aim - here) @ (there - here) / np.sum((there - here) ** 2)
+    w = np.append(here, [value / path.scale[d], 0])
+    tip, chord = path.point(w, path.leading, iterate=False), first.w - w
+    tangent = chord / np.linalg.norm(chord)
+    return Arc(dataclasses.replace(tip, tangent=tangent, tests=first.tests, error=math.inf), first)
+
+
+def _toward_tip(start: Point) -> list[Arc]:
+    """The arcs that lead up to `start`, from as near the tip as rounding allows."""
+    arcs = follow(turned(start), start.value / 8, max_points=8).arcs
+    return backward(list(itertools.takewhile(lambda arc: arc.b.error < 1e-4, arcs)))
 
 
 def _curve(
@@ -170,9 +187,9 @@ def _curve(
     trail = follow(start, to, sorted([edge.eps / 2, 2 * to]), **options)
     if trail.status != Status.SUCCESS:
         warn(f"An edge of the tongue does not reach eps = {to:g}: it {trail.message}.")
-    lead = float(path.cycle.shifts(1)[0] * resonant.system.period)
-    first = _from_tip(start, resonant.state(np.array(edge.t0 - lead)), tip.value)
-    return Curve(dataclasses.replace(trail, start=first.a, arcs=[first, *trail.arcs]))
+    early = [] if edge.is_first_order else _toward_tip(start)
+    first = _from_tip(resonant, early[0].a if early else start, edge.t0, tip.value)
+    return Curve(dataclasses.replace(trail, start=first.a, arcs=[first, *early, *trail.arcs]))
 
 
 @with_options
