@@ -76,7 +76,7 @@ def checked_for(system: S, d: int, name: str = "x") -> S:
 def prepare_planar(system: System, x: Input, **options: Any) -> tuple[PerturbedHamiltonian, States]:
     if not isinstance(system, PerturbedHamiltonian):
         raise TypeError(
-            f"This needs the energy of a planar PerturbedHamiltonian, got {system!r}. For a "
+            f"This needs a PerturbedHamiltonian, for its energy, got {system!r}. For a "
             "Perturbed use backbone, melnikov or resonant_orbits, and for any other System "
             "find_orbit or search_orbits."
         )
@@ -97,7 +97,7 @@ def require_perturbed(system: object) -> None:
     if not isinstance(system, Perturbed):
         other = "find_cycle" if isinstance(system, Autonomous) else "find_orbit or search_orbits"
         raise TypeError(
-            f"Melnikov's method needs a Perturbed or a PerturbedHamiltonian, with its forcing "
+            f"Melnikov's method needs a PerturbedHamiltonian or a Perturbed, with its forcing "
             f"period, got {system!r}. For this one use {other}."
         )
 

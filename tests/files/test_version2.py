@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from cases import DUFFING, close
+from cases import close
 from oscillators import MULTIPLIER, PERIOD, VAN_DER_POL, rotor
 
 import jaxpend as jp
@@ -18,7 +18,7 @@ def test_a_cycle_and_a_failure():
     close(cycle.at(PERIOD / 2), -cycle.x, 1e-11)
     assert failed.status == jp.Status.EQUILIBRIUM
     with pytest.raises(ValueError, match="it is autonomous, and this one is forced"):
-        jp.load(FOLDER / "cycles.npz", DUFFING)
+        jp.load(FOLDER / "cycles.npz", jp.systems.van_der_pol())
 
 
 @pytest.mark.slow
