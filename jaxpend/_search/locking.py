@@ -28,6 +28,7 @@ from .._orbits.orbit import Orbit
 from .._orbits.shooting import Cycle
 
 _REACH = 1.5  # A ring that does not close is followed this far in the forcing period.
+_BETWEEN = 23  # A sample at which no symmetry puts an edge of the tongue.
 _NARROWEST = 1e3  # A tongue must be so many times as wide as the error.
 
 
@@ -96,7 +97,8 @@ def _on_the_ring(resonant: Resonant, max_points: int) -> Point:
     """From eps = 0 at the phase of the most stable orbit, with whatever detuning that takes."""
     system, eps = resonant.system, float(resonant.system.params["eps"])
     t0, _, slopes = resonant.samples()
-    x, haste = resonant.state(t0[np.argmax(eps * slopes)]), float(resonant.track.stretches.haste)
+    phase = t0[np.argmax(eps * slopes) if slopes.any() else _BETWEEN]
+    x, haste = resonant.state(phase), float(resonant.track.stretches.haste)
     hastened = with_hidden(system, {HASTE: np.float64(haste)})
     unit = min(4 * abs(eps), resonant.strong)
     ranges = {HASTE: Range.fixed(haste, 0.25), "eps": Range.fixed(0.0, unit)}
