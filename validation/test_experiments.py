@@ -220,7 +220,8 @@ def test_the_response_has_a_detached_subharmonic():
 def test_run_knows_every_script_and_every_image():
     scripts = {path.stem for path in Path(run.__file__).parent.glob("*.py")}
     assert scripts - {"run", "output", "pendulum"} == set(run.EXPERIMENTS)
-    assert {path.stem for path in run.IMAGES.iterdir()} == {*run.IN_DOCS.values(), "precision"}
+    others = "precision", "neuron", "two-masses"  # A benchmark and two examples draw these.
+    assert {path.stem for path in run.IMAGES.iterdir()} == {*run.IN_DOCS.values(), *others}
     assert all(path.stat().st_size < 150_000 for path in run.IMAGES.iterdir())
 
 
