@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -77,17 +78,22 @@ def record(field: Callable, y: PyTree, args: PyTree) -> Recording:
 @functools.lru_cache(maxsize=256)
 def _record(field: Callable, structure: PyTreeDef, types: tuple) -> Recording:
     y, args = jax.tree.unflatten(structure, types)
-    closed = jax.make_jaxpr(field)(jax.ShapeDtypeStruct((), float), y, args)
-    avals = [v.aval for eqn in equations(closed.jaxpr) for v in (*eqn.invars, *eqn.outvars)]
-    if any(jax.dtypes.issubdtype(getattr(a, "dtype", bool), jax.dtypes.prng_key) for a in avals):
-        raise NoSeries("the field uses a random key, which has no series rule")
+    closed = jaxpr_of(field, jax.ShapeDtypeStruct((), float), y, args)
     tape = Tape()
     time = tape.input(degree=1, forced=True)
     state = [_inputs(tape, leaf.shape, math.inf) for leaf in jax.tree.leaves(y)]
     constants = [_inputs(tape, leaf.shape, 0) for leaf in jax.tree.leaves(args)]
-    outputs = _interpret(tape, closed.jaxpr, closed.consts, [np.array(time), *state, *constants])
+    outputs = Reader(tape).read(closed, [np.array(time), *state, *constants])
     rates = _flat(outputs)
     return Recording(time, _flat(state), _flat(constants), rates, tape.needed_for(rates))
+
+
+def jaxpr_of(function: Callable, *args: PyTree) -> ClosedJaxpr:
+    closed = jax.make_jaxpr(function)(*args)
+    avals = [v.aval for eqn in equations(closed.jaxpr) for v in (*eqn.invars, *eqn.outvars)]
+    if any(jax.dtypes.issubdtype(getattr(a, "dtype", bool), jax.dtypes.prng_key) for a in avals):
+        raise NoSeries("the field uses a random key, which has no series rule")
+    return closed
 
 
 def _inputs(tape: Tape, shape: tuple[int, ...], degree: float) -> np.ndarray:
@@ -98,51 +104,63 @@ def _flat(arrays: Sequence[np.ndarray]) -> list:
     return [value for array in arrays for value in array.ravel().tolist()]
 
 
-def _interpret(tape: Tape, jaxpr: Jaxpr, consts: Sequence, inputs: Sequence) -> list[np.ndarray]:
-    if not is_concrete(consts):
-        raise NoSeries("the field closes over a traced value")
-    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*consts, *inputs), strict=True))
+class Reader:
+    """It writes jaxprs on a tape. What is known beforehand, it computes in floating point."""
 
-    def read(var: Var | Literal) -> np.ndarray:
-        return np.asarray(var.val if isinstance(var, Literal) else known[var])
+    def __init__(self, tape: Tape) -> None:
+        self.tape = tape
 
-    for eqn in jaxpr.eqns:
-        outputs = _apply(tape, eqn, [read(var) for var in eqn.invars])
-        known.update(zip(eqn.outvars, outputs, strict=True))
-    return [read(var) for var in jaxpr.outvars]
+    def read(self, program: Jaxpr | ClosedJaxpr, inputs: Sequence) -> list[np.ndarray]:
+        jaxpr, consts = open_jaxpr(program), getattr(program, "consts", ())
+        if not is_concrete(consts):
+            raise NoSeries("the field closes over a traced value")
+        known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*consts, *inputs), strict=True))
 
+        def value(var: Var | Literal) -> np.ndarray:
+            return self.operand(var.val if isinstance(var, Literal) else known[var], var)
 
-def _inline(tape: Tape, inner: Jaxpr | ClosedJaxpr, inputs: Sequence) -> list[np.ndarray]:
-    jaxpr = open_jaxpr(inner)
-    return _interpret(tape, jaxpr, getattr(inner, "consts", ()), inputs)
+        for eqn in jaxpr.eqns:
+            outputs = self.apply(eqn, list(map(value, eqn.invars)))
+            known.update(zip(eqn.outvars, outputs, strict=True))
+        return list(map(value, jaxpr.outvars))
 
+    def operand(self, value: Any, var: Var | Literal) -> np.ndarray:
+        return np.asarray(value)
 
-def _apply(tape: Tape, eqn: JaxprEqn, inputs: list[np.ndarray]) -> Sequence:
-    name, params = eqn.primitive.name, eqn.params
-    if name in CALLS:
-        return _inline(tape, params.get("jaxpr") or params["call_jaxpr"], inputs)
-    if name == "cond" and params.get("branches_platforms"):  # Its branches are equivalent.
-        return _inline(tape, params["branches"][-1], inputs[1:])
+    def apply(self, eqn: JaxprEqn, inputs: list[np.ndarray]) -> Sequence:
+        name, params = eqn.primitive.name, eqn.params
+        if name in CALLS:
+            return self.read(params.get("jaxpr") or params["call_jaxpr"], inputs)
+        if name == "cond" and params.get("branches_platforms"):  # Its branches are equivalent.
+            return self.read(params["branches"][-1], inputs[1:])
 
-    if all(_is_real(var) for var in (*eqn.invars, *eqn.outvars)):
-        if name in rules.ARRAYWISE:
-            result = rules.ARRAYWISE[name](*inputs, **params)
-            return result if eqn.primitive.multiple_results else [result]
-        if name == "convert_element_type":
-            return inputs
-    if not _has_terms(inputs):
+        if all(_is_real(var) for var in (*eqn.invars, *eqn.outvars)):
+            if name in rules.ARRAYWISE:
+                result = rules.ARRAYWISE[name](*inputs, **params)
+                return result if eqn.primitive.multiple_results else [result]
+            if name == "convert_element_type":
+                return inputs
+        if not _has_terms(inputs):
+            return self.evaluate(eqn, inputs)
+        if _is_real(eqn.outvars[0]):
+            if name in rules.ELEMENTWISE:
+                return [np.frompyfunc(functools.partial(_element, eqn), len(inputs), 1)(*inputs)]
+            if name == "select_n" and not _varies(inputs[:1]):
+                return [np.frompyfunc(rules.select, len(inputs), 1)(*inputs)]
+            indices = [a for a, var in zip(inputs, eqn.invars, strict=True) if not _is_real(var)]
+            if name in rules.INDEXING and not _has_terms(indices):
+                return [_index(eqn, inputs)]
+        if _varies(inputs):
+            raise NoSeries(f"the field uses `{name}`, which is not smooth or has no series rule")
+        return self.on_constants(eqn, inputs)
+
+    def evaluate(self, eqn: JaxprEqn, inputs: list[np.ndarray]) -> Sequence:
+        """An equation whose inputs are all numbers."""
         return _evaluate(eqn, inputs)
-    if _is_real(eqn.outvars[0]):
-        if name in rules.ELEMENTWISE:
-            return [np.frompyfunc(functools.partial(_element, eqn), len(inputs), 1)(*inputs)]
-        if name == "select_n" and not _varies(inputs[:1]):
-            return [np.frompyfunc(rules.select, len(inputs), 1)(*inputs)]
-        indices = [a for a, var in zip(inputs, eqn.invars, strict=True) if not _is_real(var)]
-        if name in rules.INDEXING and not _has_terms(indices):
-            return [_index(eqn, inputs)]
-    if _varies(inputs):
-        raise NoSeries(f"the field uses `{name}`, which is not smooth or has no series rule")
-    return _opaque(tape, eqn, inputs)
+
+    def on_constants(self, eqn: JaxprEqn, inputs: list[np.ndarray]) -> Sequence:
+        """Any primitive may act on constants, such as `abs` of a parameter: it needs no series."""
+        return _opaque(self.tape, eqn, inputs)
 
 
 def _is_real(var: Var | Literal) -> bool:
@@ -164,7 +182,6 @@ def _bind(eqn: JaxprEqn, inputs: Sequence) -> list[jax.Array]:
 
 
 def _evaluate(eqn: JaxprEqn, inputs: Sequence) -> list:
-    """The value of an equation whose inputs are all numbers."""
     name = eqn.primitive.name
     if name == "convert_element_type":
         return [inputs[0].astype(eqn.params["new_dtype"])]
@@ -201,7 +218,6 @@ def _index(eqn: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray:
 
 
 def _opaque(tape: Tape, eqn: JaxprEqn, inputs: list[np.ndarray]) -> list[np.ndarray]:
-    """Any primitive may act on constants, such as `abs` of a parameter: it needs no series."""
     ends = np.cumsum([a.size for a in inputs])
 
     def run(*flat: jax.Array) -> list[jax.Array]:

@@ -1,7 +1,6 @@
 """One rule per JAX primitive: what it does to NumPy arrays of `Term`s."""
 
 import functools
-import math
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,12 +8,17 @@ from typing import Any
 import numpy as np
 from jax import Array, lax
 
-from .tape import Term, Value, degree, scaled, varies
+from .tape import Tape, Term, Value, degree, scaled, varies
+
+_LOG_2, _ERF_SLOPE = 0.6931471805599453, 1.1283791670955126  # The second is 2 / √π.
+
+
+def _tape_of(*args: Value) -> Tape:
+    return next(arg.tape for arg in args if isinstance(arg, Term))
 
 
 def _call(function: Callable, *args: Value) -> Value:
-    tape = next(arg.tape for arg in args if isinstance(arg, Term))
-    return tape.call(function, SLOPES[function], *args)
+    return _tape_of(*args).call(function, SLOPES[function], *args)
 
 
 def _add(a: Any, b: Any) -> Value:
@@ -44,12 +48,11 @@ def _integer_power(u: Value, y: int) -> Value:
 
 
 def _power(u: Value, r: Value) -> Value:
-    if not isinstance(r, Term) and float(r).is_integer():
-        return _integer_power(u, int(r))
-    return _call(_pow, u, r)
+    whole = _tape_of(u, r).whole(r)
+    return _call(power, u, r) if whole is None else _integer_power(u, whole)
 
 
-def _pow(u: Array, r: Array) -> Array:
+def power(u: Array, r: Array) -> Array:
     return u**r
 
 
@@ -62,11 +65,11 @@ def _power_slopes(w: Term, u: Value, r: Value) -> tuple[Value, Value]:
 # The derivative of w = f(u) in terms of w and u. The recurrence follows from w' = slope · u'.
 SLOPES: dict[Callable, Callable] = {
     lax.exp: lambda w, u: w,
-    lax.exp2: lambda w, u: math.log(2) * w,
+    lax.exp2: lambda w, u: w.tape.number(_LOG_2) * w,
     lax.expm1: lambda w, u: w + 1,
     lax.log: lambda w, u: 1 / u,
     lax.log1p: lambda w, u: 1 / (1 + u),
-    lax.cbrt: lambda w, u: w / u / 3,
+    lax.cbrt: lambda w, u: w.tape.number(1 / 3) * (w / u),
     lax.sin: lambda w, u: _call(lax.cos, u),
     lax.cos: lambda w, u: -_call(lax.sin, u),
     lax.tan: lambda w, u: 1 + w * w,
@@ -80,17 +83,17 @@ SLOPES: dict[Callable, Callable] = {
     lax.acosh: lambda w, u: 1 / _sqrt(u * u - 1),
     lax.atanh: lambda w, u: 1 / (1 - u * u),
     lax.logistic: lambda w, u: w - w * w,
-    lax.erf: lambda w, u: 2 / math.sqrt(math.pi) * _call(lax.exp, -(u * u)),
-    lax.erfc: lambda w, u: -2 / math.sqrt(math.pi) * _call(lax.exp, -(u * u)),
+    lax.erf: lambda w, u: w.tape.number(_ERF_SLOPE) * _call(lax.exp, -(u * u)),
+    lax.erfc: lambda w, u: w.tape.number(-_ERF_SLOPE) * _call(lax.exp, -(u * u)),
     lax.atan2: lambda w, y, x: (x / (x * x + y * y), -y / (x * x + y * y)),
-    _pow: _power_slopes,
+    power: _power_slopes,
 }
-ROOTS = (_pow, lax.cbrt)
+ROOTS = (power, lax.cbrt)
 WAVES = (lax.sin, lax.cos)
 
 # Rules for one element. At least one argument is a `Term`.
 ELEMENTWISE: dict[str, Callable[..., Value]] = {
-    **{f.__name__: functools.partial(_call, f) for f in SLOPES if f is not _pow},
+    **{f.__name__: functools.partial(_call, f) for f in SLOPES if f is not power},
     "add": _add,
     "add_any": operator.add,
     "sub": lambda a, b: 0.0 if a is b else _add(a, -b),

@@ -99,6 +99,14 @@ class Tape:
     def position(self, value: Value) -> int:
         return self._positions[value] if isinstance(value, Term) else -1
 
+    def number(self, value: float) -> Value:
+        """A constant that is no whole number. A tape may keep it from being rounded further."""
+        return value
+
+    def whole(self, value: Value) -> int | None:
+        """The whole number that `value` is known to be."""
+        return int(value) if not isinstance(value, Term) and float(value).is_integer() else None
+
     def input(self, degree: float, forced: bool = False) -> Term:
         return self._append(Term(self, "input", (), degree, forced, degree == math.inf))
 
