@@ -43,6 +43,8 @@ from ._orbits.events import Event
 from ._orbits.find import find_orbit, find_orbit_on_section
 from ._orbits.free import find_cycle
 from ._orbits.orbit import Orbit
+from ._proof.driver import prove
+from ._proof.proof import Proof
 from ._search.backbone import backbone
 from ._search.box import search_orbits
 from ._search.diagram.driver import diagram
@@ -73,6 +75,7 @@ __all__ = [
     "Orbit",
     "Perturbed",
     "PerturbedHamiltonian",
+    "Proof",
     "Resonance",
     "Section",
     "SolverChoice",
@@ -103,6 +106,7 @@ __all__ = [
     "orbit_period",
     "phase_response",
     "poincare",
+    "prove",
     "resonance",
     "resonant_orbits",
     "rotation_number",

@@ -11,6 +11,7 @@ MAX_BOUND = 10**18  # For `max_steps` and the like, which are only compared: int
 MAX_HARMONICS = 4096  # The steps must resolve each, so the work grows with the square.
 MAX_SUBHARMONIC = 1000  # Of a diagram's starts, whose search grows with the square.
 MAX_UNKNOWNS = 4096  # Of a path, whose every point keeps a dense matrix of that size.
+MAX_PROVED = 2048  # The unknowns of a proof, whose test has a dense matrix of balls.
 
 
 def require_at_most(

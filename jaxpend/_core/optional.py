@@ -1,14 +1,14 @@
-"""The packages of the extra `jaxpend[sweep]`."""
+"""The packages of the extras `jaxpend[sweep]` and `jaxpend[proof]`."""
 
 import importlib
 from types import ModuleType
 
 
-def require_extra(name: str) -> ModuleType:
+def require_extra(name: str, extra: str = "sweep", package: str | None = None) -> ModuleType:
     try:
         return importlib.import_module(name)
     except ImportError as error:
         raise ImportError(
-            f"This needs {name}, which comes with the extra jaxpend[sweep]. "
-            'In a clone of jaxpend, run: pip install ".[sweep]"'
+            f"This needs {package or name}, which comes with the extra jaxpend[{extra}]. "
+            f'In a clone of jaxpend, run: pip install ".[{extra}]"'
         ) from error

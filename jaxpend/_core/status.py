@@ -66,6 +66,7 @@ class Status(enum.IntEnum):
     NOT_CONSERVATIVE = 37
     NOT_HYPERBOLIC = 38
     INTERNAL_RESONANCE = 39
+    UNPROVED = 40
 
     @property
     def message(self) -> str:
@@ -131,6 +132,7 @@ _MESSAGES = {
     Status.INTERNAL_RESONANCE: "the orbit has too many multipliers at 1: it is a mode in resonance "
     "with another, or one whose period does not change with its energy, or a cycle that is not "
     "hyperbolic",
+    Status.UNPROVED: "the orbit could not be proved: the message of the proof says why",
 }
 
 

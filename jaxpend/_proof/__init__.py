@@ -1,0 +1,1 @@
+"""Proofs of periodic orbits, in ball arithmetic. `docs/proofs.md` has the argument."""
