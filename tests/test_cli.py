@@ -1,4 +1,5 @@
 import json
+import sys
 from pathlib import Path
 
 import pytest
@@ -25,6 +26,24 @@ def test_a_system_in_si_keeps_its_digits_and_gets_its_portrait(capsys, tmp_path)
     assert saddle[:5] == ["saddle", "0", "0.0000000000", "1.4914196971e-06", "2.4602241518"]
     assert elliptic[:4] == ["elliptic", "1.3302018518e-03", "0.0000000000", "1.7068783100e-06"]
     assert 0.1 < (imread(tmp_path / "a.png") < 0.9).any(axis=-1).mean() < 0.5
+
+
+def test_proofs_add_a_column_and_an_entry(capsys):
+    assert main([*THIRD, "--prove"]) == 0
+    _, header, saddle, elliptic = map(str.split, capsys.readouterr().out.splitlines())
+    assert (header[-1], saddle[-2:], elliptic[-1]) == ("proof", ["verified", "saddle"], "verified")
+    assert main([*THIRD, "--prove", "--json"]) == 0
+    proof = json.loads(capsys.readouterr().out)["orbits"][0]["proof"]
+    assert (proof["verified"], proof["kind"]) == (True, "saddle")
+    close(proof["box"], [[0, 0], [1.4914196971] * 2], 1e-10)
+
+
+def test_proofs_without_flint_get_one_line(capsys, monkeypatch):
+    monkeypatch.setitem(sys.modules, "flint", None)
+    with pytest.raises(SystemExit):
+        main([*THIRD, "--prove"])
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "jaxpend[proof]" in line
 
 
 def test_a_negative_number_with_an_exponent_is_no_option(capsys):

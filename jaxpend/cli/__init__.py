@@ -41,7 +41,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with turned_off() if args.no_cache else contextlib.nullcontext():
             _COMMANDS[args.command].run(args)
-    except (ValueError, TypeError, OSError) as error:
+    except (ValueError, TypeError, OSError, ImportError) as error:
         parser.error(str(error))
     except Exception as error:
         if args.system in systems.__all__:

@@ -10,6 +10,8 @@ import numpy as np
 from .._core.perturbed import Perturbed, PerturbedHamiltonian
 from .._core.system import System
 from .._orbits.orbit import Orbit, format_multipliers, shown_state
+from .._proof.driver import prove, require_flint
+from .._proof.proof import Proof
 from .._search.resonant import resonant_orbits
 from ._shared import (
     add_shared_options,
@@ -34,6 +36,7 @@ def add_options(add: Callable) -> None:
         help="your Perturbed or PerturbedHamiltonian, or pendulum (the default) or duffing",
     )
     add("--near", type=float, nargs="+", metavar="X", help="a state near the unperturbed orbit")
+    add("--prove", action="store_true", help="add a column that says whether each orbit is proved")
     add_shared_options(add, "the stroboscopic portrait, or the orbits of a Perturbed")
 
 
@@ -44,7 +47,7 @@ def _digits(number: float, size: float) -> str:
     return f"{number:.10e}" if abs(number) > 1e-12 * size else "0"
 
 
-def _table(system: System, m: int, n: int, orbits: list[Orbit]) -> str:
+def _table(system: System, m: int, n: int, orbits: list[Orbit], proofs: list[Proof]) -> str:
     params = ", ".join(f"{name} = {value}" for name, value in system.params.items())
     title = f"Resonance {m}:{n} at {params}: {len(orbits)} orbit{'s' * (len(orbits) != 1)}"
     d = len(orbits[0].x) if orbits else 2
@@ -56,6 +59,7 @@ def _table(system: System, m: int, n: int, orbits: list[Orbit]) -> str:
             "trace",
             "multipliers",
             "error",
+            *["proof"] * bool(proofs),
         ]
     ]
     for orbit in orbits:
@@ -63,23 +67,36 @@ def _table(system: System, m: int, n: int, orbits: list[Orbit]) -> str:
         sizes = float(system.period), *np.asarray(orbit.scale), 1.0
         multipliers, error = format_multipliers(orbit.multipliers), f"{float(orbit.error):.0e}"
         rows.append([orbit.kind, *map(_digits, numbers, sizes), multipliers, error])
+    for row, proof in zip(rows[1:], proofs):
+        row.append(f"verified {proof.kind or ''}" if proof.verified else "none")
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
     return "\n".join([title, *(lines if orbits else [])])
 
 
+def _record(proof: Proof) -> dict[str, object]:
+    box = proof.box.tolist() if proof.verified else None
+    return {"verified": proof.verified, "message": proof.message, "kind": proof.kind, "box": box}
+
+
 def run(args: argparse.Namespace) -> None:
     if args.plot:
         check_picture(args.plot)
+    if args.prove:
+        require_flint()
     system = system_of(args)
     with noting() as notes:
         orbits = resonant_orbits(cast(Perturbed, system), args.m, args.n, args.near)
+        proofs = [*map(prove, orbits)] if args.prove else []
     if args.json:
         params = {name: value.tolist() for name, value in system.params.items()}
         found = {"m": args.m, "n": args.n, "params": params, "period": float(system.period)}
-        print(json.dumps({**found, "orbits": [*map(record, orbits)], "warnings": notes}, indent=2))
+        records = [*map(record, orbits)]
+        for entry, proof in zip(records, proofs):
+            entry["proof"] = _record(proof)
+        print(json.dumps({**found, "orbits": records, "warnings": notes}, indent=2))
     else:
-        print(_table(system, args.m, args.n, orbits))
+        print(_table(system, args.m, args.n, orbits, proofs))
         if not orbits and not notes:
             print("Melnikov's function has no simple zero. Usually the damping is too strong.")
     print_notes(notes)
