@@ -19,7 +19,7 @@ PEERS = [
     "diagram",
     "cold_start",
 ]
-OTHERS = ["growth", "precision", "sweep"]
+OTHERS = ["growth", "proof", "precision", "sweep"]
 
 
 def version(name: str) -> str:
