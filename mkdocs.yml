@@ -20,6 +20,7 @@ nav:
   - Locking and Arnold tongues: tongues.md
   - Switches, friction and impacts: events.md
   - Chaos and basins: chaos.md
+  - Proofs: proofs.md
   - Sweeps: sweeps.md
   - Saving results: files.md
   - The notes, figure by figure: notes.md
