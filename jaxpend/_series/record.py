@@ -148,7 +148,7 @@ class Reader:
             if name == "select_n" and not _varies(inputs[:1]):
                 return [np.frompyfunc(rules.select, len(inputs), 1)(*inputs)]
             indices = [a for a, var in zip(inputs, eqn.invars, strict=True) if not _is_real(var)]
-            if name in rules.INDEXING and not _has_terms(indices):
+            if rules.is_indexing(name, params) and not _has_terms(indices):
                 return [_index(eqn, inputs)]
         if _varies(inputs):
             raise NoSeries(f"the field uses `{name}`, which is not smooth or has no series rule")
@@ -188,7 +188,8 @@ def _evaluate(eqn: JaxprEqn, inputs: Sequence) -> list:
     if name in _AS_IN_NUMPY and (name != "div" or _is_real(eqn.outvars[0])):
         with np.errstate(all="ignore"):
             arrays = [np.array(a.tolist()) for a in inputs]
-            return [np.asarray(getattr(np, _AS_IN_NUMPY[name])(*arrays))]
+            result = getattr(np, _AS_IN_NUMPY[name])(*arrays)
+            return [np.asarray(result).astype(type_of(eqn.outvars[0]).dtype)]
     with jax.ensure_compile_time_eval():
         return [np.asarray(a) for a in _bind(eqn, [np.array(a.tolist()) for a in inputs])]
 

@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -49,7 +49,7 @@ def _integer_power(u: Value, y: int) -> Value:
 
 def _power(u: Value, r: Value) -> Value:
     whole = _tape_of(u, r).whole(r)
-    return _call(power, u, r) if whole is None else _integer_power(u, whole)
+    return _call(power, u, r) if whole is None or abs(whole) > 2**53 else _integer_power(u, whole)
 
 
 def power(u: Array, r: Array) -> Array:
@@ -118,6 +118,7 @@ def select(which: Value, *cases: Value) -> Value:
 
 def _broadcast(a: np.ndarray, shape: tuple, broadcast_dimensions: tuple, **_: object) -> np.ndarray:
     sizes = dict(zip(broadcast_dimensions, a.shape, strict=True))
+    a = a.transpose(np.argsort(broadcast_dimensions))
     return np.broadcast_to(a.reshape([sizes.get(i, 1) for i in range(len(shape))]), shape)
 
 
@@ -175,5 +176,9 @@ ARRAYWISE: dict[str, Callable] = {
     "unstack": lambda a, axis: list(np.moveaxis(a, axis, 0)),
 }
 
-# Primitives that are linear in their floating-point operands, given their integer ones.
-INDEXING = {"gather", "dynamic_slice", "dynamic_update_slice", "scatter", "scatter-add"}
+
+def is_indexing(name: str, params: Mapping[str, Any]) -> bool:
+    """Whether a primitive is linear in its floating-point operands, given its integer ones."""
+    if name == "scatter":  # `x.at[i].apply(f)` is one too.
+        return params["update_jaxpr"] is None
+    return name in ("gather", "dynamic_slice", "dynamic_update_slice", "scatter-add")

@@ -105,7 +105,7 @@ class Tape:
 
     def whole(self, value: Value) -> int | None:
         """The whole number that `value` is known to be."""
-        return int(value) if not isinstance(value, Term) and float(value).is_integer() else None
+        return None if isinstance(value, Term) or not float(value).is_integer() else int(value)
 
     def input(self, degree: float, forced: bool = False) -> Term:
         return self._append(Term(self, "input", (), degree, forced, degree == math.inf))

@@ -58,6 +58,17 @@ def test_smooth_fields_get_series_that_agree_with_scipy(field, params, d):
     agrees_with_scipy(system, x, max_steps=80)
 
 
+def test_rare_primitives_are_recorded_for_what_they_are():
+    def field(t, x, p):
+        turned = lax.broadcast_in_dim(x.reshape(2, 2), (2, 2, 1), (1, 0)).ravel()
+        wrapped = (jnp.uint8(1) - jnp.uint8(2)) / np.float64(100)
+        return p["k"].at[0].apply(jnp.square) * turned + wrapped - 2 * x
+
+    system = jp.System(field, 1, {"k": [1.2, 0.5, -1, 0]})
+    assert jp.solver_for(system, np.zeros(4)).name == "Taylor"
+    agrees_with_scipy(system, np.arange(4.0))
+
+
 def test_a_field_without_a_series_gets_dopri8_and_the_right_result():
     system = jp.System(lambda t, x, p: [x[1], jnp.cos(t) - x[0] - lax.lgamma(3 + x[1])], 2 * np.pi)
     choice = jp.solver_for(system, [0, 1])
