@@ -136,14 +136,20 @@ class Equation:
         with np.errstate(all="ignore"):
             return _as_result(name, self.functions[name](*args))
 
-    def call(self, name: str, params: Params, captured: tuple, *args: Numbers) -> Numbers:
-        """The function `name`: as it was read, if that was with arguments of these shapes."""
+    def call(
+        self, name: str, params: Params, captured: tuple, *args: Numbers, is_folded: bool = True
+    ) -> Numbers:
+        """The function `name`: as it was read, if that was with arguments of these shapes.
+
+        Args:
+            is_folded: Whether a function of known parameters gives a number even while JAX traces.
+        """
         given = _shapes_of(params), tuple(map(jnp.shape, args))
         for shapes, form in self._forms.items():
             if given == (shapes.params, ((), (shapes.d,))[2 - len(args) :]):
                 before = sum(form[other].captures for other in list(form)[: list(form).index(name)])
                 inputs = form[name], captured[before : before + form[name].captures], *args, params
-                if args or not is_concrete((params, captured)):
+                if args or not is_folded or not is_concrete((params, captured)):
                     return _call(*inputs)
                 with eagerly():  # A known period stays known under `jit`.
                     return np.asarray(_number(inputs[1:], function=form[name]))

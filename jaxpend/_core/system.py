@@ -241,6 +241,15 @@ def value_of(system: System, name: str) -> Numbers:
     return (system.params | hidden_of(system))[name]
 
 
+def period_formula(system: System) -> Scalar:
+    """The period. While JAX traces, it records every operation of a function that gives it."""
+    if "period" in system._numbers:
+        return system.period
+    return system._equation.call(
+        "period", system.params, system._numbers["captured"], is_folded=False
+    )
+
+
 def as_read(system: S, d: int) -> S:
     """`system` with its functions read, and any traced values that they close over as leaves."""
     equation, captured = system._equation.read(d, system.params)

@@ -1,7 +1,7 @@
 """Reading jaxprs."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import SupportsInt, cast
 
 import jax
@@ -10,7 +10,7 @@ from jax.extend.core import ClosedJaxpr as ClosedJaxpr
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params, subjaxprs
 from jax.extend.core import Var as Var
 
-from .fingerprint import RULES
+from .fingerprint import RULES, fingerprint
 
 # Primitives that only wrap a jaxpr.
 CALLS = {"jit", "closed_call", "remat2", "checkpoint", *RULES}
@@ -108,4 +108,23 @@ def library_function(eqn: JaxprEqn) -> str | None:
     if eqn.primitive.name != "jit":
         return None
     source = open_jaxpr(eqn.params["jaxpr"]).debug_info.func_src_info or ""
-    return eqn.params["name"] if os.path.dirname(jax.__file__) in source else None
+    return eqn.params["name"] if os.path.dirname(jax.__file__) + os.sep in source else None
+
+
+def operand_types(eqn: JaxprEqn) -> list[jax.ShapeDtypeStruct]:
+    avals = map(type_of, eqn.invars)
+    return [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals]
+
+
+def is_call_of(function: Callable, eqn: JaxprEqn) -> bool:
+    """Whether it computes just this jitted function of its operands.
+
+    The name does not tell, because a call keeps it under `vmap`, `grad` and `partial`.
+    """
+    if library_function(eqn) != function.__name__:
+        return False
+    try:
+        (fresh,) = jax.make_jaxpr(function)(*operand_types(eqn)).eqns
+    except (TypeError, ValueError):
+        return False
+    return fingerprint(fresh.params["jaxpr"]).digest == fingerprint(eqn.params["jaxpr"]).digest

@@ -29,7 +29,8 @@ def prove(orbit: Orbit, *, max_steps: int = 10_000, progress: bool = True) -> Pr
         max_steps: The most validated steps along the whole orbit.
     """
     if not isinstance(orbit, Orbit) or orbit.code.ndim:
-        raise TypeError(f"prove needs one Orbit, such as find_orbit returns, got {orbit!r}.")
+        given = "a batch of them" if isinstance(orbit, Orbit) else f"a {type(orbit).__name__}"
+        raise TypeError(f"prove needs one Orbit, got {given}. Prove several one after another.")
     if not is_concrete(orbit):
         raise TypeError("prove does not compute in JAX. Call it outside jit, vmap and grad.")
     max_steps = as_count(max_steps, "max_steps", 1)

@@ -12,11 +12,12 @@ import numpy as np
 from flint import arb
 
 from .._core.autonomous import is_free
-from .._core.system import System
+from .._core.system import System, period_formula
 from .._series.record import jaxpr_of
 from .._series.tape import Term, Value
 from .balls import about
-from .exact import Constant, ExactReader, ExactTape
+from .reader import ExactReader
+from .tape import Constant, ExactTape
 
 # The derivatives of a term that are not zero, by the index of the coordinate.
 Gradient: TypeAlias = dict[int, Value]
@@ -61,7 +62,7 @@ class Field(NamedTuple):
 
 def _period(reader: ExactReader, system: System) -> arb:
     """It holds T for all values of the parameters, and the reals for which the float stands."""
-    program = jaxpr_of(lambda system: system.period, system)
+    program = jaxpr_of(period_formula, system)
     (period,) = reader.read(program, jax.tree.leaves(system))
     return reader.tape.value(period.item()).ball.union(about(float(system.period)))
 

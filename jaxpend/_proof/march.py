@@ -46,7 +46,7 @@ class March:
             while s < stop:
                 self._check_pace(len(steps), s)
                 self.scale = np.fmax(self.scale, np.abs(middles(centre) - origin))
-                with _near(centre):
+                with _near(self.field, centre):
                     step, h = self._longest(Start(self.field, s, centre, 0 * origin), h, stop)
                 steps.append(step)
                 s, centre = step.remainder.end, [x.mid() for x in step.image]
@@ -56,7 +56,7 @@ class March:
     def again(self, step: Step, centre: Balls, widths: np.ndarray) -> Step:
         """The same step from a box."""
         self.tick()
-        with _near(centre):
+        with _near(self.field, centre):
             start, old = Start(self.field, step.s, centre, widths), step.remainder
             with contextlib.suppress(NoEnclosure):
                 return Step.of(start, old)
@@ -109,12 +109,13 @@ def _factor(excess: float) -> float:
 
 
 @contextlib.contextmanager
-def _near(centre: Balls) -> Iterator[None]:
+def _near(field: Field, centre: Balls) -> Iterator[None]:
     """It says why no step could be taken from here."""
     try:
         yield
     except (Singular, NoEnclosure) as error:
-        where = ", ".join(f"{x:.6g}" for x in middles(centre))
+        state = centre[:-1] if field.duration is None else centre
+        where = ", ".join(f"{x:.6g}" for x in middles(state))
         cause = f"{error} in the field is singular" if error.args else "no step can be validated"
         hint = ": the solution blows up, or leaves the domain of the field" * (not error.args)
         raise Unproved(f"{cause} near the state ({where}){hint}") from None

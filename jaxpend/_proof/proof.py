@@ -9,15 +9,16 @@ import numpy as np
 
 from .._core.autonomous import is_free
 from .._core.status import Status
+from .._core.types import Numbers
 from .._orbits.orbit import Orbit
 
 ULPS = 4  # Each float stands for any real within so many units in its last place.
 
 _KINDS = {
-    "saddle": "It is a saddle: it has multipliers both inside and outside the unit circle.",
-    "sink": "It is a sink: all its multipliers lie inside the unit circle.",
-    "source": "It is a source: all its multipliers lie outside the unit circle.",
-    None: "Its stability is not decided.",
+    "saddle": "it is a saddle: it has multipliers both inside and outside the unit circle",
+    "sink": "it is a sink: all its multipliers{} lie inside the unit circle",
+    "source": "it is a source: all its multipliers{} lie outside the unit circle",
+    None: "its stability is not decided",
 }
 
 
@@ -83,31 +84,46 @@ class Proof:
             return _paragraph(f"Not proved: {self.message}.")
         rows = [f"    x[{k}](t0) in {interval(bounds)}" for k, bounds in enumerate(self.box)]
         rows.append(f"    P in {interval(self.period)}")
-        return "\n".join([_paragraph(self._claim()), *rows, _paragraph(self._consequences())])
+        params = [f"{name} = {_shown(value)}" for name, value in self.orbit.system.params.items()]
+        where = [f"The parameters are {', '.join(params)}."] * bool(params)
+        return "\n".join(
+            [_paragraph(self._claim()), *rows, _paragraph(self._consequences()), *where]
+        )
 
     def _claim(self) -> str:
         orbit, winding = self.orbit, np.asarray(self.orbit.winding)
-        gain = f" + 2π·{winding.tolist()}" * bool(winding.any())
+        gain = f" + 2π·({', '.join(map(str, winding))})" * bool(winding.any())
         if is_free(orbit.system):
-            given = f"the value `c = {float(np.asarray(orbit.x)[self.section])!r}`"
-            solution, condition = "`x' = f(x)` has a cycle", f"x[{self.section}](t0) = c"
+            given = f"the height `ξ = {float(np.asarray(orbit.x)[self.section])!r}` of the section"
+            solution, condition = (
+                "for any t0, `x' = f(x)` has a cycle",
+                f"x[{self.section}](t0) = ξ",
+            )
         else:
             given = f"the period T and the time `t0 = {float(orbit.t0)!r}`"
             solution = "`x' = f(t, x)` has a solution"
             condition = f"P = {orbit.m if orbit.m > 1 else ''}T"
         return (
             f"Theorem. Let the constants and parameters of the field f, and {given}, be any reals "
-            f"within {ULPS} units in the last place of their floats; whole exponents are exact. "
-            f"Then {solution} with `x(t0 + P) = x(t0){gain}` and `{condition}`, for which"
+            f"within {ULPS} units in the last place of their floats; zeros and whole exponents are "
+            f"exact. Then {solution} with `x(t0 + P) = x(t0){gain}` and `{condition}`, for which"
         )
 
     def _consequences(self) -> str:
         winding = np.flatnonzero(np.asarray(self.orbit.winding))
         hypotheses = ["the period T in t"] * (not is_free(self.orbit.system))
         hypotheses += [f"the period 2π in x[{k}]" for k in winding]
-        boxes = f"that passes all {len(self.nodes)} nodes" if len(self.nodes) > 1 else "in the box"
-        periodic = f" It is periodic if f has {' and '.join(hypotheses)}." * bool(hypotheses)
-        return f"It is the only one {boxes} of this proof.{periodic} {_KINDS[self.kind]}"
+        count, is_cycle = len(self.nodes), is_free(self.orbit.system)
+        boxes = f"that passes all {count} of proof.nodes" if count > 1 else "from proof.box"
+        unique = f"It is the only one {boxes}{' with P in proof.period' * is_cycle}."
+        kind = _KINDS[self.kind].format(" but the trivial 1" * is_cycle)
+        if not hypotheses:
+            return f"{unique} {kind.capitalize()}."
+        return f"{unique} If f has {' and '.join(hypotheses)}, it is periodic, and {kind}."
+
+
+def _shown(value: Numbers) -> str:
+    return f"an array of shape {np.shape(value)}" if np.ndim(value) else repr(float(value))
 
 
 def _paragraph(text: str) -> str:

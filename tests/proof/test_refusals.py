@@ -20,6 +20,12 @@ def scalar(function, x=0.0, **options):
     return claimed(jp.System(lambda t, x, p: function(t, x), 2 * np.pi, **options), [x])
 
 
+def solved_row_by_row(t, x, p):
+    """Under `vmap` a call of `solve` keeps its name and its shapes, but not its meaning."""
+    a = np.array([[1, 0.002], [0, 1]])
+    return jax.vmap(lambda b: jnp.linalg.solve(a, b))(np.ones((2, 2))).ravel() - x
+
+
 WALL = jp.Impact(lambda t, x, p: 0.5 - x[0], lambda t, x, p: x / 2)
 SWING = jp.Autonomous(lambda x, p: [x[1], -x[0]])
 REFUSED = {
@@ -28,7 +34,7 @@ REFUSED = {
     "`scan`": lambda: scalar(lambda t, x: lax.map(jnp.sin, jnp.arange(1)) - x),
     "complex": lambda: scalar(lambda t, x: jnp.exp(1j).real - x),
     "`sin`": lambda: scalar(lambda t, x: jnp.sin(jnp.float32(1)) - x),
-    "differ only by rounding": lambda: scalar(lambda t, x: (jnp.sqrt(4.0) >= 2) - x),
+    "equal to within rounding": lambda: scalar(lambda t, x: (jnp.sqrt(4.0) >= 2) - x),
     "switches.*events.*`abs`": lambda: scalar(lambda t, x: abs(jnp.sin(t)) - x, 0.6),
     "impacts.*events": lambda: scalar(lambda t, x: jnp.sin(t) - x, -0.5, impacts=[WALL]),
     "division in the field is singular": lambda: scalar(lambda t, x: jnp.sin(x) / x - 1 + x),
@@ -37,6 +43,11 @@ REFUSED = {
     "too near 1": lambda: scalar(lambda t, x: jnp.sin(t) + 0 * x),
     "multiplier is too near 1": lambda: claimed(SWING, [1, 0], period=2 * np.pi),
     "a multiplier is too near 1": lambda: claimed(SWING, [0, 0], period=1),
+    "`lu`": lambda: claimed(jp.System(solved_row_by_row, 1), np.ones(4)),
+    "`scatter`": lambda: scalar(lambda t, x: 4 - x.at[0].apply(jnp.square), 4.0),
+    "`log` in the field": lambda: scalar(lambda t, x: jnp.log(x) - jnp.log(x) - 1 - x, -1.0),
+    "singular near": lambda: scalar(lambda t, x: 1e-20 * jnp.sign(jnp.sqrt(-1.0)) - x),
+    "singular near the state": lambda: scalar(lambda t, x: x**1e305 - x),
     "stiff: raise max_steps": lambda: scalar(lambda t, x: -1e9 * x),
 }
 

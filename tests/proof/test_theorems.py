@@ -174,7 +174,7 @@ def test_an_angle_winds():
     proof = jp.prove(claimed(system, [1e-4], winding=[2]))
     assert holds(proof.box, [0])
     assert holds(proof.monodromy, [mp.exp(-2 * mp.pi)])
-    assert "x(t0) + 2π·[2]" in str(proof)
+    assert "x(t0) + 2π·(2)" in str(proof)
     with pytest.warns(jp.ConvergenceWarning):
         assert not jp.prove(claimed(system, [0], winding=[1])).verified
 
@@ -224,9 +224,11 @@ def test_the_kind_is_that_of_the_exponents_in_any_basis(rates):
         (lambda p: jnp.acos(0.0) + p["c"] * np.float32(0.5), lambda: mp.pi / 2 + 0.15),
         (lambda p: abs(-p["c"]) * jnp.maximum(p["c"], 1) / 3, lambda: mp.mpf(0.3) / 3),
         (lambda p: jnp.where(p["c"] > 1, jnp.log(-p["c"]), 0.7), lambda: mp.mpf(0.7)),
-        (lambda p: lax.cond(p["c"] == 0.3, jnp.exp, jnp.log, 1.0), lambda: mp.e),
+        (lambda p: lax.cond(p["c"] > 0.2, jnp.exp, jnp.log, 1.0), lambda: mp.e),
         (lambda p: jnp.linalg.inv(jnp.array([[0, 3], [1, 1.0]]))[0, 0], lambda: -mp.mpf(1) / 3),
         (lambda p: (-2.0) ** (jnp.ceil(p["c"]) + 2), lambda: -8),
+        (lambda p: jnp.logaddexp(p["c"], 1), lambda: mp.log(mp.exp(0.3) + mp.e)),
+        (lambda p: jnp.uint8(1) - jnp.uint8(2), lambda: 255),
         (lambda p: jnp.linspace(0, 1, 4)[jnp.array([1, 2])].prod(), lambda: mp.mpf(2) / 9),
     ],
 )
@@ -235,6 +237,16 @@ def test_what_is_done_to_constants_is_enclosed(constant, exact):
     proof = jp.prove(claimed(system, [exact()]))
     assert holds(proof.box, [exact()])
     assert width(proof.box) < 1e-5
+
+
+def test_smooth_functions_that_jax_writes_with_switches_are_proved():
+    def field(t, x, p):
+        u = x - jnp.sin(t)  # So x = sin t is a solution, along which both switches would switch.
+        both = jax.nn.softplus(x) + jnp.hypot(x, 2)
+        known = jnp.log(1 + jnp.exp(jnp.sin(t))) + jnp.sqrt(jnp.sin(t) ** 2 + 4)
+        return jnp.cos(t) - u + known - both
+
+    assert holds(jp.prove(claimed(jp.System(field, TURN), [1e-3])).box, [0])
 
 
 def test_a_period_that_cancels_is_enclosed():
@@ -247,6 +259,16 @@ def test_a_period_that_cancels_is_enclosed():
     proof = jp.prove(claimed(system, [1 / 1.01]))
     assert holds(proof.period, [20 * mp.pi])
     assert holds(proof.box, [100 / mp.mpf(101)])
+
+
+def test_so_is_one_without_parameters():
+    system = jp.System(lambda t, x, p: -x, lambda p: 1e-8 / (jnp.exp(1e-8) - 1))
+    assert holds(jp.prove(claimed(system, [0])).period, [1e-8 / mp.expm1(1e-8)])
+
+
+def test_equal_floats_may_stand_for_different_reals():
+    system = jp.System(lambda t, x, p: 1e10 * (p["a"] - p["b"]) - x, 1, {"a": 1, "b": 1})
+    assert holds(jp.prove(claimed(system, [0])).box, [1e10 * 8 * np.spacing(1.0)])
 
 
 def test_a_wrong_derivative_rule_does_not_enter():
@@ -263,8 +285,8 @@ def test_the_statement_has_the_enclosures_and_the_hypothesis():
     text = " ".join(str(proof).split())
     shown = np.array(re.findall(r" in \[(\S+), (\S+)\]", text), float)
     assert holds(shown, [0, 1, 2 * mp.pi])
-    assert "periodic if f has the period T" in text
-    assert "It is a saddle" in text
+    assert "If f has the period T in t, it is periodic" in text
+    assert "it is a saddle" in text
     assert repr(proof).startswith("Proof(verified, saddle, box=[")
 
 

@@ -1,79 +1,34 @@
-"""The recording of a function in which no constant is rounded.
-
-Each float of the jaxpr becomes a term with a ball for its value. The rules of `_series` then only
-rearrange terms, which is exact over the reals, and Arb does whatever is done to constants.
-"""
+"""From a jaxpr to a tape on which no constant is rounded."""
 
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, cast
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from flint import arb
 
-from .._jax.jaxprs import JaxprEqn, Literal, Var, inner_jaxprs, is_float, library_function, type_of
-from .._series.record import Reader
-from .._series.tape import NoSeries, Tape, Term, Value
-from .balls import about
-from .functions import function_of
+from .._jax.jaxprs import (
+    JaxprEqn,
+    Literal,
+    Var,
+    inner_jaxprs,
+    is_call_of,
+    is_float,
+    operand_types,
+    type_of,
+)
+from .._series.record import Reader, jaxpr_of
+from .._series.tape import NoSeries, Term, Value
+from .tape import ExactTape
 
-
-class Constant(NamedTuple):
-    """Its value for all the reals that the floats stand for, and for the floats themselves."""
-
-    ball: arb
-    nominal: arb
-
-
-class ExactTape(Tape):
-    """It evaluates each constant term at once. Equal floats stand for the same real."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._constants: dict[Term, Constant] = {}
-        self._numbers: dict[float, Term] = {}
-
-    def number(self, value: float) -> Term:
-        if value not in self._numbers:
-            self._numbers[value] = self.constant(Constant(about(value), arb(float(value))))
-        return self._numbers[value]
-
-    def constant(self, value: Constant) -> Term:
-        self._constants[term := self.input(degree=0)] = value
-        return term
-
-    def value(self, value: Value) -> Constant:
-        """Of a constant term, or of a whole number that a rule has brought in."""
-        if isinstance(value, Term):
-            return self._constants[value]
-        if not float(value).is_integer():
-            raise NoSeries(f"the field has the number {value}, of which nothing rigorous is known")
-        return Constant(arb(int(value)), arb(int(value)))
-
-    def whole(self, value: Value) -> int | None:
-        if isinstance(value, Term) and value.degree:
-            return None
-        nominal = self.value(value).nominal
-        return int(nominal.fmpz()) if nominal.is_integer() else None
-
-    def record(
-        self, op: str, args: tuple[Value, ...], degree: float, function: Callable | None = None
-    ) -> Term:
-        if op == "mul" and degree and self._is_zero(args[0]):
-            return cast(Term, 0.0)  # So that a sparse matrix stays sparse.
-        term = super().record(op, args, degree, function)
-        if not degree and term not in self._constants:
-            self._constants[term] = self.evaluate(function_of(term), *args)
-        return term
-
-    def evaluate(self, function: Callable[..., arb], *args: Value) -> Constant:
-        return Constant(*map(function, *map(self.value, args)))
-
-    def _is_zero(self, value: Value) -> bool:
-        return value in self._constants and self.value(value).ball.is_zero()
-
-
+# JAX writes these with switches, against overflow. Balls do not overflow.
+_SMOOTH: dict[Callable, Callable] = {
+    jnp.hypot: lambda a, b: jnp.sqrt(a * a + b * b),
+    jax.nn.softplus: lambda u: jnp.log1p(jnp.exp(u)),
+}
 _ON_CONSTANTS: dict[str, Callable[..., arb]] = {
     "abs": abs,
     "sign": arb.sgn,
@@ -112,12 +67,18 @@ class ExactReader(Reader):
         return value if isinstance(value, Term) else self.tape.number(float(value))
 
     def apply(self, eqn: JaxprEqn, inputs: list[np.ndarray]) -> Sequence:
-        if eqn.primitive.name == "cond" and inputs[0].dtype != object:
-            if not eqn.params.get("branches_platforms"):
-                return self.read(eqn.params["branches"][int(inputs[0])], inputs[1:])
-        elif library_function(eqn) in ("inv", "solve") and inputs[0].ndim == 2:
-            a, b = inputs if len(inputs) == 2 else (*inputs, np.eye(len(inputs[0])))
-            return [self._solve(a, b)]
+        name, ranks = eqn.primitive.name, [a.ndim for a in inputs]
+        if name == "cond" and not eqn.params.get("branches_platforms"):
+            return self.read(eqn.params["branches"][int(inputs[0])], inputs[1:])
+        if name == "sub" and type_of(eqn.outvars[0]).dtype == np.float64:
+            return [inputs[0] + -inputs[1]]  # The usual rule would cancel u − u.
+        if ranks == [2] and is_call_of(jnp.linalg.inv, eqn):
+            return [self._solve(inputs[0], np.eye(len(inputs[0])))]
+        if ranks in ([2, 1], [2, 2]) and is_call_of(jnp.linalg.solve, eqn):
+            return [self._solve(*inputs)]
+        for function, formula in _SMOOTH.items():
+            if is_call_of(function, eqn):
+                return self.read(jaxpr_of(formula, *operand_types(eqn)), inputs)
         return super().apply(eqn, inputs)
 
     def _solve(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -127,7 +88,7 @@ class ExactReader(Reader):
             best = max(range(k, size), key=lambda i: self._merit(rows[i, k]))
             rows[[k, best]] = rows[[best, k]]
             pivot = rows[k] * np.array(1 / self._term(rows[k, k]))
-            rows = rows - np.outer(rows[:, k], pivot)
+            rows = rows + np.outer(-rows[:, k], pivot)
             rows[k] = pivot
         return rows[:, size:].reshape(b.shape)
 
@@ -144,6 +105,8 @@ class ExactReader(Reader):
         name, dtype = eqn.primitive.name, type_of(eqn.outvars[0]).dtype
         if name == "convert_element_type" and dtype == np.float64:
             return inputs
+        if name == "ne" and eqn.invars[0] is eqn.invars[1]:  # This is `isnan`.
+            return [np.vectorize(self._is_nan, [bool])(inputs[0])]
         if name not in _ON_CONSTANTS and name not in _COMPARISONS:
             raise _no_rule(name)
         rule = functools.partial(self._function if name in _ON_CONSTANTS else self._compare, name)
@@ -153,11 +116,14 @@ class ExactReader(Reader):
     def _function(self, name: str, *args: Term) -> Term:
         return self.tape.constant(self.tape.evaluate(_ON_CONSTANTS[name], *args))
 
+    def _is_nan(self, a: Term) -> bool:
+        if self.tape.value(a).ball.is_nan():
+            raise NoSeries("the field has a constant that may not be a number")
+        return False
+
     def _compare(self, name: str, a: Term, b: Term) -> bool:
         holds, fails = _COMPARISONS[name]
         balls = self.tape.value(a).ball, self.tape.value(b).ball
-        if a is b and not balls[0].is_nan():
-            return bool(holds(0, 0))
         if not holds(*balls) and not fails(*balls):
-            raise NoSeries("the field compares two constants that differ only by rounding")
+            raise NoSeries("the field compares two constants that are equal to within rounding")
         return bool(holds(*balls))
