@@ -50,6 +50,16 @@ def test_duffings_three_orbits_are_proved_also_in_si(guess, kind):
     close(in_si.box / units[:, None], proof.box, 1e-11)
 
 
+def test_orbits_of_a_branch_are_proved_up_to_its_fold_and_from_a_file(tmp_path):
+    branch = jp.continue_orbit(jp.find_orbit(DUFFING, [0, 0]), "omega", to=0.8)
+    fold = min(branch.bifurcations, key=lambda point: point.value)
+    with pytest.warns(jp.ConvergenceWarning, match="too near 1"):
+        assert not jp.prove(fold.orbit).verified
+    jp.save(branch.at(fold.value + 1e-10), tmp_path / "orbits.npz")
+    proofs = map(jp.prove, jp.load(tmp_path / "orbits.npz", DUFFING))
+    assert sorted(proof.kind for proof in proofs) == ["saddle", "sink", "sink"]
+
+
 def test_urabes_orbit_is_proved():
     system = DUFFING.replace(alpha=0, beta=1, damping=0, amplitude=1, omega=1)
     proof = jp.prove(jp.find_orbit(system, [0, 1.09], t0=-np.pi / 2))

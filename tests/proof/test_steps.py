@@ -129,6 +129,11 @@ def test_without_its_remainder_a_step_misses_the_solution(dropped):
     assert step.jacobian[0, 0].contains(arb(3).exp()) == ("variation" not in dropped)
 
 
+def test_the_remainder_is_that_of_all_times_in_the_step():
+    start = Start(field_of(lambda t, x: jnp.exp(t)), 0.0, [arb(1)], np.zeros(1))
+    assert Step.of(start, Remainder.of(start, 4.0, np.ones(1))).image[0].contains(arb(4).exp())
+
+
 def test_no_step_passes_a_blow_up():
     start = Start(field_of(lambda t, x: x * x), 0.0, [arb(1)], np.zeros(1))
     with pytest.raises(NoEnclosure):

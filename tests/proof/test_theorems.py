@@ -15,7 +15,8 @@ from hypothesis import strategies as st
 from jax import lax
 
 import jaxpend as jp
-from jaxpend._proof import refine
+from jaxpend._proof import refine, verify
+from jaxpend._proof.balls import outward
 from jaxpend._proof.proof import interval
 
 TURN = 2 * np.pi
@@ -133,29 +134,33 @@ def test_the_ghost_of_an_orbit_is_never_verified(gap):
     assert proof.kind == "source"
 
 
-def test_a_box_beside_the_orbit_fails_the_test(monkeypatch):
-    """Whatever is chosen in floating point, the test has the last word."""
-    honest = refine.Guess.of
+def beside_the_orbit(guess):
+    return guess._replace(centres=[[x + 1e-11 for x in row] for row in guess.centres])
 
-    def beside(*args):
-        guess = honest(*args)
-        return guess._replace(centres=[[x + 1e-11 for x in row] for row in guess.centres])
 
-    monkeypatch.setattr(refine.Guess, "of", beside)
+def with_both_orbits(guess):
+    return guess._replace(radii=3e-4 * 1.01 ** np.arange(len(guess.radii))[:, None])
+
+
+def narrowing(guess):
+    return guess._replace(radii=np.vstack([guess.radii[:1], guess.radii[1:] / 100]))
+
+
+@pytest.mark.parametrize("spoil", [beside_the_orbit, with_both_orbits, narrowing])
+def test_the_test_has_the_last_word_on_a_wrong_box(spoil, monkeypatch):
+    orbit, honest = claimed(jp.System(lambda t, x, p: x**2 - 1e-8, 1), [1e-4]), refine.Guess.of
+    assert jp.prove(orbit).verified
+    monkeypatch.setattr(refine.Guess, "of", lambda *args: spoil(honest(*args)))
     with pytest.warns(jp.ConvergenceWarning):
-        assert not jp.prove(claimed(SINE, [0, 1])).verified
+        assert not jp.prove(orbit).verified
 
 
-def test_a_box_that_holds_two_orbits_fails_the_test(monkeypatch):
-    honest = refine.Guess.of
-
-    def wide(*args):
-        guess = honest(*args)
-        return guess._replace(radii=3e-4 * 1.01 ** np.arange(len(guess.radii))[:, None])
-
-    monkeypatch.setattr(refine.Guess, "of", wide)
-    with pytest.warns(jp.ConvergenceWarning):
-        assert not jp.prove(claimed(jp.System(lambda t, x, p: x**2 - 1e-8, 1), [1e-4])).verified
+def test_a_poor_preconditioner_spoils_no_enclosure(monkeypatch):
+    invert, resolvents = np.linalg.inv, []
+    monkeypatch.setattr(np.linalg, "inv", lambda a: 1.01 * invert(a))
+    monkeypatch.setattr(verify, "kind_of", lambda _, resolvent, *rest: resolvents.append(resolvent))
+    assert holds(jp.prove(claimed(jp.System(lambda t, x, p: 3 - x, 1), [3])).box, [3])
+    assert holds(outward(resolvents[0].entries()), [1 / (mp.exp(-1) - 1)])
 
 
 def test_a_population_keeps_its_digits_in_a_trough():
