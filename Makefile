@@ -39,5 +39,5 @@ $(VENV)/.with-demo: pyproject.toml | $(BIN)/python
 	@touch $@
 
 $(VENV)/.with-%: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --only-binary heyoka --editable ".[$*]"
+	$(BIN)/pip install --quiet --no-compile --only-binary heyoka --editable ".[$*]"
 	@touch $@

@@ -22,7 +22,6 @@ SLOWEST = [
     "units",
     "variational",
     "motion",
-    "applications",
     "find",
     "search",
     "branches",

@@ -9,6 +9,8 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 import jaxpend as jp
+from jaxpend._jax.compile import OPTIONS, jit_with
+from jaxpend._jax.programs import EFFORTS
 
 T3, OMEGA3 = 2.660403703552973, 2.361741302189733  # The pendulum's 1/3 resonance at v0 = 1.6.
 T23, OMEGA23 = 5.6264945803362885, 1.1167140068237742  # Its 2/3 resonance at v0 = 1.7.
@@ -73,8 +75,8 @@ def variational_dop853(system, x, t0, t1):
 
 
 def quick_jit(function):
-    """For a large program that runs once. Unoptimised, it compiles in half the time."""
-    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
+    """For a large program that runs once. Unoptimised, it compiles in a third of the time."""
+    return jit_with(function, OPTIONS | EFFORTS["none"])
 
 
 @contextlib.contextmanager

@@ -37,7 +37,12 @@ def orbit_on_section(z, solver):
 
 @pytest.mark.parametrize(
     ("function", "solver"),
-    [(image, None), (return_time, DOPRI8), (orbit, None), (orbit_on_section, DOPRI8)],
+    [
+        (image, None),
+        (orbit, None),
+        pytest.param(return_time, DOPRI8, marks=pytest.mark.slow),
+        pytest.param(orbit_on_section, DOPRI8, marks=pytest.mark.slow),
+    ],
 )
 def test_two_derivatives_agree_with_differences(function, solver):
     """Along one direction that moves the state, t0, eps and the period at once."""

@@ -134,6 +134,7 @@ def test_gradients_of_multiple_shooting_under_jit_and_vmap(u):
     close(slopes * u.e / u.b, np.diff(ends)[0] / 2e-5, 1e-8)
 
 
+@pytest.mark.slow
 @in_any_units
 def test_the_unperturbed_portrait(u):
     system = u.pendulum()
@@ -179,6 +180,7 @@ def to_the_fold(u):
     return jp.continue_orbit(orbits(u)[1], "eps", 8 * u.e, bounds=(0.1 * u.e, 8 * u.e))
 
 
+@pytest.mark.slow
 @in_any_units
 def test_branches_and_curves_have_the_same_points_for_about_the_same_work(u):
     branch, plain = to_the_fold(u), to_the_fold(Units())

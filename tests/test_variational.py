@@ -15,7 +15,11 @@ import jaxpend as jp
 
 SOLVERS = {"Taylor": None, "Dopri8": diffrax.Dopri8()}
 SYSTEMS = {"pendulum": (third(), [0.3, 1.2]), "chain": (CHAIN, [1, -0.5, 0, 0.3])}
-GRID = [(name, solver) for name in SYSTEMS for solver in SOLVERS]
+GRID = [
+    pytest.param(name, solver, marks=[pytest.mark.slow] * (name == "chain"))
+    for name in SYSTEMS
+    for solver in SOLVERS
+]
 
 numbers = st.floats(-1.5, 1.5)
 states = st.tuples(numbers, numbers).map(np.array)

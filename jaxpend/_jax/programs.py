@@ -29,7 +29,7 @@ Effort = Literal["none", "some", "full"]
 _LEVEL = "xla_backend_optimization_level"
 # In nested loops this pass takes a quarter of XLA's time, and LLVM does its work anyway.
 _QUICKER = {"xla_disable_hlo_passes": "while-loop-invariant-code-motion"}
-_EFFORTS: dict[str, dict] = {
+EFFORTS: dict[str, dict] = {
     "none": {_LEVEL: 0, **_QUICKER},
     "some": {_LEVEL: 1, **_QUICKER},
     "full": {_LEVEL: 3},
@@ -50,7 +50,7 @@ def program(effort: Effort) -> Callable[[F], F]:
         effort: How hard LLVM optimises: `"none"` for a program that does next to nothing, `"some"`
             for scalar loops, and `"full"` for loops over a batch, which it then vectorises.
     """
-    options = OPTIONS | _EFFORTS[effort]
+    options = OPTIONS | EFFORTS[effort]
 
     def decorate(function: F) -> F:
         parameters = inspect.signature(function).parameters.values()

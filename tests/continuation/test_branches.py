@@ -147,6 +147,7 @@ def test_bifurcations_in_four_dimensions_are_where_scipy_finds_critical_multipli
         assert_critical(point.orbit, point.kind)
 
 
+@pytest.mark.slow
 def test_segments_are_added_as_an_orbit_grows_unstable():
     top = jp.find_orbit(jp.systems.pendulum(eps=0.1, omega=2), [np.pi, 0])
     end = jp.continue_orbit(top, "omega", 0.1).orbits[-1]
@@ -160,6 +161,7 @@ def test_a_branch_that_cannot_go_on_keeps_its_points_and_says_why():
     assert (branch.status, len(branch.values)) == (jp.Status.MAX_POINTS, 5)
 
 
+@pytest.mark.slow
 def test_a_branch_that_turns_toward_a_frequency_of_zero_stops():
     middle = response().at(1.5)[1]
     with pytest.warns(jp.ConvergenceWarning, match="set bounds"):

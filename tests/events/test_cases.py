@@ -60,6 +60,7 @@ def test_an_event_at_t0_counts_once():
         close(orbit.at(0), ORBITS["wall"][1], 1e-10)
 
 
+@pytest.mark.slow
 def test_the_converter_switches_at_t0_and_doubles_its_period():
     orbit = found("buck")
     first, second = orbit.events
@@ -68,6 +69,7 @@ def test_the_converter_switches_at_t0_and_doubles_its_period():
     assert special(jp.continue_orbit(orbit, "E", 30)) == [("period-doubling", 24.516572828563366)]
 
 
+@pytest.mark.slow
 def test_the_converter_meets_a_border_where_its_switch_stays_on():
     branch = jp.continue_orbit(found("buck"), "E", 5)
     assert special(branch) == [("border", 11.3 + 3.8 / 8.4)]

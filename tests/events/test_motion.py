@@ -87,6 +87,7 @@ def test_a_start_on_a_wall_strikes_it_only_on_the_way_in():
     close(jp.flow(WALL, [1, 2], 0, 0.5), jp.flow(WALL, [1, -1.6], 0, 0.5), 1e-14)
 
 
+@pytest.mark.slow
 def test_the_explicit_saltation_agrees_on_a_moving_surface():
     x = np.array([[2, -2.6], [1.5, -2]])
     derivative = jp.variational.strobe(BALL, x, 2)[1]

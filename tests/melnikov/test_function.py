@@ -49,6 +49,7 @@ def test_an_orbit_that_does_not_close_is_refused_with_its_period():
         jp.melnikov(third(), [0, 1.7], 3, T0)
 
 
+@pytest.mark.slow
 def test_a_square_wave_gives_the_sum_over_its_harmonics():
     system = jp.PerturbedHamiltonian(
         lambda x, p: x[1] ** 2 / 2 - jnp.cos(x[0]),

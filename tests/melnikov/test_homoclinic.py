@@ -108,6 +108,7 @@ def test_gradient_is_that_of_the_closed_form():
     close(_peak(numbers, 1.0)[1], quick_jit(jax.grad(peak))(numbers), 1e-8)
 
 
+@pytest.mark.slow
 def test_newton_finds_the_threshold_of_chaos():
     numbers = np.array([1.3, 0.2, 1.0])
     for _ in range(2):

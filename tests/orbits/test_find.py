@@ -64,6 +64,7 @@ def test_small_multipliers_in_four_dimensions_do_not_depend_on_the_segments():
     close(logs.sum(axis=1), [-18 * np.pi] * 2, 1e-8)  # Liouville's formula.
 
 
+@pytest.mark.slow
 def test_an_orbit_in_four_dimensions_agrees_with_scipy():
     orbit = jp.find_orbit(CHAIN, np.zeros(4))
     image, monodromy = variational_dop853(CHAIN, orbit.x, 0, np.pi)
