@@ -147,6 +147,7 @@ def test_the_unperturbed_portrait(u):
     close(level.twist * u.h / u.t, jp.resonance(Units().pendulum(), 3).twist, 1e-9)
 
 
+@pytest.mark.slow
 @in_any_units
 def test_melnikovs_functions(u):
     system, x, t0 = u.pendulum(), u.state([0, 1.6]), np.array([0.0, 0.4, T3 / 2])

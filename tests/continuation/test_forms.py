@@ -26,6 +26,7 @@ def test_duffings_folds_meet_in_a_cusp():
         close(cusp.orbit.multipliers[0], 1, 1e-9)
 
 
+@pytest.mark.slow
 def test_a_parametric_resonance_is_supercritical_and_then_subcritical():
     def field(t, x, p):
         return [x[1], -0.1 * x[1] - (1 + 0.4 * jnp.cos(p["omega"] * t)) * x[0] - x[0] ** 3]

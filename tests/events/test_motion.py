@@ -105,6 +105,7 @@ def test_a_section_may_be_the_wall_itself():
     assert first.x[1] > 0
 
 
+@pytest.mark.slow
 def test_sticking_makes_the_last_exponent_infinite():
     first, last = jp.lyapunov(STICKING, [1, 0], 200, skip=20)
     close(first, np.log(ORBITS["sticking"][2]) / STICKING.period, 1e-7)

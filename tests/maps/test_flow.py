@@ -89,6 +89,7 @@ def square_wave(t, x, p):
     return jnp.sign(jnp.sin(p["omega"] * t)) - x
 
 
+@pytest.mark.slow
 def test_a_square_wave_and_its_derivatives_follow_the_closed_form():
     def jumps(p):
         return [0, jnp.pi / p["omega"]]

@@ -117,6 +117,7 @@ def test_newton_finds_the_threshold_of_chaos():
     close(numbers[1], 0.75 * np.sqrt(2) * np.pi * 1.3 * sech(np.pi * 1.3 / 2), 1e-10)
 
 
+@pytest.mark.slow
 def test_under_jit_a_point_on_no_separatrix_is_nan():
     assert np.isnan(_peak(np.array([1.3, 0.2, 1.0]), 0.9)[0])
 

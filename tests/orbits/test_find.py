@@ -83,6 +83,7 @@ def with_rates(rates, seed):
 MATRIX = jp.System(lambda t, x, p: p["A"] @ x + jnp.cos(2 * np.pi * t), 1, {"A": np.eye(3)})
 
 
+@pytest.mark.slow
 @given(st.floats(200, 1000), st.integers(0, 100))
 @example(40, 0)
 def test_multipliers_hold_at_any_contraction(k, seed):
