@@ -75,7 +75,7 @@ def variational_dop853(system, x, t0, t1):
 
 
 def quick_jit(function):
-    """For a large program that runs once. Unoptimised, it compiles in a third of the time."""
+    """For a large program that runs once. It compiles sooner with the least effort."""
     return jit_with(function, OPTIONS | EFFORTS["none"])
 
 
