@@ -60,7 +60,7 @@ def test_duffings_response_has_two_folds_and_three_orbits_between_them():
 
 def test_both_fold_curves_reach_their_values_and_are_one_through_the_cusp():
     expected = [1.2009685245, 1.3543397764]
-    for fold, omega in zip(response().bifurcations, expected):
+    for fold, omega in zip(response().bifurcations, expected, strict=True):
         close(jp.continue_bifurcation(fold, "amplitude", 0.2).params["omega"][-1], omega, 1e-9)
         curve = jp.continue_bifurcation(fold, "amplitude", 0, bounds=(0, 0.4))
         assert curve.status == jp.Status.BOUND

@@ -19,6 +19,7 @@ def folds():
 
 
 def test_duffings_folds_meet_in_a_cusp():
+    assert len(folds()) == 2
     for fold in folds():
         (cusp,) = jp.continue_bifurcation(fold, "amplitude", 0, bounds=(0, 0.4)).bifurcations
         assert (cusp.kind, fold.criticality) == ("cusp", None)

@@ -32,7 +32,8 @@ def test_a_diagram_is_dashed_between_its_folds(drawn, legend):
 def test_long_steps_are_filled_in():
     """No vertex turns by more than the eye can see, but for the sharp tip of the resonance."""
     (branch,) = response().branches
-    for line in curves(jp.plot.branch(branch), "-"):
+    before, after = curves(jp.plot.branch(branch), "-")
+    for line in (before, after):
         steps = np.diff(line[line[:, 1] < 2.3], axis=0) @ [1, 1j]
         assert np.abs(np.angle(steps[1:] / steps[:-1])).max() < 0.04
 
