@@ -12,6 +12,8 @@ import pytest
 
 import jaxpend as jp
 
+pytest_plugins = ["costs"]
+
 jp.use_cache()
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25)
 hypothesis.settings.load_profile("seeded")
