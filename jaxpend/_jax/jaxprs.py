@@ -1,5 +1,7 @@
 """Reading jaxprs."""
 
+import contextlib
+import functools
 import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import SupportsInt, cast
@@ -83,9 +85,20 @@ def inner_jaxprs(eqn: JaxprEqn) -> Iterator[Jaxpr]:
     return jaxprs_in_params(eqn.params)
 
 
+def inner_programs(eqn: JaxprEqn) -> Iterator[Jaxpr | ClosedJaxpr]:
+    """The same with their constants."""
+    for value in eqn.params.values():
+        parts = value if isinstance(value, tuple) else (value,)
+        yield from (part for part in parts if isinstance(part, Jaxpr | ClosedJaxpr))
+
+
 def is_float(var: Var | Literal) -> bool:
     dtype = getattr(var.aval, "dtype", None)
     return dtype is not None and jax.dtypes.issubdtype(dtype, np.floating)
+
+
+def is_real(var: Var | Literal) -> bool:
+    return bool(getattr(var.aval, "dtype", None) == np.float64)
 
 
 def bind(eqn: JaxprEqn, *args: object) -> object:
@@ -116,15 +129,23 @@ def operand_types(eqn: JaxprEqn) -> list[jax.ShapeDtypeStruct]:
     return [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals]
 
 
-def is_call_of(function: Callable, eqn: JaxprEqn) -> bool:
+def is_call_of(function: Callable, eqn: JaxprEqn, in_axes: tuple = (), **options: object) -> bool:
     """Whether it computes just this jitted function of its operands.
 
     The name does not tell, because a call keeps it under `vmap`, `grad` and `partial`.
+
+    Args:
+        in_axes: If given, the function may also be mapped along these, any number of times.
+        options: Its keyword arguments.
     """
     if library_function(eqn) != function.__name__:
         return False
-    try:
-        (fresh,) = jax.make_jaxpr(function)(*operand_types(eqn)).eqns
-    except (TypeError, ValueError):
-        return False
-    return fingerprint(fresh.params["jaxpr"]).digest == fingerprint(eqn.params["jaxpr"]).digest
+    types, digest = operand_types(eqn), fingerprint(eqn.params["jaxpr"]).digest
+    candidate: Callable = functools.partial(function, **options)
+    for _ in range(1 + max(len(a.shape) for a in types) * bool(in_axes)):
+        with contextlib.suppress(TypeError, ValueError):
+            (fresh,) = jax.make_jaxpr(candidate)(*types).eqns
+            if fingerprint(fresh.params["jaxpr"]).digest == digest:
+                return True
+        candidate = jax.vmap(candidate, in_axes)
+    return False

@@ -4,7 +4,6 @@ JAX knows a function by its identity. So it compiles a fresh lambda again, and i
 program when a global that the function reads has changed. A `Traced` has neither fault.
 """
 
-import contextlib
 import dataclasses
 import functools
 import types
@@ -18,8 +17,13 @@ from jaxtyping import PyTree
 
 from .fingerprint import RULES, Fingerprint, fingerprint
 from .jaxprs import equations, uses
+from .snapshot import mutable_arrays, snapshot
+from .tangents import restrict
 
 _MAX_ORDER = 4  # The highest derivative that jaxpend takes of a user's function.
+# In place of a rule that JAX reads again for each program, and that may have changed by then. With
+# this in its fingerprint, a program is not kept.
+_UNSETTLED = Fingerprint("", ("a derivative rule that may change",))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,15 +59,13 @@ def trace(function: Callable, *args: PyTree, rules: bool = True) -> tuple[Traced
     """`function` as it is now, on arguments shaped like these, and the values that it captured.
 
     Args:
-        rules: Whether custom derivative rules count. They do not if it is never differentiated.
+        rules: Whether it is a part of an equation, which jaxpend differentiates. Then its custom
+            derivative rules count, and `stop_gradient` does not.
     """
     closed, shape = _jaxpr(function, *args)
+    closed = _differentiable(closed) if rules else snapshot(closed, keeps_stops=True)
     captured = [c for c in closed.consts if isinstance(c, jax.core.Tracer)]
-    # A copy, because the user may change an array in place.
-    consts = tuple(
-        None if isinstance(c, jax.core.Tracer) else c if isinstance(c, jax.Array) else np.array(c)
-        for c in closed.consts
-    )
+    consts = tuple(None if isinstance(c, jax.core.Tracer) else c for c in closed.consts)
     derivatives = _derivatives(closed) if rules else []
     identity = fingerprint(_without_consts(closed), consts, *derivatives)
     return Traced(identity, jax.tree.structure(shape), closed.jaxpr, consts), captured
@@ -80,6 +82,32 @@ def _without_consts(closed: ClosedJaxpr) -> types.SimpleNamespace:
     return types.SimpleNamespace(**parts)
 
 
+def _derivative(closed: ClosedJaxpr, reverse: bool = False) -> ClosedJaxpr | None:
+    """The jaxpr of its derivative in forward or in reverse mode, if JAX can take that."""
+    moves = [np.issubdtype(a.dtype, np.floating) for a in closed.in_avals]
+
+    def derivative(*args: PyTree) -> PyTree:
+        whole = functools.partial(jax.core.eval_jaxpr, closed.jaxpr, closed.consts)
+        function, moved = restrict(lambda args: whole(*args), args, moves)
+        if not reverse:
+            return jax.jvp(function, (moved,), (moved,))
+        results, pull = jax.vjp(function, moved)
+        return pull(results)
+
+    try:
+        shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in closed.in_avals]
+        return _jaxpr(derivative, *shapes)[0]
+    except Exception:  # It comes from the user's rules, which may raise anything.
+        return None
+
+
+def _differentiable(closed: ClosedJaxpr) -> ClosedJaxpr:
+    """A snapshot without `stop_gradient`, unless that shields something which has no derivative."""
+    has_stops = any(eqn.primitive.name == "stop_gradient" for eqn in equations(closed.jaxpr))
+    plain = snapshot(closed, keeps_stops=False)
+    return snapshot(closed, keeps_stops=True) if has_stops and not _derivative(plain) else plain
+
+
 def _derivatives(closed: ClosedJaxpr, order: int = 1, known: frozenset = frozenset()) -> list:
     """The jaxprs of the derivatives, if custom rules make them more than the function implies.
 
@@ -87,24 +115,16 @@ def _derivatives(closed: ClosedJaxpr, order: int = 1, known: frozenset = frozens
     """
     ruled = [eqn for eqn in equations(closed.jaxpr) if eqn.primitive.name in RULES]
     found = {fingerprint(eqn.params["call_jaxpr"]).digest for eqn in ruled}
-    if not found or order > _MAX_ORDER or (order > 2 and found <= known):
+    if not found or (order > 2 and found <= known):
         return []
-
-    def pushed(*args: PyTree) -> PyTree:
-        moves = [np.issubdtype(a.dtype, np.floating) for a in closed.in_avals]
-        moved = [a for a, m in zip(args, moves) if m]
-
-        def run(*values: jax.Array) -> list:
-            new = iter(values)
-            merged = (next(new) if m else a for a, m in zip(args, moves))
-            return jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *merged)
-
-        return jax.jvp(run, moved, moved)
-
-    with contextlib.suppress(Exception):  # Without a derivative there is nothing to get wrong.
-        shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in closed.in_avals]
-        derivative = _jaxpr(pushed, *shapes)[0]
-        consts = [None if isinstance(c, jax.core.Tracer) else c for c in derivative.consts]
-        higher = _derivatives(derivative, order + 1, known | found)
-        return [_without_consts(derivative), consts, *higher]
-    return []
+    is_reverse = any(eqn.primitive.name == "custom_vjp_call" for eqn in ruled)
+    if order > _MAX_ORDER or not (derivative := _derivative(closed, is_reverse)):
+        return [_UNSETTLED]
+    consts = [None if isinstance(c, jax.core.Tracer) else c for c in derivative.consts]
+    parts = [
+        _without_consts(derivative),
+        consts,
+        *_derivatives(derivative, order + 1, known | found),
+    ]
+    is_settled = not is_reverse and not list(mutable_arrays(derivative))
+    return parts if is_settled else [*parts, _UNSETTLED]
