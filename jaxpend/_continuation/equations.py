@@ -194,6 +194,7 @@ def correct(equations: Equations, guess: Vector, normal: Vector, budget: Scalar)
     is_moving = sizes.is_moving & (sizes.typical > blur)
     residual = jnp.abs(shot.equations.residual).max()
     code = first_failure(
+        (shot.kinked > 0, Status.NO_DERIVATIVE),
         ((root.code != 0) & ((budget > 0) | ~jnp.isfinite(residual)), root.code),
         (jnp.logical_not(kind.holds(multipliers) if kind else True), Status.REAL_PAIR),
     )

@@ -120,7 +120,7 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
 
         # Only the points that hold a block back can fail, and the others then go on without them.
         to_blame = (node.code == 0) & (error >= 1e-3 * worst)
-        steps = node.steps + to_blame
+        steps = node.steps + (to_blame & accept)
         code = first_failure(
             (node.code != 0, node.code),
             (_is_raised(self.halt, s1), Status.INTERRUPTED),

@@ -15,9 +15,11 @@ from .._core.status import Status, first_failure
 from .._core.types import Scalar
 from .control import Node
 from .guards import Cause, Guards, Place, beyond, settle
+from .kinks import rests_on_a_kink
 from .modes import Mode, Modes, is_sliding
 from .problem import Problem, Start, Transition, reset
 from .regime import Regime
+from .stiction import drift, settle_or_stick
 
 _BRIEF = 1e-9  # In periods. Events that keep following one another within this accumulate.
 _TANGENT = 1e-3  # Backward, a state that meets a surface so gently has just been released.
@@ -51,6 +53,11 @@ class Events:
         """Which guard is that of the surface of sliding."""
         return self.modes.widened(jnp.stack([mode[-1] > 0, mode[-1] < 0]) & (len(mode) > 1))
 
+    def _stuck(self, mode: Mode) -> Array:
+        """Which guards are those of surfaces to which the state is stuck."""
+        stuck = self.modes.stuck(mode)
+        return jnp.hstack([stuck, stuck, False, False])[: self.modes.watched]
+
     def _look(self, node: Node) -> _Look:
         place, mode = self._place(node), node.regime.mode
         guards = place.guards(mode)
@@ -78,7 +85,7 @@ class Events:
         window = self._place(node).instant * jnp.where(node.code == 0, 1, 100)
         is_held = self._indices == regime.held
         is_on = look.watched & (value - is_held * regime.drift <= 2 * noise + window * abs(slope))
-        is_due = is_on & (slope < -slope_noise)
+        is_due = is_on & (slope < -slope_noise) & ~self._stuck(regime.mode)
         if self.modes.slides.any():  # Backward, it must not set off from where it slides.
             is_first = (regime.previous < 0) & (node.piece == 0) & (node.s == 0)
             is_due |= is_on & self.modes.widened(self.modes.slides) & is_first & self._is_backward
@@ -116,7 +123,9 @@ class Events:
     ) -> tuple[Place, Array, Array]:
         """The state after any impact, the outcomes there, and which impact it was."""
         switches = self.modes.switches
-        if switches.count > switches.surfaces:
+        if switches.holds.any():
+            new = settle_or_stick(place, old, new, cause)
+        elif switches.count > switches.surfaces:
             new = settle(place, new, cause)
         fired = self._strikes(old, new) & ~cause.begins
         if not switches.surfaces:
@@ -162,8 +171,10 @@ class Events:
         place, new, fired = self._outcomes(
             Place(self.start, node.piece + wraps, s, x), old, new, cause
         )
-        crossed = passed & ~is_sliding(before) & ~fired.any()
+        sticks = (modes.stuck(new[None]) & (old != 0)).any()
+        crossed = passed & ~is_sliding(before) & ~fired.any() & ~sticks
         mode, is_irreversible = self._sticking(place, guard, old, new, crossed)
+        is_irreversible |= self._is_backward & sticks
 
         impacts = fired[len(old) - modes.switches.surfaces :]
         event = Transition(node.piece, before, mode, jnp.argmax(due.ravel()), impacts, push)
@@ -191,7 +202,8 @@ class Events:
         held = jnp.where(modes.is_of_second(due), held[::-1], held)
 
         is_again = (due & (self._indices == regime.held)).any()
-        begins_stuck = is_sliding(mode) & (now < _BRIEF)
+        sticks = is_sliding(mode) | (modes.stuck(mode) & ~modes.stuck(regime.mode)).any()
+        begins_stuck = sticks & (now < _BRIEF)
         is_on_state = modes.tiled(modes.switches.on_state, True)
         counts = (due & is_on_state).any() & ~(is_again & is_sliding(mode)) & ~begins_stuck
         sides = (mode[0] + mode[:2][-1]) * (modes.switches.on_state | modes.switches.jumps)
@@ -201,7 +213,7 @@ class Events:
             last=jnp.where(counts, now, log.last),
             signature=log.signature + counts * (2 + jnp.sin(mark)),
             turn=jnp.where(counts, jnp.fmin(regime.turn, log.turn), log.turn),
-            sticks=log.sticks + is_sliding(mode),
+            sticks=log.sticks + sticks,
         )
         since, (value, _, slope, noise, _) = now - regime.previous, look.guards.pick(due)
         is_idle = (since < _BRIEF) | (counts & (since * abs(slope) < 1e3 * (noise + abs(value))))
@@ -219,43 +231,48 @@ class Events:
             log=log,
         )
 
-    def _rests_on_a_kink(self, node: Node, look: _Look) -> Array:
-        """Whether the state has stayed on a surface whose two sides move its tangents differently.
-
-        A rest that ends within a piece is let pass, as from a guess at the origin before a pulse.
-        """
+    def _with_rest_noted(self, node: Node, look: _Look) -> Node:
+        """At the end of a stretch without events."""
         if not self.problem.has_tangents:
-            return jnp.array(False)
-        mode, count = node.regime.mode, self.modes.switches.count
-        is_surface = (look.live[0] & look.guards.normal[0, :, 1:].any(axis=-1))[:count]
-        rests = is_surface & self.modes.switches.is_side & (mode[0] == 0) & ~is_sliding(mode)
-        rests &= jnp.where(
-            node.s == 0, node.piece > 0, (node.regime.previous < 0) & (node.s > _BRIEF)
+            return node
+        regime, count = node.regime, self.modes.switches.count
+        began = self.start.elapsed(node.piece, jnp.zeros(()))
+        span = (regime.previous - began).clip(0) / self.start.span(node.piece)[1]
+        rests = look.live[0, :count] & self.modes.switches.is_side & (regime.mode[0] == 0)
+        rests &= ~(self.modes.stuck(regime.mode) & (regime.log.sticks > 0))
+        rests &= ~is_sliding(regime.mode) & (node.s - span > _BRIEF) & (regime.is_first == 0)
+        y, normals = node.y[: -self.modes.watched], look.guards.normal[0, :count]
+        is_kinked = rests_on_a_kink(
+            self.problem,
+            self._place(node),
+            y,
+            regime.mode[0],
+            jnp.where(rests[:, None], normals, 0),
+            span,
         )
-
-        def rate(side: Array) -> Array:
-            outcomes, y = jnp.where(rests, side, mode[0]), node.y[: -self.modes.watched]
-            return self.problem.rate(node.s, y, self.start, node.piece, outcomes[None])
-
-        def differs() -> Array:
-            below, above = lax.map(rate, np.array([-1.0, 1.0]))
-            return (below != above).any()
-
-        return lax.cond(rests.any(), differs, lambda: jnp.array(False))
+        log = regime.log._replace(kinked=jnp.maximum(regime.log.kinked, is_kinked))
+        return node._replace(regime=regime._replace(log=log))
 
     def _armed(self, node: Node, look: _Look) -> Node:
         """With the watched coordinates at their guards, which rounding alone cannot trip."""
         value, _, slope, noise, _ = look.guards
+        mode, log = node.regime.mode, node.regime.log
+        if self.modes.switches.holds.any():
+            slack = drift(self._place(node), mode[0], self.tol)
+            noise += self._stuck(mode) * jnp.hstack([slack, slack, 0, 0])[: self.modes.watched]
         gaps = jnp.where(look.watched, jnp.maximum(value, 0) + noise, np.inf)
         nearest = jnp.where(look.watched[0], gaps[0], jnp.where(look.watched[1], -gaps[1], 0))
         nears = look.watched & self.modes.tiled(self.modes.switches.on_state, True) & (slope < 0)
         ahead = jnp.where(nears, -gaps / slope, np.inf).min() * self.start.span(node.piece)[1]
+        # Beside a state that is stuck there may be one that slips, so it is never clear of events.
+        ahead = jnp.where(self.modes.stuck(mode).any(), 0, ahead)
         regime = node.regime._replace(
             offsets=gaps + jnp.stack([-nearest, nearest]),
             held=jnp.array(-1.0),
-            log=node.regime.log._replace(ahead=ahead),
+            log=log._replace(ahead=ahead),
         )
-        code = jnp.where(self._rests_on_a_kink(node, look), Status.NO_DERIVATIVE.value, node.code)
+        has_none = (log.kinked > 0) & (not self.problem.is_one_sided)
+        code = jnp.where(has_none, Status.NO_DERIVATIVE.value, node.code)
         return node._replace(
             y=jnp.append(node.y[: -len(nearest)], nearest), code=code, regime=regime
         )
@@ -276,6 +293,7 @@ class Events:
         def next_transition(state: tuple[Node, Array]) -> tuple[Node, Array]:
             node = state[0]
             due = self._due(node, look := self._look(node))
+            node = self._with_rest_noted(node, look)
             if self._wraps_unchanged:
                 wraps = (node.s >= 1) & ~due.any()
                 s, steps = (jnp.where(wraps, 0, a) for a in (node.s, node.steps))

@@ -7,6 +7,7 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optimistix as optx
 from jax import Array
 from jaxtyping import PyTree
@@ -14,9 +15,13 @@ from jaxtyping import PyTree
 from .._core.settings import innermost
 from .._core.types import Jump, Scalar, Time, Vector
 from .._jax.rounding import with_rounding
+from .._series.sharp import can_be_shorter
 from .error import UNDERFLOW
+from .modes import may_pulse, switches_of
 
-_LINKS = 6  # The longest chain of coordinates along which rounding is followed.
+_LINKS = 8  # The longest chain of coordinates along which rounding is followed.
+_NODES = np.sin(np.pi * np.arange(5) / 8) ** 2
+_FIT = np.linalg.inv(np.vander(_NODES, increasing=True))
 _STIFF = 1e4  # A decay by this many e-foldings in a piece soon underflows.
 
 
@@ -92,29 +97,57 @@ class Generic(Wrapper):
             state = solver.init(terms, t0, t1, y0, args)
         y1, error, dense, state, result = solver.step(terms, t0, t1, y0, args, state, made_jump)
 
-        larger = jnp.where(jnp.abs(y1) > jnp.abs(y0), y1, y0)
         error = jnp.maximum(jnp.abs(error) - remains, 0)
-        error = _less_rounding(error, field, t1, larger, 4 * h / damping, self.tol)
+        error = _less_rounding(error, field, t1, y0, y1, 4 * h / damping, self.tol)
         error = jnp.where(result == diffrax.RESULTS.successful, error, jnp.inf)
+        if may_pulse(args[0].system, args[0].size):
+            curve = self.interpolation_cls(t0=t0, t1=t1, **dense)
+            error = jnp.where(_skips_a_pulse(curve, args), jnp.inf, error)
         state = state if self._is_runge_kutta else None
         return y1, error, dense, state, diffrax.RESULTS.successful
 
 
-def _less_rounding(error: Array, field: Callable, t: Time, y: Array, h: Time, tol: Scalar) -> Array:
-    """The stages hand the rounding of one rate on to others, which may have none of their own."""
+def _less_rounding(
+    error: Array, field: Callable, t: Time, y0: Array, y1: Array, h: Time, tol: Scalar
+) -> Array:
+    """The stages hand the rounding of one rate on to others, which may have none of their own.
 
-    def is_open(state: tuple) -> Array:
-        count, noise, has_grown = state
-        return (count < _LINKS) & has_grown & jnp.any(error - noise > 1e-3 * tol * jnp.abs(y))
+    If that never settles, it grows around a loop of the equations: the step is unstable, and its
+    end means nothing. Each rate is then forgiven only its own rounding at the start.
+    """
+    larger = jnp.where(jnp.abs(y1) > jnp.abs(y0), y1, y0)
 
     def hand_on(state: tuple) -> tuple:
         count, noise, _ = state
-        new = h * with_rounding(field, t, y, noise)[1]
-        is_news = new > 1e3 * noise
-        return count + 1, jnp.where(is_news, new, noise), is_news.any()
+        is_unstable = count == _LINKS
+        y, blur = jnp.where(is_unstable, y0, larger), jnp.where(is_unstable, 0, noise)
+        new = h * with_rounding(field, t, y, blur)[1]
+        is_news, has_overflowed = new > 1e3 * noise, new < noise / 2
+        noise = jnp.where(is_news | is_unstable, new, noise)
+        return count + 1, noise, (is_news | has_overflowed).any() & ~is_unstable
 
-    noise = jax.lax.while_loop(is_open, hand_on, (0, jnp.zeros_like(y), True))[1]
-    return jnp.maximum(error - noise, 0)
+    start = 0, jnp.zeros_like(y0), jnp.any(error > 1e-3 * tol * jnp.abs(larger))
+    return jnp.maximum(error - jax.lax.while_loop(lambda state: state[2], hand_on, start)[1], 0)
+
+
+def _skips_a_pulse(curve: diffrax.AbstractLocalInterpolation, args: tuple) -> Array:
+    """From the polynomials through some samples of the arguments; see `_series/sharp.py`."""
+    (start, piece, mode), (t0, t1) = args, (curve.t0, curve.t1)
+    switches = switches_of(start.system, start.size)
+
+    def operands(s: Array) -> list:
+        point = (
+            start.clock(piece, s, mode is None)[0],
+            curve.evaluate(s)[: start.size],
+            start.system,
+        )
+        return switches.sharp_operands(point, mode and mode[0][0])
+
+    skips = []
+    for part, (u, other) in zip(switches.sharp, jax.vmap(operands)(t0 + _NODES * (t1 - t0))):
+        series = jnp.sum(_FIT[1:].reshape(-1, len(u), *[1] * (u.ndim - 1)) * (u - u[0]), axis=1)
+        skips.append(part.is_skipped(jnp.abs(series).sum(axis=0), u[0], u[-1], other[0]))
+    return jnp.any(jnp.array(skips)) & can_be_shorter(t0, t1)
 
 
 def _off_zero(field: Callable, t: Time, y: Array, h: Time) -> Array:

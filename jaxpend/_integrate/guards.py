@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.types import Scalar, State
+from .._core.types import Flags, Scalar, State
 from .._jax.rounding import EPS, with_rounding
 from .modes import Mode, Modes
 from .problem import Problem, Start
@@ -138,19 +138,26 @@ def _wanted(place: Place, outcomes: Array, cause: Cause) -> Array:
     is_leaving = jnp.where(switches.on_state, cause.is_first & (outcomes == 0), cause.begins)
     is_leaving &= (here.value + soon < 0) & (switches.is_side | ~switches.on_state)
     wanted = beyond(modes, outcomes, (ratio > 0) | is_leaving)
-    wanted = jnp.where(is_wrong.any(axis=0), switches.outcomes(place.point, outcomes), wanted)
+    actual = switches.outcomes(place.point, outcomes)
+    wanted = jnp.where(is_wrong.any(axis=0), actual, wanted)
     stays_zero = (here.value == 0).any(axis=0) & (here.normal[0] == 0).all(axis=-1)
     wanted = jnp.where(switches.is_side & ~modes.is_impact & stays_zero & ~cause.is_set, 0, wanted)
+    # A constant may lie on an edge, as a clipped value does, and no motion then tells its side.
+    is_constant = switches.are_constant(place.point, outcomes) & ~modes.is_impact
+    wanted = jnp.where(is_constant & ~(switches.is_side & cause.is_set), actual, wanted)
     return _sides_of_impacts(place, here, wanted, cause) if switches.surfaces else wanted
 
 
-def settle(place: Place, outcomes: Array, cause: Cause) -> Array:
-    """Outcomes that agree with their guards. They change one at a time, as they may be nested."""
+def settle(place: Place, outcomes: Array, cause: Cause, pinned: Flags = False) -> Array:
+    """Outcomes that agree with their guards, but for those that are `pinned`.
+
+    They change one at a time, as they may be nested.
+    """
 
     def correct_one(state: tuple) -> tuple:
         count, outcomes, _ = state
         wanted = _wanted(place, outcomes, cause)
-        differs = jnp.abs(wanted - outcomes) > 0
+        differs = (jnp.abs(wanted - outcomes) > 0) & jnp.logical_not(pinned)
         is_first = differs & (np.arange(len(outcomes)) == jnp.argmax(differs))
         return count + 1, jnp.where(is_first, wanted, outcomes), differs.any()
 

@@ -18,7 +18,7 @@ _SMALLEST = 1e-6  # A relative jump below this is the tolerance of an inner solv
 
 def has_jumped(step: Step, start: Start, mode: Mode | None, tol: Scalar) -> Array:
     """Whether the change of the field over a short step outlasts all bisection of the step."""
-    x0, x1 = step.y0[: start.size], step.y1[: start.size]
+    x0, x1 = (jnp.asarray(y[: start.size]) for y in (step.y0, step.y1))
 
     def field(s: Array, x: Array) -> Array:
         return Problem().rate(s, x, start, step.piece, mode)

@@ -18,7 +18,7 @@ from .batch import integrate
 from .control import Node
 from .hybrid import HybridStepper, Leap
 from .legs import bookmark_of, bookmark_size, reopen
-from .modes import Mode, Modes, is_sliding
+from .modes import Mode, Modes
 from .problem import Problem, Start
 
 _ROOM = 64  # Instants in one call.
@@ -59,8 +59,8 @@ def _describe(start: Start, leap: Leap) -> Vector:
         start.elapsed(before.piece, before.s),
         before.y[: start.size],
         after.y[: start.size],
-        is_sliding(before.regime.mode),
-        is_sliding(after.regime.mode),
+        start.modes.is_held(before.regime.mode),
+        start.modes.is_held(after.regime.mode),
         after.regime.fired,
         _matters(start, before, after.regime.met),
     )

@@ -74,6 +74,14 @@ class Modes:
         count, index = self.switches.count, np.arange(self.watched)
         return (flags & (index >= count) & (index != 2 * count)).any()
 
+    def stuck(self, mode: Mode) -> Array:
+        """Whether the state stays on each surface by the field's own case there."""
+        return self.switches.holds & (mode[0] == 0)
+
+    def is_held(self, mode: Mode) -> Array:
+        """Whether it slides or is stuck."""
+        return is_sliding(mode) | self.stuck(mode).any()
+
     def plain(self, outcomes: Array) -> Mode:
         return jnp.stack([outcomes, outcomes, jnp.zeros_like(outcomes)][: self.shape[0]])
 
@@ -152,11 +160,15 @@ def _reading(system: Forced, d: int) -> Modes:
     return _read(structure, types, d)
 
 
+def switches_of(system: Forced, d: int) -> Switches:
+    return _reading(system, d).switches
+
+
 def _of_the_user(system: Forced, d: int) -> Switches:
     """Those of the system from which this one, with `d` coordinates, is derived."""
     while hasattr(system, "system"):
         system, d = system.system, d - getattr(system, "count", 0)
-    return _reading(system, d).switches
+    return switches_of(system, d)
 
 
 def modes_of(system: Forced, d: int) -> Modes | None:
@@ -170,3 +182,8 @@ def modes_of(system: Forced, d: int) -> Modes | None:
 def hidden_jump(system: Forced, d: int) -> str | None:
     """The primitive in which the field may jump with the state where no switch shows it."""
     return _of_the_user(system, d).hidden
+
+
+def may_pulse(system: Forced, d: int) -> bool:
+    """Whether the field has any function that can make a narrow pulse."""
+    return bool(_of_the_user(system, d).sharp and switches_of(system, d).sharp)

@@ -207,6 +207,11 @@ class Problem:
     def has_tangents(self) -> bool:
         return False
 
+    @property
+    def is_one_sided(self) -> bool:
+        """Whether the derivative from one side will do, where the state rests on a kink."""
+        return False
+
     def initial(self, start: Start) -> Vector:
         extra = extra_coordinates(start.system)
         return jnp.concatenate([start.x, np.zeros(extra)]) if extra else start.x
@@ -231,6 +236,15 @@ class Problem:
 
 
 @dataclasses.dataclass(frozen=True)
+class OneSided(Problem):
+    """For the iterates of Newton's method, which may rest on a kink that the orbit does not."""
+
+    @property
+    def is_one_sided(self) -> bool:
+        return True
+
+
+@dataclasses.dataclass(frozen=True)
 class Tangents(Problem):
     """A problem pushed through `jax.jvp`, along each entry of the `chosen` leaves of its start.
 
@@ -244,6 +258,10 @@ class Tangents(Problem):
     @property
     def has_tangents(self) -> bool:
         return True
+
+    @property
+    def is_one_sided(self) -> bool:
+        return self.base.is_one_sided
 
     def _lift(self, function: Callable, y: Vector, dy: Matrix, start: Start) -> Array:
         restricted, values = restrict(

@@ -17,7 +17,8 @@ class Log(NamedTuple):
         last: When the last one happened. `ahead` is about how soon the next one will.
         signature: A number that changes with their kinds and their count, but not their times.
         turn: The least time in which the state would have turned back from a surface that it met.
-        sticks: How often the state has come to slide.
+        sticks: How often the state has come to slide or to stick.
+        kinked: 1 if it has rested on a kink, so that its derivative holds only for one side.
     """
 
     last: Array
@@ -25,6 +26,7 @@ class Log(NamedTuple):
     signature: Array
     turn: Array
     sticks: Array
+    kinked: Array
 
 
 class Regime(NamedTuple):
@@ -57,7 +59,7 @@ class Regime(NamedTuple):
     @classmethod
     def first(cls, modes: Modes, outcomes: Array) -> "Regime":
         zero, none, far = jnp.zeros(()), jnp.array(-1.0), jnp.array(np.inf)
-        log, offsets = Log(-far, far, zero, far, zero), jnp.zeros((2, modes.watched))
+        log, offsets = Log(-far, far, zero, far, zero, zero), jnp.zeros((2, modes.watched))
         mode = modes.plain(jnp.nan_to_num(outcomes))
         return cls(
             mode, offsets, none, far, none, zero, none, zero, zero, zero, mode, zero + 1, log

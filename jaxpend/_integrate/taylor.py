@@ -20,6 +20,7 @@ from .._jax.kernel import MAX_LOOP_INPUTS, second_lane
 from .._jax.rounding import EPS
 from .._series import series, trig
 from .._series.record import Recording, record
+from .._series.sharp import can_be_shorter
 
 _MAX_ORDER = 40
 _VECTORISED: dict[Callable, Callable] = {lax.sin: trig.sin, lax.cos: trig.cos}
@@ -91,7 +92,12 @@ class Taylor(diffrax.AbstractAdaptiveSolver):
         leaves, structure = jax.tree.flatten(rest)
         recording = record(_InStepTime(tuple(leaves), structure), y0, arrays)
         unroll = bool(self.unroll) and self.degree <= unroll_limit(recording)
-        y1, error, coefficients = _step(recording, self.degree, unroll, self.on_cpu, y0, arrays)
+        y1, error, coefficients, skips = _step(
+            recording, self.degree, unroll, self.on_cpu, y0, arrays
+        )
+        if recording.sharp:
+            is_refused = skips & can_be_shorter(t0, t1)
+            error = jax.tree.map(lambda a: jnp.where(is_refused, jnp.inf, a), error)
         return y1, error, {"coefficients": coefficients}, None, diffrax.RESULTS.successful
 
 
@@ -130,8 +136,9 @@ class _InStepTime:
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def _step(
     recording: Recording, order: int, unroll: bool, on_cpu: bool, y0: PyTree, arrays: PyTree
-) -> tuple[PyTree, PyTree, PyTree]:
-    """The state at the end of the step, its error, and the coefficients of the polynomial."""
+) -> tuple[PyTree, PyTree, PyTree, Array]:
+    """The state at the end of the step, its error, the coefficients of the polynomial, and
+    whether it may have passed over a pulse."""
     constants = dict(zip(recording.constants, _scalars(arrays), strict=True))
 
     def values_at(theta: float, state: list[series.Scalar]) -> series.Scalars:
@@ -176,10 +183,16 @@ def _step(
     else:
         dense = jnp.concatenate([series.stack(start)[None], expansion.coefficients])
     is_vector = isinstance(y0, Array) and y0.ndim == 1
+    skips = [
+        part.is_skipped(size, values[part.argument], final[part.argument], other)
+        for part, size in zip(recording.sharp, expansion.variations, strict=True)
+        for other in [series.value_of(values, part.other)]
+    ]
     return (
         _like(y0, end),
         _like(y0, error),
         dense if is_vector else jax.vmap(ravel_pytree(y0)[1])(dense),
+        functools.reduce(jnp.logical_or, skips, jnp.array(False)),
     )
 
 
@@ -192,9 +205,9 @@ def _short_of_false_poles(expansion: series.Expansion, start: Array) -> series.E
     sizes = jnp.abs(expansion.coefficients)
     is_lost = (sizes[-1] > sizes[1:4].sum(axis=0)) & (sizes[0] < 1e-5 * jnp.abs(start))
     first, is_kept = expansion.coefficients[0], ~is_lost | (np.arange(len(sizes)) == 0)[:, None]
-    sums = zip(expansion[1:], (first, first, 0.0), strict=True)
+    sums = zip(expansion[1:4], (first, first, 0.0), strict=True)
     rest = [list(jnp.where(is_lost, new, series.stack(old))) for old, new in sums]
-    return series.Expansion(jnp.where(is_kept, expansion.coefficients, 0), *rest)
+    return series.Expansion(jnp.where(is_kept, expansion.coefficients, 0), *rest, expansion[-1])
 
 
 def _or_euler(expansion: series.Expansion, rates: list[series.Scalar]) -> series.Expansion:
@@ -208,7 +221,7 @@ def _or_euler(expansion: series.Expansion, rates: list[series.Scalar]) -> series
     )
     if isinstance(expansion.coefficients, list):
         linear = [rates] + [[0.0] * len(rates)] * (len(linear) - 1)
-    euler = series.Expansion(linear, rates, rates, [0.0] * len(rates))
+    euler = series.Expansion(linear, rates, rates, [0.0] * len(rates), expansion.variations)
     return jax.tree.map(lambda a, b: jnp.where(exists, a, b), expansion, euler)
 
 

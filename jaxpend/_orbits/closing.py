@@ -81,7 +81,7 @@ def _solve(cycle: Cycle, z: Vector, room: int) -> Closed:
     code = first_failure(
         ((travel < 1e-4) & (root.code != 0) | (travel < 1e-9), Status.EQUILIBRIUM),
         (~jnp.isfinite(setting.row).all() & jnp.isfinite(z).all(), Status.EQUILIBRIUM),
-        (True, root.code),
+        (True, root.value.extra.verdict(root.code)),
     )
     return root._replace(code=code), setting
 

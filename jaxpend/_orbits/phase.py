@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._core.types import Nodes, Scalar, State
+from .._integrate.problem import OneSided
 from .._integrate.solve import solve_with_log
 from .._jax.programs import program
 from .._jax.tracing import is_eager, library
@@ -25,7 +26,9 @@ _AMPLE = 0.03  # Of those with this much clearance the first is best, as it chan
 def _carry(cycle: Cycle, nodes: Nodes, periods: Scalar, *, with_blocks: bool) -> tuple:
     def segment(x: State, shift: Scalar, _: Scalar) -> tuple:
         def end(x: State) -> tuple:
-            y, _, log = solve_with_log(cycle.system, x, cycle.t0, periods, cycle.settings, shift)
+            y, _, log = solve_with_log(
+                cycle.system, x, cycle.t0, periods, cycle.settings, shift, OneSided()
+            )
             return y, (y, jnp.minimum(clearance_of(log, periods), periods))
 
         return jax.jacfwd(end, has_aux=True)(x) if with_blocks else (None, end(x)[1])

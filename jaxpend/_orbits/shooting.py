@@ -17,9 +17,10 @@ from .._core.autonomous import PERIOD, is_free
 from .._core.perturbed import PerturbedHamiltonian
 from .._core.scales import Local, Survey, frequency, in_proportion, local, look_around
 from .._core.settings import Settings
-from .._core.types import Forced, Integer, Nodes, Numbers, Scalar, State, Turns, Vector
+from .._core.status import Status
+from .._core.types import Code, Forced, Integer, Nodes, Numbers, Scalar, State, Turns, Vector
 from .._integrate.modes import modes_of
-from .._integrate.problem import Extended
+from .._integrate.problem import Extended, OneSided
 from .._integrate.regime import Log
 from .._integrate.solve import solve, solve_with_log
 from .._jax.interrupt import flag
@@ -86,7 +87,7 @@ class Shot(NamedTuple):
         velocities: On a free cycle, that at the end of each segment, per period.
         sign, log_det: Of the product of the multipliers, if there are at most two.
         integral: The extra integral over the whole orbit, with its gradient.
-        signature, turn: As in the `Log` of the events.
+        signature, turn, kinked: As in the `Log` of the events.
         clearance: The least time, in periods, between a node and an event.
     """
 
@@ -101,6 +102,12 @@ class Shot(NamedTuple):
     signature: Scalar = 0.0
     turn: Scalar = np.inf
     clearance: Scalar = np.inf
+    kinked: Scalar = 0.0
+
+    def verdict(self, code: Code) -> Array:
+        """The status of an orbit, given that of Newton's method at this, its last iterate."""
+        has_closed = (code == 0) | (code == Status.SINGULAR.value)
+        return jnp.where(has_closed & (self.kinked > 0), Status.NO_DERIVATIVE.value, code)
 
     @property
     def determinant(self) -> Array:
@@ -220,7 +227,7 @@ def _with_events(shot: Shot, log: Log, length: Scalar) -> Shot:
         sign = jnp.prod(jnp.where(is_lost, 0, jnp.sign(factors)))
         log_det = jnp.log(jnp.abs(jnp.where(is_lost, 1, factors))).sum()
     events = log.signature.sum(), log.turn.min(), jnp.min(clearance_of(log, length))
-    return Shot(*shot[:4], log_det, shot.integral, shot.velocities, sign, *events)
+    return Shot(*shot[:4], log_det, shot.integral, shot.velocities, sign, *events, log.kinked.max())
 
 
 def around(cycle: Cycle, nodes: Nodes) -> Local:
@@ -300,7 +307,9 @@ def shoot(
                 eqx.tree_at(lambda s: [s.values], cycle.system, values) if values else cycle.system
             )
             system = _with_integrals(cycle, system, power)
-            found = solve_with_log(system, x, cycle.t0, sum(longer, length), settings, shift)
+            found = solve_with_log(
+                system, x, cycle.t0, sum(longer, length), settings, shift, OneSided()
+            )
             return found[0], found
 
         # The derivative in the end time costs nothing, and is right while the state slides too.

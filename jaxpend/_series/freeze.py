@@ -1,14 +1,12 @@
-"""From a jaxpr to its graph: one rule for each primitive that is not smooth."""
+"""From a jaxpr to its graph: which frozen form each primitive gets."""
 
 import functools
-import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
 from .._jax.fingerprint import RULES
 from .._jax.jaxprs import (
@@ -18,38 +16,40 @@ from .._jax.jaxprs import (
     bind,
     equations,
     inner_jaxprs,
+    is_call_of,
     is_float,
+    is_real,
     library_function,
     open_jaxpr,
     scan_arity,
     type_of,
 )
 from .._jax.tracing import eagerly
-from .graph import OUTCOME, STATE, Cell, Floor, Graph, Node, Side
+from . import steps
+from .algebra import is_positive, squared
+from .continuity import BOUNDED, may_jump
+from .forms import MAX_UNROLLED, Forms
+from .graph import OUTCOME, STATE, Graph, Node
 
-_ORDERS = {"lt": operator.lt, "le": operator.le, "gt": operator.gt, "ge": operator.ge}
+_ORDERS = {name: getattr(operator, name[:2]) for name in ("lt", "le", "gt", "ge", "lt_to", "le_to")}
 _EQUALITIES = {"eq": operator.eq, "ne": operator.ne}
-_JUMPS = {*_ORDERS, "sign", "floor", "ceil", "round", "rem", "argmax", "argmin"}
-_SWITCHES = {*_JUMPS, "abs", "max", "min", "clamp", "reduce_max", "reduce_min"}
+_SWITCHES = """abs argmax argmin atan2 ceil clamp floor ge gt le le_to lt lt_to max min reduce_max
+reduce_min rem round sign top_k"""
 _ROOTS = ("pow", "sqrt", "cbrt")
-_MAX_UNROLLED = 64  # The turns of a loop, or the entries of a maximum.
-_UNDER_A_ROOT = 1e-200  # In place of a zero that stays zero, where a root has no series.
+_METHODS = ("scan", "scan_unrolled", "sort", "compare_all")  # Of `searchsorted`.
 
 
 def _primitives(eqn: JaxprEqn) -> set[str]:
     return {inner.primitive.name for jaxpr in inner_jaxprs(eqn) for inner in equations(jaxpr)}
 
 
-def _choose(which: Array, *cases: Array) -> Array:
-    return lax.select_n(which, *jnp.broadcast_arrays(*cases, which)[:-1])
-
-
-def _as_float(value: Array) -> Array:
-    return jnp.asarray(value, float)
-
-
-def _lifted(u: Array) -> Array:
-    return u + _UNDER_A_ROOT
+def _equalities_in(condition: Node, is_true: bool = True) -> Iterator[tuple[Node, bool]]:
+    """Those that were left as they are, and whether the condition tends to hold where they do."""
+    if condition.name in _EQUALITIES and all(arg.is_real for arg in condition.args):
+        yield condition, is_true == (condition.name == "eq")
+    elif condition.varies and not condition.is_real:
+        for arg in condition.args:
+            yield from _equalities_in(arg, is_true != (condition.name == "not"))
 
 
 class Freezer:
@@ -58,16 +58,17 @@ class Freezer:
     Attributes:
         hidden: The nodes that may jump where no switch shows it, with the name of their primitive.
         roots: The square roots of what varies, and the like, whose slope at zero is infinite.
+        insides: For a call that stays closed, because it has a derivative rule, its results again.
     """
 
     def __init__(self) -> None:
         self.graph = Graph()
+        self.forms = Forms(self.graph)
         self.hidden: dict[Node, str] = {}
         self.roots: set[Node] = set()
-        self._zero, self._has_switches = self.graph.constant(0.0), False
-        self._zeros, self._is_generic = {self._zero}, False
-        self._picks: dict[frozenset[Node], Node] = {}  # Whether a maximum is this argument.
-        self._squares: dict[Node, Node] = {}
+        self.insides: dict[Node, list[Node]] = {}
+        self._has_switches = False
+        self._libraries: list[str] = []  # The functions of JAX's within which it is reading.
 
     def read(self, program: Any, inputs: Sequence[Node]) -> list[Node]:
         """Twice, because what `==` means depends on the switches that come after it."""
@@ -84,7 +85,7 @@ class Freezer:
             if not isinstance(var, Literal):
                 return known[var]
             node = self.graph.constant(var.val)
-            self._zeros |= set() if np.any(var.val) else {node}
+            self.forms.zeros |= set() if np.any(var.val) else {node}
             return node
 
         for eqn in jaxpr.eqns:
@@ -92,61 +93,89 @@ class Freezer:
         return list(map(read, jaxpr.outvars))
 
     def _apply(self, eqn: JaxprEqn, *args: Node) -> Sequence[Node]:
-        varies = any(arg.varies for arg in args)
-        if varies and all(map(is_float, eqn.invars)) and (node := self._elementwise(eqn, *args)):
-            dtype = type_of(eqn.outvars[0]).dtype
-            return [self.graph.apply(lambda a: jnp.asarray(a, dtype), node, key=dtype)]
+        name, varies = eqn.primitive.name, any(arg.varies for arg in args)
+        if varies and all(map(is_float, eqn.invars)) and (forms := self._frozen(eqn, *args)):
+            return [self.forms.cast(a, type_of(var).dtype) for a, var in zip(forms, eqn.outvars)]
         if (nodes := self._opened(eqn, args, varies)) is not None:
             return nodes
-        nodes = self._as_it_is(eqn, args)
-        name = eqn.primitive.name
+        is_root = name in _ROOTS and args[0].varies and is_real(eqn.outvars[0])
+        nodes = [self._root(eqn, *args)] if is_root else self._as_it_is(eqn, args)
         if self._has_switches and name in ("sort", "gather") and not any(a.sources for a in args):
             with eagerly():  # `interp` sorts a periodic table, which no kernel can do.
                 return [self.graph.constant(np.asarray(a)) for a in self.graph.evaluate(nodes, {})]
-        if any(a.sources & STATE for a in args) and _JUMPS & {name, *_primitives(eqn)}:
+        if name in RULES and varies and "while" not in _primitives(eqn):
+            self.insides.update(dict.fromkeys(nodes, self._inline(eqn.params["call_jaxpr"], args)))
+        if name == "select_n":
+            self._note_choice(*args)
+        has_poles = name in BOUNDED and self.forms.algebra.fraction(args[0])
+        if any(a.sources & STATE for a in args) and (has_poles or may_jump(eqn)):
             self.hidden.update(dict.fromkeys(nodes, name))
         return nodes
 
     def _as_it_is(self, eqn: JaxprEqn, args: Sequence[Node]) -> list[Node]:
         name, apply = eqn.primitive.name, self.graph.apply
-        if name in _ROOTS and args[0].varies and args[0].sources & OUTCOME:
-            args = apply(_lifted, args[0]), *args[1:]
-        key = eqn.primitive, *sorted(eqn.params.items())
-        shapes = [type_of(var).shape for var in eqn.outvars]
+        key: Any = eqn.primitive, *sorted(eqn.params.items())
         run = functools.partial(bind, eqn)
         if eqn.primitive.multiple_results:
-            whole = apply(run, *args, shape=(), key=key)
-            return [self._item(whole, i, shape) for i, shape in enumerate(shapes)]
-        node = apply(run, *args, shape=shapes[0], key=key, selects=name == "select_n")
-        if name in _ROOTS and args[0].varies and not np.all(getattr(eqn.invars[-1], "val", 0) > 1):
-            self.roots.add(node)
-        is_power = name == "integer_pow" and eqn.params["y"] == 2
-        if is_power or name == "square" or (name == "mul" and args[0] is args[1]):
-            self._squares[node] = args[0]
-        if name in ("convert_element_type", "broadcast_in_dim") and args[0] in self._zeros:
-            self._zeros.add(node)
+            whole = apply(run, *args, shape=(), key=key, name=name, is_real=False)
+            types = enumerate(eqn.outvars)
+            return [self.forms.item(whole, i, type_of(v).shape, is_real(v)) for i, v in types]
+        (var,), exponent = eqn.outvars, eqn.params["y"] if name == "integer_pow" else 0
+        if name == "sub" and is_real(var):  # So that v == w and sign(v − w) share their switch.
+            key = operator.sub
+        details = {"name": name, "exponent": exponent, "is_real": is_real(var)}
+        node = apply(run, *args, shape=type_of(var).shape, key=key, **details)
+        if name in ("convert_element_type", "broadcast_in_dim") and args[0] in self.forms.zeros:
+            self.forms.zeros.add(node)
         return [node]
 
-    def _item(self, node: Node, index: Any, shape: tuple[int, ...]) -> Node:
-        return self.graph.apply(operator.itemgetter(index), node, shape=shape, key=repr(index))
+    def _root(self, eqn: JaxprEqn, u: Node, exponent: Node | None = None) -> Node:
+        def root_of(u: Node) -> Node:
+            (node,) = self._as_it_is(eqn, [u, exponent] if exponent else [u])
+            if u.varies and not np.all(getattr(eqn.invars[-1], "val", 0) > 1):
+                self.roots.add(node)
+            return node
+
+        if exponent is None:
+            return self.forms.root(root_of, u, 1 / 2 if eqn.primitive.name == "sqrt" else 1 / 3)
+        is_known = exponent.value is not None and not exponent.shape
+        known = float(exponent.value) if is_known else exponent
+        return root_of(u) if exponent.varies else self.forms.root(root_of, u, known)
+
+    def _note_choice(self, which: Node, *cases: Node) -> None:
+        """An equality is more than a guard against 0 / 0 if a switch bounds the case in which it
+        holds, as in static friction."""
+        for test, is_true in _equalities_in(which) if len(cases) == 2 else ():
+            a, b = test.args
+            is_bounded = (which.sources | cases[is_true].sources) & OUTCOME & ~test.sources
+            if is_bounded and a is not b and self._is_the_users:
+                self.forms.single_out(a, b)
+
+    @property
+    def _is_the_users(self) -> bool:
+        return self._libraries in ([], ["_where"])
 
     def _opened(self, eqn: JaxprEqn, args: Sequence[Node], varies: bool) -> Sequence[Node] | None:
         """The inside of a call, a choice or a short loop."""
-        name, params = eqn.primitive.name, eqn.params
+        name, params, outer = eqn.primitive.name, eqn.params, self._libraries
         if name in CALLS and name not in RULES:
-            was_generic = self._is_generic
-            self._is_generic |= library_function(eqn) == "_interp"  # Its `==` only guard the knots.
+            self._libraries = [*outer, *filter(None, [library_function(eqn)])]
             nodes = self._inline(params.get("jaxpr") or params["call_jaxpr"], args)
-            self._is_generic = was_generic
+            self._libraries = outer
             return nodes
         if not varies or "while" in (inside := _primitives(eqn)):
             return None
         if name == "cond" and not params.get("branches_platforms"):
             branches = [self._inline(branch, args[1:]) for branch in params["branches"]]
-            return [self._select(args[0], *cases) for cases in zip(*branches, strict=True)]
-        if name in RULES and (inside & _SWITCHES or self._is_generic):
+            results = list(zip(*branches, strict=True))
+            for cases in results:
+                self._note_choice(args[0], *cases)
+            return [self.forms.select(args[0], *cases) for cases in results]
+        if inside.isdisjoint(_SWITCHES.split()):
+            return None
+        if name in RULES:
             return self._inline(params["call_jaxpr"], args)
-        if name == "scan" and inside & _SWITCHES and 0 < params["length"] <= _MAX_UNROLLED:
+        if name == "scan" and 0 < params["length"] <= MAX_UNROLLED:
             return self._unrolled(eqn, args)
         return None
 
@@ -155,123 +184,81 @@ class Freezer:
         carry, rows = list(args[fixed : fixed + carried]), []
         way = -1 if eqn.params["reverse"] else 1
         for k in range(eqn.params["length"])[::way]:
-            entries = [self._item(a, k, a.shape[1:]) for a in args[fixed + carried :]]
+            entries = [self.forms.item(a, k, a.shape[1:]) for a in args[fixed + carried :]]
             results = self._inline(eqn.params["jaxpr"], [*args[:fixed], *carry, *entries])
             carry = results[:carried]
             rows.append(results[carried:])
-        stacked = [
-            self.graph.apply(lambda *a: jnp.stack(a), *c, shape=(len(c), *c[0].shape), key="stack")
-            for c in zip(*rows[::way], strict=True)
-        ]
-        return carry + stacked
+        return carry + [self.forms.stack(column) for column in zip(*rows[::way], strict=True)]
+
+    def _frozen(self, eqn: JaxprEqn, *args: Node) -> list[Node] | None:
+        """The frozen form of an operation on real numbers, if it has switches."""
+        name, params = eqn.primitive.name, eqn.params
+        if name == "top_k":
+            axis = params.get("axis", -1) % len(args[0].shape)
+            pairs = self.forms.leaders(operator.gt, args[0], axis, params["k"])
+            return pairs and [self.forms.stack(column, axis) for column in zip(*pairs)]
+        if name in ("argmax", "argmin"):
+            order = operator.gt if name == "argmax" else operator.lt
+            pairs = self.forms.leaders(order, args[0], params["axes"][0], 1)
+            return pairs and [pairs[0][1]]
+        node = self._of_library(eqn, *args) if name == "jit" else self._elementwise(eqn, *args)
+        return None if node is None else [node]
+
+    def _of_library(self, eqn: JaxprEqn, a: Node, *rest: Node) -> Node | None:
+        """Of the functions of `jax.numpy` that take one switch as a whole, and many in parts."""
+        forms = self.forms
+        if not library_function(eqn) or len(rest) > 1:
+            return None
+        if not rest:
+            return forms.sign_bit(a) if is_call_of(jnp.signbit, eqn, (0,)) else None
+        (b,) = rest
+        axes = (0, 0) if a.shape == b.shape else () if b.shape else (0, None)
+        if is_call_of(jnp.remainder, eqn, axes):
+            return forms.remainder(steps.FLOOR_OF_QUOTIENT, a, b)
+        if is_call_of(jnp.floor_divide, eqn, axes):
+            return forms.quotient(steps.FLOOR_OF_QUOTIENT, a, b)
+        for side, step in steps.CELL.items() if not a.varies else ():
+            if any(
+                is_call_of(jnp.searchsorted, eqn, (None, 0), side=side, method=m) for m in _METHODS
+            ):
+                # Were `interp` to jump after all, that would cost only the sliding, and be told.
+                return forms.step(step, b, a, jumps="_interp" not in self._libraries)
+        return None
 
     def _elementwise(self, eqn: JaxprEqn, a: Node, *rest: Node) -> Node | None:
-        """The frozen form of an operation on real numbers, if it has switches."""
-        name, apply, b = eqn.primitive.name, self.graph.apply, (*rest, self._zero)[0]
-        match library_function(eqn) if len(eqn.outvars) == 1 else None:
-            case "searchsorted" if len(rest) == 1 and len(a.shape) == 1 and not a.varies:
-                return self.graph.switch(Cell, b, a, jumps=not self._is_generic)
-            case "remainder" if len(rest) == 1:
-                return self._less_multiple(a, b, self._floor)
-            case "floor_divide" if len(rest) == 1:
-                return self._floor(apply(operator.truediv, a, b))
-            case "signbit" if not rest and not is_float(eqn.outvars[0]):
-                return self._compare(operator.lt, a, b)
+        name, params, forms = eqn.primitive.name, eqn.params, self.forms
+        b = (*rest, forms.zero)[0]
+        if name in ("lt", "gt") and self._is_the_users:
+            forms.note_strict(*((a, b) if name == "lt" else (b, a)))
         match name:
-            case "lt" | "le" | "gt" | "ge":
-                return self._compare(_ORDERS[name], a, b)
+            case _ if name in _ORDERS:
+                return forms.compare(_ORDERS[name], a, b)
             case "eq" | "ne":
-                return self._equality(_EQUALITIES[name], a, b)
+                return forms.equality(_EQUALITIES[name], a, b, self._is_the_users)
             case "sign":
-                return self._side(a, b, jumps=True)
+                return forms.side(a, b, jumps=True)
             case "abs":
-                return self._abs(a)
-            case "sqrt" if a in self._squares:
-                return self._abs(self._squares[a])
+                return forms.modulus(a)
+            case "sqrt" if root := squared(a):
+                return forms.modulus(root)
             case "max" | "min":
-                return self._extreme(name, a, b)
+                return forms.extreme(name, a, b)
             case "clamp":
-                return self._extreme("min", self._extreme("max", b, a), rest[1])
+                return forms.extreme("min", forms.extreme("max", b, a), rest[1])
             case "reduce_max" | "reduce_min":
-                return self._reduced(name[-3:], a, tuple(eqn.params["axes"]))
+                return forms.reduced(name[-3:], a, tuple(params["axes"]))
             case "floor":
-                return self._floor(a)
+                return forms.step(steps.FLOOR, a)
             case "ceil":
-                return apply(operator.neg, self._floor(apply(operator.neg, a)))
+                return forms.arithmetic("neg", forms.step(steps.FLOOR, forms.arithmetic("neg", a)))
             case "round":
-                return self._floor(apply(operator.add, a, self.graph.constant(0.5)))
+                return forms.step(steps.NEAREST[params["rounding_method"]], a)
             case "rem":
-                return self._less_multiple(a, b, self._truncated)
-            case "convert_element_type" if np.issubdtype(eqn.params["new_dtype"], np.integer):
-                return self._truncated(a)
-            case "atan2" if self._has_switches:
-                return apply(_angle, a, b, *(self._side(u, self._zero, True) for u in (a, b)))
+                return forms.remainder(steps.TRUNCATED_QUOTIENT, a, b)
+            case "convert_element_type" if np.issubdtype(params["new_dtype"], np.integer):
+                return forms.step(steps.TRUNCATED, a)
+            case "atan2" if not is_positive(b):
+                return forms.angle(a, b)
+            case "atan" if fraction := forms.algebra.fraction(a):
+                return forms.angle_of_line(*fraction)
         return None
-
-    def _difference(self, a: Node, b: Node) -> Node:
-        is_plain = b in self._zeros and b.shape in ((), a.shape)
-        return self.graph.apply(_as_float, a if is_plain else self.graph.apply(operator.sub, a, b))
-
-    def _side(self, a: Node, b: Node, jumps: bool) -> Node:
-        """The sign of a − b."""
-        if a in self._zeros or self.graph.known(Side, self._difference(b, a)):
-            opposite = self.graph.switch(Side, self._difference(b, a), jumps=jumps)
-            return self.graph.apply(operator.neg, opposite)
-        return self.graph.switch(Side, self._difference(a, b), jumps=jumps)
-
-    def _compare(self, order: Callable, a: Node, b: Node, jumps: bool = True) -> Node:
-        return self.graph.apply(order, self._side(a, b, jumps), self._zero)
-
-    def _equality(self, test: Callable, a: Node, b: Node) -> Node | None:
-        """It holds only at isolated times, so it is left alone unless a switch decides it."""
-        if (picked := self._picks.get(frozenset([a, b]))) is not None:
-            return self.graph.apply(test, picked, self.graph.constant(True))
-        if a is b or self._is_generic:
-            shape = np.broadcast_shapes(a.shape, b.shape)
-            return self.graph.constant(np.full(shape, test(a is b, True)))
-        if any(self.graph.known(Side, self._difference(*pair)) for pair in ((a, b), (b, a))):
-            return self._compare(test, a, b, jumps=False)
-        return None
-
-    def _select(self, which: Node, *cases: Node) -> Node:
-        return self.graph.apply(_choose, which, *cases, selects=True)
-
-    def _abs(self, a: Node) -> Node:
-        return self.graph.apply(operator.mul, self._side(a, self._zero, jumps=False), a)
-
-    def _extreme(self, name: str, a: Node, b: Node) -> Node:
-        if not (a.varies or b.varies):
-            return self.graph.apply(jnp.maximum if name == "max" else jnp.minimum, a, b)
-        order = operator.ge if name == "max" else operator.le
-        picks = [self._compare(order, *pair, jumps=False) for pair in ((a, b), (b, a))]
-        node = self._select(picks[0], b, a)
-        result = self.graph.apply(lambda a: jnp.asarray(a, float), node, key=np.dtype(float))
-        self._picks.update({frozenset([result, u]): pick for u, pick in zip((a, b), picks)})
-        return node
-
-    def _reduced(self, name: str, a: Node, axes: tuple[int, ...]) -> Node | None:
-        if not 0 < math.prod(lengths := [a.shape[axis] for axis in axes]) <= _MAX_UNROLLED:
-            return None
-        shape = tuple(n for axis, n in enumerate(a.shape) if axis not in axes)
-        places = (dict(zip(axes, index)) for index in np.ndindex(*lengths))
-        indices = (tuple(p.get(axis, slice(None)) for axis in range(len(a.shape))) for p in places)
-        entries = [self._item(a, index, shape) for index in indices]
-        return functools.reduce(functools.partial(self._extreme, name), entries)
-
-    def _floor(self, a: Node) -> Node:
-        return self.graph.switch(Floor, self.graph.apply(_as_float, a), jumps=True)
-
-    def _truncated(self, a: Node) -> Node:
-        return self.graph.apply(lambda n: n + (n < 0), self._floor(a), key="toward zero")
-
-    def _less_multiple(self, a: Node, b: Node, whole: Callable[[Node], Node]) -> Node:
-        count = whole(self.graph.apply(operator.truediv, a, b))
-        return self.graph.apply(lambda a, b, n: a - n * b, a, b, count, key="remainder")
-
-
-def _angle(y: Array, x: Array, side_of_y: Array, side_of_x: Array) -> Array:
-    """`atan2`, continued smoothly across its cut."""
-    flip = jnp.where(side_of_x < 0, -1.0, 1.0)
-    return jnp.arctan2(flip * y, flip * x) + (1 - flip) / 2 * jnp.where(
-        side_of_y < 0, -np.pi, np.pi
-    )

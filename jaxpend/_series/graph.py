@@ -9,7 +9,10 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+
+from .._jax.tracing import is_concrete
+from .steps import Step
 
 TIME, STATE, OUTCOME, PARAMS = 1, 2, 4, 8
 
@@ -21,14 +24,30 @@ class Node:
     Attributes:
         function: Of the values of `args`. An input has none.
         sources: Which of `TIME`, `STATE`, `OUTCOME` and `PARAMS` reach it, as bits.
-        selects: Whether the first argument picks among the others.
+        name: That of the primitive which it computes; `"kink"`, `"modulus"` or `"mask"` for the
+            frozen forms of a maximum, of `abs` and of a root; or none.
+        exponent: Of a whole power.
+        is_real: Whether its entries are float64.
+        value: Of a constant that is an array of numbers.
     """
 
     function: Any
     args: tuple[Node, ...]
     shape: tuple[int, ...]
     sources: int
-    selects: bool = False
+    name: str = ""
+    exponent: int = 0
+    is_real: bool = True
+    value: Any = None
+
+    @property
+    def selects(self) -> bool:
+        """Whether the first argument picks among the others."""
+        return self.name in ("select_n", "kink")
+
+    def takes(self, case: int, which: Array) -> Array:
+        """Whether it picks this one of them anywhere, given the first argument."""
+        return jnp.any((which >= 0 if self.name == "kink" else which) == case)
 
     @property
     def varies(self) -> bool:
@@ -42,58 +61,14 @@ class Node:
 
 @dataclasses.dataclass(eq=False, repr=False)
 class Switch(Node):
-    """An integer that stays the same while the first argument lies between two `edges`.
+    """The outcome of a `step` function of its arguments.
 
     Attributes:
         jumps: Whether the function may jump there, and not only bend.
     """
 
+    step: Any = None
     jumps: bool = False
-
-    def outcome(self, u: Array, *table: Array) -> Array:
-        raise NotImplementedError
-
-    def edges(self, n: Array, *table: Array) -> tuple[Array, Array]:
-        raise NotImplementedError
-
-
-class Side(Switch):
-    """The sign. It is 0 only while the argument stays at zero."""
-
-    def outcome(self, u: Array, *table: Array) -> Array:
-        return jnp.where(u > 0, 1.0, jnp.where(u < 0, -1.0, 0.0))
-
-    def edges(self, n: Array, *table: Array) -> tuple[Array, Array]:
-        return jnp.where(n < 0, -np.inf, 0.0), jnp.where(n > 0, np.inf, 0.0)
-
-
-class Floor(Switch):
-    def outcome(self, u: Array, *table: Array) -> Array:
-        return jnp.floor(u)
-
-    def edges(self, n: Array, *table: Array) -> tuple[Array, Array]:
-        return n, n + 1
-
-
-class Cell(Switch):
-    """How many entries of a sorted table the argument has passed."""
-
-    def outcome(self, u: Array, *table: Array) -> Array:
-        def halve(k: Array, n: Array) -> Array:
-            ahead = n + jnp.exp2(bits - 1.0 - k).round()
-            return jnp.where(_entry(table[0], ahead - 1) <= u, ahead, n)
-
-        bits = len(table[0]).bit_length()
-        return lax.fori_loop(0, bits, halve, jnp.zeros(self.shape))
-
-    def edges(self, n: Array, *table: Array) -> tuple[Array, Array]:
-        return _entry(table[0], n - 1), _entry(table[0], n)
-
-
-def _entry(table: Array, index: Array) -> Array:
-    """Infinite beyond both ends."""
-    inside = jnp.asarray(table)[jnp.clip(index, 0, len(table) - 1).astype(int)]
-    return jnp.where(index < 0, -np.inf, jnp.where(index < len(table), inside, np.inf))
 
 
 class Graph:
@@ -109,8 +84,12 @@ class Graph:
         return self._nodes.setdefault(object(), Node(None, (), shape, sources))
 
     def constant(self, value: Any) -> Node:
-        key = id(value) if np.ndim(value) else (str(jnp.result_type(value)), repr(value))
-        return self.apply(lambda: value, shape=np.shape(value), key=key)
+        is_known = is_concrete(value) and isinstance(jnp.result_type(value), np.dtype)
+        key: Hashable = id(value)
+        if is_known and not np.ndim(value):
+            key = str(jnp.result_type(value)), np.asarray(value).tobytes()
+        known = {"value": value} if is_known else {}
+        return self.apply(lambda: value, shape=np.shape(value), key=key, **known)
 
     def apply(
         self,
@@ -118,18 +97,21 @@ class Graph:
         *args: Node,
         shape: tuple[int, ...] | None = None,
         key: Hashable = None,
-        selects: bool = False,
+        **details: Any,
     ) -> Node:
-        """By default the function is its own `key`, and acts on each element."""
+        """By default the function is its own `key`, and acts on each element.
+
+        Args:
+            details: Further attributes of the node.
+        """
         shape = np.broadcast_shapes(*(a.shape for a in args)) if shape is None else shape
         sources = int(np.bitwise_or.reduce([0, *(a.sources for a in args)]))
-        node = Node(function, args, shape, sources, selects)
+        node = Node(function, args, shape, sources, **details)
         return self._nodes.setdefault((function if key is None else key, args), node)
 
-    def switch(self, kind: type[Switch], *args: Node, jumps: bool, key: Hashable = None) -> Switch:
-        found: Any = self._nodes.setdefault(
-            (key or kind, args), kind(None, args, args[0].shape, OUTCOME)
-        )
+    def switch(self, step: Step, *args: Node, jumps: bool, key: Hashable = None) -> Switch:
+        new = Switch(step.outcome, args, args[0].shape, OUTCOME, step=step)
+        found: Any = self._nodes.setdefault((key or step, args), new)
         found.jumps |= jumps
         return found
 
@@ -146,8 +128,7 @@ class Graph:
         values, is_frozen = dict(given), any(isinstance(node, Switch) for node in given)
         for node in self.needed_for(outputs, not is_frozen):
             if node not in values:
-                function = node.outcome if isinstance(node, Switch) else node.function
-                values[node] = function(*(values[arg] for arg in node.args))
+                values[node] = node.function(*(values[arg] for arg in node.args))
         return [values[node] for node in outputs]
 
     def live(self, outputs: Sequence[Node], given: dict[Node, Any]) -> dict[Node, Any]:
@@ -160,7 +141,7 @@ class Graph:
             for case, arg in enumerate(node.args, -1):
                 reaches = live[node]
                 if arg.sources & OUTCOME and case >= 0 and node.selects and node.args[0] in picked:
-                    reaches &= jnp.any(picked[node.args[0]] == case)
+                    reaches &= node.takes(case, picked[node.args[0]])
                 other = live.get(arg, False)
                 is_sure = other is True or reaches is True or not arg.sources & OUTCOME
                 live[arg] = is_sure or (reaches if other is False else other | reaches)

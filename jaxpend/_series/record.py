@@ -20,11 +20,13 @@ from .._jax.jaxprs import (
     Literal,
     Var,
     equations,
+    is_real,
     open_jaxpr,
     type_of,
 )
 from .._jax.tracing import eagerly, is_concrete
 from . import rules
+from .sharp import Sharp, sharp_parts
 from .tape import NoSeries, Tape, Term, Value, degree
 
 # These are common on constants, and JAX would compile each.
@@ -36,13 +38,18 @@ _AS_IN_NUMPY = {
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Recording:
-    """The scalar operations of `field(t, y, args)`, with `y` and `args` flattened."""
+    """The scalar operations of `field(t, y, args)`, with `y` and `args` flattened.
+
+    Attributes:
+        sharp: The terms through which it may have a narrow pulse.
+    """
 
     time: Term
     state: list[Term]
     constants: list[Term]
     rates: list[Value]
     terms: list[Term]
+    sharp: list[Sharp]
 
     @property
     def has_branch_points(self) -> bool:
@@ -85,7 +92,9 @@ def _record(field: Callable, structure: PyTreeDef, types: tuple) -> Recording:
     constants = [_inputs(tape, leaf.shape, 0) for leaf in jax.tree.leaves(args)]
     outputs = Reader(tape).read(closed, [np.array(time), *state, *constants])
     rates = _flat(outputs)
-    return Recording(time, _flat(state), _flat(constants), rates, tape.needed_for(rates))
+    sharp = sharp_parts(tape.needed_for(rates), tape.powers)
+    terms = tape.needed_for([*rates, *(part.argument for part in sharp)])
+    return Recording(time, _flat(state), _flat(constants), rates, terms, sharp)
 
 
 def jaxpr_of(function: Callable, *args: PyTree) -> ClosedJaxpr:
@@ -129,12 +138,14 @@ class Reader:
 
     def apply(self, eqn: JaxprEqn, inputs: list[np.ndarray]) -> Sequence:
         name, params = eqn.primitive.name, eqn.params
+        if not any(type_of(var).size for var in eqn.outvars):
+            return [np.zeros(type_of(var).shape, type_of(var).dtype) for var in eqn.outvars]
         if name in CALLS:
             return self.read(params.get("jaxpr") or params["call_jaxpr"], inputs)
         if name == "cond" and params.get("branches_platforms"):  # Its branches are equivalent.
             return self.read(params["branches"][-1], inputs[1:])
 
-        if all(_is_real(var) for var in (*eqn.invars, *eqn.outvars)):
+        if all(is_real(var) for var in (*eqn.invars, *eqn.outvars)):
             if name in rules.ARRAYWISE:
                 result = rules.ARRAYWISE[name](*inputs, **params)
                 return result if eqn.primitive.multiple_results else [result]
@@ -142,12 +153,12 @@ class Reader:
                 return inputs
         if not _has_terms(inputs):
             return self.evaluate(eqn, inputs)
-        if _is_real(eqn.outvars[0]):
+        if is_real(eqn.outvars[0]):
             if name in rules.ELEMENTWISE:
                 return [np.frompyfunc(functools.partial(_element, eqn), len(inputs), 1)(*inputs)]
             if name == "select_n" and not _varies(inputs[:1]):
                 return [np.frompyfunc(rules.select, len(inputs), 1)(*inputs)]
-            indices = [a for a, var in zip(inputs, eqn.invars, strict=True) if not _is_real(var)]
+            indices = [a for a, var in zip(inputs, eqn.invars, strict=True) if not is_real(var)]
             if rules.is_indexing(name, params) and not _has_terms(indices):
                 return [_index(eqn, inputs)]
         if _varies(inputs):
@@ -161,10 +172,6 @@ class Reader:
     def on_constants(self, eqn: JaxprEqn, inputs: list[np.ndarray]) -> Sequence:
         """Any primitive may act on constants, such as `abs` of a parameter: it needs no series."""
         return _opaque(self.tape, eqn, inputs)
-
-
-def _is_real(var: Var | Literal) -> bool:
-    return bool(type_of(var).dtype == np.float64)
 
 
 def _has_terms(arrays: Sequence[np.ndarray]) -> bool:
@@ -185,7 +192,7 @@ def _evaluate(eqn: JaxprEqn, inputs: Sequence) -> list:
     name = eqn.primitive.name
     if name == "convert_element_type":
         return [inputs[0].astype(eqn.params["new_dtype"])]
-    if name in _AS_IN_NUMPY and (name != "div" or _is_real(eqn.outvars[0])):
+    if name in _AS_IN_NUMPY and (name != "div" or is_real(eqn.outvars[0])):
         with np.errstate(all="ignore"):
             arrays = [np.array(a.tolist()) for a in inputs]
             result = getattr(np, _AS_IN_NUMPY[name])(*arrays)
@@ -196,6 +203,8 @@ def _evaluate(eqn: JaxprEqn, inputs: Sequence) -> list:
 
 def _element(eqn: JaxprEqn, *args: Value) -> Value:
     name = eqn.primitive.name
+    if name == "mul" and 0 in args:  # Even of infinity, as where that has no tangent.
+        return 0.0
     if not any(isinstance(arg, Term) for arg in args):
         return float(_evaluate(eqn, [np.asarray(arg) for arg in args])[0])
     return rules.ELEMENTWISE[name](*args, *([eqn.params["y"]] if name == "integer_pow" else []))
@@ -203,7 +212,7 @@ def _element(eqn: JaxprEqn, *args: Value) -> Value:
 
 def _index(eqn: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray:
     """An indexing primitive is an affine map: read off its matrix, and apply that."""
-    data = [i for i, var in enumerate(eqn.invars) if _is_real(var)]
+    data = [i for i, var in enumerate(eqn.invars) if is_real(var)]
     values = np.array(_flat([inputs[i] for i in data]), object)
     ends = np.cumsum([inputs[i].size for i in data])[:-1]
 
@@ -214,8 +223,12 @@ def _index(eqn: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray:
 
     with eagerly():
         basis = np.eye(len(values) + 1, len(values))
-        *images, offset = np.asarray(jax.jit(jax.vmap(moved))(basis))
-    return np.tensordot(values, (np.array(images) - offset).astype(object), 1) + offset
+        images = np.asarray(jax.jit(jax.vmap(moved))(basis))
+    # Only the entries that an output takes enter it, as the others may be infinite.
+    result, weights = images[-1, ...].astype(object), np.nan_to_num(images[:-1] - images[-1])
+    for source, *target in np.argwhere(weights):
+        result[*target] += values[source] * float(weights[source, *target])
+    return result
 
 
 def _opaque(tape: Tape, eqn: JaxprEqn, inputs: list[np.ndarray]) -> list[np.ndarray]:

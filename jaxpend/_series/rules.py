@@ -38,13 +38,17 @@ def _sqrt(u: Any) -> Value:
     return u.tape.apply("sqrt", u)
 
 
-def _integer_power(u: Value, y: int) -> Value:
-    if y < 0:
-        return 1 / _integer_power(u, -y)
+def _repeated_product(u: Value, y: int) -> Value:
     if y < 2:
         return u if y else 1.0
-    half = _integer_power(u, y // 2)
+    half = _repeated_product(u, y // 2)
     return half * half * u if y % 2 else half * half
+
+
+def _integer_power(u: Value, y: int) -> Value:
+    if varies(u):
+        u.tape.powers.append((u, abs(y)))
+    return 1 / _repeated_product(u, -y) if y < 0 else _repeated_product(u, y)
 
 
 def _power(u: Value, r: Value) -> Value:

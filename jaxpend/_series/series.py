@@ -43,12 +43,14 @@ class Expansion(NamedTuple):
         change: Its value at θ = 1.
         slope: Its derivative there.
         last: Its highest coefficient.
+        variations: Σ |c_k| of the argument of each sharp part of the field.
     """
 
     coefficients: Any
     change: list[Scalar]
     slope: list[Scalar]
     last: list[Scalar]
+    variations: list[Scalar]
 
 
 def _is_zero(a: Scalar) -> bool:
@@ -211,7 +213,8 @@ def unrolled(recording: Recording, values: Scalars, order: int) -> Expansion:
     tails = [
         list(accumulate(c[::-1], lambda a, b: total([a, b]))) for c in zip(*state, strict=True)
     ]
-    return Expansion(state, [t[-1] for t in tails], list(map(total, tails)), state[-1])
+    variations = [total(abs(c[part.argument]) for c in orders[1:]) for part in recording.sharp]
+    return Expansion(state, [t[-1] for t in tails], list(map(total, tails)), state[-1], variations)
 
 
 def _slopes_of_lines(recording: Recording, values: Scalars) -> Scalars:
@@ -245,7 +248,7 @@ def rolled(recording: Recording, values: Scalars, order: int) -> Expansion:
     def next_order(k: Array, carry: tuple) -> tuple:
         # A row holds order k - 1 of the factors of the convolutions, then order k of the state.
         # Writing it first lets XLA update the table in place.
-        table, row = carry
+        table, row, variations = carry
         table = lax.dynamic_update_index_in_dim(table, _vector(row), k - 1, 0, **_AS_IS)
 
         def add_product(j: Array, sums: Array) -> Array:
@@ -260,14 +263,17 @@ def rolled(recording: Recording, values: Scalars, order: int) -> Expansion:
         lefts = [_times(j, new[a]) if weighted else new[a] for a, _, weighted in pairs]
         rights = [new[b] for _, b, _ in pairs + short]
         state = [_times(_of(new, rate), 1 / (j + 1)) for rate in recording.rates]
-        return table, _row(lefts + rights + state)
+        sizes = [abs(new[part.argument]) for part in recording.sharp]
+        return table, _row(lefts + rights + state), list(map(jnp.add, variations, sizes))
 
     rates = [value_of(values, rate) for rate in recording.rates]
     first = _row([0.0] * (2 * width + len(short)) + rates)
-    table, last = lax.fori_loop(1, order, next_order, (jnp.zeros((order, len(first))), first))
+    start = jnp.zeros((order, len(first))), first, [jnp.zeros(())] * len(recording.sharp)
+    table, last, variations = lax.fori_loop(1, order, next_order, start)
     state = lax.dynamic_update_index_in_dim(table, _vector(last), order - 1, 0)[:, -d:]
     slope = jnp.sum(state * np.arange(1.0, order + 1)[:, None], axis=0)
-    return Expansion(state, list(jnp.sum(state[::-1], axis=0)), list(slope), list(state[-1]))
+    change = jnp.sum(state[::-1], axis=0)
+    return Expansion(state, list(change), list(slope), list(state[-1]), variations)
 
 
 def stack(scalars: Sequence[Scalar]) -> Array:

@@ -11,8 +11,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
+from .algebra import unscaled
 from .freeze import Freezer
-from .graph import OUTCOME, PARAMS, STATE, TIME, Node, Side, Switch
+from .graph import OUTCOME, PARAMS, STATE, TIME, Node, Switch
+from .sharp import sharp_parts
+from .steps import SIDE
 
 
 def _joined(arrays: Sequence[Array]) -> Array:
@@ -26,7 +29,11 @@ class Switches:
     none depends on a later one. The sides of the surfaces come last. `point` is (t, x, args).
 
     Attributes:
-        on_state, jumps, is_side: For each outcome, as on its `Switch`.
+        on_state, jumps, is_side: For each outcome, whether its argument depends on the state,
+            whether the field may jump there, and whether it is the sign of that argument.
+        holds: For each outcome, whether the field has a case of its own on that surface, which
+            may hold the state there, as static friction does.
+        sharp: The nodes through which the field may have a narrow pulse.
         hidden: The name of a primitive in which the field may jump unseen, if there is one.
         has_steep_root: Whether a root may start from zero at a switch, as in a tank that runs dry.
     """
@@ -38,7 +45,7 @@ class Switches:
         sources = itertools.chain([TIME, STATE], itertools.repeat(PARAMS))
         self._inputs = [graph.input(a.shape, s) for a, s in zip(closed.in_avals, sources)]
         self._field, surfaces = freezer.read(closed, self._inputs)
-        sides = [graph.switch(Side, surfaces, jumps=True, key="surfaces")][: surfaces.size]
+        sides = [graph.switch(SIDE, surfaces, jumps=True, key="surfaces")][: surfaces.size]
         self._outputs = [self._field, *sides]
         nodes = graph.needed_for(self._outputs)
         self._switches = [node for node in nodes if isinstance(node, Switch)]
@@ -49,7 +56,16 @@ class Switches:
         self.surfaces, self.count = surfaces.size, sum(node.size for node in self._switches)
         self.on_state = self._each(lambda node: node.args[0].sources & STATE)
         self.jumps = self._each(lambda node: node.jumps)
-        self.is_side = self._each(lambda node: isinstance(node, Side))
+        self.is_side = self._each(lambda node: node.step is SIDE)
+        own_cases = freezer.forms.singled_out
+        self.holds = self._each(
+            lambda node: unscaled(node.args[0]) in own_cases and not node.args[0].sources & OUTCOME
+        )
+        self.holds &= self.is_side & self.on_state
+        self.holds[self.count - self.surfaces :] = False
+        self._settled = [freezer.forms.algebra.settled(node.args[0]) for node in self._switches]
+        nodes = graph.needed_for([*nodes, *(a for n in nodes for a in freezer.insides.get(n, ()))])
+        self.sharp = sharp_parts(nodes, [(n.args[0], n.exponent) for n in nodes if n.exponent])
 
     def _each(self, test: Callable[[Switch], Any]) -> np.ndarray:
         return np.array([test(node) for node in self._switches for _ in range(node.size)], bool)
@@ -80,7 +96,7 @@ class Switches:
         """Between which each switching function keeps its outcome, of shape (2, count)."""
         given = self._given(point, outcomes)
         pairs = [
-            switch.edges(given[switch], *self._graph.evaluate(switch.args[1:], given))
+            switch.step.edges(given[switch], *self._graph.evaluate(switch.args[1:], given))
             for switch in self._switches
         ]
         return jnp.stack(list(map(_joined, zip(*pairs))))
@@ -91,7 +107,21 @@ class Switches:
         if frozen is None:
             return _joined(self._graph.evaluate(self._switches, self._given(point, None)))
         arguments = self._arguments(self._given(point, frozen))
-        return _joined([s.outcome(*args) for s, args in zip(self._switches, arguments)])
+        return _joined([s.function(*args) for s, args in zip(self._switches, arguments)])
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def are_constant(self, point: tuple, outcomes: Array) -> Array:
+        """Whether each switching function stays as it is while these outcomes last."""
+        return ~jnp.isnan(
+            _joined(self._graph.evaluate(self._settled, self._given(point, outcomes)))
+        )
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def sharp_operands(self, point: tuple, outcomes: Array | None) -> list[list[Array]]:
+        """The argument and the other operand of each `sharp` part."""
+        nodes = [a for part in self.sharp for a in part[1:] if isinstance(a, Node)]
+        values = dict(zip(nodes, self._graph.evaluate(nodes, self._given(point, outcomes))))
+        return [[jnp.real(values.get(a, a)) * 1.0 for a in part[1:]] for part in self.sharp]
 
     @functools.partial(jax.jit, static_argnums=0)
     def live(self, point: tuple, outcomes: Array) -> Array:

@@ -36,9 +36,18 @@ class Term:
     function: Any = None  # Of a `call` or an `opaque`.
     slopes: tuple[Value, ...] = ()
 
+    @property
+    def name(self) -> str:
+        """That of its operation, or of the function that it calls."""
+        return self.function.__name__ if self.op == "call" else self.op
+
+    @property
+    def varies(self) -> bool:
+        return self.degree > 0
+
     def __add__(self, other: Value) -> Value:
-        if other == 0:
-            return self
+        if other in (0, math.inf, -math.inf):
+            return self if other == 0 else other
         return self.tape.record("add", (self, other), max(self.degree, degree(other)))
 
     def __mul__(self, other: Value) -> Value:
@@ -90,9 +99,14 @@ def scaled(value: Value) -> tuple[Value, ...] | None:
 
 
 class Tape:
-    """The terms of one field, each after its arguments, and none twice."""
+    """The terms of one field, each after its arguments, and none twice.
+
+    Attributes:
+        powers: The base and the exponent of each whole power that was written out as products.
+    """
 
     def __init__(self) -> None:
+        self.powers: list[tuple[Value, int]] = []
         self._known: dict[Hashable, Term] = {}
         self._positions: dict[Term, int] = {}
 

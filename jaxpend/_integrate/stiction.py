@@ -1,0 +1,77 @@
+"""Static friction: a state that the field's own case on a surface, as for v == 0, keeps there.
+
+The outcome of that switch is then 0. Between two events the field is analytic, so if it is tangent
+to the surface to second order it is taken to stay so. The surface is watched all the same, beyond
+the `drift` that rounding allows.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._core.types import Scalar
+from .._jax.rounding import EPS, with_rounding
+from .guards import Cause, Place, settle
+from .problem import Problem
+
+_TANGENT = 1e6  # In roundings. A speed below this, away from the surface, is none.
+_DRIFT = 1e3  # In roundings too.
+
+
+def _motion(place: Place, outcomes: Array) -> tuple[Array, Array]:
+    """Each switching function and its first two derivatives along the flow, and their rounding."""
+    start, piece, mode = place.start, place.piece, outcomes[None]
+
+    def height(s: Array, x: Array) -> Array:
+        return place.modes.arguments(start.clock(piece, s)[0], x, start.system, mode)
+
+    def with_speed(s: Array, x: Array) -> tuple[Array, Array]:
+        return jax.jvp(height, (s, x), (np.ones(()), Problem().rate(s, x, start, piece, mode)))
+
+    def series(s: Array, x: Array) -> Array:
+        velocity = np.ones(()), Problem().rate(s, x, start, piece, mode)
+        (u, speed), (_, acceleration) = jax.jvp(with_speed, (s, x), velocity)
+        return jnp.stack([u, speed, acceleration])
+
+    return with_rounding(series, place.s, place.x)
+
+
+def drift(place: Place, outcomes: Array, tol: Scalar) -> Array:
+    """How far each switching function may move in a piece while the state is stuck to it."""
+    rounding = _motion(place, outcomes)[1]
+    return _DRIFT * rounding.sum(axis=0) + 10 * tol / EPS * rounding[0]
+
+
+def _approaching(place: Place, outcomes: Array, stuck: Array) -> Array:
+    """For each that is `stuck`, a side from which the field leads to the surface, or 0."""
+
+    def speed(side: Array) -> Array:
+        return place.guards(jnp.where(stuck, side, outcomes)[None]).slope
+
+    below, above = lax.map(speed, np.array([-1.0, 1.0]))
+    return jnp.where(above[0] < 0, 1, jnp.where(below[1] < 0, -1, 0))
+
+
+def settle_or_stick(place: Place, old: Array, new: Array, cause: Cause) -> Array:
+    """As `settle`, but with 0 for each surface that is reached and holds the state."""
+    holds = place.modes.switches.holds
+
+    def test(state: tuple) -> tuple:
+        outcomes, stuck, is_tried, _ = state
+        outcomes = settle(place, jnp.where(stuck, 0, outcomes), cause, stuck)
+        (u, *speeds), (blur, *doubts) = _motion(place, outcomes)
+        first, second = (jnp.sign(a) * (abs(a) > _TANGENT * b) for a, b in zip(speeds, doubts))
+        leaves = stuck & ((away := jnp.where(first != 0, first, second)) != 0)
+        is_near = abs(u) <= _DRIFT * blur + 100 * place.instant * abs(speeds[0])
+        is_near |= cause.slack.any(axis=0) & (abs(u) <= 2 * cause.slack.max(axis=0))
+        arrives = holds & ~is_tried & is_near & ((outcomes != old) | cause.is_first)
+        passed = jnp.where(old == 0, away, jnp.where(cause.is_first, old, -old))
+        state = jnp.where(leaves, passed, outcomes), stuck & ~leaves | arrives, is_tried | arrives
+        return *state, (leaves | arrives).any()
+
+    was_stuck = holds & (old == 0)
+    start = new, was_stuck & ~cause.is_set, was_stuck, True
+    outcomes, stuck, *_ = lax.while_loop(lambda state: state[-1], test, start)
+    # A start there arrives at once, so that its tangents lose their part off the surface.
+    return jnp.where(stuck & cause.is_first, _approaching(place, outcomes, stuck), outcomes)

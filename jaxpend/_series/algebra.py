@@ -1,0 +1,120 @@
+"""What the structure of a graph says about the values of its nodes."""
+
+import functools
+import operator
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .continuity import CONTINUOUS, TOTAL
+from .graph import OUTCOME, Graph, Node
+
+_SAME = ("convert_element_type", "copy")
+
+
+def _product(a: Array, b: Array) -> Array:
+    return jnp.where((a == 0) | (b == 0), 0, a * b)
+
+
+def _quotient(a: Array, b: Array) -> Array:
+    return jnp.where(a == 0, 0, a / b)
+
+
+def by_side(side: Array, below: Array, above: Array) -> Array:
+    """On the surface the two are equal. The same one always serves, so that kinks can cancel."""
+    return jnp.where(side < 0, below, above)
+
+
+def _settled_by_side(side: Array, below: Array, above: Array) -> Array:
+    return jnp.where(side == 0, jnp.fmax(below, above), by_side(side, below, above))
+
+
+_SETTLED = {"mul": _product, "div": _quotient, "kink": _settled_by_side, "modulus": _product}
+
+
+class Algebra:
+    """Questions about the nodes of one graph. Some of the answers are new nodes of it."""
+
+    def __init__(self, graph: Graph) -> None:
+        self._graph = graph
+        self.settled = functools.cache(self._settled)
+        self.fraction = functools.cache(self._fraction)
+
+    def _settled(self, node: Node) -> Node:
+        """Its entries that are constant between two switches, as max(u, 0) is for u < 0; else NaN.
+
+        It is the node again, with NaN for the time and the state, and with 0 · NaN = 0.
+        """
+        if not node.varies:
+            return node
+        is_known = node.name in CONTINUOUS or node.name in (*_SETTLED, "mask")
+        are_real = node.is_real and all(arg.is_real for arg in node.args if arg.varies)
+        if not (node.sources & OUTCOME and is_known and are_real):
+            return self._graph.constant(np.full(node.shape, np.nan))
+        function = _SETTLED.get(node.name, node.function)
+        args = map(self.settled, node.args)
+        return self._graph.apply(function, *args, shape=node.shape, key=("settled", node))
+
+    def _fraction(self, node: Node) -> tuple[Node, Node] | None:
+        """A numerator and a denominator without poles, if the node has any that its form shows."""
+        name, args, apply = node.name, node.args, self._graph.apply
+        one, times = self._graph.constant(1.0), functools.partial(apply, operator.mul, name="mul")
+        if not node.varies or not node.is_real:
+            return None
+        if name == "tan":
+            return apply(jnp.sin, *args, name="sin"), apply(jnp.cos, *args, name="cos")
+        if name == "integer_pow" and node.exponent < 0 and not is_positive(args[0]):
+            return one, functools.reduce(times, args * -node.exponent)
+        if name not in (*_SAME, "neg", "add", "sub", "mul", "div"):
+            return None
+        parts = [self.fraction(arg) for arg in args]
+        if not any(parts) and (name != "div" or not args[1].varies or is_positive(args[1])):
+            return None
+        (a, b), (c, d), *_ = *(part or (arg, one) for part, arg in zip(parts, args)), (one, one)
+        if name in ("add", "sub"):
+            return apply(getattr(operator, name), times(a, d), times(c, b), name=name), times(b, d)
+        if name in ("mul", "div"):
+            return (times(a, c), times(b, d)) if name == "mul" else (times(a, d), times(b, c))
+        return apply(operator.neg, a, name=name) if name == "neg" else a, b
+
+
+def is_positive(node: Node, or_zero: bool = False) -> bool:
+    """Whether its form shows that it is, as that of 1 + u² does."""
+    name, args = node.name, node.args
+    if node.value is not None:
+        return bool(np.all(np.asarray(node.value) >= 0 if or_zero else np.asarray(node.value) > 0))
+    if name == "add":
+        return all(is_positive(a, True) for a in args) and (or_zero or any(map(is_positive, args)))
+    if squared(node) or name in ("abs", "modulus"):
+        return or_zero
+    if name in (*_SAME, "sqrt", "mul", "div"):
+        return all(is_positive(arg, or_zero) for arg in args)
+    return name in ("exp", "cosh")
+
+
+def squared(node: Node) -> Node | None:
+    """The node of which it is the square."""
+    is_product = node.name == "mul" and node.args[0] is node.args[1]
+    return node.args[0] if is_product or node.name == "square" or node.exponent == 2 else None
+
+
+def unscaled(node: Node) -> Node:
+    """The node without its constant factors. The two vanish together."""
+    varying = [arg for arg in node.args if arg.varies]
+    is_scaled = node.name in (*_SAME, "neg", "mul") or (node.name == "div" and node.args[0].varies)
+    return unscaled(varying[0]) if is_scaled and len(varying) == 1 else node
+
+
+def may_be_nan(graph: Graph, node: Node) -> bool:
+    """At a finite state. A constant divisor is taken not to be zero."""
+
+    def is_total(node: Node) -> bool:
+        if node.value is not None:
+            return bool(np.all(np.isfinite(node.value)))
+        if node.name == "div":
+            return not node.args[1].varies or is_positive(node.args[1])
+        is_harmless = node.name in ("", "integer_pow", "mask", *_SETTLED) and node.exponent >= 0
+        return node.name in TOTAL or is_harmless or not node.is_real
+
+    return not all(map(is_total, graph.needed_for([node], through_switches=False)))

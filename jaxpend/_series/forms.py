@@ -1,0 +1,275 @@
+"""The frozen form of each function that is not smooth, as nodes of a graph."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .algebra import Algebra, by_side, may_be_nan, unscaled
+from .graph import OUTCOME, Graph, Node, Switch
+from .steps import SIDE, SIGN_BIT, Step
+
+MAX_UNROLLED = 64  # The turns of a loop, or the comparisons of a maximum.
+_UNDER_A_ROOT = 1e-200  # In place of a zero, where a root has no series.
+
+
+def _choose(which: Array, *cases: Array) -> Array:
+    return lax.select_n(which, *jnp.broadcast_arrays(*cases, which)[:-1])
+
+
+def _modulus(side: Array, u: Array) -> Array:
+    return by_side(side, -1.0, 1.0) * u
+
+
+def _angle(y: Array, x: Array, bit_of_y: Array, bit_of_x: Array) -> Array:
+    """`atan2`, continued smoothly across its cut."""
+    flip = 1 + 2 * bit_of_x
+    return jnp.arctan2(flip * y, flip * x) - bit_of_x * (1 + 2 * bit_of_y) * np.pi
+
+
+def _angle_of_line(y: Array, x: Array, bit_of_x: Array) -> Array:
+    """atan(y / x), continued smoothly across the pole."""
+    flip = 1 + 2 * bit_of_x
+    return jnp.arctan2(flip * y, flip * x)
+
+
+def _vanishes(settled: Array, exponent: Array) -> Array:
+    return (settled == 0) & (exponent > 0)
+
+
+def _lifted(vanishes: Array, u: Array) -> Array:
+    return jnp.where(vanishes, 1, u + _UNDER_A_ROOT)
+
+
+def _masked(vanishes: Array, root: Array) -> Array:
+    return jnp.where(vanishes, 0, root)
+
+
+class _Factored(NamedTuple):
+    """root(base) · rest. The `exponent` of the root is a node, or a number if it is known."""
+
+    root: Callable[[Node], Node]
+    base: Node
+    exponent: Node | float
+    rest: Node
+
+
+class Forms:
+    """It adds them to a graph, so that all which turn on one surface share a switch.
+
+    Attributes:
+        zeros: The nodes that are known to be zero.
+        singled_out: The switching functions, without their constant factors, on whose zero the
+            user's function has a case of its own.
+    """
+
+    def __init__(self, graph: Graph) -> None:
+        self.graph, self.algebra, self.zero = graph, Algebra(graph), graph.constant(0.0)
+        self.zeros, self.singled_out = {self.zero}, set[Node]()
+        self._surfaces: set[Node] = set()
+        self._factors: dict[Node, _Factored | None] = {}
+        self._picks: dict[frozenset[Node], Node] = {}  # Whether a maximum is this argument.
+        self._strict: set[tuple[Node, Node]] = set()  # Each a < b that has been asked.
+
+    def cast(self, a: Node, dtype: Any = np.float64) -> Node:
+        dtype = np.dtype(dtype)
+        details: dict = {"name": "convert_element_type", "is_real": dtype == np.float64}
+        return self.graph.apply(lambda a: jnp.asarray(a, dtype), a, key=dtype, **details)
+
+    def item(
+        self, a: Node, index: Any, shape: tuple[int, ...], is_real: bool | None = None
+    ) -> Node:
+        details: dict = {"name": "slice", "is_real": a.is_real if is_real is None else is_real}
+        entry = operator.itemgetter(index)
+        return self.graph.apply(entry, a, shape=shape, key=repr(index), **details)
+
+    def stack(self, parts: Sequence[Node], axis: int = 0) -> Node:
+        shape = (*parts[0].shape[:axis], len(parts), *parts[0].shape[axis:])
+        details: dict = {"key": ("stack", axis), "name": "stack", "is_real": parts[0].is_real}
+        return self.graph.apply(lambda *a: jnp.stack(a, axis), *parts, shape=shape, **details)
+
+    def arithmetic(self, name: str, *args: Node) -> Node:
+        function = getattr(operator, "truediv" if name == "div" else name)
+        return self.graph.apply(function, *args, name=name)
+
+    def select(self, which: Node, *cases: Node) -> Node:
+        return self.graph.apply(_choose, which, *cases, name="select_n", is_real=cases[0].is_real)
+
+    def step(self, step: Step, a: Node, *operands: Node, jumps: bool = True) -> Switch:
+        return self.graph.switch(step, self.cast(a), *operands, jumps=jumps)
+
+    def _difference(self, a: Node, b: Node) -> Node:
+        is_plain = b in self.zeros and b.shape in ((), a.shape)
+        return self.cast(a if is_plain else self.arithmetic("sub", a, b))
+
+    def _surfaces_of(self, a: Node, b: Node) -> set[Node]:
+        return {unscaled(self._difference(*pair)) for pair in ((a, b), (b, a))}
+
+    def side(self, a: Node, b: Node, jumps: bool) -> Node:
+        """The sign of a − b."""
+        if a in self.zeros or self.graph.known(SIDE, self._difference(b, a)):
+            return self.arithmetic("neg", self._side_of(self._difference(b, a), jumps))
+        return self._side_of(self._difference(a, b), jumps)
+
+    def _side_of(self, u: Node, jumps: bool) -> Node:
+        inner = u
+        while inner.name == "convert_element_type":
+            (inner,) = inner.args
+        if inner.name == "modulus":  # It only touches zero, where its own switch turns.
+            self.singled_out.add(unscaled(inner.args[1]))
+            return self.graph.apply(jnp.abs, self.side(inner.args[1], self.zero, jumps))
+        self._surfaces.add(unscaled(u))
+        if parts := self._factored(u):  # A root has no series at its zero, and its base has.
+            of_root = self.graph.apply(
+                SIDE.outcome, parts.root(self.side(parts.base, self.zero, jumps))
+            )
+            return self.arithmetic("mul", of_root, self.side(parts.rest, self.zero, jumps))
+        if not u.varies:
+            return self.graph.apply(SIDE.outcome, u)
+        return self.graph.switch(SIDE, u, jumps=jumps)
+
+    def compare(self, order: Callable, a: Node, b: Node, jumps: bool = True) -> Node:
+        return self.graph.apply(order, self.side(a, b, jumps), self.zero, is_real=False)
+
+    def note_strict(self, low: Node, high: Node) -> None:
+        """A function that asks both whether a < b and whether a > b has a third case between."""
+        low, high = (self.zero if node in self.zeros else node for node in (low, high))
+        self._strict.add((low, high))
+        if (high, low) in self._strict:
+            self.single_out(low, high)
+
+    def single_out(self, a: Node, b: Node) -> None:
+        """Let a == b be a switch, on which the state may stay."""
+        self.singled_out |= (surfaces := self._surfaces_of(a, b))
+        self._surfaces |= surfaces
+
+    def equality(self, test: Callable, a: Node, b: Node, is_the_users: bool) -> Node | None:
+        """It holds only at isolated times, so it is left alone unless a switch decides it."""
+        if (picked := self._picks.get(frozenset([a, b]))) is not None:
+            return self.graph.apply(test, picked, self.graph.constant(True), is_real=False)
+        if a is b:  # This is `isnan`.
+            known = np.full(a.shape, test(True, True))
+            return None if may_be_nan(self.graph, a) else self.graph.constant(known)
+        if self._surfaces.isdisjoint(self._surfaces_of(a, b)):
+            return None
+        if is_the_users:
+            self.single_out(a, b)
+        return self.compare(test, a, b, jumps=False)
+
+    def sign_bit(self, a: Node) -> Node:
+        return self.graph.apply(operator.lt, self.step(SIGN_BIT, a), self.zero, is_real=False)
+
+    def modulus(self, a: Node) -> Node:
+        return self.graph.apply(_modulus, self.side(a, self.zero, jumps=False), a, name="modulus")
+
+    def extreme(self, name: str, a: Node, b: Node) -> Node:
+        """The maximum or the minimum of two."""
+        if not (a.varies or b.varies):
+            return self.graph.apply(jnp.maximum if name == "max" else jnp.minimum, a, b)
+        order, cases = (operator.ge, (b, a)) if name == "max" else (operator.le, (a, b))
+        node = self.graph.apply(by_side, self.side(a, b, jumps=False), *cases, name="kink")
+        for u, other in ((a, b), (b, a)):
+            self._picks[frozenset([self.cast(node), u])] = self.compare(order, u, other, False)
+        return node
+
+    def _entries(self, a: Node, axes: tuple[int, ...]) -> list[Node]:
+        shape = tuple(n for axis, n in enumerate(a.shape) if axis not in axes)
+        places = (dict(zip(axes, index)) for index in np.ndindex(*(a.shape[k] for k in axes)))
+        indices = (tuple(p.get(axis, slice(None)) for axis in range(len(a.shape))) for p in places)
+        return [self.item(a, index, shape) for index in indices]
+
+    def reduced(self, name: str, a: Node, axes: tuple[int, ...]) -> Node | None:
+        """The maximum or the minimum along some axes, unless they are too long."""
+        if not 0 < math.prod(a.shape[axis] for axis in axes) <= MAX_UNROLLED:
+            return None
+        return functools.reduce(functools.partial(self.extreme, name), self._entries(a, axes))
+
+    def leaders(self, order: Callable, a: Node, axis: int, count: int) -> list[tuple] | None:
+        """The first `count` entries in this strict order, each with its index, by a bubble sort."""
+        if not 0 < count * a.shape[axis] <= MAX_UNROLLED:
+            return None
+        entries = self._entries(a, (axis,))
+        pairs = [(u, self.graph.constant(np.full(u.shape, k))) for k, u in enumerate(entries)]
+        for done in range(count):
+            for k in range(len(pairs) - 1, done, -1):
+                first, second = pairs[k - 1 : k + 1]
+                swaps = functools.partial(self.select, self.compare(order, second[0], first[0]))
+                pairs[k - 1], pairs[k] = (
+                    (swaps(u[0], w[0]), swaps(u[1], w[1]))
+                    for u, w in ((first, second), (second, first))
+                )
+        return pairs[:count]
+
+    def quotient(self, step: Step, a: Node, b: Node) -> Node:
+        """a / b as a whole number."""
+        return self.step(step, self.arithmetic("div", a, b), a, b)
+
+    def remainder(self, step: Step, a: Node, b: Node) -> Node:
+        return self.arithmetic("sub", a, self.arithmetic("mul", self.quotient(step, a, b), b))
+
+    def angle(self, y: Node, x: Node) -> Node:
+        return self.graph.apply(_angle, y, x, self.step(SIGN_BIT, y), self.step(SIGN_BIT, x))
+
+    def angle_of_line(self, y: Node, x: Node) -> Node:
+        return self.graph.apply(_angle_of_line, y, x, self.step(SIGN_BIT, x))
+
+    def root(self, root_of: Callable[[Node], Node], u: Node, exponent: Node | float) -> Node:
+        """`root_of(u)`. Where u stays zero it is zero too, with its derivatives and its series."""
+        apply, node = self.graph.apply, root_of(u)
+        if u.sources & OUTCOME:
+            r = exponent if isinstance(exponent, Node) else self.graph.constant(exponent)
+            vanishes = apply(_vanishes, self.algebra.settled(u), r, is_real=False)
+            node = apply(_masked, vanishes, root_of(apply(_lifted, vanishes, u)), name="mask")
+        self._factors[node] = _Factored(root_of, u, exponent, self.graph.constant(1.0))
+        return node
+
+    def _factored(self, node: Node) -> _Factored | None:
+        """As a multiple of a root, such as the force of a Hertzian contact."""
+        if node not in self._factors:
+            self._factors[node] = self._common_root(node) if node.varies else None
+        return self._factors[node]
+
+    def _common_root(self, node: Node) -> _Factored | None:
+        name, args = node.name, node.args
+        is_product = name in ("mul", "div", "neg", "convert_element_type")
+        if is_product and node.is_real:
+            for k, arg in enumerate(args[: 1 if name == "div" else 2]):
+                if arg.is_real and (found := self._factored(arg)):
+                    return found._replace(
+                        rest=self._with(node, *args[:k], found.rest, *args[k + 1 :])
+                    )
+        if name not in ("add", "sub", "select_n"):
+            return None
+        terms = args[name == "select_n" :]
+        found = {term: self._factored(term) for term in terms if term not in self.zeros}
+        parts = [part for part in found.values() if part]
+        if not parts or len(parts) < len(found) or len({part.base for part in parts}) > 1:
+            return None
+        exponents = {part.exponent for part in parts}
+        if len(exponents) > 1 and not all(isinstance(r, float) for r in exponents):
+            return None
+        least = min(parts, key=lambda part: part.exponent if len(exponents) > 1 else 0)
+        rests = {term: self._over(part, least) for term, part in zip(found, parts)}
+        return least._replace(rest=self._with(node, *(rests.get(arg, arg) for arg in args)))
+
+    def _over(self, part: _Factored, least: _Factored) -> Node:
+        """The first, divided by the root of the second."""
+        if part.exponent == least.exponent:
+            return part.rest
+        r = self.graph.constant(excess := part.exponent - least.exponent)  # type: ignore[operator]
+        root = self.root(lambda u: self.arithmetic("pow", u, r), part.base, excess)
+        return self.graph.apply(operator.mul, part.rest, root)
+
+    def _with(self, node: Node, *args: Node) -> Node:
+        """The same operation on other arguments, of which the first may pick among the others."""
+
+        def function(*values: Array) -> Array:
+            pairs = zip(values, node.args, strict=True)
+            return node.function(*(jnp.broadcast_to(a, old.shape) for a, old in pairs))
+
+        return self.graph.apply(function, *args, shape=node.shape, key=node, name=node.name)
