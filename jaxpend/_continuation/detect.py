@@ -12,6 +12,7 @@ from .._numerics.chebyshev import derivative, evaluate, real_roots
 from .arc import Arc, Model
 from .border import Corner
 from .kinds import BRANCH_POINT, FOLD, KINDS, Kind
+from .multiple import multiple_crossings
 from .path import Point, Rejected
 from .trail import Trail
 
@@ -88,14 +89,18 @@ def _samples(arcs: list[Arc], kind: Kind, suspects: list[bool]) -> Iterator[_Sam
             yield _Sample(float(arc.b.tests[kind.index]), arc.b.noise, i)
 
 
+def _may_have_missed(a: Point, b: Point, rejection: Rejected) -> None:
+    warn(
+        f"Bifurcations between {a.value:.10g} and {b.value:.10g} may have been "
+        f"missed: {rejection.cause.message}."
+    )
+
+
 def _models(arc: Arc) -> list[Model]:
     try:
         return arc.sketch()
     except Rejected as rejection:
-        warn(
-            f"Bifurcations between {arc.a.value:.10g} and {arc.b.value:.10g} may have been "
-            f"missed: {rejection.cause.message}."
-        )
+        _may_have_missed(arc.a, arc.b, rejection)
         return []
 
 
@@ -167,15 +172,28 @@ def fork_at_end(trail: Trail) -> Special:
     return Special(len(trail.arcs) - 1, trail.arcs[-1].length, BRANCH_POINT, trail.end)
 
 
+def _multiple(arcs: list[Arc], simple: list[Special]) -> list[Special]:
+    found = []
+    try:
+        for i, kind, point in multiple_crossings(arcs, [(one.arc, one.point) for one in simple]):
+            found += [] if is_unforced(point, arcs[i]) else [_on(arcs, i, kind, point)]
+    except Rejected as rejection:
+        _may_have_missed(arcs[0].a, arcs[-1].b, rejection)
+    return found
+
+
+def _on(arcs: list[Arc], i: int, kind: Kind, point: Point) -> Special:
+    return Special(i, float((point.w - arcs[i].a.w) @ arcs[i].chord), kind, point)
+
+
 def _of_smooth(arcs: list[Arc]) -> list[Special]:
     events = []
     for kind, suspects in zip(KINDS, _suspects(arcs).tolist() if arcs else ()):
         for i, model, s in _zeros(arcs, kind, suspects):
             point = _refine(model, s, kind)
             if kind.holds(point.multipliers) and not is_unforced(point, arcs[i]):
-                events.append(
-                    Special(i, float((point.w - arcs[i].a.w) @ arcs[i].chord), kind, point)
-                )
+                events.append(_on(arcs, i, kind, point))
+    events += _multiple(arcs, events) if arcs else []
     # A branch that comes into a pitchfork from the side turns there, but that is no fold.
     forks = [event.point.z for event in events if event.kind is BRANCH_POINT]
 

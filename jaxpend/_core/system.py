@@ -148,7 +148,7 @@ class System:
             raise ValueError(f"the {name} of an impact must return shape ({size},), got {shape}")
         return jnp.stack(rows) if rows else jnp.zeros((0, size))
 
-    def replace(self, **params: Input) -> Self:
+    def replace(self, /, **params: Input) -> Self:
         """The same system with other values of some parameters."""
         require_known(params, self.params)
         new = _as_params(params)
