@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._core.autonomous import FREQUENCY, PERIOD, is_free
+from .._core.autonomous import PERIOD, is_free
 from .._core.inputs import as_index
 from .._core.optional import require_extra
 from .._core.status import Status
@@ -105,15 +105,15 @@ class Branch(Followed):
             ("end", len(self) - 1),
         ]
         columns = {self.parameter: self.values}
-        width = len(FREQUENCY) if self.parameter == FREQUENCY else 15
         if PERIOD in self._trail.start.path.names:
             columns["period" + "_" * (self.parameter == "period")] = self.period
-        lines = [
-            f"Branch of {len(self)} orbits: {self.message}",
-            f"  {'':<16}{''.join(f'{name:>{width}}' for name in columns)}  multipliers",
+        cells = [
+            [name, *(f"{column[k]:.10g}" for _, k in rows)] for name, column in columns.items()
         ]
-        for label, index in rows:
-            numbers = "".join(f"{column[index]:>{width}.10g}" for column in columns.values())
-            multipliers = format_multipliers(self._points[index].nontrivial)
-            lines.append(f"  {label:<16}{numbers}  {multipliers}")
+        aligned = ([cell.rjust(max(15, 2 + max(map(len, c)))) for cell in c] for c in cells)
+        labels = ["", *(label for label, _ in rows)]
+        ends = ["multipliers", *(format_multipliers(self._points[k].nontrivial) for _, k in rows)]
+        lines = [f"Branch of {len(self)} orbits: {self.message}"]
+        for label, end, *numbers in zip(labels, ends, *aligned, strict=True):
+            lines.append(f"  {label:<16}{''.join(numbers)}  {end}")
         return "\n".join(lines)

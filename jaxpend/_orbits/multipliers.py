@@ -107,7 +107,7 @@ def classify(multipliers: np.ndarray, uncertainty: np.ndarray, in_family: bool) 
     outside, inside = np.abs(multipliers) > 1 + margin, np.abs(multipliers) < 1 - margin
     turning = ~outside & ~inside & (np.abs(multipliers.imag) > margin)
     cases = {
-        "degenerate": np.isnan(uncertainty),
+        "failed": np.isnan(uncertainty),
         "saddle": outside.any(-1) & inside.any(-1),
         "sink": inside.all(-1),
         "source": outside.all(-1),

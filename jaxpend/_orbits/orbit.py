@@ -106,7 +106,8 @@ class Orbit(Result):
     def kind(self) -> Each[str]:
         """`"elliptic"`, `"saddle"`, `"sink"`, `"source"`, or `"degenerate"`.
 
-        The last means that the error allows no verdict. Under `jit` use `stable` instead.
+        The last means that the error allows no verdict on an orbit that was found. Where none was,
+        it is `"failed"`. Under `jit` use `stable` instead.
         """
         if not is_concrete(self.multipliers):
             raise TypeError("kind is text, which JAX cannot trace. Use orbit.stable instead.")
@@ -193,7 +194,8 @@ class Orbit(Result):
 
     def __repr__(self) -> str:
         if not is_concrete(self) or self.code.ndim:
-            return f"Orbit(batch of shape {self.code.shape})"
+            failed = np.count_nonzero(self.code) if is_concrete(self) else 0
+            return f"Orbit(batch of shape {self.code.shape}{f', {failed} failed' * bool(failed)})"
         is_forced = not is_free(self.system)
         if not self.converged:
             return f"Orbit(failed{f', m={self.m}' * is_forced}: {self.message})"
