@@ -12,6 +12,7 @@ from .._core.autonomous import is_free, is_unfolded
 from .._core.status import Status
 from .._jax.parallel import progress_bar
 from .arc import Arc
+from .audit import audited
 from .border import Corner, close_in, corner
 from .control import FIRST_STEP, MIN_STEP, Stride
 from .copies import from_shorter_period
@@ -158,7 +159,9 @@ def follow(
             before = time.perf_counter()
             if (status := follower.advance(min(count, max_points - done))) is not None:
                 code = int(follower.stride.cause) * (status == Status.MIN_STEP)
-                return dataclasses.replace(trail, status=status, cause=Status(code) or None)
+                return audited(
+                    dataclasses.replace(trail, status=status, cause=Status(code) or None)
+                )
             count = min(4 * count, 64) if time.perf_counter() - before < _BRIEF else -(-count // 2)
             bar.update(len(trail.arcs) - done)
-    return trail
+    return audited(trail)

@@ -67,6 +67,7 @@ class Status(enum.IntEnum):
     NOT_HYPERBOLIC = 38
     INTERNAL_RESONANCE = 39
     UNPROVED = 40
+    MISMATCH = 41
 
     @property
     def message(self) -> str:
@@ -109,8 +110,8 @@ _MESSAGES = {
     Status.DOUBLE_SLIDING: "the state slides on two surfaces at once, where its motion is not "
     "defined: smooth one of the switches",
     Status.IRREVERSIBLE: "impacts and sliding cannot be followed backward in time",
-    Status.HIDDEN_JUMP: "the field jumps within a loop or an argmax, where no derivative can "
-    "follow: write that switch outside it, with jnp.where",
+    Status.HIDDEN_JUMP: "the field jumps within a loop, a sort or another operation in which no "
+    "derivative can follow: write that switch outside it, with jnp.where",
     Status.NO_DERIVATIVE: "the state rests on a switch of the field, where it has no derivative",
     Status.BORDER: "met a grazing or a border beyond which no orbit continues the branch",
     Status.HARD_IMPACT: "an impact changes the state even at eps = 0, and Melnikov's method needs "
@@ -133,6 +134,8 @@ _MESSAGES = {
     "with another, or one whose period does not change with its energy, or a cycle that is not "
     "hyperbolic",
     Status.UNPROVED: "the orbit could not be proved: the message of the proof says why",
+    Status.MISMATCH: "the result disagrees with the field as JAX evaluates it, or with differences "
+    "of the map: check any custom derivative rule, and write any jump with jnp.where",
 }
 
 

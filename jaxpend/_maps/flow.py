@@ -1,8 +1,11 @@
 """The flow and the stroboscopic map."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Unpack
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,19 +16,62 @@ from .._core.checks import require_forced
 from .._core.inputs import as_count, as_finite, as_integer, as_real, as_scalar
 from .._core.limits import MAX_COUNT, require_at_most, require_memory
 from .._core.settings import Options, Settings, with_options
-from .._core.status import report
+from .._core.status import Status, report
 from .._core.system import System
-from .._core.types import Input, Integer, Scalar, State, States, Times
+from .._core.types import Input, Integer, Numbers, Scalar, State, States, Times
 from .._integrate.solve import solve
 from .._jax.tracing import is_concrete, is_eager
 from .clock import prepare_flow
+from .defect import checked_states
 from .points import for_each_point
 from .states import states_at, wants_blocks
+
+_SAMPLED = 1024  # One state of so many in a batch is checked.
 
 
 def _at_periods(x: State, system: System, t0: Scalar, periods: Array, settings: Settings) -> tuple:
     y, code = solve(system, x, t0, periods, settings)
     return y, code.max()
+
+
+def _has_defects(
+    system: System, rows: States, t0: Scalar, span: Scalar, settings: Settings
+) -> bool:
+    """Whether any of a few members of a batch has, in its first periods."""
+    count = min(-(-len(rows) // _SAMPLED), 4)
+    chosen = ((np.arange(count) + 0.618) / max(count, 1) * len(rows)).astype(int)
+    end = np.clip([span], -2, 2)
+    codes = (checked_states(system, rows[k, None], t0, end, settings)[1] for k in chosen)
+    return any(code[0] == Status.MISMATCH for code in codes)
+
+
+def _images(
+    name: str,
+    system: System,
+    x: States,
+    t0: Scalar,
+    periods: Times | Scalar,
+    progress: bool,
+    settings: Settings,
+) -> tuple[Array, Numbers]:
+    """The states and their statuses. Outside JAX's transformations they are checked."""
+    shared = system, t0, periods, settings
+    at_once = functools.partial(
+        for_each_point, _at_periods, x, *shared, name=name, progress=progress
+    )
+    if not is_eager():
+        return at_once()
+    rows, times = np.asarray(x).reshape(-1, x.shape[-1]), np.ravel(periods)
+    if len(rows) == 1:
+        y, code = checked_states(system, rows, t0, times, settings)
+    elif _has_defects(system, rows, t0, times[-1], settings):
+        y, code = np.full((len(rows), len(times), rows.shape[1]), np.nan), np.array(Status.MISMATCH)
+    elif np.ndim(periods) or not wants_blocks(len(rows), abs(float(periods))):
+        y, code = states_at(system, rows, t0, times, settings, name=name, progress=progress)
+    else:
+        return at_once()
+    y = y.reshape(*x.shape[:-1], *np.shape(periods), x.shape[-1])
+    return jax.device_put(y, may_alias=True), code
 
 
 def _run(
@@ -44,15 +90,10 @@ def _run(
         require_forced(system)
     system, x = prepare_flow(system, x, 0.0 if duration is None else duration, batch=True)
     periods = span(system)
-    rows = x.reshape(-1, x.shape[-1])
-    if is_eager() and (np.ndim(periods) or not wants_blocks(len(rows), abs(float(periods)))):
-        args = system, rows, t0, np.ravel(periods), settings
-        y, code = states_at(*args, name=name, progress=progress)
-        y = y.reshape(*x.shape[:-1], *np.shape(periods), x.shape[-1])
-        y = jax.device_put(y, may_alias=True)
-    else:
-        shared = system, t0, periods, settings
-        y, code = for_each_point(_at_periods, x, *shared, name=name, progress=progress)
+    run = functools.partial(_images, name, system, x, t0, periods, progress)
+    y, code = run(settings)
+    if is_eager() and settings.solver is None and Status.MISMATCH in np.asarray(code):
+        y, code = run(dataclasses.replace(settings, solver=diffrax.Dopri8()))  # It needs no tape.
     report(name, code)
     return y
 

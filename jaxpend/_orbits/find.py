@@ -25,6 +25,7 @@ from .._maps.section import Section, as_surface
 from .._numerics.derivatives import implicit
 from .._numerics.linear import times
 from .._numerics.newton import MAX_ITERATIONS, Linearization, Root, Units, newton
+from .check import checked
 from .multipliers import Floquet, floquet
 from .orbit import Orbit
 from .phase import at_t0, carry, clearest
@@ -148,6 +149,7 @@ def _converge(
         best = jnp.argmin(jnp.where(roots.code == 0, distance, jnp.inf))
         root = jax.tree.map(lambda a: a[best], roots)
     shot = root.value.extra
+    root = root._replace(code=shot.verdict(root.code))
     known = floquet(fixed, root.z.reshape(segments, d), shot)
     cycle = cycle._replace(scale=shot.sizes.max(axis=0))
     linear: dict = (
@@ -222,6 +224,7 @@ def find_orbit(
     limit = as_iterations(max_iterations, d := x.shape[-1])
     require_memory(100 * segments * d * d, f"{segments:.6g} segments", "Lower segments")
     orbit = converge(cycle, x, damped=bool(damped), segments=segments, max_iterations=limit)
+    orbit = checked(orbit)
     report("find_orbit", orbit.code)
     return orbit
 
@@ -316,5 +319,6 @@ def find_orbit_on_section(
     orbit = _converge_on_section(
         x, as_scalar(t0, "t0"), args, damped=bool(damped), max_iterations=limit
     )
+    orbit = checked(orbit)
     report("find_orbit_on_section", orbit.code)
     return orbit

@@ -19,6 +19,7 @@ from .._integrate.control import choose
 from .._jax.programs import program
 from .._jax.tracing import is_eager
 from .._numerics.newton import MAX_ITERATIONS
+from .check import checked
 from .closing import Closed, as_orbit, blank, close, unknowns
 from .find import as_guess, as_iterations
 from .multipliers import product
@@ -223,5 +224,6 @@ def find_cycle(
         orbit = search_cycle(system, x, period, settings, room)
     else:
         orbit = _search(_asked(system, d, settings), x, period, segments=count, room=room)[0]
+    orbit = checked(orbit)
     report("find_cycle", orbit.code)
     return orbit

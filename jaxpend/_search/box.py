@@ -23,6 +23,7 @@ from .._jax.tracing import library
 from .._maps.points import for_each_point
 from .._maps.states import states_at
 from .._numerics.newton import MAX_ITERATIONS
+from .._orbits.check import checked
 from .._orbits.find import as_winding, converge
 from .._orbits.orbit import Orbit
 from .._orbits.shooting import Cycle
@@ -197,4 +198,6 @@ def search_orbits(
         report("search_orbits", orbits.code)
     found = _converged(orbits, cycle)
     found += [] if turns.any() else _by_segments(cycle, seeds, box, progress)
-    return [_on_device(orbit) for orbit in _distinct(found, box)]
+    distinct = [checked(_on_device(orbit)) for orbit in _distinct(found, box)]
+    report("search_orbits", np.array([orbit.code for orbit in distinct]))
+    return [orbit for orbit in distinct if orbit.converged]

@@ -1,0 +1,115 @@
+"""The check of an orbit: that it solves the user's equation, closes, and has its monodromy.
+
+The monodromy is compared with differences of the map, which are integrated without tangents. So a
+wrong derivative of the field shows, and so does a jump whose saltation matrix is missing.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from .._core.status import Status
+from .._core.types import Jacobian, Nodes, State
+from .._jax.tracing import is_eager
+from .._maps.defect import checked_states
+from .orbit import Orbit
+from .shooting import Cycle
+
+_STEPS = np.array([300.0, -300, 10, -10])  # Of the differences, in roots of the noise.
+_CLOSER = 1 / 300  # A second look shows whether those were too long for the map.
+_SAFETY = 1e4  # The error of an integration, in tolerances, beyond what its conditioning explains.
+
+
+class Claim(NamedTuple):
+    """What is said of an orbit. `error` is that of its nodes, as a share of their `scale`."""
+
+    cycle: Cycle
+    nodes: Nodes
+    monodromy: Jacobian
+    scale: State
+    error: float
+
+    @classmethod
+    def of(cls, orbit: Orbit) -> "Claim":
+        cycle, errors = orbit.cycle.on_host(), np.asarray(orbit.errors)
+        numbers = np.asarray(orbit.nodes), np.asarray(orbit.monodromy)
+        return cls(cycle, *numbers, cycle.scale, float(np.max(errors / cycle.scale)))
+
+
+class _Differences(NamedTuple):
+    """The derivative of the map along one direction for each step, in units of the scale.
+
+    Attributes:
+        is_open: Whether a segment ends further from the next node than the errors explain.
+    """
+
+    slopes: np.ndarray
+    is_open: bool
+    code: int
+
+    @property
+    def central(self) -> State:
+        return self.slopes[2:].mean(axis=0)
+
+
+def _differences(claim: Claim, direction: State, steps: np.ndarray) -> _Differences:
+    """Each segment is differenced by itself, so that an instability has no time to act."""
+    (cycle, nodes, _, scale, error), steps = claim, steps[:, None]
+    slopes, is_open = np.tile(direction, (len(steps), 1)), False
+    targets = np.vstack([nodes[1:], nodes[0] + 2 * np.pi * cycle.winding])
+    length = np.full(1, cycle.m / len(nodes))
+    for x, target, shift in zip(nodes, targets, cycle.shifts(len(nodes)), strict=True):
+        norms = np.abs(slopes).max(axis=1, keepdims=True)
+        ways = np.nan_to_num(slopes / norms, posinf=0, neginf=0)
+        starts = np.vstack([x, x + steps * scale * ways])
+        ends, code = checked_states(cycle.system, starts, cycle.t0, length, cycle.settings, shift)
+        if code[0]:
+            return _Differences(np.nan * slopes, code[0] == Status.BLOW_UP, int(code[0]))
+        gains = (ends[1:, 0] - ends[0, 0]) / (steps * scale)
+        doubt = 10 * error + _SAFETY * cycle.settings.noise * (
+            1 + np.abs([x, target] / scale).max()
+        )
+        is_open |= np.abs((ends[0, 0] - target) / scale).max() > doubt * (1 + np.abs(gains).max())
+        slopes = gains * norms
+    return _Differences(slopes, bool(is_open), 0)
+
+
+def _probe(claim: Claim) -> tuple[State, np.ndarray]:
+    """A direction of no symmetry, and the steps along it."""
+    noise = float(claim.cycle.settings.noise)
+    return np.cos(1 + 2.4 * np.arange(len(claim.scale))), _STEPS * noise**0.5
+
+
+@np.errstate(all="ignore")
+def is_open(claim: Claim) -> bool:
+    """Whether the orbit is sure not to close."""
+    return _differences(claim, *_probe(claim)).is_open
+
+
+@np.errstate(all="ignore")
+def is_refuted(claim: Claim) -> bool:
+    """Whether anything is sure to be wrong with the orbit."""
+    (direction, steps), scale = _probe(claim), claim.scale
+    found = _differences(claim, direction, steps)
+    if found.is_open or found.code == Status.MISMATCH:
+        return True
+    terms = claim.monodromy * (scale * direction) / scale[:, None]
+    allowed = 3 * np.ptp(found.slopes[2:], axis=0).max()  # The two sides of a kink differ.
+    allowed += 3 * np.abs(found.slopes[:2].mean(axis=0) - found.central).max()
+    allowed += 10 * steps[2] * (1 + np.abs(claim.nodes / scale).max() + np.abs(terms).max())
+    if not (miss := np.abs(found.central - terms.sum(axis=1)).max()) > allowed:
+        return False
+    closer = _differences(claim, direction, _CLOSER * steps)
+    return bool(np.abs(closer.central - found.central).max() < miss / 2)
+
+
+def checked(orbit: Orbit) -> Orbit:
+    """The orbit; or a failed one, if it does not pass. Under a transformation nothing is known."""
+    if not is_eager() or not orbit.converged or not is_refuted(Claim.of(orbit)):
+        return orbit
+    names = "x", "nodes", "monodromy", "multipliers", "uncertainty", "residual", "error", "errors"
+    lost = {name: np.nan * np.asarray(getattr(orbit, name)) for name in names}
+    code = np.asarray(Status.MISMATCH.value)
+    return dataclasses.replace(orbit, **jax.device_put(lost | {"code": code}))
