@@ -6,9 +6,10 @@ import jax
 import numpy as np
 
 from .._core.autonomous import CENTRE, FREQUENCY, GROWTH, PERIOD, is_free
-from .._core.settings import Settings, Solver
+from .._core.limits import MAX_BOUND, MAX_COUNT
+from .._core.settings import MIN_TOL, Settings, Solver
 from .._core.system import System, hidden_of, with_hidden, with_params
-from .._core.types import Params
+from .._core.types import Flags, Params
 from .._jax.interrupt import flag
 from .._orbits.shooting import Cycle
 from .archive import Refusal
@@ -93,3 +94,22 @@ def read_cycle(group: Group, given: Given, batch: tuple[int, ...] = ()) -> Cycle
         group.array("winding", (*batch, given.d), int),
         Settings(group.array("tol", batch), group.array("max_steps", batch, int), halt, solver),
     )
+
+
+def require_usable(group: Group, cycle: Cycle, has_failed: Flags = False) -> None:
+    """That a call could have had these numbers. An orbit that `has_failed` may have any."""
+    settings, hidden = cycle.settings, hidden_of(cycle.system)
+    periods = [hidden[name] for name in (PERIOD, FREQUENCY) if name in hidden]
+    conditions = {
+        "m": [(cycle.m >= 1) & (cycle.m <= MAX_COUNT)],
+        "t0": [np.isfinite(cycle.t0)],
+        "tol": [(settings.tol >= MIN_TOL) & (settings.tol < 1)],
+        "max_steps": [(settings.max_steps >= 1) & (settings.max_steps <= MAX_BOUND)],
+        "period": [(a > 0) & (a < np.inf) for a in periods],
+        "params": [
+            np.isfinite(a).reshape(*np.shape(has_failed), -1).all(axis=-1)
+            for a in cycle.system.params.values()
+        ],
+    }
+    for name, parts in conditions.items():
+        group.require(all(np.all(part | has_failed) for part in parts), name, "is out of range")

@@ -39,14 +39,21 @@ def _as_path(path: object, call: str) -> Path:
     return Path(path)
 
 
-def _contents(result: object) -> tuple[str, Tree, list[Orbit]]:
-    """What it is, its numbers, and the orbits at which to sample its system."""
+def _witnesses(result: Any) -> list[Orbit]:
+    """The few orbits at which its system is sampled, and by which it is checked."""
+    if isinstance(result, Diagram | Branch | Curve):
+        return witnesses.along(result.branches if isinstance(result, Diagram) else [result])
+    return witnesses.among([result] if isinstance(result, Orbit) else result)
+
+
+def _contents(result: object) -> tuple[str, Tree]:
+    """What it is, and its numbers."""
     if isinstance(result, Diagram):
-        return "diagram", diagram_tree(result), witnesses.along(result.branches)
+        return "diagram", diagram_tree(result)
     if isinstance(result, Branch):
-        return "branch", branch_tree(result), witnesses.along([result])
+        return "branch", branch_tree(result)
     if isinstance(result, Curve):
-        return "curve", curve_tree(result), witnesses.along([result])
+        return "curve", curve_tree(result)
     orbits: list = list(result) if isinstance(result, list | tuple) else [result]
     for other in (one for one in orbits if not isinstance(one, Orbit)):
         what = ("" if other is result else "a list with a ") + type(other).__name__
@@ -58,8 +65,8 @@ def _contents(result: object) -> tuple[str, Tree, list[Orbit]]:
             "save writes a file, which JAX cannot trace. Return the orbit, and save it."
         )
     if isinstance(result, Orbit):
-        return "orbit", orbit_tree(result), witnesses.among(orbits)
-    return "orbits", {"orbits": list(map(orbit_tree, orbits))}, witnesses.among(orbits)
+        return "orbit", orbit_tree(result)
+    return "orbits", {"orbits": list(map(orbit_tree, orbits))}
 
 
 @interruptible
@@ -78,8 +85,8 @@ def save(
     """
     target = _as_path(path, 'save(result, "result.npz")')
     with eagerly():
-        holds, tree, orbits = _contents(result)
-        system = system_tree(orbits)
+        holds, tree = _contents(result)
+        system = system_tree(_witnesses(result))
     # Only free cycles need version 2, so older readers still open all else.
     head = {"format": FORMAT, "version": VERSION if "autonomous" in system else 1, "holds": holds}
     write_archive(target, dict(flattened(head | tree | {"system": system})))
@@ -108,7 +115,8 @@ def load(path: str | os.PathLike, system: System, *, solver: Solver = None) -> A
 
     Args:
         system: The equation of the result, at any parameter values: the saved ones replace them.
-            Its field, period, angles and impacts must agree with the saved samples to rounding.
+            Its field, period, angles and impacts must agree with the saved samples to rounding,
+            and the orbits must close.
         solver: In place of the saved one. It is needed only for a solver that a name cannot
             describe: a class of your own, or one of Diffrax's with options.
     """
@@ -123,6 +131,8 @@ def load(path: str | os.PathLike, system: System, *, solver: Solver = None) -> A
         with eagerly():
             group = _opened(source)
             read = known(group.text("holds"), _READERS, "kind of result")
-            return read(group, Given(*require_system(group["system"], system), solver))
+            result = read(group, Given(*require_system(group["system"], system), solver))
+            witnesses.require_closed(_witnesses(result))
+            return result
     except Refusal as refusal:
         raise ValueError(f"Cannot load {source}: {refusal}.") from None

@@ -6,7 +6,7 @@ import numpy as np
 from .._core.autonomous import is_free
 from .._core.status import Status
 from .._orbits.orbit import Orbit
-from .cycles import Given, cycle_tree, read_cycle
+from .cycles import Given, cycle_tree, read_cycle, require_usable
 from .group import STATUSES, Group, Tree, known
 
 
@@ -58,4 +58,8 @@ def read_orbit(group: Group, given: Given) -> Orbit:
         "newton_residuals": take("residuals", history.shape[-2]),
     }
     cycle = read_cycle(group, given, code.shape)._replace(scale=take("scale", d))
+    require_usable(group, cycle, code != 0)
+    for name in ("x", "nodes", "errors"):
+        group.require(not np.isnan(numbers[name][code == 0]).any(), name, "is not a number")
+    group.require((numbers["x"] == numbers["nodes"][..., 0, :])[code == 0].all(), "x", "is no node")
     return Orbit(cycle=jax.device_put(cycle) if code.ndim else cycle, **jax.device_put(numbers))

@@ -13,12 +13,9 @@ from .._continuation.kinds import BORDER, GRAZING, KINDS, Kind
 from .._continuation.path import Path, Point
 from .._continuation.trail import Trail
 from .._continuation.units import inner_range
-from .._core.autonomous import is_free
-from .._core.limits import MAX_BOUND, MAX_COUNT
-from .._core.settings import MIN_TOL
 from .._core.system import hidden_of
 from .._orbits.shooting import Cycle
-from .cycles import Given, cycle_tree, read_cycle
+from .cycles import Given, cycle_tree, read_cycle, require_usable
 from .group import Group, Tree, known
 from .points import read_section, section_tree
 
@@ -79,19 +76,13 @@ def curve_tree(curve: Curve) -> Tree:
 
 def _read_problem(group: Group, given: Given, free: int) -> tuple[Cycle, list[str]]:
     """The cycle and the free parameters, fit to be integrated."""
-    cycle = read_cycle(group, given)
+    require_usable(group, cycle := read_cycle(group, given))
     numbers = cycle.system.params | hidden_of(cycle.system)
     scalars = {name for name, value in numbers.items() if not np.ndim(value)}
-    group.require(
-        not is_free(cycle.system) or 0 < cycle.system.period < np.inf, "period", "is none"
-    )
     inner = list(inner_range(cycle.system))
     names = group.texts("free", len(inner) + free)
     is_named = len(scalars & {*names}) == len(names) and names[: len(inner)] == inner
     group.require(is_named, "free", "does not name parameters")
-    group.require(1 <= cycle.m <= MAX_COUNT, "m", "is out of range")
-    group.require(MIN_TOL <= cycle.settings.tol < 1, "tol", "is out of range")
-    group.require(1 <= cycle.settings.max_steps <= MAX_BOUND, "max_steps", "is out of range")
     return cycle, names
 
 

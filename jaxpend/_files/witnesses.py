@@ -8,8 +8,10 @@ import numpy as np
 
 from .._continuation.followed import Followed
 from .._core.system import System, with_numbers
+from .._orbits.check import Claim, is_open
 from .._orbits.orbit import Orbit
 from .archive import Refusal
+from .cycles import another_system
 from .group import Group, flattened
 from .samples import require_system, system_tree
 
@@ -39,6 +41,13 @@ def among(orbits: Sequence[Orbit]) -> list[Orbit]:
     for orbit in orbits:
         _require_alike(_member(orbit, 0), chosen[0])
     return chosen
+
+
+def require_closed(orbits: Sequence[Orbit]) -> None:
+    """Samples of the field may miss a narrow pulse, which an integration does not."""
+    for orbit in orbits:
+        if orbit.converged and is_open(Claim.of(orbit)):
+            raise another_system("under this one a saved orbit does not close")
 
 
 def _member(orbit: Orbit, k: int) -> Orbit:
