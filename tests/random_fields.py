@@ -141,7 +141,7 @@ def _step(arrays, is_stopped, kind, index, wrapper, *operands):
 
 
 def field_of(recipe, is_stopped=True):
-    """Without `is_stopped` it leaves out `stop_gradient`, so that JAX's derivative is the true one."""
+    """Without `is_stopped` it leaves out `stop_gradient`, so that JAX's derivative is true."""
 
     def field(t, x, p):
         arrays = [jnp.asarray(ROW), p["a"] * x, jnp.sin(2 * np.pi * t) + x[1], x[0], x]

@@ -206,8 +206,9 @@ def _short_of_false_poles(expansion: series.Expansion, start: Array) -> series.E
     is_lost = (sizes[-1] > sizes[1:4].sum(axis=0)) & (sizes[0] < 1e-5 * jnp.abs(start))
     first, is_kept = expansion.coefficients[0], ~is_lost | (np.arange(len(sizes)) == 0)[:, None]
     sums = zip(expansion[1:4], (first, first, 0.0), strict=True)
-    rest = [list(jnp.where(is_lost, new, series.stack(old))) for old, new in sums]
-    return series.Expansion(jnp.where(is_kept, expansion.coefficients, 0), *rest, expansion[-1])
+    change, slope, last = (list(jnp.where(is_lost, new, series.stack(old))) for old, new in sums)
+    coefficients = jnp.where(is_kept, expansion.coefficients, 0)
+    return series.Expansion(coefficients, change, slope, last, expansion.variations)
 
 
 def _or_euler(expansion: series.Expansion, rates: list[series.Scalar]) -> series.Expansion:

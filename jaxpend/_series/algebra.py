@@ -2,6 +2,7 @@
 
 import functools
 import operator
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,7 +22,7 @@ def _quotient(a: Array, b: Array) -> Array:
     return jnp.where(a == 0, 0, a / b)
 
 
-def by_side(side: Array, below: Array, above: Array) -> Array:
+def by_side(side: Array, below: Array | float, above: Array | float) -> Array:
     """On the surface the two are equal. The same one always serves, so that kinks can cancel."""
     return jnp.where(side < 0, below, above)
 
@@ -30,7 +31,12 @@ def _settled_by_side(side: Array, below: Array, above: Array) -> Array:
     return jnp.where(side == 0, jnp.fmax(below, above), by_side(side, below, above))
 
 
-_SETTLED = {"mul": _product, "div": _quotient, "kink": _settled_by_side, "modulus": _product}
+_SETTLED: dict[str, Callable] = {
+    "mul": _product,
+    "div": _quotient,
+    "kink": _settled_by_side,
+    "modulus": _product,
+}
 
 
 class Algebra:

@@ -189,10 +189,13 @@ class Forms:
             return None
         return functools.reduce(functools.partial(self.extreme, name), self._entries(a, axes))
 
-    def leaders(self, order: Callable, a: Node, axis: int, count: int) -> list[tuple] | None:
-        """The first `count` entries in this strict order, each with its index, by a bubble sort."""
+    def leaders(self, order: Callable, a: Node, axis: int, count: int) -> list[tuple]:
+        """The first `count` entries in this strict order, each with its index, by a bubble sort.
+
+        There are none if that takes too many comparisons.
+        """
         if not 0 < count * a.shape[axis] <= MAX_UNROLLED:
-            return None
+            return []
         entries = self._entries(a, (axis,))
         pairs = [(u, self.graph.constant(np.full(u.shape, k))) for k, u in enumerate(entries)]
         for done in range(count):
@@ -236,12 +239,11 @@ class Forms:
 
     def _common_root(self, node: Node) -> _Factored | None:
         name, args = node.name, node.args
-        is_product = name in ("mul", "div", "neg", "convert_element_type")
-        if is_product and node.is_real:
+        if name in ("mul", "div", "neg", "convert_element_type") and node.is_real:
             for k, arg in enumerate(args[: 1 if name == "div" else 2]):
-                if arg.is_real and (found := self._factored(arg)):
-                    return found._replace(
-                        rest=self._with(node, *args[:k], found.rest, *args[k + 1 :])
+                if arg.is_real and (part := self._factored(arg)):
+                    return part._replace(
+                        rest=self._with(node, *args[:k], part.rest, *args[k + 1 :])
                     )
         if name not in ("add", "sub", "select_n"):
             return None

@@ -58,7 +58,7 @@ class Freezer:
     Attributes:
         hidden: The nodes that may jump where no switch shows it, with the name of their primitive.
         roots: The square roots of what varies, and the like, whose slope at zero is infinite.
-        insides: For a call that stays closed, because it has a derivative rule, its results again.
+        insides: For a call or a loop that has no switch, and so stays whole, its parts.
     """
 
     def __init__(self) -> None:
@@ -103,8 +103,8 @@ class Freezer:
         if self._has_switches and name in ("sort", "gather") and not any(a.sources for a in args):
             with eagerly():  # `interp` sorts a periodic table, which no kernel can do.
                 return [self.graph.constant(np.asarray(a)) for a in self.graph.evaluate(nodes, {})]
-        if name in RULES and varies and "while" not in _primitives(eqn):
-            self.insides.update(dict.fromkeys(nodes, self._inline(eqn.params["call_jaxpr"], args)))
+        if varies and (inside := self._inside(eqn, args)):
+            self.insides.update(dict.fromkeys(nodes, inside))
         if name == "select_n":
             self._note_choice(*args)
         has_poles = name in BOUNDED and self.forms.algebra.fraction(args[0])
@@ -171,13 +171,16 @@ class Freezer:
             for cases in results:
                 self._note_choice(args[0], *cases)
             return [self.forms.select(args[0], *cases) for cases in results]
-        if inside.isdisjoint(_SWITCHES.split()):
+        return None if inside.isdisjoint(_SWITCHES.split()) else self._inside(eqn, args)
+
+    def _inside(self, eqn: JaxprEqn, args: Sequence[Node]) -> list[Node] | None:
+        """The results of a call with a derivative rule, or of a short loop, from their parts."""
+        name, params = eqn.primitive.name, eqn.params
+        if "while" in _primitives(eqn):
             return None
-        if name in RULES:
-            return self._inline(params["call_jaxpr"], args)
         if name == "scan" and 0 < params["length"] <= MAX_UNROLLED:
             return self._unrolled(eqn, args)
-        return None
+        return self._inline(params["call_jaxpr"], args) if name in RULES else None
 
     def _unrolled(self, eqn: JaxprEqn, args: Sequence[Node]) -> list[Node]:
         fixed, carried = scan_arity(eqn)
@@ -196,11 +199,11 @@ class Freezer:
         if name == "top_k":
             axis = params.get("axis", -1) % len(args[0].shape)
             pairs = self.forms.leaders(operator.gt, args[0], axis, params["k"])
-            return pairs and [self.forms.stack(column, axis) for column in zip(*pairs)]
+            return [self.forms.stack(column, axis) for column in zip(*pairs)]
         if name in ("argmax", "argmin"):
             order = operator.gt if name == "argmax" else operator.lt
             pairs = self.forms.leaders(order, args[0], params["axes"][0], 1)
-            return pairs and [pairs[0][1]]
+            return [index for _, index in pairs]
         node = self._of_library(eqn, *args) if name == "jit" else self._elementwise(eqn, *args)
         return None if node is None else [node]
 

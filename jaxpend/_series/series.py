@@ -213,7 +213,7 @@ def unrolled(recording: Recording, values: Scalars, order: int) -> Expansion:
     tails = [
         list(accumulate(c[::-1], lambda a, b: total([a, b]))) for c in zip(*state, strict=True)
     ]
-    variations = [total(abs(c[part.argument]) for c in orders[1:]) for part in recording.sharp]
+    variations = [total(jnp.abs(c[part.argument]) for c in orders[1:]) for part in recording.sharp]
     return Expansion(state, [t[-1] for t in tails], list(map(total, tails)), state[-1], variations)
 
 
@@ -263,7 +263,7 @@ def rolled(recording: Recording, values: Scalars, order: int) -> Expansion:
         lefts = [_times(j, new[a]) if weighted else new[a] for a, _, weighted in pairs]
         rights = [new[b] for _, b, _ in pairs + short]
         state = [_times(_of(new, rate), 1 / (j + 1)) for rate in recording.rates]
-        sizes = [abs(new[part.argument]) for part in recording.sharp]
+        sizes = [jnp.abs(new[part.argument]) for part in recording.sharp]
         return table, _row(lefts + rights + state), list(map(jnp.add, variations, sizes))
 
     rates = [value_of(values, rate) for rate in recording.rates]

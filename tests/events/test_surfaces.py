@@ -66,7 +66,7 @@ def test_static_friction_holds_until_its_limit():
 
 
 def on_a_belt(t, x, p):
-    """The slip is written twice, and the forces are divided by a mass, so nothing cancels exactly."""
+    """The slip is written twice, and each force is divided by a mass, so rounding remains."""
     u, v = x
     force = jnp.cos(0.5 * t) - u - 0.1 * v
     friction = jnp.where(v == 0.1, jnp.clip(force, -0.8, 0.8), 0.5 * jnp.sign(v - 0.1))

@@ -3,6 +3,7 @@
 import warnings
 
 import diffrax
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -132,3 +133,13 @@ def test_a_high_power_is_a_pulse_too(solver):
         3 + np.sqrt(2e-6 * np.pi) * (1 - 2.5e-7),
         1e-11,
     )
+
+
+def test_a_pulse_is_found_within_a_loop():
+    def field(t, x, p):
+        def add(k, total):
+            return total + jnp.exp(-(((x[0] - 0.3 * k) / 1e-4) ** 2)) / 1e-4
+
+        return [1, jax.lax.fori_loop(1, 3, add, 1.0)]
+
+    close(jp.strobe(jp.System(field, 1), [0, 0])[1], 1 + 2 * np.sqrt(np.pi), 1e-10)
