@@ -1,4 +1,4 @@
-"""A plugin of pytest's that tells where the time of a run goes: by file, and by compiled program."""
+"""With `--durations`, this plugin tells where the time of a run goes: by file and by program."""
 
 import collections
 import re

@@ -9,7 +9,7 @@ from .._orbits.check import Claim, is_refuted
 from .path import Point
 from .trail import Trail
 
-_SPACING = 128  # The most points of a path for each that is checked.
+_SPACING = 64  # The most points of a path for each that is checked.
 
 
 def _is_refuted(point: Point) -> bool:
@@ -18,15 +18,11 @@ def _is_refuted(point: Point) -> bool:
 
 
 def _samples(points: list[Point]) -> list[int]:
-    """The last, and some in the middle of each longer stretch that has the same events."""
+    """The last of them, and the middle of each earlier stretch that has the same events."""
     chosen, begin = [], 0
-    for _, stretch in itertools.groupby(points, lambda point: round(point.signature, 5)):
-        count = len(list(stretch))
-        chosen += (
-            range(begin + min(count, _SPACING) // 2, begin + count, _SPACING) if count > 8 else ()
-        )
-        begin += count
-    return sorted({*chosen, len(points) - 1})
+    for _, stretch in itertools.groupby(points, lambda point: round(float(point.signature), 5)):
+        chosen.append((begin + (begin := begin + len(list(stretch)))) // 2)
+    return sorted({*chosen[:-1], *range(len(points) - 1, -1, -_SPACING)})
 
 
 def audited(trail: Trail) -> Trail:

@@ -20,6 +20,7 @@ from .._core.types import Each, Input, Integer, Nodes, Numbers, Scalar, Vector
 from .._jax.programs import program
 from .._jax.tracing import is_concrete, is_eager, library
 from .._numerics.newton import MAX_ITERATIONS
+from .._orbits.check import checked
 from .._orbits.find import as_guess, as_winding
 from .._orbits.orbit import Orbit
 from .._orbits.phase import at_t0, clearest
@@ -195,6 +196,8 @@ def find_bifurcation(
     scale = cycle.survey(guesses[0, 0], cycle.shifts(1)[0], False).typical
     found = pinpoint(cycle._replace(system=varied, scale=scale), guesses, limit, kind=chosen)
     found = jax.device_get(found) if is_eager() else found
-    report("find_bifurcation", found.code)
     cycle = cycle._replace(system=with_params(system, {parameter: found.value[()]}))
-    return _Found(kind, parameter, _orbit(cycle, found), found, cycle.lead)
+    if (orbit := checked(unchecked := _orbit(cycle, found))) is not unchecked:
+        found = found._replace(code=orbit.code, value=np.nan * found.value)
+    report("find_bifurcation", found.code)
+    return _Found(kind, parameter, orbit, found, cycle.lead)

@@ -23,6 +23,7 @@ Solver: TypeAlias = diffrax.AbstractSolver | None
 TOL = 1e-13
 MIN_TOL = 1e-16
 MAX_STEPS = 100_000
+_ANY_TERM: diffrax.ODETerm = diffrax.ODETerm(lambda t, y, args: y)
 
 
 class Options(TypedDict, total=False):
@@ -32,7 +33,7 @@ class Options(TypedDict, total=False):
         tol: The error allowed in each step, relative to the size of each coordinate then; and in
             Newton's method, relative to the typical sizes. By default 1e-13.
         solver: Any Diffrax solver, in place of the one that `solver_for` gives.
-        max_steps: The most steps in one forcing period. By default 100000.
+        max_steps: The most accepted steps in one forcing period. By default 100000.
     """
 
     tol: Scalar
@@ -96,10 +97,9 @@ def require_usable(solver: diffrax.AbstractSolver) -> None:
     """Refuse, by name, a solver that cannot take a plain x' = f(t, x)."""
     if not isinstance(solver, diffrax.AbstractSolver):
         raise TypeError(f"solver must be like diffrax.Dopri8(), got {solver!r}.")
-    term = diffrax.ODETerm(lambda t, y, args: y)
     if solver.term_structure not in (diffrax.AbstractTerm, diffrax.ODETerm):
         reason = "it needs the equation split into several terms"
-    elif solver.order(term) is None:
+    elif solver.order(_ANY_TERM) is None:
         reason = "it has no order for an ODE"
     else:
         return

@@ -100,7 +100,7 @@ def require_usable(group: Group, cycle: Cycle, has_failed: Flags = False) -> Non
     """That a call could have had these numbers. An orbit that `has_failed` may have any."""
     settings, hidden = cycle.settings, hidden_of(cycle.system)
     periods = [hidden[name] for name in (PERIOD, FREQUENCY) if name in hidden]
-    conditions = {
+    conditions: dict[str, list] = {
         "m": [(cycle.m >= 1) & (cycle.m <= MAX_COUNT)],
         "t0": [np.isfinite(cycle.t0)],
         "tol": [(settings.tol >= MIN_TOL) & (settings.tol < 1)],

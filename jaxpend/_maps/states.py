@@ -95,7 +95,7 @@ def states_at(
     """
     d, work = xs.shape[1] + extra_coordinates(system), max(abs(periods[-1]), len(periods))
     in_blocks = wants_blocks(len(xs), work) if in_blocks is None else in_blocks
-    length = _LEG_OF_BLOCKS if in_blocks else int(np.clip(2048 // d, 16, _LEG))
+    length = _LEG_OF_BLOCKS if in_blocks else min(max(2048 // d, 16), _LEG)
     size = _rows_of_blocks(len(xs), length * d, bool(params)) if in_blocks else _ROWS
     run: Callable = functools.partial(_in_blocks, is_whole=periods.dtype.kind == "i")
 

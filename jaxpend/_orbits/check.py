@@ -69,7 +69,7 @@ def _differences(claim: Claim, direction: State, steps: np.ndarray) -> _Differen
             return _Differences(np.nan * slopes, code[0] == Status.BLOW_UP, int(code[0]))
         gains = (ends[1:, 0] - ends[0, 0]) / (steps * scale)
         doubt = 10 * error + _SAFETY * cycle.settings.noise * (
-            1 + np.abs([x, target] / scale).max()
+            1 + (np.abs([x, target]) / scale).max()
         )
         is_open |= np.abs((ends[0, 0] - target) / scale).max() > doubt * (1 + np.abs(gains).max())
         slopes = gains * norms
@@ -99,6 +99,7 @@ def is_refuted(claim: Claim) -> bool:
     allowed = 3 * np.ptp(found.slopes[2:], axis=0).max()  # The two sides of a kink differ.
     allowed += 3 * np.abs(found.slopes[:2].mean(axis=0) - found.central).max()
     allowed += 10 * steps[2] * (1 + np.abs(claim.nodes / scale).max() + np.abs(terms).max())
+    allowed += claim.error / steps[2]  # A motion may be too small beside the field's rounding.
     if not (miss := np.abs(found.central - terms.sum(axis=1)).max()) > allowed:
         return False
     closer = _differences(claim, direction, _CLOSER * steps)

@@ -97,6 +97,15 @@ def test_another_system_is_refused_with_the_difference(path, system, words):
         jp.load(path, system)
 
 
+def test_so_is_one_with_a_pulse_that_no_sample_meets(path):
+    def field(t, x, p):
+        pulse = jnp.exp((jnp.cos(p["omega"] * t - 2) - 1) / 1e-8)
+        return DUFFING.replace(**p).field(t, x) + pulse
+
+    with pytest.raises(ValueError, match=r"another system.*does not close"):
+        jp.load(path, jp.System(field, forcing_period, DUFFING.params))
+
+
 def test_orbits_of_two_systems_are_refused_before_anything_is_written(tmp_path):
     with pytest.raises(ValueError, match="not of one system"):
         jp.save([sink(), third_orbits()[0]], tmp_path / "mixed.npz")
@@ -112,6 +121,12 @@ def test_orbits_of_two_systems_are_refused_before_anything_is_written(tmp_path):
         ({"nodes": None}, "nodes is missing"),
         ({"monodromy": np.eye(3)}, r"monodromy has the shape \(3, 3\)"),
         ({"m": "one"}, "m has the type"),
+        ({"m": 0}, "m is out of range"),
+        ({"tol": np.nan}, "tol is out of range"),
+        ({"t0": np.inf}, "t0 is out of range"),
+        ({"t0": 0.5}, "does not close"),
+        ({"params/0": np.nan}, "params is out of range"),
+        ({"x": np.ones(2)}, "x is no node"),
         ({"status": 7}, "status is out of range"),
         ({"statuses": ["ENCHANTED"]}, "status 'ENCHANTED'"),
         ({"system/samples/count": 10**15}, "count is out of range"),

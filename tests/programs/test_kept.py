@@ -29,12 +29,26 @@ def multiplier():  # In three dimensions the program calls LAPACK.
     system = jp.System(lambda t, x, p: 1 - jnp.array([1, 2, 3]) * model.ruled(x), 1)
     return float(jax.device_get(jp.find_orbit(system, [1, 1 / 2, 1 / 3]).multipliers)[0].real)
 
+def turned():
+    system = jp.PerturbedHamiltonian(
+        lambda x, p: model.squared(x[0]) + x[1], lambda t, x, p: [0, 0], 1, {"eps": 0}
+    )
+    return jp.strobe(system, [0, 0]).tolist()
+
+def tabled(change=None):  # The second call compiles a program that the first did not.
+    system = jp.System(lambda t, x, p: -model.scaled(x), 1)
+    jp.strobe(system, [1])
+    model.TABLE[:] = change or model.TABLE
+    return jp.strobe(system, [1], solver=diffrax.Dopri5()).item()
+
 print(json.dumps([[eval(job) for job in sys.argv[1:]], len(built)]))
 """
 MODEL = """
-import diffrax, jax
+import diffrax, jax, numpy
 
 RATE = {rate}
+TABLE = numpy.ones(1)
+scaled = jax.jit(lambda x: TABLE * x)
 
 def helper(x):
     return {helper}
@@ -44,6 +58,12 @@ def ruled(x):
     return x
 
 ruled.defjvp(lambda x, dx: (x[0], {slope} * dx[0]))
+
+@jax.custom_vjp
+def squared(u):
+    return u * u
+
+squared.defvjp(lambda u: (u * u, u), lambda u, g: (2 * {slope} * u * g,))
 
 class Own(diffrax.Heun):
     def step(self, terms, t0, t1, y0, *rest):
@@ -106,13 +126,23 @@ def test_a_changed_helper_is_another_program(used):
 
 
 def test_a_changed_derivative_rule_is_another_program(used):
-    close(run(used, "multiplier()", slope=2.0)[0], np.exp(-2), 1e-12)
+    """The new rule is wrong, so that the orbit fails its check."""
+    assert np.isnan(run(used, "multiplier()", slope=2.0)[0])
+
+
+def test_neither_a_reverse_rule_nor_a_table_leaves_a_stale_program(tmp_path):
+    turned, tabled = run(tmp_path, "turned()", "tabled(change=3)")[0]
+    close([*turned, tabled], [1, -1, np.exp(-1)], 1e-12)
+    turned, tabled = run(tmp_path, "turned()", "tabled()", slope=2.0)[0]
+    close([*turned, tabled], [1, -2, np.exp(-1)], 1e-12)
 
 
 def test_a_changed_solver_is_another_program(first, used):
+    """At half the pace the user's own is wrong, so that its trajectory fails its check."""
     (heun, own), _ = run(used, DOPRI5.replace("Dopri5", "Heun"), OWN, pace=0.5)
     assert abs(first[1][1] - np.exp(-1)) < 1e-10 < 1e-6 < abs(heun - np.exp(-1)) < 1e-3
-    close([first[1][3], own], np.exp([-1, -0.5]), 1e-7)
+    close(first[1][3], np.exp(-1), 1e-7)
+    assert np.isnan(own)
 
 
 def test_damaged_entries_are_built_again_and_mended(used):
