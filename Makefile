@@ -3,16 +3,25 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4
+PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --durations 10
+BY_FILE := --dist loadfile --no-loadscope-reorder
+ON_JAX := programs series integrate events core/test_equation.py test_transformations.py
+FUZZ ?= 4000
 
-.PHONY: demo test validate lint figures docs bench
+.PHONY: demo test test-jax validate fuzz lint figures docs bench
 
 demo: $(VENV)/.with-demo
 	$(BIN)/jaxpend orbits --m 3 --n 1 --set eps=0.2 --set omega=2.361741302189733 --plot portrait.png
 	@echo "The portrait is in portrait.png."
 
 test: $(VENV)/.with-test
-	$(PYTEST) --dist loadfile --no-loadscope-reorder -m "not slow"
+	$(PYTEST) $(BY_FILE) -m "not slow"
+
+test-jax: $(VENV)/.with-test
+	$(PYTEST) $(BY_FILE) -m "not slow" $(addprefix tests/,$(ON_JAX))
+
+fuzz: $(VENV)/.with-test
+	FUZZ=$(FUZZ) $(BIN)/pytest tests/series/test_fuzz.py
 
 validate: $(VENV)/.with-test
 	$(PYTEST) --dist load -m slow validation tests
