@@ -25,6 +25,7 @@ nav:
   - Saving results: files.md
   - The notes, figure by figure: notes.md
   - Accuracy and limits: accuracy.md
+  - How results are checked: checks.md
   - Performance: performance.md
   - API reference: api.md
   - Architecture: architecture.md
