@@ -1,7 +1,6 @@
 """A copy of a jaxpr that shares no array with the user, and whose derivative is the true one."""
 
 import copy
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -36,7 +35,7 @@ def snapshot(closed: ClosedJaxpr, keeps_stops: bool) -> ClosedJaxpr:
         return [Literal(_copied(v.val), v.aval) if isinstance(v, Literal) else v for v in variables]
 
     def of_equation(eqn: JaxprEqn) -> JaxprEqn:
-        if library_function(eqn):
+        if library_function(eqn) and not has_mutable_arrays(eqn.params["jaxpr"]):
             return eqn.replace(invars=atoms(eqn.invars))
         is_dropped = eqn.primitive.name == "stop_gradient" and not keeps_stops
         return eqn.replace(
@@ -62,9 +61,8 @@ def snapshot(closed: ClosedJaxpr, keeps_stops: bool) -> ClosedJaxpr:
     return of_option(closed)
 
 
-def mutable_arrays(program: Jaxpr | ClosedJaxpr) -> Iterator[np.ndarray]:
-    """The NumPy arrays that it closes over, at any depth, but for the copies of a snapshot."""
+def has_mutable_arrays(program: Jaxpr | ClosedJaxpr) -> bool:
+    """Whether it closes over a NumPy array, at any depth, that is not the copy of a snapshot."""
     inner = (p for eqn in equations(open_jaxpr(program)) for p in inner_programs(eqn))
-    for part in (program, *inner):
-        consts = getattr(part, "consts", ())
-        yield from (c for c in consts if isinstance(c, np.ndarray) and c.flags.writeable)
+    consts = (const for part in (program, *inner) for const in getattr(part, "consts", ()))
+    return any(isinstance(const, np.ndarray) and const.flags.writeable for const in consts)

@@ -17,7 +17,7 @@ from jaxtyping import PyTree
 
 from .fingerprint import RULES, Fingerprint, fingerprint
 from .jaxprs import equations, uses
-from .snapshot import mutable_arrays, snapshot
+from .snapshot import has_mutable_arrays, snapshot
 from .tangents import restrict
 
 _MAX_ORDER = 4  # The highest derivative that jaxpend takes of a user's function.
@@ -126,5 +126,5 @@ def _derivatives(closed: ClosedJaxpr, order: int = 1, known: frozenset = frozens
         consts,
         *_derivatives(derivative, order + 1, known | found),
     ]
-    is_settled = not is_reverse and not list(mutable_arrays(derivative))
+    is_settled = not is_reverse and not has_mutable_arrays(derivative)
     return parts if is_settled else [*parts, _UNSETTLED]

@@ -42,7 +42,7 @@ def _grain(system: Forced, points: Array) -> Array:
     """How far the rounding of the field can move the state in a period, over a few couplings."""
 
     def at(z: Array) -> Array:
-        def hand_on(_: Array, blur: Array) -> Array:
+        def hand_on(_: Array, blur: States) -> States:
             return system.period * with_rounding(system.field, z[0], z[1:], blur)[1]
 
         return lax.fori_loop(0, min(len(z) - 1, 3), hand_on, 0 * z[1:])

@@ -55,7 +55,7 @@ class _Factored(NamedTuple):
 
     root: Callable[[Node], Node]
     base: Node
-    exponent: Node | float
+    exponent: Any
     rest: Node
 
 
@@ -263,7 +263,7 @@ class Forms:
         """The first, divided by the root of the second."""
         if part.exponent == least.exponent:
             return part.rest
-        r = self.graph.constant(excess := part.exponent - least.exponent)  # type: ignore[operator]
+        r = self.graph.constant(excess := part.exponent - least.exponent)
         root = self.root(lambda u: self.arithmetic("pow", u, r), part.base, excess)
         return self.graph.apply(operator.mul, part.rest, root)
 
