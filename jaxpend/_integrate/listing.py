@@ -59,8 +59,8 @@ def _describe(start: Start, leap: Leap) -> Vector:
         start.elapsed(before.piece, before.s),
         before.y[: start.size],
         after.y[: start.size],
-        start.modes.is_held(before.regime.mode),
-        start.modes.is_held(after.regime.mode),
+        start.modes.held(before.regime.mode),
+        start.modes.held(after.regime.mode),
         after.regime.fired,
         _matters(start, before, after.regime.met),
     )

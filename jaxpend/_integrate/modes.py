@@ -78,9 +78,9 @@ class Modes:
         """Whether the state stays on each surface by the field's own case there."""
         return self.switches.holds & (mode[0] == 0)
 
-    def is_held(self, mode: Mode) -> Array:
-        """Whether it slides or is stuck."""
-        return is_sliding(mode) | self.stuck(mode).any()
+    def held(self, mode: Mode) -> Array:
+        """On how many surfaces it slides or is stuck."""
+        return is_sliding(mode) + self.stuck(mode).sum()
 
     def plain(self, outcomes: Array) -> Mode:
         return jnp.stack([outcomes, outcomes, jnp.zeros_like(outcomes)][: self.shape[0]])

@@ -47,7 +47,7 @@ def _kind(instant: Instant) -> str:
     if instant.fired:
         return "impact"
     if instant.slid != instant.slides:
-        return "stick" if instant.slides else "slip"
+        return "stick" if instant.slides > instant.slid else "slip"
     return "switch" if instant.matters else ""
 
 
