@@ -73,6 +73,7 @@ SWITCHES = [
     lambda u: jnp.piecewise(u, [u < 0, u > 1], [jnp.sin, jnp.cos, 0.5]),
     lambda u: jnp.where(u > 0, 1.0, jnp.where(u < 0, -2.0, 0.5)),
     lambda u: jnp.where(jnp.abs(u) > 0, 1.0, 3.0),
+    lambda u: jnp.where(jnp.linalg.norm(u.ravel()[:1]) > 0, u, 3.0) + (u**2 <= 0),
     lambda u: lax.fori_loop(0, 2, lambda k, a: jnp.abs(a) - 0.5, u),
 ]
 PAIRS = [

@@ -12,6 +12,7 @@ from .continuity import CONTINUOUS, TOTAL
 from .graph import OUTCOME, Graph, Node
 
 _SAME = ("convert_element_type", "copy")
+_OF_ONE = ("broadcast_in_dim", "reduce_sum", "reshape", "squeeze")
 
 
 def _product(a: Array, b: Array) -> Array:
@@ -103,6 +104,13 @@ def squared(node: Node) -> Node | None:
     """The node of which it is the square."""
     is_product = node.name == "mul" and node.args[0] is node.args[1]
     return node.args[0] if is_product or node.name == "square" or node.exponent == 2 else None
+
+
+def unwrapped(node: Node) -> Node:
+    """The same numbers, before a change of type; or for a single one, of shape."""
+    is_single = node.name in _OF_ONE and node.size == node.args[0].size == 1
+    is_same = node.args and node.args[0].varies and (is_single or node.name in _SAME)
+    return unwrapped(node.args[0]) if is_same else node
 
 
 def unscaled(node: Node) -> Node:

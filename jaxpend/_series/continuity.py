@@ -4,7 +4,7 @@ import numpy as np
 
 from .._jax.jaxprs import CALLS, JaxprEqn, equations, inner_jaxprs, is_float, type_of
 
-_MOVES = """broadcast_in_dim concatenate convert_element_type copy device_put dynamic_slice
+MOVES = """broadcast_in_dim concatenate convert_element_type copy device_put dynamic_slice
 dynamic_update_slice gather name optimization_barrier pad reshape rev scatter select_n
 sharding_constraint slice split squeeze stack stop_gradient tile transpose unstack"""
 _ENTIRE = """add add_any conv_general_dilated cos cosh cumprod cumsum dot_general erf erfc exp exp2
@@ -21,8 +21,8 @@ _SOLVES = "lu triangular_solve tridiagonal_solve"
 _CONTAINERS = {*CALLS, "cond", "custom_linear_solve", "scan", "while"}
 
 # These give a number wherever their operands are finite.
-TOTAL = {*f"{_MOVES} {_ENTIRE} {_KINKS} {_ON_ALL_REALS}".split()}
-_OF_COMPLEX = {*f"{_MOVES} {_ENTIRE} {_WITH_POLES} {_SOLVES} abs conj imag real tanh".split()}
+TOTAL = {*f"{MOVES} {_ENTIRE} {_KINKS} {_ON_ALL_REALS}".split()}
+_OF_COMPLEX = {*f"{MOVES} {_ENTIRE} {_WITH_POLES} {_SOLVES} abs conj imag real tanh".split()}
 CONTINUOUS = {*TOTAL, *f"{_WITH_POLES} {_ON_A_DOMAIN} {_SOLVES} complex".split()}
 # These are bounded, so that a pole of the argument is a jump.
 BOUNDED = {"atan", "erf", "erfc", "logistic", "tanh"}

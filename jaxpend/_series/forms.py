@@ -10,11 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .algebra import Algebra, by_side, may_be_nan, unscaled
+from .algebra import Algebra, by_side, may_be_nan, squared, unscaled, unwrapped
+from .continuity import MOVES
 from .graph import OUTCOME, Graph, Node, Switch
 from .steps import SIDE, SIGN_BIT, Step
 
 MAX_UNROLLED = 64  # The turns of a loop, or the comparisons of a maximum.
+_LINEAR = {*MOVES.split(), "add", "add_any", "sub", "neg", "div", "dot_general", "reduce_sum"}
 _UNDER_A_ROOT = 1e-200  # In place of a zero, where a root has no series.
 
 
@@ -72,6 +74,7 @@ class Forms:
         self.graph, self.algebra, self.zero = graph, Algebra(graph), graph.constant(0.0)
         self.zeros, self.singled_out = {self.zero}, set[Node]()
         self._surfaces: set[Node] = set()
+        self._signs: dict[Node, Node] = {}  # Each with its argument.
         self._factors: dict[Node, _Factored | None] = {}
         self._picks: dict[frozenset[Node], Node] = {}  # Whether a maximum is this argument.
         self._strict: set[tuple[Node, Node]] = set()  # Each a < b that has been asked.
@@ -117,12 +120,14 @@ class Forms:
         return self._side_of(self._difference(a, b), jumps)
 
     def _side_of(self, u: Node, jumps: bool) -> Node:
-        inner = u
-        while inner.name == "convert_element_type":
-            (inner,) = inner.args
-        if inner.name == "modulus":  # It only touches zero, where its own switch turns.
-            self.singled_out.add(unscaled(inner.args[1]))
-            return self.graph.apply(jnp.abs, self.side(inner.args[1], self.zero, jumps))
+        inner = unwrapped(u)
+        if root := inner.args[1] if inner.name == "modulus" else squared(inner):
+            # It only touches zero, where the switch of its root turns.
+            self.singled_out.add(unscaled(root := unwrapped(root)))
+            side = self.side(root, self.zero, jumps)
+            return self.graph.apply(
+                lambda n: jnp.abs(n).reshape(u.shape), side, shape=u.shape, key=("touch", u.shape)
+            )
         self._surfaces.add(unscaled(u))
         if parts := self._factored(u):  # A root has no series at its zero, and its base has.
             of_root = self.graph.apply(
@@ -132,6 +137,30 @@ class Forms:
         if not u.varies:
             return self.graph.apply(SIDE.outcome, u)
         return self.graph.switch(SIDE, u, jumps=jumps)
+
+    def sign(self, a: Node) -> Node:
+        """The user's own. What is done with it tells whether its 0 is a case of its own."""
+        self._signs[self.cast(node := self.side(a, self.zero, jumps=True))] = a
+        return node
+
+    def note_use(self, name: str, args: Sequence[Node]) -> None:
+        """Of operands that do not vary. The 0 of a sign lies midway, unless it is bent."""
+        signs = (
+            [
+                self._signs.keys() & self.graph.needed_for([a], False)
+                for a in args
+                if a.sources & OUTCOME
+            ]
+            if self._signs
+            else []
+        )
+        if name == "mul":
+            signs = [signs[0] & signs[1]] if len(signs) == 2 else []
+        for sign in set().union(*signs) if name not in _LINEAR else ():
+            self.single_out(self._signs[sign], self.zero)
+
+    def may_vanish_at_a_switch(self, a: Node) -> bool:
+        return bool(a.sources & OUTCOME) or unscaled(a) in self._surfaces
 
     def compare(self, order: Callable, a: Node, b: Node, jumps: bool = True) -> Node:
         return self.graph.apply(order, self.side(a, b, jumps), self.zero, is_real=False)

@@ -57,7 +57,8 @@ class Freezer:
 
     Attributes:
         hidden: The nodes that may jump where no switch shows it, with the name of their primitive.
-        roots: The square roots of what varies, and the like, whose slope at zero is infinite.
+        roots: Those of what varies whose slope at zero is infinite, and the fractional powers that
+            start from zero at a switch. No series leads away from there.
         insides: For a call or a loop that has no switch, and so stays whole, its parts.
     """
 
@@ -94,6 +95,8 @@ class Freezer:
 
     def _apply(self, eqn: JaxprEqn, *args: Node) -> Sequence[Node]:
         name, varies = eqn.primitive.name, any(arg.varies for arg in args)
+        if not varies and name not in CALLS:
+            self.forms.note_use(name, args)
         if varies and all(map(is_float, eqn.invars)) and (forms := self._frozen(eqn, *args)):
             return [self.forms.cast(a, type_of(var).dtype) for a, var in zip(forms, eqn.outvars)]
         if (nodes := self._opened(eqn, args, varies)) is not None:
@@ -130,10 +133,13 @@ class Freezer:
         return [node]
 
     def _root(self, eqn: JaxprEqn, u: Node, exponent: Node | None = None) -> Node:
+        power = np.asarray(getattr(eqn.invars[-1], "val", 0.5))
+        vanishes = self.forms.may_vanish_at_a_switch(u) and (power % 1).any()
+        is_steep = vanishes or not np.all(power > 1)
+
         def root_of(u: Node) -> Node:
             (node,) = self._as_it_is(eqn, [u, exponent] if exponent else [u])
-            if u.varies and not np.all(getattr(eqn.invars[-1], "val", 0) > 1):
-                self.roots.add(node)
+            self.roots |= {node} if u.varies and is_steep else set()
             return node
 
         if exponent is None:
@@ -239,7 +245,7 @@ class Freezer:
             case "eq" | "ne":
                 return forms.equality(_EQUALITIES[name], a, b, self._is_the_users)
             case "sign":
-                return forms.side(a, b, jumps=True)
+                return forms.sign(a) if self._is_the_users else forms.side(a, b, jumps=True)
             case "abs":
                 return forms.modulus(a)
             case "sqrt" if root := squared(a):

@@ -9,6 +9,8 @@ from jax import lax
 from nonsmooth import by_modes, differences
 
 import jaxpend as jp
+from jaxpend._core.system import as_read
+from jaxpend._integrate.modes import switches_of
 
 TAU = 2 * np.pi
 
@@ -96,6 +98,36 @@ def belt_by_scipy(x, t1):
 def test_static_friction_on_a_belt_agrees_with_scipy(x):
     """Two start stuck, and one of those under more than the kinetic force."""
     close(jp.flow(BELT, x, 0, 40), belt_by_scipy(x, 40), 1e-10)
+
+
+@pytest.mark.parametrize(
+    "is_at_rest",
+    [
+        lambda v: v == 0,
+        lambda v: jnp.sign(v) == 0,
+        lambda v: 1 - jnp.abs(jnp.sign(v)),
+        lambda v: 1 - jnp.sign(v) * jnp.sign(v),
+        lambda v: 1 - (v > 0) - (v < 0),
+        lambda v: 1 - (v**2 > 0),
+        lambda v: jnp.where(jnp.linalg.norm(v[None]) == 0, jnp.abs(v + 1), 0),
+    ],
+)
+def test_static_friction_is_known_however_it_is_written(is_at_rest):
+    def holds(law):
+        system = jp.System(lambda t, x, p: [x[1], law(x[1]) * x[0] - jnp.sign(x[1])], 1)
+        return switches_of(as_read(system, 2), 2).holds.any()
+
+    assert holds(is_at_rest)
+    assert not holds(lambda v: 2 * jnp.sign(v) + (v > 0))
+
+
+def test_a_hertzian_contact_sets_a_body_at_rest_in_motion():
+    def field(t, x, p):
+        force = 1e3 * jnp.maximum(x[0] - x[1] - 0.3, 0) ** 1.5
+        return [x[2], x[3], jnp.cos(t) - x[0] - 0.1 * x[2] - force, force - 2 * x[1] - 0.1 * x[3]]
+
+    end = jp.strobe(jp.System(field, TAU), [-1, 0, 1, 0])
+    close(end, [0.48430049, 1.02775697, 2.42490115, 0.28264634], 1e-8)  # By SciPy's DOP853.
 
 
 @pytest.mark.slow
