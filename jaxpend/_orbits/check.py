@@ -19,6 +19,7 @@ from .shooting import Cycle
 
 _STEPS = np.array([300.0, -300, 10, -10])  # Of the differences, in roots of the noise.
 _CLOSER = 1 / 300  # A second look shows whether those were too long for the map.
+_SETTLED = 0.1  # Differences that then change by more than this share have no limit in sight.
 _SAFETY = 1e4  # The error of an integration, in tolerances, beyond what its conditioning explains.
 
 
@@ -68,10 +69,11 @@ def _differences(claim: Claim, direction: State, steps: np.ndarray) -> _Differen
         if code[0]:
             return _Differences(np.nan * slopes, code[0] == Status.BLOW_UP, int(code[0]))
         gains = (ends[1:, 0] - ends[0, 0]) / (steps * scale)
-        doubt = 10 * error + _SAFETY * cycle.settings.noise * (
-            1 + (np.abs([x, target]) / scale).max()
-        )
-        is_open |= np.abs((ends[0, 0] - target) / scale).max() > doubt * (1 + np.abs(gains).max())
+        far, near = (1 + np.abs(pair).max() for pair in (gains[:2], gains[2:]))
+        is_torn = near > 10 * far  # The map jumps here, as where a node lies on a wall.
+        size = 1 + np.abs(np.array([x, target]) / scale).max()
+        doubt = (10 * error + _SAFETY * cycle.settings.noise * size) * max(far, near)
+        is_open |= np.abs((ends[0, 0] - target) / scale).max() > doubt and not is_torn
         slopes = gains * norms
     return _Differences(slopes, bool(is_open), 0)
 
@@ -102,8 +104,8 @@ def is_refuted(claim: Claim) -> bool:
     allowed += claim.error / steps[2]  # A motion may be too small beside the field's rounding.
     if not (miss := np.abs(found.central - terms.sum(axis=1)).max()) > allowed:
         return False
-    closer = _differences(claim, direction, _CLOSER * steps)
-    return bool(np.abs(closer.central - found.central).max() < miss / 2)
+    change = np.abs(_differences(claim, direction, _CLOSER * steps).central - found.central).max()
+    return bool(change < min(miss / 2, _SETTLED * (1 + np.abs(found.central).max())))
 
 
 def checked(orbit: Orbit) -> Orbit:
