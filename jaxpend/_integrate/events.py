@@ -19,7 +19,7 @@ from .kinks import rests_on_a_kink
 from .modes import Mode, Modes, is_sliding
 from .problem import Problem, Start, Transition, reset
 from .regime import Regime
-from .stiction import drift, settle_or_stick
+from .stiction import about_to_slide, drift, settle_or_stick
 
 _BRIEF = 1e-9  # In periods. Events that keep following one another within this accumulate.
 _TANGENT = 1e-3  # Backward, a state that meets a surface so gently has just been released.
@@ -127,6 +127,8 @@ class Events:
             new = settle_or_stick(place, old, new, cause)
         elif switches.count > switches.surfaces:
             new = settle(place, new, cause)
+        if self.modes.slides.any() and self.problem.has_tangents and not self.problem.is_one_sided:
+            new = about_to_slide(place, new, cause)
         fired = self._strikes(old, new) & ~cause.begins
         if not switches.surfaces:
             return place, new, fired

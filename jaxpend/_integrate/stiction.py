@@ -43,14 +43,20 @@ def drift(place: Place, outcomes: Array, tol: Scalar) -> Array:
     return _DRIFT * rounding.sum(axis=0) + 10 * tol / EPS * rounding[0]
 
 
-def _approaching(place: Place, outcomes: Array, stuck: Array) -> Array:
-    """For each that is `stuck`, a side from which the field leads to the surface, or 0."""
+def _leads_in(place: Place, outcomes: Array, on: Array) -> tuple[Array, Array]:
+    """Whether the field leads to each surface that the state is `on`, from below and from above."""
 
     def speed(side: Array) -> Array:
-        return place.guards(jnp.where(stuck, side, outcomes)[None]).slope
+        return place.guards(jnp.where(on, side, outcomes)[None]).slope
 
     below, above = lax.map(speed, np.array([-1.0, 1.0]))
-    return jnp.where(above[0] < 0, 1, jnp.where(below[1] < 0, -1, 0))
+    return on & (below[1] < 0), on & (above[0] < 0)
+
+
+def about_to_slide(place: Place, outcomes: Array, cause: Cause) -> Array:
+    """A start at rest on a surface that attracts from both sides slides, as its neighbours do."""
+    on = cause.is_first & place.modes.slides & place.modes.switches.is_side & (outcomes == 0)
+    return jnp.where(jnp.logical_and(*_leads_in(place, outcomes, on)), 1, outcomes)
 
 
 def settle_or_stick(place: Place, old: Array, new: Array, cause: Cause) -> Array:
@@ -74,4 +80,5 @@ def settle_or_stick(place: Place, old: Array, new: Array, cause: Cause) -> Array
     start = new, was_stuck & ~cause.is_set, was_stuck, True
     outcomes, stuck, *_ = lax.while_loop(lambda state: state[-1], test, start)
     # A start there arrives at once, so that its tangents lose their part off the surface.
-    return jnp.where(stuck & cause.is_first, _approaching(place, outcomes, stuck), outcomes)
+    below, above = _leads_in(place, outcomes, stuck & cause.is_first)
+    return jnp.where(above, 1, jnp.where(below, -1, outcomes))

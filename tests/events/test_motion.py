@@ -112,6 +112,12 @@ def test_sticking_makes_the_last_exponent_infinite():
     assert last == -np.inf
 
 
+@pytest.mark.slow
+def test_a_start_with_no_speed_and_no_force_sticks_as_its_neighbours_do():
+    jacobian = quick_jit(jax.jacfwd(lambda x: jp.flow(STICKING, x, 0, 1)))
+    close(jacobian(np.array([1.0, 0])), [[1, 0], [0, 0]], 1e-12)
+
+
 def test_another_solver_meets_the_same_events():
     x = ORBITS["sticking"][1]
     close(jp.strobe(STICKING, x, solver=diffrax.Dopri8()), x, 1e-10)
