@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 from .._core.settings import innermost
 from .._core.types import Jump, Scalar, Time, Vector
 from .._jax.rounding import with_rounding
-from .._series.sharp import can_be_shorter
+from .._series.sharp import Movement, can_be_shorter
 from .error import UNDERFLOW
 from .modes import may_pulse, switches_of
 
@@ -146,7 +146,8 @@ def _skips_a_pulse(curve: diffrax.AbstractLocalInterpolation, args: tuple) -> Ar
     skips = []
     for part, (u, other) in zip(switches.sharp, jax.vmap(operands)(t0 + _NODES * (t1 - t0))):
         series = jnp.sum(_FIT[1:].reshape(-1, len(u), *[1] * (u.ndim - 1)) * (u - u[0]), axis=1)
-        skips.append(part.is_skipped(jnp.abs(series).sum(axis=0), u[0], u[-1], other[0]))
+        movement = Movement(u[0], u[-1], series[0], jnp.abs(series).sum(axis=0))
+        skips.append(part.is_skipped(movement, other[0]))
     return jnp.any(jnp.array(skips)) & can_be_shorter(t0, t1)
 
 

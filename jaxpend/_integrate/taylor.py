@@ -20,7 +20,7 @@ from .._jax.kernel import MAX_LOOP_INPUTS, second_lane
 from .._jax.rounding import EPS
 from .._series import series, trig
 from .._series.record import Recording, record
-from .._series.sharp import can_be_shorter
+from .._series.sharp import Movement, can_be_shorter
 
 _MAX_ORDER = 40
 _VECTORISED: dict[Callable, Callable] = {lax.sin: trig.sin, lax.cos: trig.cos}
@@ -184,8 +184,8 @@ def _step(
         dense = jnp.concatenate([series.stack(start)[None], expansion.coefficients])
     is_vector = isinstance(y0, Array) and y0.ndim == 1
     skips = [
-        part.is_skipped(size, values[part.argument], final[part.argument], other)
-        for part, size in zip(recording.sharp, expansion.variations, strict=True)
+        part.is_skipped(Movement(values[part.argument], final[part.argument], *pair), other)
+        for part, pair in zip(recording.sharp, expansion.variations, strict=True)
         for other in [series.value_of(values, part.other)]
     ]
     return (

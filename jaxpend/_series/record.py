@@ -92,7 +92,7 @@ def _record(field: Callable, structure: PyTreeDef, types: tuple) -> Recording:
     constants = [_inputs(tape, leaf.shape, 0) for leaf in jax.tree.leaves(args)]
     outputs = Reader(tape).read(closed, [np.array(time), *state, *constants])
     rates = _flat(outputs)
-    sharp = sharp_parts(tape.needed_for(rates), tape.powers)
+    sharp = sharp_parts(tape.needed_for(rates, with_slopes=False), tape.powers)
     terms = tape.needed_for([*rates, *(part.argument for part in sharp)])
     return Recording(time, _flat(state), _flat(constants), rates, terms, sharp)
 

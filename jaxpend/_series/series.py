@@ -43,14 +43,14 @@ class Expansion(NamedTuple):
         change: Its value at θ = 1.
         slope: Its derivative there.
         last: Its highest coefficient.
-        variations: Σ |c_k| of the argument of each sharp part of the field.
+        variations: c_1 and Σ |c_k|, of the argument of each sharp part of the field.
     """
 
     coefficients: Any
     change: list[Scalar]
     slope: list[Scalar]
     last: list[Scalar]
-    variations: list[Scalar]
+    variations: list[tuple[Scalar, Scalar]]
 
 
 def _is_zero(a: Scalar) -> bool:
@@ -213,7 +213,8 @@ def unrolled(recording: Recording, values: Scalars, order: int) -> Expansion:
     tails = [
         list(accumulate(c[::-1], lambda a, b: total([a, b]))) for c in zip(*state, strict=True)
     ]
-    variations = [total(jnp.abs(c[part.argument]) for c in orders[1:]) for part in recording.sharp]
+    arguments = [[c[part.argument] for c in orders[1:]] for part in recording.sharp]
+    variations = [(c[0], total(map(jnp.abs, c))) for c in arguments]
     return Expansion(state, [t[-1] for t in tails], list(map(total, tails)), state[-1], variations)
 
 
@@ -263,12 +264,13 @@ def rolled(recording: Recording, values: Scalars, order: int) -> Expansion:
         lefts = [_times(j, new[a]) if weighted else new[a] for a, _, weighted in pairs]
         rights = [new[b] for _, b, _ in pairs + short]
         state = [_times(_of(new, rate), 1 / (j + 1)) for rate in recording.rates]
-        sizes = [jnp.abs(new[part.argument]) for part in recording.sharp]
-        return table, _row(lefts + rights + state), list(map(jnp.add, variations, sizes))
+        terms = zip((new[part.argument] for part in recording.sharp), variations, strict=True)
+        variations = [(jnp.where(k == 1, c, first), sum_ + abs(c)) for c, (first, sum_) in terms]
+        return table, _row(lefts + rights + state), variations
 
     rates = [value_of(values, rate) for rate in recording.rates]
     first = _row([0.0] * (2 * width + len(short)) + rates)
-    start = jnp.zeros((order, len(first))), first, [jnp.zeros(())] * len(recording.sharp)
+    start = jnp.zeros((order, len(first))), first, [(jnp.zeros(()),) * 2] * len(recording.sharp)
     table, last, variations = lax.fori_loop(1, order, next_order, start)
     state = lax.dynamic_update_index_in_dim(table, _vector(last), order - 1, 0)[:, -d:]
     slope = jnp.sum(state * np.arange(1.0, order + 1)[:, None], axis=0)

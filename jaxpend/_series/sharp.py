@@ -5,7 +5,6 @@ has underflowed. No error estimate sees it there, and one step may pass over it.
 slow and in plain sight. If each step covers only a share of the way to where the function acts, the
 steps close in on any pulse in a number that grows as the logarithm of its sharpness.
 
-The movement of an argument is its variation Σ |c_k| over the powers k ≥ 1 of the share of the step.
 This module reads the terms of a tape and the nodes of a graph alike.
 """
 
@@ -27,20 +26,35 @@ _DIP = 1.5  # A divisor that touches zero without passing it has a variation of 
 _RESOLUTION = 1e-11  # A step this short may pass anything, as an argument may have a pole.
 
 
-def _exponent(variation: Array, start: Array, end: Array, base: Array) -> Array:
-    """Of base ** argument."""
-    return jnp.abs(jnp.log(base)) * (variation - _SHARE * jnp.abs(start)) > _WIDTH
+class Movement(NamedTuple):
+    """That of an argument Σ c_k θ^k, as the share θ of a step runs from 0 to 1.
+
+    Attributes:
+        speed, variation: c_1, and Σ |c_k| over k ≥ 1.
+    """
+
+    start: Any
+    end: Any
+    speed: Any
+    variation: Any
 
 
-def _base(variation: Array, start: Array, end: Array, exponent: Array) -> Array:
-    """Of argument ** exponent, which acts where the argument is near ±1."""
-    excess = jnp.abs(exponent) * (variation - _SHARE * jnp.abs(jnp.abs(start) - 1))
+def _exponent(u: Movement, base: Array) -> Array:
+    """Of base ** u."""
+    return jnp.abs(jnp.log(base)) * (u.variation - _SHARE * jnp.abs(u.start)) > _WIDTH
+
+
+def _base(u: Movement, exponent: Array) -> Array:
+    """Of u ** exponent, which acts where u is near ±1."""
+    excess = jnp.abs(exponent) * (u.variation - _SHARE * jnp.abs(jnp.abs(u.start) - 1))
     return (excess > _WIDTH) & (jnp.abs(exponent) >= _HIGH)
 
 
-def _divisor(variation: Array, start: Array, end: Array, _: Array) -> Array:
+def _divisor(u: Movement, _: Array) -> Array:
     """One that passes zero makes a pole or a removable singularity, and not a pulse."""
-    return (variation > _DIP * jnp.abs(start)) & (jnp.sign(start) == jnp.sign(end))
+    side = jnp.sign(u.start)
+    recedes = 2 * side * u.speed > u.variation
+    return (u.variation > _DIP * jnp.abs(u.start)) & (side == jnp.sign(u.end)) & ~recedes
 
 
 class Sharp(NamedTuple):
@@ -50,9 +64,9 @@ class Sharp(NamedTuple):
     argument: Any
     other: Any = math.e
 
-    def is_skipped(self, variation: Any, start: Any, end: Any, other: Any) -> Array:
-        """Whether a step may have passed over a pulse, given the values at its ends."""
-        return jnp.any(self.rule(variation, start, end, other) & jnp.isfinite(variation))
+    def is_skipped(self, movement: Movement, other: Any) -> Array:
+        """Whether a step may have passed over a pulse."""
+        return jnp.any(self.rule(movement, other) & jnp.isfinite(movement.variation))
 
 
 def can_be_shorter(t0: Any, t1: Any) -> Array:

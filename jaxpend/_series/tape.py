@@ -147,15 +147,15 @@ class Tape:
             term.slopes = found if isinstance(found, tuple) else (found,)
         return term
 
-    def needed_for(self, outputs: Sequence[Value]) -> list[Term]:
-        """The terms on which `outputs` depend, in order."""
+    def needed_for(self, outputs: Sequence[Value], with_slopes: bool = True) -> list[Term]:
+        """The terms on which `outputs` depend, in order. Only their series need the slopes."""
         needed: set[Term] = set()
         pending = list(outputs)
         while pending:
             term = pending.pop()
             if isinstance(term, Term) and term not in needed:
                 needed.add(term)
-                pending += [*term.args, *term.slopes]
+                pending += [*term.args, *term.slopes * with_slopes]
         return sorted(needed, key=self.position)
 
     def _append(self, term: Term) -> Term:
