@@ -10,8 +10,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from .._core.settings import Settings
 from .._core.status import Status
-from .._core.types import Jacobian, Nodes, State
+from .._core.types import Jacobian, Nodes, Scalar, State, States
 from .._jax.tracing import is_eager
 from .._maps.defect import checked_states
 from .orbit import Orbit
@@ -57,25 +58,33 @@ class _Differences(NamedTuple):
 
 def _differences(claim: Claim, direction: State, steps: np.ndarray) -> _Differences:
     """Each segment is differenced by itself, so that an instability has no time to act."""
-    (cycle, nodes, _, scale, error), steps = claim, steps[:, None]
+    (cycle, nodes, _, scale, _), steps = claim, steps[:, None]
     slopes, is_open = np.tile(direction, (len(steps), 1)), False
     targets = np.vstack([nodes[1:], nodes[0] + 2 * np.pi * cycle.winding])
-    length = np.full(1, cycle.m / len(nodes))
     for x, target, shift in zip(nodes, targets, cycle.shifts(len(nodes)), strict=True):
         norms = np.abs(slopes).max(axis=1, keepdims=True)
         ways = np.nan_to_num(slopes / norms, posinf=0, neginf=0)
         starts = np.vstack([x, x + steps * scale * ways])
-        ends, code = checked_states(cycle.system, starts, cycle.t0, length, cycle.settings, shift)
-        if code[0]:
-            return _Differences(np.nan * slopes, code[0] == Status.BLOW_UP, int(code[0]))
-        gains = (ends[1:, 0] - ends[0, 0]) / (steps * scale)
-        far, near = (1 + np.abs(pair).max() for pair in (gains[:2], gains[2:]))
-        is_torn = near > 10 * far  # The map jumps here, as where a node lies on a wall.
-        size = 1 + np.abs(np.array([x, target]) / scale).max()
-        doubt = (10 * error + _SAFETY * cycle.settings.noise * size) * max(far, near)
-        is_open |= np.abs((ends[0, 0] - target) / scale).max() > doubt and not is_torn
+        ends, code = _ends(claim, starts, shift, cycle.settings)
+        if code:
+            return _Differences(np.nan * slopes, code == Status.BLOW_UP, code)
+        gains = (ends[1:] - ends[0]) / steps
+        gap, size = np.abs(ends[0] - target / scale).max(), np.abs([x / scale, ends[0]]).max()
+        doubt = 10 * claim.error + _SAFETY * cycle.settings.noise * (1 + size)
+        tear = np.abs(ends[3] + ends[4] - 2 * ends[0]).max()  # As where a node lies on a wall.
+        if gap > doubt * (1 + np.abs(gains).max()) + 10 * tear:
+            # Errors may grow within a segment more than its ends tell, as through a bottleneck.
+            looser = dataclasses.replace(cycle.settings, tol=100 * cycle.settings.noise)
+            is_open |= gap > 10 * np.abs(_ends(claim, starts, shift, looser)[0] - ends).max()
         slopes = gains * norms
     return _Differences(slopes, bool(is_open), 0)
+
+
+def _ends(claim: Claim, starts: States, shift: Scalar, settings: Settings) -> tuple[States, int]:
+    """Those of one segment, in units of the scale, and the status of the first."""
+    length = np.full(1, claim.cycle.m / len(claim.nodes))
+    ends, code = checked_states(claim.cycle.system, starts, claim.cycle.t0, length, settings, shift)
+    return ends[:, 0] / claim.scale, int(code[0])
 
 
 def _probe(claim: Claim) -> tuple[State, np.ndarray]:
