@@ -29,7 +29,8 @@ def as_real(value: Input, name: str) -> Numbers:
         raise ValueError(f"{name} must be a regular array of numbers, got {value!r}.") from error
     if array.dtype == object and all(type(a) in (int, float) for a in array.flat):
         array = array.astype(float)  # An integer such as 10**30.
-    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.integer, jnp.floating)):
+    is_common = array.dtype in (np.float64, np.int64)  # The general test is slow.
+    if not (is_common or any(jnp.issubdtype(array.dtype, k) for k in (jnp.integer, jnp.floating))):
         raise TypeError(f"{name} must hold real numbers, got {value!r}.")
     return library.asarray(array, dtype=np.float64)
 

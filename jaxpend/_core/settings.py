@@ -99,7 +99,7 @@ def require_usable(solver: diffrax.AbstractSolver) -> None:
         raise TypeError(f"solver must be like diffrax.Dopri8(), got {solver!r}.")
     if solver.term_structure not in (diffrax.AbstractTerm, diffrax.ODETerm):
         reason = "it needs the equation split into several terms"
-    elif solver.order(_ANY_TERM) is None:
+    elif type(solver).order(solver, _ANY_TERM) is None:  # Equinox is slow to bind a method.
         reason = "it has no order for an ODE"
     else:
         return

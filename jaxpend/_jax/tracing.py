@@ -13,6 +13,8 @@ from jaxtyping import PyTree
 
 R = TypeVar("R")
 
+_KNOWN = np.ndarray, np.generic, float, int
+
 eagerly = jax.core.eval_context  # Within it, known numbers stay known, even under `jit`.
 
 with eagerly():
@@ -25,6 +27,8 @@ def is_eager() -> bool:
 
 
 def is_concrete(tree: PyTree) -> bool:
+    if isinstance(tree, _KNOWN):
+        return True
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
