@@ -140,12 +140,12 @@ def is_call_of(function: Callable, eqn: JaxprEqn, in_axes: tuple = (), **options
     """
     if library_function(eqn) != function.__name__:
         return False
-    types, digest = operand_types(eqn), fingerprint(eqn.params["jaxpr"]).digest
+    types, computed = operand_types(eqn), fingerprint(eqn.params["jaxpr"])
     candidate: Callable = functools.partial(function, **options)
     for _ in range(1 + max(len(a.shape) for a in types) * bool(in_axes)):
         with contextlib.suppress(TypeError, ValueError):
             (fresh,) = jax.make_jaxpr(candidate)(*types).eqns
-            if fingerprint(fresh.params["jaxpr"]).digest == digest:
+            if fingerprint(fresh.params["jaxpr"]) == computed:
                 return True
         candidate = jax.vmap(candidate, in_axes)
     return False
