@@ -22,6 +22,7 @@ from .regime import Regime
 from .stiction import about_to_slide, drift, settle_or_stick
 
 _BRIEF = 1e-9  # In periods. Events that keep following one another within this accumulate.
+_STALLED = 100  # In instants. Steps that have shrunk to nothing reach a surface from so far.
 _TANGENT = 1e-3  # Backward, a state that meets a surface so gently has just been released.
 
 
@@ -82,7 +83,7 @@ class Events:
     def _due(self, node: Node, look: _Look) -> Array:
         """Which guard is next, if any. Impacts come first, and then sticking again."""
         regime, (value, _, slope, noise, slope_noise) = node.regime, look.guards
-        window = self._place(node).instant * jnp.where(node.code == 0, 1, 100)
+        window = self._place(node).instant * jnp.where(node.code == 0, 1, _STALLED)
         is_held = self._indices == regime.held
         is_on = look.watched & (value - is_held * regime.drift <= 2 * noise + window * abs(slope))
         is_due = is_on & (slope < -slope_noise) & ~self._stuck(regime.mode)
@@ -101,21 +102,26 @@ class Events:
     def _approach(self, node: Node, guard: Guards, strikes: Array) -> tuple[Node, Guards, Array]:
         """Move along the solution to just before the surface, and find the push across it.
 
-        The solution would not do for crossing, because it may be nearly tangent.
+        The solution would not do for crossing, because it may be nearly tangent. A move that takes
+        no time is a part of the push: over it the field may change much, as on the upswing of a
+        spike, and the saltation must take the field at the point that the tangents have reached.
         """
         y, mode = node.y[: -self.modes.watched], node.regime.mode
         rate = self.problem.rate(node.s, y, self.start, node.piece, mode)
         delta = (jnp.where(strikes, 0, guard.noise) - guard.value) / guard.slope
         delta = jnp.where(jnp.abs(delta) < 3 * jnp.sqrt(self.tol), delta, 0)
-        y, value = y + delta * rate, guard.value + delta * guard.slope
+        value, size = guard.value + delta * guard.slope, self.start.size
+        leap = jnp.where(jnp.abs(delta) <= _STALLED * self._place(node).instant, delta, 0)
+        delta -= leap
+        y += delta * rate
 
-        size = self.start.size
         reach = jnp.abs(guard.normal) * jnp.append(1.0, jnp.abs(y[:size]) + jnp.abs(rate[:size]))
         reach = jnp.where(reach.any(), reach, jnp.abs(guard.normal))
         is_pivot = (np.arange(size + 1) == jnp.argmax(reach)) & (guard.normal != 0) & ~strikes
         depth = jnp.maximum(value + 2 * guard.noise, 0)
         push = jnp.where(is_pivot, -depth / guard.normal, 0)
         node = node._replace(s=node.s + delta, y=y + push[0] * rate)
+        push += leap * jnp.append(1.0, rate[:size])
         return node, guard._replace(value=value - is_pivot.any() * depth), push
 
     def _outcomes(

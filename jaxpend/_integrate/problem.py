@@ -177,7 +177,7 @@ class Transition(NamedTuple):
 
     Attributes:
         fired: Which impact happens there, if any.
-        push: In s and then in the state. It is just enough to leave rounding no doubt of the side.
+        push: In s and then in the state. It closes the last gap, and leaves no doubt of the side.
     """
 
     piece: Array

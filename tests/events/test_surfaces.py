@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import close, dop853
+from cases import close, dop853, quick_jit
 from jax import lax
 from nonsmooth import by_modes, differences
 
@@ -183,6 +183,24 @@ def test_an_argument_that_stays_on_a_step_has_the_value_there():
     system = jp.System(field, 5)
     close(jp.strobe(system, [5, 0, 0, 0, 0]), [10, 10, -10, 5, 5], 1e-13)
     close(jp.strobe(system, np.zeros(5)), [5, 8, -7, 5, 5], 1e-12)
+
+
+def test_a_spike_that_outruns_the_clock_has_its_saltation():
+    """In one dimension the derivative of the flow is the ratio of the speeds at its ends."""
+
+    def field(x, p):
+        return 2 - x + jnp.exp(x)
+
+    reset = jp.Impact(lambda t, x, p: p["cut"] - x[0], lambda t, x, p: [-10])
+    neuron, start = jp.Autonomous(field, {"cut": 20}, impacts=[reset]), np.array([-10.0])
+
+    @quick_jit
+    def end_and_slope(cut):
+        return jax.jvp(lambda x: jp.flow(neuron.replace(cut=cut), x, 0, 3), (start,), (np.ones(1),))
+
+    for cut in (20.0, 30.0, 35.0, 40.0, 60.0):
+        end, slope = end_and_slope(cut)
+        close(slope, field(end, {}) / field(start, {}), 1e-10)
 
 
 def test_a_pole_under_a_bounded_function_is_a_hidden_jump():
