@@ -90,7 +90,8 @@ def _record(field: Callable, structure: PyTreeDef, types: tuple) -> Recording:
     time = tape.input(degree=1, forced=True)
     state = [_inputs(tape, leaf.shape, math.inf) for leaf in jax.tree.leaves(y)]
     constants = [_inputs(tape, leaf.shape, 0) for leaf in jax.tree.leaves(args)]
-    outputs = Reader(tape).read(closed, [np.array(time), *state, *constants])
+    with np.errstate(all="ignore"):  # As in JAX, a constant such as log 0 is no error.
+        outputs = Reader(tape).read(closed, [np.array(time), *state, *constants])
     rates = _flat(outputs)
     sharp = sharp_parts(tape.needed_for(rates, with_slopes=False), tape.powers)
     terms = tape.needed_for([*rates, *(part.argument for part in sharp)])
@@ -232,13 +233,12 @@ def _index(eqn: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray:
 
 
 def _opaque(tape: Tape, eqn: JaxprEqn, inputs: list[np.ndarray]) -> list[np.ndarray]:
-    ends = np.cumsum([a.size for a in inputs])
-
-    def run(*flat: jax.Array) -> list[jax.Array]:
-        parts = [flat[end - a.size : end] for a, end in zip(inputs, ends, strict=True)]
+    def run(*terms: jax.Array) -> list[jax.Array]:
+        rest = iter(terms)  # The plain numbers stay off the tape, as they may be complex.
+        parts = [[next(rest) if isinstance(v, Term) else v for v in _flat([a])] for a in inputs]
         return _bind(eqn, [jnp.array(p).reshape(a.shape) for p, a in zip(parts, inputs)])
 
-    results = tape.apply("opaque", *_flat(inputs), function=run)
+    results = tape.apply("opaque", *(v for v in _flat(inputs) if isinstance(v, Term)), function=run)
 
     def entry(i: int, index: tuple[int, ...]) -> Term:
         return tape.apply("opaque", results, function=lambda arrays: arrays[i][index])

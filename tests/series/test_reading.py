@@ -62,6 +62,12 @@ def test_a_slice_of_the_state_may_be_empty():
     close(jp.strobe(system, [1, 2]), dop853(system.field, [1, 2], 0, 2 * np.pi).y[:, -1], 1e-12)
 
 
+def test_parameters_may_pass_through_complex_numbers():
+    system = jp.System(lambda t, x, p: -jnp.abs(3 + 1j * p["L"]) * x, 1, {"L": 4})
+    assert jp.solver_for(system, [1]).name == "Taylor"
+    close(jp.strobe(system, [1]), np.exp(-5), 1e-14)
+
+
 def test_isnan_is_true_outside_a_domain():
     system = jp.System(
         lambda t, x, p: [1, jnp.where(jnp.isnan(jnp.log(x[0])), 1, jnp.abs(x[0]))], 2
