@@ -135,7 +135,7 @@ _MESSAGES = {
     "hyperbolic",
     Status.UNPROVED: "the orbit could not be proved: the message of the proof says why",
     Status.MISMATCH: "the result disagrees with the field as JAX evaluates it, or with differences "
-    "of the map: check any custom derivative rule, and write any jump with jnp.where",
+    "of the map, through a wrong derivative rule, a hidden jump or a fault of jaxpend's",
 }
 
 
