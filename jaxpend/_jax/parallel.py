@@ -108,6 +108,8 @@ def map_rows(
     def work(start: int) -> tuple[int, PyTree]:
         return start, jax.device_get(function(rows[start : start + size]))
 
+    if len(rows) <= size:
+        return jax.tree.map(lambda a: np.asarray(a)[: len(rows)], function(rows))
     result = None
     with progress_bar(len(rows), name, progress) as bar:
         for start, part in (in_parallel if in_threads else map)(work, range(0, len(rows), size)):

@@ -11,6 +11,7 @@ from typing import Literal, NamedTuple, TypeVar, cast
 import jax
 import numpy as np
 from jax._src import config
+from jax._src.interpreters.pxla import batched_device_put
 from jax.experimental import serialize_executable
 from jax.stages import Compiled
 from jax.tree_util import PyTreeDef
@@ -76,6 +77,24 @@ def program(effort: Effort) -> Callable[[F], F]:
         return cast(F, call)
 
     return decorate
+
+
+def on_device(tree: PyTree) -> PyTree:
+    """`jax.device_put` without a copy, and without checks that take as long as an integration."""
+    if not _is_ordinary():
+        return jax.device_put(tree, may_alias=True)
+    sharding, devices = _the_cpu(), jax.devices()
+
+    def put(a: np.ndarray) -> jax.Array:
+        aval = jax.core.ShapedArray(a.shape, a.dtype)
+        return batched_device_put(aval, sharding, [a], devices, committed=False)
+
+    return jax.tree.map(lambda a: put(a) if isinstance(a, np.ndarray) else a, tree)
+
+
+@functools.cache
+def _the_cpu() -> jax.sharding.Sharding:
+    return jax.device_put(np.zeros(())).sharding
 
 
 def _type_of(leaf: ArrayLike) -> tuple:

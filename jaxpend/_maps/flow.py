@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Unpack
 
 import diffrax
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -20,6 +19,7 @@ from .._core.status import Status, report
 from .._core.system import System
 from .._core.types import Input, Integer, Numbers, Scalar, State, States, Times
 from .._integrate.solve import solve
+from .._jax.programs import on_device
 from .._jax.tracing import is_concrete, is_eager
 from .clock import prepare_flow
 from .defect import checked_states
@@ -71,7 +71,7 @@ def _images(
     else:
         return at_once()
     y = y.reshape(*x.shape[:-1], *np.shape(periods), x.shape[-1])
-    return jax.device_put(y, may_alias=True), code
+    return on_device(y), code
 
 
 def _run(

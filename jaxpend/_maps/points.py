@@ -8,7 +8,7 @@ from jaxtyping import PyTree
 
 from .._core.types import State, States
 from .._jax.parallel import UNIT, chunk_size, map_rows, pad, sharded
-from .._jax.programs import program
+from .._jax.programs import on_device, program
 from .._jax.tracing import is_eager
 
 
@@ -57,4 +57,4 @@ def for_each_point(
             lambda chunk: many(pad(chunk, size), shared, spread=True), rows, size, name, progress
         )
     shaped = jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), result)
-    return jax.device_put(shaped, may_alias=True) if is_eager() else shaped
+    return on_device(shaped) if is_eager() else shaped

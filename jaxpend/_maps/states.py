@@ -119,6 +119,4 @@ def states_at(
     if not len(xs):
         return np.zeros((0, len(periods), d)), np.zeros(0, int)
     indices = np.arange(len(xs))
-    if len(xs) <= size:
-        return follow(indices)
     return map_rows(follow, indices, size, name, progress, in_threads=len(xs) * work > 2000)
