@@ -23,6 +23,7 @@ from .linear import Dense, Direct, Matrix, Solver, times
 
 MAX_ITERATIONS = 60
 _PATIENCE = 6  # Steps without a new best residual.
+_GROWING = 1.3  # Toward a root of any order above 1.2, each step multiplies J⁻¹ by more than this.
 _FIRST_RADIUS, _MIN_RADIUS = 0.1, 2e-5  # In the units of the unknowns.
 
 
@@ -59,6 +60,9 @@ class Root(NamedTuple):
         error: A bound on the distance of each unknown from the true root, |J⁻¹| (|residual| +
             noise); with a `Cyclic` matrix, for those of the first node.
         history: The same unknowns so far, then NaN; `residuals` has the norms that go with them.
+        gain: The size of J⁻¹.
+        is_multiple: Whether that still grew between points that are roots as far as the noise
+            tells. Then J is singular at the true root.
     """
 
     z: Array
@@ -68,6 +72,8 @@ class Root(NamedTuple):
     history: Array
     residuals: Vector
     evaluations: Array
+    gain: Array
+    is_multiple: Array
 
 
 class _Damping(NamedTuple):
@@ -154,7 +160,9 @@ class _GuardedNewton(optx.AbstractRootFinder):
         value = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), aux)._replace(residual=far)
         watched = y.size if isinstance(value.jacobian, Dense) else value.jacobian.blocks.shape[1]
         history = jnp.full((self.length, watched), jnp.nan)
-        root = Root(y, value, zero, far[:watched], history, history[:, 0], zero)
+        root = Root(
+            y, value, zero, far[:watched], history, history[:, 0], zero, far[0], jnp.array(False)
+        )
         radius = jnp.array(_FIRST_RADIUS * y.size**0.5)
         damping = _Damping((y, far, value.jacobian), zero, radius, far, far)
         return _State(root, damping if self.damped else None, jnp.array(False), args[1])
@@ -196,7 +204,11 @@ class _GuardedNewton(optx.AbstractRootFinder):
         here = jnp.arange(self.length) == old.evaluations
         history = jnp.where(here[:, None], y[:watched], old.history)
         residuals = jnp.where(here, _norm(value.residual), old.residuals)
-        root = Root(y, value, code, error, history, residuals, old.evaluations + 1)
+        gain = _norm(amplify)
+        is_multiple = _is_noise(old.value) & (gain > _GROWING * old.gain)
+        root = Root(
+            y, value, code, error, history, residuals, old.evaluations + 1, gain, is_multiple
+        )
         return base - unit * step, _State(root, damping, converged | (code != 0), notes), value
 
     def terminate(

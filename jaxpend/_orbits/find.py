@@ -151,6 +151,8 @@ def _converge(
     shot = root.value.extra
     root = root._replace(code=shot.verdict(root.code))
     known = floquet(fixed, root.z.reshape(segments, d), shot)
+    shortfall = jnp.where(root.is_multiple, jnp.abs(known.multipliers - 1).min(), 0)
+    known = known._replace(uncertainty=jnp.maximum(known.uncertainty, 2 * shortfall))
     cycle = cycle._replace(scale=shot.sizes.max(axis=0))
     linear: dict = (
         {"scale": shot.sizes, "solve": solve_gaps} if segments > 1 else {"scale": shot.sizes[0]}
