@@ -10,11 +10,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from .._orbits.multipliers import margins
-from .arc import Arc, Model
+from .arc import Arc
 from .kinds import BRANCH_POINT, PERIOD_DOUBLING, TORUS, Kind
 from .path import Point
 
 _CRITICAL = 1e-5  # A multiplier this near the circle, or the real axis, is on it.
+_ON_THE_CIRCLE = 30  # In uncertainties. The same for one that stays there.
 _HALVINGS = 44
 
 
@@ -30,21 +31,38 @@ def _critical(point: Point) -> int:
     return int(np.sum(np.abs(np.abs(point.nontrivial) - 1) < _CRITICAL))
 
 
-def _crossing(model: Model, rank: int, is_transversal: bool) -> Point | None:
+def _excess(point: Point, rank: int) -> float:
+    """Of the modulus of the multiplier of this rank over 1. The largest has rank 0."""
+    return float(np.sort(np.abs(point.nontrivial))[::-1][rank] - 1)
+
+
+def _crossings(arc: Arc, rank: int, is_transversal: bool) -> Iterator[Point]:
     """Where the multiplier of this rank leaves the circle, by bisection."""
 
     def is_outside(point: Point) -> bool:
         if is_transversal:
-            return bool(np.sort(np.abs(point.nontrivial))[::-1][rank] > 1)
+            return _excess(point, rank) > 0
         return bool(np.sum(_beyond([point]) > 0) > rank)
 
-    lo, hi, point = -1.0, 1.0, model.arc.a
-    if (at_lo := is_outside(model.arc.a)) == is_outside(model.arc.b):
-        return None
-    for _ in range(_HALVINGS):
-        point = model.point(middle := (lo + hi) / 2, iterate=False)
-        lo, hi = (middle, hi) if is_outside(point) == at_lo else (lo, middle)
-    return point
+    for model in arc.models() if is_outside(arc.a) != is_outside(arc.b) else ():
+        lo, hi = -1.0, 1.0
+        if (at_lo := is_outside(model.arc.a)) != is_outside(model.arc.b):
+            for _ in range(_HALVINGS):
+                point = model.point(middle := (lo + hi) / 2, iterate=False)
+                lo, hi = (middle, hi) if is_outside(point) == at_lo else (lo, middle)
+            yield point
+
+
+def _departures(arcs: list[Arc], rank: int, first: int, last: int) -> Iterator[tuple[int, Point]]:
+    """Those on the arcs from `first` to before `last`, each with the index of its arc.
+
+    The multiplier may come from inside the circle, or from a collision on it. Or it may have been
+    outside all along, though too near to be sure of.
+    """
+    points = [arcs[first].a, *(arc.b for arc in arcs[first:last])]
+    lowest = min(_excess(point, rank) / (_ON_THE_CIRCLE * point.uncertainty) for point in points)
+    for k in range(first, last) if lowest < 1 else ():
+        yield from ((k, point) for point in _crossings(arcs[k], rank, bool(lowest < -1)))
 
 
 def _kind(point: Point, rank: int) -> Kind:
@@ -68,17 +86,16 @@ def multiple_crossings(
         # A slow passage may have its bifurcation on any arc between two clear points.
         is_clear = neutral < neutral.min() + 2
         first = max(np.flatnonzero(is_clear[: i + 1]), default=0)
-        last = i + 1 + min(np.flatnonzero(is_clear[i + 1 :]), default=len(arcs))
+        last = i + 1 + min(np.flatnonzero(is_clear[i + 1 :]), default=len(arcs) - i - 1)
         slow = [p for k, p in known if first <= k < last and TORUS.holds(p.multipliers)]
         found = [p for k, p in known if k == i] + slow + [points[0], points[-1]]
         if sum(map(_critical, dict.fromkeys(found[:-2]))) > len(ranks) - 2:
             continue
         for rank in ranks:
-            for model in arcs[i].models():
-                point = _crossing(model, rank, neutral[i] == neutral[i + 1])
-                if point and not any(_is_same(point, other) for other in found):
+            for k, point in _departures(arcs, rank, int(first), int(last)):
+                if not any(_is_same(point, other) for other in found):
                     found.append(point)
-                    yield int(i), _kind(point, rank), point
+                    yield k, _kind(point, rank), point
 
 
 def _is_same(point: Point, other: Point) -> bool:

@@ -9,6 +9,12 @@ import jaxpend as jp
 
 TWINS = jp.System(lambda t, x, p: p["self"] * x - np.array([1, 2]) * x**3, 1, {"self": -1})
 
+CUBIC = jp.System(
+    lambda t, x, p: jnp.cos(t) - p["a"] * (x - jnp.sin(t)) - (x - jnp.sin(t)) ** 3,
+    2 * np.pi,
+    {"a": 0},
+)
+
 
 def test_two_multipliers_that_pass_1_together_are_a_branch_point():
     branch = jp.continue_orbit(jp.find_orbit(TWINS.replace(self=-0.7), [0, 0]), "self", 0.6)
@@ -17,6 +23,23 @@ def test_two_multipliers_that_pass_1_together_are_a_branch_point():
     close(point.value, 0, 1e-10)
     assert branch.stable[: point.index].all()
     assert not branch.stable[point.index + 1 :].any()
+
+
+def test_a_loose_tolerance_does_not_move_it():
+    """A double multiplier is then uncertain enough to seem on the circle over several arcs."""
+    branch = jp.continue_orbit(
+        jp.find_orbit(TWINS.replace(self=-0.02), [0, 0], tol=1e-6), "self", 1
+    )
+    close([point.value for point in branch.bifurcations], [0], 1e-6)
+    beyond = jp.find_orbit(TWINS.replace(self=0.02), [0, 0], tol=1e-6)
+    assert not jp.continue_orbit(beyond, "self", 1).bifurcations
+
+
+def test_a_multiple_root_is_no_sink():
+    """Newton's method stops short of it, where the multiplier is not yet 1."""
+    orbit = jp.find_orbit(CUBIC, [0.5])
+    assert orbit.kind == "degenerate"
+    assert jp.find_orbit(CUBIC.replace(a=1e-6), [0.5]).kind == "sink"
 
 
 def _rotors(t, x, p):
