@@ -39,6 +39,7 @@ def test_a_misread_tape_gives_way_to_a_solver_that_needs_none(planted):
         assert np.isnan(jp.strobe(system, [1], solver=jp.Taylor(), tol=1e-16)).all()
 
 
+@pytest.mark.slow
 def test_a_misread_switch_fails_the_trajectory_and_the_orbit(planted):
     planted.setattr(steps, "FLOOR", steps.NEAREST[lax.RoundingMethod.AWAY_FROM_ZERO])
     system = jp.System(lambda t, x, p: jnp.floor(2 * jnp.cos(t)) / 7 - x, TAU)
@@ -48,6 +49,7 @@ def test_a_misread_switch_fails_the_trajectory_and_the_orbit(planted):
         assert jp.find_orbit(system, [0]).status == jp.Status.MISMATCH
 
 
+@pytest.mark.slow
 def test_a_missing_saltation_fails_the_orbit(planted):
     planted.setattr(Tangents, "jump", lambda self, s, y, start, event: y.at[0].add(event.push[1]))
     system = jp.System(lambda t, x, p: 2 * jnp.cos(t) - 0.3 * x - jnp.sign(x) / 9, TAU)

@@ -79,3 +79,11 @@ def test_a_detuning_outside_the_tongue_is_told():
 def test_a_cycle_that_is_not_hyperbolic_is_refused():
     with pytest.raises(ValueError, match="not hyperbolic"):
         jp.resonant_orbits(rotor(mu=-1, cubic=2.0, quintic=-1.0), 1, near=[1, 0])
+
+
+def test_the_columns_of_a_branch_stay_apart_in_any_units():
+    mu, unit = -1.234567891e10, 1.234567e-11
+    cycle = jp.find_cycle(rotor().free.replace(t=unit, c=mu, mu=mu), [1, 0])
+    head, start, _ = map(str.split, repr(jp.continue_orbit(cycle, "mu", 1.1 * mu)).splitlines()[1:])
+    assert head == ["mu", "period", "multipliers"]
+    close(np.array(start[1:3], float) / [mu, 2 * np.pi * unit], 1, 1e-9)

@@ -35,6 +35,7 @@ def test_a_loose_tolerance_does_not_move_it():
     assert not jp.continue_orbit(beyond, "self", 1).bifurcations
 
 
+@pytest.mark.slow
 def test_a_multiple_root_is_no_sink():
     """Newton's method stops short of it, where the multiplier is not yet 1."""
     orbit = jp.find_orbit(CUBIC, [0.5])

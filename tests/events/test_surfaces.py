@@ -15,6 +15,7 @@ from jaxpend._integrate.modes import switches_of
 TAU = 2 * np.pi
 
 
+@pytest.mark.slow
 def test_a_contact_force_is_zero_out_of_contact():
     def field(t, x, p):
         u, v = x
@@ -121,6 +122,7 @@ def test_static_friction_is_known_however_it_is_written(is_at_rest):
     assert not holds(lambda v: 2 * jnp.sign(v) + (v > 0))
 
 
+@pytest.mark.slow
 def test_a_hertzian_contact_sets_a_body_at_rest_in_motion():
     def field(t, x, p):
         force = 1e3 * jnp.maximum(x[0] - x[1] - 0.3, 0) ** 1.5
@@ -138,6 +140,7 @@ def test_an_orbit_with_static_friction_has_its_monodromy():
     close(slope, differences(lambda x: belt_by_scipy(x, 9), [0.3, 1]), 1e-7)
 
 
+@pytest.mark.slow
 def test_a_smooth_function_that_is_written_with_kinks_has_its_slope_on_them():
     def field(t, x, p):
         return (0.75 * x - jax.nn.softplus(x) + jax.nn.softplus(0.0)) * (1 + 0.5 * jnp.cos(t))
@@ -147,6 +150,7 @@ def test_a_smooth_function_that_is_written_with_kinks_has_its_slope_on_them():
     close(orbit.multipliers, np.exp(np.pi / 2), 1e-11)
 
 
+@pytest.mark.slow
 def test_a_rest_on_a_kink_leaves_no_derivative_but_does_not_stop_newton():
     system = jp.System(lambda t, x, p: -jnp.abs(x) + jnp.maximum(-jnp.sin(t), 0), TAU)
     with pytest.warns(jp.ConvergenceWarning, match="no derivative"):
@@ -162,9 +166,8 @@ SAWS = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "arctan2")) for name in SAWS]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SAWS)
 def test_the_cut_of_an_angle_is_a_switch(name):
     system = jp.System(lambda t, x, p: 1 + 0.5 * jnp.cos(t) - 0.1 * SAWS[name](x), TAU, angles=[0])
     close(jp.find_orbit(system, [2.40689], winding=1).multipliers, 0.83999, 1e-5)
@@ -203,6 +206,7 @@ def test_a_spike_that_outruns_the_clock_has_its_saltation():
         close(slope, field(end, {}) / field(start, {}), 1e-10)
 
 
+@pytest.mark.slow
 def test_a_pole_under_a_bounded_function_is_a_hidden_jump():
     system = jp.System(lambda t, x, p: 2 + jnp.tanh(1 / x), 1)
     with pytest.warns(jp.ConvergenceWarning, match="no derivative can follow"):

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from cases import close, compilations, dop853
-from oscillators import AB, AB_PERIOD, AMPLITUDE, LORENZ, MULTIPLIER, PERIOD, rotor, van_der_pol
+from oscillators import AB, AB_PERIOD, AMPLITUDE, LORENZ, MULTIPLIER, PERIOD, van_der_pol
 from oscillators import VAN_DER_POL as VDP
 
 import jaxpend as jp
@@ -114,11 +114,3 @@ def test_wrong_input_names_the_remedy():
     moving = jp.Impact(lambda t, x, p: x[0] - t, lambda t, x, p: -x)
     with pytest.raises(ValueError, match="depends on t"):
         jp.find_cycle(jp.Autonomous(lambda x, p: -x, impacts=[moving]), [1])
-
-
-def test_the_columns_of_a_branch_stay_apart_in_any_units():
-    mu, unit = -1.234567891e10, 1.234567e-11
-    cycle = jp.find_cycle(rotor().free.replace(t=unit, c=mu, mu=mu), [1, 0])
-    head, start, _ = map(str.split, repr(jp.continue_orbit(cycle, "mu", 1.1 * mu)).splitlines()[1:])
-    assert head == ["mu", "period", "multipliers"]
-    close(np.array(start[1:3], float) / [mu, 2 * np.pi * unit], 1, 1e-9)

@@ -130,6 +130,7 @@ def test_a_changed_derivative_rule_is_another_program(used):
     assert np.isnan(run(used, "multiplier()", slope=2.0)[0])
 
 
+@pytest.mark.slow
 def test_neither_a_reverse_rule_nor_a_table_leaves_a_stale_program(tmp_path):
     turned, tabled = run(tmp_path, "turned()", "tabled(change=3)")[0]
     close([*turned, tabled], [1, -1, np.exp(-1)], 1e-12)

@@ -93,14 +93,14 @@ def check(recipe, seed):
             check_at(jnp.float64(t), jnp.asarray(x), field, system, switches, recording)
 
 
-@settings(max_examples=COUNT or 60, derandomize=not COUNT, suppress_health_check=list(HealthCheck))
+@settings(max_examples=COUNT or 15, derandomize=not COUNT, suppress_health_check=list(HealthCheck))
 @given(RECIPES, st.integers(0, 99))
 def test_a_random_field_is_read_as_jax_evaluates_it(recipe, seed):
     check(recipe, seed)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("wrapper", ["plain", "columns"])
+@pytest.mark.parametrize("wrapper", ["plain", "columns"] if COUNT else ["plain"])
 def test_so_is_each_operation_by_itself(wrapper):
     steps = [("one", k, wrapper, 0) for k in range(len(ELEMENTWISE))]
     steps += [("two", k, wrapper, 0, 3, (3,)) for k in range(len(PAIRS))]

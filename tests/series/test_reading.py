@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from cases import close, dop853
 from jax import lax
 
@@ -35,6 +36,7 @@ def test_stop_gradient_does_not_change_the_stability():
     close(orbit.multipliers, np.exp(0.2 * np.pi), 1e-12)
 
 
+@pytest.mark.slow
 def test_a_sum_over_pairs_may_put_infinity_on_its_diagonal():
     def field(t, x, p):
         gaps = x[:, None] - x[None, :]
@@ -68,6 +70,7 @@ def test_parameters_may_pass_through_complex_numbers():
     close(jp.strobe(system, [1]), np.exp(-5), 1e-14)
 
 
+@pytest.mark.slow
 def test_isnan_is_true_outside_a_domain():
     system = jp.System(
         lambda t, x, p: [1, jnp.where(jnp.isnan(jnp.log(x[0])), 1, jnp.abs(x[0]))], 2
