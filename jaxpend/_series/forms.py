@@ -144,19 +144,18 @@ class Forms:
         return node
 
     def note_use(self, name: str, args: Sequence[Node]) -> None:
-        """Of operands that do not vary. The 0 of a sign lies midway, unless it is bent."""
-        signs = (
-            [
-                self._signs.keys() & self.graph.needed_for([a], False)
-                for a in args
-                if a.sources & OUTCOME
-            ]
-            if self._signs
-            else []
-        )
+        """Of a primitive whose operands are constant between switches.
+
+        A linear one leaves the 0 of a sign midway between its other values. Any other, as in
+        1 − |sign v|, makes it a case of its own.
+        """
+        if not self._signs or name in _LINEAR:
+            return
+        frozen = (arg for arg in args if arg.sources & OUTCOME)
+        signs = [self._signs.keys() & self.graph.needed_for([arg], False) for arg in frozen]
         if name == "mul":
             signs = [signs[0] & signs[1]] if len(signs) == 2 else []
-        for sign in set().union(*signs) if name not in _LINEAR else ():
+        for sign in set().union(*signs):
             self.single_out(self._signs[sign], self.zero)
 
     def may_vanish_at_a_switch(self, a: Node) -> bool:
