@@ -45,6 +45,13 @@ def test_a_branch_passes_its_fold_and_ends_at_the_hopf_point(tmp_path):
     assert_same_between_the_points(reloaded(branch, system, tmp_path), branch, 2)
 
 
+def test_at_a_loose_tolerance_it_ends_there_too():
+    cycle = jp.find_cycle(rotor(cubic=1.0, quintic=-1.0).free, [1, 0], tol=1e-6)
+    branch = jp.continue_orbit(cycle, "mu", -1)
+    assert branch.status == jp.Status.EQUILIBRIUM and len(branch) < 200
+    assert -1e-4 < branch.values[-1] < 0
+
+
 def test_an_isola_closes_though_its_phase_has_drifted():
     """(R − 1)² + q² = 1/4, and k makes the motion uneven."""
     system = rotor(mu=-0.75, cubic=2.0, quintic=-1.0, k=0.3)

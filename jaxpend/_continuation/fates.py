@@ -21,13 +21,14 @@ def _unit(point: Point) -> float:
 def _has_shrunk(arc: Arc, slack: float) -> bool:
     """Toward a Hopf point the parameter, and a multiplier, go as the square of the amplitude."""
     a, b = arc.a, arc.b
-    if np.abs(b.multipliers - 1).min() > 1e-5 * slack:
+    blur = max(slack, float(b.path.cycle.settings.noise) / _AT_REST)  # Nothing finer is resolved.
+    if np.abs(b.multipliers - 1).min() > min(1e-5 * blur, 1e-2):
         return False
     before, after = (np.linalg.norm(p.speed / b.path.scale[: len(p.speed)]) for p in (a, b))
     if not after < (0.95 if slack == 1 else 1) * before:
         return False
     change = arc.length * max(abs(a.tangent[-1]), abs(b.tangent[-1])) * b.path.scale[-1]
-    return bool(change * after**2 / (before**2 - after**2) < slack * _AT_REST * _unit(b))
+    return bool(change * after**2 / (before**2 - after**2) < blur * _AT_REST * _unit(b))
 
 
 def _only_slows(arcs: list[Arc], slack: float) -> bool:
