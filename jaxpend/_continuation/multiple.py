@@ -32,7 +32,7 @@ def _critical(point: Point) -> int:
 
 
 def _excess(point: Point, rank: int) -> float:
-    """Of the modulus of the multiplier of this rank over 1. The largest has rank 0."""
+    """By how much the modulus of the multiplier of this rank exceeds 1. The largest has rank 0."""
     return float(np.sort(np.abs(point.nontrivial))[::-1][rank] - 1)
 
 
@@ -54,7 +54,7 @@ def _crossings(arc: Arc, rank: int, is_transversal: bool) -> Iterator[Point]:
 
 
 def _departures(arcs: list[Arc], rank: int, first: int, last: int) -> Iterator[tuple[int, Point]]:
-    """Those on the arcs from `first` to before `last`, each with the index of its arc.
+    """Where a multiplier leaves the circle on `arcs[first:last]`, with the index of each arc.
 
     The multiplier may come from inside the circle, or from a collision on it. Or it may have been
     outside all along, though too near to be sure of.

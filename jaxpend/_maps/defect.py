@@ -59,7 +59,7 @@ def _times(span: float, noise: float) -> np.ndarray:
 
 
 class _Panels(NamedTuple):
-    """Those of a trajectory that sets off at the time `start`, less whole periods."""
+    """The short intervals that check a trajectory. It sets off at `start`, less whole periods."""
 
     system: Forced
     period: float

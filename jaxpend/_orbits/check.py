@@ -81,7 +81,7 @@ def _differences(claim: Claim, direction: State, steps: np.ndarray) -> _Differen
 
 
 def _ends(claim: Claim, starts: States, shift: Scalar, settings: Settings) -> tuple[States, int]:
-    """Those of one segment, in units of the scale, and the status of the first."""
+    """Where one segment takes the `starts`, in units of the scale, and the first one's status."""
     length = np.full(1, claim.cycle.m / len(claim.nodes))
     ends, code = checked_states(claim.cycle.system, starts, claim.cycle.t0, length, settings, shift)
     return ends[:, 0] / claim.scale, int(code[0])

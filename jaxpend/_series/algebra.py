@@ -107,7 +107,7 @@ def squared(node: Node) -> Node | None:
 
 
 def unwrapped(node: Node) -> Node:
-    """The same numbers, before a change of type; or for a single one, of shape."""
+    """The node before any change of its type, or of the shape of its single entry."""
     is_single = node.name in _OF_ONE and node.size == node.args[0].size == 1
     is_same = node.args and node.args[0].varies and (is_single or node.name in _SAME)
     return unwrapped(node.args[0]) if is_same else node

@@ -144,7 +144,7 @@ class Forms:
         return node
 
     def note_use(self, name: str, args: Sequence[Node]) -> None:
-        """Of a primitive whose operands are constant between switches.
+        """Note what a primitive does with any `sign` among operands that are frozen.
 
         A linear one leaves the 0 of a sign midway between its other values. Any other, as in
         1 − |sign v|, makes it a case of its own.

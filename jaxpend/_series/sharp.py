@@ -27,7 +27,7 @@ _RESOLUTION = 1e-11  # A step this short may pass anything, as an argument may h
 
 
 class Movement(NamedTuple):
-    """That of an argument Σ c_k θ^k, as the share θ of a step runs from 0 to 1.
+    """How an argument Σ c_k θ^k moves, as the share θ of a step runs from 0 to 1.
 
     Attributes:
         speed, variation: c_1, and Σ |c_k| over k ≥ 1.
@@ -40,12 +40,12 @@ class Movement(NamedTuple):
 
 
 def _exponent(u: Movement, base: Array) -> Array:
-    """Of base ** u."""
+    """Whether the step may have passed over a pulse of base ** u."""
     return jnp.abs(jnp.log(base)) * (u.variation - _SHARE * jnp.abs(u.start)) > _WIDTH
 
 
 def _base(u: Movement, exponent: Array) -> Array:
-    """Of u ** exponent, which acts where u is near ±1."""
+    """Whether the step may have passed over a pulse of u ** exponent, where u is near ±1."""
     excess = jnp.abs(exponent) * (u.variation - _SHARE * jnp.abs(jnp.abs(u.start) - 1))
     return (excess > _WIDTH) & (jnp.abs(exponent) >= _HIGH)
 
