@@ -180,7 +180,9 @@ def correct(equations: Equations, guess: Vector, normal: Vector, budget: Scalar)
         bordered, guess * scale, None, tol, units, damped=False, max_iterations=0, budget=budget
     )
     (shot, sizes), (cycle, nodes) = root.value.extra, equations.split(root.z)
-    monodromy, multipliers, uncertainty = floquet(cycle, nodes, shot)
+    spectrum = floquet(cycle, nodes, shot)
+    # A multiple root of a bifurcation's equations says nothing of the multipliers.
+    monodromy, multipliers, uncertainty = spectrum if kind else spectrum.at_root(root)
     jacobian, errors = root.value.jacobian.matrix[:-1] * scale, root.error / scale
     if phase is not None:  # So that the tangent and the tests do not depend on the guess.
         is_phase = np.arange(len(jacobian))[:, None] == nodes.size

@@ -135,7 +135,7 @@ def close(cycle: Cycle, z: Vector, way: Scalar, like: Closed) -> Closed:
 def as_orbit(cycle: Cycle, root: Root, setting: Setting) -> Orbit:
     """With derivatives in the numbers of `cycle`."""
     shot, setting = root.value.extra, lax.stop_gradient(setting)
-    known = floquet(*setting.split(root.z), shot)
+    known = floquet(*setting.split(root.z), shot).at_root(root)
     cycle = cycle._replace(winding=setting.cycle.winding, scale=shot.sizes.max(axis=0))
     setting = setting._replace(cycle=cycle)
     z, spectrum = implicit(

@@ -150,9 +150,7 @@ def _converge(
         root = jax.tree.map(lambda a: a[best], roots)
     shot = root.value.extra
     root = root._replace(code=shot.verdict(root.code))
-    known = floquet(fixed, root.z.reshape(segments, d), shot)
-    shortfall = jnp.where(root.is_multiple, jnp.abs(known.multipliers - 1).min(), 0)
-    known = known._replace(uncertainty=jnp.maximum(known.uncertainty, 2 * shortfall))
+    known = floquet(fixed, root.z.reshape(segments, d), shot).at_root(root)
     cycle = cycle._replace(scale=shot.sizes.max(axis=0))
     linear: dict = (
         {"scale": shot.sizes, "solve": solve_gaps} if segments > 1 else {"scale": shot.sizes[0]}
@@ -287,7 +285,7 @@ def _converge_on_section(
     guess = jnp.append(_project(x, surface, scale), t0)
     options: dict = {"damped": damped, "max_iterations": max_iterations}
     root = newton(_linearize_return, guess, args, settings.tol, Units(unit, unit), **options)
-    known = _section_spectrum(root.z, lax.stop_gradient(args))
+    known = _section_spectrum(root.z, lax.stop_gradient(args)).at_root(root)
     z, spectrum = implicit(
         _section_equations, root.z, args, root.code != 0, _section_spectrum, known, scale=unit
     )

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from .._core.types import Blocks, Flags, Jacobian, Multipliers, Nodes, Numbers, Scalar
 from .._jax.tracing import library
+from .._numerics.newton import Root
 from .._numerics.schur import eigenvalues_of_product
 from .shooting import Cycle, Shot, Sizes, shoot, subdivide
 
@@ -25,6 +26,14 @@ class Floquet(NamedTuple):
     monodromy: Array
     multipliers: Array
     uncertainty: Scalar
+
+    def at_root(self, root: Root) -> "Floquet":
+        """The same, with an uncertainty that allows for where Newton's method stopped.
+
+        It stops well short of a multiple root, whose multiplier 1 the last iterate does not have.
+        """
+        shortfall = jnp.abs(self.multipliers - 1).min(initial=1) * root.is_multiple
+        return self._replace(uncertainty=jnp.maximum(self.uncertainty, 2 * shortfall))
 
 
 def product(blocks: Blocks) -> Array:
