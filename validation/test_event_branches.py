@@ -21,6 +21,14 @@ from written_out import to
 import jaxpend as jp
 
 
+def _backlash(t, x, p):
+    mesh = p["k"] * (x[0] - jnp.clip(x[0], -1, 1))
+    return [x[1], p["a"] * p["w"] ** 2 * jnp.cos(p["w"] * t) - 0.04 * x[1] - mesh]
+
+
+BACKLASH = jp.System(_backlash, lambda p: 2 * np.pi / p["w"], {"w": 2.5, "a": 0.1, "k": 1})
+
+
 def test_a_soft_stop_and_the_onset_of_sticking_are_no_bifurcations():
     branch = jp.continue_orbit(jp.find_orbit(BILINEAR.replace(A=0.1), [0, 0]), "A", 0.4)
     assert [point.kind for point in branch.bifurcations] == ["fold", "fold"]
@@ -28,6 +36,23 @@ def test_a_soft_stop_and_the_onset_of_sticking_are_no_bifurcations():
     branch = jp.continue_orbit(jp.find_orbit(FRICTION, [2.5, 0.8]), "f", 0.99)
     assert not branch.bifurcations
     assert [event.kind for event in branch.orbits[-1].events] == ["stick", "slip"] * 2
+
+
+@pytest.mark.parametrize("stiffness", [0.01, 1, 1e4])
+def test_no_branch_runs_along_the_edge_of_a_clearance(stiffness):
+    """Every offset of the free motion is an orbit, and Newton's method ends on the outermost."""
+    orbit = jp.find_orbit(BACKLASH.replace(k=stiffness), [0.801, 0.004])
+    assert orbit.kind == "degenerate"
+    with pytest.warns(jp.ConvergenceWarning, match="continuum"):
+        branch = jp.continue_orbit(orbit, "w", 2)
+    assert (branch.status, len(branch)) == (jp.Status.NOT_ISOLATED, 1)
+
+
+def test_a_branch_ends_where_the_free_motion_fits_into_the_clearance():
+    orbit = jp.find_orbit(BACKLASH.replace(w=0.8, a=1.02), [-1, 0.04])
+    with pytest.warns(jp.ConvergenceWarning):
+        branch = jp.continue_orbit(orbit, "a", 0.9)
+    close(branch.values[-1], np.hypot(1, 0.04 / 0.8), 1e-6)
 
 
 def test_the_converters_doublings_have_a_multiplier_of_minus_one_in_scipy():

@@ -1,15 +1,21 @@
-"""The check of a path: some of its orbits are checked as a single one is."""
+"""The checks of a finished path: that its orbits are true ones, and that they are isolated."""
 
 import bisect
+import contextlib
 import dataclasses
 import itertools
 
+import numpy as np
+
 from .._core.status import Status
 from .._orbits.check import Claim, is_refuted
-from .path import Point
+from .control import is_alike
+from .path import Point, Rejected
 from .trail import Trail
 
 _SPACING = 64  # The most points of a path for each that is checked.
+_DOUBT = 10  # Within so many error bounds of an orbit, others are as good.
+_GRAZING_ZONE = 100  # The most roots of the error for which a path lingers at an ordinary grazing.
 
 
 def _is_refuted(point: Point) -> bool:
@@ -25,12 +31,45 @@ def _samples(points: list[Point]) -> list[int]:
     return sorted({*chosen[:-1], *range(len(points) - 1, -1, -_SPACING)})
 
 
+def _first_refuted(points: list[Point]) -> int | None:
+    bad = next((k for k in _samples(points) if _is_refuted(points[k])), None)
+    return None if bad is None else bisect.bisect_left(points, True, hi=bad, key=_is_refuted)
+
+
+def _is_shallow(point: Point) -> bool:
+    """Whether the orbit passes a surface by less than its error, if it turns as a sine would."""
+    return bool((2 * np.pi * point.turn) ** 2 / 2 < _DOUBT * point.error < np.inf)
+
+
+def _has_doubtful_events(point: Point) -> bool:
+    """Whether an orbit within the error of this one has other events."""
+    beside = point.w + _DOUBT * np.outer([1, -1], point.errors)
+    with contextlib.suppress(Rejected):
+        others = point.path.points(beside, point.tangent, iterate=False)
+        return not all(is_alike(point, other) for other in others)
+    return False
+
+
+def _first_on_an_edge(points: list[Point]) -> int | None:
+    """Where the path begins to run along the edge of a continuum of orbits, as in a clearance.
+
+    Those that just touch a surface are multiple roots, which rounding makes simple. An isolated
+    orbit grazes only at single values of a parameter.
+    """
+    for is_shallow, group in itertools.groupby(enumerate(points), lambda a: _is_shallow(a[1])):
+        if is_shallow:
+            stretch = [k for k, _ in group]
+            first, middle, last = (points[stretch[k]] for k in (0, len(stretch) // 2, -1))
+            length = abs(last.value - first.value) / middle.path.scale[-1]
+            if length > _GRAZING_ZONE * middle.error**0.5 and _has_doubtful_events(middle):
+                return stretch[0]
+    return None
+
+
 def audited(trail: Trail) -> Trail:
-    """The trail; or if a sample fails, its part before the first orbit that does."""
-    points = [arc.b for arc in trail.arcs] or [trail.start]
-    for bad in (k for k in _samples(points) if _is_refuted(points[k])):
-        first = bisect.bisect_left(points, True, hi=bad, key=_is_refuted)
-        return dataclasses.replace(
-            trail, arcs=trail.arcs[:first], status=Status.MISMATCH, cause=None
-        )
+    """The trail; or if a check fails, its part before the first orbit that does."""
+    checks = {Status.NOT_ISOLATED: _first_on_an_edge, Status.MISMATCH: _first_refuted}
+    for status, find in checks.items():
+        if (first := find([arc.b for arc in trail.arcs] or [trail.start])) is not None:
+            trail = dataclasses.replace(trail, arcs=trail.arcs[:first], status=status, cause=None)
     return trail

@@ -68,6 +68,7 @@ class Status(enum.IntEnum):
     INTERNAL_RESONANCE = 39
     UNPROVED = 40
     MISMATCH = 41
+    NOT_ISOLATED = 42
 
     @property
     def message(self) -> str:
@@ -136,6 +137,7 @@ _MESSAGES = {
     Status.UNPROVED: "the orbit could not be proved: the message of the proof says why",
     Status.MISMATCH: "the result disagrees with the field as JAX evaluates it, or with differences "
     "of the map, through a wrong derivative rule, a hidden jump or a fault of jaxpend's",
+    Status.NOT_ISOLATED: "ran into a continuum of orbits, such as those within a clearance",
 }
 
 
