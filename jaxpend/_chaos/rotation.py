@@ -6,7 +6,7 @@ from typing import Unpack
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.tree_util import Partial
 
 from .._core.checks import prepare
@@ -18,7 +18,7 @@ from .._core.system import System, is_angle
 from .._core.types import Input, Scalar, State
 from .._integrate.problem import Extended
 from .._integrate.solve import solve
-from .._jax.tracing import is_eager
+from .._jax.tracing import is_eager, while_loop
 from .._maps.flow import require_room
 from .._maps.points import for_each_point
 from .._numerics.birkhoff import bump
@@ -66,7 +66,7 @@ def _rotation(
         return done + leg, ys[-1, :2], total, weight + weights.sum(), code
 
     start = np.int64(0), x, jnp.zeros(3), np.zeros(()), np.int64(0)
-    end = onward(start) if length else lax.while_loop(lambda c: c[0] < count, onward, start)
+    end = onward(start) if length else while_loop(lambda c: c[0] < count, onward, start)
     *_, total, weight, code = end
     # A libration turns around the centre and a rotation around the cylinder, never both.
     return jnp.abs(total / (2 * np.pi * weight)) @ np.append(is_angle(system, 2), 1.0), code

@@ -17,6 +17,7 @@ from .._integrate.problem import entry
 from .._jax.kernel import on_this_device
 from .._jax.packing import Frame, Layout
 from .._jax.programs import program
+from .._jax.tracing import while_loop
 from .._orbits.shooting import Cycle
 from .control import (
     MAX_FREE_STEP,
@@ -167,6 +168,6 @@ def _march(cycle: Cycle, request: Request, shape: Shape, kind: Kind | None) -> A
 
     room = jnp.zeros((shape.capacity + 1, shape.solution.size + shape.stride.size))
     start = np.int64(0), room, request.start, request.stride, np.True_
-    count, rows, _, memory, _ = lax.while_loop(lambda carry: carry[-1], trial, start)
+    count, rows, _, memory, _ = while_loop(lambda carry: carry[-1], trial, start)
     last = jnp.append(jnp.full(shape.solution.size, count), memory)
     return lax.dynamic_update_index_in_dim(rows, last, shape.capacity, 0)

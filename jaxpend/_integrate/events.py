@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from .._core.status import Status, first_failure
 from .._core.types import Scalar
+from .._jax.tracing import while_loop
 from .control import Node
 from .guards import Cause, Guards, Place, beyond, settle
 from .kinks import rests_on_a_kink
@@ -316,4 +317,4 @@ class Events:
         piece, regime = node.piece, node.regime._replace(fired=jnp.zeros(()), met=node.regime.mode)
         node = node._replace(regime=regime)
         may_go_on = (node.code == 0) | (node.code == Status.BLOW_UP.value)
-        return lax.while_loop(lambda state: state[1], next_transition, (node, may_go_on))[0]
+        return while_loop(lambda state: state[1], next_transition, (node, may_go_on))[0]

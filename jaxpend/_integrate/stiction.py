@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from .._core.types import Scalar
 from .._jax.rounding import EPS, with_rounding
+from .._jax.tracing import while_loop
 from .guards import Cause, Place, settle
 from .problem import Problem
 
@@ -78,7 +79,7 @@ def settle_or_stick(place: Place, old: Array, new: Array, cause: Cause) -> Array
 
     was_stuck = holds & (old == 0)
     start = new, was_stuck & ~cause.is_set, was_stuck, True
-    outcomes, stuck, *_ = lax.while_loop(lambda state: state[-1], test, start)
+    outcomes, stuck, *_ = while_loop(lambda state: state[-1], test, start)
     # A start there arrives at once, so that its tangents lose their part off the surface.
     below, above = _leads_in(place, outcomes, stuck & cause.is_first)
     return jnp.where(above, 1, jnp.where(below, -1, outcomes))

@@ -19,6 +19,7 @@ from jaxtyping import PyTree
 
 from .._core.types import Coordinates, Flag, Jump, Scalar, Time, Vector
 from .._jax.rounding import EPS
+from .._jax.tracing import while_loop
 from .._numerics.bernstein import control_points, crossing, horner, lowest, root, sign_changes
 from .control import Controller, Node, choose
 from .error import SHORTEST
@@ -169,7 +170,7 @@ class Cutting(Wrapper):
             cut = cut.unless(is_first, Cut(share, k.astype(float), turn, cut.at_stop))
             return jnp.where(np.arange(len(counts)) == k, 0, counts), cut, is_unclear | ~is_clear
 
-        return lax.while_loop(lambda state: state[0].any(), locate, (counts, Cut.none(), False))[1:]
+        return while_loop(lambda state: state[0].any(), locate, (counts, Cut.none(), False))[1:]
 
     def step(
         self,

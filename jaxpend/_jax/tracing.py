@@ -44,6 +44,19 @@ def branch(condition: ArrayLike, if_true: Callable[[], R], if_false: Callable[[]
     return jax.lax.cond(condition, if_true, if_false)
 
 
+def while_loop(goes_on: Callable[[R], ArrayLike], body: Callable[[R], R], start: R) -> R:
+    """`lax.while_loop`, for a large body and a condition that reads one array of the state.
+
+    XLA takes that array for a counter, and copies the body in each round of simplification to
+    predict the number of trips: a fifth of its time. It gives up if the condition reads two.
+    """
+    return jax.lax.while_loop(
+        lambda state: goes_on(state[1]) & (state[0] >= 0),
+        lambda state: (state[0] + 1, body(state[1])),
+        (0, start),
+    )[1]
+
+
 def seldom(
     condition: ArrayLike, function: Callable[[jax.Array], R], x: ArrayLike, otherwise: R
 ) -> R:
@@ -52,4 +65,4 @@ def seldom(
     def once(state: tuple) -> tuple:
         return False, state[1] + 1, function(state[1])  # x changes, or XLA would hoist the work.
 
-    return jax.lax.while_loop(lambda state: state[0], once, (condition, x, otherwise))[2]
+    return while_loop(lambda state: state[0], once, (condition, x, otherwise))[2]

@@ -16,6 +16,7 @@ from .._core.status import Status, first_failure
 from .._core.system import wrap
 from .._core.types import Nodes, Scalar, State, Vector
 from .._integrate.solve import solve
+from .._jax.tracing import while_loop
 from .._numerics.derivatives import implicit
 from .._numerics.newton import Linearization, Root, Units, newton
 from .find import assemble, spectrum_of
@@ -129,7 +130,7 @@ def close(cycle: Cycle, z: Vector, way: Scalar, like: Closed) -> Closed:
         z = unknowns(shorter, root.z[:d], root.z[-1] / k, (len(z) - 1) // d, way)
         return k > 1, z, shorter.winding, found
 
-    return lax.while_loop(lambda state: state[0], again, (True, z, cycle.winding, like))[-1]
+    return while_loop(lambda state: state[0], again, (True, z, cycle.winding, like))[-1]
 
 
 def as_orbit(cycle: Cycle, root: Root, setting: Setting) -> Orbit:

@@ -17,7 +17,7 @@ from .._core.system import is_angle, wrap
 from .._core.types import Flag, Input, Integer, Nodes, Scalar, State
 from .._integrate.control import choose
 from .._jax.programs import program
-from .._jax.tracing import is_eager
+from .._jax.tracing import is_eager, while_loop
 from .._numerics.newton import MAX_ITERATIONS
 from .check import checked
 from .closing import Closed, as_orbit, blank, close, unknowns
@@ -148,7 +148,7 @@ def _search(
     fixed, x, period = lax.stop_gradient((cycle._replace(scale=x), x, period))
     like, no = blank(fixed, jnp.zeros(segments * len(x) + 1), room), jnp.array(False)
     zero, length = jnp.zeros((), int), first_length(fixed.system, x)
-    end = lax.while_loop(
+    end = while_loop(
         lambda state: state.round < _ROUNDS,
         functools.partial(_round, fixed, x, period),
         _Search(zero, x, x, length, jnp.zeros_like(x), zero, like, no, no, no),
