@@ -8,6 +8,11 @@ BY_FILE := --dist loadfile --no-loadscope-reorder
 ON_JAX := programs series integrate events core/test_equation.py test_transformations.py
 FUZZ ?= 4000
 
+# Tests start many interpreters, and each would compile JAX's source again.
+unexport PYTHONDONTWRITEBYTECODE
+# The compiler takes and frees gigabytes in small pieces, so malloc keeps them, in large pages.
+test test-jax validate: export GLIBC_TUNABLES = glibc.malloc.hugetlb=1:glibc.malloc.top_pad=67108864
+
 .PHONY: demo test test-jax validate fuzz lint figures docs bench
 
 demo: $(VENV)/.with-demo

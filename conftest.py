@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -6,6 +7,8 @@ os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parent / "
 os.environ["XDG_CACHE_HOME"] = str(Path(__file__).parent / ".jax_cache")
 os.environ.pop("JAXPEND_CACHE", None)
 os.environ["MPLBACKEND"] = "Agg"
+# The workers fill the cores, so compiling one program on several only adds work.
+os.environ["XLA_FLAGS"] = "--xla_cpu_parallel_codegen_split_count=1 " + os.getenv("XLA_FLAGS", "")
 
 import hypothesis
 import pytest
@@ -14,6 +17,7 @@ import jaxpend as jp
 
 pytest_plugins = ["costs"]
 
+gc.set_threshold(100_000)  # Tracing makes millions of objects, and few of them are garbage.
 jp.use_cache()
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25)
 hypothesis.settings.load_profile("seeded")

@@ -25,6 +25,8 @@ OPTIONS: dict[str, int] = {
 }
 if jax.__version_info__ < (0, 11):  # The older code generator is as good here, and twice as quick.
     OPTIONS["xla_cpu_use_fusion_emitters"] = False
+# An option would override the user's own flag.
+OPTIONS = {name: a for name, a in OPTIONS.items() if name not in os.environ.get("XLA_FLAGS", "")}
 
 
 def jit(function: F, **options: Any) -> F:
