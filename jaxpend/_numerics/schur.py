@@ -51,11 +51,13 @@ def eigenvalues_of_product(blocks: Array, noise: Scalar) -> Array:
     generic = np.linalg.qr(np.random.default_rng(0).normal(size=(d, d)))[0]
     (before, after, factors), _ = lax.scan(lap, (generic, generic, 0 * blocks), length=_LAPS)
     stretches = jnp.abs(jnp.diagonal(factors, axis1=1, axis2=2))
-    is_lost = jnp.any(stretches < noise * stretches.max(axis=1, keepdims=True), axis=0)
+    shares = lax.stop_gradient(stretches / stretches.max(axis=1, keepdims=True)).min(axis=0)
+    is_lost = shares < noise
 
     turn = before.T @ after
     mixing = lax.cummax(lax.cummax(jnp.abs(lax.stop_gradient(turn)), 0, reverse=True), 1)
-    is_cut = (jnp.diagonal(mixing, -1) < _APART) | is_lost[1:]
+    # Rounding turns a direction by the more, the further one factor contracts it.
+    is_cut = (jnp.diagonal(mixing, -1) * shares[:-1] < _APART) | is_lost[1:]
     group = jnp.append(0, jnp.cumsum(is_cut))
     inside = (group[:, None] == group) & ~is_lost
 
