@@ -16,7 +16,7 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
 from .._core.types import Jump, Time
-from .._jax.kernel import MAX_LOOP_INPUTS, second_lane
+from .._jax.kernel import MAX_LOOP_INPUTS, reduces_in_order, second_lane
 from .._jax.rounding import EPS
 from .._series import series, trig
 from .._series.record import Recording, record
@@ -151,7 +151,8 @@ def _step(
     values = values_at(0.0, start)
     if unroll:
         is_dense = not isinstance(y0, tuple)
-        schedule = functools.partial(_in_one_loop, is_dense) if on_cpu else series.unrolled
+        is_fused = on_cpu and reduces_in_order()
+        schedule = functools.partial(_in_one_loop, is_dense) if is_fused else series.unrolled
         expansion = schedule(recording, values, order)
     else:
         expansion = series.rolled(recording, values, order)

@@ -5,18 +5,21 @@ times the arithmetic. It compiles a call as a single function if the call is mar
 its code generator for those knows only simple operations.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, subjaxprs
 from jaxtyping import PyTree
 
+from . import private
 from .batching import on_the_cpu
+from .compile import jit
 from .jaxprs import CALLS, type_of
+from .tracing import eagerly
 
 _OPERATIONS = """abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh
 broadcast_in_dim cbrt ceil clamp complex concatenate cond conj convert_element_type copy cos cosh
@@ -67,8 +70,8 @@ def as_kernel(
     packed = jnp.concatenate([a.ravel().astype(float) for a in args])
     inputs = lax.optimization_barrier((packed, operands[live]))
     first, *rest = call(*inputs)
-    if _is_simple(call.trace(*inputs).jaxpr.jaxpr):
-        first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
+    if private.AVAILABLE and _is_simple(call.trace(*inputs).jaxpr.jaxpr):
+        first = private.set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
     return [first, *rest]
 
 
@@ -87,3 +90,12 @@ def second_lane(tree: PyTree) -> PyTree:
 
 
 second_lane.defjvp(lambda x, dx: (second_lane(*x), jax.tree.map(lambda a: a[1], *dx)))
+
+
+@functools.cache
+def reduces_in_order() -> bool:
+    """Whether `second_lane` is right with this XLA, which promises no order for a reduction."""
+    lanes = np.arange(3 * 2 * 256.0).reshape(3, 2, 256)
+    with eagerly(), jax.default_device(jax.devices("cpu")[0]):
+        found = jit(lambda a: second_lane([-row for row in a]))(lanes)
+    return np.array_equal(found, -lanes[:, 1])

@@ -10,16 +10,12 @@ from typing import Literal, NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
-from jax._src import config
-from jax._src.interpreters.pxla import batched_device_put
-from jax.experimental import serialize_executable
 from jax.stages import Compiled
 from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
-from jaxlib import lapack
 from jaxtyping import PyTree
 
-from . import store
+from . import private, store
 from .compile import OPTIONS, jit_with, without_collecting
 from .keys import Key
 from .tracing import is_eager
@@ -27,6 +23,7 @@ from .tracing import is_eager
 F = TypeVar("F", bound=Callable)
 Effort = Literal["none", "some", "full"]
 
+_DEBUGGING = "jax_disable_jit", "jax_debug_nans", "jax_debug_infs"
 _LEVEL = "xla_backend_optimization_level"
 # In nested loops this pass takes a quarter of XLA's time, and LLVM does its work anyway.
 _QUICKER = {"xla_disable_hlo_passes": "while-loop-invariant-code-motion"}
@@ -71,7 +68,8 @@ def program(effort: Effort) -> Callable[[F], F]:
             leaves, tree = jax.tree.flatten(args)
             types = tuple(map(_type_of, leaves))
             with lock:
-                run, result = executable(tree, types, tuple(static.items()), config.trace_context())
+                context = private.trace_context()
+                run, result = executable(tree, types, tuple(static.items()), context)
             return result.unflatten(run(*leaves))
 
         return cast(F, call)
@@ -87,7 +85,7 @@ def on_device(tree: PyTree) -> PyTree:
 
     def put(a: np.ndarray) -> jax.Array:
         aval = jax.core.ShapedArray(a.shape, a.dtype)
-        return batched_device_put(aval, sharding, [a], devices, committed=False)
+        return private.batched_device_put(aval, sharding, [a], devices, committed=False)
 
     return jax.tree.map(lambda a: put(a) if isinstance(a, np.ndarray) else a, tree)
 
@@ -107,8 +105,8 @@ def _type_of(leaf: ArrayLike) -> tuple:
 
 def _is_ordinary() -> bool:
     """Only `jit` itself can debug, and choose among devices."""
-    is_debugging = config.disable_jit.value or config.debug_nans.value or config.debug_infs.value
-    return not is_debugging and _has_one_cpu()
+    is_debugging = any(getattr(jax.config, name) for name in _DEBUGGING)
+    return private.AVAILABLE and not is_debugging and _has_one_cpu()
 
 
 @functools.cache
@@ -132,10 +130,10 @@ def _obtain(
             return _load(*key.loads(content))
     # One that came from JAX's own cache would be written out without its code. Under this name
     # none is ever put there.
-    with config.persistent_cache_min_compile_time_secs(math.inf):
+    with private.persistent_cache_min_compile_time_secs(math.inf):
         built = build(shapes, f"_{key.text[:8]}")
     with contextlib.suppress(Exception):  # JAX cannot write out every program.
-        content = key.dumps((serialize_executable.serialize(built.run), built.result))
+        content = key.dumps((private.serialize(built.run), built.result))
         if key.loads(content)[1] == built.result:
             store.write(key.text, content)
     return built
@@ -158,5 +156,5 @@ def _build(
 def _load(serialized: tuple, result: PyTreeDef) -> _Executable:
     # Lowering would have loaded LAPACK, and without it a program that calls it crashes.
     if b"lapack_" in serialized[0]:
-        lapack.prepare_lapack_call("getrf_ffi", np.dtype(float))
-    return _Executable(serialize_executable.deserialize_and_load(*serialized), result)
+        private.prepare_lapack_call("getrf_ffi", np.dtype(float))
+    return _Executable(private.deserialize_and_load(*serialized), result)
