@@ -1,7 +1,7 @@
-"""Systems without forcing.
+"""Autonomous systems x' = f(x, p), and the hidden parameters by which their cycles are found.
 
-The integrator counts time in periods, so inside jaxpend such a system carries one as a hidden
-number: a mere unit of time for a trajectory, and an unknown for a cycle.
+The integrator counts time in periods, so inside jaxpend such a system carries a period as a hidden
+parameter: a mere unit of time for a trajectory, and an unknown for a cycle.
 """
 
 from collections.abc import Mapping, Sequence
@@ -17,7 +17,7 @@ from .inputs import require_function
 from .system import S, System, as_float, hidden_of, is_angle, with_hidden
 from .types import Forced, Input, OfParams, OfState, Scalar, State
 
-# The hidden numbers: the period; or else the other three, as `unfolded` describes them.
+# Names of hidden parameters. A system has either the period, or the three that `unfolded` sets.
 PERIOD, FREQUENCY, GROWTH, CENTRE = "free period", "angular frequency", "growth rate", "its centre"
 
 NO_FORCING = (
@@ -31,8 +31,8 @@ class Autonomous(System):
 
     Args:
         field: Written with `jax.numpy`, like that of a `System` but without t.
-        params: As for `System`, like `angles` and `scale`.
-        impacts: Their functions take `(t, x, p)` as always, and must not use t.
+        params, angles, scale: As for `System`.
+        impacts: A list of `Impact`. Each surface and reset takes `(t, x, p)`, and must not use t.
     """
 
     def __init__(
@@ -48,7 +48,7 @@ class Autonomous(System):
 
     @property
     def period(self) -> Scalar:
-        """It has no forcing period, and says so."""
+        """Raise `TypeError`, as there is no forcing period; within jaxpend, the hidden period."""
         hidden = hidden_of(self)
         if not hidden:
             raise TypeError(NO_FORCING)
@@ -56,7 +56,7 @@ class Autonomous(System):
 
     @property
     def jumps(self) -> np.ndarray:
-        """There are none."""
+        """An empty array, as there is no forcing that could jump."""
         return np.zeros(0)
 
     def field(self, t: Scalar, x: Input) -> Array:
@@ -68,7 +68,7 @@ class Autonomous(System):
 
 
 def free_field(system: System, x: Array) -> Array:
-    """That of a system which was given without t, or as a Hamiltonian."""
+    """The autonomous field f(x) of a system given as `field(x, p)` or by its Hamiltonian."""
     if "free" in system._equation.functions:
         return system._call("free", x)
     return (_symplectic_gradient if system._equation.dimensions else _symplectic)(system, x)
@@ -83,36 +83,42 @@ _symplectic_gradient = jax.jit(_symplectic)  # Tracing a gradient is slow, so do
 
 
 def with_period(system: S, period: Scalar) -> S:
+    """`system` with `period` as its only hidden parameter."""
     return with_hidden(system, {PERIOD: period})
 
 
 def with_any_period(system: S) -> S:
-    """For checks that serve every kind of system."""
+    """`system`, with a period of 1 if it has none, for checks that serve every kind of system."""
     has_none = isinstance(system, Autonomous) and not hidden_of(system)
     return with_period(system, np.ones(())) if has_none else system
 
 
 def unfolded(system: S, frequency: Scalar, centre: State) -> S:
-    """For the orbits of a conservative system, which come in families.
+    """A conservative `system` with an unfolding parameter, to continue its families of orbits.
 
-    One of their equations follows from the others, so the field gets the term growth · (x −
-    centre). In one period that changes the energy by twice the action times the growth. So the
+    One of the periodicity conditions follows from the others, so the field gets the term growth ·
+    (x − centre). In one period that changes the energy by twice the action times the growth. So the
     growth is one more unknown, which is zero on every orbit, and no energy need be known.
+
+    The idea is that of Muñoz-Almaraz, Freire, Galán, Doedel and Vanderbauwhede (2003), whose
+    unfolding term is the gradient of the energy.
     """
     numbers = {FREQUENCY: frequency, GROWTH: 0.0, CENTRE: centre}
     return with_hidden(system, {name: np.asarray(a, float) for name, a in numbers.items()})
 
 
 def _original(system: Forced) -> System:
+    """The `System` inside any wrappers that hold it as their attribute `system`."""
     while hasattr(system, "system"):
         system = system.system
     return cast(System, system)
 
 
 def is_free(system: Forced) -> bool:
-    """Whether it is autonomous, or derived from a system that is."""
+    """Whether `system` is `Autonomous`, or wraps a system that is."""
     return isinstance(_original(system), Autonomous)
 
 
 def is_unfolded(system: Forced) -> bool:
+    """Whether `system` has the unfolding parameter that `unfolded` adds."""
     return GROWTH in hidden_of(_original(system))

@@ -1,4 +1,4 @@
-"""What is checked about a system and a state before any integration."""
+"""Check a system and a state before any integration: types, shapes and the declared period."""
 
 import contextlib
 import functools
@@ -24,13 +24,14 @@ def require_system(system: object) -> None:
 
 
 def require_forced(system: object) -> None:
+    """Raise unless `system` is a `System` with a forcing period."""
     require_system(system)
     if isinstance(system, Autonomous):
         raise TypeError(NO_FORCING)
 
 
 def prepare(system: S, x: Input, **options: Any) -> tuple[S, States]:
-    """`prepare_any`, for a call that needs a forcing period."""
+    """Check a forced `system` against the state `x`, and return both as `prepare_any` does."""
     require_forced(system)
     return prepare_any(system, x, **options)
 
@@ -53,7 +54,7 @@ def prepare_any(system: S, x: Input, *, batch: bool = False, name: str = "x") ->
 
 
 def checked_for(system: S, d: int, name: str = "x") -> S:
-    """`system` with its functions read for a state of `d` coordinates, if their shapes fit."""
+    """`system` with its functions traced for `d` coordinates. Raise if their shapes do not fit."""
     advice = f"The state is the last axis of {name}, which has size {d}."
     if isinstance(system, PerturbedHamiltonian):
         if d != 2:
@@ -74,6 +75,7 @@ def checked_for(system: S, d: int, name: str = "x") -> S:
 
 
 def prepare_planar(system: System, x: Input, **options: Any) -> tuple[PerturbedHamiltonian, States]:
+    """Require a `PerturbedHamiltonian`, then check and return it and `x` as `prepare` does."""
     if not isinstance(system, PerturbedHamiltonian):
         raise TypeError(
             f"This needs a PerturbedHamiltonian, for its energy, got {system!r}. For a "
@@ -84,6 +86,7 @@ def prepare_planar(system: System, x: Input, **options: Any) -> tuple[PerturbedH
 
 
 def prepare_free(system: System, x: Input, **options: Any) -> tuple[Autonomous, States]:
+    """Require an `Autonomous` system, then check and return it and `x` as `prepare_any` does."""
     if not isinstance(system, Autonomous):
         other = "system.free, or use " * isinstance(system, Perturbed)
         raise TypeError(
@@ -125,11 +128,14 @@ def _explained(system: System, d: int, advice: str) -> Iterator[None]:
 
 @functools.lru_cache(maxsize=256)
 def _check_shapes(structure: PyTreeDef, types: tuple, d: int, advice: str) -> None:
+    """Call `require_shapes` once for each structure of a system and types of its leaves."""
     shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in types]
     require_shapes(jax.tree.unflatten(structure, shapes), d, advice)
 
 
 def require_shapes(system: System, d: int, advice: str) -> None:
+    """Raise unless the field, impacts, angles and scale all fit a state of `d` coordinates."""
+
     def everything(s: System, t: Scalar, x: States) -> tuple:
         if s.directions.size:
             s.surfaces(t, x), s.resets(t, x)

@@ -1,4 +1,4 @@
-"""The number of coordinates of a system, where no state is given to show it."""
+"""Infer the dimension of a system from its field, where no state is given to show it."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from .checks import require_forced, require_shapes
 from .perturbed import PerturbedHamiltonian
 from .system import System
 
-_LARGEST = 200
+_MAX_DIMENSION = 200
 _ADVICE = "Give box, with (lo, hi) for each coordinate."
 
 
@@ -19,22 +19,22 @@ def _fits(system: System, d: int) -> bool:
 
 
 def _is_entrywise(system: System) -> bool:
-    """As is x' = −x + cos t, which then means one coordinate."""
+    """Whether the field acts on each coordinate alone, as x' = −x + cos t does: a scalar ODE."""
     x, t = np.array([0.3, 0.7]), 0.37 * system.period
     apart = np.concatenate([system.field(t, x[:1]), system.field(t, x[1:])])
     return np.allclose(system.field(t, x), apart, rtol=1e-12, atol=0, equal_nan=True)
 
 
 def dimension_of(system: System, advice: str = _ADVICE) -> int:
-    """The size of the state that the field takes and returns. It raises unless that is clear."""
+    """The size of the state that the field takes and returns. Raise if that is ambiguous."""
     require_forced(system)
     if isinstance(system, PerturbedHamiltonian):
         return 2
     if len(used := vars(system).get("_checked", ())) == 1:
         return used[0]
-    least = next((d for d in range(1, _LARGEST + 1) if _fits(system, d)), None)
+    least = next((d for d in range(1, _MAX_DIMENSION + 1) if _fits(system, d)), None)
     if least is None:
-        require_shapes(system, 2, f"No other size up to {_LARGEST} suits it either. {advice}")
+        require_shapes(system, 2, f"No other size up to {_MAX_DIMENSION} suits it either. {advice}")
     assert least is not None
     # A slice of one entry broadcasts, so that x[:2] and x[2:] also suit a state of three.
     sizes = [least, *(d for d in range(least + 1, 2 * least + 3) if _fits(system, d))]

@@ -1,4 +1,7 @@
-"""The functions of a system, which are read once, when the size of the state is first known."""
+"""The user's functions of a system, traced once when the size of the state is first known.
+
+To "read" a function is to trace it to a jaxpr, which is evaluated in its place from then on.
+"""
 
 import contextlib
 import functools
@@ -23,11 +26,13 @@ _ARITY = {"field": 2, "perturbation": 2, "surface": 2, "reset": 2, "hamiltonian"
 
 
 def _arity(name: str) -> int:
-    """The functions of the impacts are numbered, as in `"reset 0"`."""
+    """How many of (t, x) the function `name` takes. Impacts are numbered, as in `"reset 0"`."""
     return _ARITY.get(name.split()[0], 0)
 
 
 class _Shapes(NamedTuple):
+    """The size of the state and the shapes of the parameters for which an equation is traced."""
+
     d: int
     params: tuple[tuple[str, tuple[int, ...]], ...]
 
@@ -37,6 +42,7 @@ def _shapes_of(params: Params) -> tuple:
 
 
 def _as_result(name: str, value: Input) -> Numbers:
+    """What the user's function `name` returned, checked and converted to a float array."""
     if not _arity(name):
         return as_real(value, name)
     array = jnp.asarray(value)
@@ -51,7 +57,7 @@ _IN_USE: weakref.WeakKeyDictionary[Callable, set[_Shapes]] = weakref.WeakKeyDict
 
 
 def _in_use(functions: Mapping[str, Callable]) -> set[_Shapes]:
-    """The shapes with which the first of these functions, or else its class, has been read."""
+    """The shapes for which the first of `functions`, or else its class, has been traced."""
     first = next(iter(functions.values()))
     try:
         return _IN_USE.setdefault(first, set())
@@ -60,9 +66,9 @@ def _in_use(functions: Mapping[str, Callable]) -> set[_Shapes]:
 
 
 class Equation:
-    """The static part of a system. Two are equal if they compute the same.
+    """A system's functions, as the static part of its pytree. Equal if they compute the same.
 
-    Once read, an equation keeps the constants that its functions saw, whatever becomes of them.
+    Once traced, an equation keeps the constants that its functions saw, even if those change later.
     """
 
     def __init__(self, functions: Mapping[str, Callable], shapes: Iterable[_Shapes] = ()) -> None:
@@ -74,7 +80,7 @@ class Equation:
 
     @classmethod
     def of(cls, functions: Mapping[str, Callable], params: Params) -> "Equation":
-        """Functions that were used before are read at once.
+        """A new equation, traced at once for the shapes with which `functions` were used before.
 
         Otherwise a `jit` of the user's would take the new equation for the old one.
         """
@@ -83,7 +89,7 @@ class Equation:
 
     @property
     def dimensions(self) -> list[int]:
-        """The sizes of the states with which it has been used."""
+        """The sizes of the states for which the equation has been traced."""
         return sorted({shapes.d for shapes in self._forms})
 
     @property
@@ -93,7 +99,7 @@ class Equation:
         return fingerprint(parts or list(self.functions.values()))
 
     def uses(self, params: Params) -> dict[str, set[str]]:
-        """The operations that each parameter reaches, in the functions as they were read."""
+        """For each parameter, the names of the JAX primitives that depend on it as traced."""
         found: dict[str, set[str]] = {name: set() for name in sorted(params)}
         for traced in (traced for form in self._forms.values() for traced in form.values()):
             for names, more in zip(reversed(found.values()), reversed(traced.uses)):
@@ -102,16 +108,18 @@ class Equation:
 
     @property
     def has_moving_impacts(self) -> bool:
-        """Whether a surface or a reset, as it was read, depends on time."""
+        """Whether the traced surface or reset of any impact depends on time."""
         parts = (item for form in self._forms.values() for item in form.items())
         return any(
             traced.uses[0] for name, traced in parts if name.startswith(("surface", "reset"))
         )
 
     def read(self, d: int, params: Params) -> tuple["Equation", tuple | None]:
-        """Itself, once it knows this size of state.
+        """Trace the functions for a state of `d` coordinates, unless that was done before.
 
-        If the functions close over traced values, it is another equation, and those values.
+        Returns:
+            This equation and `None`. If the functions close over tracers, a new equation and those
+            tracers instead.
         """
         shapes = _Shapes(d, _shapes_of(params))
         if shapes in self._forms:
@@ -133,15 +141,17 @@ class Equation:
         return form, captured
 
     def _as_written(self, name: str, *args: Numbers | Params) -> Numbers:
+        """Call the user's Python function `name` itself, and not its jaxpr."""
         with np.errstate(all="ignore"):
             return _as_result(name, self.functions[name](*args))
 
     def call(
         self, name: str, params: Params, captured: tuple, *args: Numbers, is_folded: bool = True
     ) -> Numbers:
-        """The function `name`: as it was read, if that was with arguments of these shapes.
+        """Evaluate the function `name`: by its jaxpr, if it was traced for these shapes.
 
         Args:
+            captured: The tracers that the functions close over, as `read` returned them.
             is_folded: Whether a function of known parameters gives a number even while JAX traces.
         """
         given = _shapes_of(params), tuple(map(jnp.shape, args))

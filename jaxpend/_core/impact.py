@@ -1,4 +1,4 @@
-"""Where the state of a system jumps."""
+"""Impacts: a surface in phase space, and the reset map that is applied on reaching it."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -11,11 +11,11 @@ from .types import Field
 
 @dataclasses.dataclass(frozen=True)
 class Impact:
-    """Where `surface(t, x, p)` passes through 0, the state becomes `reset(t, x, p)`.
+    """A jump of the state to `reset(t, x, p)`, where `surface(t, x, p)` passes through 0.
 
     Attributes:
-        surface: One number, periodic in t. It may move.
-        reset: The whole new state.
+        surface: A function that returns one number. It may depend periodically on t, and so move.
+        reset: A function that returns the whole state just after the impact.
         direction: −1 where the surface falls through 0, 1 where it rises, or `None` for either.
     """
 

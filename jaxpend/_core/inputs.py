@@ -1,6 +1,6 @@
-"""Input as people type it, turned into arrays of one type so that nothing recompiles.
+"""Check the user's arguments, and convert them to arrays of one type so that nothing recompiles.
 
-Known numbers are handled with NumPy, because each eager JAX operation costs a compilation.
+Concrete numbers are handled with NumPy, because each eager JAX operation costs a compilation.
 """
 
 import math
@@ -62,7 +62,7 @@ def as_integer(
     value: Input, name: str, minimum: int | None = None, maximum: int = MAX_COUNT
 ) -> Numbers:
     """`value` as an int64 scalar, which may be traced."""
-    if isinstance(value, int):  # NumPy cannot even hold a larger one.
+    if isinstance(value, int):  # Checked first, as a Python integer may overflow NumPy's.
         require_at_most(value, maximum, name)
     number = as_scalar(value, name)
     if is_concrete(number):
@@ -81,7 +81,7 @@ def as_count(value: Input, name: str, minimum: int = 0, maximum: int = MAX_COUNT
 
 
 def as_index(value: Input, size: int, name: str) -> int:
-    """Into `size` things. A negative one counts from the end."""
+    """`value` as an index from 0 to `size` − 1. A negative value counts from the end."""
     index = int(as_integer(value, name))
     if not -size <= index < size:
         raise ValueError(f"{name} must be an index below {size}, got {value!r}.")
@@ -89,6 +89,7 @@ def as_index(value: Input, size: int, name: str) -> int:
 
 
 def as_resonance(m: Input, n: Input) -> tuple[Numbers, Numbers]:
+    """The m and n of a resonance, checked to be positive and coprime integers."""
     m, n = as_integer(m, "m", 1), as_integer(n, "n", 1)
     if is_concrete((m, n)) and (common := math.gcd(m, n)) > 1:
         raise ValueError(
@@ -98,7 +99,7 @@ def as_resonance(m: Input, n: Input) -> tuple[Numbers, Numbers]:
 
 
 def as_box(box: Input) -> np.ndarray:
-    """One row (lo, hi) per coordinate."""
+    """`box` as an array with one row (lo, hi) for each coordinate."""
     array = np.asarray(as_finite(box, "box"))
     if array.ndim != 2 or array.shape[1] != 2 or (array[:, 0] > array[:, 1]).any():
         raise ValueError(f"box must give (lo, hi) with lo <= hi for each coordinate, got {box!r}.")
@@ -106,6 +107,7 @@ def as_box(box: Input) -> np.ndarray:
 
 
 def require_known(names: Iterable[str], known: Iterable[str]) -> None:
+    """Raise if any of the parameter `names` is not among the `known` ones."""
     known = list(known)
     for name in names:
         if name not in known:

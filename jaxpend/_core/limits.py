@@ -6,11 +6,11 @@ import os
 from decimal import Decimal
 from pathlib import Path
 
-MAX_COUNT = 10**15  # Of periods, or of anything else: float64 still counts these exactly.
-MAX_BOUND = 10**18  # For `max_steps` and the like, which are only compared: int64 holds it.
-MAX_HARMONICS = 4096  # The steps must resolve each, so the work grows with the square.
-MAX_SUBHARMONIC = 1000  # Of a diagram's starts, whose search grows with the square.
-MAX_UNKNOWNS = 4096  # Of a path, whose every point keeps a dense matrix of that size.
+MAX_COUNT = 10**15  # Any count, such as of periods: float64 still holds it exactly.
+MAX_BOUND = 10**18  # Bounds such as `max_steps`, which are only compared: int64 holds it.
+MAX_HARMONICS = 4096  # The steps must resolve each harmonic, so the work is quadratic.
+MAX_SUBHARMONIC = 1000  # The order m of a diagram's starting orbits: their search is quadratic.
+MAX_UNKNOWNS = 4096  # Unknowns in continuation, where each point keeps a dense square matrix.
 MAX_PROVED = 2048  # The unknowns of a proof, whose test has a dense matrix of balls.
 
 
@@ -24,7 +24,7 @@ def require_at_most(
 
 @functools.cache
 def memory() -> int:
-    """The bytes that this machine has, or its container if that has fewer."""
+    """The bytes of memory that this machine has, or its container if that has fewer."""
     sizes = [2**44]
     with contextlib.suppress(AttributeError, ValueError, OSError):
         sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
@@ -34,7 +34,7 @@ def memory() -> int:
 
 
 def require_memory(floats: float, what: str, remedy: str) -> None:
-    """Refuse work that needs about this many numbers at once, if they do not fit."""
+    """Raise if `floats` numbers of 8 bytes each would not fit into memory at once."""
     if 8 * floats > memory():
         raise ValueError(
             f"{what} would take about {8 * floats / 2**30:.3g} GiB, and this machine has "

@@ -1,10 +1,11 @@
-"""The packages of the extras `jaxpend[sweep]` and `jaxpend[proof]`."""
+"""Import the optional packages of the extras `jaxpend[sweep]` and `jaxpend[proof]`."""
 
 import importlib
 from types import ModuleType
 
 
 def require_extra(name: str, extra: str = "sweep", package: str | None = None) -> ModuleType:
+    """Import the module `name`, or raise an error that says which extra to install."""
     try:
         return importlib.import_module(name)
     except ImportError as error:

@@ -1,4 +1,4 @@
-"""The check that a field has its declared period, and its declared angles."""
+"""Check at sample points that a field has its declared period, and is 2π-periodic in its angles."""
 
 from collections.abc import Mapping
 
@@ -16,14 +16,18 @@ from .perturbed import Perturbed
 from .system import S, System, with_numbers, with_params
 from .types import Params, States, Vector
 
-_PHASES = np.array([0.1372, 0.3819, 0.6414, 0.8731])  # Clear of the usual jumps.
+# Sample times as fractions of the period, clear of those at which a forcing usually jumps.
+_PHASES = np.array([0.1372, 0.3819, 0.6414, 0.8731])
 _BATCH = 64  # Parameter values in one call.
+# The change allowed over a period is the sum of two terms, and neither depends on the units.
+_VARIATION_RTOL = 1e-6  # Relative to the range of the field over the sample times.
+_ROUNDINGS = 1e5  # In rounding errors, which matter where the field hardly varies in time.
 
 
 def _probes(x: States) -> np.ndarray:
-    """The user's state, where the field is defined, and two beside it, off any equilibrium.
+    """Three sample states: the user's, where the field is defined, and two off any equilibrium.
 
-    The field must be periodic everywhere, so it does no harm if these do not suit its units.
+    The field must be periodic everywhere, so the offsets of those two need not suit its units.
     """
     d = x.shape[-1]
     x = np.nan_to_num(np.asarray(x).reshape(-1, d)[0]) if is_concrete(x) and x.size else np.zeros(d)
@@ -32,7 +36,11 @@ def _probes(x: States) -> np.ndarray:
 
 
 def _misfit(system: System, probes: States) -> Array:
-    """By how much the field changes over a period, then over a turn of each angle; else zero."""
+    """The largest change of the field over one period, then over a turn of each angle.
+
+    The surfaces and resets of impacts count too, for the period. An entry is zero if the change is
+    within the tolerance, which allows for the field's variation in time and for its rounding.
+    """
 
     def field(t: Array, x: States) -> Array:
         if isinstance(system, Perturbed):  # Melnikov's method uses g even at eps = 0.
@@ -44,21 +52,26 @@ def _misfit(system: System, probes: States) -> Array:
             return field(t, x)
         return jnp.hstack([field(t, x), system.surfaces(t, x), system.resets(t, x).ravel()])
 
-    turns = 2 * np.pi * np.eye(probes.shape[1])[list(system.angles)]
-    laps = np.eye(2 + len(turns))[1]
+    angle_shifts = 2 * np.pi * np.eye(probes.shape[1])[list(system.angles)]
+    time_shifts = np.eye(2 + len(angle_shifts))[1]
     over_all = jax.vmap(jax.vmap(lambda t, x: with_rounding(parts, t, x), (0, None)), (None, 0))
     values, errors = jax.vmap(over_all)(
-        (laps[:, None] + _PHASES) * system.period, probes + np.pad(turns, [(2, 0), (0, 0)])[:, None]
+        (time_shifts[:, None] + _PHASES) * system.period,
+        probes + np.pad(angle_shifts, [(2, 0), (0, 0)])[:, None],
     )
     change = jnp.abs(values[1:] - values[0])
-    if of_impacts := system.directions.size * (1 + probes.shape[1]):  # A stop is at one angle.
-        change = change.at[1:, ..., -of_impacts:].set(0)
-    allowed = 1e-6 * jnp.ptp(values[0], axis=1, keepdims=True) + 1e5 * (errors[1:] + errors[0])
+    if impact_entries := system.directions.size * (1 + probes.shape[1]):
+        # An impact may occur at just one value of an angle, so it need not be periodic in that.
+        change = change.at[1:, ..., -impact_entries:].set(0)
+    variation = jnp.ptp(values[0], axis=1, keepdims=True)
+    allowed = _VARIATION_RTOL * variation + _ROUNDINGS * (errors[1:] + errors[0])
     return jnp.where(change > allowed, change, 0).max(axis=(1, 2, 3))
 
 
 @program("none")
 def _misfits(system: System, params: Params, probes: States) -> Array:
+    """`_misfit` for each of `_BATCH` rows of `params`; one row if `params` is empty."""
+
     def one(params: Params) -> Array:
         return _misfit(with_any_period(with_params(system, params)), probes)
 
@@ -66,7 +79,11 @@ def _misfits(system: System, params: Params, probes: States) -> Array:
 
 
 def with_period_checked(system: S, x: States) -> S:
-    """It raises if the numbers are known. Otherwise the integrator gets the verdict."""
+    """Check the period and the angles, and return `system`.
+
+    A concrete system that fails raises. A traced one cannot, so it carries the outcome to the
+    integrator in `is_periodic`.
+    """
     if "is_periodic" in system._numbers:
         system = with_numbers(system, is_periodic=None)
     if not is_concrete(system):
@@ -77,7 +94,10 @@ def with_period_checked(system: S, x: States) -> S:
 
 
 def misfits(system: System, x: States, values: Mapping[str, Vector]) -> np.ndarray:
-    """A row for each entry of the parameters' `values`, which is zero where all is well."""
+    """The defects of periodicity, in a row for each entry of the parameters' `values`.
+
+    The columns are the period, then each angle. An entry is zero where the field is periodic.
+    """
     count = len(next(iter(values.values()), np.zeros(1)))
     table = {k: np.broadcast_to(v, (count, *np.shape(v))) for k, v in system.params.items()}
     table |= {k: np.asarray(column, float) for k, column in values.items() if k in table}
@@ -92,7 +112,10 @@ def misfits(system: System, x: States, values: Mapping[str, Vector]) -> np.ndarr
 
 
 def require_periodic(system: System, x: States, values: Mapping[str, Vector] | None = None) -> None:
-    """At the system's own parameters, or with each entry of `values` in their place."""
+    """Raise unless the field has its declared period, and is 2π-periodic in its angles.
+
+    The check is at the system's own parameters, or with each entry of `values` in their place.
+    """
     if isinstance(system, Autonomous) and not system.angles:
         return
     found = misfits(system, x, values or {})

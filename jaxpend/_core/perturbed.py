@@ -1,4 +1,4 @@
-"""Free oscillators under a small periodic perturbation, for Melnikov's method."""
+"""Autonomous oscillators under a small periodic perturbation, for Melnikov's method."""
 
 from collections.abc import Mapping, Sequence
 
@@ -13,7 +13,8 @@ from .inputs import require_function
 from .system import System, as_float, hidden_of, with_numbers, with_params
 from .types import Field, Input, OfParams, OfState, Scalar
 
-# A hidden factor of the whole field. It acts as if the forcing period were so many times longer.
+# The name of a hidden parameter that multiplies the whole field. It rescales time, as if the
+# forcing period were longer by that factor.
 HASTE = "haste of the field"
 
 
@@ -21,10 +22,10 @@ class Perturbed(System):
     """The system x' = `field(x, p)` + `p["eps"]` · `perturbation(t, x, p)`, in any dimension.
 
     Args:
-        field: That of a conservative system, or of one with a limit cycle.
-        perturbation: g, periodic in t. It may hold damping.
-        period: As for `System`, like `angles`, `jumps`, `scale` and `impacts`.
-        params: It must contain `"eps"`.
+        field: The unperturbed field f, which is conservative or has a limit cycle.
+        perturbation: The perturbation g, periodic in t. It may include damping.
+        params: The parameters by name, which must include `"eps"`.
+        period, angles, jumps, scale, impacts: As for `System`.
     """
 
     def __init__(
@@ -88,10 +89,11 @@ class PerturbedHamiltonian(Perturbed):
 
     Args:
         hamiltonian: H = `hamiltonian(x, p)`. It need not be separable.
-        perturbation: g = `perturbation(t, x, p)`, periodic in t. It may hold damping.
-        period: As for `System`, like `params`, `angles`, `jumps` and `scale`.
-        params: It must contain `"eps"`.
-        impacts: For Melnikov's method each reset must leave the state as it is at eps = 0.
+        perturbation: g = `perturbation(t, x, p)`, periodic in t. It may include damping.
+        params: The parameters by name, which must include `"eps"`.
+        period, angles, jumps, scale: As for `System`.
+        impacts: A list of `Impact`. Melnikov's method needs each reset to be the identity at
+            eps = 0.
     """
 
     def __init__(
@@ -119,12 +121,16 @@ class PerturbedHamiltonian(Perturbed):
         return self.perturbation(t, x)
 
     def power(self, t: Scalar, x: Input) -> Array:
-        """f ∧ g, which is dH/dt divided by eps."""
+        """The Melnikov integrand f ∧ g at `(t, x)`, which is dH/dt divided by eps."""
         f, g = self.unperturbed(x), self.perturbation(t, x)
         return f[0] * g[1] - f[1] * g[0]
 
     def work(self, t: Scalar, x: Input) -> Array:
-        """The energy that each impact would add, divided by eps, as a mean over smaller eps."""
+        """The energy that each impact would add at `(t, x)`, divided by eps.
+
+        It is computed as the mean of ∂H(reset)/∂eps over [0, eps], by Gauss–Legendre quadrature,
+        and so is defined at eps = 0 too.
+        """
 
         def energies(eps: Array) -> Array:
             return jax.vmap(self.hamiltonian)(with_params(self, {"eps": eps}).resets(t, x))

@@ -1,10 +1,10 @@
-"""The typical size of each coordinate, inferred from the field. All numerics take theirs from here.
+"""Infer the typical size of each coordinate from the field. All numerics are scaled by these sizes.
 
-Everything is built from quantities that change with the units as a size must, so rescaling time or
-a coordinate only rescales the answer. There are two notions:
+Every estimate is dimensionally consistent, so rescaling time or a coordinate only rescales the
+answer. There are two estimates, which `docs/units.md` describes too:
 
-- the motion: how far the state moves in its own time, which is small where a population is, and
-  which ignores the distance from the origin;
+- the motion: how far a coordinate moves in its own response time. It is small where a population
+  is small, and it ignores the distance from the origin;
 - the span: the distance over which the field stops being linear, for a state that does not move.
 """
 
@@ -22,22 +22,24 @@ from .._jax.tracing import library, seldom
 from .system import is_angle
 from .types import Dynamics, Flag, Forced, Integer, Jacobian, Numbers, Scalar, State, States, Times
 
-_PHASES = np.array([0.1372, 0.3819, 0.7731])
-_SIDES = np.array([1, -0.618, 0.382])[:, None]  # How far each phase looks, so that one sees a bend.
-_REST = 1e4  # A motion of fewer roundings than this is none.
+_PHASES = np.array([0.1372, 0.3819, 0.7731])  # Sample times, as fractions of the period.
+# The relative displacement of the state at each phase. They differ, so that one sees nonlinearity.
+_OFFSETS = np.array([1, -0.618, 0.382])[:, None]
+_REST_ROUNDINGS = 1e4  # A motion below this many rounding errors counts as rest.
 _SMALLEST, _LARGEST = 2.0**-200, 2.0**200
 
 
 class Local(NamedTuple):
-    """The field around one state.
+    """The time scales and the length scales of the field near one state, for each coordinate.
 
     Attributes:
-        rate: How fast each coordinate responds, per unit of time.
-        motion: How far it moves meanwhile.
-        grain: Its rounding error, with what the field's own rounding adds meanwhile.
-        size: The motion; or up to four times that, toward the distance from the origin.
-        straight: How far it can be off before the Jacobian is another. It may be infinite.
-        gain: How far each coordinate moves meanwhile, for a unit of each other one.
+        rate: The inverse of the response time: the slowest rate plus √Σₖ|Jᵢₖ Jₖᵢ|, for the
+            Jacobian J, and more if the field is stiffer nearby.
+        motion: How far the coordinate moves in its response time.
+        grain: The rounding error of the coordinate, plus what that of the field adds in that time.
+        size: The motion, raised toward the distance from the origin by a factor of at most four.
+        straight: The displacement within which the Jacobian is about constant. It may be infinite.
+        gain: How far coordinate i moves in its response time for a unit of coordinate k, at (i, k).
     """
 
     rate: State
@@ -49,29 +51,32 @@ class Local(NamedTuple):
 
     @property
     def at_rest(self) -> Numbers:
-        return ~(self.motion > _REST * self.grain) | jnp.isinf(self.motion)
+        """Whether each coordinate's motion is lost in rounding, or is not finite."""
+        return ~(self.motion > _REST_ROUNDINGS * self.grain) | jnp.isinf(self.motion)
 
 
 def _jacobians(system: Dynamics, ts: Times, xs: States) -> Array:
     return jax.vmap(jax.jacfwd(system.field, 1))(ts, xs)
 
 
-def _loops(jacobians: Array) -> Array:
-    """J_ik J_ki, whose unit is a rate squared whatever those of the coordinates are."""
+def _loop_gains(jacobians: Array) -> Array:
+    """The products J_ik J_ki, whose unit is a rate squared whatever the coordinates' units are."""
     return jacobians * jacobians.swapaxes(-1, -2)
 
 
 def _squared_rates(loops: Array) -> Array:
+    """Σₖ|Jᵢₖ Jₖᵢ| for each coordinate i, at the sample where it is largest."""
     return jnp.abs(loops).sum(axis=-1).max(axis=0)
 
 
 def _coupling(jacobians: Array) -> Array:
+    """The largest finite |J_ik| over the samples, with zeros on the diagonal."""
     entries = jnp.where(jnp.isfinite(jacobians), jnp.abs(jacobians), 0).max(axis=0)
     return entries * (1 - np.eye(len(entries)))
 
 
-def _handed_on(sizes: States, gain: Jacobian) -> Array:
-    """Each row of `sizes`, raised by what the coordinates pass to one another."""
+def _propagated(sizes: States, gain: Jacobian) -> Array:
+    """Each row of `sizes`, raised where one coordinate drives another through `gain`."""
 
     def one_link(k: Integer, sizes: States) -> Array:
         passed = jnp.max(gain * sizes[:, None, :], axis=-1)
@@ -82,38 +87,45 @@ def _handed_on(sizes: States, gain: Jacobian) -> Array:
     return lax.fori_loop(0, links, one_link, sizes, unroll=0 < links < 3)
 
 
-def _straight(change: Array, reach: Array, rate: State) -> Array:
-    """From the `change` of the Jacobians over a displacement by `reach`."""
-    felt = (jnp.abs(change).max(axis=0) * reach).max(axis=1) / rate
-    bend = jnp.where(reach > 0, felt / reach, 0).max()
-    return jnp.where(reach > 0, reach / jnp.fmin(10 * bend, 1), 0)
+def _linear_range(change: Array, reach: Array, rate: State) -> Array:
+    """The displacement within which the Jacobian is about constant, for each coordinate.
+
+    It is extrapolated from the `change` of the Jacobians over a displacement by `reach`.
+    """
+    effect = (jnp.abs(change).max(axis=0) * reach).max(axis=1) / rate
+    nonlinearity = jnp.where(reach > 0, effect / reach, 0).max()
+    return jnp.where(reach > 0, reach / jnp.fmin(10 * nonlinearity, 1), 0)
 
 
 def local(system: Dynamics, x: State, t: Scalar, slowest: Scalar) -> Local:
-    """At the state `x` near time `t`. No coordinate counts as slower than the rate `slowest`."""
+    """Estimate the scales of the field at the state `x`, near time `t`.
+
+    Args:
+        slowest: A lower bound on the rate of every coordinate.
+    """
     system, x, t, slowest = lax.stop_gradient((system, x, t, slowest))
     ts = t + _PHASES * system.period
     speeds, errors = jax.vmap(lambda t: with_rounding(system.field, t, x))(ts)
     drives = jnp.stack([jnp.abs(speeds).max(axis=0), errors.max(axis=0)])
 
-    def look(state: tuple) -> tuple:
-        """First at `x`, and then where the motion leads, as the field may be stiffer there."""
+    def refine(state: tuple) -> tuple:
+        """Update the rates: first at `x`, then where the motion leads, which may be stiffer."""
         count, rate, at_x, sizes, *_ = state
-        reach = jnp.maximum(sizes[0], _REST * sizes[1])
-        jacobians = _jacobians(system, ts, x + _SIDES * reach)
-        seen = jnp.sqrt(_squared_rates(_loops(jacobians)))
+        reach = jnp.maximum(sizes[0], _REST_ROUNDINGS * sizes[1])
+        jacobians = _jacobians(system, ts, x + _OFFSETS * reach)
+        seen = jnp.sqrt(_squared_rates(_loop_gains(jacobians)))
         at_x = jnp.where(count == 0, jacobians, at_x)
         is_stiffer = ~(seen <= 4 * rate) & ~jnp.isnan(at_x).all(axis=(0, 2))
         first = slowest + jnp.where(seen < jnp.inf, seen, 0)
         rate = jnp.where(count == 0, first, jnp.where(is_stiffer, 2 * rate, rate))
-        sizes = _handed_on(drives / rate, _coupling(at_x) / rate[:, None])
-        straight = _straight(jacobians - at_x, reach, rate)
+        sizes = _propagated(drives / rate, _coupling(at_x) / rate[:, None])
+        straight = _linear_range(jacobians - at_x, reach, rate)
         return count + 1, rate, at_x, sizes, straight, (count == 0) | is_stiffer.any()
 
     zeros = jnp.zeros_like(drives)
     _, rate, at_x, (motion, grain), straight, _ = lax.while_loop(
         lambda state: state[-1] & (state[0] < 64) & jnp.isfinite(drives).all(),
-        look,
+        refine,
         (0, slowest + zeros[0], jnp.zeros((len(ts), len(x), len(x))), zeros, zeros[0], True),
     )
     size = jnp.maximum(motion, jnp.minimum(jnp.abs(x), 4 * motion))
@@ -125,14 +137,21 @@ def local(system: Dynamics, x: State, t: Scalar, slowest: Scalar) -> Local:
 
 
 def in_proportion(here: Local, is_moving: Numbers, otherwise: State) -> Array:
-    """The size of each motion. One at rest gets `otherwise`, or less if that swamps the others."""
+    """The typical size of each coordinate, where only some are moving.
+
+    A moving coordinate has the size of its motion. One at rest gets `otherwise`, or less if a
+    displacement that large would drive the moving ones beyond their sizes.
+    """
     finest = jnp.where(is_moving, 1 / here.size, 0)
-    felt = _handed_on(finest[None], here.gain.T)[0]
+    felt = _propagated(finest[None], here.gain.T)[0]
     return jnp.where(is_moving, here.size, 1 / jnp.fmax(felt, 1 / otherwise))
 
 
 def _threshold(is_beyond: Callable[[Array], Array], start: Array) -> Array:
-    """The least distance that `is_beyond`, by a scan from below and then bisection; or 0."""
+    """The least distance at which `is_beyond` holds, or 0 if none above `start` is found.
+
+    A geometric scan upward from `start` brackets it, and bisection of the logarithm refines it.
+    """
 
     def closer(state: tuple) -> tuple:
         r, factor = state
@@ -145,24 +164,30 @@ def _threshold(is_beyond: Callable[[Array], Array], start: Array) -> Array:
     return jnp.where((r > start) & (r < _LARGEST), r, 0)
 
 
-def _bends(system: Dynamics, x: State, ts: Times, squared_rate: State, grain: State) -> Array:
-    """How far each coordinate must move to change a rate by about itself; 0 if none does."""
-    here = _loops(_jacobians(system, ts, jnp.tile(x, (len(ts), 1))))
+def _nonlinear_distances(
+    system: Dynamics, x: State, ts: Times, squared_rate: State, grain: State
+) -> Array:
+    """How far each coordinate must move to change a rate by about itself; 0 if no move does."""
+    here = _loop_gains(_jacobians(system, ts, jnp.tile(x, (len(ts), 1))))
 
-    def bend(way: Array, share: Scalar) -> Array:
-        def is_bent(r: Array) -> Array:
-            change = _squared_rates(_loops(_jacobians(system, ts, x + _SIDES * r * way)) - here)
-            return ~jnp.all(change <= share * squared_rate)
+    def distance(direction: Array, fraction: Scalar) -> Array:
+        def is_nonlinear(r: Array) -> Array:
+            change = _squared_rates(
+                _loop_gains(_jacobians(system, ts, x + _OFFSETS * r * direction)) - here
+            )
+            return ~jnp.all(change <= fraction * squared_rate)
 
-        return _threshold(is_bent, jnp.fmax(grain @ way, _SMALLEST))
+        return _threshold(is_nonlinear, jnp.fmax(grain @ direction, _SMALLEST))
 
-    both = jax.vmap(bend, (None, 0))
-    strong, weak = lax.map(lambda way: both(way, np.array([0.5, 0.005])), np.eye(len(x))).T
+    both = jax.vmap(distance, (None, 0))
+    strong, weak = lax.map(
+        lambda direction: both(direction, np.array([0.5, 0.005])), np.eye(len(x))
+    ).T
     return jnp.where((strong > 0) & (strong < 300 * weak), strong, 10 * weak)
 
 
 def _completed(sizes: States, gain: Jacobian, otherwise: State) -> Array:
-    """The zeros of `sizes`, filled in so that the coordinates drive one another evenly."""
+    """`sizes` with its zeros filled in, so that the coordinates drive one another evenly."""
 
     def fill(_: Integer, sizes: States) -> Array:
         driven = jnp.max(gain * sizes, axis=1)
@@ -170,7 +195,7 @@ def _completed(sizes: States, gain: Jacobian, otherwise: State) -> Array:
         driving = jnp.where(felt > 0, 1 / felt, 0)
         both = jnp.sqrt(driven) * jnp.sqrt(driving)
         new = jnp.where(sizes > 0, sizes, jnp.where(both > 0, both, driven + driving))
-        # A group that nothing ties to the others takes its size from one member. If that has
+        # A group that is not coupled to the others takes its size from one member. If that has
         # none, its equations are linear and at rest, and any size serves.
         rank = jnp.where(sizes > 0, 0, 1 + (otherwise > 0))
         is_next = (jnp.arange(len(sizes)) == jnp.argmax(rank)) & (rank > 0) & (new == sizes).all()
@@ -182,26 +207,31 @@ def _completed(sizes: States, gain: Jacobian, otherwise: State) -> Array:
 def span(
     system: Dynamics, x: State, t: Scalar, slowest: Scalar, here: Local
 ) -> tuple[Array, Array]:
-    """The span of each coordinate, and whether the field bends at all. If not, any size serves."""
+    """The distance over which the field is nearly linear in each coordinate, and a flag.
+
+    The flag says whether the field is nonlinear at all. If it is linear, any size serves.
+    """
     system, x, t, slowest = lax.stop_gradient((system, x, t, slowest))
     if system.scale is not None:
         return jnp.asarray(here.size), jnp.array(True)
     ts = t + _PHASES * system.period
-    bends = _bends(system, x, ts, (here.rate - 0.97 * slowest) ** 2, here.grain)
+    bends = _nonlinear_distances(system, x, ts, (here.rate - 0.97 * slowest) ** 2, here.grain)
     bends = jnp.where(is_angle(system, len(x)), 1, bends)
-    around = x + np.vstack([0 * _SIDES, _SIDES]) * bends
+    around = x + np.vstack([0 * _OFFSETS, _OFFSETS]) * bends
     gain = _coupling(_jacobians(system, jnp.tile(ts, 2), around)) / here.rate[:, None]
     sizes = _completed(bends, gain, jnp.where(here.at_rest, jnp.abs(x), here.size))
     return jnp.where((sizes > 0) & (sizes < jnp.inf), sizes, 1), bends.any()
 
 
 class Survey(NamedTuple):
-    """All that is inferred about one state.
+    """All the scales that are inferred at one state.
 
     Attributes:
+        here: The rates and the motion there.
         typical: The size of the motion of each coordinate, or its span if it is at rest.
-        surroundings: The size of the portrait: the span, or the motion if that is larger.
-        bends: Whether the field bends at all. If not, any span serves.
+        surroundings: The size of the phase portrait: the span, or the motion if that is larger.
+        span: The distance over which the field is nearly linear in each coordinate.
+        bends: Whether the field is nonlinear at all. If not, any span serves.
     """
 
     here: Local
@@ -213,7 +243,7 @@ class Survey(NamedTuple):
 
 @program("some")
 def survey(system: Dynamics, x: State, t: Scalar, slowest: Scalar, is_thorough: Flag) -> Survey:
-    """Unless it `is_thorough`, only the first two fields count, which is quicker."""
+    """Infer all scales at `x`. Unless `is_thorough`, only `here` and `typical` hold: quicker."""
     here = local(system, x, t, slowest)
     spans, bends = seldom(
         is_thorough | (here.at_rest.any() & jnp.isfinite(x).all()),
@@ -229,7 +259,7 @@ def survey(system: Dynamics, x: State, t: Scalar, slowest: Scalar, is_thorough: 
 def look_around(
     system: Dynamics, x: State, t: Scalar, slowest: Scalar, is_thorough: bool = True
 ) -> Survey:
-    """With arguments of one type, so that all drivers share one program."""
+    """Infer all scales at `x` by `survey`, with fixed types so that callers share one program."""
     xp = library((t, slowest))
     return survey(
         system, x, xp.asarray(t, float), xp.asarray(slowest, float), np.bool_(is_thorough)
@@ -237,13 +267,15 @@ def look_around(
 
 
 def typical(system: Dynamics, x: State, t: Scalar, slowest: Scalar) -> State:
+    """The typical size of each coordinate at `x`: its motion, or its span if it is at rest."""
     return look_around(system, x, t, slowest, is_thorough=False).typical
 
 
 def surroundings(system: Dynamics, x: State, t: Scalar, slowest: Scalar) -> State:
+    """The size of the phase portrait around `x`: the larger of the span and the motion."""
     return look_around(system, x, t, slowest).surroundings
 
 
 def frequency(system: Forced, periods: Scalar = 1) -> Scalar:
-    """The slowest rate that matters to a motion of this many forcing periods."""
+    """The angular frequency 2π / (`periods` · T): the slowest rate of a motion of that period."""
     return 2 * np.pi / (periods * system.period)

@@ -27,7 +27,7 @@ _ANY_TERM: diffrax.ODETerm = diffrax.ODETerm(lambda t, y, args: y)
 
 
 class Options(TypedDict, total=False):
-    """The keywords that every function takes which integrates.
+    """The keyword arguments of every function that integrates.
 
     Attributes:
         tol: The error allowed in each step, relative to the size of each coordinate then; and in
@@ -47,7 +47,7 @@ class Settings:
     """The checked `Options`, as one pytree in which only the solver is static.
 
     Attributes:
-        halt: The flag that Ctrl-C raises.
+        halt: The flag that Ctrl-C sets, and that the step control reads.
     """
 
     tol: Scalar
@@ -72,12 +72,15 @@ class Settings:
         return self.tol + 10 * np.finfo(float).eps
 
     def tighter(self) -> "Settings":
-        """For unperturbed orbits: near a separatrix an error in energy is a large one in period."""
+        """These settings with a hundredth of the tolerance, for unperturbed orbits.
+
+        Near a separatrix a small error in the energy is a large one in the period.
+        """
         return dataclasses.replace(self, tol=self.tol / 100 + MIN_TOL)
 
 
 def with_options(function: Callable[P, R]) -> Callable[P, R]:
-    """For a public function that takes `**options`. Its help lists them, and Ctrl-C stops it."""
+    """Decorate a public function that takes `**options`: help lists them, and Ctrl-C stops it."""
     signature, shared = inspect.signature(function), inspect.signature(Settings.checked).parameters
     own = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
     parameters = [*own, *(p.replace(kind=p.KEYWORD_ONLY) for p in shared.values())]
@@ -110,4 +113,5 @@ def require_usable(solver: diffrax.AbstractSolver) -> None:
 
 
 def innermost(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolver:
+    """The solver inside any wrappers, such as `diffrax.HalfSolver`."""
     return innermost(solver.solver) if isinstance(solver, diffrax.AbstractWrappedSolver) else solver

@@ -1,4 +1,4 @@
-"""Why a computation failed, and how the user hears of it."""
+"""The status codes of computations, their messages, and the warnings that report failures."""
 
 import enum
 import sys
@@ -142,7 +142,7 @@ _MESSAGES = {
 
 
 class Result(eqx.Module):
-    """What every result with a status has. `code` is the status as an array."""
+    """The base class of results that have a status. `code` is the status as an array."""
 
     code: Array
 
@@ -164,7 +164,7 @@ class Result(eqx.Module):
 
 
 def as_python(value: Any) -> Any:
-    """A known scalar as a Python one, and anything else as it is."""
+    """`value` as a Python scalar if it is a concrete scalar, and otherwise unchanged."""
     return value.item() if is_concrete(value) and np.ndim(value) == 0 else value
 
 

@@ -1,4 +1,8 @@
-"""Periodically forced systems."""
+"""Periodically forced systems x' = f(t, x, p), as JAX pytrees.
+
+Beside the user's parameters a system may carry hidden ones, such as the unknown period of a limit
+cycle. jaxpend varies them like any parameter, and the user's functions never see them.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Self, TypeVar, cast
@@ -35,7 +39,7 @@ class System:
     """The equation x' = `field(t, x, p)`, periodic in t, in any dimension.
 
     A system is an immutable pytree whose leaves are its numbers, so that `jit`, `vmap` and `grad`
-    see its parameters. Its functions are read at the first call, with the constants that they
+    see its parameters. Its functions are traced at the first call, with the constants that they
     see then. Systems that compute the same share their compiled programs.
 
     Args:
@@ -47,11 +51,11 @@ class System:
             returns them. Switches such as `where` and `sign` need none: they are found.
         scale: The typical size of each coordinate, or a function of `p` that returns them. By
             default they are inferred, so that the units do not matter.
-        impacts: Where the state itself jumps; see `Impact`.
+        impacts: A list of `Impact`, each a surface at which the state itself jumps.
     """
 
-    # "period", "jumps" and "scale" are each in one of these two. The numbers may also hold
-    # "hidden" ones, which jaxpend solves for as it does for a parameter; see `with_hidden`.
+    # "period", "jumps" and "scale" are each in `_equation` if given as a function, and otherwise in
+    # `_numbers`. That may also hold "hidden" parameters, to be solved for; see `with_hidden`.
     _equation: Equation
     _numbers: dict[str, PyTree]
     angles: tuple[int, ...]
@@ -126,7 +130,7 @@ class System:
 
     @property
     def directions(self) -> Vector:
-        """That of each impact, with 0 for either."""
+        """The direction in which each impact's surface must cross zero: −1, 1, or 0 for either."""
         return self._numbers.get("directions", np.zeros(0))
 
     def field(self, t: Scalar, x: Input) -> Array:
@@ -138,7 +142,7 @@ class System:
         return self._of_impacts("surface", t, x, 1)[:, 0]
 
     def resets(self, t: Scalar, x: Input) -> Array:
-        """The state that each impact would leave, in a row each."""
+        """The state just after each impact, were it to occur at `(t, x)`, in a row each."""
         return self._of_impacts("reset", t, x, len(as_float(x)))
 
     def _of_impacts(self, name: str, t: Scalar, x: Input, size: int) -> Array:
@@ -149,7 +153,7 @@ class System:
         return jnp.stack(rows) if rows else jnp.zeros((0, size))
 
     def replace(self, /, **params: Input) -> Self:
-        """The same system with other values of some parameters."""
+        """A copy of the system with other values of some parameters."""
         require_known(params, self.params)
         new = _as_params(params)
         for name, value in new.items():
@@ -166,6 +170,7 @@ class System:
         return cast(Array, self._equation.call(name, self.params, self._numbers["captured"], *args))
 
     def _number(self, name: str) -> Numbers:
+        """The period, the jumps or the scale, whether given as numbers or as a function."""
         return self._numbers[name] if name in self._numbers else self._call(name)
 
     def _check_numbers(self) -> None:
@@ -213,36 +218,37 @@ def as_float(value: Input) -> Array:
 
 
 def with_numbers(system: S, equation: Equation | None = None, **changes: PyTree) -> S:
-    """`system` with some of its numbers replaced, or dropped where they are `None`."""
+    """`system` with some entries of `_numbers` replaced, or dropped where they are `None`."""
     numbers = {k: v for k, v in (system._numbers | changes).items() if v is not None}
     return system.tree_unflatten((equation or system._equation, system.angles), [numbers])
 
 
 def with_params(system: S, params: Mapping[str, Input]) -> S:
-    """`system.replace` without the checks. It takes the names of hidden numbers too."""
+    """`system` with other values of some parameters, hidden ones too, and without any checks."""
     hidden = {name: params.get(name, value) for name, value in hidden_of(system).items()}
     own = {name: value for name, value in params.items() if name not in hidden}
     return with_numbers(system, params=system.params | own, hidden=hidden or None)
 
 
 def hidden_of(system: System) -> Params:
+    """The hidden parameters of `system`, by name: those that the user's functions never see."""
     return system._numbers.get("hidden", {})
 
 
 def with_hidden(system: S, hidden: Mapping[str, Input]) -> S:
-    """With these hidden numbers in place of any that it had. The user's functions see none."""
+    """`system` with these hidden parameters, which the user's functions never see, and no other."""
     for name in hidden.keys() & system.params.keys():
         raise ValueError(f"jaxpend needs the name {name!r} for itself. Rename that parameter.")
     return with_numbers(system, hidden=dict(hidden) or None)
 
 
 def value_of(system: System, name: str) -> Numbers:
-    """That of a parameter or of a hidden number."""
+    """The value of the parameter `name`, which may be a hidden one."""
     return (system.params | hidden_of(system))[name]
 
 
 def period_formula(system: System) -> Scalar:
-    """The period. While JAX traces, it records every operation of a function that gives it."""
+    """The period, never folded to a constant: a trace records each operation of its function."""
     if "period" in system._numbers:
         return system.period
     return system._equation.call(
@@ -251,12 +257,16 @@ def period_formula(system: System) -> Scalar:
 
 
 def as_read(system: S, d: int) -> S:
-    """`system` with its functions read, and any traced values that they close over as leaves."""
+    """`system` with its functions traced for `d` coordinates, and their tracers as leaves.
+
+    The tracers are those that the functions close over, as under the user's `jit` or `grad`.
+    """
     equation, captured = system._equation.read(d, system.params)
     return system if captured is None else with_numbers(system, equation, captured=captured)
 
 
 def is_angle(system: Dynamics, d: int) -> np.ndarray:
+    """A mask of the `d` coordinates that is true for the angles."""
     return np.array([index in system.angles for index in range(d)])
 
 

@@ -1,4 +1,4 @@
-"""What flows through the signatures. An array is NumPy's or JAX's, and may be traced.
+"""The type aliases and protocols of the signatures. An array is NumPy's or JAX's, maybe traced.
 
 Sizes: `d` coordinates, `segments` of an orbit, `n` unknowns, and any leading axes `*batch`.
 """
@@ -21,24 +21,24 @@ Code: TypeAlias = Int[Numbers, "*batch"]  # Values of `Status`.
 State: TypeAlias = Float[Numbers, "d"]
 States: TypeAlias = Float[Numbers, "*batch d"]
 Times: TypeAlias = Float[Numbers, "*batch"]
-Turns: TypeAlias = Int[Numbers, "d"]
+Turns: TypeAlias = Int[Numbers, "d"]  # The winding number of each coordinate.
 Jacobian: TypeAlias = Float[Numbers, "d d"]
 Multipliers: TypeAlias = Complex[Numbers, "*batch d"]
-Nodes: TypeAlias = Float[Numbers, "segments d"]
-Blocks: TypeAlias = Float[Numbers, "segments d d"]
+Nodes: TypeAlias = Float[Numbers, "segments d"]  # The states of multiple shooting.
+Blocks: TypeAlias = Float[Numbers, "segments d d"]  # The Jacobian of the flow over each segment.
 Vector: TypeAlias = Float[Numbers, "n"]
 Matrix: TypeAlias = Float[Numbers, "rows n"]
 Box: TypeAlias = Float[np.ndarray, "d 2"]
 
-# Within the solver. In a block of points a state is a tuple of scalars.
+# Types within the ODE solver. Where points share their steps, a state is a tuple of scalars.
 Coordinates: TypeAlias = PyTree[Float[Array, "..."]]
 Time: TypeAlias = Float[Numbers, ""] | float
 Jump: TypeAlias = Bool[Numbers, ""] | bool
 
 T = TypeVar("T")
-Each: TypeAlias = T | Any  # One for a single result, and an array of them for a batch.
+Each: TypeAlias = T | Any  # A T for a single result, and an array of them for a batch.
 
-# As people type them: a number, an array, or nested lists and tuples of those.
+# The user's input: a number, an array, or nested lists and tuples of those.
 Input: TypeAlias = Numbers | np.generic | float | Sequence["Input"]
 Params: TypeAlias = dict[str, Numbers]
 
@@ -50,10 +50,14 @@ class Field(Protocol):
 
 
 class OfState(Protocol):
+    """A function of the state and the parameters, such as an autonomous field or a Hamiltonian."""
+
     def __call__(self, x: Array, p: Params, /) -> Input: ...
 
 
 class OfParams(Protocol):
+    """A function of the parameters alone, such as a period that depends on a frequency."""
+
     def __call__(self, p: Params, /) -> Input: ...
 
 
@@ -80,7 +84,7 @@ class Forced(Protocol):
 
 
 class Dynamics(Forced, Protocol):
-    """What the inference of sizes needs beyond that."""
+    """A `Forced` system with the angles and the scale that the inference of typical sizes needs."""
 
     @property
     def angles(self) -> tuple[int, ...]: ...
