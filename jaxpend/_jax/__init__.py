@@ -1,4 +1,4 @@
-"""All that leans on JAX's insides or on XLA, so that an upgrade of JAX touches one folder."""
+"""All code that depends on the internals of JAX or XLA, so that an upgrade touches one folder."""
 
 import jax
 

@@ -1,4 +1,7 @@
-"""A primitive that receives every `vmap` as one batch, and is traced only when it is compiled."""
+"""The JAX primitive of an integration, which merges all enclosing `vmap`s into one batch.
+
+Its body is traced only when it is compiled, and so can suit the size of the batch and the device.
+"""
 
 import dataclasses
 import functools
@@ -17,10 +20,12 @@ from .tangents import restrict
 
 @dataclasses.dataclass(frozen=True)
 class Batched:
-    """What is static about a computation. The `mapped` operands have a first axis of `size`.
+    """The static description of a computation that the primitive runs on a whole batch.
 
     Attributes:
-        results: The shapes and types for one member of the batch.
+        results: The shapes and types of the results for one member of the batch.
+        mapped: Whether each operand has the batch as its first axis.
+        size: The size of the batch, or `None` outside any `vmap`.
     """
 
     results: tuple[jax.ShapeDtypeStruct, ...]
@@ -28,14 +33,15 @@ class Batched:
     size: int | None
 
     def lower(self, *operands: Array, on_cpu: bool) -> list[Array]:
-        """The results of the whole batch."""
+        """Compute the results of the whole batch. This is what XLA compiles."""
         raise NotImplementedError
 
     def with_derivatives(self, operands: list[Array]) -> list[Array]:
-        """The results of one member, as a function that JAX can differentiate."""
+        """Compute the results of one member, in a way that JAX can differentiate."""
         raise NotImplementedError
 
     def bind(self, *operands: Array) -> list[Array]:
+        """Apply the primitive to `operands`, with this description as its parameter."""
         return _integrate.bind(*operands, job=self)
 
 
@@ -69,7 +75,7 @@ def _batch(operands: Sequence[Array], axes: Sequence[int | None], *, job: Batche
 
 
 def _jvp(operands: Sequence[Array], tangents: Sequence, *, job: Batched) -> tuple:
-    """Under `grad`, a `scan` drops custom rules, so a second derivative arrives here."""
+    """The JVP rule, which second derivatives reach because `scan` drops custom rules in `grad`."""
     axes = [0 if mapped else None for mapped in job.mapped]
     moves = [not isinstance(dot, ad.Zero) for dot in tangents]
     whole = job.with_derivatives if job.size is None else jax.vmap(job.with_derivatives, (axes,))
@@ -78,23 +84,23 @@ def _jvp(operands: Sequence[Array], tangents: Sequence, *, job: Batched) -> tupl
 
 
 @functools.lru_cache(maxsize=128)
-def _written_out(job: Batched, on_cpu: bool, *types: jax.core.ShapedArray) -> ClosedJaxpr:
-    """Programs that hold the same job trace it only once."""
+def _lowered_jaxpr(job: Batched, on_cpu: bool, *types: jax.core.ShapedArray) -> ClosedJaxpr:
+    """The jaxpr of `job.lower`, cached so that programs with the same job trace it only once."""
     return jax.make_jaxpr(functools.partial(job.lower, on_cpu=on_cpu))(*types)
 
 
 def _lower(*operands: Array, job: Batched, on_cpu: bool) -> list[Array]:
     if job.size == 0:
         return [jnp.zeros(a.shape, a.dtype) for a in _shapes(job=job)]
-    closed = _written_out(job, on_cpu, *map(jax.typeof, operands))
+    closed = _lowered_jaxpr(job, on_cpu, *map(jax.typeof, operands))
     return jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *operands)
 
 
 def on_the_cpu(eqn: JaxprEqn) -> list[Jaxpr]:
-    """What an equation of this primitive will be there; nothing for any other."""
+    """The jaxpr to which `eqn` lowers on a CPU, in a list that is empty for other primitives."""
     if eqn.primitive is not _integrate:
         return []
-    return [_written_out(eqn.params["job"], True, *(v.aval for v in eqn.invars)).jaxpr]
+    return [_lowered_jaxpr(eqn.params["job"], True, *(v.aval for v in eqn.invars)).jaxpr]
 
 
 _integrate.def_impl(jit(lambda *args, job: _integrate.bind(*args, job=job), static_argnames="job"))

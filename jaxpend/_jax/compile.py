@@ -1,4 +1,4 @@
-"""How jaxpend asks JAX and XLA to compile."""
+"""`jax.jit` with the XLA compiler options that jaxpend uses."""
 
 import contextlib
 import functools
@@ -16,6 +16,7 @@ F = TypeVar("F", bound=Callable)
 
 
 def cores() -> int:
+    """The number of processor cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -32,13 +33,14 @@ OPTIONS = {name: a for name, a in OPTIONS.items() if name not in os.environ.get(
 def jit(function: F, **options: Any) -> F:
     """`jax.jit` with the compiler options that jaxpend uses for its own calls.
 
-    They let XLA use AVX-512, which doubles the speed of large batches where the processor has it.
-    JAX takes compiler options from the outermost `jit` only, so use this one for your own.
+    The options let XLA use AVX-512, which doubles the speed of large batches where the processor
+    has it. JAX takes compiler options from the outermost `jit` only, so use this one for your own.
     """
     return jit_with(function, OPTIONS, **options)
 
 
 def jit_with(function: F, compiler_options: dict[str, int], **options: Any) -> F:
+    """`jax.jit` that passes `compiler_options` only when it is the outermost transformation."""
     outermost = jax.jit(function, compiler_options=compiler_options, **options)
     nested = jax.jit(function, **options)
 
@@ -53,7 +55,7 @@ def jit_with(function: F, compiler_options: dict[str, int], **options: Any) -> F
 
 
 class without_collecting(contextlib.AbstractContextManager):
-    """Tracing makes so many objects that collecting them meanwhile adds a fifth to its time."""
+    """Pause the garbage collector, which adds a fifth to the time of tracing's many objects."""
 
     def __enter__(self) -> None:
         self._was_collecting = gc.isenabled()

@@ -1,4 +1,4 @@
-"""What a traced function computes, as a value that can be compared and stored."""
+"""Hash jaxprs, so that functions can be compared and cached by what they compute."""
 
 import dataclasses
 import functools
@@ -13,17 +13,17 @@ from jaxtyping import PyTree
 
 _ADDRESS = re.compile(r"0x[0-9a-f]+")
 _COMMON = {p for p in vars(primitives).values() if isinstance(p, Primitive)}
-RULES = ("custom_jvp_call", "custom_vjp_call")
+RULES = ("custom_jvp_call", "custom_vjp_call")  # The primitives with custom derivative rules.
 
 
 @dataclasses.dataclass(frozen=True)
 class Fingerprint:
-    """The operations and the constants of some jaxprs, and none of their names.
+    """A hash of the operations and the constants of some jaxprs, and of none of their names.
 
     Attributes:
-        digest: It is the same in every process with the same libraries.
-        opaque: What the digest cannot see into, such as the function of a callback. Within a
-            process, two programs are the same only if these are equal too.
+        digest: The hash, which is the same in every process with the same libraries.
+        opaque: The objects that cannot be hashed by content, such as the function of a callback.
+            Within a process, two programs are the same only if these are equal too.
     """
 
     digest: str
@@ -31,7 +31,7 @@ class Fingerprint:
 
 
 def fingerprint(*programs: PyTree) -> Fingerprint:
-    """Of jaxprs, closed or not, and of other fingerprints. Derivative rules are left out."""
+    """Hash jaxprs, closed or not, and other fingerprints. Derivative rules are left out."""
     known: dict[int, str] = {}  # A jaxpr that is called many times is read once.
     opaque: list = []
 
@@ -79,7 +79,7 @@ def fingerprint(*programs: PyTree) -> Fingerprint:
 
 @functools.cache
 def _is_library(primitive: Primitive) -> bool:
-    """What a user's own primitive computes is in rules that no jaxpr shows."""
+    """Whether a known library defines `primitive`. No jaxpr shows what a user's own computes."""
     libraries = ("jax.", "jaxpend.", "equinox.", "lineax.")
     modules = [module for name, module in list(sys.modules.items()) if name.startswith(libraries)]
     return primitive in _COMMON or any(v is primitive for m in modules for v in vars(m).values())

@@ -1,7 +1,7 @@
-"""Ctrl-C during a compiled integration.
+"""Let Ctrl-C stop a compiled integration.
 
 Python handles a signal only between its own instructions, so not while XLA runs. But it writes
-the signal's number to a socket at once. A thread reads that and raises a flag, in memory that XLA
+the signal's number to a socket at once. A thread reads that and sets a flag, in memory that XLA
 shares with NumPy, and the step control looks at the flag in each step. Where XLA has taken a copy,
 as under the user's `jit` or on a GPU, the work merely runs to its end.
 """
@@ -26,6 +26,8 @@ R = TypeVar("R")
 
 
 class _Watcher:
+    """The interrupt flag of one process, and the thread that sets it on SIGINT."""
+
     def __init__(self) -> None:
         self.raised = aligned((2,), np.dtype(float))
         self.raised[:] = 0
@@ -41,7 +43,7 @@ class _Watcher:
             stops = signal.getsignal(signal.SIGINT) is signal.default_int_handler
             if self.is_on and stops and signal.SIGINT in numbers:
                 self.raised[:] = 1
-            if self._displaced != -1:  # An event loop waits for its signals there.
+            if self._displaced != -1:  # Pass signals on to an event loop's own wakeup socket.
                 with contextlib.suppress(OSError):
                     os.write(self._displaced, numbers)
 
@@ -51,7 +53,7 @@ class _Watcher:
             while True:
                 self.raised[:] = 0
                 result = work()
-                if not self.raised[0]:  # Else the signal was an old one, heard of late.
+                if not self.raised[0]:  # If set, an earlier signal was read late: run again.
                     return result
         finally:
             self.is_on = False
@@ -69,7 +71,7 @@ def _in_main_thread() -> bool:
 
 
 def flag() -> Array | np.ndarray:
-    """Two equal numbers, which turn to 1 at Ctrl-C. It concerns only the main thread's calls."""
+    """The interrupt flag: two equal numbers, which Ctrl-C turns to 1 in the main thread only."""
     return _watcher(os.getpid()).flag if _in_main_thread() else np.zeros(2)
 
 

@@ -1,4 +1,4 @@
-"""Reading jaxprs."""
+"""Inspect and evaluate jaxprs, JAX's intermediate representation of a traced function."""
 
 import contextlib
 import functools
@@ -23,20 +23,21 @@ def type_of(var: Var | Literal) -> jax.core.ShapedArray:
 
 
 def open_jaxpr(program: Jaxpr | ClosedJaxpr) -> Jaxpr:
+    """The `Jaxpr` of `program`, without its constants if it is closed."""
     return cast(Jaxpr, getattr(program, "jaxpr", program))
 
 
 def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
-    """Those of `jaxpr`, and of all that it calls."""
+    """Yield the equations of `jaxpr`, and of every jaxpr that it calls."""
     yield from jaxpr.eqns
     for inner in subjaxprs(jaxpr):
         yield from equations(inner)
 
 
 def literal_indices(jaxpr: Jaxpr) -> Iterator[tuple[int, int]]:
-    """Literal indices that JAX leaves for run time, and the sizes of their axes.
+    """Yield each literal index that JAX leaves for run time, with the size of its axis.
 
-    It does so with one that is out of range, and then silently takes the last entry.
+    JAX does so with an index that is out of range, and then silently takes the last entry.
     """
     literals: dict[Var, SupportsInt] = {}
     for eqn in jaxpr.eqns:
@@ -53,7 +54,11 @@ def literal_indices(jaxpr: Jaxpr) -> Iterator[tuple[int, int]]:
 
 
 def uses(jaxpr: Jaxpr) -> list[set[str]]:
-    """For each input, the primitives that it reaches; and `"divisor"` if it reaches one."""
+    """For each input, the names of the primitives that depend on it.
+
+    A set also has `"divisor"` if the input reaches a divisor, a logarithm or the base of a negative
+    integer power.
+    """
     found: list[set[str]] = [set() for _ in jaxpr.invars]
 
     def walk(jaxpr: Jaxpr, inputs: Sequence[frozenset[int]]) -> list[frozenset[int]]:
@@ -86,23 +91,25 @@ def inner_jaxprs(eqn: JaxprEqn) -> Iterator[Jaxpr]:
 
 
 def inner_programs(eqn: JaxprEqn) -> Iterator[Jaxpr | ClosedJaxpr]:
-    """The same with their constants."""
+    """Yield the jaxprs among the parameters of `eqn`, with their constants if they are closed."""
     for value in eqn.params.values():
         parts = value if isinstance(value, tuple) else (value,)
         yield from (part for part in parts if isinstance(part, Jaxpr | ClosedJaxpr))
 
 
 def is_float(var: Var | Literal) -> bool:
+    """Whether `var` has a floating-point type of any precision."""
     dtype = getattr(var.aval, "dtype", None)
     return dtype is not None and jax.dtypes.issubdtype(dtype, np.floating)
 
 
 def is_real(var: Var | Literal) -> bool:
+    """Whether `var` has the type float64."""
     return bool(getattr(var.aval, "dtype", None) == np.float64)
 
 
 def bind(eqn: JaxprEqn, *args: object) -> object:
-    """The result of one equation, or a list of them."""
+    """Evaluate the equation `eqn` on `args`. A primitive with several results gives a list."""
     return eqn.primitive.bind(*args, **eqn.primitive.get_bind_params(eqn.params))
 
 
@@ -130,13 +137,13 @@ def operand_types(eqn: JaxprEqn) -> list[jax.ShapeDtypeStruct]:
 
 
 def is_call_of(function: Callable, eqn: JaxprEqn, in_axes: tuple = (), **options: object) -> bool:
-    """Whether it computes just this jitted function of its operands.
+    """Whether `eqn` computes exactly the jitted library `function` of its operands.
 
     The name does not tell, because a call keeps it under `vmap`, `grad` and `partial`.
 
     Args:
-        in_axes: If given, the function may also be mapped along these, any number of times.
-        options: Its keyword arguments.
+        in_axes: If given, the function may also be mapped along these axes, any number of times.
+        options: The keyword arguments of `function`.
     """
     if library_function(eqn) != function.__name__:
         return False

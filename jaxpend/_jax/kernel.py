@@ -1,4 +1,4 @@
-"""A whole integration as one piece of machine code.
+"""Have XLA compile a whole integration loop as one CPU kernel: one function in machine code.
 
 XLA's CPU runtime dispatches each operation of a loop on its own, which for a small ODE costs ten
 times the arithmetic. It compiles a call as a single function if the call is marked as small, but
@@ -37,6 +37,7 @@ _MAX_REDUCTION = 4000  # XLA hands larger reductions to a library.
 
 
 def _is_simple(jaxpr: Jaxpr) -> bool:
+    """Whether XLA's code generator for small calls supports every operation of `jaxpr`."""
     for eqn in jaxpr.eqns:
         name = eqn.primitive.name
         if name not in _SIMPLE or not all(map(_is_simple, on_the_cpu(eqn))):
@@ -65,8 +66,8 @@ def as_kernel(
         rest = [p.reshape(a.shape).astype(a.dtype) for p, a in zip(parts, args, strict=True)]
         return function(*rest[:live], as_is, *rest[live:])
 
-    # XLA aborts on a kernel with a parameter that it does not use. So they are packed into one, and
-    # the barrier keeps them from being replaced by constants.
+    # XLA aborts on a kernel with a parameter that it does not use. So the operands are packed into
+    # one, and the barrier keeps them from being replaced by constants.
     packed = jnp.concatenate([a.ravel().astype(float) for a in args])
     inputs = lax.optimization_barrier((packed, operands[live]))
     first, *rest = call(*inputs)
@@ -78,14 +79,17 @@ def as_kernel(
 def on_this_device(
     function: Callable[..., list], operands: Sequence[Array | np.ndarray], live: int
 ) -> list:
-    """The same for a whole program, if the default device is a CPU."""
+    """Call `function(*operands)` through `as_kernel` on a CPU, and directly on other devices."""
     is_cpu = jax.default_backend() == "cpu"
     return as_kernel(function, operands, live) if is_cpu else function(*operands)
 
 
 @jax.custom_jvp
 def second_lane(tree: PyTree) -> PyTree:
-    """Entry 1 of each leaf, as a reduction that relies on the order in which a CPU runs it."""
+    """Entry 1 of each leaf, by one reduction, so that XLA computes all leaves in a single loop.
+
+    The result relies on the order in which a CPU runs a reduction.
+    """
     return lax.reduce(tree, jax.tree.map(lambda _: 0.0, tree), lambda _, second: second, [0])
 
 

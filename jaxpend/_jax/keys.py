@@ -1,6 +1,6 @@
-"""The key of a compiled program, which holds all that the program depends on.
+"""The cache key of a compiled program: a hash of all that the program depends on.
 
-What cannot be put into it, such as a user's own solver class, makes the program one not to keep.
+A program is not cached if the key cannot cover all of it, as with a user's own solver class.
 """
 
 import contextlib
@@ -22,23 +22,24 @@ from .fingerprint import Fingerprint
 
 _LIBRARIES = ("jax", "jaxlib", "diffrax", "equinox", "lineax", "optimistix", "numpy")
 _KNOWN = {*_LIBRARIES, "jaxpend", "builtins", "collections", "copyreg", "functools"}
-_HARMLESS = ("cache", "log", "traceback")  # Options with these in their names change no program.
+_IGNORED_OPTIONS = ("cache", "log", "traceback")  # An option with such a name changes no program.
 _MARKERS = {"unset": jax.tree.structure(eqx.nn.Identity()).node_data()[1][0]}  # type: ignore[attr-defined]
 
 
 def _source() -> bytes:
+    """A hash of all of jaxpend's source files."""
     digest = hashlib.sha256()
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(hashlib.sha256(path.read_bytes()).digest())
     return digest.digest()
 
 
-# It is read at once, because the files may change while this process runs.
+# The source is hashed on import, because the files may change while this process runs.
 _SOURCE = _source() if __file__.endswith(".py") and os.path.isfile(__file__) else None
 
 
 def _processor() -> list:
-    """An executable holds this processor's instructions, and cluster nodes share a home folder."""
+    """Identify the processor: executables are specific to it, and cluster nodes share a cache."""
     features = importlib.import_module("numpy._core._multiarray_umath").__cpu_features__
     found = [platform.system(), platform.machine(), platform.libc_ver(), features]
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
@@ -56,14 +57,15 @@ def _software() -> str:
 
 
 def _options() -> str:
+    """The JAX options and the environment variables that may change a compiled program."""
     values = {name: getattr(jax.config, name, value) for name, value in jax.config.values.items()}
-    kept = {k: v for k, v in values.items() if not any(word in k for word in _HARMLESS)}
+    kept = {k: v for k, v in values.items() if not any(word in k for word in _IGNORED_OPTIONS)}
     flags = {k: v for k, v in os.environ.items() if k.startswith(("XLA_", "EQX_"))}
     return repr(sorted((kept | flags).items()))
 
 
 class _Pickler(pickle.Pickler):
-    """It writes a user's function as its fingerprint, and refuses all other code of the user's."""
+    """A pickler that writes a user's function as its fingerprint, and refuses other user code."""
 
     def __init__(self, file: io.BytesIO, functions: dict[str, object]) -> None:
         super().__init__(file)
@@ -71,7 +73,7 @@ class _Pickler(pickle.Pickler):
         self._functions = functions
 
     def persistent_id(self, value: object) -> str | None:
-        if value is _MARKERS["unset"]:  # Equinox knows it by its identity.
+        if value is _MARKERS["unset"]:  # Equinox compares this marker by identity.
             return "unset"
         found = getattr(value, "fingerprint", None)
         if not isinstance(found, Fingerprint):
@@ -89,10 +91,10 @@ class _Pickler(pickle.Pickler):
 
 
 class Key:
-    """For a program that is `described` by its name, its options, and all that is static in a call.
+    """The cache key of a program, `described` by its name, options and static arguments.
 
     Attributes:
-        text: The key itself, or `None` if there can be none.
+        text: The key as a hexadecimal hash, or `None` if the program cannot be cached.
     """
 
     def __init__(self, *described: object) -> None:
@@ -103,6 +105,7 @@ class Key:
             self.text = hashlib.sha256(whole).hexdigest() if _SOURCE else None
 
     def dumps(self, value: object) -> bytes:
+        """Pickle `value`, with each of the user's functions replaced by its fingerprint."""
         file = io.BytesIO()
         _Pickler(file, self._functions).dump(value)
         return file.getvalue()

@@ -1,4 +1,4 @@
-"""Diffrax's loop, without the parts of it that take a third of an integrator's compilation."""
+"""Diffrax's integration loop, less some tracing that takes a third of its compilation time."""
 
 import types
 from collections.abc import Callable
@@ -11,19 +11,22 @@ from jaxtyping import PyTree
 
 
 def _shapes(function: Callable, *args: PyTree) -> PyTree:
-    """Diffrax traces its body twice more, to learn whether the jumps and the result are traced."""
+    """`eqx.filter_eval_shape`, with a fixed answer for the body of Diffrax's loop.
+
+    Diffrax would trace that body twice more, to learn whether the jumps and the result are traced.
+    """
     if getattr(function, "__name__", "") == "body_fun_aux":
         return None, False, True
     return eqx.filter_eval_shape(function, *args)
 
 
 def _before(t: float) -> float:
-    """Diffrax traces `prevbefore` a hundred times on the end time, even if that is a constant."""
+    """`prevbefore` in NumPy. Diffrax traces it a hundred times, even on a constant end time."""
     return np.nextafter(t, -np.inf)
 
 
-def _lighter(loop: Callable) -> Callable:
-    """A copy of the function that calls those two. Diffrax itself is left as it is."""
+def _patched(loop: Callable) -> Callable:
+    """A copy of Diffrax's `loop` that calls `_shapes` and `_before`. Diffrax is left as it is."""
     names = {
         "eqx": types.SimpleNamespace(**vars(eqx) | {"filter_eval_shape": _shapes}),
         "eqxi": types.SimpleNamespace(**vars(eqxi) | {"prevbefore": _before}),
@@ -32,6 +35,9 @@ def _lighter(loop: Callable) -> Callable:
 
 
 class ForwardToKnownEnd(diffrax.ForwardMode):
-    """For a `t1` that is a Python number, and a controller that never reports a jump."""
+    """`diffrax.ForwardMode` with less tracing.
 
-    _loop = staticmethod(_lighter(diffrax.ForwardMode()._loop))
+    `t1` must be a Python number, and the step-size controller must never report a jump.
+    """
+
+    _loop = staticmethod(_patched(diffrax.ForwardMode()._loop))

@@ -1,4 +1,4 @@
-"""Many small arrays as one vector, because each transfer or choice costs more than its contents."""
+"""Pack small arrays into one vector, as a transfer or a select costs more than its contents."""
 
 import itertools
 import math
@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 
 
 class Layout:
-    """Where each part lies in the vector, given their shapes by name."""
+    """The positions of named arrays in one flat vector, given their shapes by name."""
 
     def __init__(self, **shapes: tuple[int, ...]) -> None:
         ends = list(itertools.accumulate(map(math.prod, shapes.values()), initial=0))
@@ -29,12 +29,12 @@ class Layout:
         return np.concatenate(values, axis=None, dtype=float)
 
     def unpack(self, packed: Array | np.ndarray) -> dict:
-        """Leading axes are kept."""
+        """The arrays by name, from the last axis of `packed`. Leading axes are kept."""
         batch = packed.shape[:-1]
         return {name: packed[..., part].reshape(batch + shape) for name, shape, part in self._parts}
 
     def rows(self, packed: Array | np.ndarray, *shared: object) -> list[tuple]:
-        """The parts of each row, with Python's numbers for the scalars, and then `shared`."""
+        """A tuple for each row of `packed`: its parts, with Python scalars, and then `shared`."""
         columns = [
             packed[:, part].reshape(-1, *shape) if shape else packed[:, part.start].tolist()
             for _, shape, part in self._parts
@@ -43,19 +43,21 @@ class Layout:
 
 
 class Frame(NamedTuple):
-    """What is static about a pytree whose numbers travel as one vector."""
+    """The structure, shapes and types of a pytree whose leaves are packed into one vector."""
 
     structure: PyTreeDef
     types: tuple[tuple[tuple[int, ...], str], ...]
 
     @classmethod
     def of(cls, tree: PyTree) -> tuple["Frame", np.ndarray]:
+        """The frame of `tree`, and its leaves as one vector of floats."""
         leaves, structure = jax.tree.flatten(tree)
         arrays = list(map(np.asarray, leaves))
         frame = cls(structure, tuple((a.shape, a.dtype.name) for a in arrays))
         return frame, np.concatenate(arrays, axis=None, dtype=float)
 
     def filled(self, packed: Array | np.ndarray) -> PyTree:
+        """The pytree whose leaves are in `packed`: the inverse of `of`."""
         layout = Layout(**{str(k): shape for k, (shape, _) in enumerate(self.types)})
         parts = zip(layout.unpack(packed).values(), self.types)
         return self.structure.unflatten([a.astype(dtype) for a, (_, dtype) in parts])

@@ -1,4 +1,4 @@
-"""Work in chunks, spread over the local devices or cores, with a progress bar."""
+"""Run work in chunks, spread over the local devices or cores, with a progress bar."""
 
 import collections
 import contextlib
@@ -34,7 +34,7 @@ def progress_bar(total: int | None, name: str, show: bool, unit: str = "point") 
 
 @contextlib.contextmanager
 def without_bars() -> Iterator[None]:
-    """For this thread's part of a larger work, which has a bar of its own."""
+    """Hide this thread's progress bars, where it does part of a job that has a bar of its own."""
     token = _SHOWS_BARS.set(False)
     try:
         yield
@@ -123,22 +123,26 @@ def map_rows(
 
 
 def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """An empty array that JAX can take over without a copy."""
+    """An empty array aligned to 64 bytes, which JAX can take over without a copy."""
     size = math.prod(shape) * dtype.itemsize
     memory = np.empty(size + 64, np.uint8)
     return memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
 _CHUNK_WORK = 2**20  # Forcing periods in one call: about a quarter of a second.
+# In points. The size of every chunk is a multiple of `UNIT`.
 UNIT, _MAX_CHUNK, _MAX_CHUNK_OF_GPU = 128, 2**15, 2**20
-_MAX_FLOATS = 2**25  # In the results of one chunk on one device: 256 MB.
+_MAX_FLOATS = 2**25  # The most numbers that one chunk returns on one device: 256 MB.
 
 
 def chunk_size(count: int, work: int, floats: int) -> int:
-    """Whole units, as evenly as possible, in at least one chunk for each core.
+    """The points in a chunk: a multiple of `UNIT` that divides `count` as evenly as possible.
+
+    A single CPU device gets at least one chunk for each core, if there are points enough.
 
     Args:
-        work, floats: The forcing periods that each point takes, and the numbers that it returns.
+        work: The forcing periods over which each point is integrated.
+        floats: The numbers that each point returns.
     """
     devices = jax.local_device_count()
     on_cpu = jax.default_backend() == "cpu"

@@ -1,4 +1,4 @@
-"""jaxpend's own compiled programs, which a later process loads instead of building them."""
+"""The decorator `program`: a `jit` whose executables are cached on disk for later processes."""
 
 import contextlib
 import functools
@@ -35,7 +35,7 @@ EFFORTS: dict[str, dict] = {
 
 
 class _Executable(NamedTuple):
-    """From the leaves of the arguments to those of the result."""
+    """A compiled function from argument leaves to result leaves, and the result's structure."""
 
     run: Compiled
     result: PyTreeDef
@@ -63,7 +63,7 @@ def program(effort: Effort) -> Callable[[F], F]:
 
         @functools.wraps(function)
         def call(*args: PyTree, **static: Hashable) -> PyTree:
-            if not (is_eager() and _is_ordinary()):
+            if not (is_eager() and _can_bypass_jit()):
                 return plain(*args, **static)
             leaves, tree = jax.tree.flatten(args)
             types = tuple(map(_type_of, leaves))
@@ -79,7 +79,7 @@ def program(effort: Effort) -> Callable[[F], F]:
 
 def on_device(tree: PyTree) -> PyTree:
     """`jax.device_put` without a copy, and without checks that take as long as an integration."""
-    if not _is_ordinary():
+    if not _can_bypass_jit():
         return jax.device_put(tree, may_alias=True)
     sharding, devices = _the_cpu(), jax.devices()
 
@@ -103,8 +103,8 @@ def _type_of(leaf: ArrayLike) -> tuple:
     return aval.shape, aval.dtype, aval.weak_type
 
 
-def _is_ordinary() -> bool:
-    """Only `jit` itself can debug, and choose among devices."""
+def _can_bypass_jit() -> bool:
+    """Whether an executable may be called directly. Only `jit` can debug, or choose a device."""
     is_debugging = any(getattr(jax.config, name) for name in _DEBUGGING)
     return private.AVAILABLE and not is_debugging and _has_one_cpu()
 
@@ -117,6 +117,7 @@ def _has_one_cpu() -> bool:
 def _obtain(
     function: Callable, options: dict, tree: PyTreeDef, types: tuple, static: tuple
 ) -> _Executable:
+    """Load the executable from the disk cache, or else compile it and try to store it there."""
     shapes = [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types]
     build = functools.partial(_build, functools.partial(function, **dict(static)), options, tree)
     if not store.is_on():
@@ -126,10 +127,10 @@ def _obtain(
     if key.text is None:
         return build(shapes)
     if content := store.read(key.text):
-        with contextlib.suppress(Exception):  # Then it is built again, and written anew.
+        with contextlib.suppress(Exception):  # If it fails to load, it is built and written anew.
             return _load(*key.loads(content))
-    # One that came from JAX's own cache would be written out without its code. Under this name
-    # none is ever put there.
+    # An executable from JAX's own cache would be serialized without its code. So this one gets a
+    # name of its own, under which nothing is ever put into that cache.
     with private.persistent_cache_min_compile_time_secs(math.inf):
         built = build(shapes, f"_{key.text[:8]}")
     with contextlib.suppress(Exception):  # JAX cannot write out every program.

@@ -1,6 +1,8 @@
-"""How large the rounding error of a function can be, by a running error analysis of its jaxpr.
+"""Bound the rounding error of a function, to first order, by a running error analysis of its jaxpr.
 
-A value says nothing of its own error: exp(u) − 1 is tiny near zero, and its error is not.
+A value says nothing of its own error: exp(u) − 1 is tiny near zero, and its error is not. The
+method is Wilkinson's; see Higham, Accuracy and Stability of Numerical Algorithms (2002), chapter 3.
+Here each JAX primitive counts as at most one rounding, so the bound is not rigorous.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,6 +21,7 @@ EPS = float(np.finfo(float).eps)
 
 _SUMS = {"add", "add_any", "sub"}
 _PRODUCTS = {"mul", "dot_general"}
+# Primitives that only select, rearrange or add entries, and so can be applied to the errors too.
 _MOVES = """broadcast_in_dim concatenate convert_element_type copy cumsum dynamic_slice
 dynamic_update_slice gather pad reduce_sum reshape rev scatter scatter-add select_n slice split
 squeeze stack stop_gradient tile transpose unstack"""
@@ -40,6 +43,7 @@ def with_rounding(
 
 
 def _run(program: Jaxpr | ClosedJaxpr, inputs: Sequence[_Pair]) -> list[_Pair]:
+    """Evaluate `program` on pairs of a value and its error bound."""
     jaxpr = getattr(program, "jaxpr", program)
     known = {v: (c, None) for v, c in zip(jaxpr.constvars, getattr(program, "consts", ()))}
     known.update(zip(jaxpr.invars, inputs, strict=True))
@@ -53,6 +57,7 @@ def _run(program: Jaxpr | ClosedJaxpr, inputs: Sequence[_Pair]) -> list[_Pair]:
 
 
 def _apply(eqn: JaxprEqn, inputs: list[_Pair]) -> list[_Pair]:
+    """Evaluate one equation, propagate the errors of its inputs, and add its own rounding."""
     name = eqn.primitive.name
     if name in CALLS:
         return _run(eqn.params.get("jaxpr") or eqn.params["call_jaxpr"], inputs)
@@ -83,14 +88,14 @@ def _apply(eqn: JaxprEqn, inputs: list[_Pair]) -> list[_Pair]:
         parts = [with_one(list(map(jnp.abs, values)), i, error) for i, error in inexact.items()]
     else:
         parts = [
-            _pushed(lambda a, i=i: with_one(values, i, a), values[i], error)
+            _propagated(lambda a, i=i: with_one(values, i, a), values[i], error)
             for i, error in inexact.items()
         ]
     return [(a, sum(errors, jnp.abs(a))) for a, *errors in zip(results, *filter(None, parts))]
 
 
-def _pushed(function: Callable, value: Array, error: Array) -> list[Array]:
-    """The first-order effect of one error; none where there is no derivative."""
+def _propagated(function: Callable, value: Array, error: Array) -> list[Array]:
+    """The first-order effect of `error` on each result; empty if `function` has no derivative."""
     try:
         effects = jax.jvp(function, (value,), (error,))[1]
     except (NotImplementedError, TypeError, ValueError):

@@ -1,4 +1,4 @@
-"""A copy of a jaxpr that shares no array with the user, and whose derivative is the true one."""
+"""Copy a jaxpr so that it shares no array with the user, and no `stop_gradient` falsifies it."""
 
 import copy
 from typing import Any
@@ -11,7 +11,7 @@ from .jaxprs import equations, inner_programs, library_function, open_jaxpr
 
 
 def _copied(value: Any) -> Any:
-    """Even an array of JAX's may lie in the memory of one of NumPy's. A copy is read-only."""
+    """A read-only copy of an array. Even a JAX array may share the memory of a NumPy array."""
     if isinstance(value, jax.core.Tracer) or not hasattr(value, "__array__"):
         return value
     if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
@@ -23,11 +23,13 @@ def _copied(value: Any) -> Any:
 
 
 def snapshot(closed: ClosedJaxpr, keeps_stops: bool) -> ClosedJaxpr:
-    """The user may change a NumPy array in place, and a jaxpr only refers to it, at any depth.
+    """A copy of `closed` with its own copy of every constant, at any depth.
+
+    A jaxpr only refers to a NumPy array, which the user may later change in place.
 
     Args:
-        keeps_stops: Whether `stop_gradient` stays. It does within JAX's own functions, which use
-            it only where it changes no derivative.
+        keeps_stops: Whether `stop_gradient` is kept. Within JAX's own functions it always is, as
+            they use it only where it changes no derivative.
     """
     known: dict[int, Any] = {}
 
@@ -62,7 +64,7 @@ def snapshot(closed: ClosedJaxpr, keeps_stops: bool) -> ClosedJaxpr:
 
 
 def has_mutable_arrays(program: Jaxpr | ClosedJaxpr) -> bool:
-    """Whether it closes over a NumPy array, at any depth, that is not the copy of a snapshot."""
+    """Whether `program` closes over a writeable NumPy array, at any depth. No snapshot's is."""
     inner = (p for eqn in equations(open_jaxpr(program)) for p in inner_programs(eqn))
     consts = (const for part in (program, *inner) for const in getattr(part, "consts", ()))
     return any(isinstance(const, np.ndarray) and const.flags.writeable for const in consts)

@@ -1,4 +1,4 @@
-"""The folder in which compiled programs are kept from one process to the next.
+"""The disk cache in which compiled programs are kept from one process to the next.
 
 Loading an entry runs its code, so only a folder that is private to its owner is used. Whatever
 else goes wrong with the folder merely costs a compilation.
@@ -32,8 +32,8 @@ def use_cache(directory: str | os.PathLike | None = None) -> None:
     jaxpend keeps its own programs without this call, unless `JAXPEND_CACHE` is `off`.
 
     Args:
-        directory: For both caches. By default JAX's is where JAX is configured to have it, or
-            else in `~/.cache/jaxpend`.
+        directory: The folder for both caches. By default JAX's is where JAX is configured to have
+            it, or else in `~/.cache/jaxpend`.
     """
     global _chosen
     _chosen = Path(directory).absolute() if directory else _chosen
@@ -64,7 +64,7 @@ def _require_private(descriptor: int) -> None:
 
 @contextlib.contextmanager
 def _folder() -> Iterator[int]:
-    """As a descriptor, so that nobody can put another folder in its place after the check."""
+    """Open the cache folder as a descriptor, so that nobody can swap it after the privacy check."""
     path = (_chosen or _default()) / "programs"
     path.mkdir(0o700, parents=True, exist_ok=True)
     descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
@@ -75,29 +75,30 @@ def _folder() -> Iterator[int]:
         os.close(descriptor)
 
 
-def _seal(key: str, content: bytes) -> bytes:
+def _checksum(key: str, content: bytes) -> bytes:
     return hashlib.sha256(key.encode() + content).digest()
 
 
 def read(key: str) -> bytes | None:
-    """What was written under `key`, if it is there and whole."""
+    """The bytes stored under `key`, or `None` if they are missing or fail their checksum."""
     with contextlib.suppress(OSError, RuntimeError), _folder() as folder:
         with open(os.open(f"{key}.program", os.O_RDONLY, dir_fd=folder), "rb") as file:
             _require_private(file.fileno())
-            seal, content = file.read(32), file.read()
+            checksum, content = file.read(32), file.read()
             with contextlib.suppress(OSError):
                 os.utime(file.fileno())
-        if seal == _seal(key, content):
+        if checksum == _checksum(key, content):
             return content
     return None
 
 
 def write(key: str, content: bytes) -> None:
+    """Store `content` under `key` atomically, and trim the cache. Disk errors are ignored."""
     partial, flags = f"{secrets.token_hex(8)}.partial", os.O_WRONLY | os.O_CREAT | os.O_EXCL
     with contextlib.suppress(OSError, RuntimeError), _folder() as folder:
         try:
             with open(os.open(partial, flags, 0o600, dir_fd=folder), "wb") as file:
-                file.write(_seal(key, content) + content)
+                file.write(_checksum(key, content) + content)
             os.replace(partial, f"{key}.program", src_dir_fd=folder, dst_dir_fd=folder)
         except BaseException:
             os.unlink(partial, dir_fd=folder)
@@ -106,7 +107,7 @@ def write(key: str, content: bytes) -> None:
 
 
 def _trim(folder: int) -> None:
-    """Keep the entries that were used last."""
+    """Delete the least recently used entries until the cache fits into `MAX_BYTES`."""
     entries, total = [], 0
     for name in os.listdir(folder):
         with contextlib.suppress(FileNotFoundError):  # Another process may be trimming too.

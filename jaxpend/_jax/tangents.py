@@ -1,4 +1,4 @@
-"""Tangents, as JAX's derivative rules see them."""
+"""Tools for custom derivative rules: NaN tangents, symbolic zeros and forced forward mode."""
 
 import functools
 from collections.abc import Callable
@@ -45,6 +45,7 @@ batching.primitive_batchers[_poison] = _poison_batch
 
 
 def is_perturbed(tangent: Array | SymbolicZero) -> bool:
+    """Whether `tangent` may be nonzero: it is no symbolic zero, and no tangent of an integer."""
     return not isinstance(tangent, SymbolicZero) and jax.typeof(tangent).dtype != jax.dtypes.float0
 
 

@@ -1,4 +1,4 @@
-"""A function as what it computed when it was traced.
+"""Freeze a function as the jaxpr and the constants that it had when it was traced.
 
 JAX knows a function by its identity. So it compiles a fresh lambda again, and it keeps the old
 program when a global that the function reads has changed. A `Traced` has neither fault.
@@ -21,18 +21,20 @@ from .snapshot import has_mutable_arrays, snapshot
 from .tangents import restrict
 
 _MAX_ORDER = 4  # The highest derivative that jaxpend takes of a user's function.
-# In place of a rule that JAX reads again for each program, and that may have changed by then. With
-# this in its fingerprint, a program is not kept.
-_UNSETTLED = Fingerprint("", ("a derivative rule that may change",))
+# Stands for a derivative rule that JAX traces again for each program, and that may have changed by
+# then. A program with this in its fingerprint is not cached on disk.
+_MUTABLE_RULE = Fingerprint("", ("a derivative rule that may change",))
 
 
 @dataclasses.dataclass(frozen=True)
 class Traced:
-    """It equals any other that computes the same, and JAX then shares their programs.
+    """A traced function. It equals any other that computes the same, so JAX shares their programs.
 
     Attributes:
-        consts: `None` stands for a traced value that the function closed over. Those are passed
-            to each call as `captured`, because derivative rules see only arguments.
+        structure: The pytree structure of the result.
+        consts: The constants of the jaxpr, with `None` for each tracer that the function closed
+            over. Tracers are passed to each call as `captured`, because derivative rules see only
+            arguments.
     """
 
     fingerprint: Fingerprint
@@ -42,10 +44,12 @@ class Traced:
 
     @property
     def captures(self) -> int:
+        """The number of tracers that the function closed over."""
         return sum(const is None for const in self.consts)
 
     @functools.cached_property
     def uses(self) -> list[set[str]]:
+        """For each input, the names of the primitives that depend on it."""
         return uses(self.jaxpr)
 
     def __call__(self, captured: Sequence, *args: PyTree) -> PyTree:
@@ -56,11 +60,11 @@ class Traced:
 
 
 def trace(function: Callable, *args: PyTree, rules: bool = True) -> tuple[Traced, list]:
-    """`function` as it is now, on arguments shaped like these, and the values that it captured.
+    """Trace `function` on arguments shaped like `args`. Return it and the tracers it closes over.
 
     Args:
-        rules: Whether it is a part of an equation, which jaxpend differentiates. Then its custom
-            derivative rules count, and `stop_gradient` does not.
+        rules: Whether the function is part of an equation, which jaxpend differentiates. Then its
+            custom derivative rules enter the fingerprint, and `stop_gradient` is removed.
     """
     closed, shape = _jaxpr(function, *args)
     closed = _differentiable(closed) if rules else snapshot(closed, keeps_stops=True)
@@ -72,7 +76,7 @@ def trace(function: Callable, *args: PyTree, rules: bool = True) -> tuple[Traced
 
 
 def _jaxpr(function: Callable, *args: PyTree) -> tuple[ClosedJaxpr, PyTree]:
-    with jax.no_tracing(False):  # It reads the function, and compiles nothing.
+    with jax.no_tracing(False):  # Allowed even where tracing is not: nothing is compiled.
         return jax.make_jaxpr(functools.partial(function), return_shape=True)(*args)
 
 
@@ -83,7 +87,7 @@ def _without_consts(closed: ClosedJaxpr) -> types.SimpleNamespace:
 
 
 def _derivative(closed: ClosedJaxpr, reverse: bool = False) -> ClosedJaxpr | None:
-    """The jaxpr of its derivative in forward or in reverse mode, if JAX can take that."""
+    """The jaxpr of the JVP of `closed`, or of its VJP if `reverse`; `None` if JAX has none."""
     moves = [np.issubdtype(a.dtype, np.floating) for a in closed.in_avals]
 
     def derivative(*args: PyTree) -> PyTree:
@@ -97,7 +101,7 @@ def _derivative(closed: ClosedJaxpr, reverse: bool = False) -> ClosedJaxpr | Non
     try:
         shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in closed.in_avals]
         return _jaxpr(derivative, *shapes)[0]
-    except Exception:  # It comes from the user's rules, which may raise anything.
+    except Exception:  # The user's derivative rules may raise anything.
         return None
 
 
@@ -109,9 +113,9 @@ def _differentiable(closed: ClosedJaxpr) -> ClosedJaxpr:
 
 
 def _derivatives(closed: ClosedJaxpr, order: int = 1, known: frozenset = frozenset()) -> list:
-    """The jaxprs of the derivatives, if custom rules make them more than the function implies.
+    """The jaxprs of the derivatives, for the fingerprint of a function with custom rules.
 
-    Beyond the second they count only while the rules go on calling new functions with rules.
+    Orders beyond the second count only while the rules go on calling new functions with rules.
     """
     ruled = [eqn for eqn in equations(closed.jaxpr) if eqn.primitive.name in RULES]
     found = {fingerprint(eqn.params["call_jaxpr"]).digest for eqn in ruled}
@@ -119,7 +123,7 @@ def _derivatives(closed: ClosedJaxpr, order: int = 1, known: frozenset = frozens
         return []
     is_reverse = any(eqn.primitive.name == "custom_vjp_call" for eqn in ruled)
     if order > _MAX_ORDER or not (derivative := _derivative(closed, is_reverse)):
-        return [_UNSETTLED]
+        return [_MUTABLE_RULE]
     consts = [None if isinstance(c, jax.core.Tracer) else c for c in derivative.consts]
     parts = [
         _without_consts(derivative),
@@ -127,4 +131,4 @@ def _derivatives(closed: ClosedJaxpr, order: int = 1, known: frozenset = frozens
         *_derivatives(derivative, order + 1, known | found),
     ]
     is_settled = not is_reverse and not has_mutable_arrays(derivative)
-    return parts if is_settled else [*parts, _UNSETTLED]
+    return parts if is_settled else [*parts, _MUTABLE_RULE]

@@ -1,4 +1,4 @@
-"""What is known while JAX traces, and the control flow that makes use of it."""
+"""Tell concrete values from JAX's tracers, and control flow that saves compilation or work."""
 
 import types
 from collections.abc import Callable
@@ -15,7 +15,7 @@ R = TypeVar("R")
 
 _KNOWN = np.ndarray, np.generic, float, int
 
-eagerly = jax.core.eval_context  # Within it, known numbers stay known, even under `jit`.
+eagerly = jax.core.eval_context  # A context in which concrete numbers stay so, even under `jit`.
 
 with eagerly():
     _EAGER = get_opaque_trace_state()
@@ -27,13 +27,14 @@ def is_eager() -> bool:
 
 
 def is_concrete(tree: PyTree) -> bool:
+    """Whether no leaf of `tree` is a JAX tracer, so that all its numbers are known."""
     if isinstance(tree, _KNOWN):
         return True
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def library(tree: PyTree) -> types.ModuleType:
-    """NumPy for known numbers, because each eager JAX operation costs a compilation."""
+    """`numpy` if `tree` is concrete, else `jax.numpy`: each eager JAX call costs a compilation."""
     return np if is_concrete(tree) else jnp
 
 
@@ -60,7 +61,10 @@ def while_loop(goes_on: Callable[[R], ArrayLike], body: Callable[[R], R], start:
 def seldom(
     condition: ArrayLike, function: Callable[[jax.Array], R], x: ArrayLike, otherwise: R
 ) -> R:
-    """`function(x)` if `condition`. Unlike `lax.cond`, a batch that never needs it skips it."""
+    """`function(x)` if `condition`, else `otherwise`.
+
+    Unlike with `lax.cond`, a batch under `vmap` skips the call if none of its members needs it.
+    """
 
     def once(state: tuple) -> tuple:
         return False, state[1] + 1, function(state[1])  # x changes, or XLA would hoist the work.
