@@ -1,1 +1,1 @@
-"""General numerics: Newton, implicit derivatives, fits, quadrature. It knows no ODE."""
+"""General numerics, without ODEs: Newton's method, implicit derivatives, fits and quadrature."""

@@ -1,7 +1,8 @@
-"""Where polynomials first turn negative on [0, 1].
+"""Find where polynomials first turn negative on [0, 1], from their Bernstein coefficients.
 
 A polynomial has no more roots there than its coefficients in Bernstein's basis have changes of
-sign. So no root is missed, however briefly the polynomial dips.
+sign (Descartes' rule of signs; see Lane and Riesenfeld, 1981). So no root is missed, however
+briefly the polynomial dips.
 """
 
 import functools
@@ -12,11 +13,14 @@ import numpy as np
 from jax import Array, lax
 
 _MAX_ITERATIONS = 60
-_QUICK = 6
+_BOUND_DEGREE = 6  # The degree to which `lowest` reduces a polynomial.
+# Newton's method converges quadratically, so a relative step this small leaves only rounding error.
+_STEP_RTOL = 1e-8
 
 
 @functools.cache
 def _conversion(degree: int) -> np.ndarray:
+    """The matrix that takes the coefficients of the powers to those of Bernstein's basis."""
     ks = range(degree + 1)
     return np.array([[math.comb(i, k) / math.comb(degree, k) for k in ks] for i in ks])
 
@@ -28,15 +32,18 @@ def control_points(coefficients: Array) -> Array:
 
 
 def lowest(coefficients: Array) -> Array:
-    """A lower bound on [0, 1] that is quick to compute. The high powers count as one."""
-    degree = min(_QUICK, len(coefficients) - 1)
+    """A quick lower bound on [0, 1] of each polynomial: its least Bernstein coefficient.
+
+    The degree is first reduced, by adding the negative coefficients of all high powers into one.
+    """
+    degree = min(_BOUND_DEGREE, len(coefficients) - 1)
     tail, rows = jnp.sum(jnp.minimum(coefficients[degree:], 0), axis=0), _conversion(degree)
     points = [sum(w * c for w, c in zip(row, [*coefficients[:degree], tail]) if w) for row in rows]
     return functools.reduce(jnp.minimum, map(jnp.asarray, points))
 
 
 def horner(coefficients: Array, at: Array, derivative: int = 0) -> Array:
-    """The value at `at`, or a derivative there. The even and the odd powers run side by side."""
+    """A polynomial or its derivative at `at`, by Horner's rule on the even and the odd powers."""
     first, *terms = [math.perm(k, derivative) * c for k, c in enumerate(coefficients)][derivative:]
     odd, even = (
         functools.reduce(lambda total, term: total * at**2 + term, part[::-1] or [0.0])
@@ -46,6 +53,7 @@ def horner(coefficients: Array, at: Array, derivative: int = 0) -> Array:
 
 
 def sign_changes(points: Array) -> Array:
+    """The changes of sign along the control `points`, which bound the number of roots in (0, 1)."""
     is_negative = points < 0
     return jnp.sum(is_negative[1:] != is_negative[:-1], axis=0)
 
@@ -58,7 +66,10 @@ def crossing(points: Array) -> Array:
 
 
 def root(coefficients: Array, guess: Array, end: Array) -> Array:
-    """Of a polynomial that falls through zero once before `end`, by Newton's method."""
+    """The root of a polynomial that falls through zero once in [0, `end`].
+
+    Newton's method finds it from `guess`, with bisection wherever a step would leave the bracket.
+    """
 
     def closer(state: tuple) -> tuple:
         count, bracket, _ = state
@@ -67,7 +78,7 @@ def root(coefficients: Array, guess: Array, end: Array) -> Array:
         lo, hi = jnp.where(value < 0, lo, at), jnp.where(value < 0, at, hi)
         new = at - value / slope
         is_inside = (new >= lo) & (new <= hi) & (slope < 0)
-        is_done = is_inside & (jnp.abs(new - at) <= 1e-8 * at)
+        is_done = is_inside & (jnp.abs(new - at) <= _STEP_RTOL * at)
         return count + 1, (jnp.where(is_inside, new, (lo + hi) / 2), lo, hi), is_done
 
     start = 0, (jnp.minimum(guess, end), 0.0, end), False

@@ -1,4 +1,4 @@
-"""Derivative rules: the implicit function theorem, and failures that stay in their place."""
+"""Differentiate roots by the implicit function theorem, and confine the NaN of failed results."""
 
 import functools
 from collections.abc import Callable
@@ -23,6 +23,7 @@ def _implicit(
     args: PyTree,
     scale: Array,
 ) -> tuple:
+    """Return the `known` root and its description. The JVP rule supplies their derivatives."""
     return known
 
 
@@ -35,23 +36,24 @@ def _implicit_jvp(
     dots = jax.tree.leaves(dargs)
     chosen, moved = [True, *map(is_perturbed, dots)], list(filter(is_perturbed, dots))
 
-    # One linearization in z and args together, because each other one is another integrator.
+    # Linearize in z and args together, because each linearization compiles another integrator.
     def both(point: tuple) -> tuple:
         return equations(*point), describe(*point)
 
     _, push = jax.linearize(*restrict(both, (z, args), chosen))
-    still = list(map(jnp.zeros_like, moved))
-    dz = -solve(lambda v: push([v, *still])[0], push([jnp.zeros_like(z), *moved])[0], scale)
+    zeros = list(map(jnp.zeros_like, moved))
+    dz = -solve(lambda v: push([v, *zeros])[0], push([jnp.zeros_like(z), *moved])[0], scale)
     return (z, description), (dz, push([dz, *moved])[1])
 
 
 @jax.custom_jvp
-def _mark(failed: Array, value: PyTree, inputs: PyTree) -> PyTree:
+def _nan_if_failed(failed: Array, value: PyTree, inputs: PyTree) -> PyTree:
+    """`value`, or NaN if `failed`. Its derivatives with respect to `inputs` are then NaN too."""
     return nan_where(failed, value)
 
 
-@functools.partial(_mark.defjvp, symbolic_zeros=True)
-def _mark_jvp(primals: tuple, tangents: tuple) -> tuple:
+@functools.partial(_nan_if_failed.defjvp, symbolic_zeros=True)
+def _nan_if_failed_jvp(primals: tuple, tangents: tuple) -> tuple:
     (failed, value, _), (_, dvalue, dinputs) = primals, tangents
     moved = sum(map(jnp.sum, filter(is_perturbed, jax.tree.leaves(dinputs))), jnp.zeros(()))
     nan = poison(moved, failed)
@@ -59,24 +61,25 @@ def _mark_jvp(primals: tuple, tangents: tuple) -> tuple:
     def marked(a: Array, dot: Array) -> Array:
         return jnp.where(failed, nan, dot if is_perturbed(dot) else jnp.zeros_like(a))
 
-    return _mark(*primals), jax.tree.map(marked, value, dvalue)
+    return _nan_if_failed(*primals), jax.tree.map(marked, value, dvalue)
 
 
 def isolated(function: Callable, args: PyTree, failed: Array) -> PyTree:
-    """`function(args)`, or NaN if `failed`, without harm to the gradients of a batch's others."""
-    gated = jax.tree.map(lambda a: _gate(failed, a), args)
-    return _mark(failed, function(gated), args)
+    """`function(args)`, or NaN if `failed`, without spoiling the other gradients in a batch."""
+    gated = jax.tree.map(lambda a: _stop_gradient_if(failed, a), args)
+    return _nan_if_failed(failed, function(gated), args)
 
 
 @jax.custom_jvp
-def _gate(failed: Array, a: Array) -> Array:
-    return jnp.where(failed, a, a)  # Under `vmap` it must be batched just where its tangent is.
+def _stop_gradient_if(failed: Array, a: Array) -> Array:
+    """`a` itself, with a derivative of zero if `failed`."""
+    return jnp.where(failed, a, a)  # Under `vmap`, batched exactly where its tangent is.
 
 
-@functools.partial(_gate.defjvp, symbolic_zeros=True)
-def _gate_jvp(primals: tuple, tangents: tuple) -> tuple:
+@functools.partial(_stop_gradient_if.defjvp, symbolic_zeros=True)
+def _stop_gradient_if_jvp(primals: tuple, tangents: tuple) -> tuple:
     (failed, _), (_, dot) = primals, tangents
-    return _gate(*primals), jnp.where(failed, 0, dot) if is_perturbed(dot) else dot
+    return _stop_gradient_if(*primals), jnp.where(failed, 0, dot) if is_perturbed(dot) else dot
 
 
 def _solve_dense(apply: Callable, f: Array, scale: Array) -> Array:
@@ -100,7 +103,7 @@ def implicit(
         z: A root of `equations(z, args)`, found without regard to derivatives.
         description: The value of `describe(z, args)`, which the search has computed already.
         scale: The typical sizes of the unknowns, unless they are scaled already.
-        solve: From the Jacobian as a function, a right-hand side and `scale` to the solution.
+        solve: The linear solver. It takes the map v ↦ J v, a right-hand side and `scale`.
 
     Returns:
         `z` and `description` as differentiable functions of `args`, or NaN if `failed`.

@@ -1,11 +1,16 @@
-"""The cubic with given values and slopes at 0 and 1."""
+"""The extrema of the cubic Hermite interpolant, given its values and slopes at 0 and 1."""
 
 from .._core.types import Numbers
 from .._jax.tracing import library
 
 
 def turns(a: Numbers, b: Numbers, da: Numbers, db: Numbers) -> tuple[Numbers, Numbers]:
-    """Where its slope vanishes, and its values there: two rows each, with NaN for none."""
+    """The critical points of the cubic with values `a`, `b` and slopes `da`, `db` at 0 and 1.
+
+    Returns:
+        The positions, which may lie outside [0, 1], and the values there. Each has two rows, with
+        NaN where there is no critical point.
+    """
     xp = library((a, b, da, db))
     size = xp.abs(b - a) + xp.abs(da) + xp.abs(db)  # Squares of the user's units might overflow.
     rise, first, last = (b - a) / size, da / size, db / size

@@ -1,4 +1,7 @@
-"""The linear systems of Newton's method: a dense matrix, or the cycle of multiple shooting."""
+"""Linear algebra for Newton's method: dense matrices, and the cyclic ones of multiple shooting.
+
+A cyclic block-bidiagonal system is solved by structured orthogonal factorisation (Wright, 1992).
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,18 +18,19 @@ _SMALL = 6  # Up to this size a call to LAPACK costs far more than its arithmeti
 
 
 def times(matrix: Array, vector: Vector) -> Array:
+    """The product of a matrix and a vector, over any leading axes."""
     return jnp.sum(matrix * vector[..., None, :], axis=-1)  # Unlike `@`, XLA fuses this.
 
 
 def inverse(matrix: Array) -> Array:
-    """The inverse, with entries that are not finite if there is none."""
+    """The inverse of `matrix`, with entries that are not finite if it is singular."""
     n = len(matrix)
     if n == 1:
         return 1 / matrix
     if n == 2:
         (a, b), (c, d) = matrix
         return jnp.stack([d, -b, -c, a]).reshape(2, 2) / (a * d - b * c)
-    rows = lax.stop_gradient(1 / jnp.abs(matrix).max(axis=1))  # So that no unit picks the pivots.
+    rows = lax.stop_gradient(1 / jnp.abs(matrix).max(axis=1))  # So units do not pick pivots.
     matrix = matrix * rows[:, None]
     if n > _SMALL:
         return jnp.linalg.inv(matrix) * rows
@@ -48,7 +52,10 @@ def inverse(matrix: Array) -> Array:
 
 
 def null_vector(matrix: Array, side: Vector) -> tuple[Vector, Scalar]:
-    """The unit vector on this `side` that n − 1 rows annul, and the determinant of all n."""
+    """The unit null vector of an (n − 1) × n `matrix`, and the determinant with it as the last row.
+
+    The sign of the vector is such that its inner product with `side` is not negative.
+    """
     if len(matrix) >= _SMALL:
         vector = jnp.linalg.qr(matrix.T, mode="complete")[0][:, -1]
         vector = jnp.where(jnp.sum(vector * side) < 0, -vector, vector)
@@ -56,7 +63,7 @@ def null_vector(matrix: Array, side: Vector) -> tuple[Vector, Scalar]:
     if len(matrix) > 2:
         basis, volume = jnp.eye(len(side)), jnp.ones(())
         for row in matrix:
-            rest, length = _reflected(times(basis, row))
+            rest, length = _orthogonal_complement(times(basis, row))
             basis, volume = times(basis.T, rest), volume * length
         sign = jnp.where(jnp.sum(basis[0] * side) < 0, -1, 1)
         return sign * basis[0], sign * volume
@@ -66,9 +73,11 @@ def null_vector(matrix: Array, side: Vector) -> tuple[Vector, Scalar]:
     return jnp.where(length == 0, side, cofactors / determinant), determinant
 
 
-def _reflected(vector: Vector) -> tuple[Array, Array]:
-    """Orthonormal rows at right angles to `vector`, by Householder's reflection; and the
-    determinant of `vector` above them."""
+def _orthogonal_complement(vector: Vector) -> tuple[Array, Array]:
+    """An orthonormal basis of the complement of `vector`, in rows, by a Householder reflection.
+
+    The second result is the determinant of the matrix with `vector` on top of those rows.
+    """
     size, first = lax.stop_gradient(jnp.abs(vector).max()), np.eye(len(vector))[0]
     vector = jnp.where(size == 0, first, vector / size)
     length = jnp.where(vector[0] < 0, -1, 1) * jnp.sqrt(jnp.sum(vector * vector))
@@ -78,18 +87,23 @@ def _reflected(vector: Vector) -> tuple[Array, Array]:
 
 
 def across(blocks: Array, flows: Array) -> Array:
-    """A cycle of maps, between the planes across the `flows` in which each ends."""
-    arriving = jax.vmap(_reflected)(flows)[0]
+    """The Jacobians `blocks` of a cycle, projected onto the hyperplanes normal to the flow.
+
+    `flows[k]` is the direction of the flow at the end of segment k. Each result has size d − 1, and
+    their product lacks the trivial multiplier.
+    """
+    arriving = jax.vmap(_orthogonal_complement)(flows)[0]
     moved = times(blocks[:, None], jnp.roll(arriving, 1, axis=0))
     return times(arriving[:, None], moved).swapaxes(1, 2)
 
 
 class Dense(NamedTuple):
-    """Any matrix J."""
+    """A Jacobian J, stored as a dense matrix."""
 
     matrix: Array
 
     def in_units(self, columns: Vector, rows: Vector) -> "Dense":
+        """J for unknowns in units of `columns`, and residuals in units of `rows`."""
         return Dense(self.matrix * columns / rows[:, None])
 
     def times(self, vector: Vector) -> Array:
@@ -99,27 +113,33 @@ class Dense(NamedTuple):
         return _Inverse(inverse(self.matrix))
 
     def damped(self, f: Array, weight: Array) -> Array:
-        """The minimum of |f − J step|² + |weight · step|², without squaring the condition of J."""
+        """The Levenberg–Marquardt step, which minimises |f − J step|² + |weight · step|².
+
+        The augmented system is solved, as the normal equations would square the condition of J.
+        """
         diagonal = weight * jnp.eye(len(f))
         matrix = jnp.block([[diagonal, self.matrix], [self.matrix.T, -diagonal]])
         return times(inverse(matrix)[len(f) :, : len(f)], f)
 
 
 class _Inverse(NamedTuple):
+    """The explicit inverse of a `Dense` Jacobian J."""
+
     matrix: Array
 
     def solve(self, f: Vector) -> Array:
         return times(self.matrix, f)
 
     def amplification(self) -> Array:
-        """|J⁻¹|."""
+        """|J⁻¹| entry by entry, which takes errors of the residuals to errors of the unknowns."""
         return jnp.abs(self.matrix)
 
 
 class Cyclic(NamedTuple):
-    """The J with (J u)_k = blocks_k u_k − u_(k+1) around a cycle. Its cost is linear in the cycle.
+    """The Jacobian of multiple shooting: (J u)_k = blocks_k u_k − u_(k+1), with k cyclic.
 
-    The unit of each row must be that of the next node. The methods are those of `Dense`.
+    The cost of a solve is linear in the number of blocks. The unit of each row must be that of the
+    next node. The methods are those of `Dense`.
     """
 
     blocks: Array
@@ -143,22 +163,22 @@ class Cyclic(NamedTuple):
 
     def solve(self, f: Vector) -> Array:
         def forward(_: Callable, f: Array) -> Array:
-            return _around(self.blocks, -self._identity, self._nodes(f)).ravel()
+            return _solve_cyclic(self.blocks, -self._identity, self._nodes(f)).ravel()
 
         return lax.custom_linear_solve(self.times, f, forward, lambda _, g: self._transposed(g))
 
     def _transposed(self, g: Array) -> Array:
-        """With v_k the multiplier of gap k − 1, (Jᵀ v)_k = blocks_kᵀ v_(k+1) − v_k."""
-        v = _around(-self._identity, self.blocks.swapaxes(1, 2), self._nodes(g))
+        """Solve Jᵀ v = g. With v_k for block row k − 1, (Jᵀ v)_k = blocks_kᵀ v_(k+1) − v_k."""
+        v = _solve_cyclic(-self._identity, self.blocks.swapaxes(1, 2), self._nodes(g))
         return jnp.roll(v, -1, axis=0).ravel()
 
     def damped(self, f: Array, weight: Array) -> Array:
-        """The same saddle-point system as for a dense matrix is a cycle of twice the width."""
+        """The Levenberg–Marquardt step, from a cyclic augmented system of twice the width."""
         a, one = self.blocks, self._identity
         left = jnp.block([[a, 0 * one], [-weight * one, -one]])
         right = jnp.block([[-one, weight * one], [0 * one, a.swapaxes(1, 2)]])
         rhs = self._nodes(f)
-        return _around(left, right, jnp.hstack([rhs, 0 * rhs]))[:, : a.shape[1]].ravel()
+        return _solve_cyclic(left, right, jnp.hstack([rhs, 0 * rhs]))[:, : a.shape[1]].ravel()
 
     def amplification(self) -> Array:
         """The rows of |J⁻¹| that belong to the first node."""
@@ -166,10 +186,11 @@ class Cyclic(NamedTuple):
         return jnp.abs(jax.vmap(self._transposed)(jnp.eye(d, count * d)))
 
 
-def _around(left: Array, right: Array, f: Array) -> Array:
-    """The u with left_k u_k + right_k u_(k+1) = f_k around a cycle.
+def _solve_cyclic(left: Array, right: Array, f: Array) -> Array:
+    """Solve left_k u_k + right_k u_(k+1) = f_k for u, with k cyclic.
 
-    The inner nodes are eliminated by orthogonal steps (Wright, 1992), which no growth can spoil.
+    The inner nodes are eliminated by QR steps (Wright, 1992), which are stable however fast the
+    solutions of the recurrence grow.
     """
     n = f.shape[1]
 
@@ -196,7 +217,7 @@ Solver = _Inverse | Cyclic
 
 
 class Direct(lx.AbstractLinearSolver):
-    """A Lineax solver for Optimistix's Newton step, whose operator `known` already solves."""
+    """A Lineax solver for Optimistix's Newton step, which ignores its operator and uses `known`."""
 
     known: Solver
 

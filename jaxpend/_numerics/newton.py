@@ -1,10 +1,11 @@
-"""The one Newton driver: Optimistix's Newton step, with damping and a diagnosis around it.
+"""Newton's method for all of jaxpend: Optimistix's step, with damping and a status around it.
 
 Near a resonance the residual has a narrow curved valley, which a line search can only creep along.
-So the damping is Levenberg and Marquardt's, with a weight proportional to the residual, and the
-residual may rise for a few steps before the search returns to its best point.
+So the damping is that of Levenberg (1944) and Marquardt (1963), with a weight proportional to the
+residual. Unlike in their method, the residual may rise for a few steps before the search returns to
+its best point, as in the watchdog technique (Chamberlain, Powell, Lemaréchal and Pedersen, 1982).
 
-Steps are measured in the `Units` that the caller gives, so that its own units cannot matter.
+Steps are measured in the `Units` that the caller gives, so that the user's units cannot matter.
 """
 
 from collections.abc import Callable
@@ -22,20 +23,24 @@ from .._core.types import Code, Scalar, Vector
 from .linear import Dense, Direct, Matrix, Solver, times
 
 MAX_ITERATIONS = 60
-_PATIENCE = 6  # Steps without a new best residual.
-_GROWING = 1.3  # Toward a root of any order above 1.2, each step multiplies J⁻¹ by more than this.
-_FIRST_RADIUS, _MIN_RADIUS = 0.1, 2e-5  # In the units of the unknowns.
+_PATIENCE = 6  # Steps without a new best residual, before the search returns to the best point.
+# Toward a root of any order above 1.2, each step multiplies J⁻¹ by more than this.
+_MULTIPLE_ROOT_GROWTH = 1.3
+_FIRST_RADIUS, _MIN_RADIUS = 0.1, 2e-5  # Trust radii, in the units of the unknowns.
+# The error of the linear model, relative to the change of the residual that it predicted.
+_GOOD_MODEL = 0.01  # Below this the radius grows fourfold, and the step does not count as a miss.
+_FAIR_MODEL = 0.25  # Below this the radius doubles.
 
 
 class Linearization(NamedTuple):
-    """Equations at one point.
+    """The residual and the Jacobian J of a system of equations at one point.
 
     Attributes:
         noise: The error of each residual, from integration and rounding.
         code: The status of the computation that gave the residual.
-        extra: Whatever else that computation found.
+        extra: Any other results of that computation, which are passed on to the caller.
         jacobian: An array, or a `Cyclic` matrix.
-        size: The typical size of each unknown here. Only scaled unknowns can do without.
+        size: The typical size of each unknown here. It may be `None` only for scaled unknowns.
     """
 
     residual: Vector
@@ -54,15 +59,17 @@ class Units(NamedTuple):
 
 
 class Root(NamedTuple):
-    """The last point of Newton's method, whether or not it converged.
+    """The last iterate `z` of Newton's method, whether or not it converged.
 
     Attributes:
+        value: The residual and the Jacobian J at `z`.
         error: A bound on the distance of each unknown from the true root, |J⁻¹| (|residual| +
-            noise); with a `Cyclic` matrix, for those of the first node.
-        history: The same unknowns so far, then NaN; `residuals` has the norms that go with them.
-        gain: The size of J⁻¹.
-        is_multiple: Whether that still grew between points that are roots as far as the noise
-            tells. Then J is singular at the true root.
+            noise). With a `Cyclic` matrix it covers only the unknowns of the first node.
+        history: The iterates of the unknowns that `error` covers, in rows, and then NaN.
+        residuals: The maximum norm of the residual at each row of `history`.
+        gain: The largest entry of |J⁻¹|, in the `Units` of the solve.
+        is_multiple: Whether `gain` still grew after the residual had fallen to its noise. Then J is
+            singular at the true root.
     """
 
     z: Array
@@ -77,11 +84,13 @@ class Root(NamedTuple):
 
 
 class _Damping(NamedTuple):
+    """The state of the Levenberg–Marquardt damping, from one step to the next."""
+
     best: tuple[Array, Array, Matrix]  # The point with the least residual: z, F and J.
-    misses: Array
-    radius: Array
+    misses: Array  # The steps since then, but for those that the linear model predicted well.
+    radius: Array  # The trust radius: the damping weight is |F| / radius.
     expected: Array  # The residual that the linear model predicts for the next point.
-    last: Array
+    last: Array  # The residual at the point from which the last step was taken.
 
 
 class _State(NamedTuple):
@@ -91,41 +100,45 @@ class _State(NamedTuple):
     notes: tuple
 
 
-def _norm(a: Vector) -> Array:
+def _max_norm(a: Vector) -> Array:
     return jnp.max(jnp.abs(a))
 
 
-def _length(a: Array) -> Array:
+def _two_norm(a: Array) -> Array:
     return jnp.sqrt(jnp.sum(a * a))
 
 
 def _is_noise(value: Linearization, factor: float = 10) -> Array:
+    """Whether every residual is within `factor` times its own error."""
     return jnp.all(jnp.abs(value.residual) <= factor * value.noise)
 
 
 def _damp(state: _Damping, here: tuple, step: Array, noise: Array, has_failed: Array) -> tuple:
-    """The point to go on from, the step back from it and the new state, given Newton's `step`."""
+    """Damp Newton's `step`. Return the base point, the step to subtract from it, and the new state.
+
+    The base point is `here`, or the best point so far after a failure or too many misses.
+    """
     f = here[1]
-    unforeseen = _length(f - state.expected)
-    surprise = jnp.where(
-        unforeseen < _length(noise), 0, unforeseen / _length(state.last - state.expected)
+    deviation = _two_norm(f - state.expected)
+    model_error = jnp.where(
+        deviation < _two_norm(noise), 0, deviation / _two_norm(state.last - state.expected)
     )
-    is_best = _length(f) < 0.999 * _length(state.best[1])
+    is_best = _two_norm(f) < 0.999 * _two_norm(state.best[1])
     best = jax.tree.map(lambda a, b: jnp.where(is_best, a, b), here, state.best)
-    misses = jnp.where(is_best, 0, state.misses + ~(surprise < 0.01))
+    misses = jnp.where(is_best, 0, state.misses + ~(model_error < _GOOD_MODEL))
     retreat = (misses >= _PATIENCE) | has_failed
-    growth = jnp.where(surprise < 0.01, 4, jnp.where(surprise < 0.25, 2, 1))
+    growth = jnp.where(model_error < _GOOD_MODEL, 4, jnp.where(model_error < _FAIR_MODEL, 2, 1))
     radius = state.radius * jnp.where(retreat, 0.25, growth)
 
     z, f, jacobian = jax.tree.map(lambda a, b: jnp.where(retreat, a, b), best, here)
-    damped = jacobian.damped(f, _length(f) / radius)
-    step = jnp.where(~retreat & (_length(damped - step) < 0.01 * _length(step)), step, damped)
+    damped = jacobian.damped(f, _two_norm(f) / radius)
+    step = jnp.where(~retreat & (_two_norm(damped - step) < 0.01 * _two_norm(step)), step, damped)
     expected = f - jacobian.times(step)
     return z, step, _Damping(best, jnp.where(retreat, 0, misses), radius, expected, f)
 
 
 def _newton_step(f: Array, jacobian: Matrix, known: Solver) -> Array:
-    """Optimistix's, on the linear model."""
+    """The undamped step J⁻¹ f, from Optimistix's Newton solver on the linear model."""
     solver: optx.Newton = optx.Newton(rtol=0.0, atol=1.0, linear_solver=Direct(known))
 
     def model(step: Array, _: None) -> tuple[Array, None]:
@@ -137,6 +150,8 @@ def _newton_step(f: Array, jacobian: Matrix, known: Solver) -> Array:
 
 
 class _GuardedNewton(optx.AbstractRootFinder):
+    """Newton's method as an Optimistix solver, with damping, an error bound and a `Status`."""
+
     rtol: Any  # Optimistix has a float here.
     atol: float
     norm: Callable
@@ -187,13 +202,15 @@ class _GuardedNewton(optx.AbstractRootFinder):
             base, step, damping = _damp(damping, (y, f, jacobian), full, noise, value.code != 0)
             is_final, stalled = old.evaluations == 0, damping.radius < _MIN_RADIUS
 
-        size = jnp.full(y.shape, 1 + _norm(y)) if value.size is None else value.size
+        size = jnp.full(y.shape, 1 + _max_norm(y)) if value.size is None else value.size
         size = size / unit
         watched = len(amplify := solver.amplification())
-        blur = _norm(times(amplify, noise) / jnp.maximum(size[:watched], 1))
+        relative_error = _max_norm(times(amplify, noise) / jnp.maximum(size[:watched], 1))
         error = times(amplify, jnp.abs(f) + noise) * unit[:watched]
-        is_singular = ~(blur < jnp.where(_is_noise(value), 1e-2, 1))
-        converged = _is_noise(value) & ((_norm(full / size) <= self.rtol) | _is_noise(old.value))
+        is_singular = ~(relative_error < jnp.where(_is_noise(value), 1e-2, 1))
+        converged = _is_noise(value) & (
+            (_max_norm(full / size) <= self.rtol) | _is_noise(old.value)
+        )
         code = first_failure(
             ((is_final | (value.code == Status.INTERRUPTED.value)) & (value.code != 0), value.code),
             (is_singular & (is_final | _is_noise(value, 1e4)), Status.SINGULAR),
@@ -203,9 +220,9 @@ class _GuardedNewton(optx.AbstractRootFinder):
         )
         here = jnp.arange(self.length) == old.evaluations
         history = jnp.where(here[:, None], y[:watched], old.history)
-        residuals = jnp.where(here, _norm(value.residual), old.residuals)
-        gain = _norm(amplify)
-        is_multiple = _is_noise(old.value) & (gain > _GROWING * old.gain)
+        residuals = jnp.where(here, _max_norm(value.residual), old.residuals)
+        gain = _max_norm(amplify)
+        is_multiple = _is_noise(old.value) & (gain > _MULTIPLE_ROOT_GROWTH * old.gain)
         root = Root(
             y, value, code, error, history, residuals, old.evaluations + 1, gain, is_multiple
         )
@@ -236,11 +253,13 @@ def newton(
     """Solve `linearize(z, args).residual = 0` from `z`. The result carries no derivatives.
 
     Args:
-        tol: Newton stops at a step this small, or where the residual is lost in its noise.
-        units: They may be left out only if the unknowns and the residuals are scaled already.
-        max_iterations: The history has room for so many.
-        budget: A traced bound on the iterations, in place of that. Zero only evaluates.
-        notes: Further arguments of `linearize`, which `revise` may bring up to date before each.
+        tol: The iteration has converged once the residual is lost in its noise, and either the
+            relative step is this small or the previous residual was lost in its noise too.
+        units: The typical sizes of the unknowns and the residuals. Required unless both are scaled.
+        max_iterations: The static bound on the iterations, which sets the length of the history.
+        budget: A traced bound in place of `max_iterations`. Zero only evaluates the equations.
+        notes: Further arguments of `linearize`.
+        revise: A function of `(z, args, notes)` that updates `notes` before each evaluation.
     """
 
     def equations(z: Array, args: PyTree) -> PyTree:
@@ -248,10 +267,10 @@ def newton(
         matrix = value.jacobian if isinstance(value.jacobian, Matrix) else Dense(value.jacobian)
         return value.residual, value._replace(jacobian=matrix, code=jnp.asarray(value.code, int))
 
-    units = units or Units(*[jnp.full(z.shape, 0.7 * (1 + _norm(z)))] * 2)
+    units = units or Units(*[jnp.full(z.shape, 0.7 * (1 + _max_norm(z)))] * 2)
     z, args, tol, units = lax.stop_gradient((z, (args, notes), tol, units))
     budget = max_iterations if budget is None else budget
-    solver = _GuardedNewton(tol, 0.0, _norm, budget, units, revise, damped, max_iterations + 1)
+    solver = _GuardedNewton(tol, 0.0, _max_norm, budget, units, revise, damped, max_iterations + 1)
     solution: optx.Solution = optx.root_find(
         equations, solver, z, args, has_aux=True, max_steps=None, throw=False
     )

@@ -1,4 +1,7 @@
-"""All simple zeros of a noisy periodic function that is cheap in batches of one size."""
+"""Find all simple zeros of a noisy periodic function, by refining a grid of samples.
+
+The function is called only on batches of one size, in which it is cheap.
+"""
 
 from collections.abc import Callable
 
@@ -19,8 +22,9 @@ def periodic_zeros(
     """The zeros in [0, period), the slopes there, and the largest magnitude of the function.
 
     Args:
-        function: From `grid` times to the values and the slopes.
-        noise: A value below this has no sign.
+        function: Takes an array of `grid` times, and returns the values and the slopes there.
+        noise: The error of the values. A value of smaller magnitude has no sign.
+        grid: The number of samples in the first grid, and in each call of `function`.
     """
 
     def sample(t: np.ndarray) -> np.ndarray:
@@ -32,7 +36,7 @@ def periodic_zeros(
     size = float(np.abs(samples[1, top]))
     if not size > noise:
         return np.zeros(0), np.zeros(0), size
-    # One period from the largest value, so that no zero lies at an end.
+    # Take one period that starts at the largest value, so that no zero lies at an end.
     samples = np.hstack([samples[:, top:], samples[:, : top + 1] + [[period], [0], [0]]])
 
     for _ in range(_ROUNDS):
@@ -57,7 +61,7 @@ def periodic_zeros(
 
 
 def _may_hold_zeros(samples: np.ndarray, period: float, noise: float) -> np.ndarray:
-    """The gaps with a change of sign, the edge of the noise, or a dip toward zero."""
+    """Whether each grid interval has a change of sign, the edge of the noise, or a dip toward 0."""
     t, value, slope = samples
     width, sign = np.diff(t), np.sign(value) * (np.abs(value) > noise)
     turns = (sign[:-1] * slope[:-1] < 0) & (sign[1:] * slope[1:] > 0)
