@@ -1,1 +1,1 @@
-"""Results in files. `docs/files.md` describes the format, which must stay readable for ever."""
+"""Save and load results. `docs/files.md` describes the format, which must always stay readable."""

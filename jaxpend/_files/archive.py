@@ -1,4 +1,4 @@
-"""Named arrays in an `.npz` file, which is written atomically and read without trusting it."""
+"""Write named arrays to an `.npz` file atomically, and read them back without trusting the file."""
 
 import contextlib
 import errno
@@ -16,12 +16,13 @@ from typing import BinaryIO
 import numpy as np
 from numpy.lib import format as npy
 
-_MAX_INFLATION = 200  # jaxpend compresses nothing, but a user may have packed the file again.
+# The largest compression ratio. jaxpend compresses nothing, but a user may have repacked the file.
+_MAX_INFLATION = 200
 _HEADERS = {(1, 0): npy.read_array_header_1_0, (2, 0): npy.read_array_header_2_0}
 
 
 class Refusal(ValueError):
-    """Why a file cannot be loaded, as a sentence about "it"."""
+    """The reason why a file cannot be loaded, as a sentence that calls the file "it"."""
 
 
 def damaged(detail: str) -> Refusal:
@@ -29,11 +30,11 @@ def damaged(detail: str) -> Refusal:
 
 
 def write_archive(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
-    """Whatever happens, `path` holds either what it held before or all of the new."""
+    """Write `arrays` atomically: `path` ends up with either its old content or all of the new."""
     target = Path(os.path.realpath(path))  # A link stays a link.
     if target.exists() and not target.is_file():
         raise ValueError(f"{path} is a folder or a device. Give the name of a file.")
-    if target.exists() and not os.access(target, os.W_OK):  # Renaming would not ask.
+    if target.exists() and not os.access(target, os.W_OK):  # A rename ignores the permission.
         raise PermissionError(errno.EACCES, os.strerror(errno.EACCES), str(path))
     partial = target.with_name(f".jaxpend-{secrets.token_hex(8)}.partial")
     try:
@@ -54,7 +55,7 @@ def write_archive(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
 
 
 def _write(file: BinaryIO, arrays: Mapping[str, np.ndarray]) -> None:
-    """As `numpy.savez`, but without the date, so that equal results give equal files."""
+    """Write as `numpy.savez` does, but without the date, so that equal results give equal files."""
     with zipfile.ZipFile(file, "w") as archive:
         for name, array in arrays.items():
             content = io.BytesIO()
@@ -63,7 +64,10 @@ def _write(file: BinaryIO, arrays: Mapping[str, np.ndarray]) -> None:
 
 
 def read_archive(path: Path) -> dict[str, np.ndarray]:
-    """Unlike `numpy.load`, it takes memory only for bytes that are there, whatever headers say."""
+    """The arrays of an `.npz` file, by name.
+
+    Unlike `numpy.load`, this takes memory only for bytes that are there, whatever the headers say.
+    """
     with open(path, "rb") as file:
         if file.read(2) != b"PK":
             raise Refusal("it is not an .npz file, or its start is damaged")

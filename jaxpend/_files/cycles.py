@@ -1,4 +1,4 @@
-"""What was asked of an orbit: the parameters, the period, the winding and the accuracy."""
+"""Save and load the boundary-value problem of an orbit: parameters, period, winding, settings."""
 
 from typing import NamedTuple
 
@@ -20,7 +20,7 @@ _HIDDEN = {"period": PERIOD, "frequency": FREQUENCY, "growth": GROWTH, "centre":
 
 
 class Given(NamedTuple):
-    """What `load` supplies: the system, which has been read for `d` coordinates, and any solver."""
+    """What `load` is given: the system, traced for `d` coordinates, and any solver."""
 
     system: System
     d: int
@@ -28,17 +28,19 @@ class Given(NamedTuple):
 
 
 def another_system(difference: str) -> Refusal:
+    """The error for a file that was saved with another system, naming the `difference`."""
     return Refusal(f"it is of another system: {difference}. Pass the system that it was saved with")
 
 
 def params_tree(params: Params) -> Tree:
-    """A name may be any text, so it is no part of an array's name."""
+    """The parameters as arrays to save, numbered because their names may be any text."""
     names = sorted(params)
     values = {str(k): np.asarray(params[name], float) for k, name in enumerate(names)}
     return {"names": np.array(names, str), **values}
 
 
 def read_params(group: Group, system: System, batch: tuple[int, ...] = ()) -> Params:
+    """The saved parameters, checked against the names and the shapes of those of `system`."""
     params: Params = {}
     for k, name in enumerate(group.texts("names")):
         if name not in system.params:
@@ -52,6 +54,7 @@ def read_params(group: Group, system: System, batch: tuple[int, ...] = ()) -> Pa
 
 
 def _hidden_tree(system: System) -> Tree:
+    """The hidden parameters of an autonomous system's cycle, such as its period, to save."""
     hidden = hidden_of(system)
     numbers = {
         key: np.asarray(hidden[name], float) for key, name in _HIDDEN.items() if name in hidden
@@ -65,6 +68,7 @@ def _read_hidden(group: Group, batch: tuple[int, ...], d: int) -> Params:
 
 
 def cycle_tree(cycle: Cycle) -> Tree:
+    """The boundary-value problem `cycle` as arrays to save."""
     return _hidden_tree(cycle.system) | {
         "params": params_tree(cycle.system.params),
         "t0": np.asarray(cycle.t0, float),
@@ -77,7 +81,7 @@ def cycle_tree(cycle: Cycle) -> Tree:
 
 
 def read_cycle(group: Group, given: Given, batch: tuple[int, ...] = ()) -> Cycle:
-    """In a batch every number has the batch's axes, as `vmap` leaves it."""
+    """The saved boundary-value problem. In a batch each number has its axes, as after `vmap`."""
     system, halt = given.system, flag()
     params = read_params(group["params"], system, batch)
     if batch:
@@ -97,7 +101,7 @@ def read_cycle(group: Group, given: Given, batch: tuple[int, ...] = ()) -> Cycle
 
 
 def require_usable(group: Group, cycle: Cycle, has_failed: Flags = False) -> None:
-    """That a call could have had these numbers. An orbit that `has_failed` may have any."""
+    """Refuse numbers of `cycle` that no call could have had, unless the orbit `has_failed`."""
     settings, hidden = cycle.settings, hidden_of(cycle.system)
     periods = [hidden[name] for name in (PERIOD, FREQUENCY) if name in hidden]
     conditions: dict[str, list] = {

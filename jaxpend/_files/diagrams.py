@@ -1,4 +1,4 @@
-"""A response diagram in a file."""
+"""Save and load a `Diagram`: its branches, and the record of what was searched."""
 
 import numpy as np
 

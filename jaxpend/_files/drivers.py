@@ -1,4 +1,4 @@
-"""`save` and `load`."""
+"""The public functions `save` and `load`, which dispatch on the kind of result."""
 
 import os
 from collections.abc import Callable, Sequence
@@ -40,14 +40,14 @@ def _as_path(path: object, call: str) -> Path:
 
 
 def _witnesses(result: Any) -> list[Orbit]:
-    """The few orbits at which its system is sampled, and by which it is checked."""
+    """The few orbits of `result` at which its system is sampled, and checked on loading."""
     if isinstance(result, Diagram | Branch | Curve):
         return witnesses.along(result.branches if isinstance(result, Diagram) else [result])
     return witnesses.among([result] if isinstance(result, Orbit) else result)
 
 
 def _contents(result: object) -> tuple[str, Tree]:
-    """What it is, and its numbers."""
+    """The name of the kind of `result`, and its arrays to save."""
     if isinstance(result, Diagram):
         return "diagram", diagram_tree(result)
     if isinstance(result, Branch):
@@ -81,18 +81,19 @@ def save(
     Args:
         result: An `Orbit`, which may have failed or be a batch; a list of orbits of one system, at
             any parameter values; a `Branch`; a `Curve`; or a `Diagram`.
-        path: It is taken as it is: no suffix is added.
+        path: The name of the file, to which no suffix is added.
     """
     target = _as_path(path, 'save(result, "result.npz")')
     with eagerly():
         holds, tree = _contents(result)
         system = system_tree(_witnesses(result))
-    # Only free cycles need version 2, so older readers still open all else.
+    # Only autonomous systems need version 2, so older readers still open all other results.
     head = {"format": FORMAT, "version": VERSION if "autonomous" in system else 1, "holds": holds}
     write_archive(target, dict(flattened(head | tree | {"system": system})))
 
 
 def _opened(path: Path) -> Group:
+    """The arrays of the file at `path`, once its format and its version are checked."""
     arrays = read_archive(path)
     if "format" not in arrays or arrays["format"].shape or str(arrays["format"]) != FORMAT:
         raise Refusal("it was not written by jaxpend.save, or it is damaged")
@@ -108,7 +109,7 @@ def _opened(path: Path) -> Group:
 
 @interruptible
 def load(path: str | os.PathLike, system: System, *, solver: Solver = None) -> Any:
-    """The result that `save` wrote, with the same numbers and all its methods.
+    """Read the result that `save` wrote, with the same numbers and all its methods.
 
     It runs no code from the file. It raises `ValueError` if the file is damaged, if a newer
     jaxpend wrote it in a newer format, or if it is of another system.
@@ -117,8 +118,8 @@ def load(path: str | os.PathLike, system: System, *, solver: Solver = None) -> A
         system: The equation of the result, at any parameter values: the saved ones replace them.
             Its field, period, angles and impacts must agree with the saved samples to rounding,
             and the orbits must close.
-        solver: In place of the saved one. It is needed only for a solver that a name cannot
-            describe: a class of your own, or one of Diffrax's with options.
+        solver: A solver to use in place of the saved one. It is needed only where a name cannot
+            describe that: a class of your own, or one of Diffrax's with options.
     """
     source = _as_path(path, 'load("result.npz", system)')
     if not isinstance(cast(object, system), System):

@@ -1,4 +1,4 @@
-"""Arrays under names like `orbits/0/x`: from nested dicts and lists, and back with checks."""
+"""Flatten nested dicts and lists to arrays named like `orbits/0/x`, and read them with checks."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any, TypeAlias, TypeVar
@@ -17,7 +17,7 @@ _KINDS = {float: "f", complex: "c", int: "i", str: "U"}
 
 
 def flattened(tree: Tree, prefix: str = "") -> Iterator[tuple[str, np.ndarray]]:
-    """A list becomes its `count`, and a group for each index."""
+    """Yield the name and the array of each leaf. A list becomes `count`, and a group per index."""
     for name, value in tree.items():
         if isinstance(value, list):
             value = {"count": len(value), **{str(k): item for k, item in enumerate(value)}}
@@ -28,6 +28,7 @@ def flattened(tree: Tree, prefix: str = "") -> Iterator[tuple[str, np.ndarray]]:
 
 
 def known(name: str, table: Mapping[str, T], what: str) -> T:
+    """`table[name]`, or a refusal of the file for a `what` that this version does not know."""
     if name not in table:
         raise Refusal(f"it has the {what} {name!r}, which this jaxpend does not know. Upgrade it")
     return table[name]
@@ -46,16 +47,17 @@ class Group:
         return self._prefix + name in self._arrays
 
     def each(self, name: str) -> Iterator["Group"]:
-        """The items of a list."""
+        """A group for each item of the saved list `name`."""
         count = self[name].index("count", len(self._arrays))
         return (self[f"{name}/{k}"] for k in range(count))
 
     def require(self, condition: object, name: str, fault: str) -> None:
+        """Refuse the file as damaged unless `condition` holds. `fault` says how `name` is wrong."""
         if not condition:
             raise damaged(f"{self._prefix}{name} {fault}")
 
     def array(self, name: str, shape: Shape | None = (), dtype: type = float) -> np.ndarray:
-        """A copy in this machine's byte order. A `shape` of `None` allows any."""
+        """A checked copy of the array `name`, in native byte order. A `shape` of `None` is any."""
         self.require(self._prefix + name in self._arrays, name, "is missing")
         array = self._arrays[self._prefix + name]
         self.require(array.dtype.kind == _KINDS[dtype], name, f"has the type {array.dtype}")
@@ -78,7 +80,7 @@ class Group:
         return self.array(name, (count,), str).tolist()
 
     def indices(self, name: str, shape: Shape | None, count: int) -> np.ndarray:
-        """Into a table of `count` entries."""
+        """The integer array `name`, checked to hold indices into a table of `count` entries."""
         indices = self.array(name, shape, int)
         self.require(((indices >= 0) & (indices < count)).all(), name, "is out of range")
         return indices

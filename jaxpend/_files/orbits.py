@@ -1,4 +1,4 @@
-"""An orbit, or a batch of them, in a file."""
+"""Save and load an `Orbit`, or a batch of them."""
 
 import jax
 import numpy as np
@@ -29,6 +29,7 @@ def orbit_tree(orbit: Orbit) -> Tree:
 
 
 def _codes(group: Group) -> np.ndarray:
+    """The status code of each orbit, from the saved names of the statuses."""
     table = np.array([known(name, STATUSES, "status") for name in group.texts("statuses")], int)
     return np.asarray(table[group.indices("status", None, len(table))])
 

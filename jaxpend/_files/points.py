@@ -1,7 +1,8 @@
-"""The points that share a path, and so its units, its segments and its lead, in a file.
+"""Save and load a section of a branch or a curve: the points that share one `Path`.
 
-The file has what a user can see of a point, in the user's units. The follower's other numbers are
-evaluated again, so that they can change without a new format.
+Those points have the same units, the same shooting segments, and the same time (`lead`) from t0 to
+the first node. The file has what a user can see of a point, in the user's units. The other numbers
+of the continuation are evaluated again, so that they can change without a new format.
 """
 
 import dataclasses
@@ -21,7 +22,7 @@ _SCALARS = ("error", "residual", "misfit", "uncertainty")
 
 
 def section_tree(points: Sequence[Point]) -> Tree:
-    """The units are powers of two, so nothing is rounded."""
+    """The `points` as arrays in the user's units. The scales are powers of two, so none rounds."""
     path = points[0].path
 
     def column(name: str) -> np.ndarray:
@@ -49,7 +50,7 @@ def _read_path(group: Group, cycle: Cycle, names: Sequence[str], kind: Kind | No
     fits = len(units) > free and (len(units) - free) % d == 0
     group.require(fits and ((units > 0) & (units < np.inf)).all(), "units", "are none")
     group.require(np.isfinite(lead), "lead", "is not finite")
-    # Only the follower's steps use the ranges, and a path that is loaded takes none.
+    # Only continuation steps use the ranges, and a path that is loaded takes no steps.
     ranges = {name: Range.fixed(0.0, unit) for name, unit in zip(names, units[-free:])}
     cycle = cycle._replace(lead=lead if lead else None)
     return dataclasses.replace(
@@ -58,6 +59,7 @@ def _read_path(group: Group, cycle: Cycle, names: Sequence[str], kind: Kind | No
 
 
 def _read_columns(group: Group, path: Path) -> dict[str, Sequence | np.ndarray]:
+    """The saved attributes of the points, by name, scaled to the units of `path`."""
     (segments, d, _), n = path.shape, path.shape.n
     count = len(unknowns := group.array("unknowns", (None, n)))
     group.require(np.isfinite(unknowns).all(), "unknowns", "are not finite")
@@ -77,10 +79,11 @@ def _read_columns(group: Group, path: Path) -> dict[str, Sequence | np.ndarray]:
 
 
 def _evaluated(path: Path, w: Vector, tangent: Vector) -> Point:
+    """The point at the unknowns `w`, evaluated without correction; all zeros if it is rejected."""
     try:
         return path.points(w[None], tangent, iterate=False)[0]
     except Rejected:
-        # Rounding decides at the very end of a curve of tori, say. What was saved still holds.
+        # Rounding may reject the last point of a curve of tori, say. The saved numbers still hold.
         layout = path.shape.solution
         return Point(*layout.rows(np.zeros((1, layout.size)), path)[0])
 
@@ -88,6 +91,7 @@ def _evaluated(path: Path, w: Vector, tangent: Vector) -> Point:
 def read_section(
     group: Group, cycle: Cycle, names: Sequence[str], kind: Kind | None
 ) -> list[Point]:
+    """The points of a saved section: each is evaluated again, and then given its saved numbers."""
     path = _read_path(group, cycle, names, kind)
     columns = _read_columns(group, path)
     rows = (dict(zip(columns, row)) for row in zip(*columns.values()))

@@ -1,7 +1,7 @@
-"""The values of a system at sample points, by which a file knows it again.
+"""Save the values of a system at sample points, so that `load` can verify the system it is given.
 
 A fingerprint would change with JAX, and with the order of a sum. Two values count as equal if they
-differ by no more than their rounding can explain, which is so in any units.
+differ by no more than their rounding can explain, a test that holds in any units.
 """
 
 from collections.abc import Sequence
@@ -23,13 +23,16 @@ from .._orbits.orbit import Orbit
 from .cycles import another_system, params_tree, read_params
 from .group import Group, Tree
 
-_COUNT = 48  # Around each orbit.
-_REACHES = np.resize([1e-3, 1, 3], _COUNT)[:, None]  # How far from it, in its typical sizes.
-_ROUNDINGS = 1000  # The bounds leave out the constants, which another formula rounds otherwise.
+_COUNT = 48  # Sample points around each orbit.
+# The largest distance of each sample point from the orbit, in the orbit's typical sizes.
+_DISTANCES = np.resize([1e-3, 1, 3], _COUNT)[:, None]
+# The difference allowed, in rounding bounds. Those leave out the constants, which an equivalent
+# formula rounds differently.
+_ROUNDINGS = 1000
 
 
-def _along(orbit: Orbit, periods: Times) -> States:
-    """The states so many periods after t0; where there are none, the guess."""
+def _states_along(orbit: Orbit, periods: Times) -> States:
+    """The states of `orbit` at `periods` after t0. Where there are none, Newton's initial guess."""
     cycle, nodes = orbit.cycle.on_host(), np.asarray(orbit.nodes)
     states, length = np.full((len(periods), nodes.shape[1]), np.nan), cycle.m / len(nodes)
     segments = (periods // length).astype(int) if orbit.converged else np.zeros(0, int)
@@ -42,15 +45,18 @@ def _along(orbit: Orbit, periods: Times) -> States:
 
 
 def _points(orbit: Orbit) -> tuple[Times, States]:
-    """Beside the orbit, and never on it: it may slide on a switch, where rounding decides."""
+    """Sample times and states near `orbit`.
+
+    None is on the orbit, which may slide on a switching surface, where rounding decides the field.
+    """
     random = np.random.default_rng(0)
     periods = (np.arange(_COUNT) + random.random(_COUNT)) / _COUNT * orbit.m
-    states, scale = _along(orbit, periods), np.asarray(orbit.scale)
+    states, scale = _states_along(orbit, periods), np.asarray(orbit.scale)
     scale = np.where((scale > 0) & (scale < np.inf), scale, np.abs(states))
-    # The nearest ones keep their signs, so that a population stays in the field's domain.
-    sizes = np.where(_REACHES < 1, np.minimum(scale, np.abs(states)), scale)
+    # The nearest points keep their signs, so that a population stays in the field's domain.
+    sizes = np.where(_DISTANCES < 1, np.minimum(scale, np.abs(states)), scale)
     times = orbit.t0 + periods * float(orbit.system.period)
-    return times, states + _REACHES * sizes * random.uniform(-1, 1, states.shape)
+    return times, states + _DISTANCES * sizes * random.uniform(-1, 1, states.shape)
 
 
 @program("none")
@@ -64,8 +70,9 @@ def _evaluate(system: System, ts: Times, xs: States) -> tuple[Array, Array]:
 
 
 def _values(system: System, ts: Times, xs: States) -> tuple[np.ndarray, np.ndarray]:
+    """The values and the rounding bounds of `_evaluate`, without hidden parameters, in NumPy."""
     bare = with_any_period(with_numbers(system, is_periodic=None, hidden=None))
-    bare = jax.tree.map(np.asarray, bare)  # So one program serves.
+    bare = jax.tree.map(np.asarray, bare)  # So that all calls share one compiled program.
     return jax.device_get(_evaluate(bare, ts, xs))
 
 
@@ -77,7 +84,10 @@ def _sample_tree(orbit: Orbit) -> Tree:
 
 
 def system_tree(orbits: Sequence[Orbit]) -> Tree:
-    """The system of these single orbits. An empty result has none."""
+    """The system of `orbits`, sampled near each, as arrays to save. No orbit may be a batch.
+
+    An empty result has no system, and gives only an empty list of samples.
+    """
     if not orbits:
         return {"samples": []}
     system = orbits[0].system
@@ -91,13 +101,14 @@ def system_tree(orbits: Sequence[Orbit]) -> Tree:
 
 
 def _differs(saved: np.ndarray, found: np.ndarray, rounding: np.ndarray | float) -> np.ndarray:
-    """Where the saved system had no value, any will do."""
+    """Whether `found` differs from `saved` beyond rounding; never where `saved` is not finite."""
     with np.errstate(invalid="ignore", over="ignore"):
         allowed = _ROUNDINGS * (rounding + EPS * np.abs(saved))
         return np.isfinite(saved) & ~(np.abs(found - saved) <= allowed)
 
 
-def _part(column: int, d: int, impacts: int) -> str:
+def _column_name(column: int, d: int, impacts: int) -> str:
+    """What a column of the sampled values holds, in words for an error message."""
     names = [f"component {i} of the field" for i in range(d)]
     names += [f"the surface of impact {k}" for k in range(impacts)]
     names += [f"component {i} of the reset of impact {k}" for k in range(impacts) for i in range(d)]
@@ -105,6 +116,7 @@ def _part(column: int, d: int, impacts: int) -> str:
 
 
 def _require_values(sample: Group, system: System, d: int) -> None:
+    """Refuse the file unless `system` has the period and the values of one saved `sample`."""
     system, impacts = with_params(system, read_params(sample["params"], system)), system.directions
     period = sample.array("period")
     if not isinstance(system, Autonomous) and _differs(period, np.asarray(system.period), 0):
@@ -117,13 +129,16 @@ def _require_values(sample: Group, system: System, d: int) -> None:
     ):
         raise another_system(
             f"at t = {t[row]:.6g} and x = ({', '.join(f'{a:.6g}' for a in x[row])}), "
-            f"{_part(column, d, impacts.size)} was {saved[row, column]:.16g} and is now "
+            f"{_column_name(column, d, impacts.size)} was {saved[row, column]:.16g} and is now "
             f"{found[row, column]:.16g}"
         )
 
 
 def require_system(group: Group, system: System) -> tuple[System, int]:
-    """`system` once it has been read, and the dimension; or else a refusal with the difference."""
+    """Check `system` against the saved samples, and return it traced, with the dimension.
+
+    Otherwise raise a `Refusal` that names the difference.
+    """
     if not (samples := list(group.each("samples"))):
         return system, 0
     d, is_free = group.integer("dimension"), "autonomous" in group

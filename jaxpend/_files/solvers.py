@@ -1,4 +1,4 @@
-"""A solver as its name. A file can choose among those of Diffrax, and cannot bring its own."""
+"""Save and load a solver by name. A file can name a known solver, and cannot supply its code."""
 
 import contextlib
 
@@ -14,7 +14,10 @@ _UNROLLED = {None: "", True: " unrolled", False: " rolled"}
 
 
 def name_of(solver: Solver) -> str:
-    """Such as `"Tsit5"`, `"Taylor 12"` or `"HalfSolver Euler"`; or `"own "` and its class."""
+    """The name under which `solver` is saved, such as `"Taylor 12"` or `"HalfSolver Euler"`.
+
+    One of Diffrax's is like `"Tsit5"`. One that no name can rebuild gets `"own "` and its class.
+    """
     if solver is None:
         return _DEFAULT
     name = type(solver).__name__
@@ -26,6 +29,7 @@ def name_of(solver: Solver) -> str:
 
 
 def solver_named(name: str) -> Solver:
+    """The solver of a saved `name`, or `None` for the default. Refuse a name that is not enough."""
     if (solver := _built(name)) is None and name != _DEFAULT:
         raise Refusal(
             f"it was computed with the solver {name.removeprefix(_OWN)}, in a form that a file "
@@ -35,7 +39,7 @@ def solver_named(name: str) -> Solver:
 
 
 def _built(name: str) -> Solver:
-    """`None` if the name is not enough."""
+    """The solver that `name` describes, or `None` if the name is not enough to build it."""
     if name.startswith(_HALF):
         inner = _plain(name.removeprefix(_HALF))
         return None if inner is None else diffrax.HalfSolver(inner)
@@ -43,7 +47,8 @@ def _built(name: str) -> Solver:
 
 
 def _plain(name: str) -> Solver:
-    with contextlib.suppress(TypeError, ValueError):  # It needs arguments, or other ones.
+    """The Taylor or Diffrax solver called `name`, without wrappers, or else `None`."""
+    with contextlib.suppress(TypeError, ValueError):  # The class needs other arguments.
         if name.startswith("Taylor "):
             _, order, *rest = name.split()
             return Taylor(int(order), rest == ["unrolled"] if rest else None)

@@ -1,4 +1,4 @@
-"""A branch or a curve in a file: a table of points, and the arcs and bifurcations among them."""
+"""Save and load a branch or a curve: a table of points, with their arcs and bifurcations."""
 
 from collections.abc import Iterable, Sequence
 
@@ -25,7 +25,7 @@ _REASONS = ("cause", "back_status", "back_cause")  # Statuses that a trail may l
 
 
 def _sections(trail: Trail, others: Iterable[Point]) -> list[list[Point]]:
-    """Each point once, with those of its path."""
+    """The distinct points of `trail` and `others`, grouped by the `Path` that they share."""
     ends = (point for arc in trail.arcs for point in (arc.a, arc.b))
     borders = (arc.point for arc in trail.arcs if isinstance(arc, Corner))
     sections: dict[Path, list[Point]] = {}
@@ -39,7 +39,7 @@ def _integers(values: Iterable) -> np.ndarray:
 
 
 def _trail_tree(trail: Trail, others: Iterable[Point] = ()) -> tuple[Tree, dict[Point, int]]:
-    """And the index of each point in the table."""
+    """The points, arcs and statuses of `trail` as arrays to save, and the index of each point."""
     sections, path = _sections(trail, others), trail.start.path
     index = {point: k for k, point in enumerate(p for points in sections for p in points)}
     corners = {k: arc for k, arc in enumerate(trail.arcs) if isinstance(arc, Corner)}
@@ -75,7 +75,7 @@ def curve_tree(curve: Curve) -> Tree:
 
 
 def _read_problem(group: Group, given: Given, free: int) -> tuple[Cycle, list[str]]:
-    """The cycle and the free parameters, fit to be integrated."""
+    """The boundary-value problem and the names of the free parameters, checked for integration."""
     require_usable(group, cycle := read_cycle(group, given))
     numbers = cycle.system.params | hidden_of(cycle.system)
     scalars = {name for name, value in numbers.items() if not np.ndim(value)}
@@ -86,8 +86,10 @@ def _read_problem(group: Group, given: Given, free: int) -> tuple[Cycle, list[st
     return cycle, names
 
 
-def _marks(group: Group, arcs: int, points: Sequence[Point]) -> Iterable[tuple[int, str, Point]]:
-    """Of corners or of bifurcations: the arc, the kind and the point of each."""
+def _read_special_points(
+    group: Group, arcs: int, points: Sequence[Point]
+) -> Iterable[tuple[int, str, Point]]:
+    """The saved corners or bifurcations: the index of the arc, the kind and the point of each."""
     where = group.indices("arc", (None,), arcs).tolist()
     group.require(where == sorted(where), "arc", "is out of order")
     marked = [points[k] for k in group.indices("point", (len(where),), len(points))]
@@ -100,7 +102,7 @@ def _read_trail(group: Group, given: Given, kind: Kind | None) -> tuple[Trail, l
     ends = [(points[a], points[b]) for a, b in group.indices("arcs", (None, 2), len(points))]
     group.require(all(len(a.w) == len(b.w) for a, b in ends), "arcs", "join unlike points")
     arcs = [Arc(a, b) for a, b in ends]
-    for k, name, point in _marks(group["corners"], len(arcs), points):
+    for k, name, point in _read_special_points(group["corners"], len(arcs), points):
         arcs[k] = Corner(*ends[k], known(name, _KINDS, "bifurcation") if name else None, point)
     reasons = {name: group.status(name) if group.text(name) else None for name in _REASONS}
     start = points[group.index("start", len(points))]
@@ -109,8 +111,8 @@ def _read_trail(group: Group, given: Given, kind: Kind | None) -> tuple[Trail, l
 
 def read_branch(group: Group, given: Given) -> Branch:
     trail, points = _read_trail(group, given, None)
-    marks = _marks(group["bifurcations"], len(trail.arcs), points)
-    # The distance along an arc serves to sort them, and they are in order.
+    marks = _read_special_points(group["bifurcations"], len(trail.arcs), points)
+    # The distance along an arc only sorts bifurcations, and these are in order, so 0 will do.
     return Branch(trail, [Special(k, 0, known(n, _KINDS, "bifurcation"), p) for k, n, p in marks])
 
 
