@@ -1,1 +1,1 @@
-"""The recorded field and its Taylor recurrences. It knows no solver."""
+"""Analysis of a vector field: its Taylor recurrences and its switches. No solver is used here."""

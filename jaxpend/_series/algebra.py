@@ -1,4 +1,4 @@
-"""What the structure of a graph says about the values of its nodes."""
+"""Symbolic tests on an expression graph: positivity, poles, NaN, and constancy between events."""
 
 import functools
 import operator
@@ -11,8 +11,8 @@ from jax import Array
 from .continuity import CONTINUOUS, TOTAL
 from .graph import OUTCOME, Graph, Node
 
-_SAME = ("convert_element_type", "copy")
-_OF_ONE = ("broadcast_in_dim", "reduce_sum", "reshape", "squeeze")
+_COPIES = ("convert_element_type", "copy")
+_SCALAR_RESHAPES = ("broadcast_in_dim", "reduce_sum", "reshape", "squeeze")
 
 
 def _product(a: Array, b: Array) -> Array:
@@ -24,7 +24,10 @@ def _quotient(a: Array, b: Array) -> Array:
 
 
 def by_side(side: Array, below: Array | float, above: Array | float) -> Array:
-    """On the surface the two are equal. The same one always serves, so that kinks can cancel."""
+    """Return `below` where `side` is negative, and `above` elsewhere.
+
+    On the switching surface the two are equal. Always taking `above` there lets kinks cancel.
+    """
     return jnp.where(side < 0, below, above)
 
 
@@ -41,7 +44,7 @@ _SETTLED: dict[str, Callable] = {
 
 
 class Algebra:
-    """Questions about the nodes of one graph. Some of the answers are new nodes of it."""
+    """Cached symbolic analyses of the nodes of one graph, which may add new nodes to that graph."""
 
     def __init__(self, graph: Graph) -> None:
         self._graph = graph
@@ -49,9 +52,10 @@ class Algebra:
         self.fraction = functools.cache(self._fraction)
 
     def _settled(self, node: Node) -> Node:
-        """Its entries that are constant between two switches, as max(u, 0) is for u < 0; else NaN.
+        """Return a node with the entries of `node` that are constant between events, else NaN.
 
-        It is the node again, with NaN for the time and the state, and with 0 · NaN = 0.
+        An example is max(u, 0) while u < 0. The new node repeats the computation with NaN for the
+        time and the state, and with the rule 0 · NaN = 0.
         """
         if not node.varies:
             return node
@@ -64,7 +68,7 @@ class Algebra:
         return self._graph.apply(function, *args, shape=node.shape, key=("settled", node))
 
     def _fraction(self, node: Node) -> tuple[Node, Node] | None:
-        """A numerator and a denominator without poles, if the node has any that its form shows."""
+        """Write a node as (numerator, denominator) without poles; None if it shows no pole."""
         name, args, apply = node.name, node.args, self._graph.apply
         one, times = self._graph.constant(1.0), functools.partial(apply, operator.mul, name="mul")
         if not node.varies or not node.is_real:
@@ -73,7 +77,7 @@ class Algebra:
             return apply(jnp.sin, *args, name="sin"), apply(jnp.cos, *args, name="cos")
         if name == "integer_pow" and node.exponent < 0 and not is_positive(args[0]):
             return one, functools.reduce(times, args * -node.exponent)
-        if name not in (*_SAME, "neg", "add", "sub", "mul", "div"):
+        if name not in (*_COPIES, "neg", "add", "sub", "mul", "div"):
             return None
         parts = [self.fraction(arg) for arg in args]
         if not any(parts) and (name != "div" or not args[1].varies or is_positive(args[1])):
@@ -87,7 +91,7 @@ class Algebra:
 
 
 def is_positive(node: Node, or_zero: bool = False) -> bool:
-    """Whether its form shows that it is, as that of 1 + u² does."""
+    """Whether the form of the expression shows that it is positive (or zero), as for 1 + u²."""
     name, args = node.name, node.args
     if node.value is not None:
         return bool(np.all(np.asarray(node.value) >= 0 if or_zero else np.asarray(node.value) > 0))
@@ -95,33 +99,35 @@ def is_positive(node: Node, or_zero: bool = False) -> bool:
         return all(is_positive(a, True) for a in args) and (or_zero or any(map(is_positive, args)))
     if squared(node) or name in ("abs", "modulus"):
         return or_zero
-    if name in (*_SAME, "sqrt", "mul", "div"):
+    if name in (*_COPIES, "sqrt", "mul", "div"):
         return all(is_positive(arg, or_zero) for arg in args)
     return name in ("exp", "cosh")
 
 
 def squared(node: Node) -> Node | None:
-    """The node of which it is the square."""
+    """Return u if the node computes u², and None otherwise."""
     is_product = node.name == "mul" and node.args[0] is node.args[1]
     return node.args[0] if is_product or node.name == "square" or node.exponent == 2 else None
 
 
 def unwrapped(node: Node) -> Node:
-    """The node before any change of its type, or of the shape of its single entry."""
-    is_single = node.name in _OF_ONE and node.size == node.args[0].size == 1
-    is_same = node.args and node.args[0].varies and (is_single or node.name in _SAME)
+    """Strip from a node any copies, type conversions and reshapings of a single entry."""
+    is_single = node.name in _SCALAR_RESHAPES and node.size == node.args[0].size == 1
+    is_same = node.args and node.args[0].varies and (is_single or node.name in _COPIES)
     return unwrapped(node.args[0]) if is_same else node
 
 
 def unscaled(node: Node) -> Node:
-    """The node without its constant factors. The two vanish together."""
+    """Strip the constant factors from a node. The result has the same zeros."""
     varying = [arg for arg in node.args if arg.varies]
-    is_scaled = node.name in (*_SAME, "neg", "mul") or (node.name == "div" and node.args[0].varies)
+    is_scaled = node.name in (*_COPIES, "neg", "mul") or (
+        node.name == "div" and node.args[0].varies
+    )
     return unscaled(varying[0]) if is_scaled and len(varying) == 1 else node
 
 
 def may_be_nan(graph: Graph, node: Node) -> bool:
-    """At a finite state. A constant divisor is taken not to be zero."""
+    """Whether a node may be NaN at a finite state. A constant divisor is taken not to be zero."""
 
     def is_total(node: Node) -> bool:
         if node.value is not None:

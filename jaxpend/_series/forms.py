@@ -1,4 +1,9 @@
-"""The frozen form of each function that is not smooth, as nodes of a graph."""
+"""Rewrite each nonsmooth function as a smooth function of its operands and of switch outcomes.
+
+A switch is a step function, such as sign u, and its outcome is its value. Holding the outcomes
+fixed gives the frozen form of the function: |u| becomes σ · u, with σ = ±1 constant between events.
+Each form is built as nodes of a `Graph`.
+"""
 
 import functools
 import math
@@ -15,9 +20,9 @@ from .continuity import MOVES
 from .graph import OUTCOME, Graph, Node, Switch
 from .steps import SIDE, SIGN_BIT, Step
 
-MAX_UNROLLED = 64  # The turns of a loop, or the comparisons of a maximum.
+MAX_UNROLLED = 64  # The most iterations of a loop, or comparisons of a maximum, to write out.
 _LINEAR = {*MOVES.split(), "add", "add_any", "sub", "neg", "div", "dot_general", "reduce_sum"}
-_UNDER_A_ROOT = 1e-200  # In place of a zero, where a root has no series.
+_RADICAND_OFFSET = 1e-200  # Added to a radicand, since a root has no Taylor series at zero.
 
 
 def _choose(which: Array, *cases: Array) -> Array:
@@ -29,13 +34,13 @@ def _modulus(side: Array, u: Array) -> Array:
 
 
 def _angle(y: Array, x: Array, bit_of_y: Array, bit_of_x: Array) -> Array:
-    """`atan2`, continued smoothly across its cut."""
+    """Return atan2(y, x), continued smoothly across its branch cut by the frozen sign bits."""
     flip = 1 + 2 * bit_of_x
     return jnp.arctan2(flip * y, flip * x) - bit_of_x * (1 + 2 * bit_of_y) * np.pi
 
 
 def _angle_of_line(y: Array, x: Array, bit_of_x: Array) -> Array:
-    """atan(y / x), continued smoothly across the pole."""
+    """Return atan(y / x), continued smoothly across x = 0 by the frozen sign bit of x."""
     flip = 1 + 2 * bit_of_x
     return jnp.arctan2(flip * y, flip * x)
 
@@ -44,8 +49,8 @@ def _vanishes(settled: Array, exponent: Array) -> Array:
     return (settled == 0) & (exponent > 0)
 
 
-def _lifted(vanishes: Array, u: Array) -> Array:
-    return jnp.where(vanishes, 1, u + _UNDER_A_ROOT)
+def _nonzero_radicand(vanishes: Array, u: Array) -> Array:
+    return jnp.where(vanishes, 1, u + _RADICAND_OFFSET)
 
 
 def _masked(vanishes: Array, root: Array) -> Array:
@@ -53,7 +58,10 @@ def _masked(vanishes: Array, root: Array) -> Array:
 
 
 class _Factored(NamedTuple):
-    """root(base) · rest. The `exponent` of the root is a node, or a number if it is known."""
+    """An expression factored as root(base) · rest.
+
+    The `exponent` of the root is a node, or a number if it is known.
+    """
 
     root: Callable[[Node], Node]
     base: Node
@@ -62,22 +70,24 @@ class _Factored(NamedTuple):
 
 
 class Forms:
-    """It adds them to a graph, so that all which turn on one surface share a switch.
+    """Adds frozen forms to a graph, so that all functions with one surface share one switch.
 
     Attributes:
         zeros: The nodes that are known to be zero.
-        singled_out: The switching functions, without their constant factors, on whose zero the
-            user's function has a case of its own.
+        singled_out: The switching functions u, without their constant factors, for which the user's
+            function has a separate case u == 0.
     """
 
     def __init__(self, graph: Graph) -> None:
         self.graph, self.algebra, self.zero = graph, Algebra(graph), graph.constant(0.0)
         self.zeros, self.singled_out = {self.zero}, set[Node]()
         self._surfaces: set[Node] = set()
-        self._signs: dict[Node, Node] = {}  # Each with its argument.
+        self._signs: dict[Node, Node] = {}  # Maps each `sign` of the user's to its argument.
         self._factors: dict[Node, _Factored | None] = {}
-        self._picks: dict[frozenset[Node], Node] = {}  # Whether a maximum is this argument.
-        self._strict: set[tuple[Node, Node]] = set()  # Each a < b that has been asked.
+        self._picks: dict[
+            frozenset[Node], Node
+        ] = {}  # {max(a, b), a}: the test for their equality.
+        self._strict: set[tuple[Node, Node]] = set()  # The pairs (a, b) of each test a < b.
 
     def cast(self, a: Node, dtype: Any = np.float64) -> Node:
         dtype = np.dtype(dtype)
@@ -104,6 +114,7 @@ class Forms:
         return self.graph.apply(_choose, which, *cases, name="select_n", is_real=cases[0].is_real)
 
     def step(self, step: Step, a: Node, *operands: Node, jumps: bool = True) -> Switch:
+        """Return the switch that applies the step function `step` to `a`."""
         return self.graph.switch(step, self.cast(a), *operands, jumps=jumps)
 
     def _difference(self, a: Node, b: Node) -> Node:
@@ -114,7 +125,7 @@ class Forms:
         return {unscaled(self._difference(*pair)) for pair in ((a, b), (b, a))}
 
     def side(self, a: Node, b: Node, jumps: bool) -> Node:
-        """The sign of a − b."""
+        """Return the frozen sign of a − b. `jumps` says whether the field may jump at a = b."""
         if a in self.zeros or self.graph.known(SIDE, self._difference(b, a)):
             return self.arithmetic("neg", self._side_of(self._difference(b, a), jumps))
         return self._side_of(self._difference(a, b), jumps)
@@ -122,14 +133,14 @@ class Forms:
     def _side_of(self, u: Node, jumps: bool) -> Node:
         inner = unwrapped(u)
         if root := inner.args[1] if inner.name == "modulus" else squared(inner):
-            # It only touches zero, where the switch of its root turns.
+            # |r| and r² touch zero without crossing it, so the switch is that of r.
             self.singled_out.add(unscaled(root := unwrapped(root)))
             side = self.side(root, self.zero, jumps)
             return self.graph.apply(
                 lambda n: jnp.abs(n).reshape(u.shape), side, shape=u.shape, key=("touch", u.shape)
             )
         self._surfaces.add(unscaled(u))
-        if parts := self._factored(u):  # A root has no series at its zero, and its base has.
+        if parts := self._factored(u):  # Switch on the radicand, which has a series at zero.
             of_root = self.graph.apply(
                 SIDE.outcome, parts.root(self.side(parts.base, self.zero, jumps))
             )
@@ -139,15 +150,18 @@ class Forms:
         return self.graph.switch(SIDE, u, jumps=jumps)
 
     def sign(self, a: Node) -> Node:
-        """The user's own. What is done with it tells whether its 0 is a case of its own."""
+        """Return the frozen form of a `sign` that the user wrote.
+
+        `note_use` later decides, from how it is used, whether its value 0 is a separate case.
+        """
         self._signs[self.cast(node := self.side(a, self.zero, jumps=True))] = a
         return node
 
     def note_use(self, name: str, args: Sequence[Node]) -> None:
-        """Note what a primitive does with any `sign` among operands that are frozen.
+        """Record whether the primitive `name` makes a separate case of sign v = 0 in its operands.
 
-        A linear one leaves the 0 of a sign midway between its other values. Any other, as in
-        1 − |sign v|, makes it a case of its own.
+        A linear primitive leaves the value at 0 midway between those at ±1. Any other, as in 1 −
+        |sign v|, makes it a separate case.
         """
         if not self._signs or name in _LINEAR:
             return
@@ -165,19 +179,22 @@ class Forms:
         return self.graph.apply(order, self.side(a, b, jumps), self.zero, is_real=False)
 
     def note_strict(self, low: Node, high: Node) -> None:
-        """A function that asks both whether a < b and whether a > b has a third case between."""
+        """Record a test low < high. If high < low is tested too, equality is a third case."""
         low, high = (self.zero if node in self.zeros else node for node in (low, high))
         self._strict.add((low, high))
         if (high, low) in self._strict:
             self.single_out(low, high)
 
     def single_out(self, a: Node, b: Node) -> None:
-        """Let a == b be a switch, on which the state may stay."""
+        """Make a == b a switching surface with a separate case, which may hold the state on it."""
         self.singled_out |= (surfaces := self._surfaces_of(a, b))
         self._surfaces |= surfaces
 
     def equality(self, test: Callable, a: Node, b: Node, is_the_users: bool) -> Node | None:
-        """It holds only at isolated times, so it is left alone unless a switch decides it."""
+        """Return the frozen form of a == b or a != b, or None if no switch decides it.
+
+        Such an equality holds only at isolated times, so the caller leaves it unchanged.
+        """
         if (picked := self._picks.get(frozenset([a, b]))) is not None:
             return self.graph.apply(test, picked, self.graph.constant(True), is_real=False)
         if a is b:  # This is `isnan`.
@@ -193,10 +210,11 @@ class Forms:
         return self.graph.apply(operator.lt, self.step(SIGN_BIT, a), self.zero, is_real=False)
 
     def modulus(self, a: Node) -> Node:
+        """Return the frozen form of |a|."""
         return self.graph.apply(_modulus, self.side(a, self.zero, jumps=False), a, name="modulus")
 
     def extreme(self, name: str, a: Node, b: Node) -> Node:
-        """The maximum or the minimum of two."""
+        """Return the frozen form of max(a, b) or min(a, b), as `name` says."""
         if not (a.varies or b.varies):
             return self.graph.apply(jnp.maximum if name == "max" else jnp.minimum, a, b)
         order, cases = (operator.ge, (b, a)) if name == "max" else (operator.le, (a, b))
@@ -212,15 +230,15 @@ class Forms:
         return [self.item(a, index, shape) for index in indices]
 
     def reduced(self, name: str, a: Node, axes: tuple[int, ...]) -> Node | None:
-        """The maximum or the minimum along some axes, unless they are too long."""
+        """Return the frozen maximum or minimum along `axes`, or None if they are too long."""
         if not 0 < math.prod(a.shape[axis] for axis in axes) <= MAX_UNROLLED:
             return None
         return functools.reduce(functools.partial(self.extreme, name), self._entries(a, axes))
 
     def leaders(self, order: Callable, a: Node, axis: int, count: int) -> list[tuple]:
-        """The first `count` entries in this strict order, each with its index, by a bubble sort.
+        """Return the first `count` (entry, index) pairs in the strict `order`, by a bubble sort.
 
-        There are none if that takes too many comparisons.
+        The list is empty if that takes too many comparisons.
         """
         if not 0 < count * a.shape[axis] <= MAX_UNROLLED:
             return []
@@ -237,7 +255,7 @@ class Forms:
         return pairs[:count]
 
     def quotient(self, step: Step, a: Node, b: Node) -> Node:
-        """a / b as a whole number."""
+        """Return the switch whose outcome is a / b, rounded to an integer by `step`."""
         return self.step(step, self.arithmetic("div", a, b), a, b)
 
     def remainder(self, step: Step, a: Node, b: Node) -> Node:
@@ -250,17 +268,19 @@ class Forms:
         return self.graph.apply(_angle_of_line, y, x, self.step(SIGN_BIT, x))
 
     def root(self, root_of: Callable[[Node], Node], u: Node, exponent: Node | float) -> Node:
-        """`root_of(u)`. Where u stays zero it is zero too, with its derivatives and its series."""
+        """Return `root_of(u)`, made zero with all its derivatives while u is identically zero."""
         apply, node = self.graph.apply, root_of(u)
         if u.sources & OUTCOME:
             r = exponent if isinstance(exponent, Node) else self.graph.constant(exponent)
             vanishes = apply(_vanishes, self.algebra.settled(u), r, is_real=False)
-            node = apply(_masked, vanishes, root_of(apply(_lifted, vanishes, u)), name="mask")
+            node = apply(
+                _masked, vanishes, root_of(apply(_nonzero_radicand, vanishes, u)), name="mask"
+            )
         self._factors[node] = _Factored(root_of, u, exponent, self.graph.constant(1.0))
         return node
 
     def _factored(self, node: Node) -> _Factored | None:
-        """As a multiple of a root, such as the force of a Hertzian contact."""
+        """Factor a node as a multiple of a root, as in a Hertzian contact force, or return None."""
         if node not in self._factors:
             self._factors[node] = self._common_root(node) if node.varies else None
         return self._factors[node]
@@ -271,7 +291,7 @@ class Forms:
             for k, arg in enumerate(args[: 1 if name == "div" else 2]):
                 if arg.is_real and (part := self._factored(arg)):
                     return part._replace(
-                        rest=self._with(node, *args[:k], part.rest, *args[k + 1 :])
+                        rest=self._reapplied(node, *args[:k], part.rest, *args[k + 1 :])
                     )
         if name not in ("add", "sub", "select_n"):
             return None
@@ -284,19 +304,19 @@ class Forms:
         if len(exponents) > 1 and not all(isinstance(r, float) for r in exponents):
             return None
         least = min(parts, key=lambda part: part.exponent if len(exponents) > 1 else 0)
-        rests = {term: self._over(part, least) for term, part in zip(found, parts)}
-        return least._replace(rest=self._with(node, *(rests.get(arg, arg) for arg in args)))
+        rests = {term: self._divided_by_root(part, least) for term, part in zip(found, parts)}
+        return least._replace(rest=self._reapplied(node, *(rests.get(arg, arg) for arg in args)))
 
-    def _over(self, part: _Factored, least: _Factored) -> Node:
-        """The first, divided by the root of the second."""
+    def _divided_by_root(self, part: _Factored, least: _Factored) -> Node:
+        """Return `part` divided by the root of `least`, which has the same base."""
         if part.exponent == least.exponent:
             return part.rest
         r = self.graph.constant(excess := part.exponent - least.exponent)
         root = self.root(lambda u: self.arithmetic("pow", u, r), part.base, excess)
         return self.graph.apply(operator.mul, part.rest, root)
 
-    def _with(self, node: Node, *args: Node) -> Node:
-        """The same operation on other arguments, of which the first may pick among the others."""
+    def _reapplied(self, node: Node, *args: Node) -> Node:
+        """Apply the operation of `node` to other arguments; the first may be a selector."""
 
         def function(*values: Array) -> Array:
             pairs = zip(values, node.args, strict=True)

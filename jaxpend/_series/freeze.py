@@ -1,4 +1,7 @@
-"""From a jaxpr to its graph: which frozen form each primitive gets."""
+"""Convert a jaxpr to a `Graph`, replacing each nonsmooth primitive by its frozen form.
+
+The frozen form, from `forms.py`, is smooth while the outcomes of its switches are held fixed.
+"""
 
 import functools
 import operator
@@ -36,7 +39,7 @@ _EQUALITIES = {"eq": operator.eq, "ne": operator.ne}
 _SWITCHES = """abs argmax argmin atan2 ceil clamp floor ge gt le le_to lt lt_to max min reduce_max
 reduce_min rem round sign top_k"""
 _ROOTS = ("pow", "sqrt", "cbrt")
-_METHODS = ("scan", "scan_unrolled", "sort", "compare_all")  # Of `searchsorted`.
+_METHODS = ("scan", "scan_unrolled", "sort", "compare_all")  # The methods of `searchsorted`.
 
 
 def _primitives(eqn: JaxprEqn) -> set[str]:
@@ -44,7 +47,10 @@ def _primitives(eqn: JaxprEqn) -> set[str]:
 
 
 def _equalities_in(condition: Node, is_true: bool = True) -> Iterator[tuple[Node, bool]]:
-    """Those that were left as they are, and whether the condition tends to hold where they do."""
+    """Yield the unfrozen tests == and != on reals within a condition.
+
+    Each comes with whether equality of its operands tends to make the condition true.
+    """
     if condition.name in _EQUALITIES and all(arg.is_real for arg in condition.args):
         yield condition, is_true == (condition.name == "eq")
     elif condition.varies and not condition.is_real:
@@ -53,13 +59,14 @@ def _equalities_in(condition: Node, is_true: bool = True) -> Iterator[tuple[Node
 
 
 class Freezer:
-    """It reads one function.
+    """Builds the graph of one function from its jaxpr, with the outcomes of switches as inputs.
 
     Attributes:
         hidden: The nodes that may jump where no switch shows it, with the name of their primitive.
-        roots: Those of what varies whose slope at zero is infinite, and the fractional powers that
-            start from zero at a switch. No series leads away from there.
-        insides: For a call or a loop that has no switch, and so stays whole, its parts.
+        roots: The roots of varying arguments whose slope at zero is infinite, and the fractional
+            powers that start from zero at a switch. Neither has a Taylor series at that zero.
+        insides: For each call or loop that has no switch, and so is not inlined, its results as
+            computed from its inlined body.
     """
 
     def __init__(self) -> None:
@@ -69,10 +76,13 @@ class Freezer:
         self.roots: set[Node] = set()
         self.insides: dict[Node, list[Node]] = {}
         self._has_switches = False
-        self._libraries: list[str] = []  # The functions of JAX's within which it is reading.
+        self._libraries: list[str] = []  # The stack of JAX library functions being inlined.
 
     def read(self, program: Any, inputs: Sequence[Node]) -> list[Node]:
-        """Twice, because what `==` means depends on the switches that come after it."""
+        """Add a jaxpr to the graph, and return the nodes of its outputs.
+
+        A jaxpr with switches is read twice, because the meaning of `==` depends on later switches.
+        """
         outputs = self._inline(program, inputs)
         self._has_switches = any(node.sources & OUTCOME for node in outputs)
         return self._inline(program, inputs) if self._has_switches else outputs
@@ -99,14 +109,14 @@ class Freezer:
             self.forms.note_use(name, args)
         if varies and all(map(is_float, eqn.invars)) and (forms := self._frozen(eqn, *args)):
             return [self.forms.cast(a, type_of(var).dtype) for a, var in zip(forms, eqn.outvars)]
-        if (nodes := self._opened(eqn, args, varies)) is not None:
+        if (nodes := self._inline_control_flow(eqn, args, varies)) is not None:
             return nodes
         is_root = name in _ROOTS and args[0].varies and is_real(eqn.outvars[0])
-        nodes = [self._root(eqn, *args)] if is_root else self._as_it_is(eqn, args)
+        nodes = [self._root(eqn, *args)] if is_root else self._unchanged(eqn, args)
         if self._has_switches and name in ("sort", "gather") and not any(a.sources for a in args):
             with eagerly():  # `interp` sorts a periodic table, which no kernel can do.
                 return [self.graph.constant(np.asarray(a)) for a in self.graph.evaluate(nodes, {})]
-        if varies and (inside := self._inside(eqn, args)):
+        if varies and (inside := self._inline_body(eqn, args)):
             self.insides.update(dict.fromkeys(nodes, inside))
         if name == "select_n":
             self._note_choice(*args)
@@ -115,7 +125,8 @@ class Freezer:
             self.hidden.update(dict.fromkeys(nodes, name))
         return nodes
 
-    def _as_it_is(self, eqn: JaxprEqn, args: Sequence[Node]) -> list[Node]:
+    def _unchanged(self, eqn: JaxprEqn, args: Sequence[Node]) -> list[Node]:
+        """Return nodes that apply the primitive of `eqn` unchanged."""
         name, apply = eqn.primitive.name, self.graph.apply
         key: Any = eqn.primitive, *sorted(eqn.params.items())
         run = functools.partial(bind, eqn)
@@ -138,7 +149,7 @@ class Freezer:
         is_steep = vanishes or not np.all(power > 1)
 
         def root_of(u: Node) -> Node:
-            (node,) = self._as_it_is(eqn, [u, exponent] if exponent else [u])
+            (node,) = self._unchanged(eqn, [u, exponent] if exponent else [u])
             self.roots |= {node} if u.varies and is_steep else set()
             return node
 
@@ -149,8 +160,10 @@ class Freezer:
         return root_of(u) if exponent.varies else self.forms.root(root_of, u, known)
 
     def _note_choice(self, which: Node, *cases: Node) -> None:
-        """An equality is more than a guard against 0 / 0 if a switch bounds the case in which it
-        holds, as in static friction."""
+        """Make a separate case of each equality in `which` whose branch is bounded by a switch.
+
+        Such an equality, as in static friction, is more than a guard against 0 / 0.
+        """
         for test, is_true in _equalities_in(which) if len(cases) == 2 else ():
             a, b = test.args
             is_bounded = (which.sources | cases[is_true].sources) & OUTCOME & ~test.sources
@@ -159,10 +172,13 @@ class Freezer:
 
     @property
     def _is_the_users(self) -> bool:
+        """Whether the user wrote the current primitive, and not a function of JAX's library."""
         return self._libraries in ([], ["_where"])
 
-    def _opened(self, eqn: JaxprEqn, args: Sequence[Node], varies: bool) -> Sequence[Node] | None:
-        """The inside of a call, a choice or a short loop."""
+    def _inline_control_flow(
+        self, eqn: JaxprEqn, args: Sequence[Node], varies: bool
+    ) -> Sequence[Node] | None:
+        """Inline a call, a `cond` or a short loop; return None if the equation stays whole."""
         name, params, outer = eqn.primitive.name, eqn.params, self._libraries
         if name in CALLS and name not in RULES:
             self._libraries = [*outer, *filter(None, [library_function(eqn)])]
@@ -177,10 +193,10 @@ class Freezer:
             for cases in results:
                 self._note_choice(args[0], *cases)
             return [self.forms.select(args[0], *cases) for cases in results]
-        return None if inside.isdisjoint(_SWITCHES.split()) else self._inside(eqn, args)
+        return None if inside.isdisjoint(_SWITCHES.split()) else self._inline_body(eqn, args)
 
-    def _inside(self, eqn: JaxprEqn, args: Sequence[Node]) -> list[Node] | None:
-        """The results of a call with a derivative rule, or of a short loop, from their parts."""
+    def _inline_body(self, eqn: JaxprEqn, args: Sequence[Node]) -> list[Node] | None:
+        """Inline the body of a call with a derivative rule, or of a short loop; else None."""
         name, params = eqn.primitive.name, eqn.params
         if "while" in _primitives(eqn):
             return None
@@ -200,7 +216,7 @@ class Freezer:
         return carry + [self.forms.stack(column) for column in zip(*rows[::way], strict=True)]
 
     def _frozen(self, eqn: JaxprEqn, *args: Node) -> list[Node] | None:
-        """The frozen form of an operation on real numbers, if it has switches."""
+        """Return the frozen form of an operation on real numbers, if it has switches."""
         name, params = eqn.primitive.name, eqn.params
         if name == "top_k":
             axis = params.get("axis", -1) % len(args[0].shape)
@@ -210,11 +226,19 @@ class Freezer:
             order = operator.gt if name == "argmax" else operator.lt
             pairs = self.forms.leaders(order, args[0], params["axes"][0], 1)
             return [index for _, index in pairs]
-        node = self._of_library(eqn, *args) if name == "jit" else self._elementwise(eqn, *args)
+        node = (
+            self._frozen_library_call(eqn, *args)
+            if name == "jit"
+            else self._elementwise(eqn, *args)
+        )
         return None if node is None else [node]
 
-    def _of_library(self, eqn: JaxprEqn, a: Node, *rest: Node) -> Node | None:
-        """Of the functions of `jax.numpy` that take one switch as a whole, and many in parts."""
+    def _frozen_library_call(self, eqn: JaxprEqn, a: Node, *rest: Node) -> Node | None:
+        """Return the frozen form of `signbit`, `remainder`, `floor_divide` or `searchsorted`.
+
+        Each needs one switch as a whole, but many if its primitives were frozen one by one. For any
+        other call the result is None.
+        """
         forms = self.forms
         if not library_function(eqn) or len(rest) > 1:
             return None
@@ -230,7 +254,8 @@ class Freezer:
             if any(
                 is_call_of(jnp.searchsorted, eqn, (None, 0), side=side, method=m) for m in _METHODS
             ):
-                # Were `interp` to jump after all, that would cost only the sliding, and be told.
+                # `interp` counts as continuous. If it does jump, only sliding along that jump is
+                # lost, and the failure is reported.
                 return forms.step(step, b, a, jumps="_interp" not in self._libraries)
         return None
 

@@ -1,4 +1,8 @@
-"""A function as a graph of array operations, in which the outcome of each switch is an input."""
+"""A function as a graph of array operations, in which the outcome of each switch is an input.
+
+A switch is a step function, such as sign or floor, and its outcome is its value. With all outcomes
+held fixed (frozen), the graph computes one smooth piece of a piecewise-smooth function.
+"""
 
 from __future__ import annotations
 
@@ -19,16 +23,16 @@ TIME, STATE, OUTCOME, PARAMS = 1, 2, 4, 8
 
 @dataclasses.dataclass(eq=False, repr=False)
 class Node:
-    """One array of the function.
+    """One array-valued operation, input or constant in a `Graph`.
 
     Attributes:
-        function: Of the values of `args`. An input has none.
-        sources: Which of `TIME`, `STATE`, `OUTCOME` and `PARAMS` reach it, as bits.
-        name: That of the primitive which it computes; `"kink"`, `"modulus"` or `"mask"` for the
-            frozen forms of a maximum, of `abs` and of a root; or none.
-        exponent: Of a whole power.
+        function: Computes the node from the values of `args`. An input has none.
+        sources: A bit mask of what it depends on: `TIME`, `STATE`, `OUTCOME` and `PARAMS`.
+        name: The name of the primitive that it computes; `"kink"`, `"modulus"` or `"mask"` for the
+            frozen forms of a maximum, of `abs` and of a root; or empty.
+        exponent: The exponent, if the node is an integer power.
         is_real: Whether its entries are float64.
-        value: Of a constant that is an array of numbers.
+        value: The value, if the node is a constant array of known numbers.
     """
 
     function: Any
@@ -42,16 +46,16 @@ class Node:
 
     @property
     def selects(self) -> bool:
-        """Whether the first argument picks among the others."""
+        """Whether the node is a selection, whose first argument chooses among the others."""
         return self.name in ("select_n", "kink")
 
     def takes(self, case: int, which: Array) -> Array:
-        """Whether it picks this one of them anywhere, given the first argument."""
+        """Whether a selection chooses `case` for any entry, when its first argument is `which`."""
         return jnp.any((which >= 0 if self.name == "kink" else which) == case)
 
     @property
     def varies(self) -> bool:
-        """Whether it changes between two switches."""
+        """Whether the node depends on the time or the state while the outcomes are frozen."""
         return bool(self.sources & (TIME | STATE))
 
     @property
@@ -61,10 +65,10 @@ class Node:
 
 @dataclasses.dataclass(eq=False, repr=False)
 class Switch(Node):
-    """The outcome of a `step` function of its arguments.
+    """A node whose value, the outcome, is the step function `step` of its arguments.
 
     Attributes:
-        jumps: Whether the function may jump there, and not only bend.
+        jumps: Whether the graph's function may be discontinuous there, and not only have a kink.
     """
 
     step: Any = None
@@ -72,12 +76,13 @@ class Switch(Node):
 
 
 class Graph:
-    """The nodes of one function, each after its arguments, and none twice."""
+    """The nodes of one function, in topological order and with common subexpressions shared."""
 
     def __init__(self) -> None:
         self._nodes: dict[object, Node] = {}
 
     def known(self, key: Hashable, *args: Node) -> Any:
+        """Return the existing node with this key and these arguments, or None."""
         return self._nodes.get((key, args))
 
     def input(self, shape: tuple[int, ...], sources: int) -> Node:
@@ -99,9 +104,11 @@ class Graph:
         key: Hashable = None,
         **details: Any,
     ) -> Node:
-        """By default the function is its own `key`, and acts on each element.
+        """Return the node for `function(*args)`, adding it unless the graph has it already.
 
         Args:
+            shape: The shape of the result. By default the function is taken to act elementwise.
+            key: Identifies the operation. By default it is the function itself.
             details: Further attributes of the node.
         """
         shape = np.broadcast_shapes(*(a.shape for a in args)) if shape is None else shape
@@ -116,6 +123,7 @@ class Graph:
         return found
 
     def needed_for(self, outputs: Iterable[Node], through_switches: bool = True) -> list[Node]:
+        """Return `outputs` and the nodes on which they depend, in topological order."""
         needed, pending = set(), list(outputs)
         while pending:
             if (node := pending.pop()) not in needed:
@@ -124,7 +132,10 @@ class Graph:
         return [node for node in self._nodes.values() if node in needed]
 
     def evaluate(self, outputs: Sequence[Node], given: dict[Node, Any]) -> list[Array]:
-        """Either all switches are `given` their outcomes, or all take those of their arguments."""
+        """Return the values of `outputs`, from the `given` values of the inputs.
+
+        Either `given` holds the outcomes of all switches, or all are computed from their arguments.
+        """
         values, is_frozen = dict(given), any(isinstance(node, Switch) for node in given)
         for node in self.needed_for(outputs, not is_frozen):
             if node not in values:
@@ -132,7 +143,7 @@ class Graph:
         return [values[node] for node in outputs]
 
     def live(self, outputs: Sequence[Node], given: dict[Node, Any]) -> dict[Node, Any]:
-        """Whether each node reaches an output, or lies only in branches that are not taken."""
+        """Map each node to whether it affects an output, rather than only branches not taken."""
         nodes = self.needed_for(outputs)
         picks = [n.args[0] for n in nodes if n.selects and not n.args[0].varies]
         picked = dict(zip(picks, self.evaluate(picks, given)))

@@ -1,4 +1,4 @@
-"""From the jaxpr of a field to its tape."""
+"""Trace a vector field, and record its jaxpr on a `Tape` as a list of scalar operations."""
 
 import dataclasses
 import functools
@@ -29,7 +29,7 @@ from . import rules
 from .sharp import Sharp, sharp_parts
 from .tape import NoSeries, Tape, Term, Value, degree
 
-# These are common on constants, and JAX would compile each.
+# Primitives that NumPy evaluates on constants: they are common, and JAX would compile each.
 _AS_IN_NUMPY = {
     **{"add": "add", "add_any": "add", "sub": "subtract", "mul": "multiply", "div": "divide"},
     **{"neg": "negative", "or": "bitwise_or", "and": "bitwise_and"},
@@ -41,7 +41,10 @@ class Recording:
     """The scalar operations of `field(t, y, args)`, with `y` and `args` flattened.
 
     Attributes:
-        sharp: The terms through which it may have a narrow pulse.
+        time, state, constants: The input terms for `t`, `y` and `args`.
+        rates: The components of the field.
+        terms: The terms that the Taylor recurrences need, in the order of evaluation.
+        sharp: The arguments through which the field may have a narrow pulse.
     """
 
     time: Term
@@ -115,7 +118,7 @@ def _flat(arrays: Sequence[np.ndarray]) -> list:
 
 
 class Reader:
-    """It writes jaxprs on a tape. What is known beforehand, it computes in floating point."""
+    """Records jaxprs on a tape, folding operations on known numbers in floating point."""
 
     def __init__(self, tape: Tape) -> None:
         self.tape = tape
@@ -167,11 +170,11 @@ class Reader:
         return self.on_constants(eqn, inputs)
 
     def evaluate(self, eqn: JaxprEqn, inputs: list[np.ndarray]) -> Sequence:
-        """An equation whose inputs are all numbers."""
+        """Evaluate a jaxpr equation whose inputs are all known numbers."""
         return _evaluate(eqn, inputs)
 
     def on_constants(self, eqn: JaxprEqn, inputs: list[np.ndarray]) -> Sequence:
-        """Any primitive may act on constants, such as `abs` of a parameter: it needs no series."""
+        """Record any primitive on constant terms, as `abs` of a parameter: it needs no series."""
         return _opaque(self.tape, eqn, inputs)
 
 
@@ -204,7 +207,7 @@ def _evaluate(eqn: JaxprEqn, inputs: Sequence) -> list:
 
 def _element(eqn: JaxprEqn, *args: Value) -> Value:
     name = eqn.primitive.name
-    if name == "mul" and 0 in args:  # Even of infinity, as where that has no tangent.
+    if name == "mul" and 0 in args:  # 0 · ∞ is 0 too, as for an infinity with a zero tangent.
         return 0.0
     if not any(isinstance(arg, Term) for arg in args):
         return float(_evaluate(eqn, [np.asarray(arg) for arg in args])[0])
@@ -212,7 +215,7 @@ def _element(eqn: JaxprEqn, *args: Value) -> Value:
 
 
 def _index(eqn: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray:
-    """An indexing primitive is an affine map: read off its matrix, and apply that."""
+    """Record an indexing primitive as the affine map that it is, by computing its matrix."""
     data = [i for i, var in enumerate(eqn.invars) if is_real(var)]
     values = np.array(_flat([inputs[i] for i in data]), object)
     ends = np.cumsum([inputs[i].size for i in data])[:-1]
@@ -233,6 +236,8 @@ def _index(eqn: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray:
 
 
 def _opaque(tape: Tape, eqn: JaxprEqn, inputs: list[np.ndarray]) -> list[np.ndarray]:
+    """Record a primitive on constant terms as one operation, with a term for each output entry."""
+
     def run(*terms: jax.Array) -> list[jax.Array]:
         rest = iter(terms)  # The plain numbers stay off the tape, as they may be complex.
         parts = [[next(rest) if isinstance(v, Term) else v for v in _flat([a])] for a in inputs]

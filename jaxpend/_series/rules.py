@@ -1,4 +1,4 @@
-"""One rule per JAX primitive: what it does to NumPy arrays of `Term`s."""
+"""Rules that record each JAX primitive as scalar operations, on NumPy arrays of `Term`s."""
 
 import functools
 import operator
@@ -11,6 +11,7 @@ from jax import Array, lax
 from .tape import Tape, Term, Value, degree, scaled, varies
 
 _LOG_2, _ERF_SLOPE = 0.6931471805599453, 1.1283791670955126  # The second is 2 / √π.
+_MAX_EXACT_INTEGER = 2**53  # Beyond this, float64 cannot represent every integer.
 
 
 def _tape_of(*args: Value) -> Tape:
@@ -22,10 +23,10 @@ def _call(function: Callable, *args: Value) -> Value:
 
 
 def _add(a: Any, b: Any) -> Value:
-    """exp u − 1 keeps its digits near u = 0.
+    """Record a + b, rewriting c · exp u − c as c · expm1 u, which is accurate near u = 0.
 
-    Otherwise rounding gives u / (exp u − 1), the rate of many an ion channel, a pole there. The
-    steps of its tangents then shrink toward that pole for ever.
+    Otherwise rounding gives u / (exp u − 1), a common rate in models of ion channels, a pole there.
+    The steps of the variational equations would then shrink toward that pole without end.
     """
     term, number = (a, b) if isinstance(a, Term) else (b, a)
     factor, rest = scaled(term) or (1.0, term)
@@ -53,7 +54,11 @@ def _integer_power(u: Value, y: int) -> Value:
 
 def _power(u: Value, r: Value) -> Value:
     whole = _tape_of(u, r).whole(r)
-    return _call(power, u, r) if whole is None or abs(whole) > 2**53 else _integer_power(u, whole)
+    return (
+        _call(power, u, r)
+        if whole is None or abs(whole) > _MAX_EXACT_INTEGER
+        else _integer_power(u, whole)
+    )
 
 
 def power(u: Array, r: Array) -> Array:
@@ -114,7 +119,7 @@ ELEMENTWISE: dict[str, Callable[..., Value]] = {
 
 
 def select(which: Value, *cases: Value) -> Value:
-    """A choice that stays the same along the trajectory."""
+    """Record a selection among `cases` by an index that is constant along the trajectory."""
     if not isinstance(which, Term):
         return cases[int(which)]
     return which.tape.record("select", (which, *cases), max(map(degree, cases)))

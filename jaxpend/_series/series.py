@@ -1,8 +1,11 @@
-"""The Taylor coefficients of a solution, from the recording of its field.
+"""The Taylor coefficients of a solution, from the recorded scalar operations of its field.
+
+The recurrences are those of Taylor-mode automatic differentiation (Jorba and Zou 2005; Griewank and
+Walther 2008). Here all elementary functions w = f(u) share one, derived from w' = f'(u) u'.
 
 The k-th coefficient of a term is linear in the k-th coefficients of its arguments, apart from
-convolutions of lower orders. `_coefficient` states that once. `unrolled` and `rolled` are two
-schedules for it: one runs fastest on a block of points, the other compiles fastest.
+convolutions of lower orders. `_coefficient` states that once. `unrolled` and `rolled` evaluate it
+for all orders: the first runs fastest on a block of points, the second compiles fastest.
 """
 
 import functools
@@ -31,19 +34,21 @@ _OPERATIONS: dict[str, Callable] = {
     "sqrt": lax.sqrt,
     "select": lambda which, *cases: lax.select_n(which, *(jnp.asarray(c, float) for c in cases)),
 }
-_FEW = 8
-_AS_IS: dict[str, Any] = {"allow_negative_indices": False}
+_MAX_UNSTACKED = 8
+_NONNEGATIVE_INDICES: dict[str, Any] = {"allow_negative_indices": False}
 
 
 class Expansion(NamedTuple):
-    """The polynomial Σ c_k θ^k over k = 1, …, order. The lists have one entry per coordinate.
+    """The Taylor polynomial Σ c_k θ^k, k = 1, …, order, of the change of the state over a step.
+
+    θ runs from 0 to 1 over the step. `change`, `slope` and `last` have one entry per coordinate.
 
     Attributes:
-        coefficients: Of shape (order, d), as an array or as lists.
-        change: Its value at θ = 1.
-        slope: Its derivative there.
-        last: Its highest coefficient.
-        variations: c_1 and Σ |c_k|, of the argument of each sharp part of the field.
+        coefficients: The c_k, of shape (order, d), as an array or as lists.
+        change: The value of the polynomial at θ = 1.
+        slope: The derivative of the polynomial at θ = 1.
+        last: The coefficient of the highest order.
+        variations: The pair (c_1, Σ |c_k|) for the series of each argument in `Recording.sharp`.
     """
 
     coefficients: Any
@@ -64,6 +69,7 @@ def _times(a: Scalar, b: Scalar) -> Scalar:
 
 
 def total(values: Iterable[Scalar]) -> Scalar:
+    """Sum `values`, skipping those that are known to be zero."""
     return functools.reduce(lax.add, [v for v in values if not _is_zero(v)] or [0.0])
 
 
@@ -84,12 +90,15 @@ def value_of(values: Scalars, value: Value) -> Scalar:
 
 
 def _of(order: Scalars, value: Value) -> Scalar:
-    """Its coefficient of an order above zero."""
+    """Look up the coefficient of `value` among those of one order k ≥ 1; 0 for a constant."""
     return order.get(value, 0.0) if isinstance(value, Term) else 0.0
 
 
 def rounding(recording: Recording, values: Scalars, state: Sequence[Scalar]) -> list[Scalar]:
-    """The rounding error of each rate, in units of the last place, given that of the `state`."""
+    """Bound the rounding error of each component of the field, by a running error analysis.
+
+    `state` holds the errors of the coordinates. All errors are in units of the machine epsilon.
+    """
     errors: dict[Value, Scalar] = {recording.time: 1.0, **dict(zip(recording.state, state))}
 
     @functools.cache
@@ -101,7 +110,7 @@ def rounding(recording: Recording, values: Scalars, state: Sequence[Scalar]) -> 
             continue
         inherited = [errors.get(arg, 0.0) for arg in term.args]
         match term.op:
-            case "add":  # No error is less than its value, so only a constant adds to them.
+            case "add":  # Each bound is at least |value| already, so only a constant adds its size.
                 errors[term] = total(errors[a] if a in errors else size(a) for a in term.args)
             case "mul":
                 errors[term] = total(
@@ -136,6 +145,7 @@ def _convolutions(term: Term) -> list[Convolution]:
 
 
 def convolutions(recording: Recording) -> list[Convolution]:
+    """List the Cauchy products that the recurrences of a recorded field need at each order."""
     return [pair for term in recording.terms for pair in _convolutions(term)]
 
 
@@ -180,7 +190,7 @@ def _order(
 
 
 def unrolled(recording: Recording, values: Scalars, order: int) -> Expansion:
-    """The expansion as straight-line code."""
+    """Compute the Taylor expansion as straight-line code, given the terms' `values` at θ = 0."""
     orders = [values]
     state = [[value_of(values, rate) for rate in recording.rates]]
 
@@ -202,7 +212,10 @@ def unrolled(recording: Recording, values: Scalars, order: int) -> Expansion:
         return products(range(1, k))
 
     def integral(rate: Value, k: int) -> Scalar:
-        """A constant factor joins the 1/k, so that the next order waits for one product less."""
+        """Return c_k of a coordinate, which is 1/k times coefficient k − 1 of its rate.
+
+        A constant factor joins the 1/k, so that the next order waits for one product less.
+        """
         constant, rest = scaled(rate) or (1.0, rate)
         return _times(_times(value_of(values, constant), 1 / k), _of(orders[-1], rest))
 
@@ -219,7 +232,7 @@ def unrolled(recording: Recording, values: Scalars, order: int) -> Expansion:
 
 
 def _slopes_of_lines(recording: Recording, values: Scalars) -> Scalars:
-    """The first coefficient of each term that is linear in time, which has no other."""
+    """Return the first-order coefficient, the only one above 0, of each term linear in time."""
     slopes: Scalars = {recording.time: 1.0}
     for term in recording.terms:
         if term.degree == 1 and term.op != "input":
@@ -228,8 +241,12 @@ def _slopes_of_lines(recording: Recording, values: Scalars) -> Scalars:
 
 
 def _row(scalars: list[Scalar]) -> Array | list[Array]:
-    """Few stay apart, because a vector that was just written in parts is slow to load."""
-    return [jnp.asarray(s, float) for s in scalars] if len(scalars) <= _FEW else stack(scalars)
+    """Stack scalars into a vector, unless they are few: one just written in parts loads slowly."""
+    return (
+        [jnp.asarray(s, float) for s in scalars]
+        if len(scalars) <= _MAX_UNSTACKED
+        else stack(scalars)
+    )
 
 
 def _vector(row: Array | list[Array]) -> Array:
@@ -237,9 +254,9 @@ def _vector(row: Array | list[Array]) -> Array:
 
 
 def rolled(recording: Recording, values: Scalars, order: int) -> Expansion:
-    """The expansion by a loop over the orders, with all convolutions side by side.
+    """Compute the Taylor expansion by a loop over the orders, vectorised over the convolutions.
 
-    One whose first factor is linear in time, as in cos ωt, is a single product.
+    A convolution whose first factor is linear in time, as in cos ωt, is a single product.
     """
     slopes = _slopes_of_lines(recording, values)
     short = [pair for pair in convolutions(recording) if pair[0] in slopes]
@@ -250,11 +267,15 @@ def rolled(recording: Recording, values: Scalars, order: int) -> Expansion:
         # A row holds order k - 1 of the factors of the convolutions, then order k of the state.
         # Writing it first lets XLA update the table in place.
         table, row, variations = carry
-        table = lax.dynamic_update_index_in_dim(table, _vector(row), k - 1, 0, **_AS_IS)
+        table = lax.dynamic_update_index_in_dim(
+            table, _vector(row), k - 1, 0, **_NONNEGATIVE_INDICES
+        )
 
         def add_product(j: Array, sums: Array) -> Array:
-            left = lax.dynamic_slice(table, (j, 0), (1, width), **_AS_IS)
-            return sums + left * lax.dynamic_slice(table, (k - j, width), (1, width), **_AS_IS)
+            left = lax.dynamic_slice(table, (j, 0), (1, width), **_NONNEGATIVE_INDICES)
+            return sums + left * lax.dynamic_slice(
+                table, (k - j, width), (1, width), **_NONNEGATIVE_INDICES
+            )
 
         sums = {pair: _times(slopes[pair[0]], row[2 * width + i]) for i, pair in enumerate(short)}
         if pairs:

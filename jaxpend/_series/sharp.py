@@ -1,11 +1,12 @@
-"""The arguments through which a field may have a narrow pulse, and how far they may move in a step.
+"""Detect that a step may have passed over a narrow pulse of the field.
 
-Away from its centre a pulse such as exp(−u²) or 1 / (1 + u⁸) is lost in the rest of the field, or
-has underflowed. No error estimate sees it there, and one step may pass over it. But its argument is
-slow and in plain sight. If each step covers only a share of the way to where the function acts, the
-steps close in on any pulse in a number that grows as the logarithm of its sharpness.
+Away from its centre a pulse such as exp(−u²) or 1 / (1 + u⁸) is negligible beside the rest of the
+field, or has underflowed. No error estimate sees it there, and one step may pass over it. But its
+argument u varies slowly and can be monitored. If each step covers only a fraction of the distance
+from u to the pulse, the steps reach any pulse in a number that grows as the logarithm of its
+sharpness.
 
-This module reads the terms of a tape and the nodes of a graph alike.
+The functions here take either the terms of a `Tape` or the nodes of a `Graph`.
 """
 
 import math
@@ -15,21 +16,25 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-# Far from zero these are flat, or so steep that their quotients are.
+# Functions that far from zero are flat, or so steep that their quotients are flat.
 _EXPONENTIAL = {"exp", "exp2", "expm1", "sinh", "cosh", "tanh", "logistic", "erf", "erfc"}
 _SUMS = {"add", "add_any", "sub", "reduce_sum", "dot_general", "cumsum"}
 _POWERS = ("pow", "power")
-_WIDTH = 4  # An exponent may move this far anywhere: the ends of the step then see all between.
-_SHARE = 0.5  # Of the distance from there.
-_HIGH = 16  # From this exponent on, a power is as sharp as an exponential.
-_DIP = 1.5  # A divisor that touches zero without passing it has a variation of 3 or more.
+# An exponent may always change by this much: the ends of the step then show what lies between.
+_SAFE_CHANGE = 4
+_APPROACH_FRACTION = 0.5  # A step may also cover this fraction of the distance to a pulse.
+_SHARP_EXPONENT = 16  # From here on, a power is as sharp as an exponential.
+# The largest variation of a divisor, relative to its value at the start of the step. For one that
+# touches zero without crossing it, that ratio is 3 or more.
+_MAX_DIVISOR_VARIATION = 1.5
 _RESOLUTION = 1e-11  # A step this short may pass anything, as an argument may have a pole.
 
 
 class Movement(NamedTuple):
-    """How an argument Σ c_k θ^k moves, as the share θ of a step runs from 0 to 1.
+    """The change of an argument Σ c_k θ^k over a step, in which θ runs from 0 to 1.
 
     Attributes:
+        start, end: The values at θ = 0 and θ = 1.
         speed, variation: c_1, and Σ |c_k| over k ≥ 1.
     """
 
@@ -41,24 +46,40 @@ class Movement(NamedTuple):
 
 def _exponent(u: Movement, base: Array) -> Array:
     """Whether the step may have passed over a pulse of base ** u."""
-    return jnp.abs(jnp.log(base)) * (u.variation - _SHARE * jnp.abs(u.start)) > _WIDTH
+    return (
+        jnp.abs(jnp.log(base)) * (u.variation - _APPROACH_FRACTION * jnp.abs(u.start))
+        > _SAFE_CHANGE
+    )
 
 
 def _base(u: Movement, exponent: Array) -> Array:
     """Whether the step may have passed over a pulse of u ** exponent, where u is near ±1."""
-    excess = jnp.abs(exponent) * (u.variation - _SHARE * jnp.abs(jnp.abs(u.start) - 1))
-    return (excess > _WIDTH) & (jnp.abs(exponent) >= _HIGH)
+    excess = jnp.abs(exponent) * (u.variation - _APPROACH_FRACTION * jnp.abs(jnp.abs(u.start) - 1))
+    return (excess > _SAFE_CHANGE) & (jnp.abs(exponent) >= _SHARP_EXPONENT)
 
 
 def _divisor(u: Movement, _: Array) -> Array:
-    """One that passes zero makes a pole or a removable singularity, and not a pulse."""
+    """Whether the step may have passed over a pulse of 1 / u, where u comes close to zero.
+
+    A divisor that crosses zero makes a pole or a removable singularity, and not a pulse.
+    """
     side = jnp.sign(u.start)
     recedes = 2 * side * u.speed > u.variation
-    return (u.variation > _DIP * jnp.abs(u.start)) & (side == jnp.sign(u.end)) & ~recedes
+    return (
+        (u.variation > _MAX_DIVISOR_VARIATION * jnp.abs(u.start))
+        & (side == jnp.sign(u.end))
+        & ~recedes
+    )
 
 
 class Sharp(NamedTuple):
-    """An `argument` that must not move too far by its `rule`, and the `other` operand."""
+    """An operation of the field that can make a narrow pulse.
+
+    Attributes:
+        rule: Tests whether `argument` has changed too much in one step.
+        argument: The operand to monitor: an exponent, a base or a divisor.
+        other: The other operand of a power.
+    """
 
     rule: Callable[..., Array]
     argument: Any
@@ -77,8 +98,11 @@ def _varies(value: Any) -> bool:
     return getattr(value, "varies", False)
 
 
-def _dipping_sums(divisors: Iterable) -> Iterator:
-    """Their factors that are sums, but for sums of exponentials, whose arguments count already."""
+def _sum_factors(divisors: Iterable) -> Iterator:
+    """Yield the factors of `divisors` that are sums, and so may come close to zero.
+
+    A constant plus an exponential is left out, since its argument is monitored already.
+    """
     seen, pending = set(), list(filter(_varies, divisors))
     while pending:
         if (value := pending.pop()) in seen or value.name in _EXPONENTIAL:
@@ -91,7 +115,7 @@ def _dipping_sums(divisors: Iterable) -> Iterator:
 
 
 def _is_exponential(value: Any) -> bool:
-    """Whether it is a constant plus a multiple of one such function."""
+    """Whether `value` is a constant plus a multiple of one function in `_EXPONENTIAL`."""
     while len(varying := list(filter(_varies, value.args))) == 1:
         if value.name in _EXPONENTIAL or value.name not in (*_SUMS, "mul", "neg"):
             break
@@ -100,7 +124,11 @@ def _is_exponential(value: Any) -> bool:
 
 
 def sharp_parts(operations: Iterable, powers: Iterable[tuple[Any, int]]) -> list[Sharp]:
-    """Those of some terms or nodes, and of the whole `powers` (base, exponent) among them."""
+    """Find the `operations`, which are terms or nodes, that can make a narrow pulse.
+
+    Args:
+        powers: The (base, exponent) of each integer power among the operations.
+    """
     found, divisors, powers = [], [], list(powers)
     for operation in filter(_varies, operations):
         name, args = operation.name, operation.args
@@ -114,7 +142,7 @@ def sharp_parts(operations: Iterable, powers: Iterable[tuple[Any, int]]) -> list
             divisors.append(args[-1])
     for base, exponent in powers:
         is_known = isinstance(exponent, int | float)
-        found += [Sharp(_base, base, exponent)] * (not is_known or abs(exponent) >= _HIGH)
+        found += [Sharp(_base, base, exponent)] * (not is_known or abs(exponent) >= _SHARP_EXPONENT)
         divisors += [base] * (not is_known or exponent < 0)
-    found += [Sharp(_divisor, value) for value in _dipping_sums(divisors)]
+    found += [Sharp(_divisor, value) for value in _sum_factors(divisors)]
     return list(dict.fromkeys(part for part in found if _varies(part.argument)))

@@ -1,4 +1,4 @@
-"""The switching functions of a field, and the smooth field that remains once they are frozen."""
+"""The switching functions of a piecewise-smooth field, and its smooth piece for given outcomes."""
 
 import functools
 import itertools
@@ -23,18 +23,21 @@ def _joined(arrays: Sequence[Array]) -> Array:
 
 
 class Switches:
-    """Those of `function(t, x, args)`, which returns the field and some further surfaces.
+    """The switches of `function(t, x, args)`, which returns a field and its impact surfaces.
 
-    The `outcomes` are a vector with an entry for each element of each switch, in an order in which
-    none depends on a later one. The sides of the surfaces come last. `point` is (t, x, args).
+    A switch is a step function, such as sign or floor, of a switching function. Its value is its
+    outcome. The methods take `outcomes` as a vector with an entry for each element of each switch,
+    in an order in which none depends on a later one. The signs of the impact surfaces come last.
+    `point` is (t, x, args).
 
     Attributes:
-        on_state, jumps, is_side: For each outcome, whether its argument depends on the state,
-            whether the field may jump there, and whether it is the sign of that argument.
-        holds: For each outcome, whether the field has a case of its own on that surface, which
-            may hold the state there, as static friction does.
-        sharp: The nodes through which the field may have a narrow pulse.
-        hidden: The name of a primitive in which the field may jump unseen, if there is one.
+        count, surfaces: The number of outcomes, and how many of them belong to impact surfaces.
+        on_state, jumps, is_side: For each outcome, whether its switching function depends on the
+            state, whether the field may jump there, and whether it is the sign of that function.
+        holds: For each outcome, whether the field has a separate case on that surface, which may
+            hold the state there, as static friction does.
+        sharp: The operations through which the field may have a narrow pulse.
+        hidden: The name of a primitive in which the field may jump without a switch, or None.
         has_steep_root: Whether a root may start from zero at a switch, as in a tank that runs dry.
     """
 
@@ -83,17 +86,18 @@ class Switches:
 
     @functools.partial(jax.jit, static_argnums=0)  # So that each is traced only once.
     def field(self, point: tuple, outcomes: Array) -> Array:
+        """Evaluate the smooth field that results from freezing the switches at `outcomes`."""
         return self._graph.evaluate([self._field], self._given(point, outcomes))[0]
 
     @functools.partial(jax.jit, static_argnums=0)
     def arguments(self, point: tuple, outcomes: Array) -> Array:
-        """The switching functions."""
+        """Evaluate the switching functions, with the switches frozen at `outcomes`."""
         nodes = [switch.args[0] for switch in self._switches]
         return _joined(self._graph.evaluate(nodes, self._given(point, outcomes)))
 
     @functools.partial(jax.jit, static_argnums=0)
     def edges(self, point: tuple, outcomes: Array) -> Array:
-        """Between which each switching function keeps its outcome, of shape (2, count)."""
+        """Return the bounds within which each switching function keeps its outcome: (2, count)."""
         given = self._given(point, outcomes)
         pairs = [
             switch.step.edges(given[switch], *self._graph.evaluate(switch.args[1:], given))
@@ -103,7 +107,7 @@ class Switches:
 
     @functools.partial(jax.jit, static_argnums=0)
     def outcomes(self, point: tuple, frozen: Array | None = None) -> Array:
-        """Those at `point`; given some, each with the earlier ones `frozen`."""
+        """Compute the outcomes at `point`, each with the earlier ones as in `frozen`, if given."""
         if frozen is None:
             return _joined(self._graph.evaluate(self._switches, self._given(point, None)))
         arguments = self._arguments(self._given(point, frozen))
@@ -111,7 +115,7 @@ class Switches:
 
     @functools.partial(jax.jit, static_argnums=0)
     def are_constant(self, point: tuple, outcomes: Array) -> Array:
-        """Whether each switching function stays as it is while these outcomes last."""
+        """Whether each switching function is constant for as long as these outcomes last."""
         return ~jnp.isnan(
             _joined(self._graph.evaluate(self._settled, self._given(point, outcomes)))
         )
@@ -125,6 +129,6 @@ class Switches:
 
     @functools.partial(jax.jit, static_argnums=0)
     def live(self, point: tuple, outcomes: Array) -> Array:
-        """Whether each switch matters, or lies in a branch that is not taken."""
+        """Whether each switch affects the result, rather than only a branch that is not taken."""
         live = self._graph.live(self._outputs, self._given(point, outcomes))
         return jnp.concatenate([jnp.full(node.size, live[node]) for node in self._switches])

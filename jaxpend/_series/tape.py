@@ -1,4 +1,4 @@
-"""A field as a list of scalar operations, few enough in kind to have a series rule each."""
+"""A vector field as a list of scalar operations (a Wengert list), each with a Taylor recurrence."""
 
 from __future__ import annotations
 
@@ -16,15 +16,15 @@ class NoSeries(Exception):
 
 @dataclasses.dataclass(eq=False, repr=False)
 class Term:
-    """One scalar of the field. Arithmetic on terms records further terms on their tape.
+    """One scalar operation of the field. Arithmetic on terms records further terms on their tape.
 
     Attributes:
-        op: `input`, `add`, `mul`, `div`, `sqrt`, `select`, `call` (a function with known
-            `slopes`) or `opaque` (any function of constants).
-        degree: Its degree as a polynomial in time: 0 for a constant, else mostly infinite.
-        forced: Whether time enters it directly, and not only through the state.
-        on_state: Whether it depends on the state.
-        slopes: The derivative of a `call` in each of its arguments.
+        op: `input`, `add`, `mul`, `div`, `sqrt`, `select`, `call` (a function with known `slopes`)
+            or `opaque` (any function of constants).
+        degree: The degree as a polynomial in time: 0 for a constant, else mostly infinite.
+        forced: Whether the term depends on time explicitly, and not only through the state.
+        on_state: Whether the term depends on the state.
+        slopes: The partial derivative of a `call` in each of its arguments.
     """
 
     tape: Tape
@@ -33,12 +33,12 @@ class Term:
     degree: float
     forced: bool = False
     on_state: bool = False
-    function: Any = None  # Of a `call` or an `opaque`.
+    function: Any = None  # The function that a `call` or an `opaque` applies.
     slopes: tuple[Value, ...] = ()
 
     @property
     def name(self) -> str:
-        """That of its operation, or of the function that it calls."""
+        """The name of the term's operation, or of the function that it calls."""
         return self.function.__name__ if self.op == "call" else self.op
 
     @property
@@ -92,17 +92,17 @@ def varies(value: Value) -> TypeGuard[Term]:
 
 
 def scaled(value: Value) -> tuple[Value, ...] | None:
-    """Its constant factor and the rest, if it is such a product."""
+    """Return (c, u) if `value` is a product c · u with c constant, and None otherwise."""
     if isinstance(value, Term) and value.op == "mul" and degree(value.args[0]) == 0:
         return value.args
     return None
 
 
 class Tape:
-    """The terms of one field, each after its arguments, and none twice.
+    """The terms of one field, in the order of evaluation and with common subexpressions shared.
 
     Attributes:
-        powers: The base and the exponent of each whole power that was written out as products.
+        powers: The base and the exponent of each integer power that was written out as products.
     """
 
     def __init__(self) -> None:
@@ -114,11 +114,11 @@ class Tape:
         return self._positions[value] if isinstance(value, Term) else -1
 
     def number(self, value: float) -> Value:
-        """A constant that is no whole number. A tape may keep it from being rounded further."""
+        """Return a non-integer constant as an operand. A subclass may avoid rounding it further."""
         return value
 
     def whole(self, value: Value) -> int | None:
-        """The whole number that `value` is known to be."""
+        """Return `value` as an int if it is known to be an integer, and None otherwise."""
         return None if isinstance(value, Term) or not float(value).is_integer() else int(value)
 
     def input(self, degree: float, forced: bool = False) -> Term:
@@ -148,7 +148,11 @@ class Tape:
         return term
 
     def needed_for(self, outputs: Sequence[Value], with_slopes: bool = True) -> list[Term]:
-        """The terms on which `outputs` depend, in order. Only their series need the slopes."""
+        """Return the terms on which `outputs` depend, in the order of evaluation.
+
+        Args:
+            with_slopes: Whether to include the derivatives of calls, which only the series need.
+        """
         needed: set[Term] = set()
         pending = list(outputs)
         while pending:

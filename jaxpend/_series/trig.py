@@ -1,4 +1,8 @@
-"""Sine and cosine as polynomials. They vectorise, which XLA's float64 versions do not."""
+"""Sine and cosine as polynomials, which XLA vectorises, unlike its own float64 versions.
+
+The argument is reduced modulo π as in Cody and Waite (1980). The polynomials are truncated Taylor
+series, not minimax approximations.
+"""
 
 import math
 
@@ -12,7 +16,7 @@ _COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(11)]
 
 
 def _reduce(x: Array) -> tuple[Array, Array]:
-    """(r, ±1) with x = r + nπ, |r| ≤ π/2 and the sign of cos nπ."""
+    """Return (r, cos nπ), where x = r + nπ with n an integer and |r| ≤ π/2."""
     n = jnp.round(x * (1 / math.pi))
     r = x - n * _PI[0] - n * _PI[1] - n * _PI[2]
     return r, 1 - 2 * (n - 2 * lax.floor(n * 0.5))
