@@ -1,1 +1,1 @@
-"""The Diffrax call, the Taylor solver with its series rules, and the layout of batches."""
+"""Numerical integration: the Diffrax call, the Taylor solver, error control, events and batches."""

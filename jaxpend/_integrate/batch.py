@@ -28,15 +28,19 @@ from .stepper import Stepper
 from .taylor import Taylor
 
 _BLOCK = 256
-_MIN_BLOCK = 16  # Fewer points go one after another.
-_MIN_STATES = 256  # A batch that returns no more states than this keeps the rolled solver.
+_MIN_BLOCK = 16  # A smaller batch is integrated one point after another.
+_MIN_STATES = 256  # A batch that returns no more states than this does not repay unrolling.
 
 
 class Task(Protocol):
-    """What to do with a `Stepper`. It is hashable, and its numbers come as `goal`."""
+    """A computation that drives a `Stepper`. It is hashable; its array inputs come as `goal`."""
 
     def can_share_steps(self, differs: PyTree) -> bool:
-        """Whether points make the same calls to the stepper, given which parts of `goal` differ."""
+        """Whether all points make the same calls to the stepper.
+
+        Args:
+            differs: For each leaf of `goal`, whether it differs between the points of the batch.
+        """
 
     def shapes(self, y: jax.ShapeDtypeStruct, goal: PyTree, modes: Modes | None) -> list:
         """The shapes and types of the results, for a state shaped like `y`."""
@@ -46,7 +50,7 @@ class Task(Protocol):
 
 @dataclasses.dataclass(frozen=True)
 class _Job(Batched):
-    """What is static about an integration."""
+    """The static description of an integration: its task, its problem and its operands' tree."""
 
     task: Task
     problem: Problem
@@ -54,7 +58,7 @@ class _Job(Batched):
 
     @property
     def could_share_steps(self) -> bool:
-        """Whether they would if all points had the same goal."""
+        """Whether the points would share their steps if all had the same goal."""
         return self.task.can_share_steps(self.structure.unflatten([False] * len(self.mapped))[-1])
 
     @property
@@ -68,7 +72,7 @@ class _Job(Batched):
         return self.task(kind(self.problem, start, settings, method, axis), goal)
 
     def merge(self, operands: Sequence, rows: Sequence) -> list:
-        """`operands`, with `rows` in place of the mapped ones."""
+        """Return `operands`, with `rows` in place of the batched ones."""
         new = iter(rows)
         return [next(new) if mapped else a for a, mapped in zip(operands, self.mapped, strict=True)]
 
@@ -76,13 +80,13 @@ class _Job(Batched):
         return _lower(*operands, job=self, on_cpu=on_cpu)
 
     def with_derivatives(self, operands: list[Array]) -> list[Array]:
-        """The task supplies its rule again. A task without one must get no tangents."""
+        """Run the task under its own derivative rule. A task without one must get no tangents."""
         task: Any = self.task
         return task.with_derivatives(self.problem, *self.structure.unflatten(operands))
 
 
 def integrate(task: Task, problem: Problem, start: Start, settings: Settings, goal: PyTree) -> list:
-    """`task(stepper, goal)`, with a stepper for this problem. The task adds derivatives."""
+    """Return `task(stepper, goal)`, with a stepper for `problem`. The task supplies derivatives."""
     operands, structure = jax.tree.flatten((start, settings, goal))
     results = tuple(
         task.shapes(
@@ -116,7 +120,7 @@ def _lower(*operands: Array, job: _Job, on_cpu: bool) -> list[Array]:
 
 
 def _pays_to_unroll(job: _Job) -> bool:
-    """Unrolled steps run ten times as fast, and take seconds longer to compile."""
+    """Whether a batch repays unrolled steps: ten times as fast, but seconds longer to compile."""
     states = (job.size or 0) * job.results[0].shape[0]
     return states > (_MIN_STATES if job.shares_steps else 16 * _MIN_STATES)
 
@@ -129,7 +133,7 @@ def _one_by_one(job: _Job, method: Method, *operands: Array) -> list[Array]:
 def _in_blocks(job: _Job, method: Method, largest: int, *operands: Array) -> list[Array]:
     size = job.size or 0
     count = -(-size // largest)
-    width = -(-size // (8 * count)) * 8  # Whole vectors.
+    width = -(-size // (8 * count)) * 8  # A multiple of 8 fills whole SIMD vectors.
     axis = "block" if method.unrolled is not None and job.shares_steps else None
     if method.unrolled is not None:
         method = dataclasses.replace(method, solver=method.unrolled)

@@ -1,4 +1,9 @@
-"""Step-size control, for one point or for a block of points that share their steps."""
+"""Step-size control, for one point or for a block of points that share their steps.
+
+This is the elementary controller h ← 0.9 h · error^(−1/order) (Hairer, Nørsett and Wanner 1993,
+section II.4), but with a purely relative error and with the step shortened to divide evenly what
+remains of the piece. The pieces of time, and the scaled time s, are defined in `problem.py`.
+"""
 
 import functools
 from collections.abc import Callable
@@ -20,23 +25,34 @@ from .modes import hidden_jump
 from .problem import Problem, Start, entry
 
 FIRST_STEP = 1 / 16
-_MIN_STEP = 5e-16  # A few roundings of s, which runs from 0 to 1.
+_MIN_STEP = 5e-16  # A few rounding errors of s, which runs from 0 to 1.
+_SAFETY = 0.9  # The next step aims below the tolerance, so that it is seldom rejected.
+_MIN_FACTOR, _MAX_FACTOR = 0.1, 4  # The bounds on the ratio of one step size to the last.
+_LIMITING = 1e-3  # A point with this fraction of its block's largest error limits the step.
 
 
 class Node(NamedTuple):
-    """A point between two steps, from which the integration can go on as if it had not stopped."""
+    """The integrator's state between two steps, from which it resumes as if it had not stopped.
+
+    Attributes:
+        piece, s: The index of the piece of time, and the scaled time in [0, 1] within it.
+        step: The proposed length of the next step, in s.
+        steps: The number of steps in this piece whose length this point has limited.
+        code: The `Status`, as an integer.
+        regime: The `Regime` of a solution with events, or None.
+    """
 
     piece: Array
     s: Array
     y: Coordinates
     step: Array
-    steps: Array  # How many steps of this piece this point has been a reason for.
+    steps: Array
     code: Array
-    regime: Any = None  # Of a solution with events.
+    regime: Any = None
 
 
 def across_block(value: Array, axis: str | None) -> Array:
-    """The maximum over the points that share their steps."""
+    """Return the maximum of `value` over the points that share their steps."""
     return value if axis is None else lax.pmax(value, axis)
 
 
@@ -47,15 +63,17 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
     beside the current node, the last one before such a step, and the next solve resumes there.
 
     Attributes:
-        atol: Like `norm` it is unused, since `Generic` gives implicit solvers their tolerances.
+        atol, norm: Unused, since `Generic` gives implicit solvers their tolerances.
         halt: The flag that Ctrl-C raises.
-        problem: It may lend a size to coordinates that have none yet.
-        node: Where the solve starts.
+        problem: Supplies, through `Problem.lend`, a size for coordinates that have none yet.
+        node: The node at which the solve starts.
         stop: The output time, or infinity if the solve runs to the end of its piece. It is `None`
             if every solve does, and then there is nothing to resume.
+        longest: The longest step, as a fraction of a piece.
         axis: The name of the `vmap` axis along which points share their steps.
         repeatable: Whether even a rejected step counts as cut short. If not, the output times can
             change the steps, but the next solve learns how long a step really is.
+        has_series: Whether the solver is the Taylor method.
     """
 
     rtol: Any  # Diffrax has a float here.
@@ -75,7 +93,11 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         return self
 
     def _next(self, node: Node) -> Array:
-        """Equal steps to the end of the piece leave no sliver, and are seldom rejected."""
+        """Return the s at which the next step ends.
+
+        The rest of the piece is divided into equal steps, which leave no tiny last step and are
+        seldom rejected.
+        """
         left = 1 - node.s
         count = jnp.maximum(1, jnp.ceil(left / jnp.minimum(node.step, self.longest)))
         s = node.s + left / count
@@ -88,9 +110,9 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         return [(accept & has_jumped(step, start, mode and mode[0], self.rtol), Status.HIDDEN_JUMP)]
 
     def init(self, *_: object) -> tuple[Array, tuple]:
-        pace = None if isinstance(self.node.y, tuple) else jnp.full_like(self.node.y, -1)
+        last_speed = None if isinstance(self.node.y, tuple) else jnp.full_like(self.node.y, -1)
         kept = None if self.stop is None else (self.node, jnp.array(False))
-        state = self.node._replace(y=None), kept, pace
+        state = self.node._replace(y=None), kept, last_speed
         return self._next(self.node), state
 
     def adapt_step_size(  # type: ignore[override]
@@ -104,27 +126,27 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         order: Scalar,
         state: tuple,
     ) -> tuple:
-        node, kept, pace = state
+        node, kept, last_speed = state
         lend = functools.partial(self.problem.lend, start=args[0])
         trial = Step(node.piece, s0, s1, y0, y1, y_error)
-        error, new_pace = relative_error(trial, self.rtol, pace, lend)
+        error, new_speed = relative_error(trial, self.rtol, last_speed, lend)
         error = jnp.where(node.code != 0, 0, jnp.where(jnp.isnan(error), jnp.inf, error))
         worst = across_block(error, self.axis)
         accept = worst <= 1
-        # Beyond its radius a series says nothing of the speed.
-        pace = choose(accept | (not self.has_series), new_pace, pace)
+        # A rejected Taylor step may exceed the radius of convergence, so its speed is not kept.
+        last_speed = choose(accept | (not self.has_series), new_speed, last_speed)
         # A few digits suffice, and a power in single precision takes half the time.
         ratio = jnp.power(worst.astype(np.float32), jnp.float32(-1 / order)).astype(float)
-        step = (s1 - s0) * jnp.clip(0.9 * ratio, 0.1, 4)
+        step = (s1 - s0) * jnp.clip(_SAFETY * ratio, _MIN_FACTOR, _MAX_FACTOR)
         too_short = (step < _MIN_STEP) & (step < s1 - s0)
 
-        # Only the points that hold a block back can fail, and the others then go on without them.
-        to_blame = (node.code == 0) & (error >= 1e-3 * worst)
-        steps = node.steps + (to_blame & accept)
+        # Only the points that limit the step can fail, and the others then go on without them.
+        is_limiting = (node.code == 0) & (error >= _LIMITING * worst)
+        steps = node.steps + (is_limiting & accept)
         code = first_failure(
             (node.code != 0, node.code),
             (_is_raised(self.halt, s1), Status.INTERRUPTED),
-            (to_blame & too_short, Status.BLOW_UP),
+            (is_limiting & too_short, Status.BLOW_UP),
             (steps > self.max_steps, Status.MAX_STEPS),
             *self._hidden_jumps(trial, accept, args),
         )
@@ -140,7 +162,7 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         result = diffrax.RESULTS.where(
             goes_on, diffrax.RESULTS.successful, diffrax.RESULTS.event_occurred
         )
-        return accept, node.s, self._next(node), False, (node, kept, pace), result
+        return accept, node.s, self._next(node), False, (node, kept, last_speed), result
 
 
 def choose(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
@@ -148,5 +170,5 @@ def choose(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
 
 
 def _is_raised(flag: Numbers, s: Array) -> Array:
-    """The index varies, so that the compiler reads the flag in every step."""
+    """Whether `flag` is set. The index depends on s, so that XLA rereads it in every step."""
     return entry(flag, (s > 0.5).astype(int)) > 0

@@ -1,7 +1,9 @@
-"""What happens in one instant: switches, impacts, sticking and release, and the end of a piece.
+"""Process the events of one instant: switches, impacts, sticking, release and the end of a piece.
 
-Transitions follow one another until no guard is due. Each has one cause, so that its derivative is
-a plain saltation. Each also ends any sliding, and the state then sticks again if it should.
+A guard is the distance of a switching function from the end of its current range, and is due when
+it reaches zero. Transitions follow one another until no guard is due. Each has one cause, so that
+its derivative is a single saltation matrix. Each also ends any sliding, and the state then starts
+to slide again if it should.
 """
 
 import dataclasses
@@ -22,13 +24,20 @@ from .problem import Problem, Start, Transition, reset
 from .regime import Regime
 from .stiction import about_to_slide, drift, settle_or_stick
 
-_BRIEF = 1e-9  # In periods. Events that keep following one another within this accumulate.
-_STALLED = 100  # In instants. Steps that have shrunk to nothing reach a surface from so far.
-_TANGENT = 1e-3  # Backward, a state that meets a surface so gently has just been released.
+_BRIEF = 1e-9  # In periods. A long run of events this close together is chatter.
+_STALLED = 100  # In units of `Place.instant`: a surface this near is reached if the steps stall.
+# Backward in time, a state whose normal speed at a surface is below this fraction of the jump in
+# that speed has reached the end of a sliding segment.
+_TANGENT = 1e-3
 
 
-class _Look(NamedTuple):
-    """The guards at a node; which of them matter, and which of those can be crossed."""
+class _GuardState(NamedTuple):
+    """The guards at a node.
+
+    Attributes:
+        live: Whether each guard is finite and affects the field or an impact.
+        watched: Whether each guard is live and can be crossed.
+    """
 
     guards: Guards
     live: Array
@@ -37,7 +46,11 @@ class _Look(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Events:
-    """Those of one problem. The state of a node ends in the watched coordinates."""
+    """The event handler of one problem.
+
+    The last entries of a node's state are the watched coordinates, which integrate the switching
+    functions.
+    """
 
     problem: Problem
     start: Start
@@ -51,16 +64,16 @@ class Events:
     def _indices(self) -> np.ndarray:
         return np.arange(2.0 * self.modes.watched).reshape(2, -1)
 
-    def _held(self, mode: Mode) -> Array:
-        """Which guard is that of the surface of sliding."""
+    def _sliding_guard(self, mode: Mode) -> Array:
+        """Flag the guard of the surface on which the state slides."""
         return self.modes.widened(jnp.stack([mode[-1] > 0, mode[-1] < 0]) & (len(mode) > 1))
 
-    def _stuck(self, mode: Mode) -> Array:
-        """Which guards are those of surfaces to which the state is stuck."""
+    def _stuck_guards(self, mode: Mode) -> Array:
+        """Flag the guards of the surfaces on which static friction holds the state."""
         stuck = self.modes.stuck(mode)
         return jnp.hstack([stuck, stuck, False, False])[: self.modes.watched]
 
-    def _look(self, node: Node) -> _Look:
+    def _guard_state(self, node: Node) -> _GuardState:
         place, mode = self._place(node), node.regime.mode
         guards = place.guards(mode)
         live, *second = (self.modes.switches.live(place.point, row) for row in mode[:2])
@@ -69,29 +82,35 @@ class Events:
         watched = live = live & jnp.isfinite(guards.value)
         if second:
             is_switch = self._indices % self.modes.watched < self.modes.watched - 2
-            watched &= ~is_switch | (guards.multiple_of(guards.pick(self._held(mode))) == 0)
-            watched &= ~self._held(mode)
-        return _Look(guards, live, watched)
+            watched &= ~is_switch | (
+                guards.multiple_of(guards.pick(self._sliding_guard(mode))) == 0
+            )
+            watched &= ~self._sliding_guard(mode)
+        return _GuardState(guards, live, watched)
 
     @property
     def _directions(self) -> Array:
         return self.modes.directions(self.start.system)
 
-    def _strikes(self, old: Array, new: Array) -> Array:
-        """Whether each switch is an impact that happens between these outcomes."""
+    def _impacts_between(self, old: Array, new: Array) -> Array:
+        """Flag each impact that happens when the outcomes change from `old` to `new`."""
         return self.modes.is_impact & (old * new < 0) & (self._directions * new >= 0)
 
-    def _due(self, node: Node, look: _Look) -> Array:
-        """Which guard is next, if any. Impacts come first, and then sticking again."""
-        regime, (value, _, slope, noise, slope_noise) = node.regime, look.guards
+    def _due(self, node: Node, current: _GuardState) -> Array:
+        """Flag the guard to cross next, if any. Impacts come first, then a return to sliding."""
+        regime, (value, _, slope, noise, slope_noise) = node.regime, current.guards
         window = self._place(node).instant * jnp.where(node.code == 0, 1, _STALLED)
         is_held = self._indices == regime.held
-        is_on = look.watched & (value - is_held * regime.drift <= 2 * noise + window * abs(slope))
-        is_due = is_on & (slope < -slope_noise) & ~self._stuck(regime.mode)
-        if self.modes.slides.any():  # Backward, it must not set off from where it slides.
+        is_on = current.watched & (
+            value - is_held * regime.drift <= 2 * noise + window * abs(slope)
+        )
+        is_due = is_on & (slope < -slope_noise) & ~self._stuck_guards(regime.mode)
+        if (
+            self.modes.slides.any()
+        ):  # Backward in time, the state must not start on a sliding surface.
             is_first = (regime.previous < 0) & (node.piece == 0) & (node.s == 0)
             is_due |= is_on & self.modes.widened(self.modes.slides) & is_first & self._is_backward
-        strikes = self.modes.widened(self._strikes(regime.mode[0], -regime.mode[0]))
+        strikes = self.modes.widened(self._impacts_between(regime.mode[0], -regime.mode[0]))
         score = is_due * (1 + 2 * is_held + 4 * strikes) + 2 * (self._indices == regime.trigger)
         is_best = self._indices == jnp.argmax(score.ravel())
         return is_best & (score > 0) & (regime.is_first == 0)
@@ -101,19 +120,22 @@ class Events:
         return self.start.direction < 0
 
     def _approach(self, node: Node, guard: Guards, strikes: Array) -> tuple[Node, Guards, Array]:
-        """Move along the solution to just before the surface, and find the push across it.
+        """Move along the solution to just before the surface, and find a displacement across it.
 
-        The solution would not do for crossing, because it may be nearly tangent. A move that takes
-        no time is a part of the push: over it the field may change much, as on the upswing of a
-        spike, and the saltation must take the field at the point that the tangents have reached.
+        Returns the moved node, the guard there, and that displacement (the push) in s and the
+        state. The flow itself cannot serve for crossing, because it may be nearly tangent.
+
+        A move too short for time to resolve is made a part of the push. The field may change much
+        over it, as on the upswing of a spike, and the saltation matrix must take the field at the
+        point that the tangents have reached.
         """
         y, mode = node.y[: -self.modes.watched], node.regime.mode
         rate = self.problem.rate(node.s, y, self.start, node.piece, mode)
         delta = (jnp.where(strikes, 0, guard.noise) - guard.value) / guard.slope
         delta = jnp.where(jnp.abs(delta) < 3 * jnp.sqrt(self.tol), delta, 0)
         value, size = guard.value + delta * guard.slope, self.start.size
-        leap = jnp.where(jnp.abs(delta) <= _STALLED * self._place(node).instant, delta, 0)
-        delta -= leap
+        tiny_delta = jnp.where(jnp.abs(delta) <= _STALLED * self._place(node).instant, delta, 0)
+        delta -= tiny_delta
         y += delta * rate
 
         reach = jnp.abs(guard.normal) * jnp.append(1.0, jnp.abs(y[:size]) + jnp.abs(rate[:size]))
@@ -122,13 +144,13 @@ class Events:
         depth = jnp.maximum(value + 2 * guard.noise, 0)
         push = jnp.where(is_pivot, -depth / guard.normal, 0)
         node = node._replace(s=node.s + delta, y=y + push[0] * rate)
-        push += leap * jnp.append(1.0, rate[:size])
+        push += tiny_delta * jnp.append(1.0, rate[:size])
         return node, guard._replace(value=value - is_pivot.any() * depth), push
 
     def _outcomes(
         self, place: Place, old: Array, new: Array, cause: Cause
     ) -> tuple[Place, Array, Array]:
-        """The state after any impact, the outcomes there, and which impact it was."""
+        """Return the point after any impact, the outcomes there, and a flag for that impact."""
         switches = self.modes.switches
         if switches.holds.any():
             new = settle_or_stick(place, old, new, cause)
@@ -136,7 +158,7 @@ class Events:
             new = settle(place, new, cause)
         if self.modes.slides.any() and self.problem.has_tangents and not self.problem.is_one_sided:
             new = about_to_slide(place, new, cause)
-        fired = self._strikes(old, new) & ~cause.begins
+        fired = self._impacts_between(old, new) & ~cause.begins
         if not switches.surfaces:
             return place, new, fired
         t, x, system = place.point
@@ -144,31 +166,33 @@ class Events:
         nowhere = cause.surface._replace(normal=0 * cause.surface.normal)
         return place, settle(place, new, cause._replace(surface=nowhere, struck=fired * old)), fired
 
-    def _sticking(
+    def _mode_after_crossing(
         self, place: Place, guard: Guards, old: Array, new: Array, crossed: Array
     ) -> tuple[Mode, Array]:
-        """The mode, which slides if the new field leads back to the surface that was `crossed`;
-        and whether the solution has met sliding backward in time."""
+        """Return the mode after a crossing, and whether it meets sliding backward in time.
+
+        The mode is a sliding one if the new field points back to the surface that was `crossed`.
+        """
         plain, can_stick = self.modes.plain(new), (crossed & self.modes.slides).any()
         if not self.modes.slides.any():
             return plain, jnp.array(False)
-        ours, theirs = guard.slope, jnp.sum(guard.normal * place.velocity(new[None]))
-        sticks = can_stick & (theirs > jnp.maximum(ours, 0)) & ~self._is_backward
+        old_slope, new_slope = guard.slope, jnp.sum(guard.normal * place.velocity(new[None]))
+        sticks = can_stick & (new_slope > jnp.maximum(old_slope, 0)) & ~self._is_backward
         mode = jnp.where(sticks, jnp.stack([old, new, 1.0 * crossed[0] - crossed[1]]), plain)
-        is_gentle = jnp.abs(ours) < _TANGENT * jnp.abs(theirs - ours)
-        return mode, can_stick & self._is_backward & (is_gentle | (ours * theirs < 0))
+        is_gentle = jnp.abs(old_slope) < _TANGENT * jnp.abs(new_slope - old_slope)
+        return mode, can_stick & self._is_backward & (is_gentle | (old_slope * new_slope < 0))
 
-    def _transition(self, node: Node, look: _Look, due: Array) -> Node:
-        """Through the guard that is `due`; without one, into the first piece or the next."""
+    def _transition(self, node: Node, current: _GuardState, due: Array) -> Node:
+        """Cross the guard that is `due`; if none is, enter the first piece or the next one."""
         modes, before, is_first = self.modes, node.regime.mode, node.regime.is_first > 0
         is_event, on_second, passed = due.any(), modes.is_of_second(due), modes.folded(due)
         old = jnp.where(on_second, before[:2][-1], before[0])
-        strikes = self._strikes(old, new := beyond(modes, old, passed)).any()
-        node, guard, push = self._approach(node, look.guards.pick(due), strikes)
+        strikes = self._impacts_between(old, new := beyond(modes, old, passed)).any()
+        node, guard, push = self._approach(node, current.guards.pick(due), strikes)
 
         wraps = ~is_event & ~is_first
         s, x = jnp.where(wraps, 0, node.s + push[0]), node.y[: self.start.size] + push[1:]
-        behind = jnp.where(look.live, jnp.maximum(-look.guards.value, 0), 0)
+        behind = jnp.where(current.live, jnp.maximum(-current.guards.value, 0), 0)
         cause = Cause(
             surface=guard._replace(normal=guard.normal * ~strikes),
             slack=modes.of_side(behind, on_second) + passed.any(axis=0) * jnp.abs(guard.value),
@@ -182,13 +206,13 @@ class Events:
         )
         sticks = (modes.stuck(new[None]) & (old != 0)).any()
         crossed = passed & ~is_sliding(before) & ~fired.any() & ~sticks
-        mode, is_irreversible = self._sticking(place, guard, old, new, crossed)
+        mode, is_irreversible = self._mode_after_crossing(place, guard, old, new, crossed)
         is_irreversible |= self._is_backward & sticks
 
         impacts = fired[len(old) - modes.switches.surfaces :]
         event = Transition(node.piece, before, mode, jnp.argmax(due.ravel()), impacts, push)
         y = jnp.where(is_event, self.problem.jump(node.s, node.y, self.start, event), node.y)
-        regime = self._recorded(node, look, due, mode, fired)
+        regime = self._recorded(node, current, due, mode, fired)
         is_endless = regime.idle > 4 * modes.switches.count + 16
         slides = (is_sliding(before) | is_sliding(mode)) & ~fired.any()
         code = first_failure(
@@ -202,12 +226,14 @@ class Events:
             place.piece, s, jnp.append(y, np.zeros(modes.watched)), step, steps, code, regime
         )
 
-    def _recorded(self, node: Node, look: _Look, due: Array, mode: Mode, fired: Array) -> Regime:
-        """The regime after a transition to `mode`."""
+    def _recorded(
+        self, node: Node, current: _GuardState, due: Array, mode: Mode, fired: Array
+    ) -> Regime:
+        """Return the regime, with its event log updated, after a transition to `mode`."""
         modes, regime, log = self.modes, node.regime, node.regime.log
         now, is_event = self.start.elapsed(node.piece, node.s), due.any()
-        held = self._held(regime.mode) & (modes.folded(due).any() | ~is_event)
-        surface = look.guards.pick(held)
+        held = self._sliding_guard(regime.mode) & (modes.folded(due).any() | ~is_event)
+        surface = current.guards.pick(held)
         held = jnp.where(modes.is_of_second(due), held[::-1], held)
 
         is_again = (due & (self._indices == regime.held)).any()
@@ -224,7 +250,7 @@ class Events:
             turn=jnp.where(counts, jnp.fmin(regime.turn, log.turn), log.turn),
             sticks=log.sticks + sticks,
         )
-        since, (value, _, slope, noise, _) = now - regime.previous, look.guards.pick(due)
+        since, (value, _, slope, noise, _) = now - regime.previous, current.guards.pick(due)
         is_idle = (since < _BRIEF) | (counts & (since * abs(slope) < 1e3 * (noise + abs(value))))
         return regime._replace(
             mode=mode,
@@ -240,17 +266,17 @@ class Events:
             log=log,
         )
 
-    def _with_rest_noted(self, node: Node, look: _Look) -> Node:
-        """At the end of a stretch without events."""
+    def _with_rest_noted(self, node: Node, current: _GuardState) -> Node:
+        """Log whether the state rested on a kink during the event-free interval that ends here."""
         if not self.problem.has_tangents:
             return node
         regime, count = node.regime, self.modes.switches.count
         began = self.start.elapsed(node.piece, jnp.zeros(()))
         span = (regime.previous - began).clip(0) / self.start.span(node.piece)[1]
-        rests = look.live[0, :count] & self.modes.switches.is_side & (regime.mode[0] == 0)
+        rests = current.live[0, :count] & self.modes.switches.is_side & (regime.mode[0] == 0)
         rests &= ~(self.modes.stuck(regime.mode) & (regime.log.sticks > 0))
         rests &= ~is_sliding(regime.mode) & (node.s - span > _BRIEF) & (regime.is_first == 0)
-        y, normals = node.y[: -self.modes.watched], look.guards.normal[0, :count]
+        y, normals = node.y[: -self.modes.watched], current.guards.normal[0, :count]
         is_kinked = rests_on_a_kink(
             self.problem,
             self._place(node),
@@ -262,16 +288,18 @@ class Events:
         log = regime.log._replace(kinked=jnp.maximum(regime.log.kinked, is_kinked))
         return node._replace(regime=regime._replace(log=log))
 
-    def _armed(self, node: Node, look: _Look) -> Node:
-        """With the watched coordinates at their guards, which rounding alone cannot trip."""
-        value, _, slope, noise, _ = look.guards
+    def _with_guards_reset(self, node: Node, current: _GuardState) -> Node:
+        """Reset the watched coordinates to their guards, with a margin against rounding."""
+        value, _, slope, noise, _ = current.guards
         mode, log = node.regime.mode, node.regime.log
         if self.modes.switches.holds.any():
             slack = drift(self._place(node), mode[0], self.tol)
-            noise += self._stuck(mode) * jnp.hstack([slack, slack, 0, 0])[: self.modes.watched]
-        gaps = jnp.where(look.watched, jnp.maximum(value, 0) + noise, np.inf)
-        nearest = jnp.where(look.watched[0], gaps[0], jnp.where(look.watched[1], -gaps[1], 0))
-        nears = look.watched & self.modes.tiled(self.modes.switches.on_state, True) & (slope < 0)
+            noise += (
+                self._stuck_guards(mode) * jnp.hstack([slack, slack, 0, 0])[: self.modes.watched]
+            )
+        gaps = jnp.where(current.watched, jnp.maximum(value, 0) + noise, np.inf)
+        nearest = jnp.where(current.watched[0], gaps[0], jnp.where(current.watched[1], -gaps[1], 0))
+        nears = current.watched & self.modes.tiled(self.modes.switches.on_state, True) & (slope < 0)
         ahead = jnp.where(nears, -gaps / slope, np.inf).min() * self.start.span(node.piece)[1]
         # Beside a state that is stuck there may be one that slips, so it is never clear of events.
         ahead = jnp.where(self.modes.stuck(mode).any(), 0, ahead)
@@ -293,23 +321,25 @@ class Events:
         return bool(np.all(switches.on_state & switches.is_side & ~self.modes.slides))
 
     def resolve(self, node: Node) -> Node:
-        """The node after all that happens at its instant, ready for the next step.
+        """Apply all transitions at the instant of `node`, and return it ready for the next step.
 
-        Steps that shrink to nothing before a surface, as before the end of a Hertzian contact,
-        have not blown up.
+        A `BLOW_UP` is cleared if the steps only shrank to nothing before a surface, as they do
+        before the end of a Hertzian contact.
         """
 
         def next_transition(state: tuple[Node, Array]) -> tuple[Node, Array]:
             node = state[0]
-            due = self._due(node, look := self._look(node))
-            node = self._with_rest_noted(node, look)
+            due = self._due(node, current := self._guard_state(node))
+            node = self._with_rest_noted(node, current)
             if self._wraps_unchanged:
                 wraps = (node.s >= 1) & ~due.any()
                 s, steps = (jnp.where(wraps, 0, a) for a in (node.s, node.steps))
                 node = node._replace(piece=node.piece + wraps, s=s, steps=steps)
             is_open = due.any() | (((node.s >= 1) | (node.regime.is_first > 0)) & (node.code == 0))
             node = lax.cond(
-                is_open, lambda: self._transition(node, look, due), lambda: self._armed(node, look)
+                is_open,
+                lambda: self._transition(node, current, due),
+                lambda: self._with_guards_reset(node, current),
             )
             met = jnp.where(node.piece == piece, node.regime.mode, node.regime.met)
             return node._replace(regime=node.regime._replace(met=met)), is_open & (node.code == 0)

@@ -1,4 +1,4 @@
-"""Any solver of Diffrax's, fitted to a purely relative error control."""
+"""Adapt any Diffrax solver to a purely relative error control."""
 
 from collections.abc import Callable
 from typing import cast
@@ -19,14 +19,14 @@ from .._series.sharp import Movement, can_be_shorter
 from .error import UNDERFLOW
 from .modes import may_pulse, switches_of
 
-_LINKS = 8  # The longest chain of coordinates along which rounding is followed.
-_NODES = np.sin(np.pi * np.arange(5) / 8) ** 2
+_MAX_CHAIN = 8  # The longest chain of coordinates along which rounding errors are propagated.
+_NODES = np.sin(np.pi * np.arange(5) / 8) ** 2  # Chebyshev–Lobatto points on [0, 1].
 _FIT = np.linalg.inv(np.vander(_NODES, increasing=True))
 _STIFF = 1e4  # A decay by this many e-foldings in a piece soon underflows.
 
 
 class Wrapper(diffrax.AbstractAdaptiveSolver):
-    """`solver`, but for its steps."""
+    """A Diffrax solver that delegates to `solver`. Subclasses supply `init` and `step`."""
 
     solver: diffrax.AbstractSolver
 
@@ -49,10 +49,10 @@ class Wrapper(diffrax.AbstractAdaptiveSolver):
 
 
 class Generic(Wrapper):
-    """`solver`, with an error estimate that leaves out what no shorter step would cure.
+    """A Diffrax `solver` whose error estimate leaves out what no shorter step would reduce.
 
     Attributes:
-        tol: For the inner solves of an implicit solver.
+        tol: The relative tolerance, also used for the inner solves of an implicit solver.
         start: The state at the start of the whole integration.
     """
 
@@ -82,22 +82,22 @@ class Generic(Wrapper):
             return terms.vf(t, y, args)
 
         solver: PyTree = self.solver
-        h, damping, remains = jnp.subtract(t1, t0), jnp.ones(()), jnp.zeros(())
+        h, damping, decay_floor = jnp.subtract(t1, t0), jnp.ones(()), jnp.zeros(())
         is_implicit = isinstance(innermost(solver), diffrax.AbstractImplicitSolver)
         if is_implicit:
             rate, rounding = with_rounding(field, t0, y0)
-            # A stiff decay wipes out rounding errors, and its own remains need no digits.
+            # A stiff decay damps rounding errors, and its remainder needs no relative accuracy.
             damping = 1 + h * jnp.abs(jnp.diag(jax.jacfwd(field, 1)(t0, y0))).max()
-            is_dying = rate * jnp.sign(y0) < -_STIFF * jnp.abs(y0)
-            remains = jnp.where(is_dying, self.tol * jnp.abs(self.start), 0)
-            size = jnp.abs(_off_zero(field, t1, y0, h / damping))
-            floor = self.tol * size + 4 * rounding / damping + remains + UNDERFLOW
+            is_decaying = rate * jnp.sign(y0) < -_STIFF * jnp.abs(y0)
+            decay_floor = jnp.where(is_decaying, self.tol * jnp.abs(self.start), 0)
+            size = jnp.abs(_fill_zeros(field, t1, y0, h / damping))
+            floor = self.tol * size + 4 * rounding / damping + decay_floor + UNDERFLOW
             solver = _with_tolerances(solver, self.tol, floor)
-        if not self._is_runge_kutta:  # A memory of past steps would not survive an output time.
+        if not self._is_runge_kutta:  # Restart: past steps would be lost at an output time.
             state = solver.init(terms, t0, t1, y0, args)
         y1, error, dense, state, result = solver.step(terms, t0, t1, y0, args, state, made_jump)
 
-        error = jnp.maximum(jnp.abs(error) - remains, 0)
+        error = jnp.maximum(jnp.abs(error) - decay_floor, 0)
         error = _less_rounding(error, field, t1, y0, y1, 4 * h / damping, self.tol)
         error = jnp.where(result == diffrax.RESULTS.successful, error, jnp.inf)
         if may_pulse(args[0].system, args[0].size):
@@ -110,28 +110,33 @@ class Generic(Wrapper):
 def _less_rounding(
     error: Array, field: Callable, t: Time, y0: Array, y1: Array, h: Time, tol: Scalar
 ) -> Array:
-    """The stages hand the rounding of one rate on to others, which may have none of their own.
+    """Subtract from `error` the part that is due to rounding in the field.
 
-    If that never settles, it grows around a loop of the equations: the step is unstable, and its
-    end means nothing. Each rate is then forgiven only its own rounding at the start.
+    The stages propagate the rounding error of one component to others, which may have none of their
+    own. If that propagation never settles, the error grows around a feedback loop of the equations:
+    the step is unstable, and its end point is meaningless. Only each component's own rounding error
+    at the start of the step is then subtracted.
     """
     larger = jnp.where(jnp.abs(y1) > jnp.abs(y0), y1, y0)
 
-    def hand_on(state: tuple) -> tuple:
+    def propagate(state: tuple) -> tuple:
         count, noise, _ = state
-        is_unstable = count == _LINKS
-        y, blur = jnp.where(is_unstable, y0, larger), jnp.where(is_unstable, 0, noise)
-        new = h * with_rounding(field, t, y, blur)[1]
-        is_news, has_overflowed = new > 1e3 * noise, new < noise / 2
-        noise = jnp.where(is_news | is_unstable, new, noise)
-        return count + 1, noise, (is_news | has_overflowed).any() & ~is_unstable
+        is_unstable = count == _MAX_CHAIN
+        y, state_error = jnp.where(is_unstable, y0, larger), jnp.where(is_unstable, 0, noise)
+        new = h * with_rounding(field, t, y, state_error)[1]
+        has_grown, has_overflowed = new > 1e3 * noise, new < noise / 2
+        noise = jnp.where(has_grown | is_unstable, new, noise)
+        return count + 1, noise, (has_grown | has_overflowed).any() & ~is_unstable
 
     start = 0, jnp.zeros_like(y0), jnp.any(error > 1e-3 * tol * jnp.abs(larger))
-    return jnp.maximum(error - jax.lax.while_loop(lambda state: state[2], hand_on, start)[1], 0)
+    return jnp.maximum(error - jax.lax.while_loop(lambda state: state[2], propagate, start)[1], 0)
 
 
 def _skips_a_pulse(curve: diffrax.AbstractLocalInterpolation, args: tuple) -> Array:
-    """From the polynomials through some samples of the arguments; see `_series/sharp.py`."""
+    """Whether the step may have passed over a narrow pulse, by the rules of `_series/sharp.py`.
+
+    The series of each monitored argument is that of a polynomial through samples along `curve`.
+    """
     (start, piece, mode), (t0, t1) = args, (curve.t0, curve.t1)
     switches = switches_of(start.system, start.size)
 
@@ -151,8 +156,8 @@ def _skips_a_pulse(curve: diffrax.AbstractLocalInterpolation, args: tuple) -> Ar
     return jnp.any(jnp.array(skips)) & can_be_shorter(t0, t1)
 
 
-def _off_zero(field: Callable, t: Time, y: Array, h: Time) -> Array:
-    """`y`, with Euler's steps in place of its zeros, for as long as that fills any."""
+def _fill_zeros(field: Callable, t: Time, y: Array, h: Time) -> Array:
+    """Replace the zeros of `y` by Euler steps, repeatedly, until no further zero is filled."""
 
     def fill(state: tuple) -> tuple:
         y, new = state[0], h * field(t, state[0])
@@ -169,8 +174,8 @@ def _finder(solver: diffrax.AbstractSolver) -> optx.AbstractRootFinder:
 def _with_tolerances(
     solver: diffrax.AbstractSolver, rtol: Scalar, atol: Array
 ) -> diffrax.AbstractSolver:
-    """In place of those that its root finder leaves to the step control."""
-    unset = diffrax.Kvaerno5().root_finder.rtol  # Diffrax's marker.
+    """Set those tolerances of the solver's root finder that it leaves to the step controller."""
+    unset = diffrax.Kvaerno5().root_finder.rtol  # Diffrax's marker for an unset tolerance.
     finder = _finder(solver)
     values = {"rtol": rtol, "atol": atol, "norm": optx.max_norm}
     names = [name for name in values if getattr(finder, name) is unset]

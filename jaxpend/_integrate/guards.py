@@ -1,6 +1,7 @@
-"""The guards at one point of a solution, and the outcomes of the switches that agree with them.
+"""Evaluate the guards at one point of a solution, and find switch outcomes consistent with them.
 
-A guard is the distance of a switching function from an edge. A mode holds while none is negative.
+A switch keeps its outcome while its switching function lies between two bounds, the edges. A guard
+is the distance of that function from one edge. A mode holds while no guard is negative.
 """
 
 from typing import NamedTuple
@@ -15,11 +16,12 @@ from .._jax.rounding import EPS, with_rounding
 from .modes import Mode, Modes
 from .problem import Problem, Start
 
-_INSTANT = 2e-14  # In periods. What is nearer in time than this happens now.
+_INSTANT = 2e-14  # In periods. Events closer in time than this are simultaneous.
+_PARALLEL = 1e-9  # Gradients that are proportional to this relative accuracy are parallel.
 
 
 class Place(NamedTuple):
-    """A point of a solution."""
+    """A point of a solution: the state `x` at the scaled time `s` within a piece of time."""
 
     start: Start
     piece: Array
@@ -32,15 +34,16 @@ class Place(NamedTuple):
 
     @property
     def point(self) -> tuple:
-        """As `Switches` takes it."""
+        """The tuple (t, x, system) that the methods of `Switches` take."""
         return self.start.clock(self.piece, self.s)[0], self.x, self.start.system
 
     @property
     def instant(self) -> Scalar:
+        """The interval of s within which two events count as simultaneous."""
         return _INSTANT / jnp.maximum(self.start.span(self.piece)[1], _INSTANT)
 
     def velocity(self, mode: Mode) -> Array:
-        """Of s, and then of the state."""
+        """Return the derivative of (s, x) with respect to s in this mode."""
         return jnp.append(1.0, Problem().rate(self.s, self.x, self.start, self.piece, mode))
 
     def guards(self, mode: Mode) -> "Guards":
@@ -56,12 +59,15 @@ class Place(NamedTuple):
 
 
 class Guards(NamedTuple):
-    """Arrays with a row for the lower edges and one for the upper edges; or one entry of each.
+    """The guards at one point, with their derivatives and rounding errors.
+
+    Each array has a row for the lower edges and one for the upper edges, or is for a single guard.
 
     Attributes:
+        value: The distance of a switching function from an edge, positive within the mode.
         normal: The gradient in s and the state, along a further axis.
-        slope: The rate of change along the solution.
-        noise, slope_noise: The rounding errors.
+        slope: The derivative in s along the solution.
+        noise, slope_noise: The rounding errors of `value` and of `slope`.
     """
 
     value: Array
@@ -71,35 +77,35 @@ class Guards(NamedTuple):
     slope_noise: Array
 
     def pick(self, chosen: Array) -> "Guards":
-        """The one that is `chosen`; zeros if none is."""
+        """Return the single guard that `chosen` flags, or zeros if it flags none."""
         masks = (chosen.reshape(chosen.shape + (1,) * (a.ndim - 2)) for a in self)
         return Guards(*(jnp.where(mask, a, 0).sum(axis=(0, 1)) for mask, a in zip(masks, self)))
 
     def multiple_of(self, other: "Guards") -> Array:
-        """For each that vanishes on the same surface as `other`, their ratio; else 0."""
+        """Return each guard's ratio to `other` if both vanish on the same surface, else 0."""
         is_pivot = np.arange(len(other.normal)) == jnp.argmax(jnp.abs(other.normal))
         ratio = (self.normal * is_pivot).sum(axis=-1) / (other.normal * is_pivot).sum()
-        turn = jnp.abs(self.normal - ratio[..., None] * other.normal)
-        is_parallel = jnp.all(turn <= 1e-9 * jnp.abs(self.normal), axis=-1)
-        doubt = 4 * self.noise + jnp.abs(ratio) * (4 * other.noise + jnp.abs(other.value))
+        residual = jnp.abs(self.normal - ratio[..., None] * other.normal)
+        is_parallel = jnp.all(residual <= _PARALLEL * jnp.abs(self.normal), axis=-1)
+        error_bound = 4 * self.noise + jnp.abs(ratio) * (4 * other.noise + jnp.abs(other.value))
         return jnp.where(
-            is_parallel & (jnp.abs(self.value - ratio * other.value) <= doubt), ratio, 0
+            is_parallel & (jnp.abs(self.value - ratio * other.value) <= error_bound), ratio, 0
         )
 
 
 def beyond(modes: Modes, outcomes: Array, passed: Array) -> Array:
-    """The outcomes once the state has left through the edges that are `passed`."""
+    """Return the outcomes after the state has left through the edges that `passed` flags."""
     step = passed[1].astype(float) - passed[0]
     return jnp.where(modes.switches.is_side & (step != 0), step, outcomes + step)
 
 
 class Cause(NamedTuple):
-    """Why the outcomes may have changed.
+    """The circumstances of a transition, from which the new outcomes are decided.
 
     Attributes:
         surface: The guard that was crossed. All others on the same surface are crossed with it.
-        slack: By how much each guard was negative before, through the error of the integration.
-        is_set: The switch that has just left zero.
+        slack: How far each guard was already negative, through the error of the integration.
+        is_set: Flags the switch whose outcome has just left 0.
         struck: The side from which each impact has just happened, or 0.
         begins, is_first: Whether a piece begins here, and whether the whole integration does.
     """
@@ -113,7 +119,10 @@ class Cause(NamedTuple):
 
 
 def _sides_of_impacts(place: Place, here: Guards, wanted: Array, cause: Cause) -> Array:
-    """On its surface, the motion tells which side an impact is on."""
+    """Return `wanted`, with the side of each impact surface decided at a start or an impact.
+
+    For a state on the surface, the direction of the impact or of the motion decides.
+    """
     u = jnp.where(jnp.isfinite(here.value[0]), here.value[0], -here.value[1])
     slope, directions = here.slope[0], place.modes.directions(place.start.system)
     is_on = jnp.abs(u) <= (4 * here.noise + cause.slack).max(axis=0) + place.instant * jnp.abs(
@@ -127,9 +136,9 @@ def _sides_of_impacts(place: Place, here: Guards, wanted: Array, cause: Cause) -
 
 
 def _wanted(place: Place, outcomes: Array, cause: Cause) -> Array:
-    """What each outcome should be, if the earlier ones are right.
+    """Return the correct value of each outcome, assuming that the earlier ones are correct.
 
-    One that is merely on its edge stays. If the state leaves there, that is an event of its own.
+    A switch that is merely on its edge keeps its outcome. Leaving that edge is a separate event.
     """
     modes, here = place.modes, place.guards(outcomes[None])
     switches, soon = modes.switches, place.instant * here.slope
@@ -149,9 +158,9 @@ def _wanted(place: Place, outcomes: Array, cause: Cause) -> Array:
 
 
 def settle(place: Place, outcomes: Array, cause: Cause, pinned: Flags = False) -> Array:
-    """Outcomes that agree with their guards, but for those that are `pinned`.
+    """Correct the outcomes, except the `pinned` ones, until they agree with their guards.
 
-    They change one at a time, as they may be nested.
+    They are changed one at a time, since switches may be nested.
     """
 
     def correct_one(state: tuple) -> tuple:

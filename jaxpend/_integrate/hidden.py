@@ -1,6 +1,6 @@
-"""Jumps of the field that no switch shows, such as those within a `while_loop`.
+"""Detect discontinuities of the field that no switch shows, such as those in a `while_loop`.
 
-Short steps carry the state across them, but its tangents would miss the saltation.
+Short steps carry the state across them, but its tangents would miss the saltation matrix.
 """
 
 import jax.numpy as jnp
@@ -13,11 +13,11 @@ from .error import Step
 from .modes import Mode
 from .problem import Problem, Start
 
-_SMALLEST = 1e-6  # A relative jump below this is the tolerance of an inner solver.
+_MIN_JUMP = 1e-6  # A smaller relative jump is put down to the tolerance of an inner solver.
 
 
 def has_jumped(step: Step, start: Start, mode: Mode | None, tol: Scalar) -> Array:
-    """Whether the change of the field over a short step outlasts all bisection of the step."""
+    """Whether the field jumps within a short step: its change persists under bisection."""
     x0, x1 = (jnp.asarray(y[: start.size]) for y in (step.y0, step.y1))
 
     def field(s: Array, x: Array) -> Array:
@@ -28,7 +28,7 @@ def has_jumped(step: Step, start: Start, mode: Mode | None, tol: Scalar) -> Arra
 
     def bisect(_: Array) -> Array:
         (a, b), roundings = lax.map(at, jnp.array([0.0, 1.0]))
-        floor = _SMALLEST * (jnp.abs(a) + jnp.abs(b) + jnp.abs(x0)) + 100 * roundings.sum(axis=0)
+        floor = _MIN_JUMP * (jnp.abs(a) + jnp.abs(b) + jnp.abs(x0)) + 100 * roundings.sum(axis=0)
 
         def height(a: Array, b: Array) -> Array:
             return jnp.max(jnp.where(a == b, 0, jnp.abs(a - b) / floor))
@@ -42,5 +42,5 @@ def has_jumped(step: Step, start: Start, mode: Mode | None, tol: Scalar) -> Arra
 
         return height(*lax.fori_loop(0, 30, halve, (0.0, a, b))[1:]) > 1
 
-    is_short = step.s1 - step.s0 < 10 * tol / _SMALLEST
+    is_short = step.s1 - step.s0 < 10 * tol / _MIN_JUMP
     return seldom(is_short, bisect, step.s0, jnp.array(False))

@@ -1,4 +1,4 @@
-"""A solution with events, from instant to instant."""
+"""Integrate a system with switches or impacts, alternating smooth segments and events."""
 
 import dataclasses
 from typing import NamedTuple
@@ -18,11 +18,12 @@ from .watch import Cutting, Watched, Watchful
 
 
 class Leap(NamedTuple):
-    """To the next event, the output time or the end of the piece, whichever comes first.
+    """One integration up to the next event, the output time or the end of the piece of time.
 
     Attributes:
-        before, after: The two sides of that instant.
-        resume: Where to go on from, so that an output time changes no later step.
+        before, after: The nodes just before and just after the first of those three instants.
+        resume: The node from which to go on, so that an output time changes no later step.
+        has_arrived: Whether the output time has been reached.
     """
 
     before: Node
@@ -33,6 +34,8 @@ class Leap(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class HybridStepper(Stepper):
+    """A `Stepper` for a system with switches or impacts, which stops at each event to apply it."""
+
     @property
     def modes(self) -> Modes:
         return self.start.modes
@@ -40,10 +43,10 @@ class HybridStepper(Stepper):
     def first(self) -> Node:
         node, modes = super().first(), self.modes
         place = Place(self.start, node.piece, node.s, node.y[: self.start.size])
-        is_stuck = (self.start.direction < 0) & (modes.switches.surfaces > 0)
+        is_irreversible = (self.start.direction < 0) & (modes.switches.surfaces > 0)
         return node._replace(
             y=jnp.append(node.y, np.zeros(modes.watched)),
-            code=first_failure((node.code != 0, node.code), (is_stuck, Status.IRREVERSIBLE)),
+            code=first_failure((node.code != 0, node.code), (is_irreversible, Status.IRREVERSIBLE)),
             regime=Regime.first(modes, modes.switches.outcomes(place.point)),
         )
 
@@ -51,7 +54,10 @@ class HybridStepper(Stepper):
         return super().state(node)[: -self.modes.watched]
 
     def leap(self, node: Node, piece: Array, s: Array | None) -> Leap:
-        """Toward (piece, s), as for `advance`."""
+        """Integrate toward (piece, s), no further than the next event or the end of a piece.
+
+        With `s=None` the target is the start of `piece`.
+        """
         regime, problem = node.regime, Watched(self.problem)
         stop = (
             np.inf

@@ -1,4 +1,4 @@
-"""A state that rests on a kink of the field, where its neighbours on the two sides may differ."""
+"""Detect that a state rests on a kink of the field, where the flow may not be differentiable."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -7,18 +7,19 @@ from jax import Array, lax
 from .guards import Place
 from .problem import Problem
 
-_ALIKE = 1e-10  # Two formulas for one slope differ by their rounding.
-_NOTHING = 1e-80  # Above what a root leaves of the zero that is lifted under it.
+_RTOL = 1e-10  # Two formulas for the same slope may differ by this much through rounding.
+_ATOL = 1e-80  # Above the residue of the offset that `_series/forms.py` adds under a root.
 
 
 def rests_on_a_kink(
     problem: Problem, place: Place, y: Array, outcomes: Array, normals: Array, since: Array
 ) -> Array:
-    """Whether the tangents in `y` would move otherwise on either side of the surfaces of rest.
+    """Whether the rates of the tangents in `y` depend on the side of the surfaces of rest.
 
     Args:
-        normals: The gradient in s and the state of each switch on which it rests; else zeros.
-        since: The s at which the rest began.
+        normals: The gradient in s and the state of each switching function that has stayed at zero,
+            and zeros for the others.
+        since: The s at which the state came to rest on those surfaces.
     """
     sides = jnp.sign(jnp.sum(normals[:, 1:] * np.cos(1 + np.arange(len(place.x))), axis=1))
     # At the end of the rest the kink may just have vanished, as that of sin t · |x| does.
@@ -30,7 +31,7 @@ def rests_on_a_kink(
 
     def differs() -> Array:
         rates = lax.map(rate, np.array([0.0, -1.0, 1.0]))
-        allowed = _ALIKE * (jnp.abs(rates[0]) + jnp.abs(y)) + _NOTHING
+        allowed = _RTOL * (jnp.abs(rates[0]) + jnp.abs(y)) + _ATOL
         return (jnp.abs(rates[1:] - rates[0]) > allowed).any()
 
     return lax.cond((jnp.abs(sides) > 0).any(), differs, lambda: jnp.array(False))

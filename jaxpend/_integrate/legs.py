@@ -1,6 +1,7 @@
-"""An integration in legs, each of which goes on exactly where the last one stopped.
+"""Integrate without derivatives in resumable calls (legs), each continuing exactly from the last.
 
-A leg has room for a fixed number of output times, so one program serves any number of them.
+A leg has room for a fixed number of output times, so one program serves any number of them. It ends
+in a bookmark: the state of the integrator, packed into one vector.
 """
 
 import dataclasses
@@ -21,17 +22,24 @@ from .problem import Problem, Start, entry
 from .regime import Regime
 from .stepper import Stepper
 
-_PLACE = 5  # The numbers that a bookmark holds before the state. The first is the status.
+_HEADER = 5  # The count of numbers before the state in a bookmark. The first is the status.
 
 
 def bookmark_size(system: Forced, d: int) -> int:
-    """For a system with `d` coordinates in all."""
+    """Return the length of the packed integrator state, for a system with `d` coordinates."""
     modes = modes_of(system, d)
-    return _PLACE + d + (modes.watched + Regime.size(modes) if modes else 0)
+    return _HEADER + d + (modes.watched + Regime.size(modes) if modes else 0)
 
 
 class Leg(NamedTuple):
-    """The arguments of `solve`, with only the first `used` of the `periods` in use."""
+    """The times of one resumable call of the integrator.
+
+    Attributes:
+        t0, shift, periods: The start and the output times, as `solve` takes them.
+        direction: 1 forward in time and −1 backward.
+        used: The number of leading entries of `periods` that are in use.
+        is_first: Whether to begin at the initial state, and not at a bookmark.
+    """
 
     t0: Scalar
     shift: Scalar
@@ -50,16 +58,18 @@ class _Goal(NamedTuple):
 
 
 def bookmark_of(node: Node) -> Array:
+    """Pack a node into one vector, from which `reopen` restores it."""
     place = jnp.array([node.code, node.steps, node.piece, node.s, node.step], float)
     rest = map(jnp.ravel, jax.tree.leaves(node.regime))
     return jnp.concatenate([place, jnp.asarray(node.y), *rest])
 
 
 def reopen(stepper: Stepper, bookmark: Vector, is_first: Flag) -> Node:
+    """Return the node that is packed in `bookmark`, or the initial node if `is_first`."""
     first = stepper.first()
-    code, steps, *shared = bookmark[:_PLACE]
+    code, steps, *shared = bookmark[:_HEADER]
     piece, s, step = (across_block(a, stepper.axis) for a in shared)
-    y, regime = bookmark[_PLACE : (end := _PLACE + len(first.y))], None
+    y, regime = bookmark[_HEADER : (end := _HEADER + len(first.y))], None
     if first.regime is not None:
         regime = ravel_pytree(first.regime)[1](jnp.asarray(bookmark[end:]))
     node = Node(piece, s, tuple(y) if isinstance(first.y, tuple) else y, step, steps, code, regime)
@@ -68,7 +78,7 @@ def reopen(stepper: Stepper, bookmark: Vector, is_first: Flag) -> Node:
 
 @dataclasses.dataclass(frozen=True)
 class _Resume:
-    """The states of one leg, and the bookmark for the next."""
+    """The task that computes the states of one leg, and the bookmark for the next."""
 
     def can_share_steps(self, differs: _Goal) -> bool:
         return not any(differs[1:])
@@ -94,7 +104,7 @@ class _Resume:
 def run_leg(
     system: Forced, x: State, bookmark: Vector, leg: Leg, settings: Settings, is_whole: bool = False
 ) -> list[Array]:
-    """The states and the next bookmark, without derivatives.
+    """Return the states at the output times of `leg` and the next bookmark, without derivatives.
 
     Args:
         is_whole: Whether all times are whole periods, which is quicker.

@@ -1,4 +1,4 @@
-"""The instants at which something happens along a solution."""
+"""List the events along a solution, with their times and the states before and after."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -21,11 +21,19 @@ from .legs import bookmark_of, bookmark_size, reopen
 from .modes import Mode, Modes
 from .problem import Problem, Start
 
-_ROOM = 64  # Instants in one call.
+_EVENTS_PER_CALL = 64  # The most events that one compiled call returns.
 
 
 class Instant(NamedTuple):
-    """`periods` after the start. It `matters` unless the field is the same in both modes."""
+    """The events at one time along a solution.
+
+    Attributes:
+        periods: The time since the start, in forcing periods.
+        before, after: The states just before and just after.
+        slid, slides: The number of surfaces on which the state slides or sticks, before and after.
+        fired: 0 without an impact, 1 after one, or 2 if that impact acts in either direction.
+        matters: Nonzero unless the field is the same in the old mode and the new.
+    """
 
     periods: Scalar
     before: State
@@ -41,7 +49,10 @@ def _layout(d: int) -> Layout:
 
 
 def _matters(start: Start, before: Node, mode: Mode) -> Array:
-    """A little way off, because at a kink itself the two fields agree."""
+    """Whether the field in `mode` differs from that before the event.
+
+    They are compared at a nearby point, because at a kink itself the two agree.
+    """
     x, modes = before.y[: start.size], jnp.stack([before.regime.mode, mode])
 
     def rate(mode: Mode, s: Array, x: Array) -> Array:
@@ -69,14 +80,14 @@ def _describe(start: Start, leap: Leap) -> Vector:
 
 @dataclasses.dataclass(frozen=True)
 class _List:
-    """Some instants, their count, whether the end is reached, and the bookmark."""
+    """The task that returns some events, their count, whether it has finished, and a bookmark."""
 
     def can_share_steps(self, differs: tuple) -> bool:
         return False
 
     def shapes(self, y: jax.ShapeDtypeStruct, goal: tuple, modes: Modes | None) -> list:
         shapes = (
-            ((_ROOM, _layout(y.size).size), float),
+            ((_EVENTS_PER_CALL, _layout(y.size).size), float),
             ((), int),
             ((), bool),
             (goal[0].shape, float),
@@ -93,9 +104,9 @@ class _List:
             count += leap.after.regime.previous != node.regime.previous
             return rows, count, leap.has_arrived | (leap.after.code != 0), leap.resume
 
-        room = jnp.zeros((_ROOM, _layout(stepper.start.size).size))
+        room = jnp.zeros((_EVENTS_PER_CALL, _layout(stepper.start.size).size))
         start = room, 0, False, reopen(stepper, bookmark, is_first)
-        *found, node = lax.while_loop(lambda s: (s[1] < _ROOM) & ~s[2], onward, start)
+        *found, node = lax.while_loop(lambda s: (s[1] < _EVENTS_PER_CALL) & ~s[2], onward, start)
         return [*found, bookmark_of(node)]
 
 
@@ -109,7 +120,10 @@ def _list(start: tuple, periods: Scalar, settings: Settings, bookmark: Vector, f
 def instants(
     system: Forced, x: State, t0: Scalar, periods: float, settings: Settings, shift: float
 ) -> Iterator[Instant]:
-    """As for `solve`, forward in time. It raises `ArithmeticError` where the integration fails."""
+    """Yield the events in the `periods` forcing periods after the time t0 + shift · T.
+
+    The integration runs forward in time from `x`, and raises `ArithmeticError` if it fails.
+    """
     start = system, x, np.asarray(t0, float), np.asarray(shift, float)
     bookmark, is_first, is_done = np.zeros(bookmark_size(system, len(x))), True, False
     while not is_done:

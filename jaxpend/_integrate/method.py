@@ -1,4 +1,4 @@
-"""Which solver a problem gets."""
+"""Choose the solver for a problem: the Taylor method where it applies, and Dopri8 otherwise."""
 
 import dataclasses
 import functools
@@ -24,13 +24,13 @@ from .watch import Watched
 
 MAX_TERMS = 600  # Beyond this, compiling the recurrences costs more than they save.
 _MIN_ORDER = 8
-# The order of an unrolled step, and the most convolutions for which it pays. Among events each
+# The order of an unrolled step, and the most convolutions for which it pays. With events each
 # point takes its own steps, so that nothing is vectorised and each step has more overhead.
 _IN_BLOCKS, _AMONG_EVENTS = (16, 40), (24, 4)
 
 
 class SolverChoice(NamedTuple):
-    """The Diffrax `solver` that a system gets by default, and the `reason`."""
+    """The Diffrax `solver` that a system gets by default, and the `reason` for that choice."""
 
     solver: diffrax.AbstractSolver
     reason: str
@@ -46,11 +46,11 @@ class SolverChoice(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Method:
-    """How a problem is integrated.
+    """The solver for a problem, the reason for choosing it, and its limit on the step.
 
     Attributes:
-        longest: The longest step, as a fraction of a piece. It keeps a step from passing over a
-            pulse in the forcing that neither of its ends can see.
+        longest: The longest step, as a fraction of a piece of time. It keeps a step from passing
+            over a pulse in the forcing that is invisible at both of its ends.
         unrolled: The solver for a block of points that share their steps, if there is one.
     """
 
@@ -70,7 +70,7 @@ def _on_cpu(solver: Taylor) -> Taylor:
 
 
 def choose_method(problem: Problem, start: Start, solver: Solver) -> Method:
-    """Only the shapes in `start` matter."""
+    """Return the method for `problem`, using `solver` if given. Only `start`'s shapes matter."""
     if solver is not None and not isinstance(solver, Taylor):
         adaptive = isinstance(solver, diffrax.AbstractAdaptiveSolver)
         return Method(solver if adaptive else diffrax.HalfSolver(solver), "it was asked for")
@@ -99,6 +99,7 @@ def choose_method(problem: Problem, start: Start, solver: Solver) -> Method:
 
 
 def _for_blocks(recording: Recording, asked: Taylor | None, order: int, most: int) -> Taylor | None:
+    """Return a Taylor solver with unrolled recurrences, or None if it is not to be used."""
     limit = unroll_limit(recording)
     wanted = asked or Taylor(max(min(order, limit), _MIN_ORDER))
     is_small = len(convolutions(recording)) <= most
@@ -108,7 +109,7 @@ def _for_blocks(recording: Recording, asked: Taylor | None, order: int, most: in
 
 @dataclasses.dataclass(frozen=True)
 class Rate:
-    """The rate of a problem with Diffrax's signature, for a vector or a tuple of scalars."""
+    """The right-hand side of a problem with Diffrax's signature, for a vector or scalar tuple."""
 
     problem: Problem
 

@@ -1,8 +1,9 @@
-"""A field with switches, as one smooth field for each mode.
+"""A piecewise-smooth field as one smooth field for each mode, with sliding as in Filippov (1988).
 
-A mode is an array. Its first row holds the frozen outcomes of the switches. If the field can slide,
-the second holds those across the surface, and the third marks that surface: with 1 for the lower
-edge of a switch and −1 for its upper one, or all zeros while the state does not slide.
+A mode is an array. Its first row holds the frozen outcomes of the switches, such as the value of
+each sign function. If the field can slide, the second row holds the outcomes on the other side of
+the sliding surface. The third marks that surface: with 1 for the lower edge of a switch and −1 for
+its upper one, or all zeros while the state does not slide.
 """
 
 import dataclasses
@@ -29,7 +30,11 @@ def is_sliding(mode: Mode) -> Array:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Modes:
-    """The modes of one system. `slides` says for each switch whether the state can stick to it."""
+    """The smooth field, the switching functions and the guards of one system in each mode.
+
+    Attributes:
+        slides: For each switch, whether the state can slide on its surface.
+    """
 
     switches: Switches
     slides: np.ndarray
@@ -40,7 +45,7 @@ class Modes:
 
     @property
     def watched(self) -> int:
-        """The number of `arguments`."""
+        """The number of functions that `arguments` returns, which are integrated with the state."""
         return 2 * self.switches.count + 2 if self.slides.any() else self.switches.count
 
     @property
@@ -48,25 +53,28 @@ class Modes:
         return np.arange(self.switches.count) >= self.switches.count - self.switches.surfaces
 
     def directions(self, system: Forced) -> Array:
-        """For each switch that is an impact; 0 for the others."""
+        """Return the direction of each impact (0 for either), and 0 for each other switch."""
         return jnp.pad(system.directions, (self.switches.count - self.switches.surfaces, 0))
 
     def tiled(self, flags: np.ndarray, on_release: bool) -> np.ndarray:
-        """From a flag for each switch to one for each argument."""
+        """Extend a flag per switch to one per entry of `arguments`, alike on both sides.
+
+        The two functions that end sliding get the flag `on_release`.
+        """
         return np.hstack([flags, flags, on_release, on_release])[: self.watched]
 
     def widened(self, flags: Numbers) -> Array:
-        """The same for the first side alone."""
+        """Extend a flag per switch to one per entry of `arguments`, false past the first side."""
         return jnp.pad(flags, [(0, 0)] * (flags.ndim - 1) + [(0, self.watched - flags.shape[-1])])
 
     def of_side(self, values: Array, is_second: Flag) -> Array:
-        """From a value for each guard to those of one side."""
+        """Select, from a value per guard, those of the first side or of the second."""
         count = self.switches.count
         second = values[:, count : 2 * count] if self.slides.any() else values
         return jnp.where(is_second, second, values[:, :count])
 
     def folded(self, flags: Array) -> Array:
-        """From a flag for each guard to those of either side."""
+        """Reduce a flag per guard to one per edge of a switch, set if it is set on either side."""
         return self.of_side(flags, False) | self.of_side(flags, True)
 
     def is_of_second(self, flags: Array) -> Array:
@@ -75,18 +83,21 @@ class Modes:
         return (flags & (index >= count) & (index != 2 * count)).any()
 
     def stuck(self, mode: Mode) -> Array:
-        """Whether the state stays on each surface by the field's own case there."""
+        """Whether the field's separate case on each surface, as for v == 0, holds the state."""
         return self.switches.holds & (mode[0] == 0)
 
     def held(self, mode: Mode) -> Array:
-        """On how many surfaces it slides or is stuck."""
+        """Count the surfaces on which the state slides or is stuck."""
         return is_sliding(mode) + self.stuck(mode).sum()
 
     def plain(self, outcomes: Array) -> Mode:
+        """Return the mode with these outcomes and no sliding."""
         return jnp.stack([outcomes, outcomes, jnp.zeros_like(outcomes)][: self.shape[0]])
 
-    def _pushes(self, point: tuple, mode: Mode) -> tuple[list[Array], list[Array]]:
-        """The field on both sides, and how fast each moves from the surface toward the first."""
+    def _fields_and_normal_speeds(
+        self, point: tuple, mode: Mode
+    ) -> tuple[list[Array], list[Array]]:
+        """Return the fields on both sides, and the normal speed of each toward the first side."""
         t, x, system = point
 
         def height(t: Array, x: Array) -> Array:
@@ -97,21 +108,26 @@ class Modes:
         return fields, [jax.jvp(height, (t, x), (np.ones(()), f))[1] for f in fields]
 
     def field(self, t: Scalar, x: State, system: Forced, mode: Mode) -> Array:
-        """While the state slides it is Filippov's: the mean of both sides that is tangent."""
+        """Evaluate the smooth field of a mode.
+
+        During sliding it is Filippov's: the convex combination of both sides that is tangent.
+        """
         if len(mode) == 1:
             return self.switches.field((t, x, system), mode[0])
-        (first, second), (a, b) = self._pushes((t, x, system), mode)
+        (first, second), (a, b) = self._fields_and_normal_speeds((t, x, system), mode)
         return jnp.where(is_sliding(mode), first + a / (a - b) * (second - first), first)
 
     def arguments(self, t: Scalar, x: State, system: Forced, mode: Mode) -> Array:
-        """The switching functions of each side, and then the two that end the sliding."""
+        """Return the switching functions of each side, then the normal speeds that end sliding."""
         sides = [self.switches.arguments((t, x, system), outcomes) for outcomes in mode[:2]]
         if len(mode) == 1:
             return sides[0]
-        return jnp.concatenate([*sides, jnp.stack(self._pushes((t, x, system), mode)[1])])
+        return jnp.concatenate(
+            [*sides, jnp.stack(self._fields_and_normal_speeds((t, x, system), mode)[1])]
+        )
 
     def guards(self, t: Scalar, x: State, system: Forced, mode: Mode) -> Array:
-        """How far each argument lies above its lower edge, then below its upper one."""
+        """Return how far each of `arguments` lies above its lower edge, then below its upper."""
         edges = [self.switches.edges((t, x, system), outcomes) for outcomes in mode[:2]]
         release = [np.array([[-np.inf, 0], [0, np.inf]])] * (len(mode) > 1)
         (lower, upper), u = jnp.hstack(edges + release), self.arguments(t, x, system, mode)
@@ -123,7 +139,10 @@ def _field_and_surfaces(t: Array, x: Array, system: Forced) -> tuple[Array, Arra
 
 
 def _slides(switches: Switches, x: jax.ShapeDtypeStruct, system: Forced) -> np.ndarray:
-    """It takes a jump that changes how fast the state crosses the surface of that jump."""
+    """Flag the switches on whose surface the state can slide.
+
+    Sliding needs a jump of the field that changes the speed at which the state crosses the surface.
+    """
     jumps = switches.jumps & switches.on_state
     jumps[len(jumps) - switches.surfaces :] = False
 
@@ -164,26 +183,26 @@ def switches_of(system: Forced, d: int) -> Switches:
     return _reading(system, d).switches
 
 
-def _of_the_user(system: Forced, d: int) -> Switches:
-    """Those of the system from which this one, with `d` coordinates, is derived."""
+def _user_switches(system: Forced, d: int) -> Switches:
+    """Return the switches of the user's system, from which `system` (dimension `d`) is derived."""
     while hasattr(system, "system"):
         system, d = system.system, d - getattr(system, "count", 0)
     return switches_of(system, d)
 
 
 def modes_of(system: Forced, d: int) -> Modes | None:
-    """None for a smooth field. `d` counts all coordinates."""
-    if not _of_the_user(system, d).count:
+    """Return the modes of a system with `d` coordinates in all, or None if it is smooth."""
+    if not _user_switches(system, d).count:
         return None
     modes = _reading(system, d)
     return modes if modes.switches.count else None
 
 
 def hidden_jump(system: Forced, d: int) -> str | None:
-    """The primitive in which the field may jump with the state where no switch shows it."""
-    return _of_the_user(system, d).hidden
+    """Return the name of a primitive that may jump with the state without a switch, or None."""
+    return _user_switches(system, d).hidden
 
 
 def may_pulse(system: Forced, d: int) -> bool:
     """Whether the field has any function that can make a narrow pulse."""
-    return bool(_of_the_user(system, d).sharp and switches_of(system, d).sharp)
+    return bool(_user_switches(system, d).sharp and switches_of(system, d).sharp)

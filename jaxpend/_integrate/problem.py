@@ -1,8 +1,9 @@
-"""An initial value problem in a time whose landmarks do not depend on the parameters.
+"""The initial value problem and its variational equations, in a piecewise rescaled time.
 
-Time is cut into pieces at every whole period from the start and at every jump of the forcing, and
-s runs from 0 to 1 over each piece. The time given to the field stays within one period of zero,
-so that it loses no digits. Derivatives in the period, the start and the jumps need no special case.
+Time is cut into pieces at every whole period from the start and at every jump of the forcing, and s
+runs from 0 to 1 over each piece, whatever the parameters. The time given to the field stays within
+one period of zero, so that it loses no digits. Derivatives in the period, the start and the jumps
+need no special case.
 """
 
 import dataclasses
@@ -30,9 +31,11 @@ from .._core.types import (
 from .._jax.tangents import restrict
 from .modes import Mode, Modes, modes_of
 
+_JUMP_MARGIN = 4e-15  # In periods. Keeps the time on the piece's own side of a jump at its end.
+
 
 class Derived(eqx.Module):
-    """Other equations under the forcing of `system`."""
+    """The base class of systems that share the forcing and impacts of `system`, not its field."""
 
     system: Forced
 
@@ -84,12 +87,12 @@ class Extended(Derived):
 
 
 def extra_coordinates(system: Forced) -> int:
-    """How many it has beyond those of the initial state."""
+    """Count the integrals that `Extended` appends to the initial state of a system."""
     return system.count + extra_coordinates(system.system) if isinstance(system, Extended) else 0
 
 
 class Start(NamedTuple):
-    """The numbers of a problem. The state is `x` at the time `t0 + shift · T`.
+    """The numerical data of an initial value problem: the state `x` at the time `t0 + shift · T`.
 
     `direction` is 1 forward in time and −1 backward.
     """
@@ -123,7 +126,7 @@ class Start(NamedTuple):
 
     @property
     def modes(self) -> Modes:
-        """Of a system that `has_events`."""
+        """The modes of the system, which exist only if it `has_events`."""
         return cast(Modes, modes_of(self.system, self.size))
 
     @property
@@ -133,14 +136,14 @@ class Start(NamedTuple):
         return jnp.concatenate([jnp.zeros(1), jnp.sort(ahead), jnp.ones(1)])
 
     def span(self, piece: Array) -> tuple[Scalar, Scalar]:
-        """Where a piece begins within its period, and its length, both in periods."""
+        """Return where a piece begins within its period, and its length, both in periods."""
         if not self.system.jumps.size:
             return 0.0, 1.0
         knots, index = self.knots, piece % (self.system.jumps.size + 1)
         return knots[index], knots[index + 1] - knots[index]
 
     def locate(self, periods: Array) -> tuple[Array, Array]:
-        """The piece, and the s within it, at a number of periods from the start."""
+        """Convert a number of periods from the start to a piece and the scaled time s within it."""
         whole = lax.stop_gradient(jnp.floor(periods))
         piece = whole.astype(int) * (self.system.jumps.size + 1)
         if self.system.jumps.size:
@@ -149,35 +152,35 @@ class Start(NamedTuple):
         return piece, (periods - whole - begin) / length
 
     def elapsed(self, piece: Array, s: Array) -> Array:
-        """The inverse of `locate`."""
+        """Convert a piece and the scaled time s within it to a number of periods from the start."""
         begin, length = self.span(piece)
         return piece // (self.system.jumps.size + 1) + begin + s * length
 
     def clock(self, piece: Array, s: Scalar, stays_inside: bool = False) -> tuple[Array, Array]:
-        """The time, and its derivative in s.
+        """Return the time t, less whole periods, and dt/ds at the scaled time s of a piece.
 
         Args:
-            stays_inside: Whether at its ends a piece must see its own side of a jump.
+            stays_inside: Whether to keep t just inside the piece, on its side of a jump at its end.
         """
         begin, length = self.span(piece)
         phase = begin + s * length
         if stays_inside and self.system.jumps.size:
-            inside = jnp.clip(phase, begin + 4e-15, begin + length - 4e-15)
+            inside = jnp.clip(phase, begin + _JUMP_MARGIN, begin + length - _JUMP_MARGIN)
             phase += lax.stop_gradient(inside - phase)
         period = self.direction * self.system.period
         return self.time + period * phase, period * length
 
     def guards(self, piece: Array, s: Scalar, y: Vector, mode: Mode) -> Array:
-        """See `Modes.guards`. The coordinates of the system come first in `y`."""
+        """Evaluate `Modes.guards` at (piece, s). The system's coordinates come first in `y`."""
         return self.modes.guards(self.clock(piece, s)[0], y[: self.size], self.system, mode)
 
 
 class Transition(NamedTuple):
-    """From one mode to the next, where the guard with the index `trigger` reaches zero.
+    """A change of mode, at which the guard with the index `trigger` reaches zero.
 
     Attributes:
-        fired: Which impact happens there, if any.
-        push: In s and then in the state. It closes the last gap, and leaves no doubt of the side.
+        fired: Flags the impact that happens there, if any.
+        push: A tiny displacement of (s, x), which puts the point unambiguously across the surface.
     """
 
     piece: Array
@@ -189,7 +192,7 @@ class Transition(NamedTuple):
 
 
 def reset(system: Forced, t: Scalar, x: Array, fired: Array) -> Array:
-    """The state after the impact that has `fired`, if any."""
+    """Return the state after the impact that `fired` flags, or `x` if it flags none."""
     for is_this, new in zip(fired, system.resets(t, x) if fired.size else (), strict=True):
         x = jnp.where(is_this, new, x)
     return x
@@ -201,7 +204,7 @@ def entry(vector: Numbers, index: Integer) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """The equation of the system itself."""
+    """The equations to integrate, dy/ds = `rate`. In this base class they are the system's own."""
 
     @property
     def has_tangents(self) -> bool:
@@ -209,7 +212,7 @@ class Problem:
 
     @property
     def is_one_sided(self) -> bool:
-        """Whether the derivative from one side will do, where the state rests on a kink."""
+        """Whether a one-sided derivative is accepted where the state rests on a kink."""
         return False
 
     def initial(self, start: Start) -> Vector:
@@ -217,8 +220,8 @@ class Problem:
         return jnp.concatenate([start.x, np.zeros(extra)]) if extra else start.x
 
     def rate(self, s: Scalar, y: Vector, start: Start, piece: Array, mode: Mode | None) -> Array:
-        t, pace = start.clock(piece, s, stays_inside=mode is None)
-        return pace * self.field(t, y, start, mode)
+        t, dt_ds = start.clock(piece, s, stays_inside=mode is None)
+        return dt_ds * self.field(t, y, start, mode)
 
     def field(self, t: Scalar, x: State, start: Start, mode: Mode | None) -> Array:
         if mode is None:
@@ -231,13 +234,19 @@ class Problem:
         return reset(start.system, t, jnp.add(y, event.push[1:]), event.fired)
 
     def lend(self, sizes: Coordinates, is_new: Coordinates, start: Start) -> Coordinates:
-        """The sizes by which to judge the errors of a step, given those that it saw."""
+        """Return the sizes against which a step's errors are measured, from its own `sizes`.
+
+        A subclass may enlarge those that `is_new` flags as still rising from zero.
+        """
         return sizes
 
 
 @dataclasses.dataclass(frozen=True)
 class OneSided(Problem):
-    """For the iterates of Newton's method, which may rest on a kink that the orbit does not."""
+    """A problem that accepts a one-sided derivative where the state rests on a kink.
+
+    It serves the iterates of Newton's method, which may rest on a kink that the orbit does not.
+    """
 
     @property
     def is_one_sided(self) -> bool:
@@ -246,9 +255,10 @@ class OneSided(Problem):
 
 @dataclasses.dataclass(frozen=True)
 class Tangents(Problem):
-    """A problem pushed through `jax.jvp`, along each entry of the `chosen` leaves of its start.
+    """The problem `base` with its variational equations, obtained by `jax.jvp`.
 
-    A step of a Taylor or Runge–Kutta solver on this is the forward-mode derivative of its step on
+    There is one tangent vector for each entry of the `chosen` leaves of the `Start`. A step of a
+    Taylor or Runge–Kutta solver on this problem is the forward-mode derivative of its step on
     `base`. The difference is that here the tangents take part in the error control.
     """
 
@@ -264,6 +274,7 @@ class Tangents(Problem):
         return self.base.is_one_sided
 
     def _lift(self, function: Callable, y: Vector, dy: Matrix, start: Start) -> Array:
+        """Return `function(y, start)` followed by its derivative along each tangent, flattened."""
         restricted, values = restrict(
             lambda both: function(*both), (y, start), [True, *self.chosen]
         )
@@ -282,8 +293,12 @@ class Tangents(Problem):
         )
 
     def jump(self, s: Scalar, y: Vector, start: Start, event: Transition) -> Array:
-        """A neighbouring solution meets the surface a little later, and so has spent that time in
-        the old mode instead of the new. As the jump of this problem it can be lifted again."""
+        """Return the state after an event, and the tangents multiplied by the saltation matrix.
+
+        A neighbouring solution meets the surface a little later, and so has spent that time in the
+        old mode instead of the new (di Bernardo, Budd, Champneys and Kowalczyk 2008). The matrix is
+        never formed. This method can be differentiated in turn, for higher derivatives.
+        """
         rows, piece = y.reshape(1 + self.columns(start), -1), event.piece
 
         def both(s: Scalar, y: Vector, start: Start) -> Array:
@@ -299,9 +314,10 @@ class Tangents(Problem):
         return jnp.append(moved[0], moved[1:] + delays * (along[:-1] - after))
 
     def lend(self, sizes: Coordinates, is_new: Coordinates, start: Start) -> Coordinates:
-        """Far from the diagonal, a large Jacobian starts as high powers of t.
+        """Return the sizes for error control, enlarged for tangent entries that rise from zero.
 
-        While they are new, such entries count relative to their column, in the units of the state.
+        Far from the diagonal, the entries of a large Jacobian start as high powers of t. While
+        `is_new` flags them, they are measured relative to their column, in the units of the state.
         """
         if start.x.size <= 4:
             return sizes
@@ -317,7 +333,7 @@ class Tangents(Problem):
 
 
 def _basis(leaves: list[Array]) -> list[np.ndarray]:
-    """The unit vectors of the space of `leaves`. As NumPy arrays, their zeros cost nothing."""
+    """Return the unit vectors of the space of `leaves`, in NumPy so that zeros cost nothing."""
     ends = np.cumsum([leaf.size for leaf in leaves])
     parts = np.split(np.eye(ends[-1]), ends[:-1], axis=1)
     return [part.reshape(-1, *leaf.shape) for part, leaf in zip(parts, leaves, strict=True)]

@@ -1,4 +1,4 @@
-"""What a solution with events remembers from one step to the next."""
+"""The discrete state and the event log that a solution with events carries from step to step."""
 
 import math
 from typing import NamedTuple
@@ -11,14 +11,16 @@ from .modes import Mode, Modes
 
 
 class Log(NamedTuple):
-    """About the events so far whose times depend on the state. Times are in periods.
+    """A summary of the events so far whose times depend on the state. Times are in periods.
 
     Attributes:
-        last: When the last one happened. `ahead` is about how soon the next one will.
-        signature: A number that changes with their kinds and their count, but not their times.
-        turn: The least time in which the state would have turned back from a surface that it met.
-        sticks: How often the state has come to slide or to stick.
-        kinked: 1 if it has rested on a kink, so that its derivative holds only for one side.
+        last: The time of the last event.
+        ahead: An estimate of the time until the next event.
+        signature: A number that changes with the kinds and the count of events, not their times.
+        turn: The least |g' / g''| of a guard g at its event: the time in which the state would have
+            turned back from the surface. It tends to zero at grazing.
+        sticks: How often the state has begun to slide or to stick.
+        kinked: 1 if the state has rested on a kink, so that its derivative is only one-sided.
     """
 
     last: Array
@@ -30,16 +32,21 @@ class Log(NamedTuple):
 
 
 class Regime(NamedTuple):
-    """What a node of a solution with events holds beside its state.
+    """The mode and the event bookkeeping that a `Node` holds beside the state.
 
     Attributes:
-        offsets: From the watched coordinates to the guards; infinite for a guard that is unused.
-        trigger: The index of the guard at which a step was cut, or −1. `turn` is as in the log.
-        held: The same for the surface on which the state has just been sliding, within `drift`.
-        previous: When the last event happened, and `idle` how many came at about that time.
-        fired: 1 if an impact happened in the last instant, or 2 if one of either direction did.
-        step: The length of the steps before the last event. Modes tend to alternate.
-        met: The mode after the last event, before the clock was set back for a new piece.
+        offsets: Each guard minus its watched coordinate (plus, for an upper edge); infinite for a
+            guard that is unused.
+        trigger: The index of the guard at which a step was cut, or −1.
+        turn: The time |g' / g''| of that guard g, in periods.
+        held: The index of the guard of the surface on which the state has just been sliding, or −1.
+        drift: The distance within which the state still counts as on that surface.
+        previous: The time of the last event, in periods.
+        idle: The number of consecutive events at about that time.
+        fired: 1 if an impact happened in the last instant, or 2 if it acts in either direction.
+        step: The step size before the last event, kept because modes tend to alternate.
+        met: The mode after the last event, before the time was reset for a new piece.
+        is_first: 1 until the first transition, which enters the first piece.
     """
 
     mode: Mode
@@ -67,5 +74,5 @@ class Regime(NamedTuple):
 
     @classmethod
     def size(cls, modes: Modes) -> int:
-        """How many numbers it holds."""
+        """Return the number of scalars in a regime with these modes."""
         return 2 * math.prod(modes.shape) + 2 * modes.watched + len(cls._fields + Log._fields) - 4

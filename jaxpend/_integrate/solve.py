@@ -1,4 +1,4 @@
-"""The solution of a system at given times, with its derivatives."""
+"""The solution of a system at given times, differentiated by its variational equations."""
 
 import dataclasses
 import functools
@@ -23,7 +23,7 @@ from .stepper import Stepper
 
 @dataclasses.dataclass(frozen=True)
 class _Visit:
-    """The states and statuses at a sequence of (piece, s); with events, the modes and logs too."""
+    """The task that returns states and statuses at each (piece, s), and any modes and logs."""
 
     def can_share_steps(self, differs: tuple) -> bool:
         return not any(differs)
@@ -56,7 +56,10 @@ def _solve(
 
 @functools.partial(_solve.defjvp, symbolic_zeros=True)
 def _solve_jvp(problem: Problem, primals: tuple, tangents: tuple) -> tuple:
-    """Build the small Jacobian in forward mode. Its product with a tangent can be transposed."""
+    """Integrate for the small Jacobian, whose product with a tangent JAX can transpose.
+
+    The Jacobian is built in forward mode, and the transposition gives reverse mode.
+    """
     (start, piece, s, _), (dstart, _, ds, _) = primals, tangents
     dots = [dot if is_perturbed(dot) and dot.size else None for dot in jax.tree.leaves(dstart)]
     moved = [dot.ravel() for dot in dots if dot is not None]
@@ -84,7 +87,7 @@ def solve(
     settings: Settings,
     shift: Scalar = 0.0,
 ) -> tuple[Array, Array]:
-    """The states, and their statuses, a number of forcing periods after `t0`.
+    """Return the states, and their statuses, a number of forcing periods after `t0`.
 
     Args:
         periods: A number, or a vector that moves away from zero in either direction.
@@ -102,7 +105,10 @@ def solve_with_log(
     shift: Scalar = 0.0,
     problem: Problem | None = None,
 ) -> tuple[Array, Array, Log | None]:
-    """The same, with the log of the events up to each time, unless the field is smooth."""
+    """Return the states and statuses as `solve` does, and the event log up to each time.
+
+    The log is None for a smooth field.
+    """
     targets = jnp.atleast_1d(jnp.asarray(periods, float))
     direction = jnp.where(lax.stop_gradient(targets[-1]) < 0, -1.0, 1.0)
     start = Start.of(system, x, t0, shift, direction)

@@ -1,4 +1,4 @@
-"""The one call to Diffrax."""
+"""Advance one solution through the pieces of time, by the library's only call to Diffrax."""
 
 import dataclasses
 
@@ -37,7 +37,12 @@ class _Resume(diffrax.AbstractAdjoint):
 
 @dataclasses.dataclass(frozen=True)
 class Stepper:
-    """Moves along one solution, from node to node. See `Controller` for the last two."""
+    """Integrates one solution from one `Node` to a later one.
+
+    Attributes:
+        axis: The name of the `vmap` axis along which points share their steps.
+        repeatable: Whether the steps must be independent of the output times; see `Controller`.
+    """
 
     problem: Problem
     start: Start
@@ -66,15 +71,18 @@ class Stepper:
         return jnp.where(node.code == 0, jnp.asarray(node.y), jnp.nan)
 
     def advance(self, node: Node, piece: Array, s: Array | None) -> tuple[Array, Node]:
-        """The state at (piece, s), not before `node`, and the node to go on from.
+        """Return the state at (piece, s), not before `node`, and the node from which to go on.
 
-        With `s=None` it is the start of that piece, which takes less to compile and to run.
+        With `s=None` the target is the start of that piece, which takes less to compile and to run.
         """
         here, node = self.reach(node, piece, s)
         return self.state(here), node
 
     def reach(self, node: Node, piece: Array, s: Array | None) -> tuple[Node, Node]:
-        """The same, with that state in a node."""
+        """Return the node at (piece, s), not before `node`, and the node from which to go on.
+
+        With `s=None` the target is the start of that piece.
+        """
 
         def unfinished(carry: tuple[Coordinates, Node, Array]) -> Array:
             _, node, arrived = carry
@@ -107,7 +115,7 @@ class Stepper:
         s: Array,
         mode: PyTree = None,
     ) -> tuple[Coordinates, tuple]:
-        """The last state, and that of the controller."""
+        """Run Diffrax from `s` within one piece; return the last state and the controller's."""
         settings, static = self.settings, (problem, self.method.longest, self.axis, self.repeatable)
         bounds = settings.tol, 0.0, max, settings.max_steps, settings.halt
         has_series = isinstance(self.method.solver, Taylor)

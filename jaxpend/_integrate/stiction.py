@@ -1,8 +1,8 @@
-"""Static friction: a state that the field's own case on a surface, as for v == 0, keeps there.
+"""Static friction: a separate case of the field on a surface, as for v == 0, holds the state.
 
 The outcome of that switch is then 0. Between two events the field is analytic, so if it is tangent
-to the surface to second order it is taken to stay so. The surface is watched all the same, beyond
-the `drift` that rounding allows.
+to the surface to second order it is taken to stay so. The switching function is still monitored,
+with a margin for the `drift` that rounding allows.
 """
 
 import jax
@@ -16,12 +16,12 @@ from .._jax.tracing import while_loop
 from .guards import Cause, Place, settle
 from .problem import Problem
 
-_TANGENT = 1e6  # In roundings. A speed below this, away from the surface, is none.
-_DRIFT = 1e3  # In roundings too.
+_TANGENT = 1e6  # A speed off the surface below this many rounding errors counts as zero.
+_DRIFT = 1e3  # A state within this many rounding errors of the surface counts as on it.
 
 
 def _motion(place: Place, outcomes: Array) -> tuple[Array, Array]:
-    """Each switching function and its first two derivatives along the flow, and their rounding."""
+    """Return (u, u', u'') along the flow for each switching function u, and their rounding."""
     start, piece, mode = place.start, place.piece, outcomes[None]
 
     def height(s: Array, x: Array) -> Array:
@@ -39,13 +39,13 @@ def _motion(place: Place, outcomes: Array) -> tuple[Array, Array]:
 
 
 def drift(place: Place, outcomes: Array, tol: Scalar) -> Array:
-    """How far each switching function may move in a piece while the state is stuck to it."""
+    """Bound the change of each switching function over a piece while the state is stuck."""
     rounding = _motion(place, outcomes)[1]
     return _DRIFT * rounding.sum(axis=0) + 10 * tol / EPS * rounding[0]
 
 
-def _leads_in(place: Place, outcomes: Array, on: Array) -> tuple[Array, Array]:
-    """Whether the field leads to each surface that the state is `on`, from below and from above."""
+def _attracts(place: Place, outcomes: Array, on: Array) -> tuple[Array, Array]:
+    """Whether the field points to each surface that the state is `on`, from below and above."""
 
     def speed(side: Array) -> Array:
         return place.guards(jnp.where(on, side, outcomes)[None]).slope
@@ -55,22 +55,30 @@ def _leads_in(place: Place, outcomes: Array, on: Array) -> tuple[Array, Array]:
 
 
 def about_to_slide(place: Place, outcomes: Array, cause: Cause) -> Array:
-    """A start at rest on a surface that attracts from both sides slides, as its neighbours do."""
+    """Change the outcome 0 to 1 for a start on a surface that attracts from both sides.
+
+    Such a state then slides, as its neighbours do.
+    """
     on = cause.is_first & place.modes.slides & place.modes.switches.is_side & (outcomes == 0)
-    return jnp.where(jnp.logical_and(*_leads_in(place, outcomes, on)), 1, outcomes)
+    return jnp.where(jnp.logical_and(*_attracts(place, outcomes, on)), 1, outcomes)
 
 
 def settle_or_stick(place: Place, old: Array, new: Array, cause: Cause) -> Array:
-    """As `settle`, but with 0 for each surface that is reached and holds the state."""
+    """Return outcomes that agree with their guards, with 0 for each surface that holds the state.
+
+    A surface holds it if it has been reached, and the field's separate case there is tangent to it.
+    """
     holds = place.modes.switches.holds
 
     def test(state: tuple) -> tuple:
         outcomes, stuck, is_tried, _ = state
         outcomes = settle(place, jnp.where(stuck, 0, outcomes), cause, stuck)
-        (u, *speeds), (blur, *doubts) = _motion(place, outcomes)
-        first, second = (jnp.sign(a) * (abs(a) > _TANGENT * b) for a, b in zip(speeds, doubts))
+        (u, *speeds), (u_error, *speed_errors) = _motion(place, outcomes)
+        first, second = (
+            jnp.sign(a) * (abs(a) > _TANGENT * b) for a, b in zip(speeds, speed_errors)
+        )
         leaves = stuck & ((away := jnp.where(first != 0, first, second)) != 0)
-        is_near = abs(u) <= _DRIFT * blur + 100 * place.instant * abs(speeds[0])
+        is_near = abs(u) <= _DRIFT * u_error + 100 * place.instant * abs(speeds[0])
         is_near |= cause.slack.any(axis=0) & (abs(u) <= 2 * cause.slack.max(axis=0))
         arrives = holds & ~is_tried & is_near & ((outcomes != old) | cause.is_first)
         passed = jnp.where(old == 0, away, jnp.where(cause.is_first, old, -old))
@@ -80,6 +88,6 @@ def settle_or_stick(place: Place, old: Array, new: Array, cause: Cause) -> Array
     was_stuck = holds & (old == 0)
     start = new, was_stuck & ~cause.is_set, was_stuck, True
     outcomes, stuck, *_ = while_loop(lambda state: state[-1], test, start)
-    # A start there arrives at once, so that its tangents lose their part off the surface.
-    below, above = _leads_in(place, outcomes, stuck & cause.is_first)
+    # A state that starts stuck arrives at once, so that its tangents lose their normal component.
+    below, above = _attracts(place, outcomes, stuck & cause.is_first)
     return jnp.where(above, 1, jnp.where(below, -1, outcomes))

@@ -1,4 +1,9 @@
-"""The Taylor-series method, as a Diffrax solver."""
+"""The Taylor-series method for ODEs (Jorba and Zou 2005), as a Diffrax solver.
+
+Jorba and Zou choose the order from the tolerance, and the step from the last two coefficients. Here
+the order is fixed, and a controller accepts or rejects each step by an error estimate: the last
+term of the series plus the defect of the polynomial at the end of the step.
+"""
 
 import dataclasses
 import functools
@@ -23,6 +28,7 @@ from .._series.record import Recording, record
 from .._series.sharp import Movement, can_be_shorter
 
 _MAX_ORDER = 40
+_STALLED_CHANGE = 1e-5  # A step that changes a coordinate by a smaller fraction hardly moves it.
 _VECTORISED: dict[Callable, Callable] = {lax.sin: trig.sin, lax.cos: trig.cos}
 
 
@@ -102,7 +108,7 @@ class Taylor(diffrax.AbstractAdaptiveSolver):
 
 
 class TaylorOnCpu(Taylor):
-    """With tricks for XLA's CPU compiler, whose results elsewhere are undefined."""
+    """The Taylor solver with optimisations for XLA's CPU compiler, undefined on other devices."""
 
     on_cpu: ClassVar[bool] = True
 
@@ -122,7 +128,7 @@ def unroll_limit(recording: Recording) -> int:
 
 @dataclasses.dataclass(frozen=True)
 class _InStepTime:
-    """The field in the time θ that runs from 0 to 1 over a step."""
+    """The field in the scaled time θ that runs from 0 to 1 over a step."""
 
     static_leaves: tuple
     structure: PyTreeDef
@@ -137,8 +143,11 @@ class _InStepTime:
 def _step(
     recording: Recording, order: int, unroll: bool, on_cpu: bool, y0: PyTree, arrays: PyTree
 ) -> tuple[PyTree, PyTree, PyTree, Array]:
-    """The state at the end of the step, its error, the coefficients of the polynomial, and
-    whether it may have passed over a pulse."""
+    """Take one Taylor step.
+
+    Returns the state at its end, the error estimate, the coefficients of the polynomial, and
+    whether the step may have passed over a narrow pulse.
+    """
     constants = dict(zip(recording.constants, _scalars(arrays), strict=True))
 
     def values_at(theta: float, state: list[series.Scalar]) -> series.Scalars:
@@ -157,14 +166,14 @@ def _step(
     else:
         expansion = series.rolled(recording, values, order)
         if recording.has_quotients and order > 4:
-            expansion = _short_of_false_poles(expansion, series.stack(start))
+            expansion = _across_removable_poles(expansion, series.stack(start))
     if recording.has_branch_points:
         expansion = _or_euler(expansion, [series.value_of(values, r) for r in recording.rates])
     end = [y + change for y, change in zip(start, expansion.change, strict=True)]
 
     # The last term misleads where it happens to vanish, as at rest or at a point of symmetry.
-    # The defect, the field at the end less the slope of the polynomial, holds all later terms.
-    # It also holds the rounding of the field, which is no fault of the step: think of an angle
+    # The defect, the field at the end less the slope of the polynomial, reflects all later terms.
+    # It also contains the rounding of the field, which no shorter step reduces: think of an angle
     # after a million turns, or of exp(u) − 1 near zero.
     final = values_at(1.0, end)
     sizes = [lax.abs(a) + lax.abs(b) for a, b in zip(start, end, strict=True)]
@@ -176,7 +185,7 @@ def _step(
     ) -> Array:
         return jnp.abs(last) + jnp.maximum(jnp.abs(rate - slope) - 2 * EPS * rounding, 0) / order
 
-    # On stacked arrays it compiles faster, and on scalars a block runs faster.
+    # The estimate compiles faster on stacked arrays, and runs faster on scalars in a block.
     error = list(map(estimate, *parts) if unroll else estimate(*map(series.stack, parts)))
     if unroll:
         scalars = [c for row in (start, *expansion.coefficients) for c in row]
@@ -197,25 +206,29 @@ def _step(
     )
 
 
-def _short_of_false_poles(expansion: series.Expansion, start: Array) -> series.Expansion:
-    """Rounding turns a quotient such as sin u / u into a pole, toward which the steps shrink.
+def _across_removable_poles(expansion: series.Expansion, start: Array) -> series.Expansion:
+    """Truncate to first order the series of coordinates that stall at a removable singularity.
 
-    Once they hardly move a coordinate and its series grows, the first term alone steps across.
-    The defect tells whether that is right, so no true pole is passed.
+    Rounding turns a quotient such as sin u / u into a pole, toward which the steps shrink. Once
+    they hardly move a coordinate and its series grows, the first term alone steps across. The
+    defect tells whether that is right, so no true pole is passed.
     """
     sizes = jnp.abs(expansion.coefficients)
-    is_lost = (sizes[-1] > sizes[1:4].sum(axis=0)) & (sizes[0] < 1e-5 * jnp.abs(start))
-    first, is_kept = expansion.coefficients[0], ~is_lost | (np.arange(len(sizes)) == 0)[:, None]
+    is_stalled = (sizes[-1] > sizes[1:4].sum(axis=0)) & (
+        sizes[0] < _STALLED_CHANGE * jnp.abs(start)
+    )
+    first, is_kept = expansion.coefficients[0], ~is_stalled | (np.arange(len(sizes)) == 0)[:, None]
     sums = zip(expansion[1:4], (first, first, 0.0), strict=True)
-    change, slope, last = (list(jnp.where(is_lost, new, series.stack(old))) for old, new in sums)
+    change, slope, last = (list(jnp.where(is_stalled, new, series.stack(old))) for old, new in sums)
     coefficients = jnp.where(is_kept, expansion.coefficients, 0)
     return series.Expansion(coefficients, change, slope, last, expansion.variations)
 
 
 def _or_euler(expansion: series.Expansion, rates: list[series.Scalar]) -> series.Expansion:
-    """At a point such as u = 0 of u**1.5 the field exists and its series does not.
+    """Replace an expansion that is not finite by a step of Euler's method.
 
-    A short step of Euler's method, whose error the defect shows, leaves that point.
+    At a point such as u = 0 of u**1.5 the field exists and its series does not. A short Euler step,
+    whose error the defect shows, leaves that point.
     """
     exists = jnp.isfinite(series.total(expansion.change))
     linear: PyTree = jnp.pad(
@@ -230,9 +243,9 @@ def _or_euler(expansion: series.Expansion, rates: list[series.Scalar]) -> series
 def _in_one_loop(
     is_dense: bool, recording: Recording, values: series.Scalars, order: int
 ) -> series.Expansion:
-    """The unrolled series, in a form that XLA does not repeat in a loop for each of its results.
+    """Compute the unrolled series so that XLA does not repeat it in a loop for each result.
 
-    A reduction of several arrays at once is its only loop with several outputs. So the series
+    A reduction of several arrays at once is XLA's only loop with several outputs. So the series
     runs on two lanes, and a reduction keeps the second. LLVM then drops the work on the first.
     """
     state = [term for term in values if term.on_state]
@@ -250,7 +263,7 @@ def _scalars(tree: PyTree) -> list[series.Scalar]:
 
 
 def _like(tree: PyTree, scalars: list[series.Scalar]) -> PyTree:
-    """The inverse of `_scalars`."""
+    """Arrange a flat list of scalars as a pytree shaped like `tree`."""
     remaining = iter(scalars)
 
     def gather(leaf: Array) -> series.Scalar:

@@ -1,7 +1,8 @@
-"""Steps that end at the first event.
+"""Event location: cut each step at the first zero of a guard.
 
-The switching functions are integrated beside the state. So the steps resolve them, and the dense
-output holds their polynomials, whose roots are the events.
+The switching functions are integrated beside the state, as further (watched) coordinates. So the
+steps resolve them, and the dense output holds their polynomials, whose roots are the events. The
+sign changes of the Bernstein coefficients bound the number of roots in a step, so none is missed.
 """
 
 import dataclasses
@@ -28,17 +29,23 @@ from .modes import Mode, Modes, is_sliding
 from .problem import Problem, Start, entry
 from .taylor import Taylor
 
-_NODES = np.sin(np.pi * np.arange(8) / 14) ** 2  # No interpolant of Diffrax's has a higher degree.
+# Chebyshev–Lobatto points on [0, 1] for degree 7. No interpolant of Diffrax's has a higher degree.
+_NODES = np.sin(np.pi * np.arange(8) / 14) ** 2
 _FIT = np.linalg.inv(np.vander(_NODES, increasing=True))
-_SIGNS = np.array([[1.0], [-1.0]])  # Of a coordinate in its lower guard and in its upper one.
-_DOUBT, _DOUBT_OF_FIT = 4e-15, 1e-10  # The error of a polynomial, relative to its change.
-_TOUCH = 1e-11  # Backward, a state that comes so near a surface of sliding meets it.
-_SHORT = 1e-9  # Within so short a step, a dip below zero is a touch.
+_SIGNS = np.array([[1.0], [-1.0]])  # A watched coordinate's sign in its lower and upper guard.
+# The error of a Taylor polynomial and of a fitted one, relative to its change over the step.
+_SERIES_ERROR, _FIT_ERROR = 4e-15, 1e-10
+_TOUCH = 1e-11  # Backward in time, a state that comes this near a sliding surface meets it.
+_SHORT = 1e-9  # Within a step this short, a guard that dips below zero only touches it.
+_FULL_GROWTH = 3.9  # Just below the factor 4 by which `Controller` lets a step grow at most.
 
 
 @dataclasses.dataclass(frozen=True)
 class Watched(Problem):
-    """`base`, followed by `Modes.arguments`. Its mode comes with which of those are in use."""
+    """The problem `base`, with the switching functions `Modes.arguments` as further coordinates.
+
+    Its `mode` argument is a pair: the mode, and a flag for each of those functions that is in use.
+    """
 
     base: Problem
 
@@ -57,7 +64,7 @@ class Watched(Problem):
 
         rate = self.base.rate(s, y[: -modes.watched], start, piece, mode)
         slopes = jax.jvp(arguments, (s, y[: start.size]), (np.ones(()), rate[: start.size]))[1]
-        # A lone one is always in use. Unmasked, it shares its series with the state.
+        # A single switching function is always in use. Unmasked, it shares the state's series.
         return jnp.append(rate, jnp.where(is_used, slopes, 0) if len(slopes) > 1 else slopes)
 
     def lend(self, sizes: Coordinates, is_new: Coordinates, start: Start) -> Coordinates:
@@ -66,12 +73,15 @@ class Watched(Problem):
 
 
 class Cut(NamedTuple):
-    """Where a step ends early. All are numbers, as Diffrax hands them on with the error.
+    """The point at which a step ends early, at an event or at the output time.
+
+    All fields are floats, because Diffrax passes them on as a part of the error estimate.
 
     Attributes:
-        share: The part of the step that is kept.
-        trigger, turn: As in a `Regime`, with `turn` in steps.
-        at_stop: Whether it ends at the output time.
+        share: The fraction of the step that is kept.
+        trigger: The index of the guard that reaches zero there, or −1.
+        turn: The time |g' / g''| of that guard g, in units of the step.
+        at_stop: Whether the step ends at the output time.
     """
 
     share: Array
@@ -88,7 +98,7 @@ class Cut(NamedTuple):
 
 
 class _Trial(NamedTuple):
-    """A whole step. It `is_unclear` if a guard may have several roots in it."""
+    """An uncut step and its cut. It `is_unclear` if a guard may have several roots in it."""
 
     end: Vector
     error: Vector
@@ -97,13 +107,13 @@ class _Trial(NamedTuple):
 
 
 def _lowest_point(polygon: Array, guard: Array) -> tuple[Array, Array]:
-    """Where the polygon is lowest, and whether the guard is negative there."""
+    """Return where the control polygon is lowest, and whether the guard is negative there."""
     end = jnp.argmin(polygon) / (len(polygon) - 1)
     return end, horner(guard, end) < 0
 
 
 class Cutting(Wrapper):
-    """`solver` on a `Watched` problem, with each step cut at the first event or at `stop`."""
+    """A solver for a `Watched` problem, which cuts each step at the first event or at `stop`."""
 
     offsets: Array
     stop: Array
@@ -113,41 +123,44 @@ class Cutting(Wrapper):
         return self.solver.init(terms, *problem)
 
     def _series(self, t0: Time, t1: Time, y0: Array, dense: dict) -> tuple[Array, float]:
-        """The watched coordinates in powers of the share of the step, and their doubt."""
+        """Return the watched coordinates as polynomials on [0, 1], and their relative error."""
         first = -self.modes.watched
         if isinstance(self.solver, Taylor):
-            return dense["coefficients"][:, first:], _DOUBT
+            return dense["coefficients"][:, first:], _SERIES_ERROR
         curve = self.interpolation_cls(t0=t0, t1=t1, **dense)
         changes = (jax.vmap(curve.evaluate)(t0 + _NODES * (t1 - t0)) - y0)[:, first:]
         series = jnp.sum(_FIT[1:, :, None] * changes, axis=1)
-        return jnp.concatenate([y0[None, first:], series]), _DOUBT_OF_FIT
+        return jnp.concatenate([y0[None, first:], series]), _FIT_ERROR
 
     def _gaps(self, series: Array) -> Array:
         return jnp.maximum(self.offsets + _SIGNS * series[0], 0)
 
     def _touch(self, series: Array, h: Array, start: Start) -> Array:
-        """By how much less than its series each guard counts at the end of the step."""
+        """Return the margin subtracted from each guard at the end of the step.
+
+        It is nonzero only backward in time, where touching a sliding surface must be an event.
+        """
         slides = self.modes.tiled(self.modes.slides, False)
         if not slides.any():
             return jnp.zeros(self.offsets.shape)
-        is_wary = slides & (start.direction < 0) & (h > 1e3 * _TOUCH)
-        return jnp.where(is_wary, _TOUCH * jnp.abs(_SIGNS * series[2]) / h**2, 0)
+        needs_margin = slides & (start.direction < 0) & (h > 1e3 * _TOUCH)
+        return jnp.where(needs_margin, _TOUCH * jnp.abs(_SIGNS * series[2]) / h**2, 0)
 
     def _may_cross(self, series: Array, touch: Array) -> Array:
         changes = jnp.concatenate([jnp.zeros_like(series[:1]), series[1:]])
         dips = jnp.stack([lowest(changes), lowest(-changes)])
         return jnp.any(self._gaps(series) + dips < touch)
 
-    def _first_root(self, series: Array, doubt: float, touch: Array) -> tuple[Cut, Flag]:
-        """Of any guard; and whether one may have several."""
+    def _first_root(self, series: Array, error_bound: float, touch: Array) -> tuple[Cut, Flag]:
+        """Return the cut at the first root of any guard, and whether a guard may have several."""
         gaps, powers = self._gaps(series), np.arange(len(series))[:, None, None]
         changes = control_points(series * (powers[:, 0] > 0))
         size = jnp.abs(changes).max(axis=0)
-        first = gaps + doubt * size
+        first = gaps + error_bound * size
         points = first + _SIGNS * changes[:, None] - touch * powers / powers[-1]
-        # A guard that only ever falls from zero ends the step at once. One of sliding needs a
-        # speed toward its surface, for the saltation.
-        is_off = (gaps <= 1e-14 * size) & (points <= first + doubt * size).all(axis=0)
+        # A guard that only falls from zero ends the step at once, except on a sliding surface,
+        # where the saltation matrix needs a nonzero speed toward the surface.
+        is_off = (gaps <= 1e-14 * size) & (points <= first + error_bound * size).all(axis=0)
         is_off &= ~self.modes.tiled(self.modes.slides, False)
         points = points.reshape(len(points), -1)
         counts = sign_changes(points)
@@ -159,7 +172,7 @@ class Cutting(Wrapper):
             guard = (1 - 2 * side) * lax.dynamic_index_in_dim(series, index, 1, keepdims=False)
             guard = jnp.where(powers[:, 0, 0] == 0, entry(first.ravel(), k), guard)
             guard -= (powers[:, 0, 0] == 1) * entry(touch.ravel(), k)
-            # Of two roots at most, one alone lies before any negative value.
+            # With at most two roots, exactly one lies before any point where the guard is negative.
             end, dips = lax.cond(
                 counts.max() == 1, lambda *_: (1.0, True), _lowest_point, polygon, guard
             )
@@ -190,11 +203,11 @@ class Cutting(Wrapper):
             plain = self.modes.plain(mode[0])
             rate = terms.vf(t0, y0, (start, piece, (plain, is_used)))
             error = jnp.maximum(jnp.abs(error) - 16 * EPS * h * is_sliding(mode) * jnp.abs(rate), 0)
-        series, doubt = self._series(t0, t1, y0, dense)
+        series, error_bound = self._series(t0, t1, y0, dense)
         touch = self._touch(series, h, start)
 
         def shortened() -> tuple[Array, Cut, Flag]:
-            cut, is_unclear = self._first_root(series, doubt, touch)
+            cut, is_unclear = self._first_root(series, error_bound, touch)
             stop = Cut.none()._replace(share=(self.stop - t0) / h, at_stop=jnp.ones(()))
             cut = cut.unless(stop.share <= cut.share, stop)
             if isinstance(self.solver, Taylor):
@@ -210,10 +223,13 @@ class Cutting(Wrapper):
 
 
 class Watchful(Controller):
-    """For `Cutting`. Its state also has the cut, and the node from which that step set off."""
+    """The step controller for a `Cutting` solver, which ends the solve at an event.
+
+    Its state also holds the cut, and the node at which the cut step began.
+    """
 
     def _next(self, node: Node) -> Array:
-        """As long as may be: an event would spoil any even division of the piece."""
+        """Return the end of the longest step allowed: an event would spoil any even division."""
         return jnp.minimum(node.s + jnp.minimum(node.step, self.longest), 1)
 
     def init(self, *problem: object) -> tuple[Array, tuple]:
@@ -232,11 +248,13 @@ class Watchful(Controller):
         state: tuple,
     ) -> tuple:
         before, h = state[0][0], s1 - s0
-        accept, _, _, _, (node, _, pace), result = super().adapt_step_size(
+        accept, _, _, _, (node, _, last_speed), result = super().adapt_step_size(
             s0, s1, y0, trial.end, args, trial.error, order, state[0]
         )
-        # A sliver between an event and the end of the piece says nothing against longer steps.
-        step = jnp.where(node.step >= 3.9 * h, jnp.maximum(node.step, before.step), node.step)
+        # A tiny step from an event to the end of the piece must not limit the later steps.
+        step = jnp.where(
+            node.step >= _FULL_GROWTH * h, jnp.maximum(node.step, before.step), node.step
+        )
         step = jnp.where(accept & (trial.is_unclear > 0), h / 2, step)
         accept &= trial.is_unclear == 0
         cut = Cut.none().unless(accept, trial.cut)
@@ -245,5 +263,5 @@ class Watchful(Controller):
         # Steps that have shrunk to nothing may stand before a surface that they cannot reach.
         ends = (cut.trigger >= 0) | (cut.at_stop > 0) | (accept & (h < SHORTEST))
         result = diffrax.RESULTS.where(ends, diffrax.RESULTS.event_occurred, result)
-        state = (node, None, pace), cut._replace(turn=cut.turn * h), before._replace(y=y0)
+        state = (node, None, last_speed), cut._replace(turn=cut.turn * h), before._replace(y=y0)
         return accept, s, self._next(node), False, state, result
