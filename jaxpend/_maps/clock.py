@@ -1,7 +1,8 @@
-"""A unit of time for the trajectories of an autonomous system, in place of a forcing period.
+"""Estimate a time scale for an autonomous system, to stand in for the forcing period.
 
-It only cuts time into pieces, so it need be right to a factor of a hundred or so. Like the typical
-sizes it is made of quantities that change with the units as a time must.
+The integrator uses it only to cut time into pieces, so it need be right to a factor of a hundred or
+so. Like the typical sizes of the coordinates, it is built from quantities that transform as a time
+must under a change of units.
 """
 
 from typing import Any
@@ -20,38 +21,48 @@ from .._jax.programs import program
 from .._jax.tracing import library
 
 _OCTAVES = 256  # Times are sought between 2 to the power of minus this and plus this.
-_ROWS = 5  # So many states of a batch are looked at.
-_PIECE = 16  # In the shortest time in which anything happens.
-_MOST_PIECES = 2**20
+_ROWS = 5  # The number of states of a batch on which the estimate rests.
+_PIECE = 16  # The unit of time, as a multiple of the shortest time scale.
+_MOST_PIECES = 2**20  # Bounds the number of units in the time span of an integration.
 
 
-def _is_quick(matrix: Jacobian) -> Array:
-    """Whether the gain around some loop of up to four coordinates exceeds 1."""
+def _has_unit_loop_gain(matrix: Jacobian) -> Array:
+    """Whether the product of |entries| around some cycle of up to four indices exceeds about 1.
+
+    The test is tr |A|³ + tr |A|⁴ > 1, which does not depend on the units of the coordinates.
+    """
     one = jnp.abs(matrix)
     two = one @ one
     return ~((two * one.T).sum() + (two * two.T).sum() <= 1)
 
 
-def _bending_time(system: System, x: State) -> Array:
-    """In so long the field changes by about itself, at `x` or where that leads. It may be inf."""
+def _jacobian_time(system: System, x: State) -> Array:
+    """The time in which the field changes by about its own size; it may be infinite.
+
+    It is the power of 2, found by bisection, at which time × Jacobian reaches a loop gain of 1,
+    either at `x` or at a rough estimate of the state that time later.
+    """
 
     def jacobian(y: State) -> Array:
         return jnp.nan_to_num(jax.jacfwd(system.field, 1)(0.0, y), posinf=0, neginf=0)
 
-    def halve(_: Array, state: tuple) -> tuple:
+    def bisect(_: Array, state: tuple) -> tuple:
         octave, step = state
         time = 2.0 ** (octave + step)
         y = lax.fori_loop(0, 2, lambda _, y: x + time * system.field(0.0, y), x)
-        is_long = _is_quick(time * here) | _is_quick(time * jacobian(y))
+        is_long = _has_unit_loop_gain(time * here) | _has_unit_loop_gain(time * jacobian(y))
         return jnp.where(is_long, octave, octave + step), step / 2
 
     here, start = jacobian(x), (-float(_OCTAVES), float(_OCTAVES))
-    octave, _ = lax.fori_loop(0, 9, halve, start)
+    octave, _ = lax.fori_loop(0, 9, bisect, start)
     return jnp.where(jnp.abs(octave) < _OCTAVES - 1, 2.0**octave, jnp.inf)
 
 
-def _drifting_time(system: System, x: State) -> Array:
-    """The longest in which a coordinate, or the height above a surface, changes by itself."""
+def _drift_time(system: System, x: State) -> Array:
+    """The longest time that a coordinate or an impact's surface function needs to change by 100%.
+
+    It is estimated from their first two time derivatives at `x`, and rounded to a power of 2.
+    """
 
     def heights(y: State) -> Array:
         return jnp.append(y, system.surfaces(0.0, y))
@@ -66,25 +77,32 @@ def _drifting_time(system: System, x: State) -> Array:
 
 
 def quickest(system: System, x: State) -> Array:
-    """The shortest time in which anything happens near `x`; infinite if nothing shows one."""
+    """The shortest time scale of the motion near `x`; infinite if the field shows none."""
     system, x = lax.stop_gradient((with_any_period(system), x))
-    bending, drifting = _bending_time(system, x), _drifting_time(system, x)
-    # Between events a field may be all but constant. Without any, a small state means nothing.
-    among = jnp.clip(drifting, bending / 2**12, bending) if modes_of(system, len(x)) else bending
-    return jnp.where(bending < jnp.inf, among, drifting)
+    linear, drift = _jacobian_time(system, x), _drift_time(system, x)
+    # Between events a field may be almost constant, so its Jacobian alone gives too long a time.
+    # Without events, a short drift time only means that the state is near the origin.
+    shortest = jnp.clip(drift, linear / 2**12, linear) if modes_of(system, len(x)) else linear
+    return jnp.where(linear < jnp.inf, shortest, drift)
 
 
 @program("none")
 def _unit(system: System, rows: States, span: Scalar) -> Array:
+    """The unit of time for integrating the states `rows` over a time `span`, if that is known."""
     times = jnp.sort(jax.vmap(quickest, (None, 0))(system, rows))
-    unit = _PIECE * times[(jnp.sum(times < jnp.inf) - 1) // 2]  # One wild state does not count.
+    unit = _PIECE * times[(jnp.sum(times < jnp.inf) - 1) // 2]  # The median ignores an outlier.
     span = 2.0 ** jnp.round(jnp.log2(jnp.abs(lax.stop_gradient(span))))
     bounded = jnp.clip(unit, span / _MOST_PIECES, 64 * span)
     return jnp.where((span > 0) & (span < jnp.inf), bounded, jnp.where(unit < jnp.inf, unit, 1))
 
 
 def prepare_flow(system: S, x: Input, span: Scalar = 0.0, **options: Any) -> tuple[S, States]:
-    """`prepare_any`, with a unit of time for an autonomous system. `span` is the time to go."""
+    """Check a system and its states, and give an autonomous system a unit of time as its period.
+
+    Args:
+        span: The duration of the integration, or 0 if it is not known.
+        options: Passed on to `prepare_any`.
+    """
     system, x = prepare_any(system, x, **options)
     if not isinstance(system, Autonomous):
         return system, x

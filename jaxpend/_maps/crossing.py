@@ -1,8 +1,10 @@
-"""Finding where a trajectory crosses a surface g(x) = 0.
+"""Locate the crossings of a trajectory with a section g(x) = 0.
 
 Diffrax's events miss two crossings within a step, and locate them on an interpolant. Here g is
-sampled several times per step at full accuracy, and at each extremum that might hide a crossing.
-An event has a sample on each side. To jump across the surface is not to cross it.
+sampled several times per step at full accuracy, and at each extremum of its cubic Hermite
+interpolant, which might hide a pair of crossings. A sign change is refined by Newton's method in
+time, safeguarded by bisection. A switch or an impact has a sample on each side, and a jump of the
+state across the section does not count as a crossing.
 """
 
 import dataclasses
@@ -25,41 +27,48 @@ from .._integrate.stepper import Stepper
 from .._numerics.hermite import turns
 
 _SAMPLES_PER_STEP = 4
-_NO_TIME = 1e-16
+_MIN_GAP = 1e-16  # The least time between two samples, in periods.
+# Within this fraction of the sample spacing from the section, a sample counts as on it. The rest of
+# the way is extrapolated linearly, with an error of the order of its square.
+_ON_SECTION = 1e-9
 
 
 class Surface(Protocol):
     """A pytree that describes a section."""
 
     def height(self, x: State) -> Array:
-        """Zero on the section."""
+        """The function g(x), whose zero set is the section."""
 
     def orientation(self, x: State) -> Scalar:
-        """1 where a rising height is an upward crossing, −1 where downward, 0 to ignore it."""
+        """1 where a rising g is an upward crossing, −1 where a downward one, 0 to ignore it."""
 
 
 class _Sample(NamedTuple):
+    """A point of the trajectory, with the section's function g and its time derivative `slope`."""
+
     time: Array  # In periods from the start, as are the rates.
     x: Array
     velocity: State
     g: Array
     slope: Array
     noise: Scalar  # Within this of zero, g has no sign.
-    node: Node
+    node: Node  # The solver's state from which the next sample is reached.
 
 
-class _March(NamedTuple):
-    left: _Sample
-    gap: Array  # From `left` to the next sample.
+class _Search(NamedTuple):
+    """The loop state of the search for crossings."""
+
+    left: _Sample  # The last accepted sample.
+    gap: Array  # The time from `left` to the next sample.
     side: Array  # The sign of g after `left`; 0 until the trajectory has left the section.
-    direction: Array
-    remaining: Array
-    samples: Array
+    direction: Array  # The direction of the crossings that count; 0 while it is undecided.
+    remaining: Array  # The number of crossings still to be found.
+    samples: Array  # The number of samples since the last crossing.
     code: Array
 
 
 def _sample(stepper: Stepper, surface: Surface, time: Array, here: Node, node: Node) -> _Sample:
-    """At `here`. The next sample sets off from `node`."""
+    """Evaluate g and its slope at the solver's state `here`. The next sample starts at `node`."""
     start, y = stepper.start, stepper.state(here)
     system, x, mode = start.system, y[:-1], here.regime and here.regime.mode
     phase = time % 1 if mode is None else time - here.piece // (system.jumps.size + 1)
@@ -72,14 +81,18 @@ def _sample(stepper: Stepper, surface: Surface, time: Array, here: Node, node: N
     return _Sample(time, x, velocity, g, slope, noise, node)
 
 
-def _first_turn(a: _Sample, b: _Sample) -> Array:
-    """Where, from 0 to 1, the Hermite cubic first has an extremum that neither end stands for."""
+def _first_extremum(a: _Sample, b: _Sample) -> Array:
+    """The first extremum of the Hermite cubic of g, as a fraction of the way from `a` to `b`.
+
+    An extremum whose value is close to that at either end is ignored. If none is left, this is 1.
+    """
     theta, g = turns(a.g, b.g, a.slope * (b.time - a.time), b.slope * (b.time - a.time))
     is_new = [jnp.abs(g - end.g) > 0.1 * jnp.abs(end.g) + end.noise for end in (a, b)]
     return jnp.min(jnp.where((theta > 0) & (theta < 1) & is_new[0] & is_new[1], theta, 1))
 
 
-def _stride(stepper: Stepper, node: Node) -> Array:
+def _sample_spacing(stepper: Stepper, node: Node) -> Array:
+    """The regular time between samples, in periods: a fixed fraction of the solver's step."""
     length = jnp.max(jnp.diff(stepper.start.knots)) if stepper.start.system.jumps.size else 1
     return length * jnp.minimum(node.step, stepper.method.longest) / _SAMPLES_PER_STEP
 
@@ -92,13 +105,13 @@ def _past_event(
     side: Array,
     direction: Array,
     counts: Array,
-    state: _March,
+    state: _Search,
 ) -> tuple[_Sample, Array, Array]:
-    """The sample to go on from, its side, and whether a crossing counts.
+    """Step over a switch or an impact: the next sample, the sign of g, and if a crossing counts.
 
-    To bounce off the section crosses it both ways. The last crossing is returned as the state from
-    which an integration would go on in the same way: before an impact, unless that has either
-    direction.
+    A bounce off the section crosses it both ways. The last crossing is returned as the state from
+    which an integration would go on in the same way: the state before an impact, unless that impact
+    acts in both directions.
     """
     has_left = leap.resume.regime.previous == leap.after.regime.previous
     after = _sample(
@@ -116,31 +129,31 @@ def _past_event(
     return sample, jnp.where(fired > 0, new, side), counts
 
 
-def _march(stepper: Stepper, surface: Surface, state: _March) -> _March:
-    """Take one sample, and either move up to it or aim for a nearer one."""
+def _advance(stepper: Stepper, surface: Surface, state: _Search) -> _Search:
+    """Take one sample of g, and either accept it or choose an earlier time to try next."""
     a, gap, side = state.left, state.gap, state.side
     target, leap = stepper.start.locate(a.time + gap), None
     if isinstance(stepper, HybridStepper):
         leap = stepper.leap(a.node, *target)
         here, node = leap.before._replace(code=jnp.array(0)), leap.resume
-        gap = jnp.maximum(stepper.start.elapsed(here.piece, here.s) - a.time, _NO_TIME)
+        gap = jnp.maximum(stepper.start.elapsed(here.piece, here.s) - a.time, _MIN_GAP)
     else:
         here, node = stepper.reach(a.node, *target)
     b = _sample(stepper, surface, a.time + gap, here, node)
-    stride, to_section = _stride(stepper, node), -b.g / b.slope
-    is_at_once = leap is not None and gap < 1e3 * _NO_TIME
+    spacing, to_section = _sample_spacing(stepper, node), -b.g / b.slope
+    is_at_once = leap is not None and gap < 1e3 * _MIN_GAP
     # At a turning point on the section, only the curvature tells the size of the motion.
     curvature = jnp.where(is_at_once, 0, jnp.abs(b.slope - a.slope) / gap)
-    b = b._replace(noise=b.noise + stepper.settings.noise * curvature * (8 * stride) ** 2)
+    b = b._replace(noise=b.noise + stepper.settings.noise * curvature * (8 * spacing) ** 2)
 
-    is_on = (jnp.abs(b.g) <= b.noise) | (jnp.abs(to_section) <= 1e-9 * stride)
-    turn = _first_turn(a, b)
+    is_on = (jnp.abs(b.g) <= b.noise) | (jnp.abs(to_section) <= _ON_SECTION * spacing)
+    theta = _first_extremum(a, b)
     overshot = (side * b.g < 0) & ~is_on
     is_inside = (to_section < 0) & (to_section > -gap)
-    nearer = jnp.where(turn < 1, turn * gap, jnp.where(is_inside, gap + to_section, gap / 2))
-    is_coarse = gap > 2 * stride  # The steps have shrunk, so the ends say nothing of the middle.
+    nearer = jnp.where(theta < 1, theta * gap, jnp.where(is_inside, gap + to_section, gap / 2))
+    is_coarse = gap > 2 * spacing  # The steps have shrunk, so the ends say nothing of the middle.
     nearer = jnp.where(is_coarse, gap / 2, nearer)  # They may have shrunk only at the very end.
-    accept = ((turn == 1) & ~overshot & ~is_coarse) | is_at_once
+    accept = ((theta == 1) & ~overshot & ~is_coarse) | is_at_once
 
     touches = (jnp.abs(b.g) <= 2 * b.noise) & (b.slope**2 <= 8 * b.noise * curvature)
     crosses = accept & is_on & (side * b.slope < 0)
@@ -161,9 +174,9 @@ def _march(stepper: Stepper, surface: Surface, state: _March) -> _March:
         (state.samples >= stepper.settings.max_steps, Status.NO_RETURN),
     )
     further = jnp.where(
-        (side * b.slope < 0) & (to_section > 0), jnp.minimum(stride, to_section), stride
+        (side * b.slope < 0) & (to_section > 0), jnp.minimum(spacing, to_section), spacing
     )
-    return _March(
+    return _Search(
         choose(accept, b, a),
         jnp.where(accept, further, nearer),
         side,
@@ -175,8 +188,8 @@ def _march(stepper: Stepper, surface: Surface, state: _March) -> _March:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Cross:
-    """The state, the time in periods and the status of the n-th crossing in some direction."""
+class _FindCrossing:
+    """An integrator task: the state, time in periods and status of the n-th crossing."""
 
     def can_share_steps(self, differs: tuple) -> bool:
         return False
@@ -194,15 +207,16 @@ class _Cross:
         direction = jnp.where((direction == 0) & (side != 0), 1, direction)
         end = lax.while_loop(
             lambda state: (state.remaining > 0) & (state.code == 0),
-            lambda state: _march(stepper, surface, state),
-            _March(start, _stride(stepper, node), side, direction, n, 0 * n, node.code),
+            lambda state: _advance(stepper, surface, state),
+            _Search(start, _sample_spacing(stepper, node), side, direction, n, 0 * n, node.code),
         )
         last = end.left
         rest = -last.g / last.slope  # So short that a straight line is exact.
         return [last.x + rest * last.velocity, last.time + rest, end.code]
 
 
-def _climb(surface: Surface, system: Forced, t: Scalar, x: State) -> Array:
+def _height_rate(surface: Surface, system: Forced, t: Scalar, x: State) -> Array:
+    """dg/dt along the flow, where g is the function of the section."""
     return jax.jvp(surface.height, (x,), (system.field(t, x),))[1]
 
 
@@ -215,14 +229,15 @@ def find_crossing(
     n: Integer,
     settings: Settings,
 ) -> tuple[Array, Array, Array]:
-    """The state, time and status of the n-th crossing, without derivatives.
+    """The state, time and status of the n-th crossing of `surface`, without derivatives.
 
     Args:
-        direction: 1 or −1; or 0 for the one in which the flow leaves, upward from off the section.
+        direction: 1 to count upward crossings, −1 downward ones. 0 means the direction in which the
+            flow leaves the section, or upward for a start off it.
     """
     system, x, t0, surface, settings = lax.stop_gradient((system, x, t0, surface, settings))
     # With g as a further coordinate, the steps resolve the section as well as the trajectory.
-    start = Start.of(Extended(system, Partial(_climb, surface)), x, t0)
+    start = Start.of(Extended(system, Partial(_height_rate, surface)), x, t0)
     goal = surface, jnp.asarray(direction, float), jnp.asarray(n, int)
-    y, periods, code = integrate(_Cross(), Problem(), start, settings, goal)
+    y, periods, code = integrate(_FindCrossing(), Problem(), start, settings, goal)
     return y, t0 + periods * system.period, code

@@ -1,8 +1,11 @@
-"""The least and the greatest value of each coordinate along a trajectory.
+"""The minimum and the maximum of each coordinate along a trajectory.
 
-It is sampled several times in each step and on both sides of each event. Where the cubic between
-two samples might beat the record, the next sample aims at its turn. The derivatives are those of
-the state at a time that the turn, or the event, takes along.
+The trajectory is sampled several times in each step and on both sides of each event. Where the
+cubic Hermite interpolant between two samples might exceed the extreme found so far, the next sample
+is taken at its stationary point. Derivatives follow from the implicit function theorem: the time of
+the extreme moves with the stationary point, or with the event.
+
+A time is a pair (piece, s): the integrator cuts time into pieces, and s runs from 0 to 1 in each.
 """
 
 import dataclasses
@@ -30,19 +33,19 @@ from .._numerics.hermite import turns
 
 _SAMPLES_PER_STEP = 6
 _SIDES = np.array([[-1.0], [1.0]])  # The least values, and then the greatest.
-_RUN_UP = 1e-3  # Derivatives set off this share of a sample's distance before the extreme.
-_NO_TIME = 1e-15
+_RUN_UP = 1e-3  # The anchor for derivatives precedes the extreme by this much of a sample spacing.
+_MIN_GAP = 1e-15  # The least step in s between two samples.
 
 
-class _Record(NamedTuple):
-    """An extreme so far. Nothing happens in the `run_up` before it, which is measured like `s`."""
+class _Extremum(NamedTuple):
+    """The extreme value so far, and its time. No event lies in the interval `run_up` before it."""
 
     value: Array
     piece: Array
     s: Array
-    run_up: Array
-    trigger: Array  # The guard of the event there, or −1.
-    mode: Any = None  # Just before.
+    run_up: Array  # In units of s.
+    trigger: Array  # The index of the guard of the event at that time, or −1.
+    mode: Any = None  # The mode of the switches just before that time.
 
 
 class _Sample(NamedTuple):
@@ -52,13 +55,15 @@ class _Sample(NamedTuple):
     mode: Any
 
 
-class _Walk(NamedTuple):
-    left: _Sample
+class _Search(NamedTuple):
+    """The loop state of the search for extremes."""
+
+    left: _Sample  # The last accepted sample.
     node: Node  # Where the integration goes on from.
     since: Array  # The s of the last event, or 0.
-    gap: Array  # From `left` to the next sample.
-    records: _Record
-    samples: Array  # In this piece.
+    gap: Array  # The step in s from `left` to the next sample.
+    records: _Extremum
+    samples: Array  # The number of samples taken in this piece.
     code: Array
 
 
@@ -68,15 +73,22 @@ def _sample(stepper: Stepper, node: Node) -> _Sample:
 
 
 def _rate(start: Start, at: _Sample) -> Array:
+    """dx/ds at a sample."""
     return Problem().rate(at.s, at.x, start, at.piece, at.mode)
 
 
-def _stride(stepper: Stepper, node: Node) -> Array:
+def _sample_spacing(stepper: Stepper, node: Node) -> Array:
+    """The regular step in s between samples: a fixed fraction of the solver's step."""
     return jnp.minimum(node.step, stepper.method.longest) / _SAMPLES_PER_STEP
 
 
-def _onward(stepper: Stepper, walk: _Walk, s: Array) -> tuple[_Sample, _Sample, Node, Array]:
-    """Both sides of `s`, or of an earlier event; the node to go on from; and that event's guard."""
+def _advance(stepper: Stepper, walk: _Search, s: Array) -> tuple[_Sample, _Sample, Node, Array]:
+    """Integrate up to `s`, or to an event before it.
+
+    Returns:
+        The samples just before and just after that time, the solver's state to go on from, and the
+        index of the event's guard, or −1.
+    """
     a, wraps = walk.left, s >= 1
     target = a.piece + wraps, jnp.where(wraps, 0, s)
     if not isinstance(stepper, HybridStepper):
@@ -89,7 +101,8 @@ def _onward(stepper: Stepper, walk: _Walk, s: Array) -> tuple[_Sample, _Sample, 
     return _sample(stepper, before), _sample(stepper, beyond), node, before.regime.trigger
 
 
-def _beaten(records: _Record, new: _Record) -> _Record:
+def _updated(records: _Extremum, new: _Extremum) -> _Extremum:
+    """The `records`, with each entry replaced by the one in `new` if that is more extreme."""
     is_new = _SIDES * (new.value - records.value) > 0
 
     def pick(new: Array, old: Array) -> Array:
@@ -98,8 +111,11 @@ def _beaten(records: _Record, new: _Record) -> _Record:
     return jax.tree.map(pick, new, records)
 
 
-def _promising(stepper: Stepper, a: _Sample, b: _Sample, records: Array) -> Array:
-    """The first turn between two samples, from 0 to 1, that may be a new record."""
+def _first_candidate(stepper: Stepper, a: _Sample, b: _Sample, records: Array) -> Array:
+    """The first stationary point of the Hermite cubics that may give a new extreme value.
+
+    It is a fraction of the way from `a` to `b`, and 1 if there is none.
+    """
     da, db = (_rate(stepper.start, end) * (b.s - a.s) for end in (a, b))
     theta, x = turns(a.x, b.x, da, db)
     size = jnp.abs(da) + jnp.abs(db)
@@ -110,32 +126,32 @@ def _promising(stepper: Stepper, a: _Sample, b: _Sample, records: Array) -> Arra
     return jnp.where(is_new, theta, 1).min()
 
 
-def _step(stepper: Stepper, end: tuple[Array, Array], walk: _Walk) -> _Walk:
-    """Take one sample, and either move up to it or aim for a nearer one."""
+def _step(stepper: Stepper, end: tuple[Array, Array], walk: _Search) -> _Search:
+    """Take one sample, and either accept it or choose an earlier time to try next."""
     a, last = walk.left, jnp.where(walk.left.piece < end[0], 1, end[1])
-    s = jnp.minimum(a.s + jnp.maximum(walk.gap, _NO_TIME), last)
-    b, after, node, trigger = _onward(stepper, walk, s)
-    gap, stride = b.s - a.s, _stride(stepper, node)
-    run_up = jnp.clip((b.s - walk.since) / 2, 0, _RUN_UP * stride)
+    s = jnp.minimum(a.s + jnp.maximum(walk.gap, _MIN_GAP), last)
+    b, after, node, trigger = _advance(stepper, walk, s)
+    gap, spacing = b.s - a.s, _sample_spacing(stepper, node)
+    run_up = jnp.clip((b.s - walk.since) / 2, 0, _RUN_UP * spacing)
     records = walk.records
     for x in (b.x, after.x):
-        records = _beaten(records, _Record(x, b.piece, b.s, run_up, trigger, b.mode))
+        records = _updated(records, _Extremum(x, b.piece, b.s, run_up, trigger, b.mode))
 
-    turn = _promising(stepper, a, b, records.value)
-    is_coarse = gap > 2 * stride  # The steps have shrunk, so the ends say nothing of the middle.
-    accept = ((turn == 1) & ~is_coarse) | (gap < 4 * _NO_TIME)
+    stationary = _first_candidate(stepper, a, b, records.value)
+    is_coarse = gap > 2 * spacing  # The steps have shrunk, so the ends say nothing of the middle.
+    accept = ((stationary == 1) & ~is_coarse) | (gap < 4 * _MIN_GAP)
     since = jnp.where((trigger >= 0) | (after.piece > b.piece), after.s, walk.since)
-    nearer = jnp.where(is_coarse, gap / 2, jnp.minimum(turn * gap, gap - 2 * _NO_TIME))
+    nearer = jnp.where(is_coarse, gap / 2, jnp.minimum(stationary * gap, gap - 2 * _MIN_GAP))
     samples = jnp.where(accept & (after.piece > b.piece), 0, walk.samples + 1)
     is_endless = samples // (4 * _SAMPLES_PER_STEP) > stepper.settings.max_steps
     code = first_failure((node.code != 0, node.code), (is_endless, Status.MAX_STEPS))
     again = walk._replace(gap=nearer, records=records, samples=samples, code=code)
-    return choose(accept, again._replace(left=after, node=node, since=since, gap=stride), again)
+    return choose(accept, again._replace(left=after, node=node, since=since, gap=spacing), again)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Extremes:
-    """The fields of the records up to a (piece, s), and the status."""
+    """An integrator task: the fields of `_Extremum` up to a time (piece, s), and the status."""
 
     def can_share_steps(self, differs: tuple) -> bool:
         return False
@@ -152,20 +168,20 @@ class _Extremes:
         shape = (2, len(a.x))
         rest = (a.piece, zero, zero, zero - 1, a.mode)
         rest = jax.tree.map(lambda a: jnp.broadcast_to(a, shape + a.shape), rest)
-        records = _Record(jnp.broadcast_to(a.x, shape), *rest)
+        records = _Extremum(jnp.broadcast_to(a.x, shape), *rest)
 
-        def is_under_way(walk: _Walk) -> Array:
+        def is_under_way(walk: _Search) -> Array:
             piece, s, *_ = walk.left
-            is_short = (piece < goal[0]) | ((piece == goal[0]) & (s < goal[1] - _NO_TIME))
+            is_short = (piece < goal[0]) | ((piece == goal[0]) & (s < goal[1] - _MIN_GAP))
             return is_short & (walk.code == 0)
 
-        first = _Walk(a, node, zero, _stride(stepper, node), records, a.piece, node.code)
+        first = _Search(a, node, zero, _sample_spacing(stepper, node), records, a.piece, node.code)
         last = lax.while_loop(is_under_way, functools.partial(_step, stepper, goal), first)
         return [*jax.tree.leaves(last.records), last.code]
 
 
-def _glide(start: Start, at: _Sample, h: Array) -> _Sample:
-    """One Runge–Kutta step in the same mode, so short that it is exact."""
+def _rk4_step(start: Start, at: _Sample, h: Array) -> _Sample:
+    """One classical Runge–Kutta step in a fixed mode, so short that its error is negligible."""
     rates = [_rate(start, at)]
     for share in (0.5, 0.5, 1):
         rates.append(_rate(start, at._replace(s=at.s + share * h, x=at.x + share * h * rates[-1])))
@@ -174,21 +190,25 @@ def _glide(start: Start, at: _Sample, h: Array) -> _Sample:
 
 
 class _Approach(NamedTuple):
-    """To the extreme of a coordinate, from an `anchor` just before it.
+    """The local problem for the extreme of one coordinate, from an `anchor` just before it.
 
     Attributes:
-        is_pinned: False at an end of the trajectory, at a declared jump, or at rest.
+        is_pinned: Whether `pin` determines the time of the extreme. It does not at an end of the
+            trajectory, at a declared jump, or at rest.
     """
 
     start: Start
     anchor: _Sample
-    record: _Record
+    record: _Extremum
     coordinate: Array
     is_pinned: Array
 
     def pin(self, h: Array) -> Array:
-        """Zero at the event, or else at the turn."""
-        there, trigger = _glide(self.start, self.anchor, h), self.record.trigger
+        """The event's guard, or else the coordinate's slope, a step `h` after the anchor.
+
+        It vanishes at the extreme.
+        """
+        there, trigger = _rk4_step(self.start, self.anchor, h), self.record.trigger
         slope = entry(_rate(self.start, there), self.coordinate)
         if there.mode is None:
             return slope
@@ -196,8 +216,8 @@ class _Approach(NamedTuple):
         return jnp.where(trigger >= 0, entry(guards, jnp.maximum(trigger, 0).astype(int)), slope)
 
     def value(self, h: Array) -> Array:
-        """Before an impact or after it, whichever the record is."""
-        there, system = _glide(self.start, self.anchor, h), self.start.system
+        """The coordinate a step `h` after the anchor, on the side of any impact that is extreme."""
+        there, system = _rk4_step(self.start, self.anchor, h), self.start.system
         t = self.start.clock(there.piece, there.s)[0]
         values = jnp.vstack([there.x, system.resets(t, there.x)])[:, self.coordinate]
         return values[jnp.nanargmin(jnp.abs(values - self.record.value))]
@@ -213,8 +233,9 @@ def _value(h: Array, approach: _Approach) -> Array:
 
 
 def _with_derivatives(
-    start: Start, settings: Settings, code: Array, record: _Record, index: Array
+    start: Start, settings: Settings, code: Array, record: _Extremum, index: Array
 ) -> Array:
+    """The extreme value of the coordinate `index`, made differentiable."""
     piece, s = record.piece, record.s - record.run_up
     x = solve(start.system, start.x, start.t0, start.elapsed(piece, s), settings, start.shift)[0]
     approach = _Approach(start, _Sample(piece, s, x, record.mode), record, index, jnp.array(True))
@@ -226,10 +247,10 @@ def _with_derivatives(
 def extremes(
     start: Start, periods: Scalar, settings: Settings, with_derivatives: bool
 ) -> tuple[Array, Array]:
-    """The least values and the greatest over so many periods, in two rows, and the status."""
+    """The minima and the maxima of the coordinates over `periods`, in two rows, and the status."""
     fixed = lax.stop_gradient((start, settings, start.locate(jnp.asarray(periods))))
     *fields, code = integrate(_Extremes(), Problem(), *fixed)
-    records = _Record(*fields)
+    records = _Extremum(*fields)
     if not with_derivatives:
         return nan_where(code != 0, records.value), code
     each = jax.vmap(functools.partial(_with_derivatives, start, settings, code))

@@ -1,4 +1,7 @@
-"""The flow and the stroboscopic map."""
+"""The flow φ(t1; t0, x) of a system, its trajectories, and the stroboscopic map s.
+
+s takes the state at time t0 to the state one forcing period later.
+"""
 
 import dataclasses
 import functools
@@ -26,7 +29,7 @@ from .defect import checked_states
 from .points import for_each_point
 from .states import states_at, wants_blocks
 
-_SAMPLED = 1024  # One state of so many in a batch is checked.
+_SAMPLED = 1024  # In a batch, the defect is checked for one state in this many, and four at most.
 
 
 def _at_periods(x: State, system: System, t0: Scalar, periods: Array, settings: Settings) -> tuple:
@@ -37,7 +40,7 @@ def _at_periods(x: State, system: System, t0: Scalar, periods: Array, settings: 
 def _has_defects(
     system: System, rows: States, t0: Scalar, span: Scalar, settings: Settings
 ) -> bool:
-    """Whether any of a few members of a batch has, in its first periods."""
+    """Whether any of a few trajectories of a batch has a defect in its first two periods."""
     count = min(-(-len(rows) // _SAMPLED), 4)
     chosen = ((np.arange(count) + 0.618) / max(count, 1) * len(rows)).astype(int)
     end = np.clip([span], -2, 2)
@@ -54,7 +57,10 @@ def _images(
     progress: bool,
     settings: Settings,
 ) -> tuple[Array, Numbers]:
-    """The states and their statuses. Outside JAX's transformations they are checked."""
+    """The states `periods` after `t0`, and their statuses.
+
+    Outside JAX's transformations the trajectories are checked for defects.
+    """
     shared = system, t0, periods, settings
     at_once = functools.partial(
         for_each_point, _at_periods, x, *shared, name=name, progress=progress
@@ -84,8 +90,12 @@ def _run(
     progress: bool,
     duration: Scalar | None = None,
 ) -> Array:
-    """`span` gives the number of periods for the checked system. With the `duration` of the
-    integration, the system may be autonomous."""
+    """Check the input, integrate, repeat with Dopri8 after a defect, and report any failure.
+
+    Args:
+        span: Gives the output times, in periods after `t0`, for the checked system.
+        duration: The time span of the integration. Only with it may the system be autonomous.
+    """
     if duration is None:
         require_forced(system)
     system, x = prepare_flow(system, x, 0.0 if duration is None else duration, batch=True)
@@ -93,12 +103,13 @@ def _run(
     run = functools.partial(_images, name, system, x, t0, periods, progress)
     y, code = run(settings)
     if is_eager() and settings.solver is None and Status.MISMATCH in np.asarray(code):
-        y, code = run(dataclasses.replace(settings, solver=diffrax.Dopri8()))  # It needs no tape.
+        y, code = run(dataclasses.replace(settings, solver=diffrax.Dopri8()))  # It uses no tape.
     report(name, code)
     return y
 
 
 def _require_span(system: System, t0: Scalar, t1: Scalar) -> None:
+    """Raise if the time from `t0` to `t1` has more forcing periods than can be counted."""
     is_forced = isinstance(system, System) and not isinstance(system, Autonomous)
     if is_forced and is_concrete((t0, t1, period := system.period)):
         remedy = "Check the unit of time"
@@ -106,7 +117,10 @@ def _require_span(system: System, t0: Scalar, t1: Scalar) -> None:
 
 
 def require_room(x: States, count: int, name: str, remedy: str) -> None:
-    """For `count` states from each of `x`: the result, a copy, and the times and statuses."""
+    """Raise unless there is memory for `count` states along the trajectory of each of `x`.
+
+    That counts the result, a copy of it, and the times and statuses.
+    """
     x = np.atleast_1d(x) if is_concrete(x) else jnp.atleast_1d(x)
     floats = count * (2 * x.size + x.size // max(x.shape[-1], 1) + 4)
     require_memory(floats, f"{name}, with {count:.6g} states from each point,", remedy)

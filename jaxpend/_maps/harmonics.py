@@ -10,10 +10,11 @@ from .._integrate.problem import Extended
 from .._integrate.solve import solve
 
 
-class _Tuned(Extended):
-    """With a resonator z' = x + iνz for each coordinate, as its real and imaginary parts.
+class _WithResonators(Extended):
+    """A system extended by a resonator z' = x + iνz for each coordinate, in real form.
 
-    The integrand x exp(−iνt) would not have the period of the forcing, as a field must.
+    The resonator stands in for the integrand x exp(−iνt), which would not have the period of the
+    forcing, as a field must. The real parts of z come first, and then the imaginary parts.
     """
 
     frequency: Scalar = 0.0
@@ -25,6 +26,7 @@ class _Tuned(Extended):
 
 
 def _drive(origin: State, system: Forced, t: Scalar, x: State) -> Array:
+    """The input (x − origin) / T of the resonators, which acts on their real parts."""
     return jnp.pad(x - origin, (0, len(x))) / system.period
 
 
@@ -38,9 +40,15 @@ def fourier_integral(
     cycles: Scalar,
     origin: State,
 ) -> tuple[Array, Array]:
-    """∫ (x − origin) exp(−iνt) dt / T, with so many `cycles` of ν in T; and the status."""
+    """∫ (x − origin) exp(−iνt) dt / T along the trajectory of `x`, and the status.
+
+    Args:
+        periods: The length of the integral, in forcing periods T.
+        shift: The integral starts at the time t0 + shift · T, where the state is `x`.
+        cycles: The frequency ν, as the number of its cycles in T.
+    """
     d, angle = len(x), 2 * jnp.pi * cycles
-    tuned = _Tuned(system, Partial(_drive, origin), 2 * d, None, angle / system.period)
+    tuned = _WithResonators(system, Partial(_drive, origin), 2 * d, None, angle / system.period)
     y, code = solve(tuned, x, t0, periods, settings, shift)
     end = t0 / system.period + shift + periods
     return (y[d : 2 * d] + 1j * y[2 * d :]) * jnp.exp(-1j * angle * end), code

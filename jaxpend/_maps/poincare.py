@@ -1,4 +1,4 @@
-"""The Poincaré map."""
+"""The Poincaré map of a section, with derivatives by the implicit function theorem."""
 
 from typing import Unpack
 
@@ -35,7 +35,11 @@ class Crossing(Result):
 
 
 def aside(system: Forced, t: Scalar, x: State, settings: Settings) -> Scalar:
-    """The periods from a crossing to a time that is surely on its side of an impact there."""
+    """A tiny time offset, in periods, that puts a crossing on a definite side of an impact.
+
+    It leads to just before the nearest impact, or just after one that acts in both directions. It
+    is 0 for a system without impacts.
+    """
     if not system.directions.size:
         return 0.0
     system, t, x = lax.stop_gradient((system, t, x))
@@ -56,7 +60,11 @@ def _height_at(t: Array, args: tuple) -> Array:
 def differentiable_crossing(
     system: Forced, x: State, t0: Scalar, surface: Surface, settings: Settings, found: tuple
 ) -> Crossing:
-    """A crossing that has been `found`, with its time as the root of h(φ(t)) = 0."""
+    """Make a crossing differentiable, by treating its time as the root of h(φ(t)) = 0.
+
+    Args:
+        found: The state, time and status that `find_crossing` returned.
+    """
     y, t, code = found
     args = system, x, jnp.asarray(t0, float), surface, settings, aside(system, t, y, settings)
     t, y = implicit(_height_at, t[None], args, code != 0, _state_at, y)
@@ -72,6 +80,7 @@ def cross(
     direction: Scalar,
     settings: Settings,
 ) -> Crossing:
+    """The n-th crossing of `surface` by the trajectory of one state, with derivatives."""
     found = find_crossing(system, x, t0, surface, direction, n, settings)
     return differentiable_crossing(system, x, t0, surface, settings, found)
 

@@ -1,4 +1,4 @@
-"""One computation for each state of an array with any leading axes."""
+"""Map a compiled function over the states of an array with any leading axes."""
 
 import functools
 from collections.abc import Callable
@@ -34,9 +34,10 @@ def for_each_point(
     progress: bool = True,
     work: int = 1,
 ) -> PyTree:
-    """`function(state, *shared, *static)`, compiled, with the leading axes of `x` in front.
+    """Evaluate `function(state, *shared, *static)`, compiled, for each state of `x`.
 
-    Outside JAX's transformations a large batch goes to all cores or devices, in chunks.
+    The results have the leading axes of `x` in front. Outside JAX's transformations a large batch
+    goes to all cores or devices, in chunks.
 
     Args:
         work: Roughly how many periods each point takes. It must not change between calls that

@@ -37,6 +37,8 @@ class Section:
 
 
 class _Level(eqx.Module):
+    """The section h(x) = 0, as a pytree."""
+
     h: Partial
 
     def height(self, x: State) -> Array:
@@ -47,7 +49,7 @@ class _Level(eqx.Module):
 
 
 class _ZeroAngle(eqx.Module):
-    """x[0] = 0 modulo 2π."""
+    """The section x[0] = 0 modulo 2π."""
 
     def height(self, x: State) -> Array:
         return jnp.sin(x[0] / 2)
@@ -61,7 +63,7 @@ def _first_coordinate(x: State) -> Array:
 
 
 def as_surface(section: Section | None, system: System, d: int) -> tuple[Surface, Scalar]:
-    """A checked section as a pytree, and its direction as a number."""
+    """Check a section, and return it as a pytree with its direction: 1, −1, or 0 by default."""
     if section is None:
         surface: Surface = (
             _ZeroAngle() if 0 in system.angles else _Level(Partial(_first_coordinate))

@@ -1,7 +1,10 @@
-"""States along trajectories, outside JAX's transformations.
+"""Integrate many initial states to many output times, outside JAX's transformations.
 
-The number of times is data here, and up to a few hundred so is the number of points. So all the
-drivers of one equation share one compiled integrator, and large batches another.
+The number of output times is not compiled in, and up to a few hundred neither is the number of
+points. So all callers with one equation share one compiled integrator, and large batches another.
+
+A leg is one call of that integrator, for a fixed number of output times. It ends in a bookmark, the
+solver's state from which the next leg resumes. A block is a group of points that share their steps.
 """
 
 import functools
@@ -22,9 +25,9 @@ from .._jax.compile import cores
 from .._jax.parallel import UNIT, aligned, chunk_size, map_rows, pad, sharded
 from .._jax.programs import program
 
-_ROWS = 16  # Points in one call, where they go one after another.
+_ROWS = 16  # Points in one call, when they are integrated one after another.
 _LEG, _LEG_OF_BLOCKS = 256, 64  # The most output times in one call.
-_BRIEF = 2**14  # So many periods in all take less time than it is worth to compile blocks.
+_MIN_BLOCK_WORK = 2**14  # Up to this many points × periods, compiling for blocks does not pay.
 
 Rows = tuple[States, Matrix, Params]  # Initial states, bookmarks, and each point's own parameters.
 Shared = tuple[Forced, Leg, Settings]
@@ -38,6 +41,7 @@ def _run_row(row: Rows, shared: Shared, is_whole: bool = False) -> list[Array]:
 
 @program("some")
 def _in_turn(rows: Rows, count: Integer, shared: Shared) -> list[Array]:
+    """Integrate one leg for the first `count` rows, one after another."""
     (xs, bookmarks, _), (system, leg, _) = rows, shared
 
     def one(k: Array, results: list[Array]) -> list[Array]:
@@ -50,23 +54,32 @@ def _in_turn(rows: Rows, count: Integer, shared: Shared) -> list[Array]:
 
 @program("full")
 def _in_blocks(rows: Rows, shared: Shared, *, is_whole: bool) -> list[Array]:
+    """Integrate one leg for all rows, in blocks. `is_whole` says that the times are integers."""
     one = functools.partial(_run_row, is_whole=is_whole)
     return sharded(jax.vmap(one, (0, None)), rows, shared)
 
 
 def wants_blocks(points: int, periods: float) -> bool:
-    """Whether so many points, over so many periods or output times, should share their steps."""
-    return points > 2 * UNIT or (points >= _ROWS and points * periods > _BRIEF)
+    """Whether a batch is enough work for its points to share their steps, in blocks.
+
+    Args:
+        periods: The number of periods or of output times for each point.
+    """
+    return points > 2 * UNIT or (points >= _ROWS and points * periods > _MIN_BLOCK_WORK)
 
 
 def _rows_of_blocks(points: int, floats: int, has_params: bool) -> int:
-    """How many go into one call. Along a parameter it is fixed, and small if cores share them."""
+    """The number of points in one call of the integrator for blocks.
+
+    On a CPU it is fixed if each point has its own parameters, and small if cores share the points.
+    """
     if has_params and jax.default_backend() == "cpu":
         return UNIT * jax.local_device_count() * (2 if cores() == 1 else 1)
     return chunk_size(points, _LEG_OF_BLOCKS, floats) if points > 2 * UNIT else points
 
 
 def _legs(t0: Scalar, shift: Scalar, periods: np.ndarray, length: int) -> Iterator[Leg]:
+    """Split the output times into legs, each padded to `length` times."""
     t0, shift, direction = np.array([t0, shift, -1 if periods[-1] < 0 else 1], float)
     for first in range(0, len(periods), length):
         part = periods[first : first + length].astype(float)
@@ -88,10 +101,14 @@ def states_at(
     name: str = "",
     progress: bool = False,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """As `solve`, for each row of `xs`: states of shape (points, times, d), and a status each.
+    """The states `periods` after the time t0 + shift · T, from each row of `xs` at that time.
 
     Args:
         params: Parameters of a `System` that have a value for each row.
+        in_blocks: Whether the points share their steps. By default `wants_blocks` decides.
+
+    Returns:
+        States of shape (points, times, d), as `solve` would give, and a status for each point.
     """
     d, work = xs.shape[1] + extra_coordinates(system), max(abs(periods[-1]), len(periods))
     in_blocks = wants_blocks(len(xs), work) if in_blocks is None else in_blocks
