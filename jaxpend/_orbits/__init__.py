@@ -1,1 +1,1 @@
-"""Periodic orbits: their equations, their multipliers, and the two Newton solves."""
+"""Periodic orbits of forced and autonomous systems: shooting, Newton's method and stability."""

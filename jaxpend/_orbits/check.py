@@ -1,7 +1,8 @@
-"""The check of an orbit: that it solves the user's equation, closes, and has its monodromy.
+"""Verify a computed orbit: that it solves the user's equation, closes, and has its monodromy.
 
-The monodromy is compared with differences of the map, which are integrated without tangents. So a
-wrong derivative of the field shows, and so does a jump whose saltation matrix is missing.
+The monodromy matrix is compared with finite differences of the map, which are integrated without
+tangents. So a wrong derivative of the field shows, and so does a jump whose saltation matrix is
+missing.
 """
 
 import dataclasses
@@ -18,14 +19,22 @@ from .._maps.defect import checked_states
 from .orbit import Orbit
 from .shooting import Cycle
 
-_STEPS = np.array([300.0, -300, 10, -10])  # Of the differences, in roots of the noise.
-_CLOSER = 1 / 300  # A second look shows whether those were too long for the map.
-_SETTLED = 0.1  # Differences that then change by more than this share have no limit in sight.
+# The finite-difference steps, in units of the square root of the integration error.
+_STEPS = np.array([300.0, -300, 10, -10])
+_STEP_REDUCTION = (
+    1 / 300
+)  # A second test shortens the steps by this factor, in case they were too long.
+_CONVERGED = 0.1  # Differences that then change by more than this fraction have not converged.
 _SAFETY = 1e4  # The error of an integration, in tolerances, beyond what its conditioning explains.
 
 
 class Claim(NamedTuple):
-    """What is said of an orbit. `error` is that of its nodes, as a share of their `scale`."""
+    """The data of a computed orbit that are to be verified.
+
+    Attributes:
+        scale: The typical size of each coordinate.
+        error: The estimated error of the nodes, relative to `scale`.
+    """
 
     cycle: Cycle
     nodes: Nodes
@@ -41,9 +50,10 @@ class Claim(NamedTuple):
 
 
 class _Differences(NamedTuple):
-    """The derivative of the map along one direction for each step, in units of the scale.
+    """Finite differences of the period map along one direction.
 
     Attributes:
+        slopes: The difference quotient for each step size, in units of the scale.
         is_open: Whether a segment ends further from the next node than the errors explain.
     """
 
@@ -53,26 +63,30 @@ class _Differences(NamedTuple):
 
     @property
     def central(self) -> State:
+        """The central difference with the shorter step."""
         return self.slopes[2:].mean(axis=0)
 
 
 def _differences(claim: Claim, direction: State, steps: np.ndarray) -> _Differences:
-    """Each segment is differenced by itself, so that an instability has no time to act."""
+    """Difference the period map along `direction`, and test that the segments join up.
+
+    Each segment is differenced by itself, so that an instability has no time to act.
+    """
     (cycle, nodes, _, scale, _), steps = claim, steps[:, None]
     slopes, is_open = np.tile(direction, (len(steps), 1)), False
     targets = np.vstack([nodes[1:], nodes[0] + 2 * np.pi * cycle.winding])
     for x, target, shift in zip(nodes, targets, cycle.shifts(len(nodes)), strict=True):
         norms = np.abs(slopes).max(axis=1, keepdims=True)
-        ways = np.nan_to_num(slopes / norms, posinf=0, neginf=0)
-        starts = np.vstack([x, x + steps * scale * ways])
+        directions = np.nan_to_num(slopes / norms, posinf=0, neginf=0)
+        starts = np.vstack([x, x + steps * scale * directions])
         ends, code = _ends(claim, starts, shift, cycle.settings)
         if code:
             return _Differences(np.nan * slopes, code == Status.BLOW_UP, code)
         gains = (ends[1:] - ends[0]) / steps
         gap, size = np.abs(ends[0] - target / scale).max(), np.abs([x / scale, ends[0]]).max()
-        doubt = 10 * claim.error + _SAFETY * cycle.settings.noise * (1 + size)
-        tear = np.abs(ends[3] + ends[4] - 2 * ends[0]).max()  # As where a node lies on a wall.
-        if gap > doubt * (1 + np.abs(gains).max()) + 10 * tear:
+        error_bound = 10 * claim.error + _SAFETY * cycle.settings.noise * (1 + size)
+        jump = np.abs(ends[3] + ends[4] - 2 * ends[0]).max()  # As at a node on an impact surface.
+        if gap > error_bound * (1 + np.abs(gains).max()) + 10 * jump:
             # Errors may grow within a segment more than its ends tell, as through a bottleneck.
             looser = dataclasses.replace(cycle.settings, tol=100 * cycle.settings.noise)
             is_open |= gap > 10 * np.abs(_ends(claim, starts, shift, looser)[0] - ends).max()
@@ -81,27 +95,27 @@ def _differences(claim: Claim, direction: State, steps: np.ndarray) -> _Differen
 
 
 def _ends(claim: Claim, starts: States, shift: Scalar, settings: Settings) -> tuple[States, int]:
-    """Where one segment takes the `starts`, in units of the scale, and the first one's status."""
+    """Integrate `starts` over one segment: the ends in units of the scale, and the first status."""
     length = np.full(1, claim.cycle.m / len(claim.nodes))
     ends, code = checked_states(claim.cycle.system, starts, claim.cycle.t0, length, settings, shift)
     return ends[:, 0] / claim.scale, int(code[0])
 
 
 def _probe(claim: Claim) -> tuple[State, np.ndarray]:
-    """A direction of no symmetry, and the steps along it."""
+    """A generic direction, which no symmetry singles out, and the difference steps along it."""
     noise = float(claim.cycle.settings.noise)
     return np.cos(1 + 2.4 * np.arange(len(claim.scale))), _STEPS * noise**0.5
 
 
 @np.errstate(all="ignore")
 def is_open(claim: Claim) -> bool:
-    """Whether the orbit is sure not to close."""
+    """Whether the orbit fails to close by more than its errors can explain."""
     return _differences(claim, *_probe(claim)).is_open
 
 
 @np.errstate(all="ignore")
 def is_refuted(claim: Claim) -> bool:
-    """Whether anything is sure to be wrong with the orbit."""
+    """Whether the orbit certainly has a defect, fails to close, or has a wrong monodromy."""
     (direction, steps), scale = _probe(claim), claim.scale
     found = _differences(claim, direction, steps)
     if found.is_open or found.code == Status.MISMATCH:
@@ -113,12 +127,17 @@ def is_refuted(claim: Claim) -> bool:
     allowed += claim.error / steps[2]  # A motion may be too small beside the field's rounding.
     if not (miss := np.abs(found.central - terms.sum(axis=1)).max()) > allowed:
         return False
-    change = np.abs(_differences(claim, direction, _CLOSER * steps).central - found.central).max()
-    return bool(change < min(miss / 2, _SETTLED * (1 + np.abs(found.central).max())))
+    change = np.abs(
+        _differences(claim, direction, _STEP_REDUCTION * steps).central - found.central
+    ).max()
+    return bool(change < min(miss / 2, _CONVERGED * (1 + np.abs(found.central).max())))
 
 
 def checked(orbit: Orbit) -> Orbit:
-    """The orbit; or a failed one, if it does not pass. Under a transformation nothing is known."""
+    """Return the orbit if it passes verification, and else a failed one with status `MISMATCH`.
+
+    Under a JAX transformation its numbers are not known, so it is returned unchecked.
+    """
     if not is_eager() or not orbit.converged or not is_refuted(Claim.of(orbit)):
         return orbit
     names = "x", "nodes", "monodromy", "multipliers", "uncertainty", "residual", "error", "errors"

@@ -1,6 +1,8 @@
-"""Newton's method for a cycle of an autonomous system.
+"""Newton's method for a periodic orbit of an autonomous system, by single or multiple shooting.
 
-The unknowns z are the nodes and then the period, and the last equation fixes the phase.
+The unknowns z are the nodes (the states at the starts of the segments) and then the period. The
+last equation is a phase condition: the correction to the guess is orthogonal to the flow there.
+With one segment that is Poincaré's orthogonality condition; with more, it is summed over the nodes.
 """
 
 import functools
@@ -24,11 +26,22 @@ from .multipliers import Floquet, floquet
 from .orbit import Orbit
 from .shooting import Cycle, Sizes, by_period, gaps, phase_row, shoot
 
-_DIVISORS = np.arange(128, 1, -1)  # A period may be so many times the least one.
+_DIVISORS = np.arange(128, 1, -1)  # The multiples of the minimal period that are tested for.
+# A solution is taken for an equilibrium if speed × period, relative to the scale, is below the
+# first bound after a failure of Newton's method, or below the second in any case.
+_NEARLY_AT_REST = 1e-4
+_AT_REST = 1e-9
 
 
 class Setting(NamedTuple):
-    """The nodes must differ from those of the `guess` at right angles to the `row`."""
+    """The shooting problem of an autonomous system, with its phase condition.
+
+    Attributes:
+        guess: The initial value of the unknowns z: the flattened nodes, and then the period.
+        row: The direction of the flow at the nodes of `guess`. The phase condition is that the
+            nodes differ from those at right angles to it.
+        unit: The typical size of each unknown.
+    """
 
     cycle: Cycle
     guess: Vector
@@ -36,10 +49,12 @@ class Setting(NamedTuple):
     unit: Vector
 
     def split(self, z: Vector) -> tuple[Cycle, Nodes]:
+        """The problem with the period in `z`, and the nodes in `z`."""
         cycle = self.cycle._replace(system=with_period(self.cycle.system, z[-1]))
         return cycle, z[:-1].reshape(-1, len(cycle.winding))
 
     def phase(self, z: Vector) -> Scalar:
+        """The residual of the phase condition."""
         return jnp.sum(self.row * (z - self.guess)[:-1] / self.unit[:-1])
 
 
@@ -69,7 +84,10 @@ def _linearize(z: Vector, setting: Setting) -> Linearization:
 
 
 def _solve(cycle: Cycle, z: Vector, room: int) -> Closed:
-    """From the guess `z`. Its `cycle.scale` is the extent of that guess, or 0 at rest."""
+    """Run Newton's method from the guess `z`, for at most `room` iterations.
+
+    `cycle.scale` must be the range of each coordinate along the guess, or 0 for one at rest.
+    """
     setting = Setting(cycle, z, z[:-1], z)
     timed, nodes = setting.split(z)
     scale = jnp.fmax(cycle.scale / 2, timed.survey(nodes[0], is_thorough=False).typical)
@@ -77,10 +95,10 @@ def _solve(cycle: Cycle, z: Vector, room: int) -> Closed:
     setting = Setting(cycle._replace(scale=scale), z, phase_row(timed, nodes, unit[:-1]), unit)
     units, tol = Units(unit, unit.at[-1].set(1)), cycle.settings.tol
     root = newton(_linearize, z, setting, tol, units, max_iterations=room)
-    # An equilibrium solves these equations with any period, and so does any state with none.
+    # An equilibrium solves these equations with any period, and any state does with period 0.
     travel = jnp.abs(root.value.extra.velocities / scale).max()
     code = first_failure(
-        ((travel < 1e-4) & (root.code != 0) | (travel < 1e-9), Status.EQUILIBRIUM),
+        ((travel < _NEARLY_AT_REST) & (root.code != 0) | (travel < _AT_REST), Status.EQUILIBRIUM),
         (~jnp.isfinite(setting.row).all() & jnp.isfinite(z).all(), Status.EQUILIBRIUM),
         (True, root.value.extra.verdict(root.code)),
     )
@@ -88,7 +106,7 @@ def _solve(cycle: Cycle, z: Vector, room: int) -> Closed:
 
 
 def _repeats(root: Root, setting: Setting) -> Array:
-    """How often the solution goes round its cycle."""
+    """The ratio of the solution's period to its minimal period; 1 if the solve failed."""
     cycle, nodes = setting.split(root.z)
     states, _ = solve(cycle.system, nodes[0], 0.0, 1 / _DIVISORS, cycle.settings)
     offsets = states - nodes[0]
@@ -104,7 +122,11 @@ def _repeats(root: Root, setting: Setting) -> Array:
 
 
 def unknowns(cycle: Cycle, x: State, period: Scalar, segments: int, way: Scalar) -> Vector:
-    """With the nodes on the trajectory of `x`, which is followed this `way` in time."""
+    """The vector of unknowns for a guess: nodes on the trajectory of `x`, and then `period`.
+
+    Args:
+        way: 1 to generate the nodes forward in time from `x`, −1 backward.
+    """
     if segments == 1:
         return jnp.append(x, period)
     periods = way * np.arange(segments) / segments
@@ -114,13 +136,20 @@ def unknowns(cycle: Cycle, x: State, period: Scalar, segments: int, way: Scalar)
 
 
 def blank(cycle: Cycle, z: Vector, room: int) -> Closed:
-    """Zeros in the shape of what `close` returns."""
+    """A placeholder of zeros with the structure of the result of `close`, for `room` iterations."""
     shapes = jax.eval_shape(functools.partial(_solve, room=room), cycle, z)
     return jax.tree.map(jnp.zeros_like, shapes)
 
 
 def close(cycle: Cycle, z: Vector, way: Scalar, like: Closed) -> Closed:
-    """The cycle that the guess `z` leads to, with its least period and without derivatives."""
+    """Converge the guess `z` to a periodic orbit with its minimal period, without derivatives.
+
+    A solution that goes round its orbit k times is solved again with 1/k of the period.
+
+    Args:
+        way: The direction of time in which new nodes are generated, 1 or −1.
+        like: A result of the same shapes, as from `blank`. It sets the limit on the iterations.
+    """
     d, room = len(cycle.winding), len(like[0].history) - 1
 
     def again(state: tuple) -> tuple:
@@ -134,7 +163,7 @@ def close(cycle: Cycle, z: Vector, way: Scalar, like: Closed) -> Closed:
 
 
 def as_orbit(cycle: Cycle, root: Root, setting: Setting) -> Orbit:
-    """With derivatives in the numbers of `cycle`."""
+    """Turn the result of `close` into an `Orbit`, differentiable in the parameters of `cycle`."""
     shot, setting = root.value.extra, lax.stop_gradient(setting)
     known = floquet(*setting.split(root.z), shot).at_root(root)
     cycle = cycle._replace(winding=setting.cycle.winding, scale=shot.sizes.max(axis=0))

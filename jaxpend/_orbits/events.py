@@ -1,4 +1,4 @@
-"""The events of a periodic orbit."""
+"""List the impacts, switches and stick–slip transitions along a periodic orbit."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -9,8 +9,9 @@ from .._core.types import Nodes, State
 from .._integrate.listing import Instant, instants
 from .shooting import Cycle
 
-_OVERLAP = 1.3e-7  # Each segment is listed so much later, so that an event at a node counts once.
-_AT_ONCE = 1e-10  # In periods, as is the overlap.
+# Each segment is searched with this delay, in periods, so that an event at a node counts once.
+_OVERLAP = 1.3e-7
+_SIMULTANEOUS = 1e-10  # Transitions within this many periods of each other are one event.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -33,8 +34,11 @@ class Event:
 
 
 def _merged(found: list[Instant]) -> Iterator[Instant]:
+    """Merge each group of simultaneous transitions into one."""
     times = np.array([instant.periods for instant in found])
-    for group in np.split(np.arange(len(found)), np.flatnonzero(np.diff(times) > _AT_ONCE) + 1):
+    for group in np.split(
+        np.arange(len(found)), np.flatnonzero(np.diff(times) > _SIMULTANEOUS) + 1
+    ):
         if parts := [found[i] for i in group]:
             fired, matters = np.max([(part.fired, part.matters) for part in parts], axis=0)
             last = parts[-1]
@@ -44,6 +48,7 @@ def _merged(found: list[Instant]) -> Iterator[Instant]:
 
 
 def _kind(instant: Instant) -> str:
+    """The `Event.kind` of a transition, or "" if it changes neither the field nor the state."""
     if instant.fired:
         return "impact"
     if instant.slid != instant.slides:
@@ -52,7 +57,7 @@ def _kind(instant: Instant) -> str:
 
 
 def events_of(cycle: Cycle, nodes: Nodes) -> list[Event]:
-    """Those in [t0, t0 + mT), in order."""
+    """The events of the orbit through `nodes` in [t0, t0 + mT), in order of time."""
     if not cycle.has_events:
         return []
     m, period, found = int(cycle.m), float(cycle.system.period), []
@@ -64,7 +69,7 @@ def events_of(cycle: Cycle, nodes: Nodes) -> list[Event]:
         ]
 
     def event(instant: Instant) -> Event:
-        laps = instant.periods > m - _AT_ONCE
+        laps = instant.periods > m - _SIMULTANEOUS
         t, turns = max(instant.periods - laps * m, 0) * period, 2 * np.pi * laps * cycle.winding
         after = instant.after if instant.fired else instant.before
         return Event(float(cycle.t0 + t), instant.before - turns, _kind(instant), after - turns)

@@ -1,4 +1,9 @@
-"""Newton's method on the stroboscopic map and on the Poincaré map."""
+"""Find periodic orbits of a forced system by Newton's method (shooting).
+
+`find_orbit` solves s^m(x) = x for the stroboscopic map s, and `find_orbit_on_section` solves
+P^n(x, t0) = (x, t0 + mT) for a Poincaré map P, both as in Granados (2016, arXiv:1610.03363). Unlike
+there, the Newton steps are damped by default, and the first can use multiple shooting.
+"""
 
 import dataclasses
 import functools
@@ -31,10 +36,11 @@ from .orbit import Orbit
 from .phase import at_t0, carry, clearest
 from .shooting import Cycle, Sizes, gaps, shoot, solve_gaps, subdivide, units_of
 
-_CLEAR = 1e-4  # An event this many periods from a node is surely on its own side of it.
+_MIN_CLEARANCE = 1e-4  # An event this many periods from a node is surely on its own side of it.
 
 
 def assemble(cycle: Cycle, nodes: Nodes, spectrum: Floquet, root: Root) -> Orbit:
+    """Build an `Orbit` from its nodes, its multipliers and the result of Newton's method."""
     d = nodes.shape[1]
     residual = jnp.abs(root.value.residual).max()
     residual, errors = nan_where(root.code != 0, (residual, root.error[:d]))
@@ -45,6 +51,7 @@ def assemble(cycle: Cycle, nodes: Nodes, spectrum: Floquet, root: Root) -> Orbit
 
 
 def _revise(z: Vector, cycle: Cycle, notes: tuple[Sizes]) -> tuple[Sizes]:
+    """Update the typical sizes between Newton steps, if the nodes have moved far."""
     return (notes[0].revised(cycle, z.reshape(notes[0].nodes.shape)),)
 
 
@@ -55,18 +62,26 @@ def _linearize(z: Vector, cycle: Cycle, sizes: Sizes) -> Linearization:
 
 
 def spectrum_of(z: Vector, cycle: Cycle) -> Floquet:
+    """The monodromy matrix and Floquet multipliers of the orbit with the flattened nodes `z`."""
     nodes = z.reshape(-1, len(cycle.winding))
     return floquet(cycle, nodes, shoot(cycle, nodes, Sizes.roughly(cycle, nodes)))
 
 
 def converge(cycle: Cycle, x: State | Nodes, **options: Any) -> Orbit:
-    """From one guess `x`, or from one for each segment. The options are those of `_converge`."""
+    """Solve the shooting problem `cycle` by Newton's method, without verifying the result.
+
+    Args:
+        x: A guess for the state at t0, or one for each segment.
+        options: `damped`, `segments` and `max_iterations`, as for `find_orbit`; and optionally a
+            `budget` of iterations below that, which needs no new compilation.
+    """
     if cycle.has_events:
         return _converge_among_events(cycle._replace(lead=np.zeros(())), x, options)
-    return _from(cycle, x, options)[0]
+    return _converge_from(cycle, x, options)[0]
 
 
-def _from(cycle: Cycle, x: State | Nodes, options: dict) -> tuple[Orbit, Scalar]:
+def _converge_from(cycle: Cycle, x: State | Nodes, options: dict) -> tuple[Orbit, Scalar]:
+    """Run the compiled Newton solve from `x`: the orbit, and the least time from node to event."""
     first = cycle.survey(x, cycle.shifts(1)[0], False) if is_eager() and x.ndim == 1 else None
     static = {name: value for name, value in options.items() if name != "budget"}
     budget = np.int64(options.get("budget", options["max_iterations"]))
@@ -74,12 +89,18 @@ def _from(cycle: Cycle, x: State | Nodes, options: dict) -> tuple[Orbit, Scalar]
 
 
 def _converge_among_events(cycle: Cycle, x: State | Nodes, options: dict) -> Orbit:
-    """From another phase, unless it is known that no event is near a node, or stands in the way."""
+    """Solve for an orbit of a system with events, from nodes that are shifted away from them.
+
+    Outside JAX's transformations the unshifted nodes are tried first. That result stands if no
+    event is near a node, or if it is a failure that no impact can have caused.
+    """
     xp, first = np if is_eager() else jnp, None
     nodes = xp.broadcast_to(x, (options["segments"], x.shape[-1]))
     if is_eager():
-        first, clearance = _from(cycle, x, options)
-        is_final = clearance > _CLEAR if first.converged else not cycle.system.directions.size
+        first, clearance = _converge_from(cycle, x, options)
+        is_final = (
+            clearance > _MIN_CLEARANCE if first.converged else not cycle.system.directions.size
+        )
         if is_final or first.status == Status.INTERRUPTED:
             return dataclasses.replace(first, cycle=first.cycle._replace(lead=None))
         nodes = np.asarray(first.nodes) if first.converged else nodes
@@ -88,7 +109,9 @@ def _converge_among_events(cycle: Cycle, x: State | Nodes, options: dict) -> Orb
     periods, moved, clearance = clearest(cycle, nodes)
     # Where the guess itself fails, Newton's method says why.
     periods, moved = xp.where(clearance < 0, 0, periods), xp.where(clearance < 0, nodes, moved)
-    orbit, _ = _from(cycle._replace(lead=periods), moved[0] if len(moved) == 1 else moved, options)
+    orbit, _ = _converge_from(
+        cycle._replace(lead=periods), moved[0] if len(moved) == 1 else moved, options
+    )
     if first is not None and not (orbit.converged or first.converged):
         return dataclasses.replace(first, cycle=first.cycle._replace(lead=None))
     nodes, monodromy = at_t0(orbit.cycle, orbit.nodes)
@@ -114,7 +137,12 @@ def _converge(
     segments: int,
     max_iterations: int,
 ) -> tuple[Orbit, Scalar]:
-    """The orbit, and the clearance of its nodes. A `budget` below `max_iterations` stops sooner."""
+    """Newton's method on the shooting equations: the orbit, and the least time from node to event.
+
+    Args:
+        first: The typical sizes at `x`, if they have been computed already.
+        budget: A limit on the iterations below `max_iterations`, which is not compiled in.
+    """
     fixed, x = lax.stop_gradient((cycle, x))
     guess = x.reshape(-1, d := x.shape[-1])
     if first is None:
@@ -160,7 +188,7 @@ def _converge(
 
 
 def as_iterations(value: Input, d: int) -> int:
-    """Each one takes a row of the history."""
+    """Check `max_iterations`, and that there is memory for a row of the history for each."""
     count = as_count(value, "max_iterations")
     require_memory(
         4 * count * (d + 1), f"The history of {count:.6g} iterations", "Lower max_iterations"
@@ -169,7 +197,11 @@ def as_iterations(value: Input, d: int) -> int:
 
 
 def as_guess(x: Input, segments: int, for_many: str) -> tuple[State | Nodes, int]:
-    """One state or one for each segment, and the count of those."""
+    """Check a guess, which is one state or one for each segment, and the number of segments.
+
+    Args:
+        for_many: What the error message recommends for a batch of guesses.
+    """
     segments, x = as_count(segments, "segments", 1), as_real(x, "x")
     if x.ndim > 2 or (x.ndim == 2 and len(x) != segments):
         raise ValueError(
@@ -180,7 +212,7 @@ def as_guess(x: Input, segments: int, for_many: str) -> tuple[State | Nodes, int
 
 
 def as_winding(winding: Input, system: System, d: int) -> Turns:
-    """The turns of each coordinate, from one integer for all angles or one for each."""
+    """Check `winding`, one integer for all angles or one for each, and expand it to length d."""
     turns, count = as_finite(winding, "winding"), len(system.angles)
     if turns.shape not in ((), (count,)) or (is_concrete(turns) and (turns % 1).any()):
         raise ValueError(
@@ -230,7 +262,7 @@ def find_orbit(
 
 
 def _project(x: State, surface: Surface, scale: State) -> State:
-    """A point of the section near `x`, so that no iterate starts just short of a crossing."""
+    """Project `x` onto the section, so that no iterate starts just short of a crossing."""
 
     def closer(x: State, _: None) -> tuple[Array, None]:
         height, normal = jax.value_and_grad(surface.height)(x)
@@ -242,6 +274,7 @@ def _project(x: State, surface: Surface, scale: State) -> State:
 
 
 def _return_gap(z: Vector, args: tuple) -> tuple[Array, tuple]:
+    """The residual P^n(x, t0) − (x, t0 + mT) at z = (x, t0); then itself, status and winding."""
     system, m, n, surface, direction, settings, scale = args
     x, t0 = z[:-1], z[-1]
     crossing = cross(_project(x, surface, scale), system, n, t0, surface, direction, settings)
@@ -258,13 +291,14 @@ def _linearize_return(z: Vector, args: tuple) -> Linearization:
     jacobian, (gap, code, turns) = jax.jacfwd(_return_gap, has_aux=True)(z, args)
     system, *_, settings, scale = args
     size = jnp.append(scale, 1 / frequency(system)) + 1e-7 * jnp.abs(z)
-    doubt = settings.noise * (size + jnp.abs(z))
+    error_bound = settings.noise * (size + jnp.abs(z))
     return Linearization(
-        gap, jacobian, times(jnp.abs(jacobian), doubt) + 2 * doubt, code, turns, size
+        gap, jacobian, times(jnp.abs(jacobian), error_bound) + 2 * error_bound, code, turns, size
     )
 
 
 def _section_spectrum(z: Vector, args: tuple) -> Floquet:
+    """The monodromy matrix and the Floquet multipliers of the orbit through z = (x, t0)."""
     system, m, *_, settings, scale = args
     cycle, nodes = Cycle(system, z[-1], m, np.zeros(len(z) - 1), settings, scale), z[None, :-1]
     if not cycle.has_events:

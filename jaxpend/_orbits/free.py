@@ -1,4 +1,9 @@
-"""The search for a cycle of an autonomous system, among the near returns of a trajectory."""
+"""Find a limit cycle of an autonomous system, from the close returns of a trajectory.
+
+The search goes in rounds. Each samples a window of the trajectory, takes its best close return as a
+guess (`returns.py`), and runs Newton's method from that (`closing.py`). A round backward in time
+finds a cycle that repels.
+"""
 
 import functools
 from typing import NamedTuple, Unpack
@@ -27,23 +32,31 @@ from .orbit import Orbit
 from .returns import Return, Window, first_length, near_return, watch
 from .shooting import Cycle, ends_of
 
-# The rounds: from x, from x backward, from further back, and then from ever further on.
+# The indices of the rounds: forward from x, backward from x, further backward, and from `_ONWARD`
+# on ever further forward.
 _AHEAD, _BEHIND, _FURTHER_BACK, _ONWARD, _ROUNDS = 0, 1, 2, 3, 14
-_LOOPS = np.array([5, 2, 2, 5, 8, 16, 32, *[48] * 7])
-_SKIPS = np.array([*[0] * 7, *2.0 ** np.arange(7)])  # In windows.
-_NEAR, _FAR = 0.1, 0.35  # The distance of a return that vouches for a cycle, and of a hopeless one.
-_STEEP, _SEGMENTS = 1e5, 32  # A cycle that is so unstable gets so many segments.
+_LOOPS = np.array([5, 2, 2, 5, 8, 16, 32, *[48] * 7])  # The loops that each round's window spans.
+_SKIPS = np.array([*[0] * 7, *2.0 ** np.arange(7)])  # The windows skipped before each round.
+# Relative to the size of its loop, a return nearer than `_NEAR` is evidence of a cycle, and one
+# beyond `_FAR` is not worth a Newton solve.
+_NEAR, _FAR = 0.1, 0.35
+_MAX_MULTIPLIER, _SEGMENTS = 1e5, 32  # Above this multiplier, shoot with this many segments.
+# A motion that has shrunk to this fraction of its largest range has reached an equilibrium.
+_DECAYED = 1e-8
 
 
 class _Search(NamedTuple):
-    """`ahead` and `behind` are the ends of the trajectory so far, and `length` the last window's.
+    """The loop state of the search for a cycle.
 
     Attributes:
-        largest: The extent of each coordinate in any window ahead.
+        ahead, behind: The forward and the backward end of the trajectory so far.
+        length: The duration of the last forward window.
+        largest: The largest range of each coordinate in any forward window.
         code: Why the search has ended, or would if it did now.
-        closed: The best that Newton's method has found. It `is_kept` if it is a cycle.
-        shrinks: Whether the motion was dying down in the last window.
+        closed: The best result of Newton's method so far.
+        is_kept: Whether `closed` is a cycle.
         wants_segments: Whether a cycle seems to repel too strongly for the segments at hand.
+        shrinks: Whether the motion was dying down in the last window.
     """
 
     round: Integer
@@ -62,8 +75,13 @@ class _Search(NamedTuple):
         return (self.round == _BEHIND) | (self.round == _FURTHER_BACK)
 
 
-def _look(cycle: Cycle, x: State, period: Scalar, state: _Search) -> tuple[Window, Return]:
-    """The window of this round and its return. At first a given period counts even without one."""
+def _window_and_return(
+    cycle: Cycle, x: State, period: Scalar, state: _Search
+) -> tuple[Window, Return]:
+    """Sample the window of this round, and find its best close return.
+
+    In the first round a given `period` serves as a guess even if the trajectory does not return.
+    """
     k, system, is_back = state.round, cycle.system, state.is_back
     end = wrap(system, jnp.where(is_back, state.behind, state.ahead))
     length = jnp.where(period > 0, 1.5 * period, state.length / jnp.where(is_back, 4, 1))
@@ -71,13 +89,16 @@ def _look(cycle: Cycle, x: State, period: Scalar, state: _Search) -> tuple[Windo
     start, length = jnp.where(k <= _BEHIND, x, end), jnp.where(is_back, -length, length)
     window = watch(system, start, length, loops, cycle.settings, skip)
     found = near_return(system, window, period)
-    blind = found._replace(period=period, distance=0.99 * _FAR, extent=window.extent)
-    is_blind = jnp.logical_not(found.distance < _FAR) & (period > 0) & (k == _AHEAD)
-    return window, choose(is_blind, blind, found)
+    fallback = found._replace(period=period, distance=0.99 * _FAR, extent=window.extent)
+    needs_fallback = jnp.logical_not(found.distance < _FAR) & (period > 0) & (k == _AHEAD)
+    return window, choose(needs_fallback, fallback, found)
 
 
-def _is_convincing(guess: Return, closed: Closed) -> Flag:
-    """Newton's method may end on any cycle. This one has to do with the trajectory."""
+def _belongs_to_trajectory(guess: Return, closed: Closed) -> Flag:
+    """Whether the cycle that Newton's method found belongs to the trajectory: it might be any.
+
+    It does if the return was very close, or if the solution has stayed near the guess.
+    """
     root, setting = closed
     moved = wrap(setting.cycle.system, root.z[: len(guess.x)] - guess.x)
     has_stayed = jnp.all(jnp.abs(moved) <= 2 * _NEAR * setting.cycle.scale)
@@ -85,43 +106,47 @@ def _is_convincing(guess: Return, closed: Closed) -> Flag:
 
 
 def _attracts(closed: Closed) -> Flag:
+    """Whether no nontrivial multiplier of the cycle lies outside the unit circle."""
     monodromy = jnp.nan_to_num(product(closed[0].value.extra.transverse_blocks))
     return jnp.all(jnp.abs(jnp.linalg.eigvals(monodromy)) <= 1) if monodromy.size else True
 
 
 def _round(cycle: Cycle, x: State, period: Scalar, state: _Search) -> _Search:
+    """One round of the search: sample a window, run Newton's method, and choose the next round."""
     k, is_back = state.round, state.is_back
-    is_told, way = (period > 0) & (k <= _ONWARD), jnp.where(is_back, -1.0, 1.0)
-    window, guess = _look(cycle, x, jnp.where(is_told, period, jnp.nan), state)
+    has_period, direction = (period > 0) & (k <= _ONWARD), jnp.where(is_back, -1.0, 1.0)
+    window, guess = _window_and_return(cycle, x, jnp.where(has_period, period, jnp.nan), state)
     is_tried = (guess.distance < _FAR) & (k != _BEHIND)
-    asked = cycle._replace(winding=guess.winding, scale=guess.extent)
+    problem = cycle._replace(winding=guess.winding, scale=guess.extent)
     segments = len(state.closed[0].value.extra.blocks)
-    z = unknowns(asked, guess.x, jnp.where(is_tried, guess.period, jnp.nan), segments, way)
-    closed = close(asked, z, way, state.closed)
+    z = unknowns(problem, guess.x, jnp.where(is_tried, guess.period, jnp.nan), segments, direction)
+    closed = close(problem, z, direction, state.closed)
 
     # A saddle that the trajectory merely passes is an answer only if it never settles.
     failure = closed[0].code
-    is_cycle = (failure == 0) & (is_told | _is_convincing(guess, closed))
-    is_found = is_cycle & (is_told | (k < _ONWARD) | _attracts(closed))
+    is_cycle = (failure == 0) & (has_period | _belongs_to_trajectory(guess, closed))
+    is_found = is_cycle & (has_period | (k < _ONWARD) | _attracts(closed))
     largest = jnp.fmax(state.largest, window.extent * ~is_back)
-    has_died = (window.extent <= 1e-8 * largest + window.floor).all()
-    is_telling = (failure == Status.EQUILIBRIUM.value) | (failure == Status.SINGULAR.value)
+    has_decayed = (window.extent <= _DECAYED * largest + window.floor).all()
+    is_diagnostic = (failure == Status.EQUILIBRIUM.value) | (failure == Status.SINGULAR.value)
     is_halted = jnp.any(jnp.array([failure, window.code]) == Status.INTERRUPTED.value)
     code = first_failure(
         (is_found, Status.SUCCESS),
         (is_halted, Status.INTERRUPTED),
         (is_back, state.code),
         (window.code != 0, window.code),
-        (has_died, Status.EQUILIBRIUM),
+        (has_decayed, Status.EQUILIBRIUM),
         (is_cycle | state.is_kept, Status.SUCCESS),
-        (is_telling & (guess.distance < _NEAR), failure),
+        (is_diagnostic & (guess.distance < _NEAR), failure),
         (True, Status.NO_CYCLE),
     )
-    # A trajectory that ends ahead may still have left a cycle behind.
-    # But a start that spirals inward names no cycle, unless it lies all but on one.
-    is_repelled = guess.distance < jnp.where(is_told, _FAR, _NEAR / jnp.where(state.shrinks, 10, 1))
+    # A trajectory that dies out or fails in forward time may still come from a repelling cycle.
+    # But a start that spirals inward indicates such a cycle only if it lies very near it.
+    is_repelled = guess.distance < jnp.where(
+        has_period, _FAR, _NEAR / jnp.where(state.shrinks, 10, 1)
+    )
     following = jnp.where((k == _BEHIND) & ~is_repelled, _ONWARD, k + 1)
-    last = jnp.where(has_died | (window.code != 0), jnp.nan, window.states[-1])
+    last = jnp.where(has_decayed | (window.code != 0), jnp.nan, window.states[-1])
     ahead = jnp.where(is_back, state.ahead, last)
     is_over = (following >= _ONWARD) & jnp.isnan(ahead).any()
     is_new = is_found | ~state.is_kept & (is_tried | (k == _AHEAD))
@@ -144,7 +169,12 @@ def _round(cycle: Cycle, x: State, period: Scalar, state: _Search) -> _Search:
 def _search(
     cycle: Cycle, x: State, period: Scalar, *, segments: int, room: int
 ) -> tuple[Orbit, Flag]:
-    """The cycle, and whether the search wants more segments. `period` may be NaN."""
+    """Search from `x`: the cycle, and whether it needs more segments.
+
+    Args:
+        period: A guess, or NaN for none.
+        room: The most Newton iterations in each solve.
+    """
     fixed, x, period = lax.stop_gradient((cycle._replace(scale=x), x, period))
     like, no = blank(fixed, jnp.zeros(segments * len(x) + 1), room), jnp.array(False)
     zero, length = jnp.zeros((), int), first_length(fixed.system, x)
@@ -159,6 +189,7 @@ def _search(
 
 @program("some")
 def _from_nodes(cycle: Cycle, nodes: Nodes, period: Scalar, *, room: int) -> Orbit:
+    """The cycle that Newton's method finds from a guess for each node and for the period."""
     fixed, nodes, period = lax.stop_gradient((cycle, nodes, period))
     gained = ends_of(fixed._replace(system=with_period(fixed.system, period)), nodes)[-1] - nodes[0]
     turns = is_angle(fixed.system, len(gained)) * jnp.round(gained / (2 * np.pi))
@@ -170,12 +201,19 @@ def _from_nodes(cycle: Cycle, nodes: Nodes, period: Scalar, *, room: int) -> Orb
 def search_cycle(
     system: Autonomous, x: State, period: Scalar, settings: Settings, room: int = MAX_ITERATIONS
 ) -> Orbit:
-    """With one segment, unless it is known that a cycle is too unstable for that."""
-    cycle = _asked(system, len(x), settings)
+    """Search for a cycle from `x` by single shooting, and by multiple shooting if that is needed.
+
+    The second search is for a very unstable cycle, and runs only outside JAX's transformations.
+
+    Args:
+        period: A guess, or NaN for none.
+        room: The most Newton iterations in each solve.
+    """
+    cycle = _shooting_problem(system, len(x), settings)
     orbit, wants_segments = _search(cycle, x, period, segments=1, room=room)
     if not is_eager() or _SEGMENTS * len(x) > MAX_UNKNOWNS:
         return orbit
-    if orbit.converged and np.abs(orbit.multipliers).max(initial=0) > _STEEP:
+    if orbit.converged and np.abs(orbit.multipliers).max(initial=0) > _MAX_MULTIPLIER:
         x, period = np.asarray(orbit.x), np.asarray(orbit.period)
     elif orbit.converged or not (wants_segments and orbit.status != Status.SINGULAR):
         return orbit
@@ -183,7 +221,8 @@ def search_cycle(
     return finer if finer.converged else orbit
 
 
-def _asked(system: Autonomous, d: int, settings: Settings) -> Cycle:
+def _shooting_problem(system: Autonomous, d: int, settings: Settings) -> Cycle:
+    """The shooting problem of an autonomous system, with its period and winding still unknown."""
     return Cycle(
         with_any_period(system), np.zeros(()), np.int64(1), np.zeros(d, np.int64), settings
     )
@@ -219,11 +258,13 @@ def find_cycle(
     settings, room = Settings.checked(**options), as_iterations(max_iterations, x.size)
     require_at_most(count * (d := x.shape[-1]), MAX_UNKNOWNS, "segments × dimension", "Lower them")
     if x.ndim == 2:
-        orbit = _from_nodes(_asked(system, d, settings), x, period, room=room)
+        orbit = _from_nodes(_shooting_problem(system, d, settings), x, period, room=room)
     elif segments is None:
         orbit = search_cycle(system, x, period, settings, room)
     else:
-        orbit = _search(_asked(system, d, settings), x, period, segments=count, room=room)[0]
+        orbit = _search(
+            _shooting_problem(system, d, settings), x, period, segments=count, room=room
+        )[0]
     orbit = checked(orbit)
     report("find_cycle", orbit.code)
     return orbit

@@ -1,4 +1,4 @@
-"""The extremes and the harmonics of periodic orbits, segment by segment.
+"""The extreme values and the Fourier coefficients of periodic orbits, segment by segment.
 
 Outside JAX's transformations the segments of any number of orbits go through one program.
 """
@@ -26,11 +26,11 @@ from .phase import at_t0, carry
 from .shooting import Cycle
 
 _ROWS = 32  # Segments in one call.
-_LEAD = 0.381966  # In periods. No symmetry puts an event there.
+_LEAD = 0.381966  # A shift of the nodes, in periods, to where no symmetry puts an event.
 
 
 class Loop(NamedTuple):
-    """An orbit, as what is asked of it and its nodes."""
+    """A periodic orbit, as its shooting problem and its nodes."""
 
     cycle: Cycle
     nodes: Nodes
@@ -51,6 +51,7 @@ def _fourier(
 
 
 def _with_halt(cycle: Cycle, halt: Numbers) -> Cycle:
+    """The problem with another interrupt flag, through which Ctrl-C reaches the solver."""
     return cycle._replace(settings=dataclasses.replace(cycle.settings, halt=halt))
 
 
@@ -58,6 +59,8 @@ def _with_halt(cycle: Cycle, halt: Numbers) -> Cycle:
 def _in_turn(
     cycles: Matrix, rest: tuple, count: Integer, halt: Numbers, *, frame: Frame, measure: Callable
 ) -> tuple:
+    """Apply `measure` to the first `count` segments, whose problems are the rows of `cycles`."""
+
     def one(k: Integer) -> tuple:
         return measure(_with_halt(frame.filled(cycles[k]), halt), *(a[k] for a in rest))
 
@@ -69,14 +72,18 @@ def _in_turn(
 
 
 def _bare(cycle: Cycle) -> Cycle:
+    """The problem without its interrupt flag, scale and lead, which no measurement needs."""
     return _with_halt(cycle, np.zeros(2))._replace(scale=None, lead=None)
 
 
 def _of_segments(measure: Callable, loops: Sequence[Loop], *columns: Numbers) -> list[tuple]:
-    """For each loop, the results of `measure` and its statuses, with a row for each segment.
+    """Apply `measure` to every segment of every orbit, outside JAX's transformations.
 
     Args:
-        columns: Further arguments, with an entry for each loop.
+        columns: Further arguments of `measure`, with an entry for each orbit.
+
+    Returns:
+        For each orbit, the results and their statuses, with a row for each segment.
     """
     counts = [len(nodes) for _, nodes in loops]
     parts = [
@@ -95,6 +102,7 @@ def _of_segments(measure: Callable, loops: Sequence[Loop], *columns: Numbers) ->
 
 
 def _traced(measure: Callable, loop: Loop, *rest: object) -> tuple:
+    """Apply `measure` to every segment of one orbit, under JAX's transformations."""
     cycle, count = loop.cycle, len(loop.nodes)
 
     def segment(x: State, shift: Scalar) -> tuple:
@@ -104,9 +112,10 @@ def _traced(measure: Callable, loop: Loop, *rest: object) -> tuple:
 
 
 def _clear_of_events(loop: Loop) -> Loop:
-    """An extreme at an event has derivatives only if no node lies there.
+    """Move the nodes of an orbit with events to where its extremes can be computed.
 
-    An angle that winds has its extremes at t0, so there the nodes stay.
+    An extreme at an event has derivatives only if no node lies there. An angle that winds has its
+    extremes at t0, so then the first node is at t0.
     """
     cycle, nodes = loop
     if not cycle.has_events:
@@ -119,12 +128,13 @@ def _clear_of_events(loop: Loop) -> Loop:
 
 
 def _overall(values: Numbers, code: Numbers) -> tuple[Numbers, Numbers]:
+    """Combine the extremes and the statuses of the segments into those of the whole orbit."""
     xp = library(values)
     return xp.stack([values[:, 0].min(axis=0), values[:, 1].max(axis=0)]), code.max()
 
 
 def ranges(loops: Sequence[Loop]) -> tuple[Numbers, Numbers]:
-    """For each loop, its least values and its greatest in two rows; and a status."""
+    """For each orbit, the minima and the maxima of its coordinates in two rows; and a status."""
     loops = list(map(_clear_of_events, loops))
     if is_eager():
         found = _of_segments(_extremes, loops)
@@ -135,14 +145,18 @@ def ranges(loops: Sequence[Loop]) -> tuple[Numbers, Numbers]:
 
 
 def reported_ranges(name: str, loops: Sequence[Loop]) -> np.ndarray:
-    """The same for known loops, with a warning from the call `name` in place of the status."""
+    """The minima and maxima of concrete orbits. A failure gives a warning from the call `name`."""
     values, code = ranges(loops)
     report(name, code)
     return np.asarray(values)
 
 
 def _coefficients(loop: Loop, integrals: Numbers, origin: State) -> Numbers:
-    """From the sums over the segments, a row for each k, less any steady rotation."""
+    """The Fourier coefficients of an orbit, less the steady rotation of any angle that winds.
+
+    Args:
+        integrals: The Fourier integrals of x − `origin` over the orbit, a row for each harmonic.
+    """
     cycle, xp, k = loop.cycle, library((loop, integrals)), np.arange(len(integrals))[:, None]
     begin = (cycle.t0 / cycle.system.period + cycle.shifts(1)[0]) / cycle.m
     ramp = 2j * xp.exp(-2j * np.pi * k * begin) / np.maximum(k, 1)
@@ -151,7 +165,7 @@ def _coefficients(loop: Loop, integrals: Numbers, origin: State) -> Numbers:
 
 
 def harmonics(loop: Loop, count: int) -> tuple[Numbers, Numbers]:
-    """The Fourier coefficients from 0 to `count`, and a status."""
+    """The Fourier coefficients of an orbit, for the harmonics 0 to `count`, and a status."""
     k = np.arange(count + 1.0)
     if is_eager():
         origin = loop.nodes[0]

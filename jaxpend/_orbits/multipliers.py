@@ -1,7 +1,10 @@
-"""Floquet multipliers, and what they say about stability.
+"""Floquet multipliers, their error, and the stability that follows from them.
 
 The eigenvalues of a product of Jacobians are exact only to rounding error of the largest, so the
-small multipliers are never taken from the monodromy matrix.
+small multipliers are never taken from the monodromy matrix. Of one or two multipliers, the smallest
+comes from the determinant: by Liouville's formula, or with events from the segments' Jacobians.
+More come from the periodic Schur form of those Jacobians, as in Lust (2001), though that form is
+computed by orthogonal iteration and not by the periodic QR algorithm.
 """
 
 import functools
@@ -21,29 +24,38 @@ _FACTORS = 8  # Above two dimensions, the orbit is cut into at least about this 
 
 
 class Floquet(NamedTuple):
-    """The linearization around an orbit. `uncertainty` is the error of a lone multiplier."""
+    """The monodromy matrix of an orbit and its Floquet multipliers.
+
+    Attributes:
+        uncertainty: The error of a multiplier that is well separated from the others.
+    """
 
     monodromy: Array
     multipliers: Array
     uncertainty: Scalar
 
     def at_root(self, root: Root) -> "Floquet":
-        """The same, with an uncertainty that allows for where Newton's method stopped.
+        """A copy whose uncertainty allows for where Newton's method stopped.
 
-        It stops well short of a multiple root, whose multiplier 1 the last iterate does not have.
+        Newton's method stops well short of a multiple root, so its last iterate lacks the
+        multiplier 1 that the root has.
         """
         shortfall = jnp.abs(self.multipliers - 1).min(initial=1) * root.is_multiple
         return self._replace(uncertainty=jnp.maximum(self.uncertainty, 2 * shortfall))
 
 
 def product(blocks: Blocks) -> Array:
+    """The product of the segments' Jacobians in order of time, with the first on the right."""
     if len(blocks) <= 2:
         return functools.reduce(lambda total, block: block @ total, blocks)
     return lax.scan(lambda total, block: (block @ total, None), blocks[0], blocks[1:])[0]
 
 
 def _factors(cycle: Cycle, nodes: Nodes, shot: Shot) -> tuple[Array, Scalar]:
-    """Of the monodromy, and their accuracy. If finer ones fail, those of the `shot` serve."""
+    """Jacobians of short segments, whose product has the multipliers, and their relative error.
+
+    The orbit is subdivided to get them. If that integration fails, those of `shot` serve.
+    """
     factor, coarse = _FACTORS // len(nodes), shot.transverse_blocks
     if cycle.has_events:  # Symmetry puts events at halves and quarters of the period.
         factor -= 1 - factor % 2
@@ -59,6 +71,7 @@ def _factors(cycle: Cycle, nodes: Nodes, shot: Shot) -> tuple[Array, Scalar]:
 
 
 def floquet(cycle: Cycle, nodes: Nodes, shot: Shot) -> Floquet:
+    """The monodromy matrix, the Floquet multipliers and their error, from an orbit's segments."""
     count, d, inner = len(nodes), cycle.multiplier_count, jnp.zeros(())
     if d <= 1:
         multipliers = jnp.full(d, shot.determinant, complex)
@@ -80,7 +93,10 @@ def floquet(cycle: Cycle, nodes: Nodes, shot: Shot) -> Floquet:
 
 
 def _planar(monodromy: Jacobian, sign: Scalar, log_det: Array) -> Array:
-    """The larger one from the quadratic formula, the smaller from the determinant."""
+    """The two eigenvalues of a 2 × 2 matrix whose determinant is sign · exp(log_det).
+
+    The larger comes from the quadratic formula, and the smaller from the determinant.
+    """
     scale = lax.stop_gradient(jnp.abs(monodromy).max()) + 1e-300
     (a, b), (c, d) = monodromy / scale
     discriminant = ((a - d) / 2) ** 2 + b * c
@@ -105,21 +121,27 @@ def margins(multipliers: Multipliers, uncertainty: Numbers) -> Numbers:
 
 
 def is_stable(multipliers: Multipliers, uncertainty: Numbers) -> Flags:
+    """Whether the orbit was found, and no multiplier exceeds modulus 1 by more than its error."""
     xp = library((multipliers, uncertainty))
     is_inside = xp.abs(multipliers) <= 1 + margins(multipliers, uncertainty)
     return is_inside.all(axis=-1) & ~xp.isnan(uncertainty)  # A cycle on a line has no multiplier.
 
 
 def classify(multipliers: np.ndarray, uncertainty: np.ndarray, in_family: bool) -> np.ndarray:
-    """The kind of each orbit of a batch. Along a family one multiplier is 1, and has no say."""
+    """The `Orbit.kind` of each orbit of a batch, from its multipliers and their error.
+
+    Args:
+        in_family: Whether the orbits lie in a conservative family. Then one multiplier is 1, and
+            does not count against the kind "elliptic".
+    """
     margin = margins(multipliers, uncertainty)
     outside, inside = np.abs(multipliers) > 1 + margin, np.abs(multipliers) < 1 - margin
-    turning = ~outside & ~inside & (np.abs(multipliers.imag) > margin)
+    is_elliptic = ~outside & ~inside & (np.abs(multipliers.imag) > margin)
     cases = {
         "failed": np.isnan(uncertainty),
         "saddle": outside.any(-1) & inside.any(-1),
         "sink": inside.all(-1),
         "source": outside.all(-1),
-        "elliptic": (~turning).sum(-1) <= in_family,
+        "elliptic": (~is_elliptic).sum(-1) <= in_family,
     }
     return np.select(list(cases.values()), list(cases), "degenerate")

@@ -1,4 +1,4 @@
-"""A periodic orbit."""
+"""`Orbit`, the result of a search for a periodic orbit, and the evaluation of states along it."""
 
 import dataclasses
 from collections.abc import Callable
@@ -46,13 +46,13 @@ class Orbit(Result):
     Attributes:
         x: The state at `t0`.
         nodes: The states at the starts of the segments, of shape (segments, d).
-        monodromy: Ds^m at `x`.
-        multipliers: Its eigenvalues, largest modulus first. A forced system has no trivial one,
-            and the trivial 1 of a free cycle is left out.
+        monodromy: The monodromy matrix Ds^m at `x`, with s the stroboscopic map.
+        multipliers: The Floquet multipliers, largest modulus first. A forced system has no trivial
+            one, and the trivial 1 of an autonomous system's cycle is left out.
         residual: The largest entry of s^m(x) − x, or of the gaps between the segments.
         error: An estimate from above of the distance from `x` to the true orbit. It counts the
             conditioning of Newton's matrix and the error of the integration.
-        errors: The same for each coordinate, in its own unit; `error` is the largest.
+        errors: The error estimate of each coordinate of `x`, in its unit; `error` is the largest.
     """
 
     cycle: Cycle
@@ -79,12 +79,15 @@ class Orbit(Result):
 
     @property
     def m(self) -> Each[int]:
-        """The period, in forcing periods. Of a free cycle it is 1, times 2 for each doubling."""
+        """The period, in forcing periods.
+
+        For a cycle of an autonomous system it is 1, times 2 for each period doubling.
+        """
         return as_python(self.cycle.m)
 
     @property
     def period(self) -> Scalar:
-        """The period mT, or that of a free cycle."""
+        """The period: mT for a forced system, and the one that was found for an autonomous one."""
         return self.m * self.system.period
 
     @property
@@ -100,11 +103,11 @@ class Orbit(Result):
     @property
     def trace(self) -> Scalar:
         """The trace of the monodromy."""
-        return _known(self.monodromy).trace(axis1=-2, axis2=-1)
+        return _to_numpy(self.monodromy).trace(axis1=-2, axis2=-1)
 
     @property
     def kind(self) -> Each[str]:
-        """`"elliptic"`, `"saddle"`, `"sink"`, `"source"`, or `"degenerate"`.
+        """The type of stability: `"elliptic"`, `"saddle"`, `"sink"`, `"source"` or `"degenerate"`.
 
         The last means that the error allows no verdict on an orbit that was found. Where none was,
         it is `"failed"`. Under `jit` use `stable` instead.
@@ -117,12 +120,12 @@ class Orbit(Result):
     @property
     def stable(self) -> Each[bool]:
         """Whether the orbit was found, and no multiplier lies outside the unit circle."""
-        return as_python(is_stable(*_known((self.multipliers, self.uncertainty))))
+        return as_python(is_stable(*_to_numpy((self.multipliers, self.uncertainty))))
 
     @property
     @interruptible
     def events(self) -> list[Event]:
-        """The switches, impacts, stops and releases in [t0, t0 + mT), in order."""
+        """The switches, impacts and stick–slip transitions in [t0, t0 + mT), in order."""
         if not is_concrete(self):
             raise TypeError("events is a list, which JAX cannot trace. Read it outside.")
         require_orbit(self, "events")
@@ -146,7 +149,7 @@ class Orbit(Result):
         return jax.device_put((both[..., 1, :] - both[..., 0, :]) / 2)
 
     def harmonics(self, count: int) -> Array:
-        """Complex c of shape (count + 1, d), with x(t) = Re Σ c[k] exp(2πikt / mT).
+        """The Fourier coefficients c, of shape (count + 1, d): x(t) = Re Σ c[k] exp(2πikt / mT).
 
         The time is absolute, and not counted from `t0`. To an angle that winds, add its steady
         rotation 2π · winding · t / mT.
@@ -156,6 +159,7 @@ class Orbit(Result):
 
     @interruptible
     def _measured(self, name: str, measure: Callable, *static: int) -> Numbers:
+        """Apply `measure` to this orbit or batch, and report a failure as one of `Orbit.name`."""
         loop = Loop(self.cycle, self.nodes)
         if is_eager() and not self.code.ndim:
             values, code = measure(Loop(loop.cycle.on_host(), np.asarray(loop.nodes)), *static)
@@ -163,7 +167,7 @@ class Orbit(Result):
             values, code = _of_batch(loop, measure=measure, static=static)
         if is_concrete((code, self.code)):
             report(f"Orbit.{name}", np.where(self.code, self.code, code))
-        return _known(values)
+        return _to_numpy(values)
 
     @property
     def history(self) -> States:
@@ -176,6 +180,7 @@ class Orbit(Result):
         return self._taken(self.newton_residuals)
 
     def _taken(self, rows: Numbers) -> Numbers:
+        """The rows of a Newton history without their NaN padding, for one concrete orbit."""
         if not is_concrete(self.newton_points) or self.newton_points.ndim > 2:
             return rows
         return np.asarray(rows)[: max(1, np.isfinite(self.newton_points).all(axis=1).sum())]
@@ -207,8 +212,8 @@ class Orbit(Result):
         )
 
 
-def _known(tree: PyTree) -> PyTree:
-    """NumPy arrays where possible, because each eager JAX operation costs a compilation."""
+def _to_numpy(tree: PyTree) -> PyTree:
+    """Convert to NumPy arrays unless traced, as each eager JAX operation costs a compilation."""
     return jax.tree.map(np.asarray, tree) if is_concrete(tree) else tree
 
 
@@ -219,6 +224,8 @@ def _range(loop: Loop) -> tuple[Numbers, Numbers]:
 
 @program("some")
 def _of_batch(loop: Loop, *, measure: Callable, static: tuple) -> tuple[Array, Array]:
+    """Apply `measure` to each orbit of a batch with any leading axes."""
+
     def function(loop: Loop) -> tuple[Array, Array]:
         return measure(loop, *static)
 
@@ -228,7 +235,7 @@ def _of_batch(loop: Loop, *, measure: Callable, static: tuple) -> tuple[Array, A
 
 
 def shown_state(orbit: Orbit) -> np.ndarray:
-    """`orbit.x`, with 0 for a coordinate that is lost in its error."""
+    """`orbit.x` for printing, with 0 for a coordinate that is negligible beside its error."""
     x = np.asarray(orbit.x)
     return np.where(
         np.abs(x) <= np.maximum(1e-12 * np.asarray(orbit.scale), np.asarray(orbit.errors) / 30),
@@ -238,15 +245,16 @@ def shown_state(orbit: Orbit) -> np.ndarray:
 
 
 def format_multipliers(multipliers: Multipliers) -> str:
-    """With one entry for each conjugate pair."""
+    """The multipliers as text, with one entry a±bi for each conjugate pair."""
     upper = [z for z in np.asarray(multipliers) if not z.imag < 0]
     return ", ".join(f"{z.real:.6g}" + (f"±{z.imag:.6g}i" if z.imag else "") for z in upper)
 
 
 def _locate(cycle: Cycle, count: int, t: Times) -> tuple[Times, Times, Times]:
-    """The whole laps before the times `t`, the last of `count` nodes, and the periods since it.
+    """For each time: the whole orbits before it, the last node passed, and the periods since that.
 
-    Each time is reached from the node before it, so that an instability has no time to act.
+    The orbit has `count` nodes. Each time is reached from the node before it, so that an
+    instability has no time to act.
     """
     periods, length = (t - cycle.t0) / cycle.system.period, cycle.m / count
     passed = periods.__array_namespace__().floor(periods / length)
@@ -255,6 +263,8 @@ def _locate(cycle: Cycle, count: int, t: Times) -> tuple[Times, Times, Times]:
 
 @jax.jit
 def _at(cycle: Cycle, nodes: Nodes, times: Times) -> tuple[Array, Array]:
+    """The states of an orbit at `times`, and their statuses, under JAX's transformations."""
+
     def state(t: Times) -> tuple[Array, Array]:
         laps, index, rest = _locate(cycle, len(nodes), t)
         shift = index * (cycle.m / len(nodes))
@@ -266,7 +276,7 @@ def _at(cycle: Cycle, nodes: Nodes, times: Times) -> tuple[Array, Array]:
 
 
 def states_of(cycle: Cycle, nodes: Nodes, times: Times) -> tuple[np.ndarray, np.ndarray]:
-    """The same for known times, in one pass over each segment."""
+    """The states of an orbit at concrete `times`, and their statuses, in one pass per segment."""
     cycle, starts = cycle.on_host(), np.asarray(nodes)
     laps, index, rest = _locate(cycle, len(starts), times.ravel())
     states, code = np.zeros((times.size, starts.shape[1])), np.zeros(times.size, int)
@@ -283,6 +293,7 @@ def states_of(cycle: Cycle, nodes: Nodes, times: Times) -> tuple[np.ndarray, np.
 
 
 def require_orbit(orbit: Orbit, purpose: str) -> None:
+    """Raise unless `orbit` is one converged `Orbit`. `purpose` names the caller in the message."""
     if not isinstance(orbit, Orbit) or orbit.code.ndim:
         raise TypeError(f"{purpose} needs one Orbit, such as find_orbit returns, got {orbit!r}.")
     if not orbit.converged:

@@ -1,7 +1,8 @@
-"""Shooting from a phase at which nothing happens.
+"""Shift the shooting nodes along an orbit, so that no switch or impact falls on one.
 
 Where an event falls on a node, the map has a kink or a jump there, and rounding decides whether
-the monodromy counts that event twice, once or never. So the nodes move on by a `lead`.
+the monodromy counts that event twice, once or never. So all nodes are advanced by a time
+`Cycle.lead`. The clearance of the nodes is the least time between one of them and an event.
 """
 
 import functools
@@ -18,8 +19,10 @@ from .._jax.programs import program
 from .._jax.tracing import is_eager, library
 from .shooting import Cycle, clearance_of, each_segment
 
+# The shifts that are tried, as fractions of a segment or of a period, whichever is shorter.
 _TRIALS = (np.arange(12) + 0.381966) / 12
-_AMPLE = 0.03  # Of those with this much clearance the first is best, as it changes a guess least.
+# A clearance that suffices, in periods. The first shift with it is best: it changes a guess least.
+_AMPLE = 0.03
 
 
 @program("some")
@@ -38,14 +41,23 @@ def _carry(cycle: Cycle, nodes: Nodes, periods: Scalar, *, with_blocks: bool) ->
 
 
 def carry(cycle: Cycle, nodes: Nodes, periods: Scalar, with_blocks: bool = False) -> tuple:
-    """Each node some periods on; its Jacobian; and how far in time the nearest event is then."""
+    """Advance each node along the flow by `periods`.
+
+    Returns:
+        The new nodes; the Jacobian of the flow for each, which may be None unless `with_blocks`;
+        and the least time from a new node to an event, or −1 if the integration failed.
+    """
     args = cycle._replace(scale=None), nodes, library(periods).asarray(periods, float)
     found = _carry(*args, with_blocks=with_blocks or is_eager())  # So they share one program.
     return jax.device_get(found) if is_eager() else found
 
 
 def clearest(cycle: Cycle, nodes: Nodes) -> tuple[Scalar, Nodes, Scalar]:
-    """By how many periods the nodes should move on, where to, and their clearance there."""
+    """Choose a shift of the nodes that takes them far from all events.
+
+    Returns:
+        The shift in periods, the shifted nodes, and the least time from one of them to an event.
+    """
     if is_eager():
         trials = _TRIALS * min(cycle.m / len(nodes), 1)
         ends, _, clearances = map(np.array, zip(*(carry(cycle, nodes, t) for t in trials)))
@@ -58,7 +70,7 @@ def clearest(cycle: Cycle, nodes: Nodes) -> tuple[Scalar, Nodes, Scalar]:
 
 
 def at_t0(cycle: Cycle, nodes: Nodes) -> tuple[Array, Array]:
-    """The nodes of the same orbit without the lead, and the monodromy at the first of them."""
+    """Undo `cycle.lead`: the nodes of the same orbit from t0 on, and the monodromy matrix at t0."""
     xp, count = np if is_eager() else jnp, len(nodes)
     length = cycle.m / count
     ahead = xp.floor(cycle.lead / length) + 1

@@ -1,6 +1,8 @@
-"""Where the trajectory of an autonomous system comes back near its start.
+"""Close returns of a trajectory of an autonomous system, as guesses for a periodic orbit.
 
-Distances are relative to how far each coordinate has ranged so far, so no typical size enters.
+This is the method of close returns (Lathrop and Kostelich, 1989), but only returns to the start of
+a sampled window are sought. Distances are relative to how far each coordinate has ranged so far, so
+no typical size enters.
 """
 
 from typing import NamedTuple
@@ -22,19 +24,20 @@ from .._maps.clock import quickest
 from .shooting import clearance_of
 
 _SAMPLES = 2048
-_PIECES = 16  # A window is cut into so many, and `max_steps` bounds each.
+_PIECES = 16  # A window is integrated in this many pieces, and `max_steps` bounds each.
 _MAX_WIDENINGS = 24
-_SHARPEST = 2e-3  # The samples tell no nearer returns apart.
-_GONE = 1e-9  # A motion that has shrunk to this much of what it was has come to rest.
+_RESOLUTION = 2e-3  # The sampling cannot tell apart returns that are closer than this.
+_DECAYED = 1e-9  # A motion that has shrunk to this fraction of its range has come to rest.
 
 
 class Window(NamedTuple):
-    """A stretch of a trajectory, at equal steps of time. Its `length` is negative if backward.
+    """A part of a trajectory, sampled at equal steps of time.
 
     Attributes:
-        floor: A motion of a coordinate below this is rounding.
-        clearance: How far each sample is from an event, in time.
-        loops: How many each coordinate makes.
+        length: Its duration, which is negative if it runs backward in time.
+        floor: For each coordinate, the size below which a motion is numerical error.
+        clearance: The time from each sample to the nearest event.
+        loops: The number of oscillations or rotations that each coordinate makes.
         code: `EQUILIBRIUM` if it has come to rest. After a failure the states are NaN.
     """
 
@@ -47,20 +50,23 @@ class Window(NamedTuple):
 
     @property
     def extent(self) -> State:
+        """The range, maximum less minimum, of each coordinate."""
         return jnp.nanmax(self.states, axis=0) - jnp.nanmin(self.states, axis=0)
 
     @property
     def late(self) -> State:
-        """The same in its last quarter."""
+        """The range of each coordinate in the last quarter of the window."""
         return jnp.ptp(self.states[-_SAMPLES // 4 :], axis=0)
 
 
 class Return(NamedTuple):
-    """From `x` a trajectory comes back to about there, after a `period` and `winding` turns.
+    """A close return: the trajectory from `x` is near `x` again after the time `period`.
 
     Attributes:
-        delay: How long after the start of the window it is at `x`, so as to be clear of events.
-        distance: How far off it is then, as a share of the `extent` of the loop; or infinity.
+        winding: The whole turns that each angle gains meanwhile.
+        distance: The miss, relative to `extent`; infinite if there is no return.
+        extent: The range of each coordinate over the loop; 0 for one that does not oscillate.
+        delay: The time from the start of the window to `x`, which is chosen clear of events.
     """
 
     x: State
@@ -72,7 +78,7 @@ class Return(NamedTuple):
 
 
 def _loops(system: System, states: States, floor: State) -> State:
-    """Those of each coordinate: it turns back twice in each, or is an angle that winds."""
+    """Count the loops of each coordinate: half its turning points, plus the turns of an angle."""
     steps = jnp.diff(states, axis=0)
     is_clear = jnp.abs(steps) > floor
     turns = jnp.sum((steps[1:] * jnp.sign(steps[:-1]) < 0) & (is_clear[1:] | is_clear[:-1]), axis=0)
@@ -81,23 +87,24 @@ def _loops(system: System, states: States, floor: State) -> State:
 
 
 def _sampled(system: System, x: State, skip: Scalar, length: Scalar, settings: Settings) -> Window:
+    """Sample a window of duration `length`, which starts `skip` such windows after `x`."""
     timed = with_period(system, jnp.abs(length) / _PIECES)
     periods = jnp.sign(length) * _PIECES * (skip + np.linspace(0, 1, _SAMPLES + 1))
     states, codes, log = solve_with_log(timed, x, 0.0, periods, settings)
-    grain = local(timed, x, 0.0, 1 / timed.period).grain
-    floor = 1e4 * grain + 1e3 * settings.noise * jnp.nanmax(jnp.abs(states), axis=0)
+    rounding = local(timed, x, 0.0, 1 / timed.period).grain
+    floor = 1e4 * rounding + 1e3 * settings.noise * jnp.nanmax(jnp.abs(states), axis=0)
     clearance = jnp.broadcast_to(clearance_of(log, periods) * timed.period, periods.shape)
     window = Window(length, states, floor, clearance, _loops(system, states, floor), codes[-1])
-    has_stopped = (window.late <= floor + _GONE * window.extent).all()
+    has_stopped = (window.late <= floor + _DECAYED * window.extent).all()
     if log is None:  # A slow creep shows in the field long before it does in the state.
         speeds = jnp.abs(jax.vmap(timed.field, (None, 0))(0.0, states[::32]))
-        _, blur = with_rounding(timed.field, np.zeros(()), states[-1], floor)
-        has_stopped &= (speeds[-1] <= blur + 1e3 * _GONE * speeds.max(axis=0)).all()
+        _, speed_error = with_rounding(timed.field, np.zeros(()), states[-1], floor)
+        has_stopped &= (speeds[-1] <= speed_error + 1e3 * _DECAYED * speeds.max(axis=0)).all()
     return window._replace(code=first_failure((has_stopped, Status.EQUILIBRIUM), (True, codes[-1])))
 
 
 def first_length(system: System, x: State) -> Array:
-    """That of a window with a loop at most."""
+    """The duration of the first window from `x`, which holds one loop at most."""
     time = quickest(system, x)
     return jnp.where(time < jnp.inf, 8 * time, 1)
 
@@ -105,10 +112,10 @@ def first_length(system: System, x: State) -> Array:
 def watch(
     system: System, x: State, length: Scalar, loops: Scalar, settings: Settings, skip: Scalar = 0.0
 ) -> Window:
-    """The trajectory from `x` over `length`, or over as much more as it takes to make `loops`.
+    """Sample the trajectory of `x` over the time `length`, or longer until it makes `loops` loops.
 
     Args:
-        skip: So many windows are left out before it.
+        skip: The number of windows of the same duration that are left out first.
     """
 
     def is_short(state: tuple) -> Flag:
@@ -128,8 +135,10 @@ def watch(
 
 
 def loop_time(system: System, x: State, settings: Settings) -> Array:
-    """The mean time of the first few loops from `x`; or if there are none, a time in which
-    something happens. It has no derivatives."""
+    """The mean duration of the first few loops from `x`, without derivatives.
+
+    If the trajectory does not oscillate, it is a short time scale of the field instead.
+    """
     system, x, settings = lax.stop_gradient((system, x, settings))
     window = watch(system, x, first := first_length(system, x), 8.0, settings)
     return jnp.where(window.loops.max() >= 8, window.length / window.loops.max(), first / 2)
@@ -144,7 +153,7 @@ def _anchor(window: Window) -> Array:
 
 
 def near_return(system: System, window: Window, period: Scalar = np.nan) -> Return:
-    """The best one in the window: near and soon, or else about a `period` later."""
+    """The best close return in a window: close and early, or close and about `period` later."""
     first, index = _anchor(window), np.arange(_SAMPLES)
     x = window.states[first]
     offsets = jnp.where(np.arange(_SAMPLES + 1)[:, None] < first, 0, window.states - x)
@@ -153,20 +162,22 @@ def near_return(system: System, window: Window, period: Scalar = np.nan) -> Retu
     # A coordinate that only decays never returns, however near the cycle is.
     weights = jnp.where((extent > window.floor) & (window.loops > 0), 1 / extent, 0)
 
-    # The nearest point of each chord, among those that head as the first one does.
+    # The nearest point of each chord between samples, among those that point as the first does.
     starts, chords = wrap(system, offsets[:-1]) * weights, jnp.diff(offsets, axis=0) * weights
     share = jnp.clip(-jnp.sum(starts * chords, axis=1) / jnp.sum(chords**2, axis=1), 0, 1)
     squares = jnp.sum((starts + share[:, None] * chords) ** 2, axis=1)
     distance = jnp.sqrt(squares / jnp.sum(weights > 0, axis=1))
-    is_alike = jnp.sum(chords * offsets[first + 1] * weights, axis=1) > 0
-    is_back = is_alike & (distance < lax.cummax(jnp.nan_to_num(distance)) / 2)
+    is_aligned = jnp.sum(chords * offsets[first + 1] * weights, axis=1) > 0
+    is_back = is_aligned & (distance < lax.cummax(jnp.nan_to_num(distance)) / 2)
     distance = jnp.where(is_back, distance, jnp.inf)
-    is_dip = is_back & (distance <= jnp.roll(distance, 1)) & (distance <= jnp.roll(distance, -1))
+    is_local_minimum = (
+        is_back & (distance <= jnp.roll(distance, 1)) & (distance <= jnp.roll(distance, -1))
+    )
 
     times = (index + share - first) * jnp.abs(window.length) / _SAMPLES
-    soon = (distance + _SHARPEST) * (index - first) ** 1.5
+    soon = (distance + _RESOLUTION) * (index - first) ** 1.5
     about = distance + jnp.abs(jnp.log(times / period))
-    score = jnp.where(is_dip, jnp.where(period > 0, about, soon), jnp.inf)
+    score = jnp.where(is_local_minimum, jnp.where(period > 0, about, soon), jnp.inf)
     best = jnp.argmin(score)
     turns = is_angle(system, len(x)) * jnp.round(offsets[best] / (2 * np.pi))
     winding = jnp.nan_to_num(jnp.sign(window.length) * turns).astype(int)

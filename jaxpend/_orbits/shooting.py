@@ -1,4 +1,10 @@
-"""The equations of a periodic orbit, by single or multiple shooting."""
+"""The shooting equations of a periodic orbit, and their Jacobian.
+
+This is single or multiple shooting (Keller, 1968). The period is cut into segments of equal
+duration, and the unknowns are the nodes: the states at their starts. The residuals are the gaps
+between the end of each segment and the next node. A free cycle is a periodic orbit of an autonomous
+system, whose period is a parameter of that system.
+"""
 
 import dataclasses
 import functools
@@ -30,13 +36,13 @@ from .._numerics.linear import Cyclic, across, times
 from .._numerics.newton import Linearization, Units
 from .varied import Varied
 
-VANISHED = EPS**1.5  # A motion that has shrunk to this much of its scale has come to rest.
+VANISHED = EPS**1.5  # A motion below this fraction of its scale counts as rest.
 
 
 class Cycle(NamedTuple):
-    """What is asked of an orbit: to gain 2π · `winding` in `m` periods from `t0`.
+    """The periodic boundary-value problem x(t0 + mT) = x(t0) + 2π · winding.
 
-    The unknowns are its nodes, of shape (segments, d): the states at equally spaced times.
+    The unknowns are the nodes, of shape (segments, d): the states at equally spaced times.
 
     Attributes:
         scale: The typical size of each coordinate. Where the state moves, a node has its own.
@@ -57,21 +63,21 @@ class Cycle(NamedTuple):
 
     @property
     def multiplier_count(self) -> int:
-        """That of the flow's own direction, which is 1 on a free cycle, does not count."""
+        """The number of nontrivial multipliers: d, or d − 1 for an autonomous system."""
         return len(self.winding) - is_free(self.system)
 
     def shifts(self, count: int) -> Any:
-        """The periods from `t0` to each of so many nodes."""
+        """The time of each of `count` nodes, in periods after `t0`."""
         shifts = np.arange(count) * (self.m / count) if count > 1 else np.zeros(1)
         return shifts if self.lead is None else shifts + self.lead
 
     def on_host(self) -> "Cycle":
-        """With NumPy's arrays, because each eager operation on JAX's costs a compilation."""
+        """A copy with NumPy arrays, because each eager operation on JAX's costs a compilation."""
         cycle = jax.tree.map(np.asarray, self)
         return cycle._replace(settings=dataclasses.replace(cycle.settings, halt=flag()))
 
     def survey(self, x: State, shift: Scalar = 0.0, is_thorough: bool = True) -> Survey:
-        """Around the state `x`, a number of periods after `t0`."""
+        """Infer the typical sizes around the state `x`, at the time `shift` periods after `t0`."""
         system, t = self.system, self.t0 + shift * self.system.period
         return look_around(system, x, t, frequency(system, self.m), is_thorough)
 
@@ -80,14 +86,19 @@ class Shot(NamedTuple):
     """The segments of an orbit, integrated with their derivatives.
 
     Attributes:
-        equations: The gaps between the segments, as functions of the nodes.
-        by_values: Their derivatives in the parameters.
+        equations: The gaps between the segments, with their Jacobian in the nodes and their error.
+        by_values: The derivatives of the gaps in the free parameters.
         sizes: The typical sizes at each node.
         accuracy: The relative error of the Jacobians.
-        velocities: On a free cycle, that at the end of each segment, per period.
-        sign, log_det: Of the product of the multipliers, if there are at most two.
-        integral: The extra integral over the whole orbit, with its gradient.
-        signature, turn, kinked: As in the `Log` of the events.
+        velocities: For an autonomous system, dx/dt at the end of each segment times the system's
+            period; otherwise None.
+        sign, log_det: The sign and the log of the modulus of the product of the multipliers, if
+            there are at most two.
+        integral: The weighted integral of f ∧ g over the orbit, if `shoot` was given a `power`,
+            with its gradient in the nodes and the free parameters.
+        signature: A number that changes with the kinds and the count of the events.
+        turn: The least time in which the state would have turned back from a surface that it met.
+        kinked: 1 if the state has rested on a kink, so that the derivatives are one-sided.
         clearance: The least time, in periods, between a node and an event.
     """
 
@@ -105,7 +116,7 @@ class Shot(NamedTuple):
     kinked: Scalar = 0.0
 
     def verdict(self, code: Code) -> Array:
-        """The status of an orbit, given that of Newton's method at this, its last iterate."""
+        """The status of the orbit, from the status `code` of Newton's method that ended here."""
         has_closed = (code == 0) | (code == Status.SINGULAR.value)
         return jnp.where(has_closed & (self.kinked > 0), Status.NO_DERIVATIVE.value, code)
 
@@ -120,12 +131,15 @@ class Shot(NamedTuple):
 
     @property
     def scaled_blocks(self) -> Array:
-        """The same without units. Their product is similar to the monodromy."""
+        """The Jacobian of each segment, made dimensionless. The product keeps its eigenvalues."""
         return self.equations.jacobian.in_units(*units_of(self.sizes)).blocks
 
     @property
     def transverse_blocks(self) -> Array:
-        """The same; on a free cycle, from the plane across the flow at one node to the next."""
+        """The dimensionless Jacobians of the segments, without the trivial multiplier.
+
+        For an autonomous system each maps the plane normal to the flow at one node to the next.
+        """
         if self.velocities is None:
             return self.scaled_blocks
         return across(self.scaled_blocks, self.velocities / jnp.roll(self.sizes, -1, axis=0))
@@ -140,12 +154,12 @@ class Shot(NamedTuple):
 
 
 def units_of(sizes: Nodes) -> Units:
-    """For nodes of these sizes. Each gap lies at the next node."""
+    """The units of the unknowns and of the gaps. A gap has the `sizes` of the node it ends at."""
     return Units(sizes.ravel(), jnp.roll(sizes, -1, axis=0).ravel())
 
 
 def solve_gaps(apply: Callable, f: Array, scale: Array) -> Vector:
-    """Invert the linear map `apply`, which is the Jacobian of the gaps at nodes of this `scale`."""
+    """Solve `apply(z) = f`, where `apply` is the Jacobian of the gaps at nodes of this `scale`."""
     count, d = scale.shape
     # Moving every node along one coordinate at once shows that column of every block.
     columns = jax.vmap(apply, out_axes=1)(np.tile(np.eye(d), count) * scale.ravel())
@@ -160,7 +174,7 @@ def _gaps(cycle: Cycle, nodes: Nodes, ends: Array) -> Vector:
 
 
 def each_segment(function: Callable, cycle: Cycle, nodes: Nodes) -> PyTree:
-    """`function(x, shift, length)` for each segment, with both times in periods."""
+    """Evaluate `function(node, shift, length)` for each segment, with both times in periods."""
     count = len(nodes)
     if count == 1:
         return jax.tree.map(lambda a: a[None], function(nodes[0], cycle.shifts(1)[0], cycle.m))
@@ -168,7 +182,7 @@ def each_segment(function: Callable, cycle: Cycle, nodes: Nodes) -> PyTree:
 
 
 def ends_of(cycle: Cycle, nodes: Nodes) -> Array:
-    """Where each segment ends."""
+    """The state at the end of each segment."""
 
     def end(x: State, shift: Scalar, length: Scalar) -> Array:
         return solve(cycle.system, x, cycle.t0, length, cycle.settings, shift)[0]
@@ -177,20 +191,24 @@ def ends_of(cycle: Cycle, nodes: Nodes) -> Array:
 
 
 def gaps(z: Vector, cycle: Cycle) -> Vector:
-    """The residual alone, for the flattened nodes `z`."""
+    """The shooting residual, without its Jacobian, for the flattened nodes `z`."""
     nodes = z.reshape(-1, len(cycle.winding))
     return _gaps(cycle, nodes, ends_of(cycle, nodes))
 
 
 def _with_integrals(cycle: Cycle, system: Forced, power: Scalar | None) -> Extended:
-    """The first is the divergence, for Liouville's formula, where that holds and is of use."""
-    first = Partial(_nothing if cycle.has_events or cycle.multiplier_count > 2 else _divergence)
+    """Extend the system by the integrals that are needed along an orbit.
+
+    The first is that of the divergence, for Liouville's formula, where that holds and is of use.
+    Given the weight `power`, the second is that of f ∧ g with the work of the impacts.
+    """
+    first = Partial(_zero if cycle.has_events or cycle.multiplier_count > 2 else _divergence)
     if power is None:
         return Extended(system, first)
     return Extended(system, Partial(_with_power, first, power), 2, Partial(_of_impacts, power))
 
 
-def _nothing(system: Forced, t: Scalar, x: State) -> Array:
+def _zero(system: Forced, t: Scalar, x: State) -> Array:
     return jnp.zeros(())
 
 
@@ -206,17 +224,21 @@ def _with_power(first: Callable, weight: Array, system: Varied, t: Scalar, x: St
 
 
 def _of_impacts(weight: Array, system: Varied, t: Scalar, x: State) -> Array:
+    """What each impact adds to the two integrals: nothing, and its weighted work."""
     work = cast(PerturbedHamiltonian, system.moved).work(t, x)
     return jnp.stack([jnp.zeros_like(work), jnp.where(weight, weight * work, 0)], axis=1)
 
 
 def clearance_of(log: Log | None, periods: Scalar) -> Scalar:
-    """How far the nearest event is from the time `periods`, at which the log was taken."""
+    """The time in periods from `periods`, at which `log` was taken, to the nearest event."""
     return np.inf if log is None else jnp.minimum(periods - log.last, log.ahead)
 
 
 def _with_events(shot: Shot, log: Log, length: Scalar) -> Shot:
-    """A determinant that a segment contracts to below its error is 0, as it is after sticking."""
+    """Add the event log to a `Shot`, and take its determinant from the segments' Jacobians.
+
+    A determinant that a segment contracts to below its error is 0, as it is after sticking.
+    """
     blocks, sign, log_det = shot.transverse_blocks, shot.sign, shot.log_det
     if 0 < (d := blocks.shape[1]) <= 2:
         factors = blocks[:, 0, 0]
@@ -231,7 +253,7 @@ def _with_events(shot: Shot, log: Log, length: Scalar) -> Shot:
 
 
 def around(cycle: Cycle, nodes: Nodes) -> Local:
-    """The field around each node."""
+    """The local rates, sizes of motion and rounding errors of the field at each node."""
 
     system = cycle.system
 
@@ -242,11 +264,11 @@ def around(cycle: Cycle, nodes: Nodes) -> Local:
 
 
 class Sizes(NamedTuple):
-    """The typical sizes at some `nodes`.
+    """The typical size of each coordinate at each of the `nodes`.
 
     Attributes:
-        is_moving: Whether they are those of a motion there, and not the cycle's scale.
-        field: What the field is like there.
+        is_moving: Whether a size is that of the local motion, and not taken from `Cycle.scale`.
+        field: The local rates, sizes of motion and rounding errors of the field at the nodes.
     """
 
     nodes: Nodes
@@ -263,7 +285,7 @@ class Sizes(NamedTuple):
 
     @classmethod
     def roughly(cls, cycle: Cycle, nodes: Nodes) -> "Sizes":
-        """The cycle's scale at every node, for where only the proportions matter."""
+        """Use `cycle.scale` at every node, for where only the proportions of the sizes matter."""
         typical = jnp.broadcast_to(cycle.scale, nodes.shape)
         grain = EPS * jnp.max(jnp.abs(nodes) / typical) * typical  # The coarsest spreads to all.
         unknown, gain = jnp.zeros(nodes.shape), jnp.zeros((*nodes.shape, nodes.shape[1]))
@@ -271,13 +293,17 @@ class Sizes(NamedTuple):
         return lax.stop_gradient(cls(nodes, typical, typical > 0, field))
 
     def revised(self, cycle: Cycle, nodes: Nodes) -> "Sizes":
-        """Those at `nodes`, if these are too far from them."""
+        """The sizes at new `nodes`: inferred again if those have moved far, and else unchanged."""
         has_left = jnp.any(jnp.abs(nodes - self.nodes) > self.typical / 4)
         return seldom(has_left, functools.partial(Sizes.at, cycle), nodes, self)
 
 
-def _resolving(settings: Settings, sizes: Sizes) -> tuple[Settings, Nodes]:
-    """Settings that resolve motions of these sizes, and the error that the distance adds."""
+def _tightened(settings: Settings, sizes: Sizes) -> tuple[Settings, Nodes]:
+    """Tighten the tolerance to resolve motions of these `sizes` far from the origin.
+
+    Returns:
+        The new settings, and the error at each node that its distance from the origin adds.
+    """
     # The integrator's tolerance is relative to the distance from the origin.
     distance = jnp.abs(sizes.nodes)
     share = 1 / jnp.maximum(jnp.max(distance / sizes.typical) / 30, 1)
@@ -288,14 +314,14 @@ def _resolving(settings: Settings, sizes: Sizes) -> tuple[Settings, Nodes]:
 def shoot(
     cycle: Cycle, nodes: Nodes, sizes: Sizes, by_values: bool = False, power: Scalar | None = None
 ) -> Shot:
-    """Integrate each segment, with `jax.jacfwd` in its node.
+    """Integrate each segment from its node, with its Jacobian by `jax.jacfwd`.
 
     Args:
-        by_values: Whether to differentiate in the values of a `Varied` system too.
-        power: The weight with which to integrate its power.
+        by_values: Whether to differentiate in the free parameters of a `Varied` system too.
+        power: If given, f ∧ g times this weight is integrated too, for `Shot.integral`.
     """
     count, d = nodes.shape
-    settings, blur = _resolving(cycle.settings, sizes)
+    settings, position_error = _tightened(cycle.settings, sizes)
     # The derivative in a free period is the velocity, and needs no tangent of its own.
     has_period = by_values and PERIOD in cycle.system.masks
     cycle = cycle._replace(system=cycle.system.without_first(PERIOD)) if has_period else cycle
@@ -321,12 +347,14 @@ def shoot(
 
     derivative, velocities, y, code, log = each_segment(segment, cycle, nodes)
     blocks, slopes = derivative[:, :d, :d], derivative[:, :, d:]
-    doubt = cycle.settings.noise * sizes.typical + blur
-    noise = times(jnp.abs(blocks), doubt) + jnp.roll(doubt, -1, axis=0)
+    node_error = cycle.settings.noise * sizes.typical + position_error
+    noise = times(jnp.abs(blocks), node_error) + jnp.roll(node_error, -1, axis=0)
     if velocities is not None:  # An error on a slow stretch is a delay, which no forcing undoes.
         delays = [velocities * cycle.m / count, *(times(slopes[:, :d], a) for a in values)]
         noise += cycle.settings.noise * sum(map(jnp.abs, delays))
-    accuracy = cycle.settings.noise + jnp.max(blur / jnp.fmax(sizes.field.straight, sizes.typical))
+    accuracy = cycle.settings.noise + jnp.max(
+        position_error / jnp.fmax(sizes.field.straight, sizes.typical)
+    )
     size = sizes.typical + 1e-7 * jnp.abs(nodes)  # No motion is too small to be isolated.
     equations = Linearization(
         _gaps(cycle, nodes, y[:, :d]), Cyclic(blocks), noise.ravel(), code.max(), size=size.ravel()
@@ -341,15 +369,15 @@ def shoot(
 
 
 def by_period(cycle: Cycle, velocities: Nodes) -> Vector:
-    """The derivative of the gaps of a free cycle in the period of its system."""
+    """The derivative of the gaps in the period, for an autonomous system."""
     return velocities.ravel() * (cycle.m / len(velocities) / cycle.system.period)
 
 
 def phase_row(cycle: Cycle, nodes: Nodes, unit: Vector) -> Vector:
-    """The direction of the flow at the nodes, as a unit vector in these units.
+    """The gradient of the phase condition: the flow at the nodes, over `unit`, with norm 1.
 
-    Every shift in time of a free cycle is a cycle too. The one whose nodes differ from a guess at
-    right angles to this row is the nearest.
+    Every shift in time of an autonomous system's cycle is a cycle too. The one whose nodes differ
+    from a guess at right angles to this row is the nearest.
     """
     times = cycle.t0 + cycle.shifts(len(nodes)) * cycle.system.period
     flow = jax.vmap(cycle.system.field)(times, nodes).ravel() / unit

@@ -1,4 +1,4 @@
-"""A system in which data, and not the program, say which parameters are free."""
+"""A system with free parameters that are chosen at run time, so that one program serves all."""
 
 from collections.abc import Sequence
 
@@ -9,7 +9,7 @@ from .._core.system import System, value_of, with_params
 from .._core.types import Scalar, State, Vector
 from .._integrate.problem import Derived
 
-# Wherever these have a finite value they have a finite derivative, as their divisors allow.
+# JAX primitives whose derivative is finite wherever their value is, unless a divisor is zero.
 _SMOOTH = """abs add add_any and atan broadcast_in_dim concatenate convert_element_type copy cos
 cosh cumsum div dot_general dynamic_slice dynamic_update_slice eq erf exp expm1 floor gather ge gt
 integer_pow le log log1p logistic lt max min mul ne neg not or pad reduce_sum rem reshape rev
@@ -18,7 +18,12 @@ tanh transpose unstack"""
 
 
 class Varied(Derived):
-    """`system` with the `values` in place of those parameters that their `masks` pick."""
+    """A `system` in which some parameters are replaced by the entries of the vector `values`.
+
+    Attributes:
+        masks: For each parameter that may be free, a one-hot vector that picks its entry of
+            `values`; or zeros, if it keeps the value that it has in `system`.
+    """
 
     system: System
     values: Vector
@@ -26,27 +31,29 @@ class Varied(Derived):
 
     @classmethod
     def of(cls, system: System, names: Sequence[str]) -> "Varied":
-        """Most other parameters get a mask of zeros, so that they can share a program with these.
+        """Free the parameters `names` of `system`.
 
-        One under a root, say, gets none: zero times its derivative might be NaN.
+        Most others get a mask of zeros, so that freeing them later needs no new program. One under
+        a square root, say, gets no mask: zero times its derivative might be NaN.
         """
         harmless = {*_SMOOTH.split()}
-        tame = [
+        maskable = [
             name
             for name, uses in system._equation.uses(system.params).items()
             if not np.ndim(value := system.params[name])
             and uses <= (harmless | {"divisor"} if np.asarray(value) else harmless)
         ]
-        masks = {name: np.equal(names, name).astype(float) for name in {*tame, *names}}
+        masks = {name: np.equal(names, name).astype(float) for name in {*maskable, *names}}
         return cls(system, np.zeros(len(names)), masks)
 
     def without_first(self, name: str) -> "Varied":
-        """With the first of the values, which has this `name`, among the fixed ones."""
+        """A copy in which the first free parameter, called `name`, is fixed at its value."""
         masks = {other: mask[1:] for other, mask in self.masks.items() if other != name}
         return Varied(with_params(self.system, {name: self.values[0]}), self.values[1:], masks)
 
     @property
     def moved(self) -> System:
+        """The plain system with the free parameters set to `values`."""
         params = {
             name: value_of(self.system, name) * (1 - mask.sum()) + (mask * self.values).sum()
             for name, mask in self.masks.items()
