@@ -1,1 +1,1 @@
-"""The unperturbed system, its resonances, and Melnikov's method."""
+"""Melnikov's method, and the equilibria, periods and resonances of the unperturbed system."""

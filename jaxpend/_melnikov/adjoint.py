@@ -1,7 +1,8 @@
-"""The periodic solution z of the adjoint equation z' = −Df(φ)ᵀ z, along a free orbit φ.
+"""The periodic solution z of the adjoint equation z' = −Df(φ)ᵀ z, along an autonomous orbit φ.
 
-Over any stretch of the orbit z(start) = Aᵀ z(end), with A the Jacobian of the flow, events and all.
-Around a grid of such stretches that is one cyclic linear system, which no instability can spoil.
+Over any interval of time z(start) = Aᵀ z(end), with A the Jacobian of the flow, including the
+saltation matrices of any events. Over a grid of such intervals that is one cyclic linear system.
+Unlike the usual backward integration, solving it works for unstable orbits too.
 """
 
 from typing import NamedTuple
@@ -19,17 +20,17 @@ from .._numerics.linear import Cyclic, across, times
 from .._orbits.multipliers import product
 from .._orbits.shooting import Cycle
 
-_GRID = 31  # At least so many stretches. No symmetry puts an event at the end of one.
-_RESONANT = 1e-6
+_GRID = 31  # The least number of intervals. No symmetry puts an event at the end of one.
+_RESONANT = 1e-6  # A multiplier μ is resonant if μ^loops is within this of 1, beyond its error.
 
 
 class Adjoint(NamedTuple):
-    """The `states` of an orbit at some times, and `z` there.
+    """The `states` of an orbit at some times, and the adjoint solution `z` there.
 
     Attributes:
-        in_family: Whether the orbit is conservative. Then z is the gradient of the energy, and
-            otherwise that of the phase.
-        error: That of z, relative to its size.
+        in_family: Whether the orbit lies in a conservative family. Then z is the gradient of the
+            energy, and otherwise that of the asymptotic phase.
+        error: The relative error of z.
     """
 
     states: States
@@ -40,7 +41,7 @@ class Adjoint(NamedTuple):
 
 
 def _states(cycle: Cycle, nodes: Nodes, periods: Times) -> tuple[Array, Array]:
-    """In one pass over each segment."""
+    """The states of the orbit at `periods`, in one pass over each segment, and the status."""
     length, order = cycle.m / len(nodes), jnp.argsort(periods)
 
     def segment(x: State, shift: Scalar) -> tuple[Array, Array]:
@@ -52,8 +53,8 @@ def _states(cycle: Cycle, nodes: Nodes, periods: Times) -> tuple[Array, Array]:
     return states[own, jnp.argsort(order)], codes.max()
 
 
-def _stretch(cycle: Cycle, x: State, periods: Scalar) -> tuple:
-    """The Jacobian, the velocity at the end, and the status."""
+def _flow_jacobian(cycle: Cycle, x: State, periods: Scalar) -> tuple:
+    """The Jacobian of the flow from `x` over `periods`, the velocity at the end, and the status."""
 
     def end(x: State, periods: Scalar) -> tuple[Array, Array]:
         return solve(cycle.system, x, 0.0, periods, cycle.settings)
@@ -62,11 +63,12 @@ def _stretch(cycle: Cycle, x: State, periods: Scalar) -> tuple:
     return jacobian, velocity / cycle.system.period, code
 
 
-def _around(blocks: Array, flow: State, measure: State) -> Array:
-    """The z at the end of each stretch whose product with `measure` is 1 at the end of the last.
+def _periodic_z(blocks: Array, flow: State, measure: State) -> Array:
+    """Solve the periodic adjoint equation for z at the end of each interval.
 
-    The cycle alone is singular. The condition enters it along the `flow` at the start of the last
-    stretch, where no change of z can reach.
+    The cyclic system alone is singular, so z is normalized by z · `measure` = 1 at the end of the
+    last interval. That condition is added along the `flow` at the start of the last interval, a
+    direction that is outside the range of the singular matrix.
     """
     backward = blocks[::-1].swapaxes(1, 2)
     flow = flow / jnp.linalg.norm(flow) / jnp.linalg.norm(measure)
@@ -76,15 +78,19 @@ def _around(blocks: Array, flow: State, measure: State) -> Array:
     )[::-1]
 
 
-def _verdict(blocks: Array, flows: Array, loops: Integer, doubt: Scalar, noise: Scalar) -> tuple:
-    """Whether the orbit lies in a family; the direction of z at its start; how near the adjoint
-    equation is to having another periodic solution; and the status."""
+def _classify(blocks: Array, flows: Array, loops: Integer, error: Scalar, noise: Scalar) -> tuple:
+    """Classify an orbit by its multipliers, for the adjoint equation.
+
+    Returns:
+        Whether the orbit lies in a family; the direction of z at its start; how far the adjoint
+        equation is from having a second periodic solution; and the status.
+    """
     monodromy = jnp.nan_to_num(product(blocks))
     left, values, _ = jnp.linalg.svd(monodromy - np.eye(len(monodromy)))
     if len(monodromy) == 1:
         return jnp.array(False), left[:, -1], 1.0, 0
     multipliers = jnp.linalg.eigvals(jnp.nan_to_num(product(across(blocks, flows))))
-    margin = jnp.minimum(1e-9 + 30 * doubt * (1 + values[0]), 1e-4)
+    margin = jnp.minimum(1e-9 + 30 * error * (1 + values[0]), 1e-4)
     in_family = jnp.abs(multipliers - 1).min() < margin
     resonant = jnp.sum(jnp.abs(multipliers**loops - 1) < _RESONANT + jnp.sqrt(margin) / 10)
     # Newton's method stops this far from a double root, which is a cycle at a fold.
@@ -97,11 +103,12 @@ def _verdict(blocks: Array, flows: Array, loops: Integer, doubt: Scalar, noise: 
     return in_family, left[:, -1], jnp.minimum(values[-2], 1), code
 
 
-def _as_energy(cycle: Cycle, ends: Nodes, flows: Nodes, z: Nodes, unit: State) -> Scalar:
-    """The factor that makes z the gradient of an energy, which the field defines only up to one.
+def _energy_factor(cycle: Cycle, ends: Nodes, flows: Nodes, z: Nodes, unit: State) -> Scalar:
+    """The factor that scales z to the gradient of the energy, which the field alone leaves open.
 
-    In canonical coordinates, in any order, the entries of ∇H are those of the field. So their
-    sizes get the same product, which holds in any units. The energy rises outward.
+    In canonical coordinates, in any order, the entries of ∇H are those of the field up to sign. So
+    the sizes of the entries of z get the same product as those of the field, which holds in any
+    units. The sign makes the energy rise outward.
     """
     squares = jnp.stack([jnp.sum(a * a, axis=0) for a in (flows, z)])
     scaled = lax.stop_gradient(squares * jnp.stack([unit**-2, unit**2]))
@@ -115,10 +122,10 @@ def _as_energy(cycle: Cycle, ends: Nodes, flows: Nodes, z: Nodes, unit: State) -
 def adjoint(
     cycle: Cycle, nodes: Nodes, periods: Times, loops: Integer = 1, gap: Scalar = 0.0
 ) -> Adjoint:
-    """At these `periods` after the first node.
+    """The periodic solution of the adjoint equation, at the times `periods` after the first node.
 
     Args:
-        loops: No other solution may be periodic over so many loops.
+        loops: The status is a failure if another solution is periodic over this many loops.
         gap: How far the orbit is from closing, relative to its size.
     """
     count = len(nodes) * (-(-_GRID // len(nodes)) | 1)
@@ -126,18 +133,18 @@ def adjoint(
     following = jnp.minimum(jnp.floor(lax.stop_gradient(periods) / length), count - 1).astype(int)
     states, failure = _states(cycle, nodes, jnp.append(np.arange(count) * length, periods))
     spans = jnp.append(jnp.full(count, length), jnp.maximum((following + 1) * length - periods, 0))
-    jacobians, flows, codes = jax.vmap(_stretch, (None, 0, 0))(cycle, states, spans)
+    jacobians, flows, codes = jax.vmap(_flow_jacobian, (None, 0, 0))(cycle, states, spans)
 
     grid, flows = states[:count], flows[:count]
     extent = jnp.ptp(grid, axis=0)
     unit = lax.stop_gradient(jnp.where(extent > 1e-6 * cycle.scale, extent, cycle.scale))
-    blocks, doubt = jacobians[:count] * unit / unit[:, None], cycle.settings.noise + gap
-    in_family, way, distance, code = _verdict(
-        *lax.stop_gradient((blocks, flows / unit)), loops, doubt, cycle.settings.noise
+    blocks, error = jacobians[:count] * unit / unit[:, None], cycle.settings.noise + gap
+    in_family, kernel, distance, code = _classify(
+        *lax.stop_gradient((blocks, flows / unit)), loops, error, cycle.settings.noise
     )
-    z = _around(blocks, flows[-2] / unit, jnp.where(in_family, way, flows[-1] / unit)) / unit
-    z *= jnp.where(in_family, _as_energy(cycle, jnp.roll(grid, -1, 0), flows, z, unit), 1)
+    z = _periodic_z(blocks, flows[-2] / unit, jnp.where(in_family, kernel, flows[-1] / unit)) / unit
+    z *= jnp.where(in_family, _energy_factor(cycle, jnp.roll(grid, -1, 0), flows, z, unit), 1)
 
     code = first_failure((failure != 0, failure), (codes.any(), codes.max()), (True, code))
     z = times(jacobians[count:].swapaxes(1, 2), z[following])
-    return Adjoint(states[count:], z, in_family, 30 * doubt / distance, code)
+    return Adjoint(states[count:], z, in_family, 30 * error / distance, code)

@@ -1,4 +1,9 @@
-"""The bifurcation function: the exact counterpart of Melnikov's function at a finite eps."""
+"""The bifurcation function B(t0): the exact counterpart of Melnikov's function at a finite eps.
+
+It is a Lyapunov–Schmidt reduction of s^m(x) = x near a resonant orbit. The component along the flow
+is solved for the energy of the start, which the twist allows. What is left is the energy gained in
+mT, divided by eps.
+"""
 
 from typing import Unpack
 
@@ -27,32 +32,38 @@ GRID = 64  # Values of t0 in one batch.
 _STAGES = 4  # eps rises in this many steps, so that Newton's method keeps the number of loops.
 
 
-def _unit(v: Array) -> Array:
+def _normalized(v: Array) -> Array:
     return v / jnp.linalg.norm(v)
 
 
 def _start(s: Array, system: Rescaled, x: State) -> State:
-    return x + s * _unit(gradient(x, system))
+    """The point at the distance `s` from `x`, on the line normal to the unperturbed flow there."""
+    return x + s * _normalized(gradient(x, system))
 
 
-def _lap(s: Array, args: tuple) -> tuple[Vector, tuple]:
-    """How far past the section the path from its point `s` is after mT; B; the end; the status."""
+def _shoot(s: Array, args: tuple) -> tuple[Vector, tuple]:
+    """Integrate for mT from the point `s` of the section through `x`.
+
+    Returns:
+        How far past the section the path ends; and then B, the end state and the status.
+    """
     system, x, m, t0, settings = args
     end, gain, code = energy_gain(system, _start(s, system, x), t0, m, settings)
-    return (wrap(system, end - x) @ _unit(system.unperturbed(x)))[None], (gain, end, code)
+    return (wrap(system, end - x) @ _normalized(system.unperturbed(x)))[None], (gain, end, code)
 
 
 def _linearize(s: Array, args: tuple) -> Linearization:
-    lead, slope, (gain, end, code) = jax.jvp(
-        lambda s: _lap(s, args), (s,), (jnp.ones(1),), has_aux=True
+    overshoot, slope, (gain, end, code) = jax.jvp(
+        lambda s: _shoot(s, args), (s,), (jnp.ones(1),), has_aux=True
     )
     noise = (args[-1].noise * (1 + jnp.abs(end).max()) + 10 * args[0].grain) * (1 + jnp.abs(slope))
-    return Linearization(lead, slope[None], noise, code, (gain, end))
+    return Linearization(overshoot, slope[None], noise, code, (gain, end))
 
 
 def _at(
     system: Rescaled, x: State, m: Integer, t0: Scalar, code: Code, settings: Settings
 ) -> tuple:
+    """B at one `t0`, the start of its path and the status, by continuation in eps from 0."""
     args = system, x, m, t0, settings
     fixed, *rest = lax.stop_gradient(args)
 
@@ -70,23 +81,23 @@ def _at(
     code = first_failure(
         (code != 0, code), (codes.any(), codes.max()), (~came_round, Status.NOT_CLOSED)
     )
-    s, gain = implicit(_lead, s, args, code != 0, _gain, gains[-1])
+    s, gain = implicit(_overshoot, s, args, code != 0, _gain, gains[-1])
     return gain * system.area, system.outward(_start(s, system, x)), code
 
 
-def _lead(s: Array, args: tuple) -> Vector:
-    return _lap(s, args)[0]
+def _overshoot(s: Array, args: tuple) -> Vector:
+    return _shoot(s, args)[0]
 
 
 def _gain(s: Array, args: tuple) -> Array:
-    return _lap(s, args)[1][0]
+    return _shoot(s, args)[1][0]
 
 
 @program("full")
 def _evaluate(
     system: PerturbedHamiltonian, x: State, m: Integer, t0: Times, code: Code, settings: Settings
 ) -> tuple[Array, Array, Array]:
-    """B, the start of its path and the status, at each `t0`. `code` is that of the level."""
+    """B, the start of its path and the status, at each `t0`. `code` is the status of `x`."""
     rescaled = Rescaled.around(system, x, 1 / (m * system.period))
     results = jax.vmap(lambda t: _at(rescaled, rescaled.inward(x), m, t, code, settings))(
         t0.ravel()
@@ -98,7 +109,7 @@ def _evaluate(
 def with_slope(
     system: PerturbedHamiltonian, x: State, m: Integer, t0: Times, settings: Settings
 ) -> tuple:
-    """B, B' and the start of the path, for a point `x` that is known to be resonant."""
+    """B(t0), dB/dt0 and the start of each path, for a point `x` that is known to be resonant."""
     (value, start), (slope, _) = jax.jvp(
         lambda t0: _evaluate(system, x, m, t0, jnp.zeros((), int), settings)[:2],
         (t0,),
@@ -109,6 +120,7 @@ def with_slope(
 
 @program("none")
 def _is_on_a_surface(system: PerturbedHamiltonian, x: State) -> Array:
+    """Whether `x` is on the surface of an impact, to within 1e-6 of a period along the flow."""
     direction = np.zeros(()), system.period * system.unperturbed(x)
     heights, slopes = jax.jvp(system.surfaces, (np.zeros(()), x), direction)
     return jnp.any(jnp.abs(heights) <= 1e-6 * jnp.abs(slopes))

@@ -1,4 +1,4 @@
-"""The equilibria of the unperturbed system."""
+"""The equilibria of a planar Hamiltonian, by Newton's method on ∇H = 0 from many seeds."""
 
 import dataclasses
 
@@ -18,7 +18,11 @@ from .period import has_kinks
 from .rescaled import Rescaled, at_any_pace
 
 _ROUNDING = 4 * np.finfo(float).eps
-_RING = np.exp(2j * np.pi * np.arange(16) / 16).view(float).reshape(-1, 2)
+_RING = np.exp(2j * np.pi * np.arange(16) / 16).view(float).reshape(-1, 2)  # Unit vectors.
+# Two roots this close, in typical sizes, are one equilibrium. Newton's method locates a degenerate
+# root to far fewer digits than a regular one.
+_SAME_REGULAR = 1e-9
+_SAME_DEGENERATE = 1e-4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,7 +32,7 @@ class Equilibrium:
     Attributes:
         x: The point.
         kind: `"elliptic"` for a centre, `"saddle"`, or `"degenerate"` if the Hessian is singular.
-        energy: The value of H there.
+        energy: The value of H at `x`.
     """
 
     x: Array
@@ -40,6 +44,7 @@ class Equilibrium:
 
 
 def gradient(x: State, system: Rescaled) -> Array:
+    """∇H at `x`."""
     return jax.grad(system.hamiltonian)(x)
 
 
@@ -53,7 +58,10 @@ def _linearize(x: State, system: Rescaled) -> Linearization:
 
 
 def settle(system: Rescaled, seed: State) -> tuple[Array, Array]:
-    """The equilibrium that Newton's method finds from `seed`, and whether it is one."""
+    """Seek an equilibrium from `seed` by Newton's method: the last point, and whether it is one.
+
+    If H has kinks, a minimum at a kink is taken instead where that is nearer to `seed`.
+    """
     root = newton(_linearize, seed, system, _ROUNDING, max_iterations=100)
     # At a degenerate equilibrium the matrix is singular, and yet the point is right.
     is_flat = (
@@ -67,22 +75,22 @@ def settle(system: Rescaled, seed: State) -> tuple[Array, Array]:
     is_nearer = jnp.abs(bottom - seed).max() < jnp.where(
         found, jnp.abs(root.z - seed).max(), np.inf
     )
-    is_better = is_nearer & _is_pointed(system, bottom)
+    is_better = is_nearer & _is_local_minimum(system, bottom)
     return jnp.where(is_better, bottom, root.z), found | is_better
 
 
 def _descend(system: Rescaled, x: State) -> Array:
-    """To a minimum of H, by bisection along each axis in turn, for which H need not be smooth."""
+    """Descend to a minimum of H by bisection along each axis in turn. H need not be smooth."""
 
     def along(x: State, axis: State) -> tuple[State, None]:
-        way = -jnp.sign(gradient(x, system) @ axis) * axis
+        downhill = -jnp.sign(gradient(x, system) @ axis) * axis
 
         def closer(_: Array, state: tuple) -> tuple:
             x, step, is_bracketed = state
-            is_past = ~(gradient(x + step * way, system) @ way < 0)
+            is_past = ~(gradient(x + step * downhill, system) @ downhill < 0)
             is_bracketed |= is_past
             return (
-                jnp.where(is_past, x, x + step * way),
+                jnp.where(is_past, x, x + step * downhill),
                 step * jnp.where(is_bracketed, 0.5, 1.5),
                 is_bracketed,
             )
@@ -93,7 +101,7 @@ def _descend(system: Rescaled, x: State) -> Array:
     return jnp.where(jnp.abs(x) < _ROUNDING, 0, x)
 
 
-def _is_pointed(system: Rescaled, x: State) -> Array:
+def _is_local_minimum(system: Rescaled, x: State) -> Array:
     """Whether H falls in no direction from `x`, as at the bottom of a V or of a flat well."""
     radius = 1e-9 * (1 + jnp.abs(x).max())
     outward = jax.vmap(lambda e: gradient(x + radius * e, system) @ e)(_RING)
@@ -110,12 +118,17 @@ def is_centre(system: Rescaled, x: State) -> Array:
     is_smooth = is_extremum & jnp.all(
         jnp.abs(value.residual) <= 10 * value.noise + 1e-12 * jnp.abs(outward).min()
     )
-    return is_smooth | _is_pointed(system, x) if has_kinks(system) else is_smooth
+    return is_smooth | _is_local_minimum(system, x) if has_kinks(system) else is_smooth
 
 
 @program("some")
-def _survey(original: PerturbedHamiltonian, seeds: States) -> tuple:
-    """The units; and for each seed where it leads, whether that is one, its kind and H."""
+def _from_seeds(original: PerturbedHamiltonian, seeds: States) -> tuple:
+    """Seek an equilibrium from each of the `seeds`.
+
+    Returns:
+        The typical sizes; and for each seed the point reached, whether it is an equilibrium, its
+        kind (1 for a centre, −1 for a saddle, 0 if degenerate) and H there.
+    """
     middle, width = seeds.mean(axis=0), jnp.ptp(seeds, axis=0)
     size = at_any_pace(original, middle).unit
     system = Rescaled.of_size(
@@ -130,7 +143,7 @@ def _survey(original: PerturbedHamiltonian, seeds: States) -> tuple:
         sign = is_regular * jnp.sign(curvatures.prod())
         if has_kinks(system):
             is_flat = (gradient(x, system) == 0).all() & (curvatures.prod() == 0)
-            sign = jnp.where(_is_pointed(system, x) & ~is_flat, 1, sign)
+            sign = jnp.where(_is_local_minimum(system, x) & ~is_flat, 1, sign)
         return (x := system.outward(x)), found, sign, original.hamiltonian(x)
 
     return system.unit, *jax.vmap(one)(seeds)
@@ -149,12 +162,12 @@ def equilibria(system: PerturbedHamiltonian, box: Input, *, grid: int = 24) -> l
     require_memory(400 * grid**2, f"A grid of {grid:.6g} × {grid:.6g} points", "Lower grid")
     axes = np.linspace(lo, hi, grid).T
     unit, xs, found, signs, energies = jax.device_get(
-        _survey(system, np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2))
+        _from_seeds(system, np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2))
     )
     slack = 1e-12 * (unit + np.abs(xs))
     kept: list[int] = []
     for i in np.flatnonzero(found & ((lo - slack <= xs) & (xs <= hi + slack)).all(axis=1)):
-        radius = (1e-9 if signs[i] else 1e-4) * unit + 1e-12 * np.abs(xs[i])
+        radius = (_SAME_REGULAR if signs[i] else _SAME_DEGENERATE) * unit + 1e-12 * np.abs(xs[i])
         if all((np.abs(xs[i] - xs[j]) > radius).any() for j in kept):
             kept.append(int(i))
     kinds = {1: "elliptic", -1: "saddle", 0: "degenerate"}

@@ -1,4 +1,4 @@
-"""A family of unperturbed periodic orbits, as a line that meets each of them once."""
+"""Parametrize a family of periodic orbits of a planar Hamiltonian by a line that each crosses."""
 
 from typing import NamedTuple
 
@@ -23,12 +23,13 @@ _UP = np.array([0.0, 1.0])
 # Seeds for the search for a centre: a spiral out from a point, over five decades.
 _SPIRAL = np.append(0, np.geomspace(1e-2, 1e3, 159) * np.exp(2.399963j * np.arange(159)))
 _SEEDS = _SPIRAL.view(float).reshape(-1, 2)
+# A logarithmic grid of each sign, for a Hamiltonian whose scale is not known.
 _DECADES = np.geomspace(1e-45, 1e45, 361)
-_EVERYWHERE = np.concatenate([-_DECADES[::-1], _DECADES])
+_LOG_GRID = np.concatenate([-_DECADES[::-1], _DECADES])
 
 
 class Family(NamedTuple):
-    """The orbits through `base + s · direction`, for s around `start`.
+    """A family of periodic orbits: those through `base + s · direction`, for s around `start`.
 
     Attributes:
         has_centre: Whether `base` is a centre, and so moves with the parameters.
@@ -41,11 +42,12 @@ class Family(NamedTuple):
 
 
 def _around(centre: State) -> Family:
+    """The family of orbits around `centre`, on the vertical line through it."""
     return Family(centre, _UP, 1e-3 * (1 + jnp.abs(centre).max()), np.array(True))
 
 
 def _centres(system: Rescaled, near: State) -> tuple[Array, Array]:
-    """Candidates, and their distances from `near`: infinite for those that are no centre."""
+    """Candidate centres around `near`, and their distances from it: infinite for a false one."""
     xs, found = jax.vmap(settle, (None, 0))(system, near + _SEEDS)
     valid = found & jax.vmap(is_centre, (None, 0))(system, xs)
     # Of two that are equally near, the one on the right wins.
@@ -53,16 +55,20 @@ def _centres(system: Rescaled, near: State) -> tuple[Array, Array]:
     return xs, jnp.where(valid, distance, jnp.inf)
 
 
-def _foothold(system: PerturbedHamiltonian) -> Array:
-    """The origin; or if H is singular there, a point near an equilibrium, from every decade."""
+def _starting_point(system: PerturbedHamiltonian) -> Array:
+    """Where the search for a centre starts: the origin, unless H is singular there.
+
+    Then it is the middle of a cell of a logarithmic grid in which both components of the field
+    change sign.
+    """
     origin = jnp.zeros(2)
 
     def search() -> Array:
-        grid = jnp.stack(jnp.meshgrid(_EVERYWHERE, _EVERYWHERE, indexing="ij"), axis=-1)
+        grid = jnp.stack(jnp.meshgrid(_LOG_GRID, _LOG_GRID, indexing="ij"), axis=-1)
         signs = jnp.sign(jax.vmap(jax.vmap(system.unperturbed))(grid))
         u, v = signs[:-1, :-1] * signs[:-1, 1:], signs[:-1, :-1] * signs[1:, :-1]
         turns = (u[..., 0] < 0) & (v[..., 1] < 0) & (grid[:-1, :-1, 0] * grid[1:, 1:, 0] > 0)
-        rank = jnp.abs(jnp.arange(len(_EVERYWHERE) - 1) - len(_DECADES) + 0.75)
+        rank = jnp.abs(jnp.arange(len(_LOG_GRID) - 1) - len(_DECADES) + 0.75)
         best = jnp.argmin(jnp.where(turns, rank[:, None] + rank, jnp.inf))
         return jnp.where(turns.any(), ((grid[:-1, :-1] + grid[1:, 1:]) / 2).reshape(-1, 2)[best], 0)
 
@@ -71,13 +77,15 @@ def _foothold(system: PerturbedHamiltonian) -> Array:
 
 @program("none")
 def _at(system: PerturbedHamiltonian, x: State, slowest: Scalar) -> tuple[Rescaled, Family, Array]:
-    """The family that `x` would have as a centre, and whether it is one."""
+    """The rescaled system at `x`, the family if `x` were a centre, and whether it is one."""
     rescaled = Rescaled.around(system, x, slowest)
     return rescaled, _around(rescaled.inward(x)), is_centre(rescaled, rescaled.inward(x))
 
 
 @program("some")
 def _nearest_centre(system: PerturbedHamiltonian, slowest: Scalar) -> Array:
+    """The centre of H that is nearest the origin, or NaN if none is found."""
+
     def refine(x: State, _: None) -> tuple[Array, None]:
         rescaled = Rescaled.around(system, x, slowest)
         xs, distance = _centres(rescaled, rescaled.inward(x))
@@ -85,16 +93,18 @@ def _nearest_centre(system: PerturbedHamiltonian, slowest: Scalar) -> Array:
         return jnp.where(jnp.isfinite(distance.min()), found, jnp.nan), None
 
     # Twice, because the units that suit the centre are known only once it is found.
-    return lax.scan(refine, _foothold(system), length=2)[0]
+    return lax.scan(refine, _starting_point(system), length=2)[0]
 
 
-def _turns(points: Array) -> Array:
-    """How often a closed polygon winds around the origin."""
+def _winding_number(points: Array) -> Array:
+    """The winding number of a closed polygon around the origin."""
     z = points[:, 0] + 1j * points[:, 1]
     return jnp.sum(jnp.angle(z[1:] / z[:-1])) / (2 * jnp.pi)
 
 
 def _height_on_level(system: Rescaled, base: Array, s: Array, energy: Array) -> Array:
+    """The height above `base` at which H = `energy`, by Newton's method from `s`; or NaN."""
+
     def linearize(s: Array, _: None) -> Linearization:
         h, slope = jax.value_and_grad(system.hamiltonian)(base + s * _UP)
         noise = 1e-15 * (jnp.abs(h) + jnp.abs(slope[1]) * (1 + jnp.abs(s)))
@@ -107,12 +117,16 @@ def _height_on_level(system: Rescaled, base: Array, s: Array, energy: Array) -> 
 
 @program("some")
 def _through(system: Rescaled, near: State, settings: Settings) -> Family:
-    """The vertical through the nearest centre that the orbit encloses or rotates past."""
+    """The family of the orbit through `near`.
+
+    Its line is the vertical through the nearest centre that the orbit encloses or rotates past. If
+    there is no such centre, it is the normal to the flow at `near`.
+    """
     end, period, code = close_loop(system, near, settings)
     loop, _ = solve(Unperturbed(system, period), near, 0.0, np.linspace(0, 1, 513), settings)
     xs, distance = _centres(system, near)
     rotates = jnp.abs(end[:2] - near).max() > np.pi
-    encloses = jnp.abs(jax.vmap(lambda centre: _turns(loop - centre))(xs)) > 0.5
+    encloses = jnp.abs(jax.vmap(lambda centre: _winding_number(loop - centre))(xs)) > 0.5
     best = jnp.argmin(jnp.where(encloses | rotates | (code != 0), distance, jnp.inf))
     centre = xs[best]
 
@@ -135,7 +149,13 @@ def _through(system: Rescaled, near: State, settings: Settings) -> Family:
 def find_family(
     system: PerturbedHamiltonian, near: State | None, slowest: Scalar, settings: Settings
 ) -> tuple[Rescaled, Family]:
-    """The family through `near`, or else the one around the centre nearest the origin."""
+    """The rescaled system and a family of its orbits: that through `near`, if it is given.
+
+    Otherwise it is the family around the centre nearest the origin.
+
+    Args:
+        slowest: The slowest rate of turning that matters, from which the units are inferred.
+    """
     rescaled, family, is_there = _at(system, np.zeros(2) if near is None else near, slowest)
     if near is not None:
         return rescaled, _through(rescaled, family.base, settings)

@@ -1,4 +1,9 @@
-"""The subharmonic Melnikov function."""
+"""The subharmonic Melnikov function M(t0), and its zeros.
+
+For a planar Hamiltonian it is that of Melnikov (1963), as in Guckenheimer and Holmes (1983, §4.6).
+For a family of conservative orbits in any dimension it is that of Cenedese and Haller (2020), and
+for a limit cycle it is the function of Malkin's theorem.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -28,7 +33,7 @@ from .quadrature import BATCH, NODES, Track, integrate_power
 
 def _gap(system: PerturbedHamiltonian, points: States) -> Scalar:
     """How far a path is from closing, relative to the extent of each coordinate."""
-    # One that hardly moves, such as the speed of a fast rotation, is mostly rounding error.
+    # The extent of a coordinate that hardly moves, as the speed of a fast rotation, is rounding.
     size = jnp.abs(points - points[0]).max(axis=0) + 1e-6 * jnp.abs(points[0]) + UNDERFLOW
     return (jnp.abs(wrap(system, points[-1] - points[0])) / size).max()
 
@@ -45,7 +50,7 @@ def _sample(system: PerturbedHamiltonian, x: State, periods: Scalar, settings: S
 def sample_loop(
     system: PerturbedHamiltonian, x: State, m: Integer, n: Integer, settings: Settings
 ) -> Track:
-    """The orbit through `x` over mT/n. If it is known not to close, this raises."""
+    """Sample the unperturbed orbit through `x` over mT/n. Raise if it is known not to close."""
     loop = _sample(system, x, m / n, settings)
     if is_concrete((loop.code, system, x)) and np.asarray(loop.code) == Status.NOT_CLOSED:
         period = float(orbit_period(system, x, tol=settings.tol, solver=settings.solver))
@@ -58,7 +63,7 @@ def sample_loop(
 
 
 def require_method(track: Track) -> Track:
-    """It raises if Melnikov's method is known not to apply."""
+    """Return `track`, but raise if its status says that Melnikov's method does not apply."""
     reasons = Status.NOT_HYPERBOLIC, Status.INTERNAL_RESONANCE
     if is_concrete(track.code) and (status := Status(int(track.code))) in reasons:
         raise ValueError(
@@ -69,7 +74,7 @@ def require_method(track: Track) -> Track:
 
 
 def _track(system: Perturbed, x: Input, m: Integer, settings: Settings) -> tuple[Perturbed, Track]:
-    """The checked system, and its orbit through `x`."""
+    """Check the system, and return it with its unperturbed orbit through `x`, sampled over mT."""
     require_perturbed(system)
     system, x = prepare(system, x)
     if isinstance(system, PerturbedHamiltonian):
@@ -127,9 +132,9 @@ class MelnikovZeros:
 
     Attributes:
         t0: The zeros in [0, T), sorted. It is a single NaN if M could not be computed.
-        slope: M' at each.
+        slope: dM/dt0 at each zero.
         vanishes: Whether M is zero to within its own error. Then `t0` is empty.
-        error: That error.
+        error: An estimate of the absolute error of M.
         function: M itself, as a function of t0.
         period: The forcing period T.
         status: `Status.SUCCESS`, or why M could not be computed.
@@ -145,12 +150,13 @@ class MelnikovZeros:
 
 
 def noise_of(loop: Track, settings: Settings) -> float:
-    """The error of M."""
+    """An estimate of the absolute error of the Melnikov function along `loop`."""
     relative = settings.noise * (1 if loop.is_resolved else 100) + float(loop.error)
     return float(relative * float(loop.size))
 
 
 def find_zeros(system: Perturbed, loop: Track, settings: Settings) -> MelnikovZeros:
+    """The simple zeros in [0, T) of the Melnikov function along the sampled orbit `loop`."""
     codes = [0]
 
     def values_and_slopes(t0: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,4 +1,9 @@
-"""Melnikov's function along a separatrix."""
+"""The Melnikov function of a homoclinic or heteroclinic orbit of a planar Hamiltonian.
+
+The function is that of Melnikov (1963), as in Guckenheimer and Holmes (1983, §4.5). Each half of
+the separatrix is integrated away from its saddle, and very near the saddle the linearized flow
+takes its place.
+"""
 
 import functools
 import operator
@@ -29,14 +34,14 @@ _NEAR = 1e-6  # Within this of a saddle the flow is taken as linear, with an err
 _TAIL = 24  # The linear part is followed for this many e-foldings.
 _OFF_LEVEL = 1e-7  # How far from the separatrix `x` may be.
 _AT_REST = 1e-9  # Nearer than this to an equilibrium, `x` counts as that equilibrium.
-_SAMPLES = np.linspace(0, 32, 4096)
+_SAMPLES = np.linspace(0, 32, 4096)  # The times at which a saddle is sought, in units of time.
 
 
 def _slow_point(system: Rescaled, x: State, sign: Scalar, settings: Settings) -> tuple[State, Code]:
     """The first point at which the orbit of `x` has almost come to rest, and the status."""
     first = Unperturbed.near(system, x).period
 
-    def look(state: tuple) -> tuple:
+    def search(state: tuple) -> tuple:
         unit, *_ = state
         points, codes = solve(Unperturbed(system, unit, sign), x, 0.0, _SAMPLES, settings)
         speeds = jnp.abs(jax.vmap(system.unperturbed)(points))
@@ -53,7 +58,7 @@ def _slow_point(system: Rescaled, x: State, sign: Scalar, settings: Settings) ->
     # The saddle may be much slower than the field at `x` suggests, so look up to three times.
     _, point, code = lax.while_loop(
         lambda state: (state[2] == Status.NO_SEPARATRIX.value) & (state[0] < 1000 * first),
-        look,
+        search,
         (first, x, first_failure((True, Status.NO_SEPARATRIX))),
     )
     return point, code
@@ -62,7 +67,11 @@ def _slow_point(system: Rescaled, x: State, sign: Scalar, settings: Settings) ->
 def _approach(
     system: Rescaled, x: State, sign: Scalar, settings: Settings
 ) -> tuple[State, State, Code]:
-    """The saddle that the orbit of `x` runs into, a point on the way there, and the status."""
+    """The saddle that the orbit of `x` tends to, a point on the way there, and the status.
+
+    Args:
+        sign: 1 to follow the orbit forward in time, −1 backward.
+    """
 
     def squared_rate(y: State) -> Array:
         (a, b), (c, d) = jax.jacfwd(system.unperturbed)(y)
@@ -81,12 +90,16 @@ def _approach(
 def _half(
     original: PerturbedHamiltonian, x: State, sign: Scalar, settings: Settings
 ) -> tuple[Track, Track, Array]:
-    """From the saddle to `x`: for sign 1 the one that lies ahead of `x`, for −1 the one behind.
+    """Sample half of the separatrix, from a saddle to `x`.
 
     Integration toward a saddle drifts off the separatrix, so this runs away from it.
 
+    Args:
+        sign: 1 for the saddle that lies ahead of `x` in time, −1 for the one behind.
+
     Returns:
-        The linear part, the rest, and the time at which the rest ends, which is 0 to rounding.
+        The part on which the flow is linearized, the rest, and the time at which the rest ends,
+        which is 0 to rounding.
     """
     system, tight = at_any_pace(original, x), settings.tighter()
     x = system.inward(x)
@@ -95,10 +108,10 @@ def _half(
     (a, b), (c, d) = jacobian = jax.jacfwd(system.unperturbed)(saddle)
     rate = jnp.sqrt(b * c - a * d)
     # The eigenvector along which the separatrix meets the saddle, on the side of `point`.
-    way = (rate * jnp.eye(2) - sign * jacobian) @ (point - lax.stop_gradient(saddle))
+    eigenvector = (rate * jnp.eye(2) - sign * jacobian) @ (point - lax.stop_gradient(saddle))
     near = jnp.maximum(_NEAR, jnp.cbrt(system.grain) / 2)
     distance = jnp.minimum(near * (1 + jnp.abs(x).max()), jnp.linalg.norm(x - saddle) / 10)
-    offset = lax.stop_gradient(distance / jnp.linalg.norm(way)) * way
+    offset = lax.stop_gradient(distance / jnp.linalg.norm(eigenvector)) * eigenvector
 
     flow = Unperturbed.near(system, x, -sign)
     gate = Gate.at(system, x, 10 * (_OFF_LEVEL + 10 * system.grain) * (1 + jnp.abs(x).max()))
@@ -106,7 +119,7 @@ def _half(
     points, codes = solve(Unperturbed(system, arrival.t, -sign), saddle + offset, 0.0, NODES, tight)
     code = first_failure((code != 0, code), (arrival.code != 0, arrival.code), (True, codes[-1]))
 
-    # Near the saddle an error of rounding is a delay. Set the clock by where the path ended.
+    # Near the saddle a rounding error acts as a time shift, so fix t = 0 by where the path ended.
     f = system.unperturbed(x)
     end = (points[-1] - x) @ f / (f @ f)
     times = end + sign * arrival.t * (1 - NODES)
@@ -124,7 +137,7 @@ def _half(
 def _integral(
     system: PerturbedHamiltonian, x: State, t0: Times, settings: Settings, sign: Scalar
 ) -> tuple[tuple, Array, Array]:
-    """The integral from a saddle to `x` in two parts, the time at which it ends, and statuses."""
+    """∫ f ∧ g from a saddle to `x`, as its tail and the rest; its end time; and the statuses."""
     tail, rest, end = _half(system, x, sign, settings)
     if is_concrete(rest.code) and np.asarray(rest.code) == Status.NO_SEPARATRIX:
         raise ValueError(
@@ -140,6 +153,7 @@ def _integral(
 
 @program("full")
 def _join(system: PerturbedHamiltonian, x: State, t0: Times, behind: tuple, ahead: tuple) -> Array:
+    """Add up the two halves of the integral, and the tiny interval of time between their ends."""
     (before, stop, _), (after, start, _) = behind, ahead
     sliver = jnp.vectorize(lambda t: system.power(t, x))(t0) * (start - stop)
     return sum(before) + sliver - sum(after)

@@ -1,4 +1,4 @@
-"""The unperturbed orbit of a `Perturbed` system, as a track for Melnikov's integral."""
+"""Find and sample the unperturbed periodic orbit of a `Perturbed` system, in any dimension."""
 
 from typing import NamedTuple
 
@@ -27,10 +27,11 @@ from .quadrature import NODES, STRETCHES, Stretches, Track
 
 
 class Loop(NamedTuple):
-    """A free orbit. It reaches its first node a time `delay` after the point that was named.
+    """A periodic orbit of the unperturbed, autonomous system.
 
     Attributes:
-        gap: How far it is from closing, relative to its size.
+        delay: The time from the point that the caller gave to the first node.
+        gap: How far the orbit is from closing, relative to its size.
     """
 
     nodes: Nodes
@@ -47,34 +48,37 @@ class Loop(NamedTuple):
         return cls(*map(np.asarray, numbers))
 
 
-def _lead(period: Vector, args: tuple) -> tuple[Vector, tuple]:
-    """How far along the flow the state is past its start after `period`; its gap; the status."""
+def _overshoot(period: Vector, args: tuple) -> tuple[Vector, tuple]:
+    """How far along the flow the state is past its start after `period`; the gap; the status."""
     system, x, unit, settings = args
     end, code = solve(system, x, 0.0, period[0] / system.period, settings)
-    gap, way = wrap(system, end - x) / unit, lax.stop_gradient(system.field(0.0, x) / unit)
-    return (gap @ way / jnp.linalg.norm(way))[None], (gap, code)
+    gap, tangent = wrap(system, end - x) / unit, lax.stop_gradient(system.field(0.0, x) / unit)
+    return (gap @ tangent / jnp.linalg.norm(tangent))[None], (gap, code)
 
 
 def _linearize(period: Vector, args: tuple) -> Linearization:
-    lead, slope, (gap, code) = jax.jvp(
-        lambda period: _lead(period, args), (period,), (np.ones(1),), has_aux=True
+    overshoot, slope, (gap, code) = jax.jvp(
+        lambda period: _overshoot(period, args), (period,), (np.ones(1),), has_aux=True
     )
     _, x, unit, settings = args
     noise = settings.noise * (1 + jnp.abs(x / unit).max() + jnp.abs(slope * period))
-    return Linearization(lead, slope[None], noise, code, gap, period)
+    return Linearization(overshoot, slope[None], noise, code, gap, period)
 
 
-def _lead_alone(period: Vector, args: tuple) -> Vector:
-    return _lead(period, args)[0]
+def _overshoot_only(period: Vector, args: tuple) -> Vector:
+    return _overshoot(period, args)[0]
 
 
 @program("some")
 def loop_through(system: Autonomous, x: State, within: Scalar, settings: Settings) -> Loop:
-    """The orbit through `x`, if it closes `within` this time."""
+    """The periodic orbit through `x`, if its period is below `within`; else a failed `Loop`.
+
+    The period comes from a close return, refined by Newton's method. The orbit is not corrected.
+    """
     fixed, start, within = lax.stop_gradient((system, x, within))
     window = watch(fixed, start, within, 0.0, settings)
     back, system = near_return(fixed, window), with_period(system, within)
-    if modes_of(system, len(x)):  # From where no event is near.
+    if modes_of(system, len(x)):  # Start from a point that is far from every event.
         x = solve(system, x, 0.0, back.delay / within, settings)[0]
     unit = jnp.fmax(back.extent, typical(system, back.x, 0.0, 1 / back.period) * (back.extent == 0))
     args, guess = (system, x, lax.stop_gradient(unit), settings), jnp.atleast_1d(back.period)
@@ -83,15 +87,16 @@ def loop_through(system: Autonomous, x: State, within: Scalar, settings: Setting
     is_closed = (back.distance < jnp.inf) & (root.code == 0) & (gap <= 1e-6 + 1e3 * settings.tol)
     has_failed = (window.code != 0) & (window.code != Status.EQUILIBRIUM.value)
     code = first_failure((is_closed, 0), (has_failed, window.code), (True, Status.NOT_CLOSED))
-    period, _ = implicit(_lead_alone, root.z, args, code != 0, scale=guess)
+    period, _ = implicit(_overshoot_only, root.z, args, code != 0, scale=guess)
     return Loop(x[None], period[0], back.winding, args[2], back.delay, gap, code)
 
 
 @program("some")
 def track_of(system: Perturbed, loop: Loop, m: Integer, n: Integer, settings: Settings) -> Track:
-    """Over `n` loops; or if that is 0, over the number that is nearest to `m` forcing periods.
+    """Sample an orbit and its adjoint solution over `n` loops, for Melnikov's integral.
 
-    A limit cycle may be out of tune with those. Then the forcing is slowed down to fit it.
+    If `n` is 0, it is the number of loops that is nearest to `m` forcing periods. A limit cycle may
+    be detuned from those. Then time is rescaled so that the forcing fits the loops exactly.
     """
     nearest = jnp.maximum(jnp.round(lax.stop_gradient(m * system.period / loop.period)), 1)
     n = jnp.where(n > 0, n, nearest)
@@ -102,19 +107,19 @@ def track_of(system: Perturbed, loop: Loop, m: Integer, n: Integer, settings: Se
         free = with_period(system.free, loop.period)
         cycle = Cycle(free, 0.0, 1, loop.winding, settings, loop.scale)
         found = adjoint(cycle, loop.nodes, n * shares, n, loop.gap)
-        haste = n * loop.period / (m * system.period)
-        is_open = found.in_family & (jnp.abs(haste - 1) > 1e-6 + 1e3 * settings.tol)
+        ratio = n * loop.period / (m * system.period)  # The factor that rescales time.
+        is_open = found.in_family & (jnp.abs(ratio - 1) > 1e-6 + 1e3 * settings.tol)
         code = first_failure((found.code != 0, found.code), (is_open, Status.NOT_CLOSED))
-        times = loop.delay / haste + m * system.period * shares
-        return times, found.states, found.z, haste, found.error, 1.0 * found.in_family, 1.0 * code
+        times = loop.delay / ratio + m * system.period * shares
+        return (times, found.states, found.z, ratio, found.error, 1.0 * found.in_family, 1.0 * code)
 
-    *along, haste, error, in_family, code = isolated(sample, (system, loop), loop.code != 0)
+    *along, ratio, error, in_family, code = isolated(sample, (system, loop), loop.code != 0)
     code = first_failure((loop.code != 0, loop.code), (True, code.astype(int)))
     (times, points, z), (ends, states, covectors) = zip(
         *(jnp.split(a, [len(NODES)]) for a in along)
     )
-    track = Track.of(system, times, points, code, settings, haste * z)
+    track = Track.of(system, times, points, code, settings, ratio * z)
     return track._replace(
         error=lax.stop_gradient(error),
-        stretches=Stretches(ends, states, covectors, haste, in_family > 0),
+        stretches=Stretches(ends, states, covectors, ratio, in_family > 0),
     )

@@ -1,4 +1,4 @@
-"""The period of an unperturbed orbit, as the time that it takes to return."""
+"""The period of an orbit of a planar Hamiltonian, as its first return time to a local section."""
 
 from typing import Unpack
 
@@ -53,7 +53,10 @@ class Unperturbed(eqx.Module):
 
     @classmethod
     def near(cls, system: Rescaled, x: State, sign: Scalar = 1.0) -> "Unperturbed":
-        """With a unit of time that suits the orbit through `x`, whatever the forcing period."""
+        """The unperturbed system with a unit of time that suits the orbit through `x`.
+
+        That unit does not depend on the forcing period.
+        """
         size = jnp.where(is_angle(system, 2), 1, 1 + jnp.sum(jnp.abs(x)))
         speed = jnp.sum(jnp.abs(system.unperturbed(x)) / size)
         rate = jnp.max(jnp.abs(jax.jacfwd(system.unperturbed)(x))) + speed
@@ -61,12 +64,12 @@ class Unperturbed(eqx.Module):
 
 
 def has_kinks(system: PerturbedHamiltonian | Rescaled) -> bool:
-    """Whether H has."""
+    """Whether the Hamiltonian is only piecewise smooth, so that its field has switches."""
     return modes_of(Unperturbed(getattr(system, "system", system), 1.0), 2) is not None
 
 
 def _heading(system: Rescaled, x: State) -> Array:
-    """The direction of the flow. On a kink it is that between the two sides, which both cross."""
+    """The direction of the flow; on a kink the bisector of its two sides, so that both cross."""
     f = system.unperturbed(x)
     if has_kinks(system):
         nudge = 1e-9 * (1 + jnp.abs(x).max()) * f / jnp.sqrt(jnp.sum(f * f))
@@ -76,7 +79,11 @@ def _heading(system: Rescaled, x: State) -> Array:
 
 
 class Gate(eqx.Module):
-    """A short segment through `x`, normal to the flow: the only one that every orbit has."""
+    """A local Poincaré section: a short segment through `x`, normal to the flow.
+
+    It is the only section that every orbit is sure to cross. Crossings further than `width` from
+    `x` are ignored.
+    """
 
     system: Rescaled
     x: State
@@ -103,12 +110,17 @@ def _gate(system: Rescaled, x: State, settings: Settings) -> Gate:
 
 
 def _action_rate(flow: Unperturbed, t: Scalar, x: State) -> Array:
+    """The integrand of the action ∮ v du; or of −∮ u dv, if v is the only angle."""
     f = flow.field(t, x)
     return -x[0] * f[1] if flow.system.angles == (1,) else x[1] * f[0]
 
 
 def close_loop(system: Rescaled, x: State, settings: Settings) -> tuple[Array, Array, Array]:
-    """(the state after one loop and the action ∮ v du, the period, the status); no derivatives."""
+    """Follow the unperturbed orbit of `x` to its first return, without derivatives.
+
+    Returns:
+        The state there with the action ∮ v du appended, the period, and the status.
+    """
     flow = Extended(Unperturbed.near(system, x), Partial(_action_rate))
     # An equilibrium would wait out the whole bound on the steps, so it starts as NaN.
     reach = jnp.max(jnp.abs(system.unperturbed(x))) * flow.period
@@ -121,12 +133,14 @@ def close_loop(system: Rescaled, x: State, settings: Settings) -> tuple[Array, A
 
 
 def period_of(x: State, system: Rescaled, settings: Settings) -> tuple[Array, Array]:
+    """The period of the unperturbed orbit through `x`, with derivatives, and the status."""
     y, period, code = close_loop(system, x, settings)
     flow, gate = Unperturbed.near(system, x), _gate(system, x, settings)
     return differentiable_crossing(flow, x, 0.0, gate, settings, (y[:2], period, code)).t, code
 
 
 def _period_anywhere(x: State, system: PerturbedHamiltonian, settings: Settings) -> tuple:
+    """The period of the unperturbed orbit through `x` in the user's units, and the status."""
     rescaled = at_any_pace(system, x)
     return period_of(rescaled.inward(x), rescaled, settings)
 

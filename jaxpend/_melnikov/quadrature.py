@@ -1,6 +1,8 @@
-"""The integral of z · g along an unperturbed path, for many initial times.
+"""Melnikov's integral of z · g along an unperturbed path, for many initial times.
 
-z is the periodic solution of the adjoint equation. In the plane it is ∇H, and z · g is f ∧ g.
+z is the periodic solution of the adjoint equation. In the plane it is ∇H, and z · g is f ∧ g. The
+path is sampled once, for the quadrature of Clenshaw and Curtis (1960). Where its nodes do not
+resolve the integrand, each initial time gets an adaptive integration instead.
 """
 
 from collections.abc import Callable
@@ -28,19 +30,24 @@ from .rescaled import Rescaled
 
 BATCH = 256  # Values of t0 at a time.
 _INTERVALS = 1024
-STRETCHES = 31  # Of a loop that the nodes do not resolve.
+STRETCHES = 31  # The number of equal parts of a loop that is integrated adaptively.
 _PROBES = np.arange(1, 6) * 0.618034 % 1  # Phases at which the quadrature is tested.
 _STARTS = np.arange(0, _INTERVALS, 37)  # The nodes from which a loop with impacts may start.
 
 
 NODES, _WEIGHTS = clenshaw_curtis(_INTERVALS)
+# The weights of the error estimate: those of the rule, less those of the rule on every other node.
 _DIFFERENCE = _WEIGHTS.copy()
 _DIFFERENCE[::2] -= clenshaw_curtis(_INTERVALS // 2)[1]
 
 
 class Stretches(NamedTuple):
-    """The ends of equal parts of a loop in any dimension, which the field runs through with this
-    `haste`."""
+    """The times, states and adjoint solution z at the ends of equal parts of a loop.
+
+    Attributes:
+        haste: The factor on the field that makes the loops last exactly m forcing periods.
+        in_family: Whether the orbit lies in a conservative family, and is not a limit cycle.
+    """
 
     times: Times
     points: States
@@ -50,20 +57,21 @@ class Stretches(NamedTuple):
 
 
 def _terms(system: Perturbed, times: Times, points: States, z: States | None) -> Array:
-    """Those of z · g, in a row for each point. Without z it is that of a planar Hamiltonian."""
+    """The terms z_i g_i of the integrand, in a row for each point. If `z` is None it is ∇H."""
     if z is None:
         z = jax.vmap(system.unperturbed)(points)[:, ::-1] * np.array([-1, 1])
     return jax.vmap(system._first_order)(times, points) * z
 
 
 class Track(NamedTuple):
-    """An unperturbed path at the `NODES` between two times.
+    """An unperturbed path, sampled at the quadrature's `NODES` between two times.
 
     Attributes:
         size: The integral of |z| |g|, which sets the scale of every error.
         is_resolved: Whether the nodes suffice for the perturbation.
-        z, stretches: `None` for a planar Hamiltonian, whose energy is known.
-        error: That of the path and of z, relative to their sizes.
+        z: The adjoint solution at the nodes. `None` for a planar Hamiltonian, where it is ∇H.
+        error: The relative error of the path and of z.
+        stretches: A coarse grid for adaptive integration. `None` for a planar Hamiltonian.
     """
 
     times: Array
@@ -85,6 +93,7 @@ class Track(NamedTuple):
         settings: Settings,
         z: Array | None = None,
     ) -> "Track":
+        """Build a track from its samples, and test whether they resolve the integrand."""
         terms = lax.stop_gradient(
             jax.vmap(lambda t0: _terms(system, times + t0, points, z))(_PROBES * system.period)
         )
@@ -121,12 +130,14 @@ def energy_gain(
     periods: Scalar,
     settings: Settings,
 ) -> tuple[Array, Array, Array]:
-    """The state some periods later, the energy gained on the way over eps, and the status."""
+    """Integrate for `periods`: the end state, the energy gained divided by eps, and the status."""
     y, code = solve(Extended(system, Partial(_power), 1, Partial(_work)), x, t0, periods, settings)
     return y[:2], y[2], code
 
 
 def _by_quadrature(system: Perturbed, track: Track, settings: Settings, t0: Times) -> tuple:
+    """Melnikov's integral at one `t0` by Clenshaw–Curtis quadrature, and the status."""
+
     def integral(args: tuple) -> Array:
         system, times, points, z, t0 = args
         integrand = sum(_terms(system, times + t0, points, z).T)
@@ -137,24 +148,30 @@ def _by_quadrature(system: Perturbed, track: Track, settings: Settings, t0: Time
 
 
 def _by_variation(system: Perturbed, track: Track, settings: Settings, t0: Times) -> tuple:
-    """For jumps, kinks, impacts and fine detail: z at the end of each stretch, times how far eps
-    moves that end."""
-    times, points, z, haste, _ = cast(Stretches, track.stretches)
-    times, points, z, haste = isolated(lambda a: a, (times, points, z, haste), track.code != 0)
-    hastened, periods = with_hidden(system, {HASTE: haste}), (times[1] - times[0]) / system.period
+    """Melnikov's integral at one `t0` by the variational equation in eps, and the status.
 
-    def moved(t: Scalar, x: State) -> tuple[Array, Array]:
+    It is the sum over the parts of the loop of z · ∂x/∂eps at the end of each. That holds with
+    jumps, kinks, impacts and detail too fine for the quadrature.
+    """
+    times, points, z, ratio, _ = cast(Stretches, track.stretches)
+    times, points, z, ratio = isolated(lambda a: a, (times, points, z, ratio), track.code != 0)
+    rescaled, periods = (with_hidden(system, {HASTE: ratio}), (times[1] - times[0]) / system.period)
+
+    def sensitivity(t: Scalar, x: State) -> tuple[Array, Array]:
         def end(eps: Scalar) -> tuple[Array, Array]:
-            return solve(with_params(hastened, {"eps": eps}), x, t0 + t, periods, settings)
+            return solve(with_params(rescaled, {"eps": eps}), x, t0 + t, periods, settings)
 
         return jax.jvp(end, (np.zeros(()),), (np.ones(()),), has_aux=True)[1:]
 
-    moves, codes = jax.vmap(moved)(times[:-1], points[:-1])
+    moves, codes = jax.vmap(sensitivity)(times[:-1], points[:-1])
     return jnp.sum(z[1:] * moves), first_failure((track.code != 0, track.code), (True, codes.max()))
 
 
 def _by_energy(system: PerturbedHamiltonian, track: Track, settings: Settings, t0: Times) -> tuple:
-    """The same for a planar Hamiltonian, where one integration of f ∧ g needs no derivative."""
+    """Melnikov's integral at one `t0` by an adaptive integration of f ∧ g, and the status.
+
+    For a planar Hamiltonian this handles jumps, kinks, impacts and fine detail with no derivative.
+    """
     first = off_the_surfaces(system, track, t0) if system.directions.size else 0
     start = isolated(lambda x: x, track.points[first], track.code != 0)
     periods = (track.times[-1] - track.times[0]) / system.period
@@ -184,11 +201,7 @@ def _evaluate(args: tuple, t0: Times, *, method: Callable, with_slope: bool) -> 
 
 
 def integrate_power(
-    system: Perturbed,
-    track: Track,
-    t0: Times,
-    settings: Settings,
-    with_slope: bool = False,
+    system: Perturbed, track: Track, t0: Times, settings: Settings, with_slope: bool = False
 ) -> tuple[PyTree, Array]:
     """∫ z · g(t + t0) dt along the track, with its derivative in t0 if asked, and the statuses."""
     args, adaptive = (system, track, settings), _by_energy if track.z is None else _by_variation

@@ -1,6 +1,6 @@
-"""A perturbed Hamiltonian in units of its own, in which its portrait has a size near 1.
+"""Nondimensionalize a perturbed Hamiltonian system, so that its phase portrait has a size near 1.
 
-The searches of Melnikov's method see only these, so their thresholds are pure numbers.
+The searches of Melnikov's method see only such systems, so their thresholds are pure numbers.
 """
 
 import equinox as eqx
@@ -20,7 +20,10 @@ _FAR = 64  # A portrait this many of its sizes from the origin gets an origin of
 
 
 class Rescaled(Derived):
-    """`system` in the state (x − origin) / unit. Energies are divided by `area`, and time stays."""
+    """A `system` in the coordinates (x − origin) / unit.
+
+    Energies are divided by `area`, the product of the two units. Time is not rescaled.
+    """
 
     system: PerturbedHamiltonian
     origin: Array
@@ -28,21 +31,24 @@ class Rescaled(Derived):
 
     @classmethod
     def around(cls, system: PerturbedHamiltonian, x: State, slowest: Scalar) -> "Rescaled":
-        """For the unperturbed orbits near `x`, none of which turns slower than at this rate."""
-        # On a kink the force may be 0 by convention, and only that beside it shows the sizes.
+        """Rescale for the unperturbed orbits near `x`, which turn at the rate `slowest` or more."""
+        # On a kink the force may be 0 by convention, so the sizes are inferred just beside it.
         beside = jnp.where(x == 0, 1e-200, x) if modes_of(system, 2) else x
-        return cls.of_size(system, x, surroundings(_Free(system), beside, 0.0, slowest))
+        return cls.of_size(system, x, surroundings(_UnperturbedField(system), beside, 0.0, slowest))
 
     @classmethod
     def of_size(cls, system: PerturbedHamiltonian, x: State, size: State) -> "Rescaled":
+        """Rescale by `size`, except for angles. The origin moves to `x` if that is far away."""
         angle = is_angle(system, 2)
         origin = jnp.where(~angle & (jnp.abs(x) > _FAR * size), x, 0)
         return cls(system, *lax.stop_gradient((origin, jnp.where(angle, 1, size))))
 
     def inward(self, x: States) -> Array:
+        """Convert states from the user's coordinates to the rescaled ones."""
         return (x - self.origin) / self.unit
 
     def outward(self, x: States) -> Array:
+        """Convert states from the rescaled coordinates to the user's."""
         return self.origin + self.unit * x
 
     @property
@@ -87,8 +93,8 @@ class Rescaled(Derived):
         return self.system.work(t, self.outward(x)) / self.area
 
 
-class _Free(Derived):
-    """What the inference of sizes needs of the system at eps = 0."""
+class _UnperturbedField(Derived):
+    """The system at eps = 0, with only what the inference of typical sizes needs."""
 
     system: PerturbedHamiltonian
 
@@ -105,5 +111,5 @@ class _Free(Derived):
 
 
 def at_any_pace(system: PerturbedHamiltonian, x: State) -> Rescaled:
-    """For questions in which the forcing period says nothing about the unperturbed orbits."""
+    """Rescale around `x`, without assuming that the orbits there are as fast as the forcing."""
     return Rescaled.around(system, x, 1e-12 / system.period)

@@ -1,4 +1,7 @@
-"""The level of energy whose period is in resonance with the forcing."""
+"""Find the resonant orbit of a planar Hamiltonian: the energy level c with period T_c = mT/n.
+
+The search steps along a family of orbits until it brackets that period, and then uses regula falsi.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple, Unpack
@@ -25,15 +28,16 @@ from .rescaled import Rescaled
 
 _MAX_TRIALS = 400  # In each direction; a separatrix is reached to rounding error in about 150.
 _FARTHEST = 1e20  # The units of a degenerate centre are far smaller than its resonant orbit.
+_ROUNDING = 2e-16  # About the relative spacing of float64: closer numbers cannot be told apart.
 
 
 class Resonance(Result):
     """The unperturbed orbit with T_c = mT/n.
 
     Attributes:
-        x: A point of it, straight above the centre.
-        energy: Its level c of H.
-        twist: dT_c/dc there.
+        x: A point of the orbit, straight above the centre.
+        energy: The value c of H on the orbit.
+        twist: dT_c/dc, the derivative of the period in the energy.
     """
 
     x: Array
@@ -45,6 +49,8 @@ class Resonance(Result):
 
 
 class _Orbit(NamedTuple):
+    """The orbit of a family that passes through the point `s` of the family's line."""
+
     s: Array
     period: Array
     action: Array
@@ -53,14 +59,20 @@ class _Orbit(NamedTuple):
 
 class _Search(NamedTuple):
     here: _Orbit  # The last orbit known to be in the family and short of the target.
-    beyond: _Orbit  # The nearest one past the target, or NaN.
+    beyond: _Orbit  # The nearest orbit past the target period, or NaN.
     step: Array
     trials: Array
-    periods: Array  # The shortest and the longest seen.
+    periods: Array  # The shortest and the longest period seen.
 
 
 class Level(NamedTuple):
-    """The outcome of the search along a family: `x`, in the user's units, is its point `s`."""
+    """The outcome of the search along a family for the resonant orbit.
+
+    Attributes:
+        x: A point of that orbit, in the user's units.
+        s: The position of `x` on the family's line.
+        periods: The shortest and the longest period seen in the family.
+    """
 
     x: Array
     s: Array
@@ -69,7 +81,10 @@ class Level(NamedTuple):
 
 
 def _same_family(a: _Orbit, b: _Orbit) -> Array:
-    """Within a family d(action) = T dH. Across a separatrix the action jumps."""
+    """Whether two nearby orbits lie in one family, where d(action) = T dH.
+
+    Across a separatrix the action jumps.
+    """
     expected = (a.period + b.period) / 2 * (b.energy - a.energy)
     allowed = (
         0.02 * jnp.abs(expected) + 1e-7 * jnp.abs(a.action) + 1e-14 * a.period * jnp.abs(a.energy)
@@ -86,8 +101,10 @@ def _walk(
 
     def is_open(state: _Search) -> Array:
         here = state.here
-        arrived = jnp.abs(here.period - target) <= 2e-16 * target
-        resolution = jnp.where(jnp.isnan(state.beyond.s), 1e-13, 2e-16) * (jnp.abs(here.s) + scale)
+        arrived = jnp.abs(here.period - target) <= _ROUNDING * target
+        resolution = jnp.where(jnp.isnan(state.beyond.s), 1e-13, _ROUNDING) * (
+            jnp.abs(here.s) + scale
+        )
         can_move = (jnp.abs(state.step) > resolution) & (jnp.abs(here.s) < _FARTHEST * scale)
         in_family = jnp.isfinite(here.period) & can_move & ~arrived
         return (state.trials == 0) | (in_family & (state.trials < _MAX_TRIALS))
@@ -120,6 +137,7 @@ def _walk(
 
 @program("some")
 def _search(system: Rescaled, family: Family, m: Integer, n: Integer, settings: Settings) -> Level:
+    """Search a family for the orbit of period mT/n: first toward greater s, then toward lesser."""
     target = m * system.period / n
 
     def measure(s: Array) -> _Orbit:
@@ -130,7 +148,9 @@ def _search(system: Rescaled, family: Family, m: Integer, n: Integer, settings: 
     def one_way(carry: tuple) -> tuple:
         sign, _, periods = carry
         end = _walk(measure, target, family, sign)
-        found = jnp.isfinite(end.beyond.s) | (jnp.abs(end.here.period - target) <= 2e-16 * target)
+        found = jnp.isfinite(end.beyond.s) | (
+            jnp.abs(end.here.period - target) <= _ROUNDING * target
+        )
         is_nearer = jnp.abs(end.beyond.period - target) < jnp.abs(end.here.period - target)
         s = jnp.where(found, jnp.where(is_nearer, end.beyond.s, end.here.s), jnp.nan)
         seen = jnp.stack(
@@ -152,19 +172,24 @@ def _search(system: Rescaled, family: Family, m: Integer, n: Integer, settings: 
 def find_level(
     system: PerturbedHamiltonian, m: Integer, n: Integer, near: State | None, settings: Settings
 ) -> tuple[Rescaled, Family, Level]:
-    """The resonant level, without derivatives. If it is known not to exist, this raises."""
+    """The rescaled system, the family and its resonant level, without derivatives.
+
+    If that level is known not to exist, this raises.
+    """
     if not is_eager():
         system, near, settings = lax.stop_gradient((system, near, settings))
     rescaled, family = find_family(system, near, n / (m * system.period), settings)
     level = _search(rescaled, family, m, n, settings)
     if is_concrete(level) and not level.found:
-        raise ValueError(_why_not(m, n, near, *jax.device_get((rescaled, family, level))))
+        raise ValueError(_failure_message(m, n, near, *jax.device_get((rescaled, family, level))))
     return rescaled, family, level
 
 
-def _why_not(
+def _failure_message(
     m: Integer, n: Integer, near: State | None, system: Rescaled, family: Family, level: Level
 ) -> str:
+    """The error message for a family that has no orbit of period mT/n."""
+
     def point(x: State) -> str:
         return "({:.4g}, {:.4g})".format(*np.where(np.abs(x) < 1e-12 * system.unit, 0, x))
 
@@ -201,6 +226,8 @@ def _describe(
     n: Integer,
     settings: Settings,
 ) -> Resonance:
+    """Turn the level that was found into a `Resonance`, differentiable in the parameters."""
+
     def describe(original: PerturbedHamiltonian) -> tuple[Array, Array, Array]:
         system = Rescaled(original, rescaled.origin, rescaled.unit)
         base = _moving_base(system, family)
@@ -227,6 +254,7 @@ def _mismatch(s: Array, args: tuple) -> Array:
 
 
 def _centring(x: Array, args: tuple) -> Array:
+    """The equation for the base of a family: ∇H = 0 if it `moves`, and else x = base."""
     system, base, moves = args
     return jnp.where(moves, gradient(x, system), x - base)
 
@@ -241,6 +269,7 @@ def _moving_base(system: Rescaled, family: Family) -> Array:
 def check_resonance(
     system: System, m: Integer, n: Integer, near: Input | None
 ) -> tuple[PerturbedHamiltonian, Integer, Integer, State | None]:
+    """Check and convert the arguments that name a resonance of a planar Hamiltonian."""
     x = np.zeros(2) if near is None else as_finite(near, "near")
     system, x = prepare_planar(system, x, name="near")
     return system, *as_resonance(m, n), None if near is None else x

@@ -1,4 +1,4 @@
-"""The phase response of a limit cycle."""
+"""The infinitesimal phase response curve of a limit cycle, by Malkin's adjoint method."""
 
 import dataclasses
 
@@ -24,6 +24,8 @@ _BATCH = 256
 
 @program("some")
 def _at(cycle: Cycle, nodes: Nodes, t: Times, code: Code) -> tuple[Array, Array]:
+    """The phase response at the times `t`, and the status. `code` is the status of the cycle."""
+
     def gradient(args: tuple) -> tuple:
         cycle, nodes, t = args
         found = adjoint(cycle, nodes, (t - cycle.t0) / cycle.system.period)
@@ -37,7 +39,7 @@ def _at(cycle: Cycle, nodes: Nodes, t: Times, code: Code) -> tuple[Array, Array]
 
 
 def _in_batches(cycle: Cycle, nodes: Nodes, t: Times, code: Code) -> tuple[Numbers, Numbers]:
-    """The same for known times, so that one program serves any number of them."""
+    """The phase response at concrete times, in batches, so that one program serves any number."""
     cycle, codes = cycle.on_host(), [np.asarray(code)]
 
     def some(t: np.ndarray) -> np.ndarray:
@@ -63,8 +65,8 @@ def phase_response(cycle: Orbit, t: Input) -> Array:
             f"phase_response needs one cycle of an Autonomous system, such as find_cycle returns, "
             f"got {cycle!r}. A forced orbit has no phase of its own; for many cycles use jax.vmap."
         )
-    t, asked = as_finite(t, "t"), cycle.cycle
-    asked = asked._replace(settings=dataclasses.replace(asked.settings, halt=flag()))
-    z, code = (_in_batches if is_eager() else _at)(asked, cycle.nodes, t.ravel(), cycle.code)
+    t, problem = as_finite(t, "t"), cycle.cycle
+    problem = problem._replace(settings=dataclasses.replace(problem.settings, halt=flag()))
+    z, code = (_in_batches if is_eager() else _at)(problem, cycle.nodes, t.ravel(), cycle.code)
     report("phase_response", code)
     return jax.device_put(z.reshape(*t.shape, len(cycle.x)))
