@@ -1,1 +1,1 @@
-"""The rest of the portrait: manifolds, rotation numbers, Lyapunov exponents and basins."""
+"""Invariant manifolds, rotation numbers, Lyapunov exponents, basins and orbit diagrams."""

@@ -1,4 +1,4 @@
-"""Basins of attraction."""
+"""Basins of attraction, by iterating the stroboscopic map from each point until it nears a sink."""
 
 from collections.abc import Sequence
 from typing import Unpack
@@ -21,7 +21,7 @@ from .._jax.tracing import eagerly, is_concrete
 from .._maps.points import for_each_point
 from .._orbits.orbit import Orbit, require_orbit
 
-_ROUND = 16  # Periods between two looks at a point.
+_ROUND = 16  # Periods between two tests of whether a point is at an attractor.
 
 
 def _label(
@@ -34,11 +34,18 @@ def _label(
     radii: Array,
     settings: Settings,
 ) -> tuple[Array, Array]:
-    # A point that is listed twice must have one radius, or the later entry might capture first.
-    is_twin = jnp.all(jnp.abs(wrap(system, targets[:, None] - targets)) <= radii, axis=2)
-    radii = jnp.max(is_twin[..., None] * radii, axis=1)
+    """The index of the attractor that `x` settles on, or −1, and the status.
 
-    def captor(x: State) -> Array:
+    Args:
+        targets: The points of all the attractors at time `t0`.
+        owners: The index of the attractor to which each target belongs.
+        radii: How near to each target a point must come, in each coordinate.
+    """
+    # A point that is listed twice must have one radius, or the later entry might capture first.
+    is_duplicate = jnp.all(jnp.abs(wrap(system, targets[:, None] - targets)) <= radii, axis=2)
+    radii = jnp.max(is_duplicate[..., None] * radii, axis=1)
+
+    def attractor_at(x: State) -> Array:
         is_near = jnp.all(jnp.abs(wrap(system, x - targets)) <= radii, axis=1)
         return jnp.where(is_near.any(), owners[jnp.argmax(is_near)], -1)
 
@@ -49,12 +56,12 @@ def _label(
     def one_round(state: tuple) -> tuple:
         periods, x, *_, now = state
         x, code = solve(system, x, t0, _ROUND, settings)
-        return periods + _ROUND, wrap(system, x), code, now, captor(x)
+        return periods + _ROUND, wrap(system, x), code, now, attractor_at(x)
 
-    # A point has settled when two looks in a row find it at the same attractor.
-    start = 0, lax.stop_gradient(x), 0, -1, captor(x)
+    # A point has settled when two tests in a row find it at the same attractor.
+    start = 0, lax.stop_gradient(x), 0, -1, attractor_at(x)
     *_, code, before, now = lax.while_loop(is_open, one_round, start)
-    # To blow up is to escape, which is an answer. To run out of steps is not.
+    # A blow-up means that the point escapes, and is no failure. Running out of steps is one.
     has_escaped = (code == Status.BLOW_UP.value) | (code == Status.NOT_FINITE.value)
     return jnp.where(now == before, now, -1), jnp.where(has_escaped, 0, code)
 
@@ -104,11 +111,15 @@ def basins(
 
 @program("none")
 def _field_along(system: System, ts: Times, x: State) -> tuple[Array, Array]:
+    """The field at `x` at each of the times `ts`, and a bound on its rounding error."""
     return jax.vmap(lambda t: with_rounding(system.field, t, x))(ts)
 
 
 def _is_orbit_of(orbit: Orbit, system: System) -> bool:
-    """By the values of the field, because the same equations can be written down twice."""
+    """Whether `orbit` belongs to `system`, judged by the values of their fields at `orbit.x`.
+
+    The systems cannot be compared directly, as the same equations can be written down twice.
+    """
     ts, x = orbit.system.period * np.array([0.1372, 0.6414, 1.8731]), np.asarray(orbit.x)
     (ours, rounding), (theirs, _) = (
         jax.device_get(_field_along(s, ts, x)) for s in (system, orbit.system)

@@ -1,4 +1,9 @@
-"""Lyapunov exponents."""
+"""Lyapunov exponents, by repeated QR factorization of the linearized flow.
+
+The method is that of Benettin, Galgani, Giorgilli and Strelcyn (1980). In place of their plain mean
+of the logarithmic growth rates, it takes the weighted Birkhoff average of Das, Saiki, Sander and
+Yorke (2017), which converges much faster on regular motion.
+"""
 
 from typing import Unpack
 
@@ -34,7 +39,14 @@ def _spectrum(
     unit: State | None,
     length: int | None,
 ) -> tuple:
-    """With the `length` of the loop it can be differentiated. Without, it ends at a failure."""
+    """The Lyapunov exponents of the trajectory of one state, and the status.
+
+    Args:
+        counts: The `count`, `skip` and `pieces` of `lyapunov`.
+        unit: The typical size of each coordinate, or None to infer it.
+        length: The static number of QR steps, which makes the loop differentiable. With None the
+            loop ends at the first failure.
+    """
     count, skip, pieces = counts
     if is_free(system):
         system = with_period(system, loop_time(system, x, settings))
@@ -48,21 +60,21 @@ def _spectrum(
             return found[0], found
 
         jacobian, (y, failure, log) = jax.jacfwd(step, has_aux=True)(x)
-        turned, r = jnp.linalg.qr(jacobian * unit / unit[:, None] @ frame)
+        q, r = jnp.linalg.qr(jacobian * unit / unit[:, None] @ frame)
         stretch = jnp.abs(jnp.diag(r))
         floor = 10 * settings.noise * jnp.maximum(1, stretch.max())
         if log is not None:  # Sliding contracts one direction to nothing.
-            is_gone = (log.sticks > 0) & (stretch == stretch.min())
+            is_collapsed = (log.sticks > 0) & (stretch == stretch.min())
             stretch, collapses = (
-                jnp.where(is_gone, 1, stretch),
-                collapses | (is_gone & (k >= skip * pieces)),
+                jnp.where(is_collapsed, 1, stretch),
+                collapses | (is_collapsed & (k >= skip * pieces)),
             )
-        is_lost = (k >= skip * pieces) & (stretch.min() < floor)
+        is_unresolved = (k >= skip * pieces) & (stretch.min() < floor)
         code = first_failure(
-            (code != 0, code), (failure != 0, failure), (is_lost, Status.UNRESOLVED)
+            (code != 0, code), (failure != 0, failure), (is_unresolved, Status.UNRESOLVED)
         )
         weight = bump(k // pieces - skip, count)
-        new = y, turned, total + weight * jnp.log(jnp.where(weight > 0, stretch, 1))
+        new = y, q, total + weight * jnp.log(jnp.where(weight > 0, stretch, 1))
         # A failed point stays where it was, so that no NaN enters its neighbours' gradients.
         x, frame, total = jax.tree.map(
             lambda a, b: jnp.where(code == 0, a, b), new, (x, frame, total)
@@ -116,7 +128,8 @@ def lyapunov(
     length = counts[2] * (counts[0] + counts[1])
     require_at_most(length, MAX_COUNT, "(skip + count) × pieces", "Lower them")
     t0, settings = as_scalar(t0, "t0"), Settings.checked(**options)
-    is_single = is_eager() and x.ndim == 1 and not is_free(system)  # Then others share the survey.
+    # For a single state the typical sizes come from a program that other calls share.
+    is_single = is_eager() and x.ndim == 1 and not is_free(system)
     unit = surroundings(system, x, t0, frequency(system)) if is_single else None
     args = system, t0, settings, np.array(counts), unit
     static = (None if is_eager() else length,)

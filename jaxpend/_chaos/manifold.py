@@ -1,4 +1,10 @@
-"""The stable and unstable manifolds of a planar saddle."""
+"""The stable and unstable manifolds of a saddle of a planar stroboscopic map.
+
+Each branch is grown by iterating a fundamental domain: a short chord along the eigenvector, from a
+point to its image. Points are inserted wherever the spacing or the turning angle gets too large
+(compare Hobson, 1993). A new point is interpolated on the latest iterate on which its gap is still
+straight, and mapped forward from there.
+"""
 
 import dataclasses
 import math
@@ -16,25 +22,31 @@ from .._maps.states import states_at
 from .._orbits.orbit import Orbit, require_orbit
 from .._orbits.shooting import Cycle
 
-_SPACING = 0.01  # By default, in units of the span of each coordinate.
-_FEWEST = 8  # Segments in a level.
+_SPACING = 0.01  # The default, relative to the distance over which the field bends.
+_INITIAL_CHORDS = 8  # The number of chords into which the fundamental domain is first divided.
 _MAX_MULTIPLIER = 1e9  # Beyond it, one step of the map spans more digits than there are.
-_HALVINGS = 60  # After so many, a gap that is still open has no digits left to halve.
+_HALVINGS = 60  # After this many bisections, a gap that is still open has no digits left to halve.
+# An iterate this much shorter than the longest one has converged to an attractor or a saddle.
+_CONVERGED = 1e-5
 
 
-class _Side:
-    """One branch, as levels: a short chord from a point to its image, and the images of that.
+class _Branch:
+    """One branch of a manifold, as levels: a fundamental domain and its successive images.
 
-    Every level has one point for each point of the last, which is the one being drawn. A
-    chord is `straight` if it lies within the ellipse of these half-axes.
+    Every level has one preimage for each point of the last, which is the one being drawn.
+
+    Args:
+        laps: The power of the orbit's period map that leads from one level to the next.
+        start: The first point of the fundamental domain.
+        straight: The half-axes of an ellipse. A chord within it counts as equal to its arc.
     """
 
     def __init__(self, cycle: Cycle, laps: int, start: np.ndarray, straight: np.ndarray) -> None:
         self._cycle, self._laps, self._straight = cycle, np.int64(laps), straight
-        self._levels = [np.linspace(start, self._image(start[None])[0], _FEWEST + 1)]
+        self._levels = [np.linspace(start, self._image(start[None])[0], _INITIAL_CHORDS + 1)]
 
     def _image(self, points: np.ndarray) -> np.ndarray:
-        """Under the map whose fixed point the orbit is, several laps at a time."""
+        """Apply the orbit's period map `laps` times to `points`, less the turns of its angles."""
         system, t0, m, winding, settings, *_ = self._cycle
         periods = np.array([self._laps * m])
         images, _ = states_at(system, points, t0, periods, settings, in_blocks=False)
@@ -45,9 +57,11 @@ class _Side:
         return self._levels[-1]
 
     def advance(self) -> None:
+        """Append the image of the last level."""
         self._levels.append(np.vstack([self.points[-1], self._image(self.points[1:])]))
 
     def keep(self, chosen: np.ndarray | slice) -> None:
+        """Keep only the `chosen` points, on every level."""
         if len(self.points[chosen]) < len(self.points):
             self._levels = [level[chosen] for level in self._levels]
 
@@ -72,9 +86,14 @@ def _arclength(points: np.ndarray) -> np.ndarray:
 
 @dataclasses.dataclass(frozen=True)
 class _Limits:
-    """The `length` is in the user's units, and `spacing` has the longest step along each axis.
+    """The bounds on the length and on the resolution of a branch.
 
-    Turns count in the proportions of `spacing` and in those of `unit`, the span of the field.
+    Turning angles are measured twice: in the proportions of `spacing`, and in those of `unit`.
+
+    Attributes:
+        length: The arclength, in the user's units.
+        spacing: The longest step along each axis.
+        unit: The distance over which the field bends, along each axis.
     """
 
     length: float
@@ -84,10 +103,11 @@ class _Limits:
     max_points: int
 
     def is_joined(self, points: np.ndarray) -> np.ndarray:
+        """Whether each pair of neighbouring points is within `spacing`."""
         return np.linalg.norm(np.diff(points, axis=0) / self.spacing, axis=1) <= 1
 
     def too_coarse(self, points: np.ndarray) -> np.ndarray:
-        """The segments that are too long, end in a failure, or meet another at too sharp a turn."""
+        """Whether each chord is too long, ends in a failure, or meets another too sharply."""
         found = ~self.is_joined(points)
         for axes in (self.spacing, self.unit * np.min(self.spacing / self.unit)):
             steps = np.diff(points, axis=0) / axes @ [1, 1j]
@@ -96,14 +116,14 @@ class _Limits:
         return found
 
     def needed(self, points: np.ndarray) -> np.ndarray:
-        """All the points but every other one where they crowd, as they do near an attractor."""
+        """A mask that drops every other point where they crowd, as they do near an attractor."""
         finer = dataclasses.replace(self, spacing=self.spacing / 8, angle=self.angle / 8)
-        is_fine = ~finer.too_coarse(points) & (len(points) > 2 * _FEWEST)
+        is_fine = ~finer.too_coarse(points) & (len(points) > 2 * _INITIAL_CHORDS)
         return ~np.pad(is_fine[:-1] & is_fine[1:], 1) | (np.arange(len(points)) % 2 == 0)
 
 
-def _refine(side: _Side, left: _Limits) -> bool:
-    """Fill in the last level, up to the length that is left. False if the points run out first."""
+def _refine(side: _Branch, left: _Limits) -> bool:
+    """Insert points in the last level, up to the length `left`. False if the points run out."""
     suffices = True
     for _ in range(_HALVINGS):
         # Chords are shorter than arcs, so what lies beyond the length now always will.
@@ -116,7 +136,7 @@ def _refine(side: _Side, left: _Limits) -> bool:
     return suffices
 
 
-def _grow(saddle: np.ndarray, side: _Side, limits: _Limits) -> tuple[np.ndarray, str]:
+def _grow(saddle: np.ndarray, side: _Branch, limits: _Limits) -> tuple[np.ndarray, str]:
     """The points of a branch, and why it is shorter than asked, if it is."""
     curve, longest = np.vstack([saddle, side.points[-1]]), 0.0
     reached = _arclength(curve)[-1]
@@ -136,12 +156,13 @@ def _grow(saddle: np.ndarray, side: _Side, limits: _Limits) -> tuple[np.ndarray,
             return curve, "it blows up, breaks at an event, or is stretched beyond float64"
         if not suffices:
             return curve, f"it needs more than max_points = {limits.max_points} points"
-        if gained < 1e-5 * longest:  # It ends in an attractor or a saddle.
+        if gained < _CONVERGED * longest:
             break
     return curve, ""
 
 
-def _sides(orbit: Orbit, which: str, limits: _Limits) -> list[_Side]:
+def _branches(orbit: Orbit, which: str, limits: _Limits) -> list[_Branch]:
+    """The two branches of a saddle's manifold, each with only its fundamental domain."""
     x = np.asarray(orbit.x)
     outward, inward = np.asarray(orbit.multipliers).real
     inward = inward or np.finfo(float).tiny  # Sticking contracts to nothing.
@@ -153,7 +174,7 @@ def _sides(orbit: Orbit, which: str, limits: _Limits) -> list[_Side]:
             f"The {which} manifold stretches by {growth:.3g} in a period, which float64 cannot "
             f"resolve: the limit is {_MAX_MULTIPLIER:g}."
         )
-    # A weak saddle takes several laps at a time, so that the levels stay few.
+    # For a weak saddle a higher power of the map is used, so that the levels stay few.
     times = min(math.ceil(math.log(2, growth)), 256)
     laps, growth = laps * times, growth**times
 
@@ -166,7 +187,7 @@ def _sides(orbit: Orbit, which: str, limits: _Limits) -> list[_Side]:
     longest = limits.length / np.linalg.norm(vector) / 4
     cycle = orbit.cycle.on_host()
     offset = vector * min(straight * growth**0.25, longest) / growth
-    return [_Side(cycle, laps, x + sign * offset, straight * unit) for sign in (1, -1)]
+    return [_Branch(cycle, laps, x + sign * offset, straight * unit) for sign in (1, -1)]
 
 
 @interruptible
@@ -212,7 +233,9 @@ def manifold(
         angle=float(as_positive(angle, "angle")),
         max_points=as_count(max_points, "max_points", 2, MAX_BOUND),
     )
-    branches = [_grow(np.asarray(orbit.x), side, limits) for side in _sides(orbit, which, limits)]
+    branches = [
+        _grow(np.asarray(orbit.x), side, limits) for side in _branches(orbit, which, limits)
+    ]
     if reasons := sorted({reason for _, reason in branches if reason}):
         warn(f"The {which} manifold is shorter than asked: {'; '.join(reasons)}.")
     return branches[0][0], branches[1][0]

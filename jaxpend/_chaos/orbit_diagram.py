@@ -1,4 +1,4 @@
-"""The brute-force picture: what is left of a trajectory at each value of a parameter."""
+"""The brute-force bifurcation diagram: iterates after a transient, at each value of a parameter."""
 
 from typing import NamedTuple, Unpack
 
@@ -25,7 +25,7 @@ _NAME = "orbit_diagram"
 
 
 class _Run(NamedTuple):
-    """What is done at each value: the arguments of `solve` after the state."""
+    """The arguments of `solve` after the state, which are the same at every parameter value."""
 
     t0: Scalar
     periods: np.ndarray
@@ -37,9 +37,10 @@ def _sets_period(system: System, name: str) -> bool:
 
 
 def _columns(system: System, parameter: str, values: Vector) -> Params:
-    """The other parameters get a column too, so that one program serves each of them in turn.
+    """An array of values for `parameter`, and a constant array for most other scalar parameters.
 
-    Not those of the period: with one clock, a block computes its forcing once for all its points.
+    So one program serves whichever parameter varies. Those that set the period are left out: when
+    all points share the time, a block of them computes its forcing only once.
     """
     others = {
         name: np.broadcast_to(value, len(values))
@@ -49,18 +50,20 @@ def _columns(system: System, parameter: str, values: Vector) -> Params:
     return others | {parameter: values}
 
 
-def _side_by_side(
+def _in_parallel(
     system: System, x: State, parameter: str, values: Vector, run: _Run, progress: bool
 ) -> tuple[np.ndarray, np.ndarray]:
+    """The iterates and the status at each value, all from `x`, integrated as one batch."""
     xs, columns = np.broadcast_to(x, (len(values), len(x))), _columns(system, parameter, values)
     images, code = states_at(system, xs, *run, params=columns, name=_NAME, progress=progress)
     images[code != 0] = np.nan
     return images, code
 
 
-def _one_after_another(
+def _in_sequence(
     system: System, x: State, parameter: str, values: Vector, run: _Run, progress: bool
 ) -> tuple[np.ndarray, np.ndarray]:
+    """The iterates and the status at each value, from where the last successful one ended."""
     images = aligned((len(values), len(run.periods), len(x)), x.dtype)
     code = np.zeros(len(values), int)
     with progress_bar(len(values), _NAME, progress) as bar:
@@ -75,7 +78,7 @@ def _one_after_another(
 def _transformable(
     system: System, x: State, values: Vector, run: _Run, *, parameter: str, carry: bool
 ) -> tuple[Array, Array]:
-    """The same as the two drivers above, as one program with derivatives."""
+    """The iterates and the status at each value, as one program that JAX can transform."""
 
     def row(x: State, value: Scalar) -> tuple[Array, Array]:
         moved = with_period_checked(with_params(system, {parameter: value}), x)
@@ -94,7 +97,7 @@ def _images(
 ) -> tuple[Array, Code]:
     if not is_eager():
         return _transformable(system, x, values, run, parameter=parameter, carry=carry)
-    drive = _one_after_another if carry else _side_by_side
+    drive = _in_sequence if carry else _in_parallel
     images, code = drive(system, x, parameter, values, run, progress)
     return jax.device_put(images, may_alias=True), code
 
@@ -115,7 +118,10 @@ def _as_values(system: System, parameter: str, given: Input) -> Vector:
 
 
 def _check_periods(system: System, x: State, parameter: str, values: Vector) -> None:
-    """An infinite period, as at omega = 0, is no mistake. That value merely fails."""
+    """Raise if the period is negative at either extreme of `values`, or is not that of the field.
+
+    An infinite period, as at omega = 0, is no mistake. That value merely fails.
+    """
     for value in values.min(), values.max():
         with np.errstate(all="ignore"):
             period = with_params(system, {parameter: value}).period

@@ -1,4 +1,7 @@
-"""Rotation numbers."""
+"""Rotation numbers of planar systems, as the mean rate of the polar angle along the flow.
+
+The mean is the weighted Birkhoff average of Das, Saiki, Sander and Yorke (2017).
+"""
 
 from collections.abc import Callable
 from typing import Unpack
@@ -23,23 +26,23 @@ from .._maps.flow import require_room
 from .._maps.points import for_each_point
 from .._numerics.birkhoff import bump
 
-_LEG = 64
+_LEG = 64  # Periods in one integration, outside JAX's transformations.
 
 
 def _offset(center: Array, unit: Array, system: System, x: State) -> list[Array]:
-    """In `unit`. Around an angle, every copy of the centre counts."""
+    """`x` − `center`, divided by `unit`. For an angle, each copy of the centre mod 2π counts."""
     pairs = zip(x - center, is_angle(system, 2), strict=True)
     return [(2 * jnp.sin(a / 2) if angle else a) / u for (a, angle), u in zip(pairs, unit)]
 
 
 def _turning(offset: Callable, system: System, t: Scalar, x: State) -> Array:
-    """The rate of the polar angle."""
+    """The time derivative of the polar angle around the centre."""
     (a, b), (da, db) = jax.jvp(lambda x: offset(system, x), (x,), (system.field(t, x),))
     return (a * db - b * da) / (a * a + b * b)
 
 
 def _turn_of_impacts(offset: Callable, system: System, t: Scalar, x: State) -> Array:
-    """Along the straight line to the new state."""
+    """The change of the polar angle at each impact, along the straight line to the new state."""
     (a, b), (c, d) = offset(system, x), jax.vmap(lambda y: offset(system, y))(system.resets(t, x))
     return jnp.arctan2(a * d - b * c, a * c + b * d)
 
@@ -53,7 +56,12 @@ def _rotation(
     settings: Settings,
     length: int | None,
 ) -> tuple:
-    """With the `length` of the orbit it can be differentiated. Without, it goes in legs."""
+    """The rotation number of one state, and the status.
+
+    Args:
+        length: `count` as a static number, which makes the result differentiable. With None the
+            integration goes on in a loop, `_LEG` periods at a time.
+    """
     offset = Partial(_offset, center, typical(system, x, t0, frequency(system)))
     turning = Extended(system, Partial(_turning, offset), 1, Partial(_turn_of_impacts, offset))
     leg = length or _LEG
