@@ -59,10 +59,10 @@ class Arc:
                 return [self._model]
         return [model for part in self._parts for model in part.models(splits - 1)]
 
-    def sketch(self) -> list["Model"]:
+    def coarse_models(self) -> list["Model"]:
         """The same, but only as accurate as it takes to be sure of the signs of the tests."""
         with contextlib.suppress(Rejected):
-            if self._rough.is_sketch:
+            if self._rough.coarse_suffices:
                 return [self._rough]
         return self.models()
 
@@ -94,14 +94,14 @@ class Arc:
         points = [self._at_nodes[k] for k in indices]
         w = FITS[stride] @ [p.w - self.a.w for p in points]
         tests = FITS[stride] @ [p.tests for p in points]
-        wobble = self.a.uncertainty
+        parameter_noise = self.a.uncertainty
         if stride == 1:  # Near a branch point the tangents are noisy, and the positions are not.
             tests[:, FOLD.index] = np.append(derivative(w[:, -1]), 0) * 2 / self.length
-            wobble += 20 * max(p.errors[-1] for p in points[1:-1])
+            parameter_noise += 20 * max(p.errors[-1] for p in points[1:-1])
         # A branch that ends in a fork is the noisiest beside it, and infinitely so there.
         has_fork = math.inf in (self.a.error, self.b.error)
         noise = sorted(p.noise for p in points)[-2 if has_fork else len(points) // 2]
-        return Model(self, w, tests, noise, wobble / self.length)
+        return Model(self, w, tests, noise, parameter_noise / self.length)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -133,7 +133,7 @@ class Model:
         return bool(max(np.abs(self.shift[-2:]).max(), tail) <= _ACCURACY + self.noise)
 
     @functools.cached_property
-    def is_sketch(self) -> bool:
+    def coarse_suffices(self) -> bool:
         """Whether it is rough, each test is steep or far from zero, and no branch point is near."""
         if len(self.tests) == len(NODES):
             return False

@@ -9,12 +9,12 @@ import numpy as np
 
 from .._core.status import Status
 from .._orbits.check import Claim, is_refuted
-from .control import is_alike
+from .control import has_same_events
 from .path import Point, Rejected
 from .trail import Trail
 
 _SPACING = 64  # The most points of a path for each that is checked.
-_DOUBT = 10  # Within so many error bounds of an orbit, others are as good.
+_ERROR_BOUNDS = 10  # Within so many error bounds of an orbit, others are as good.
 _GRAZING_ZONE = 100  # The most roots of the error for which a path lingers at an ordinary grazing.
 
 
@@ -38,15 +38,15 @@ def _first_refuted(points: list[Point]) -> int | None:
 
 def _is_shallow(point: Point) -> bool:
     """Whether the orbit passes a surface by less than its error, if it turns as a sine would."""
-    return bool((2 * np.pi * point.turn) ** 2 / 2 < _DOUBT * point.error < np.inf)
+    return bool((2 * np.pi * point.turn) ** 2 / 2 < _ERROR_BOUNDS * point.error < np.inf)
 
 
-def _has_doubtful_events(point: Point) -> bool:
+def _has_uncertain_events(point: Point) -> bool:
     """Whether an orbit within the error of this one has other events."""
-    beside = point.w + _DOUBT * np.outer([1, -1], point.errors)
+    beside = point.w + _ERROR_BOUNDS * np.outer([1, -1], point.errors)
     with contextlib.suppress(Rejected):
         others = point.path.points(beside, point.tangent, iterate=False)
-        return not all(is_alike(point, other) for other in others)
+        return not all(has_same_events(point, other) for other in others)
     return False
 
 
@@ -61,7 +61,7 @@ def _first_on_an_edge(points: list[Point]) -> int | None:
             stretch = [k for k, _ in group]
             first, middle, last = (points[stretch[k]] for k in (0, len(stretch) // 2, -1))
             length = abs(last.value - first.value) / middle.path.scale[-1]
-            if length > _GRAZING_ZONE * middle.error**0.5 and _has_doubtful_events(middle):
+            if length > _GRAZING_ZONE * middle.error**0.5 and _has_uncertain_events(middle):
                 return stretch[0]
     return None
 

@@ -13,14 +13,16 @@ import numpy as np
 
 from .._core.status import Status
 from .arc import Arc, Model
-from .control import is_alike, swing
+from .control import has_same_events, multiplier_change
 from .kinds import BORDER, GRAZING, Kind
 from .path import Point, Rejected
 
-_REACHES = 10.0 ** np.arange(-7, -1)  # The distances at which to look for the other side.
-_SHARPEST = 1e-12
-_GENTLE = 1e-3  # An orbit grazes a surface if it would have turned back within so many periods.
-_BRIEF = 2e-3  # The steps that closed in on a border are merged up to this length.
+_SEARCH_DISTANCES = 10.0 ** np.arange(-7, -1)  # The distances at which to look for the other side.
+_BISECTION_TOLERANCE = 1e-12
+_GRAZING_TIME = (
+    1e-3  # An orbit grazes a surface if it would have turned back within so many periods.
+)
+_MERGED_LENGTH = 2e-3  # The steps that closed in on a border are merged up to this length.
 
 
 class Corner(Arc):
@@ -47,14 +49,14 @@ def _step(point: Point, length: float) -> Point | None:
     guess = point.w + length * point.tangent
     with contextlib.suppress(Rejected):
         new = point.path.point(guess, point.tangent)
-        if is_alike(point, new) and np.linalg.norm(new.w - guess) < abs(length) / 2 + 1e-11:
+        if has_same_events(point, new) and np.linalg.norm(new.w - guess) < abs(length) / 2 + 1e-11:
             return new
     return None
 
 
-def _sharpened(point: Point, length: float) -> Point:
+def _last_before_border(point: Point, length: float) -> Point:
     """The last point with the same events within this length, by bisection."""
-    while abs(length := length / 2) > _SHARPEST:
+    while abs(length := length / 2) > _BISECTION_TOLERANCE:
         point = _step(point, length) or point
     return point
 
@@ -64,7 +66,7 @@ def _probes(point: Point, reach: float) -> Iterator[Point]:
     for depth in (reach, *(max(factor * reach**2, 1e-11) for factor in (1, 0.03, 30))):
         with contextlib.suppress(Rejected):
             probe = point.path.point(point.w + depth * point.tangent, point.tangent, iterate=False)
-            if not is_alike(point, probe):
+            if not has_same_events(point, probe):
                 yield probe
 
 
@@ -75,39 +77,43 @@ def _beyond(point: Point, reach: float) -> Point | None:
         with contextlib.suppress(Rejected):
             new = point.path.point(probe.w + reach * way, way)
             is_near = reach / 4 < np.linalg.norm(gap := new.w - point.w) < 4 * reach
-            if is_near and not is_alike(point, new) and new.tangent @ gap > 0:
+            if is_near and not has_same_events(point, new) and new.tangent @ gap > 0:
                 return new
     return None
 
 
 def _kind(a: Point, b: Point) -> Kind:
-    return GRAZING if min(a.turn, b.turn) < _GENTLE else BORDER
+    return GRAZING if min(a.turn, b.turn) < _GRAZING_TIME else BORDER
 
 
 def corner(point: Point) -> Corner | None:
     """The border at which the path has stalled, if it is one. At a dead end it has no length."""
-    near = _sharpened(point, 8e-9)
-    for reach in _REACHES:
+    near = _last_before_border(point, 8e-9)
+    for reach in _SEARCH_DISTANCES:
         if (new := _beyond(near, reach)) is None:
             continue
-        far = _sharpened(new, -4 * reach)
+        far = _last_before_border(new, -4 * reach)
         # A square root, as where a soft stop is first touched, is steep but does not jump.
-        drift = swing(far, new) + swing(near, _step(near, -reach) or near)
-        jumps = swing(near, far) > min(max(drift, 1e-7), 0.5)
+        drift = multiplier_change(far, new) + multiplier_change(near, _step(near, -reach) or near)
+        jumps = multiplier_change(near, far) > min(max(drift, 1e-7), 0.5)
         best = min(near, far, key=lambda point: point.growth)
         return Corner(near, new, _kind(near, far) if jumps else None, best)
-    if (probe := next(_probes(near, _REACHES[0]), None)) is None:
+    if (probe := next(_probes(near, _SEARCH_DISTANCES[0]), None)) is None:
         return None
-    kind = _kind(near, probe) if swing(near, probe) > 1e-2 else None
+    kind = _kind(near, probe) if multiplier_change(near, probe) > 1e-2 else None
     return Corner(near, near, kind, near)
 
 
-def close_in(arcs: list[Arc], end: Point) -> None:
+def merge_last_arcs(arcs: list[Arc], end: Point) -> None:
     """Let the arcs end at `end`, in one where they had become very short."""
     while arcs and not isinstance(arcs[-1], Corner) and arcs[-1].b.path is end.path:
         last = arcs.pop()
         merged = Arc(last.a, end)
         is_open = arcs and arcs[-1].b is last.a and not isinstance(arcs[-1], Corner)
-        if not is_open or Arc(arcs[-1].a, end).length > _BRIEF or swing(arcs[-1].a, end) > 0.1:
+        if (
+            not is_open
+            or Arc(arcs[-1].a, end).length > _MERGED_LENGTH
+            or multiplier_change(arcs[-1].a, end) > 0.1
+        ):
             arcs.append(merged)
             return

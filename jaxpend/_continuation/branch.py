@@ -62,12 +62,12 @@ class Branch(Followed):
         index = as_index(coordinate, len(self._trail.start.multipliers), "coordinate")
         if index not in self._peaks:
             with eagerly():
-                found = peaks(self._trail.arcs, index, self._no_peaks)
+                found = peaks(self._trail.arcs, index, self._excluded_from_peaks)
             self._peaks[index] = [point.orbit() for point in found]
         return list(self._peaks[index])
 
     @property
-    def _no_peaks(self) -> list[Point]:
+    def _excluded_from_peaks(self) -> list[Point]:
         """Its ends; and its forks, where symmetry alone makes the amplitude turn."""
         trail, forks = self._trail, [s.point for s in self._specials if s.kind is BRANCH_POINT]
         is_open = trail.status != Status.CLOSED or not trail.arcs or trail.arcs[0].a.error == np.inf

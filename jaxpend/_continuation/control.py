@@ -13,11 +13,11 @@ from .solution import Solution
 FIRST_STEP, MIN_STEP, MAX_STEP = 0.02, 1e-9, 0.15  # In the units of the path.
 MAX_FREE_STEP = 0.4  # A limit cycle has no narrow resonances to step over.
 TURN = 0.2  # The angle, in radians, by which the tangent should turn in a step.
-_SWING = 0.3  # The same for the change of the multipliers; see `strain`.
-_SURPRISE = 0.1  # The same for the unforeseen change of the motion.
+_MULTIPLIER_CHANGE = 0.3  # The same for the change of the multipliers; see `strain`.
+_PREDICTOR_ERROR = 0.1  # The same for the unforeseen change of the motion.
 
 
-class Stride(NamedTuple):
+class StepState(NamedTuple):
     """What step control remembers at a point.
 
     Attributes:
@@ -33,66 +33,69 @@ class Stride(NamedTuple):
     step: Scalar
     taken: Scalar
     cause: Scalar
-    bend: Vector
+    curvature: Vector
     wanted: Vector
-    moved: Vector
-    sped: State
-    lasts: State
+    displacement: Vector
+    velocity_change: State
+    sustained: State
 
     @staticmethod
     @functools.cache
     def layout(n: int, d: int) -> Layout:
-        vectors = dict.fromkeys(["bend", "wanted", "moved"], (n,))
-        return Layout(step=(), taken=(), cause=(), **vectors, sped=(d,), lasts=(d,))
+        vectors = dict.fromkeys(["curvature", "wanted", "displacement"], (n,))
+        return Layout(step=(), taken=(), cause=(), **vectors, velocity_change=(d,), sustained=(d,))
 
-    def up_to(self, point: Solution, limits: Vector) -> "Stride":
+    def limited(self, point: Solution, limits: Vector) -> "StepState":
         """With a step that goes only a little past the first of these values of the parameter."""
         distances = (limits - point.w[-1]) / point.tangent[-1]
         nearest = jnp.where(distances > 0, distances, jnp.inf).min()
         return self._replace(step=jnp.minimum(self.step, 1.05 * nearest + self.step / 32))
 
     def guess(self, point: Solution) -> Vector:
-        return point.w + self.step * point.tangent + self.step**2 / 2 * self.bend
+        return point.w + self.step * point.tangent + self.step**2 / 2 * self.curvature
 
 
 def norm(vector: Numbers) -> Scalar:
     return jnp.sqrt(jnp.sum(vector * vector))
 
 
-def swing(a: Solution, b: Solution) -> Scalar:
+def multiplier_change(a: Solution, b: Solution) -> Scalar:
     """How much the multipliers differ."""
     xp = library(a.polynomial)
     return abs(xp.arcsinh(b.polynomial) - xp.arcsinh(a.polynomial)).max()
 
 
-def is_alike(a: Solution, b: Solution) -> Flag:
+def has_same_events(a: Solution, b: Solution) -> Flag:
     """Whether two orbits have the same events."""
     return (a.signature - b.signature) ** 2 < 1e-14
 
 
-def passes_rest(a: Solution, b: Solution, scale: Vector) -> Flag:
+def passes_equilibrium(a: Solution, b: Solution, scale: Vector) -> Flag:
     """Whether a free cycle has shrunk abruptly, or through an equilibrium and out again."""
     before, after = (point.speed / scale[: len(a.speed)] for point in (a, b))
     return jnp.sum(before * after) < jnp.sum(before * before) / 4
 
 
-def in_paces(change: State, a: Solution, b: Solution) -> State:
+def relative_velocity_change(change: State, a: Solution, b: Solution) -> State:
     """A change of speed, beside the motion of these orbits. It is 0 for a coordinate at rest."""
     pace = jnp.maximum(a.pace, b.pace)
     return jnp.abs(change) / jnp.where(pace > 0, pace, jnp.inf)
 
 
-def _surprise(a: Solution, b: Solution, last: Stride, scale: Vector) -> Scalar:
+def _predictor_error(a: Solution, b: Solution, last: StepState, scale: Vector) -> Scalar:
     """By how much the motion differs from what the `last` step foretold, unless it was dying down.
 
     The units may be far larger than the motion, and then only this tells of a resonance ahead.
     """
-    change, foretold = b.speed - a.speed, norm(b.w - a.w) / norm(last.moved / scale) * last.sped
-    miss = in_paces(jnp.fmin(jnp.abs(change), jnp.abs(change - foretold)), a, b)
-    return jnp.max(miss * last.lasts)
+    change, predicted = (
+        b.speed - a.speed,
+        norm(b.w - a.w) / norm(last.displacement / scale) * last.velocity_change,
+    )
+    miss = relative_velocity_change(jnp.fmin(jnp.abs(change), jnp.abs(change - predicted)), a, b)
+    return jnp.max(miss * last.sustained)
 
 
-def strain(a: Solution, b: Solution, last: Stride, scale: Vector) -> Scalar:
+def error_ratio(a: Solution, b: Solution, last: StepState, scale: Vector) -> Scalar:
     """How demanding a step was; 1 is as intended.
 
     It counts the turn of the tangent against the chord, which is large after a jump to another
@@ -100,11 +103,13 @@ def strain(a: Solution, b: Solution, last: Stride, scale: Vector) -> Scalar:
     """
     chord = (b.w - a.w) / norm(b.w - a.w)
     turn = jnp.maximum(norm(a.tangent - chord), norm(b.tangent - chord))
-    surprise = jnp.sqrt(_surprise(a, b, last, scale) / _SURPRISE)
-    return jnp.maximum(2 * turn / TURN, jnp.fmax(swing(a, b) / _SWING, surprise))
+    predictor_ratio = jnp.sqrt(_predictor_error(a, b, last, scale) / _PREDICTOR_ERROR)
+    return jnp.maximum(
+        2 * turn / TURN, jnp.fmax(multiplier_change(a, b) / _MULTIPLIER_CHANGE, predictor_ratio)
+    )
 
 
-def is_broken(a: Solution, b: Solution) -> Flag:
+def parameter_jumps(a: Solution, b: Solution) -> Flag:
     """Whether the parameter has moved otherwise than the tangents say, however little.
 
     So it does in a jump between the two flanks of a resonance that is narrow beside its unit.
@@ -116,24 +121,24 @@ def is_broken(a: Solution, b: Solution) -> Flag:
     return jnp.abs(b.w[-1] - a.w[-1] - (first + second) / 2) > allowed
 
 
-def after(
+def next_step_state(
     a: Solution,
     b: Solution,
-    last: Stride,
-    strained: Scalar,
+    last: StepState,
+    ratio: Scalar,
     scale: Vector,
     wanted: Vector,
     most: float,
-) -> Stride:
+) -> StepState:
     """The stride at `b`, once the step there is accepted."""
     longest = most * jnp.fmax(1, jnp.max(wanted / scale))
-    return Stride(
-        step=jnp.minimum(last.step / jnp.maximum(strained, 0.5), longest),
+    return StepState(
+        step=jnp.minimum(last.step / jnp.maximum(ratio, 0.5), longest),
         taken=last.step,
         cause=last.cause,
-        bend=(b.tangent - a.tangent) / norm(b.w - a.w),
+        curvature=(b.tangent - a.tangent) / norm(b.w - a.w),
         wanted=wanted,
-        moved=(b.w - a.w) * scale,
-        sped=b.speed - a.speed,
-        lasts=b.pace > 0.95 * a.pace,
+        displacement=(b.w - a.w) * scale,
+        velocity_change=b.speed - a.speed,
+        sustained=b.pace > 0.95 * a.pace,
     )

@@ -84,7 +84,7 @@ class _Shifts(Copies):
         return here[None]
 
 
-def from_shorter_period(point: Point, may_halve: bool = False) -> float:
+def distance_to_shorter_period(point: Point, may_halve: bool = False) -> float:
     """How far an orbit is from its nearest other copy, in the units of its path.
 
     Args:

@@ -21,7 +21,7 @@ class Degeneracy:
         """A continuous number that changes sign there."""
         raise NotImplementedError
 
-    def frame(self, point: Point) -> Vector:
+    def orientation(self, point: Point) -> Vector:
         """The unit vector, of either sign, with which the test would change its own."""
         return np.ones(1)
 
@@ -53,9 +53,9 @@ class _Cusp(Degeneracy):
     def test(self, point: Point) -> float:
         """The slope of the fold's condition along the critical mode is the quadratic term."""
         gradient = point.jacobian[-1]
-        return float(gradient[:-2] @ self.frame(point) / np.linalg.norm(gradient))
+        return float(gradient[:-2] @ self.orientation(point) / np.linalg.norm(gradient))
 
-    def frame(self, point: Point) -> Vector:
+    def orientation(self, point: Point) -> Vector:
         return np.linalg.svd(point.jacobian[:-1, :-2])[2][-1]
 
 

@@ -98,7 +98,7 @@ def _may_have_missed(a: Point, b: Point, rejection: Rejected) -> None:
 
 def _models(arc: Arc) -> list[Model]:
     try:
-        return arc.sketch()
+        return arc.coarse_models()
     except Rejected as rejection:
         _may_have_missed(arc.a, arc.b, rejection)
         return []
@@ -161,7 +161,7 @@ def bifurcations(arcs: list[Arc]) -> list[Special]:
     found, begin = [], 0
     for end, arc in enumerate([*arcs, None]):
         if arc is None or isinstance(arc, Corner):
-            found += [one._replace(arc=one.arc + begin) for one in _of_smooth(arcs[begin:end])]
+            found += [one._replace(arc=one.arc + begin) for one in _on_smooth_arcs(arcs[begin:end])]
             found += [Special(end, 0, arc.kind, arc.point)] if arc and arc.kind else []
             begin = end + 1
     return found
@@ -186,7 +186,7 @@ def _on(arcs: list[Arc], i: int, kind: Kind, point: Point) -> Special:
     return Special(i, float((point.w - arcs[i].a.w) @ arcs[i].chord), kind, point)
 
 
-def _of_smooth(arcs: list[Arc]) -> list[Special]:
+def _on_smooth_arcs(arcs: list[Arc]) -> list[Special]:
     events = []
     for kind, suspects in zip(KINDS, _suspects(arcs).tolist() if arcs else ()):
         for i, model, s in _zeros(arcs, kind, suspects):

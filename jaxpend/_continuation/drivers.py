@@ -22,7 +22,7 @@ from .detect import bifurcations, fork_at_end
 from .follow import MAX_POINTS, follow
 from .kinds import KINDS, named
 from .path import Point
-from .scan import with_true_folds
+from .scan import with_multiplier_folds
 from .starts import first_point, off_fork
 from .trail import Trail
 from .units import Range
@@ -75,7 +75,7 @@ def as_branch(trail: Trail) -> Branch:
     """A smooth collapse is a branch point, where `switch_branch` gives the shorter orbits."""
     found = bifurcations(trail.arcs)
     if PERIOD in trail.start.path.names:
-        found = with_true_folds(trail.arcs, found)
+        found = with_multiplier_folds(trail.arcs, found)
     if trail.status == Status.COLLAPSED and trail.end.error == math.inf:
         found.append(fork_at_end(trail))
     return Branch(trail, found)

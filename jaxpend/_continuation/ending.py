@@ -12,8 +12,8 @@ from .._core.status import Status
 from .._core.types import Matrix
 from .._numerics.chebyshev import derivative, evaluate, real_roots
 from .arc import Arc, Model
-from .control import TURN, swing
-from .copies import Copies, from_shorter_period
+from .control import TURN, multiplier_change
+from .copies import Copies, distance_to_shorter_period
 from .kinds import BRANCH_POINT, FOLD
 from .path import Point, Rejected
 
@@ -54,7 +54,7 @@ def _collapses(model: Model) -> Iterator[_End]:
     """In twice its period, a period doubling is a branch point."""
     for s in real_roots(model.test(BRANCH_POINT)):
         points = model.point(s, iterate=False), model.arc.a, model.arc.b
-        here, *ends = (from_shorter_period(p, is_free(p.path.cycle.system)) for p in points)
+        here, *ends = (distance_to_shorter_period(p, is_free(p.path.cycle.system)) for p in points)
         if here < 1e-3 * max(ends) > 1e-10:
             yield _End(s, Status.COLLAPSED)
 
@@ -80,7 +80,7 @@ class Endings:
         self._copies = Copies.of(self.start)
         self._is_free = is_free(self.start.path.cycle.system)
         self._last: Arc | None = None  # The arc before.
-        self._apart = from_shorter_period(self.start)
+        self._apart = distance_to_shorter_period(self.start)
 
     def _nears_fork(self, arc: Arc) -> bool:
         """Whether the test of branch points was heading for zero.
@@ -97,7 +97,7 @@ class Endings:
         return is_clear and here * change < 0 and abs(here) * before < 1.5 * abs(change) * now
 
     def _may_close(self, arc: Arc) -> bool:
-        is_alike = arc.a is not self.start and swing(arc.a, self.start) < 1
+        is_alike = arc.a is not self.start and multiplier_change(arc.a, self.start) < 1
         if self._is_free and is_alike:  # Its copies take some integration, so look at these first.
             size = arc.a.sizes.size
             ahead = self._copies.values / arc.a.path.scale[size:] - arc.a.w[size:]
@@ -106,7 +106,7 @@ class Endings:
 
     def on(self, arc: Arc) -> tuple[Point, Status] | None:
         """Where on this arc the path ends, if it does. It rejects an arc that has left the path."""
-        apart = from_shorter_period(arc.b)
+        apart = distance_to_shorter_period(arc.b)
         if apart < 1e-9 + 10 * arc.b.error < 1e-3 * self._apart:
             raise Rejected()
         ending = self._ending(arc)
@@ -128,8 +128,8 @@ class Endings:
         reach = arc.length * arc.a.path.scale[-1] * TURN
         is_near = any(abs(arc.a.value - limit) < reach for limit in limits)
         is_delicate = closes or (turns and (self.stop_at_fold or is_near))
-        models = arc.models() if is_delicate else arc.sketch()
-        if not all(model.is_accurate or model.is_sketch for model in models):
+        models = arc.models() if is_delicate else arc.coarse_models()
+        if not all(model.is_accurate or model.coarse_suffices for model in models):
             raise Rejected()
         may_collapse = forks and (arc.a.path.cycle.m % 2 == 0 or self._is_free)
         for model in models:

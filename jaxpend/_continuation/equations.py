@@ -29,7 +29,9 @@ from .solution import Solution
 from .units import as_sizes
 
 MAX_ITERATIONS = 9
-_FAINTEST = 1e-3  # No orbit is resolved better than one of this size, in the units of the path.
+_SMALLEST_SIZE = (
+    1e-3  # No orbit is resolved better than one of this size, in the units of the path.
+)
 
 
 class Equations(NamedTuple):
@@ -66,7 +68,7 @@ class Equations(NamedTuple):
 def _gaps(shot: Shot, jacobian: Matrix, scale: Vector) -> Linearization:
     rows = units_of(scale[: shot.sizes.size].reshape(shot.sizes.shape)).residuals
     value = shot.equations
-    noise = value.noise / rows + _FAINTEST * TOL
+    noise = value.noise / rows + _SMALLEST_SIZE * TOL
     return Linearization(value.residual / rows, jacobian / rows[:, None], noise, value.code)
 
 
@@ -192,8 +194,8 @@ def correct(equations: Equations, guess: Vector, normal: Vector, budget: Scalar)
     polynomial, *shifted = _polynomials(multipliers)
     tests = _tests(Signs(tangent, determinant, multipliers, *shifted), is_unfolded(cycle.system))
     # A motion that is lost in the error of the orbit is none.
-    blur = 100 * root.error[: nodes.size].reshape(nodes.shape)
-    is_moving = sizes.is_moving & (sizes.typical > blur)
+    resolution = 100 * root.error[: nodes.size].reshape(nodes.shape)
+    is_moving = sizes.is_moving & (sizes.typical > resolution)
     residual = jnp.abs(shot.equations.residual).max()
     code = first_failure(
         (shot.kinked > 0, Status.NO_DERIVATIVE),

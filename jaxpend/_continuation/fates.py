@@ -8,9 +8,12 @@ from .._orbits.measures import Loop, ranges
 from .arc import Arc
 from .path import Point
 
-_AT_REST, _FROZEN = 1e-9, 1e-6  # The change of the parameter that is left then, in its unit.
-_STALLED = 1e3  # If the path can go no further, so many times more may be left.
-_LONGER = 1.5
+_HOPF_DISTANCE, _PARAMETER_DRIFT = (
+    1e-9,
+    1e-6,
+)  # The change of the parameter that is left then, in its unit.
+_STALLED_SLACK = 1e3  # If the path can go no further, so many times more may be left.
+_PERIOD_GROWTH = 1.5
 
 
 def _unit(point: Point) -> float:
@@ -18,29 +21,31 @@ def _unit(point: Point) -> float:
     return float(point.path.ranges[-1].unit(point.value))
 
 
-def _has_shrunk(arc: Arc, slack: float) -> bool:
+def _nears_hopf_point(arc: Arc, slack: float) -> bool:
     """Toward a Hopf point the parameter, and a multiplier, go as the square of the amplitude."""
     a, b = arc.a, arc.b
-    blur = max(slack, float(b.path.cycle.settings.noise) / _AT_REST)  # Nothing finer is resolved.
-    if np.abs(b.multipliers - 1).min() > min(1e-5 * blur, 1e-2):
+    allowance = max(
+        slack, float(b.path.cycle.settings.noise) / _HOPF_DISTANCE
+    )  # Nothing finer is resolved.
+    if np.abs(b.multipliers - 1).min() > min(1e-5 * allowance, 1e-2):
         return False
     before, after = (np.linalg.norm(p.speed / b.path.scale[: len(p.speed)]) for p in (a, b))
     if not after < (0.95 if slack == 1 else 1) * before:
         return False
     change = arc.length * max(abs(a.tangent[-1]), abs(b.tangent[-1])) * b.path.scale[-1]
-    return bool(change * after**2 / (before**2 - after**2) < blur * _AT_REST * _unit(b))
+    return bool(change * after**2 / (before**2 - after**2) < allowance * _HOPF_DISTANCE * _unit(b))
 
 
-def _only_slows(arcs: list[Arc], slack: float) -> bool:
+def _nears_infinite_period(arcs: list[Arc], slack: float) -> bool:
     """Whether the period has grown while the parameter and the size of the cycle have stayed.
 
     In a canard explosion the parameter stays too, but the size does not.
     """
-    end, allowed = arcs[-1].b, slack * _FROZEN * _unit(arcs[-1].b)
+    end, allowed = arcs[-1].b, slack * _PARAMETER_DRIFT * _unit(arcs[-1].b)
     for point in (arc.a for arc in reversed(arcs)):
         if abs(point.value - end.value) > allowed:
             return False
-        if _LONGER * point.period < end.period:
+        if _PERIOD_GROWTH * point.period < end.period:
             (before, after), _ = ranges([Loop(*p.split()) for p in (point, end)])
             sizes = np.diff(before, axis=0), np.diff(after, axis=0)
             return bool(np.all(np.abs(sizes[1] - sizes[0]) <= 0.02 * slack**0.25 * sizes[1]))
@@ -55,11 +60,11 @@ def is_conservative(point: Point) -> bool:
     return bool(abs(point.w[k]) <= 100 * point.errors[k] + 1e-12)
 
 
-def fate(arcs: list[Arc], has_stalled: bool = False) -> Status | None:
+def termination_status(arcs: list[Arc], has_stalled: bool = False) -> Status | None:
     """That of the path with these arcs, if it is clear by now."""
     if not arcs or not is_free(arcs[-1].b.path.cycle.system):
         return None
-    slack = _STALLED if has_stalled else 1
-    if _has_shrunk(arcs[-1], slack):
+    slack = _STALLED_SLACK if has_stalled else 1
+    if _nears_hopf_point(arcs[-1], slack):
         return Status.EQUILIBRIUM
-    return Status.INFINITE_PERIOD if _only_slows(arcs, slack) else None
+    return Status.INFINITE_PERIOD if _nears_infinite_period(arcs, slack) else None

@@ -27,24 +27,26 @@ from .._orbits.phase import at_t0, clearest
 from .._orbits.shooting import Cycle, subdivide
 from .._orbits.varied import Varied
 from .bifurcation import LOCATED, Bifurcation
+from .defining_system import BifurcationRoot, solve_defining_system
 from .jets import Site
 from .kinds import KINDS, Kind
 from .path import Path, Point
-from .pinpoint import Pinpointed, pinpoint
 from .units import Range
 
-_ROOM = 4  # The unit of the parameter on a path, as a multiple of that in Newton's method.
+_PATH_UNIT_FACTOR = (
+    4  # The unit of the parameter on a path, as a multiple of that in Newton's method.
+)
 
 
 @jax.tree_util.register_pytree_node_class
 class _Found(Bifurcation):
     """One that lies on no branch. It is a pytree, and gets a point of a path when it needs one."""
 
-    _numbers: Pinpointed
+    _numbers: BifurcationRoot
     _lead: Any
 
     def __init__(
-        self, kind: str, parameter: str, orbit: Orbit, numbers: Pinpointed, lead: Any
+        self, kind: str, parameter: str, orbit: Orbit, numbers: BifurcationRoot, lead: Any
     ) -> None:
         public = dict(kind=kind, parameter=parameter, index=None, orbit=orbit)
         vars(self).update(public, _numbers=numbers, _lead=lead)
@@ -70,7 +72,7 @@ class _Found(Bifurcation):
     @functools.cached_property
     def _point(self) -> Point:
         cycle, nodes, _, sizes, units, error = self._site
-        own = Range.fixed(self.value, _ROOM * units[self.parameter])
+        own = Range.fixed(self.value, _PATH_UNIT_FACTOR * units[self.parameter])
         path = Path.of(cycle, sizes, {self.parameter: own})
         point = path.point(np.append(nodes, self.value) / path.scale, path.leading, iterate=False)
         return point.with_error(error)
@@ -145,7 +147,7 @@ def _guesses(cycle: Cycle, x: Nodes, segments: int) -> tuple[Cycle, Numbers]:
     return cycle._replace(lead=periods), moved[None]
 
 
-def _orbit(cycle: Cycle, found: Pinpointed) -> Orbit:
+def _orbit(cycle: Cycle, found: BifurcationRoot) -> Orbit:
     code, nodes, _, (monodromy, multipliers, uncertainty), units, errors, residual = found
     if cycle.lead is not None:
         nodes, monodromy = at_t0(cycle, nodes)
@@ -194,7 +196,9 @@ def find_bifurcation(
 
     cycle, guesses = _guesses(cycle, x.reshape(-1, d), segments)
     scale = cycle.survey(guesses[0, 0], cycle.shifts(1)[0], False).typical
-    found = pinpoint(cycle._replace(system=varied, scale=scale), guesses, limit, kind=chosen)
+    found = solve_defining_system(
+        cycle._replace(system=varied, scale=scale), guesses, limit, kind=chosen
+    )
     found = jax.device_get(found) if is_eager() else found
     cycle = cycle._replace(system=with_params(system, {parameter: found.value[()]}))
     if (orbit := checked(unchecked := _orbit(cycle, found))) is not unchecked:

@@ -13,19 +13,19 @@ from .._core.status import Status
 from .._jax.parallel import progress_bar
 from .arc import Arc
 from .audit import audited
-from .border import Corner, close_in, corner
-from .control import FIRST_STEP, MIN_STEP, Stride
-from .copies import from_shorter_period
+from .border import Corner, corner, merge_last_arcs
+from .control import FIRST_STEP, MIN_STEP, StepState
+from .copies import distance_to_shorter_period
 from .ending import Endings
-from .fates import fate, is_conservative
+from .fates import is_conservative, termination_status
 from .path import Point, Rejected, reformulated, with_segments
 from .suit import MAX_SEGMENTS
 from .trail import Trail
 
 MAX_POINTS = 2000
 _RUNAWAY = 4  # How much the forcing period may grow behind the start of a path without bounds.
-_SOUND = 1e-6  # The error of a point from which a stalled path may set off again.
-_BRIEF = 0.1  # Calls that take fewer seconds than this are asked for more points.
+_RESTART_ERROR = 1e-6  # The error of a point from which a stalled path may set off again.
+_QUICK_CALL = 0.1  # Calls that take fewer seconds than this are asked for more points.
 
 
 def _at_limit(gap: Corner, value: float) -> Point:
@@ -53,32 +53,34 @@ class _Follower:
 
     trail: Trail
     point: Point
-    stride: Stride
+    step_state: StepState
     to: float
     endings: Endings
 
     def advance(self, count: int) -> Status | None:
         """Take up to `count` steps, and say why the path ends if it does."""
         try:
-            self.point, self.stride = reformulated(self.point, self.stride)
+            self.point, self.step_state = reformulated(self.point, self.step_state)
             steps, last = self.point.path.steps(
-                self.point, self.stride, count, list(self.endings.limits)
+                self.point, self.step_state, count, list(self.endings.limits)
             )
-            for point, stride in steps:
-                self.stride = self.stride._replace(step=stride.taken, cause=stride.cause)
+            for point, step_state in steps:
+                self.step_state = self.step_state._replace(
+                    step=step_state.taken, cause=step_state.cause
+                )
                 if (status := self._take(point)) is not None:
                     return status
-                self.point, self.stride = point, stride
-            self.stride = last
+                self.point, self.step_state = point, step_state
+            self.step_state = last
         except Rejected as rejection:
-            cause = self.stride.cause if rejection.cause == Status.MIN_STEP else rejection.cause
-            self.stride = self.stride._replace(step=self.stride.step / 2, cause=cause)
-        if self.stride.step >= MIN_STEP:
+            cause = self.step_state.cause if rejection.cause == Status.MIN_STEP else rejection.cause
+            self.step_state = self.step_state._replace(step=self.step_state.step / 2, cause=cause)
+        if self.step_state.step >= MIN_STEP:
             return None
         status = Status.MIN_STEP if self.point.path.cycle.lead is None else self._turn_corner()
         if status != Status.MIN_STEP:
             return status
-        return fate(self.trail.arcs, has_stalled=True) or self._retry_with_segments()
+        return termination_status(self.trail.arcs, has_stalled=True) or self._retry_with_segments()
 
     def _retry_with_segments(self) -> Status | None:
         """From the last sound point. A free cycle may repel strongly on one stretch, as a canard
@@ -89,12 +91,12 @@ class _Follower:
         for k, arc in reversed(list(enumerate(arcs))):
             if isinstance(arc, Corner):
                 break
-            if arc.length > FIRST_STEP / 4 and max(arc.a.error, arc.a.uncertainty) < _SOUND:
+            if arc.length > FIRST_STEP / 4 and max(arc.a.error, arc.a.uncertainty) < _RESTART_ERROR:
                 with contextlib.suppress(Rejected):
                     point = arc.a
                     while point.path.shape.segments <= path.shape.segments:
                         point = with_segments(point)
-                    self.point, self.stride = point, point.path.stride(arc.length / 2)
+                    self.point, self.step_state = point, point.path.step_state(arc.length / 2)
                     del arcs[k:]
                     return None
         return Status.MIN_STEP
@@ -103,8 +105,10 @@ class _Follower:
         arcs = self.trail.arcs
         if (arcs and isinstance(arcs[-1], Corner)) or (gap := corner(self.point)) is None:
             return Status.MIN_STEP
-        close_in(arcs, gap.a)
-        if arcs and from_shorter_period(gap.a) < 1e-4 * from_shorter_period(arcs[len(arcs) // 2].a):
+        merge_last_arcs(arcs, gap.a)
+        if arcs and distance_to_shorter_period(gap.a) < 1e-4 * distance_to_shorter_period(
+            arcs[len(arcs) // 2].a
+        ):
             return Status.COLLAPSED
         arcs.append(gap)
         for limit, status in self.endings.limits.items():
@@ -115,7 +119,7 @@ class _Follower:
             return Status.BORDER
         if self.endings.stop_at_fold and gap.a.tangent[-1] * gap.b.tangent[-1] < 0:
             return Status.FOLD
-        self.point, self.stride = gap.b, gap.b.path.stride(FIRST_STEP / 16)
+        self.point, self.step_state = gap.b, gap.b.path.step_state(FIRST_STEP / 16)
         return None
 
     def _take(self, point: Point) -> Status | None:
@@ -127,7 +131,7 @@ class _Follower:
             arcs.append(Arc(arc.a if is_new else arcs.pop().a, ending[0]))
             return ending[1]
         arcs.append(arc)
-        if (status := fate(arcs)) is not None:
+        if (status := termination_status(arcs)) is not None:
             return status
         return (
             Status.RUNAWAY
@@ -152,16 +156,18 @@ def follow(
         return dataclasses.replace(trail, status=Status.SUCCESS)
     limits = {**dict.fromkeys(filter(math.isfinite, bounds), Status.BOUND), to: Status.SUCCESS}
     follower = _Follower(
-        trail, start, start.path.stride(step), to, Endings(start, limits, stop_at_fold)
+        trail, start, start.path.step_state(step), to, Endings(start, limits, stop_at_fold)
     )
     with progress_bar(None, "continuation", progress) as bar:
         while (done := len(trail.arcs)) < max_points:
             before = time.perf_counter()
             if (status := follower.advance(min(count, max_points - done))) is not None:
-                code = int(follower.stride.cause) * (status == Status.MIN_STEP)
+                code = int(follower.step_state.cause) * (status == Status.MIN_STEP)
                 return audited(
                     dataclasses.replace(trail, status=status, cause=Status(code) or None)
                 )
-            count = min(4 * count, 64) if time.perf_counter() - before < _BRIEF else -(-count // 2)
+            count = (
+                min(4 * count, 64) if time.perf_counter() - before < _QUICK_CALL else -(-count // 2)
+            )
             bar.update(len(trail.arcs) - done)
     return audited(trail)

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._core.types import Matrix, Vector
 from .jets import Jets, Site
-from .spectral import closing, twisted
+from .spectral import corner_block, cyclic_matrix
 
 _MARGIN = 30  # A coefficient must exceed so many times its change within the error of the orbit.
 _ANGLES = np.exp(1j * np.pi * np.arange(4) / 4)  # These tell the harmonics up to the third apart.
@@ -55,12 +55,12 @@ class _Factored:
 
 def real_form(jets: Jets, multiplier: int) -> Form:
     """At a multiplier of 1 or −1. At −1 the second order does not resonate."""
-    critical, shift = _Factored(twisted(jets.blocks, multiplier)), closing(jets.blocks)
+    critical, shift = _Factored(cyclic_matrix(jets.blocks, multiplier)), corner_block(jets.blocks)
     p, q, second = critical.p, critical.q, jets.along(critical.q)[1]
     if multiplier == 1:
         h, quadratic, gap = -critical.solve(second, True), abs(p @ second) / 2, critical.next
     else:
-        steady = _Factored(twisted(jets.blocks, 1))
+        steady = _Factored(cyclic_matrix(jets.blocks, 1))
         h, quadratic, gap = -steady.solve(second), 0.0, min(critical.next, steady.least)
     return Form(
         slope=multiplier * float(p @ shift @ q),
@@ -75,7 +75,7 @@ def real_form(jets: Jets, multiplier: int) -> Form:
 def complex_form(jets: Jets, multiplier: complex) -> Form:
     """At a pair on the unit circle. `cubic` is the first Lyapunov coefficient."""
     steady, critical, double, triple = (
-        _Factored(twisted(jets.blocks, multiplier**k)) for k in range(4)
+        _Factored(cyclic_matrix(jets.blocks, multiplier**k)) for k in range(4)
     )
     p, q, turns = critical.p, critical.q, _ANGLES[:, None]
     velocities = 2 * (turns * q).real
@@ -84,14 +84,14 @@ def complex_form(jets: Jets, multiplier: complex) -> Form:
     harmonic = -double.solve((second / turns**2).mean(axis=0))
     accelerations = mean + 2 * (turns**2 * harmonic).real
     third = np.array([jets.along(*motion)[2] for motion in zip(velocities, accelerations)])
-    cubic = p @ (third / turns).mean(axis=0) / (6 * multiplier * p @ closing(jets.blocks) @ q)
+    cubic = p @ (third / turns).mean(axis=0) / (6 * multiplier * p @ corner_block(jets.blocks) @ q)
     gap = min(steady.least, critical.next, double.least, triple.least)
     return Form(1.0, 0.0, 0.0, float(cubic.real), gap, critical.least)
 
 
 def error_of(form: Form, form_of: Callable[[Jets], Form], site: Site) -> Form:
     """What each coefficient must exceed to have a sign."""
-    others = [form_of(Jets(site.shaken(*how))) for how in enumerate([100, 0.01])]
+    others = [form_of(Jets(site.perturbed(*how))) for how in enumerate([100, 0.01])]
     return Form(*_MARGIN * np.abs(np.subtract(others, form)).max(axis=0))
 
 
@@ -99,8 +99,8 @@ def verdict(form: Form, error: Form) -> str | None:
     """Supercritical if the new solutions lie on the side where the multiplier has left."""
     floor = _MARGIN * form.miss
     is_double = abs(form.slope) <= error.slope + floor * (1 + abs(form.bend))
-    outward, doubt = (form.bend, error.bend) if is_double else (form.slope, error.slope)
-    is_clear = abs(form.cubic) > error.cubic and abs(outward) > doubt
+    outward, outward_error = (form.bend, error.bend) if is_double else (form.slope, error.slope)
+    is_clear = abs(form.cubic) > error.cubic and abs(outward) > outward_error
     if not (is_clear and form.gap > error.gap + floor and form.quadratic <= error.quadratic):
         return None
     return "supercritical" if (form.cubic > 0) != (outward > 0) else "subcritical"

@@ -112,7 +112,7 @@ class Site(NamedTuple):
     units: dict[str, float]
     error: float
 
-    def shaken(self, seed: int, looser: float) -> "Site":
+    def perturbed(self, seed: int, looser: float) -> "Site":
         """Another within the error, to be integrated with a tolerance that is `looser`."""
         random = np.random.default_rng(seed)
         system, settings = self.cycle.system, self.cycle.settings

@@ -29,7 +29,7 @@ from .._orbits.multipliers import Floquet, margins
 from .._orbits.shooting import Cycle
 from .forms import Form, complex_form, real_form
 from .jets import Jets
-from .spectral import Kernel, simple_multiplier, twisted
+from .spectral import Kernel, cyclic_matrix, simple_multiplier
 
 
 class Signs(NamedTuple):
@@ -96,7 +96,7 @@ class Kind:
         """
         raise NotImplementedError
 
-    def objection(self, spectrum: Floquet, is_closed: Flag) -> Code | int:
+    def failure_code(self, spectrum: Floquet, is_closed: Flag) -> Code | int:
         """Why a root of the `equations` is no such bifurcation, or 0."""
         return 0
 
@@ -126,7 +126,7 @@ class _Fold(Kind):
         return _has_multiplier(1, monodromy, determinant)
 
     def equations(self, segments: Segments) -> Vector:
-        return jnp.append(segments.gaps, Kernel.of(twisted(segments.blocks, 1)).defect)
+        return jnp.append(segments.gaps, Kernel.of(cyclic_matrix(segments.blocks, 1)).defect)
 
 
 class _BranchPoint(Kind):
@@ -141,10 +141,10 @@ class _BranchPoint(Kind):
 
         That equation takes the place of that gap, which then closes of itself or not at all.
         """
-        gaps, (defect, p) = segments.gaps, Kernel.of(twisted(segments.blocks, 1))
+        gaps, (defect, p) = segments.gaps, Kernel.of(cyclic_matrix(segments.blocks, 1))
         return jnp.append(gaps + p * (p @ (segments.by_value[:, 0] - gaps)), defect)
 
-    def objection(self, spectrum: Floquet, is_closed: Flag) -> Code | int:
+    def failure_code(self, spectrum: Floquet, is_closed: Flag) -> Code | int:
         return first_failure((jnp.logical_not(is_closed), Status.IMPERFECT))
 
     def normal_form(self, jets: Jets) -> Form:
@@ -161,7 +161,7 @@ class _PeriodDoubling(Kind):
         return _has_multiplier(-1, monodromy, determinant)
 
     def equations(self, segments: Segments) -> Vector:
-        return jnp.append(segments.gaps, Kernel.of(twisted(segments.blocks, -1)).defect)
+        return jnp.append(segments.gaps, Kernel.of(cyclic_matrix(segments.blocks, -1)).defect)
 
     def normal_form(self, jets: Jets) -> Form:
         return real_form(jets, -1)
@@ -214,7 +214,7 @@ class _Torus(Kind):
         pair = jax.vmap(simple_multiplier, (None, 0))(blocks, pairs[:, jnp.argmin(distance)])
         return jnp.append(gaps, jnp.log(jnp.abs(pair)).sum())
 
-    def objection(self, spectrum: Floquet, is_closed: Flag) -> Code | int:
+    def failure_code(self, spectrum: Floquet, is_closed: Flag) -> Code | int:
         _, multipliers, uncertainty = spectrum
         margin = 100 * margins(multipliers, jnp.asarray(uncertainty))
         is_critical = (multipliers.imag > margin) & (jnp.abs(jnp.abs(multipliers) - 1) < margin)

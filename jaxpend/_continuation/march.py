@@ -23,17 +23,17 @@ from .control import (
     MAX_FREE_STEP,
     MAX_STEP,
     MIN_STEP,
-    Stride,
-    after,
-    is_alike,
-    is_broken,
-    passes_rest,
-    strain,
+    StepState,
+    error_ratio,
+    has_same_events,
+    next_step_state,
+    parameter_jumps,
+    passes_equilibrium,
 )
 from .equations import Equations, correct
 from .kinds import Kind
 from .solution import Solution, layout_of
-from .suit import is_off, is_well_posed, needs_segments, wanted_scale
+from .suit import is_well_posed, needs_rescaling, needs_segments, wanted_scale
 from .units import Range
 
 LISTED = 16  # The most guesses in one call.
@@ -60,7 +60,7 @@ class Request(NamedTuple):
     guesses: Matrix
     normals: Matrix
     start: Vector
-    stride: Vector
+    step_state: Vector
     limits: Vector
 
 
@@ -80,8 +80,8 @@ class Shape(NamedTuple):
         return layout_of(*self)
 
     @property
-    def stride(self) -> Layout:
-        return Stride.layout(self.n, self.d)
+    def step_state(self) -> Layout:
+        return StepState.layout(self.n, self.d)
 
     @property
     def request(self) -> Layout:
@@ -101,7 +101,7 @@ def _request_layout(shape: Shape) -> Layout:
         scale=(shape.n,),
         ranges=(len(Range._fields), shape.free),
         start=(shape.solution.size,),
-        stride=(shape.stride.size,),
+        step_state=(shape.step_state.size,),
         limits=(3,),
     )
 
@@ -111,7 +111,7 @@ def _pauses(a: Solution, b: Solution, wanted: Vector, request: Request, free: bo
     limits = request.limits / request.scale[-1]
     has_passed = jnp.any((a.w[-1] - limits) * (b.w[-1] - limits) <= 0)
     is_plain = (request.energy > 0) & is_well_posed(b)
-    is_unsuited = is_off(wanted / request.scale) | needs_segments(b, free)
+    is_unsuited = needs_rescaling(wanted / request.scale) | needs_segments(b, free)
     return has_passed | is_plain | is_unsuited | (b.clearance < request.margin)
 
 
@@ -138,24 +138,27 @@ def _march(cycle: Cycle, request: Request, shape: Shape, kind: Kind | None) -> A
 
     def trial(carry: tuple) -> tuple:
         count, rows, here, memory, _ = carry
-        a, last = Solution(**shape.solution.unpack(here)), Stride(**shape.stride.unpack(memory))
-        last = last.up_to(a, request.limits / request.scale[-1])
+        a, last = (
+            Solution(**shape.solution.unpack(here)),
+            StepState(**shape.step_state.unpack(memory)),
+        )
+        last = last.limited(a, request.limits / request.scale[-1])
         guess = jnp.where(is_listed, entry(request.guesses, count), last.guess(a))
         normal = jnp.where(is_listed, entry(request.normals, count), a.tangent)
         there = shape.solution.pack(vars(correct(equations, guess, normal, request.budget)))
         b = Solution(**shape.solution.unpack(there))
 
-        strained = strain(a, b, last, request.scale)
-        is_good = (b.code == 0) & (strained <= 2) & ~is_broken(a, b) & is_alike(a, b)
+        ratio = error_ratio(a, b, last, request.scale)
+        is_good = (b.code == 0) & (ratio <= 2) & ~parameter_jumps(a, b) & has_same_events(a, b)
         if free and not cycle.has_events:
-            is_good &= ~passes_rest(a, b, request.scale)
+            is_good &= ~passes_equilibrium(a, b, request.scale)
         is_good |= is_listed
         wanted = wanted_scale(a, b, request.scale, Range(*request.ranges))
-        onward = shape.stride.pack(
-            after(a, b, last, strained, request.scale, wanted, most)._asdict()
+        onward = shape.step_state.pack(
+            next_step_state(a, b, last, ratio, request.scale, wanted, most)._asdict()
         )
         cause = jnp.where(b.code != 0, b.code, last.cause)
-        again = shape.stride.pack(last._replace(step=last.step / 2, cause=cause)._asdict())
+        again = shape.step_state.pack(last._replace(step=last.step / 2, cause=cause)._asdict())
 
         row = jnp.concatenate([there, onward])
         rows = lax.dynamic_update_index_in_dim(rows, row, count, 0, allow_negative_indices=False)
@@ -166,8 +169,8 @@ def _march(cycle: Cycle, request: Request, shape: Shape, kind: Kind | None) -> A
         here, memory = jnp.where(is_good, there, here), jnp.where(is_good, onward, again)
         return count + is_good, rows, here, memory, goes_on
 
-    room = jnp.zeros((shape.capacity + 1, shape.solution.size + shape.stride.size))
-    start = np.int64(0), room, request.start, request.stride, np.True_
+    room = jnp.zeros((shape.capacity + 1, shape.solution.size + shape.step_state.size))
+    start = np.int64(0), room, request.start, request.step_state, np.True_
     count, rows, _, memory, _ = while_loop(lambda carry: carry[-1], trial, start)
     last = jnp.append(jnp.full(shape.solution.size, count), memory)
     return lax.dynamic_update_index_in_dim(rows, last, shape.capacity, 0)

@@ -19,12 +19,12 @@ from .._orbits.orbit import Orbit
 from .._orbits.phase import at_t0, carry, clearest
 from .._orbits.shooting import Cycle
 from .._orbits.varied import Varied
-from .control import Stride
+from .control import StepState
 from .equations import MAX_ITERATIONS
 from .kinds import Kind
 from .march import LISTED, Request, Shape, march
 from .solution import Solution
-from .suit import is_off, is_well_posed, needs_segments
+from .suit import is_well_posed, needs_rescaling, needs_segments
 from .units import Range, as_sizes, in_powers_of_two, inner_range, units
 
 _MARGIN = 0.01
@@ -213,25 +213,25 @@ class Path:
         return point
 
     def steps(
-        self, start: Point, stride: Stride, count: int, limits: Sequence[float]
-    ) -> tuple[list[tuple[Point, Stride]], Stride]:
+        self, start: Point, step_state: StepState, count: int, limits: Sequence[float]
+    ) -> tuple[list[tuple[Point, StepState]], StepState]:
         """Up to `count` further points with their strides, and the stride to go on with."""
         shape = self.shape
         request = self._blank._replace(
             wanted=min(count, shape.capacity),
             budget=MAX_ITERATIONS,
             start=shape.solution.pack(vars(start)),
-            stride=shape.stride.pack(stride._asdict()),
+            step_state=shape.step_state.pack(step_state._asdict()),
             limits=np.array([*limits, math.nan, math.nan][:3]),
         )
-        points, strides = self._run(request)
-        *each, final = (Stride(*fields) for fields in shape.stride.rows(strides))
+        points, step_states = self._run(request)
+        *each, final = (StepState(*fields) for fields in shape.step_state.rows(step_states))
         return list(zip(points, each)), final
 
-    def stride(self, step: Scalar) -> Stride:
+    def step_state(self, step: Scalar) -> StepState:
         """One with nothing to remember."""
-        blank = self.shape.stride.unpack(np.zeros(self.shape.stride.size))
-        return Stride(**blank)._replace(step=step, wanted=self.scale)
+        blank = self.shape.step_state.unpack(np.zeros(self.shape.step_state.size))
+        return StepState(**blank)._replace(step=step, wanted=self.scale)
 
     def start(self, nodes: Nodes, direction: float) -> Point:
         """The first point, with its tangent toward larger or smaller values of the parameter."""
@@ -279,7 +279,7 @@ def clear_of_events(path: Path, nodes: Nodes, values: Vector) -> tuple[Path, Sca
     return new, periods, moved
 
 
-def _moved_on(point: Point) -> Point:
+def _with_shifted_phase(point: Point) -> Point:
     path, free = point.path, len(point.path.names)
     new, periods, _ = clear_of_events(path, point.split()[1], point.z[-free:])
 
@@ -292,19 +292,23 @@ def _moved_on(point: Point) -> Point:
     return new.point(w, tangent / np.linalg.norm(tangent))
 
 
-def reformulated(point: Point, stride: Stride) -> tuple[Point, Stride]:
+def reformulated(point: Point, step_state: StepState) -> tuple[Point, StepState]:
     """The same point in better equations, if the path has outgrown the present ones."""
     path = point.path
     if point.clearance < path.margin:
-        new = _moved_on(point)
-        return reformulated(new, new.path.stride(stride.step)._replace(cause=stride.cause))
+        new = _with_shifted_phase(point)
+        return reformulated(
+            new, new.path.step_state(step_state.step)._replace(cause=step_state.cause)
+        )
     if path.energy and is_well_posed(point):
         new = dataclasses.replace(path, energy=0.0).point(point.w, point.tangent)
-    elif is_off(stride.wanted / path.scale):
-        new = _rescaled(point, stride.wanted)
+    elif needs_rescaling(step_state.wanted / path.scale):
+        new = _rescaled(point, step_state.wanted)
     elif needs_segments(point, is_free(path.cycle.system)):
         new = with_segments(point)
-        return reformulated(new, new.path.stride(stride.step)._replace(cause=stride.cause))
+        return reformulated(
+            new, new.path.step_state(step_state.step)._replace(cause=step_state.cause)
+        )
     else:
-        return point, stride
-    return new, stride._replace(bend=0 * stride.bend, wanted=new.path.scale)
+        return point, step_state
+    return new, step_state._replace(curvature=0 * step_state.curvature, wanted=new.path.scale)

@@ -15,8 +15,8 @@ from .border import Corner
 from .copies import Copies
 from .path import Path, Point, Rejected
 
-_NUDGE = 1e-6  # Slopes are differences over this distance.
-_BRIM = 1e-6  # A peak this far beyond the end of a model counts, so that none falls between two.
+_DIFFERENCE_STEP = 1e-6  # Slopes are differences over this distance.
+_OVERLAP = 1e-6  # A peak this far beyond the end of a model counts, so that none falls between two.
 _ZOOMS = 6
 
 
@@ -40,12 +40,12 @@ def _ends(arcs: list[Arc], coordinate: int) -> tuple[np.ndarray, np.ndarray]:
     def places(arc: Arc) -> Iterator[tuple[Path, Vector]]:
         for end, inward in ((arc.a, 1), (arc.b, -1)):
             tangent = end.tangent if abs(end.tangent @ arc.chord - 1) < 0.1 else arc.chord
-            yield from ((end.path, end.w + h * inward * tangent) for h in (0, _NUDGE))
+            yield from ((end.path, end.w + h * inward * tangent) for h in (0, _DIFFERENCE_STEP))
 
     found = _amplitudes(itertools.chain(*map(places, arcs)), coordinate).reshape(-1, 2, 2).T
     lengths, noise = np.array([(arc.length, _noise(arc.a, coordinate)) for arc in arcs]).T
     rise = (found[1] - found[0]) * [[1], [-1]]
-    return found[0], np.where(np.abs(rise) > 30 * noise, rise, 0) * lengths / _NUDGE
+    return found[0], np.where(np.abs(rise) > 30 * noise, rise, 0) * lengths / _DIFFERENCE_STEP
 
 
 def _may_peak(values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
@@ -58,26 +58,28 @@ def _may_peak(values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
     return is_wavy | ((da > -slack) & (db < slack))
 
 
-def _tops(model: Model, coordinate: int, lo: float, hi: float, zooms: int) -> Iterator[float]:
+def _maxima(model: Model, coordinate: int, lo: float, hi: float, zooms: int) -> Iterator[float]:
     """The s of each maximum within. The amplitude has kinks, but only convex ones."""
     s, path = (lo + hi) / 2 + NODES * (hi - lo) / 2, model.arc.a.path
     values = _amplitudes(((path, model.position(a)) for a in s), coordinate)
     series, noise = FITS[1] @ (values - values[0]), _noise(model.arc.a, coordinate)
     if not np.ptp(values) > 1e3 * noise:
         return
-    slope, doubt = derivative(series), np.abs(series[-3:]).max()
-    if doubt < 30 * noise + 1e-8 * np.ptp(values) or not zooms:
-        roots = real_roots(slope, -1 - _BRIM, 1 + _BRIM)
-        tops = [root for root in roots if evaluate(derivative(slope), root) < -100 * doubt]
-        yield from ((lo + hi) / 2 + root * (hi - lo) / 2 for root in tops)
+    slope, fit_error = derivative(series), np.abs(series[-3:]).max()
+    if fit_error < 30 * noise + 1e-8 * np.ptp(values) or not zooms:
+        roots = real_roots(slope, -1 - _OVERLAP, 1 + _OVERLAP)
+        maxima = [root for root in roots if evaluate(derivative(slope), root) < -100 * fit_error]
+        yield from ((lo + hi) / 2 + root * (hi - lo) / 2 for root in maxima)
         return
     for k in np.flatnonzero(np.diff(np.sign(np.diff(np.pad(values, 1, "reflect")))) < 0).tolist():
-        yield from _tops(model, coordinate, s[max(k - 1, 0)], s[min(k + 1, len(s) - 1)], zooms - 1)
+        yield from _maxima(
+            model, coordinate, s[max(k - 1, 0)], s[min(k + 1, len(s) - 1)], zooms - 1
+        )
 
 
 def _on_arc(arc: Arc, coordinate: int) -> Iterator[Point]:
     for model in arc.models():
-        for s in _tops(model, coordinate, -1, 1, _ZOOMS):
+        for s in _maxima(model, coordinate, -1, 1, _ZOOMS):
             try:
                 yield model.point(s)
             except Rejected:  # At a branch point.
@@ -94,17 +96,23 @@ def _between(arcs: list[Arc], coordinate: int) -> Point:
 
 def _found(arcs: list[Arc], coordinate: int) -> Iterator[tuple[Point, float]]:
     """Each with the distance within which it cannot be told from another point."""
-    long = [i for i, a in enumerate(arcs) if not isinstance(a, Corner) and a.length > 8 * _NUDGE]
+    long = [
+        i
+        for i, a in enumerate(arcs)
+        if not isinstance(a, Corner) and a.length > 8 * _DIFFERENCE_STEP
+    ]
     if not long:
         return
     values, slopes = _ends([arcs[i] for i in long], coordinate)
     missed = []
     for k, (i, may_peak) in enumerate(zip(long, _may_peak(values, slopes) & slopes.any(axis=0))):
-        blur = min(arcs[i].length / 30, 1e-4)
+        resolution = min(arcs[i].length / 30, 1e-4)
         if k and long[k - 1] < i - 1 and slopes[1, k - 1] > 0 > slopes[0, k]:
-            yield _between(arcs[long[k - 1] + 1 : i], coordinate), blur
+            yield _between(arcs[long[k - 1] + 1 : i], coordinate), resolution
         try:
-            yield from ((top, blur) for top in _on_arc(arcs[i], coordinate)) if may_peak else ()
+            yield from (
+                ((peak, resolution) for peak in _on_arc(arcs[i], coordinate)) if may_peak else ()
+            )
         except Rejected as rejection:
             missed += [(arcs[i].a.value, rejection.cause)] * int(slopes[0, k] > 0 > slopes[1, k])
     if missed:
@@ -112,14 +120,17 @@ def _found(arcs: list[Arc], coordinate: int) -> Iterator[tuple[Point, float]]:
         warn(f"Peaks near {places} could not be located: {missed[0][1].message}.")
 
 
-def _is_at(a: Point, b: Point, blur: float) -> bool:
-    return abs(a.value - b.value) < blur * a.path.scale.item(-1) and Copies.of(b).distance(a) < blur
+def _is_at(a: Point, b: Point, resolution: float) -> bool:
+    return (
+        abs(a.value - b.value) < resolution * a.path.scale.item(-1)
+        and Copies.of(b).distance(a) < resolution
+    )
 
 
 def peaks(arcs: list[Arc], coordinate: int, barred: list[Point]) -> list[Point]:
     """In the order met, and none at the `barred` points."""
     distinct: list[Point] = []  # A closed path may meet one at its start and again at its end.
-    for point, blur in _found(arcs, coordinate):
-        if not any(_is_at(point, other, blur) for other in barred + distinct):
+    for point, resolution in _found(arcs, coordinate):
+        if not any(_is_at(point, other, resolution) for other in barred + distinct):
             distinct.append(point)
     return distinct

@@ -23,9 +23,13 @@ from .path import Point, Rejected
 from .trail import Trail
 
 _SHORTEST = 1e-5  # No shorter arc is cut in the search for a pair of zeros.
-_SHARPEST = 1e-12  # A zero is refined until it moves less than this. Both are in the path's units.
+_ROOT_TOLERANCE = (
+    1e-12  # A zero is refined until it moves less than this. Both are in the path's units.
+)
 _MAX_ROUNDS = 60
-_NEAR = 5  # A zero that stays with a singular point through so many cuts of an arc is that point.
+_SINGULAR_CUTS = (
+    5  # A zero that stays with a singular point through so many cuts of an arc is that point.
+)
 
 
 class Found(NamedTuple):
@@ -46,7 +50,10 @@ class _Sample:
     weight: float = 1.0
 
     def __post_init__(self) -> None:
-        self.test, self.frame = self.degeneracy.test(self.point), self.degeneracy.frame(self.point)
+        self.test, self.orientation = (
+            self.degeneracy.test(self.point),
+            self.degeneracy.orientation(self.point),
+        )
 
     @property
     def value(self) -> float:
@@ -59,7 +66,7 @@ class _Sample:
     def onward(self, point: Point) -> "_Sample":
         """At a point nearby."""
         new = _Sample(self.degeneracy, point, self.weight)
-        new.weight *= -1 if new.frame @ self.frame < 0 else 1
+        new.weight *= -1 if new.orientation @ self.orientation < 0 else 1
         return new
 
     def restated(self, point: Point) -> "_Sample":
@@ -95,7 +102,7 @@ class _Piece:
 def _chain(start: _Sample, end: Point, index: int) -> list[_Piece]:
     """Pieces that are short enough to follow the turning of the frame."""
     piece = _Piece(index, start, start.onward(end))
-    if abs(float(start.frame @ piece.b.frame)) > 0.7 or piece.arc.length < _SHORTEST:
+    if abs(float(start.orientation @ piece.b.orientation)) > 0.7 or piece.arc.length < _SHORTEST:
         return [piece]
     first = _chain(start, piece.parts()[0].b.point, index)
     return first + _chain(first[-1].b, end, index)
@@ -131,7 +138,7 @@ def _crossings(pieces: list[_Piece]) -> Iterator[list[_Piece]]:
                 yield run
 
 
-def _regular(run: list[_Piece], cuts: int = _NEAR) -> _Piece | None:
+def _regular(run: list[_Piece], cuts: int = _SINGULAR_CUTS) -> _Piece | None:
     """The piece with the zero, unless the curve itself is singular there.
 
     Then another one crosses it, as a symmetry can force, and the point is of none of our kinds.
@@ -152,7 +159,7 @@ def _zero(piece: _Piece) -> Point | None:
     (old, at_old), (new, sample) = (-1.0, piece.a.value), (1.0, piece.b)
     for _ in range(_MAX_ROUNDS):
         step = (new - old) * sample.value / (sample.value - at_old)
-        if abs(step) * piece.arc.length < _SHARPEST:
+        if abs(step) * piece.arc.length < _ROOT_TOLERANCE:
             break
         last, sample = sample, piece.at(new - step)
         old, at_old = (new, last.value) if sample.value * last.value < 0 else (old, at_old / 2)
@@ -194,7 +201,7 @@ def _smooth_runs(arcs: list[Arc]) -> list[dict[int, Arc]]:
     return [dict(run) for is_corner, run in runs if not is_corner]
 
 
-def with_true_folds(arcs: list[Arc], found: list[Special]) -> list[Special]:
+def with_multiplier_folds(arcs: list[Arc], found: list[Special]) -> list[Special]:
     """On a branch of free cycles. In a canard explosion the parameter is constant to rounding,
     so that its turns mean nothing, and only the multiplier shows the fold."""
     found = [s for s in found if s.kind is not FOLD or np.abs(s.point.multipliers - 1).min() < 1e-3]

@@ -13,17 +13,19 @@ from jax import Array, lax
 from .._core.types import Blocks, Matrix, Numbers, Scalar, Vector
 
 
-def closing(blocks: Blocks) -> Matrix:
+def corner_block(blocks: Blocks) -> Matrix:
     """−dL/dμ, which puts the first node into the last gap."""
     count, d, _ = blocks.shape
     return np.eye(count * d, k=d - count * d)
 
 
-def twisted(blocks: Blocks, multiplier: Numbers | complex) -> Matrix:
+def cyclic_matrix(blocks: Blocks, multiplier: Numbers | complex) -> Matrix:
     """L(μ)."""
     count, d, _ = blocks.shape
     diagonal = np.eye(count)[:, None, :, None] * blocks[:, :, None, :]
-    return diagonal.reshape(count * d, -1) - np.eye(count * d, k=d) - multiplier * closing(blocks)
+    return (
+        diagonal.reshape(count * d, -1) - np.eye(count * d, k=d) - multiplier * corner_block(blocks)
+    )
 
 
 class Kernel(NamedTuple):
@@ -53,11 +55,11 @@ def simple_multiplier(blocks: Blocks, known: Array) -> Array:
 
     Each step doubles the number of derivatives that are right, to three at least.
     """
-    shift, (fixed, multiplier) = closing(blocks), lax.stop_gradient((blocks, known))
-    normal = jnp.linalg.svd(twisted(fixed, multiplier))[2][-1]
+    shift, (fixed, multiplier) = corner_block(blocks), lax.stop_gradient((blocks, known))
+    normal = jnp.linalg.svd(cyclic_matrix(fixed, multiplier))[2][-1]
     vector = normal.conj()
     for _ in range(3):
-        matrix = twisted(blocks, multiplier)
+        matrix = cyclic_matrix(blocks, multiplier)
         bordered = jnp.vstack([jnp.column_stack([matrix, -shift @ vector]), jnp.append(normal, 0)])
         step = jnp.linalg.solve(bordered, jnp.append(matrix @ vector, 0))
         vector, multiplier = vector - step[:-1], multiplier - step[-1]

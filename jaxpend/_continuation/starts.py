@@ -11,7 +11,7 @@ from .._core.system import value_of
 from .._orbits.orbit import Orbit
 from .._orbits.shooting import VANISHED
 from .bifurcation import Bifurcation
-from .control import swing
+from .control import multiplier_change
 from .kinds import Kind, named
 from .path import Path, Point, Rejected
 from .units import Range
@@ -19,7 +19,7 @@ from .units import Range
 _STEP_OFF = 5e-3  # The longest first step from a bifurcation onto the branch that is born there.
 
 
-def _suited(nodes: np.ndarray, path: Path, to: float) -> Path:
+def _with_initial_units(nodes: np.ndarray, path: Path, to: float) -> Path:
     """`path` in units that suit its start, by how fast the orbit changes with the parameter."""
     *others, leading = path.ranges
     w = np.append(nodes, [r.start for r in path.ranges]) / path.scale
@@ -45,12 +45,12 @@ def first_point(
     remedy = "Find the orbit again with fewer segments: continuation adds those that it needs"
     require_at_most(nodes.size, MAX_UNKNOWNS, "segments × dimension", remedy)
     sizes = np.broadcast_to(orbit.scale, nodes.shape)
-    is_left_of_the_guess = np.abs(nodes) < 100 * VANISHED * sizes
-    nodes = np.where(is_left_of_the_guess, 0, nodes)
+    is_remnant_of_guess = np.abs(nodes) < 100 * VANISHED * sizes
+    nodes = np.where(is_remnant_of_guess, 0, nodes)
     path = Path.of(orbit.cycle, sizes, others | {name: Range.toward(value, to)}, kind)
     try:
         path, nodes = path.clear_start(nodes)
-        return _suited(nodes, path, to).start(nodes, math.copysign(1, to - value))
+        return _with_initial_units(nodes, path, to).start(nodes, math.copysign(1, to - value))
     except Rejected as rejection:
         raise ValueError(
             f"No single path in {name} leads through this orbit: "
@@ -86,7 +86,7 @@ def off_fork(bifurcation: Bifurcation, to: float) -> tuple[Point, float]:
             continue
         secant = a.w - b.w
         bend = abs(a.w[-1] + b.w[-1] - 2 * fork.w[-1]) / np.linalg.norm(secant)
-        if swing(fork, a) > 0.03:
+        if multiplier_change(fork, a) > 0.03:
             step /= 4
         elif bend > 0.03:  # A narrow parabola, which a larger unit for the parameter opens up.
             range_ = Range.fixed(value, range_.unit(value) * bend / 0.01)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.types import Flag, Nodes, Scalar, Vector
-from .control import in_paces, norm, swing
+from .control import multiplier_change, norm, relative_velocity_change
 from .solution import Solution
 from .units import Range, units
 
@@ -16,7 +16,7 @@ _MAX_GROWTH = 1e3  # A segment that stretches more than this is cut in four.
 MAX_SEGMENTS = 64
 
 
-def is_off(ratio: Vector) -> Flag:
+def needs_rescaling(ratio: Vector) -> Flag:
     """Whether units must change, given the ratio of the best ones to them."""
     return ((ratio > _TOO_SMALL) | (ratio < 1 / _TOO_LARGE)).any()
 
@@ -55,17 +55,17 @@ def _drift(before: Solution, point: Solution, scale: Vector) -> Vector:
     Where a small vibration rides on a moving offset, that is far more than the size of the motion.
     """
     n, step = point.sizes.size, jnp.abs(point.w - before.w)
-    motion = in_paces(point.speed - before.speed, before, point).max()
-    progress = jnp.fmax(jnp.fmax(motion, swing(before, point)), step[n:].max() + 1e-16)
+    motion = relative_velocity_change(point.speed - before.speed, before, point).max()
+    progress = jnp.fmax(jnp.fmax(motion, multiplier_change(before, point)), step[n:].max() + 1e-16)
     drift = jnp.minimum(step[:n] / progress, _MAX_INFLATION) * scale[:n]
 
-    def hand_on(_: Array, drift: Nodes) -> Nodes:
+    def propagate(_: Array, drift: Nodes) -> Nodes:
         """An offset's velocity is zero, and needs a unit to match."""
         return jnp.maximum(drift, (point.gain * drift[:, None]).max(axis=-1))
 
     links = point.sizes.shape[1] - 1
     return lax.fori_loop(
-        0, links, hand_on, drift.reshape(point.sizes.shape), unroll=links == 1
+        0, links, propagate, drift.reshape(point.sizes.shape), unroll=links == 1
     ).ravel()
 
 

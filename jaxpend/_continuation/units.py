@@ -10,7 +10,7 @@ from .._core.system import System
 from .._core.types import Nodes, Scalar, Vector
 from .._jax.tracing import library
 
-_ROOM = 2  # The unit of a coordinate, as a multiple of its typical size.
+_UNIT_PER_SIZE = 2  # The unit of a coordinate, as a multiple of its typical size.
 
 
 class Range(NamedTuple):
@@ -56,13 +56,15 @@ def inner_range(system: System) -> dict[str, Range]:
 
 def units(sizes: Nodes, ranges: Range, values: Vector | Scalar) -> Vector:
     """For nodes of these typical `sizes`, and then for the parameters."""
-    return library(values).append(_ROOM * math.sqrt(len(sizes)) * sizes, ranges.unit(values))
+    return library(values).append(
+        _UNIT_PER_SIZE * math.sqrt(len(sizes)) * sizes, ranges.unit(values)
+    )
 
 
 def as_sizes(scale: Vector, d: int) -> Nodes:
     """The inverse of `units`, for the nodes."""
     nodes = scale.reshape(-1, d)
-    return nodes / (_ROOM * math.sqrt(len(nodes)))
+    return nodes / (_UNIT_PER_SIZE * math.sqrt(len(nodes)))
 
 
 def in_powers_of_two(scale: Vector) -> np.ndarray:

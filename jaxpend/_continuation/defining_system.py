@@ -30,7 +30,7 @@ _MEASURE, _CLOSE, _SOLVE, _POLISH, _AHEAD, _BEHIND = _STAGES = range(6)
 _PROBE = 10  # The equations must be nearly linear over so many times the error of their root.
 
 
-class Pinpointed(NamedTuple):
+class BifurcationRoot(NamedTuple):
     """A bifurcation as numbers.
 
     Attributes:
@@ -103,18 +103,18 @@ def _linearize(kind: Kind, z: Vector, setting: _Setting) -> Linearization:
     return Linearization(residual, jacobian, noise, code, extra, size)
 
 
-def _doubt(root: Root, units: Vector) -> Vector:
+def _error_vector(root: Root, units: Vector) -> Vector:
     """The largest displacement that the error of one equation can cause, in these units."""
     value = root.value
     moves = inverse(value.jacobian.matrix * units) * (jnp.abs(value.residual) + value.noise)
     return moves[:, jnp.argmax(jnp.abs(moves).max(axis=0))]
 
 
-def _bends(root: Root, beside: Root, units: Vector) -> Flag:
+def _is_multiple_root(root: Root, beside: Root, units: Vector) -> Flag:
     """Whether the Jacobian is another one `beside` the root, as it is at a multiple root."""
-    doubt, matrix = _doubt(root, units), root.value.jacobian.matrix * units
-    change = times(inverse(matrix), times(beside.value.jacobian.matrix * units - matrix, doubt))
-    return ~(jnp.abs(change).max() < jnp.abs(doubt).max() / 2)
+    error, matrix = _error_vector(root, units), root.value.jacobian.matrix * units
+    change = times(inverse(matrix), times(beside.value.jacobian.matrix * units - matrix, error))
+    return ~(jnp.abs(change).max() < jnp.abs(error).max() / 2)
 
 
 def _attempt(
@@ -138,10 +138,10 @@ def _attempt(
     def advance(state: tuple, stage: Integer) -> tuple[tuple, Vector]:
         root, units = state
         is_probe = stage > _POLISH
-        way = jnp.where(stage == _AHEAD, _PROBE, -_PROBE) * _doubt(root, units) * units
+        way = jnp.where(stage == _AHEAD, _PROBE, -_PROBE) * _error_vector(root, units) * units
         new = solve(jnp.where(is_probe, root.z + way, root.z), units, stage)
         has_failed = (stage > _SOLVE) & (root.code != 0)
-        is_degenerate = is_probe & ~has_failed & _bends(root, new, units)
+        is_degenerate = is_probe & ~has_failed & _is_multiple_root(root, new, units)
         root = root._replace(code=jnp.where(is_degenerate, Status.DEGENERATE.value, root.code))
         root = jax.tree.map(functools.partial(jnp.where, is_probe | has_failed), root, new)
         units = jnp.where(stage < _POLISH, root.value.extra[1], units)
@@ -154,7 +154,9 @@ def _attempt(
 
 
 @program("some")
-def pinpoint(cycle: Cycle, guesses: Numbers, limit: Integer, *, kind: Kind) -> Pinpointed:
+def solve_defining_system(
+    cycle: Cycle, guesses: Numbers, limit: Integer, *, kind: Kind
+) -> BifurcationRoot:
     """The nearest root that any of the `guesses` for the nodes leads to.
 
     Args:
@@ -175,10 +177,12 @@ def pinpoint(cycle: Cycle, guesses: Numbers, limit: Integer, *, kind: Kind) -> P
             ~jnp.asarray(with_period_checked(there.system.moved, nodes).is_periodic),
             Status.WRONG_PERIOD,
         ),
-        (True, kind.objection(known, jnp.all(gaps <= 100 * shot.equations.noise))),
+        (True, kind.failure_code(known, jnp.all(gaps <= 100 * shot.equations.noise))),
     )
     setting = _Setting(cycle._replace(scale=shot.sizes.max(axis=0)), units)
     equations = functools.partial(_equations, kind)
     z, spectrum = implicit(equations, root.z, setting, code != 0, _spectrum, known, scale=units)
     errors, residual = nan_where(code != 0, (root.error, gaps.max()))
-    return Pinpointed(code, z[:-1].reshape(nodes.shape), z[-1], spectrum, units, errors, residual)
+    return BifurcationRoot(
+        code, z[:-1].reshape(nodes.shape), z[-1], spectrum, units, errors, residual
+    )
