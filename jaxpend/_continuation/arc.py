@@ -1,8 +1,8 @@
-"""The stretch of a path between two points, and a polynomial model of it.
+"""The arc of a path between two computed points, and its Chebyshev interpolant.
 
-Special points are located on the model and not by a root finder on the path, because at a branch
-point Newton's matrix is singular. The model also shows whether the two ends lie on one smooth
-path at all.
+Special points are located as roots of the interpolant (Boyd, 2002) and not by a root finder on the
+path, because at a branch point Newton's matrix is singular. The convergence of the series also
+shows whether the two ends lie on one smooth path at all.
 """
 
 import contextlib
@@ -19,7 +19,7 @@ from .._numerics.chebyshev import derivative, evaluate, real_roots
 from .kinds import BRANCH_POINT, FOLD, Kind
 from .path import Point, Rejected
 
-NODES = -np.cos(np.pi * np.arange(16) / 15)  # Every third one makes a rough model.
+NODES = -np.cos(np.pi * np.arange(16) / 15)  # Chebyshev points; a coarse model uses every third.
 FITS = {k: np.linalg.inv(chebyshev.chebvander(NODES[::k], 15 // k)) for k in (1, 3)}
 _ACCURACY = 1e-9
 _MAX_SPLITS = 2
@@ -27,7 +27,7 @@ _FINE = chebyshev.chebvander(np.linspace(-1, 1, 65), 5)
 
 
 class Arc:
-    """From `a` to `b`. Its coordinate s runs from −1 to 1 along the chord."""
+    """The part of a path from `a` to `b`. Its coordinate s runs from −1 to 1 along the chord."""
 
     def __init__(self, a: Point, b: Point) -> None:
         self.a, self.b = a, b
@@ -38,29 +38,29 @@ class Arc:
         return (self.b.w - self.a.w) / self.length
 
     def changes_sign(self, kind: Kind) -> bool:
-        """Whether a test passes zero, or enters or leaves its noise."""
+        """Whether the test function of `kind` passes zero, or enters or leaves its noise band."""
         return self.a.signs[kind.index] != self.b.signs[kind.index]
 
     def cubic(self, s: Sequence[float] | np.ndarray) -> np.ndarray:
-        """Positions on the one through both ends and their tangents."""
+        """The positions at `s` on the cubic Hermite interpolant of both ends and their tangents."""
         a, b, u = self.a, self.b, (np.array(s)[:, None] + 1) / 2
         bend_a, bend_b = (p.tangent / (p.tangent @ self.chord) - self.chord for p in (a, b))
         bulge = self.length * u * (1 - u) * ((1 - u) * bend_a - u * bend_b)
         return a.w + u * (b.w - a.w) + bulge
 
     def points(self, s: Sequence[float] | np.ndarray) -> list[Point]:
-        """Corrected from that cubic."""
+        """The points of the path at `s`, corrected from the cubic Hermite interpolant."""
         return self.a.path.points(self.cubic(s), self.chord)
 
     def models(self, splits: int = _MAX_SPLITS) -> list["Model"]:
-        """Models of consecutive parts of the arc, as many as it takes to be accurate."""
+        """Chebyshev models of consecutive parts of the arc, as many as it takes to be accurate."""
         with contextlib.suppress(Rejected) if splits else contextlib.nullcontext():
             if self._model.is_accurate or not splits:
                 return [self._model]
         return [model for part in self._parts for model in part.models(splits - 1)]
 
     def coarse_models(self) -> list["Model"]:
-        """The same, but only as accurate as it takes to be sure of the signs of the tests."""
+        """Chebyshev models only as accurate as it takes to be sure of the test functions' signs."""
         with contextlib.suppress(Rejected):
             if self._rough.coarse_suffices:
                 return [self._rough]
@@ -68,7 +68,7 @@ class Arc:
 
     @functools.cached_property
     def _parts(self) -> tuple["Arc", "Arc"]:
-        """Cut off the middle, where an arc around a singular point is likely to have that point."""
+        """The arc in two parts, cut off-centre because a singular point is likely at its middle."""
         try:
             (cut,) = self.points([-0.2])
         except Rejected:
@@ -98,7 +98,7 @@ class Arc:
         if stride == 1:  # Near a branch point the tangents are noisy, and the positions are not.
             tests[:, FOLD.index] = np.append(derivative(w[:, -1]), 0) * 2 / self.length
             parameter_noise += 20 * max(p.errors[-1] for p in points[1:-1])
-        # A branch that ends in a fork is the noisiest beside it, and infinitely so there.
+        # On an arc that ends at a branch point, the noise grows toward it and is infinite there.
         has_fork = math.inf in (self.a.error, self.b.error)
         noise = sorted(p.noise for p in points)[-2 if has_fork else len(points) // 2]
         return Model(self, w, tests, noise, parameter_noise / self.length)
@@ -106,9 +106,13 @@ class Arc:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Model:
-    """Chebyshev series in s of the position relative to the start of the arc, and of the tests.
+    """Chebyshev series in s of the position along an arc and of the test functions.
 
-    The fold test is a derivative, so on a short arc it has `fold_noise` beside the common `noise`.
+    Attributes:
+        shift: The coefficients of the position, relative to the start of the arc.
+        noise: The level below which a test function has no sign.
+        fold_noise: The further noise of the fold test, which is a derivative and so is noisier
+            on a short arc.
     """
 
     arc: Arc
@@ -121,6 +125,7 @@ class Model:
         return self.tests[:, kind.index]
 
     def noise_of(self, kind: Kind) -> Scalar:
+        """The noise of one test function, with the truncation error of an unconverged series."""
         is_sure = len(self.tests) < len(NODES) or self.is_accurate
         tail = 0 if is_sure else 10 * np.abs(self.test(kind)[-3:]).max()
         return self.noise + tail + self.fold_noise * (kind is FOLD)
@@ -134,7 +139,10 @@ class Model:
 
     @functools.cached_property
     def coarse_suffices(self) -> bool:
-        """Whether it is rough, each test is steep or far from zero, and no branch point is near."""
+        """Whether this is a coarse model that settles the sign of every test function.
+
+        Each must be far from zero, steeply monotonic or zero throughout, and no branch point near.
+        """
         if len(self.tests) == len(NODES):
             return False
         values = _FINE @ self.tests
@@ -152,7 +160,7 @@ class Model:
         return self.arc.a.path.point(self.position(s), self.arc.chord, iterate=iterate)
 
     def passes(self, value: float) -> list[float]:
-        """Where the leading parameter has this value."""
+        """The values of s at which the leading parameter equals `value`."""
         series = self.shift[:, -1].copy()
         series[0] += self.arc.a.w[-1] - value / self.arc.a.path.scale[-1]
         return real_roots(series)

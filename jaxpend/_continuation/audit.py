@@ -1,4 +1,4 @@
-"""The checks of a finished path: that its orbits are true ones, and that they are isolated."""
+"""Checks of a finished path: that a sample of its orbits is true, and that they are isolated."""
 
 import bisect
 import contextlib
@@ -13,9 +13,11 @@ from .control import has_same_events
 from .path import Point, Rejected
 from .trail import Trail
 
-_SPACING = 64  # The most points of a path for each that is checked.
-_ERROR_BOUNDS = 10  # Within so many error bounds of an orbit, others are as good.
-_GRAZING_ZONE = 100  # The most roots of the error for which a path lingers at an ordinary grazing.
+_SPACING = 64  # At least one in so many points of a path is checked.
+_ERROR_BOUNDS = 10  # Orbits within so many error bounds of each other cannot be told apart.
+# At an ordinary grazing, orbits barely touch the surface over at most this multiple of √error in
+# the parameter.
+_GRAZING_ZONE = 100
 
 
 def _is_refuted(point: Point) -> bool:
@@ -24,7 +26,11 @@ def _is_refuted(point: Point) -> bool:
 
 
 def _samples(points: list[Point]) -> list[int]:
-    """The last of them, and the middle of each earlier stretch that has the same events."""
+    """The indices of the points to check.
+
+    They are the last point, every `_SPACING`th before it, and the middle of each earlier run of
+    points with the same events.
+    """
     chosen, begin = [], 0
     for _, stretch in itertools.groupby(points, lambda point: round(float(point.signature), 5)):
         chosen.append((begin + (begin := begin + len(list(stretch)))) // 2)
@@ -32,12 +38,13 @@ def _samples(points: list[Point]) -> list[int]:
 
 
 def _first_refuted(points: list[Point]) -> int | None:
+    """The index of the first orbit that fails its check, by sampling and then bisection."""
     bad = next((k for k in _samples(points) if _is_refuted(points[k])), None)
     return None if bad is None else bisect.bisect_left(points, True, hi=bad, key=_is_refuted)
 
 
 def _is_shallow(point: Point) -> bool:
-    """Whether the orbit passes a surface by less than its error, if it turns as a sine would."""
+    """Whether the orbit crosses an event surface by less than its error, were it sinusoidal."""
     return bool((2 * np.pi * point.turn) ** 2 / 2 < _ERROR_BOUNDS * point.error < np.inf)
 
 
@@ -51,10 +58,10 @@ def _has_uncertain_events(point: Point) -> bool:
 
 
 def _first_on_an_edge(points: list[Point]) -> int | None:
-    """Where the path begins to run along the edge of a continuum of orbits, as in a clearance.
+    """The index from which the path runs along the edge of a continuum, as in a clearance.
 
-    Those that just touch a surface are multiple roots, which rounding makes simple. An isolated
-    orbit grazes only at single values of a parameter.
+    Orbits of a continuum that just touch a surface are multiple roots, which rounding makes simple.
+    An isolated orbit grazes only at single values of a parameter.
     """
     for is_shallow, group in itertools.groupby(enumerate(points), lambda a: _is_shallow(a[1])):
         if is_shallow:
@@ -67,7 +74,7 @@ def _first_on_an_edge(points: list[Point]) -> int | None:
 
 
 def audited(trail: Trail) -> Trail:
-    """The trail; or if a check fails, its part before the first orbit that does."""
+    """Return `trail`, cut off before the first orbit that fails a check if there is one."""
     checks = {Status.NOT_ISOLATED: _first_on_an_edge, Status.MISMATCH: _first_refuted}
     for status, find in checks.items():
         if (first := find([arc.b for arc in trail.arcs] or [trail.start])) is not None:

@@ -1,8 +1,9 @@
-"""Where the events of an orbit change along a path.
+"""Continuation across grazing and border-collision points, where the events of an orbit change.
 
-No step is allowed across such a change, so the path stalls just before it. It may have a corner
-there, and it may turn back. Beyond a grazing impact the multipliers are unbounded, and the map is
-smooth only within a sliver whose width is the square of the distance.
+No step is allowed across such a change, so the path stalls just before it. The path may have a
+corner there, and it may turn back. Beyond a grazing impact the map has a square-root singularity
+(Nordmark, 1991): the multipliers are unbounded, and the map is smooth only within a strip whose
+width is the square of the distance.
 """
 
 import contextlib
@@ -17,16 +18,14 @@ from .control import has_same_events, multiplier_change
 from .kinds import BORDER, GRAZING, Kind
 from .path import Point, Rejected
 
-_SEARCH_DISTANCES = 10.0 ** np.arange(-7, -1)  # The distances at which to look for the other side.
+_SEARCH_DISTANCES = 10.0 ** np.arange(-7, -1)  # At which to look for orbits beyond a border.
 _BISECTION_TOLERANCE = 1e-12
-_GRAZING_TIME = (
-    1e-3  # An orbit grazes a surface if it would have turned back within so many periods.
-)
-_MERGED_LENGTH = 2e-3  # The steps that closed in on a border are merged up to this length.
+_GRAZING_TIME = 1e-3  # An orbit grazes a surface if it would turn back within so many periods.
+_MERGED_LENGTH = 2e-3  # The short steps that approach a border are merged up to this length.
 
 
 class Corner(Arc):
-    """The short gap across a border.
+    """The short arc across a border, where the events of the orbit change. It has no smooth model.
 
     Attributes:
         kind: The bifurcation there, if the multipliers jump or diverge.
@@ -45,7 +44,7 @@ class Corner(Arc):
 
 
 def _step(point: Point, length: float) -> Point | None:
-    """Along the tangent, if the orbit there has the same events."""
+    """The point `length` further along the tangent, or `None` unless it has the same events."""
     guess = point.w + length * point.tangent
     with contextlib.suppress(Rejected):
         new = point.path.point(guess, point.tangent)
@@ -62,7 +61,7 @@ def _last_before_border(point: Point, length: float) -> Point:
 
 
 def _probes(point: Point, reach: float) -> Iterator[Point]:
-    """States just beyond the border. They are no orbits, but they have the other side's matrix."""
+    """Uncorrected points just beyond the border: no orbits, but with that side's Jacobian."""
     for depth in (reach, *(max(factor * reach**2, 1e-11) for factor in (1, 0.03, 30))):
         with contextlib.suppress(Rejected):
             probe = point.path.point(point.w + depth * point.tangent, point.tangent, iterate=False)
@@ -87,13 +86,17 @@ def _kind(a: Point, b: Point) -> Kind:
 
 
 def corner(point: Point) -> Corner | None:
-    """The border at which the path has stalled, if it is one. At a dead end it has no length."""
+    """The arc across the border at which the path has stalled, or `None` if there is no border.
+
+    The arc has no length if no orbit continues the path on the other side.
+    """
     near = _last_before_border(point, 8e-9)
     for reach in _SEARCH_DISTANCES:
         if (new := _beyond(near, reach)) is None:
             continue
         far = _last_before_border(new, -4 * reach)
-        # A square root, as where a soft stop is first touched, is steep but does not jump.
+        # Multipliers that vary as a square root, as where a soft stop is first touched, are steep
+        # but do not jump.
         drift = multiplier_change(far, new) + multiplier_change(near, _step(near, -reach) or near)
         jumps = multiplier_change(near, far) > min(max(drift, 1e-7), 0.5)
         best = min(near, far, key=lambda point: point.growth)
@@ -105,7 +108,7 @@ def corner(point: Point) -> Corner | None:
 
 
 def merge_last_arcs(arcs: list[Arc], end: Point) -> None:
-    """Let the arcs end at `end`, in one where they had become very short."""
+    """Make `arcs` end at `end`, in place, and merge the very short last ones into one."""
     while arcs and not isinstance(arcs[-1], Corner) and arcs[-1].b.path is end.path:
         last = arcs.pop()
         merged = Arc(last.a, end)

@@ -1,4 +1,9 @@
-"""Step control: whether a step along a path is good, and how long the next one should be."""
+"""Step-size control: whether to accept a continuation step, and how long the next one should be.
+
+The step is scaled so that measures of its difficulty keep nominal values, as in Allgower and Georg
+(1990). The measures here are the turn of the tangent, the change of the Floquet multipliers and
+the error of the predicted velocity, and not the contraction of the corrector.
+"""
 
 import functools
 from typing import NamedTuple
@@ -13,21 +18,24 @@ from .solution import Solution
 FIRST_STEP, MIN_STEP, MAX_STEP = 0.02, 1e-9, 0.15  # In the units of the path.
 MAX_FREE_STEP = 0.4  # A limit cycle has no narrow resonances to step over.
 TURN = 0.2  # The angle, in radians, by which the tangent should turn in a step.
-_MULTIPLIER_CHANGE = 0.3  # The same for the change of the multipliers; see `strain`.
-_PREDICTOR_ERROR = 0.1  # The same for the unforeseen change of the motion.
+_MULTIPLIER_CHANGE = 0.3  # The nominal value of `multiplier_change` in a step.
+_PREDICTOR_ERROR = 0.1  # The nominal value of `_predictor_error` in a step.
+MAX_ERROR_RATIO = 2  # A step that does more than twice its nominal change is taken again.
+_DECAY = 0.95  # A motion that shrinks to this fraction in one step, or below, is dying down.
 
 
 class StepState(NamedTuple):
-    """What step control remembers at a point.
+    """The state of the step-size control at a point of a path.
 
     Attributes:
-        step: The length of the next step. `taken` is that of the one that led here.
-        bend: The curvature, for a predictor of second order.
-        wanted: The units that would suit the path here.
-        moved, sped: The change of the unknowns, in the user's units, and of the speed, since the
-            last point.
-        lasts: 1 for each coordinate whose motion was not dying down, else 0.
+        step: The length of the next step.
+        taken: The length of the step that led here.
         cause: The status of the last correction that failed, or 0.
+        curvature: The derivative of the tangent in arclength, for a predictor of second order.
+        wanted: The scale of each unknown that would be best here.
+        displacement: The change of the unknowns since the last point, in the user's units.
+        velocity_change: The change of the field at the first node since the last point.
+        sustained: 1 for each coordinate whose motion was not dying down, else 0.
     """
 
     step: Scalar
@@ -46,12 +54,13 @@ class StepState(NamedTuple):
         return Layout(step=(), taken=(), cause=(), **vectors, velocity_change=(d,), sustained=(d,))
 
     def limited(self, point: Solution, limits: Vector) -> "StepState":
-        """With a step that goes only a little past the first of these values of the parameter."""
+        """This state with its step cut to go only just past the nearest parameter limit ahead."""
         distances = (limits - point.w[-1]) / point.tangent[-1]
         nearest = jnp.where(distances > 0, distances, jnp.inf).min()
         return self._replace(step=jnp.minimum(self.step, 1.05 * nearest + self.step / 32))
 
     def guess(self, point: Solution) -> Vector:
+        """The second-order predictor of the next point."""
         return point.w + self.step * point.tangent + self.step**2 / 2 * self.curvature
 
 
@@ -60,7 +69,10 @@ def norm(vector: Numbers) -> Scalar:
 
 
 def multiplier_change(a: Solution, b: Solution) -> Scalar:
-    """How much the multipliers differ."""
+    """How much the multipliers of two orbits differ, by their characteristic polynomials.
+
+    The arcsinh makes the change absolute for small coefficients, and relative for large ones.
+    """
     xp = library(a.polynomial)
     return abs(xp.arcsinh(b.polynomial) - xp.arcsinh(a.polynomial)).max()
 
@@ -77,15 +89,16 @@ def passes_equilibrium(a: Solution, b: Solution, scale: Vector) -> Flag:
 
 
 def relative_velocity_change(change: State, a: Solution, b: Solution) -> State:
-    """A change of speed, beside the motion of these orbits. It is 0 for a coordinate at rest."""
+    """A change of velocity over the typical speed of two orbits; 0 for a coordinate at rest."""
     pace = jnp.maximum(a.pace, b.pace)
     return jnp.abs(change) / jnp.where(pace > 0, pace, jnp.inf)
 
 
 def _predictor_error(a: Solution, b: Solution, last: StepState, scale: Vector) -> Scalar:
-    """By how much the motion differs from what the `last` step foretold, unless it was dying down.
+    """The relative change of velocity that the `last` step did not predict.
 
-    The units may be far larger than the motion, and then only this tells of a resonance ahead.
+    Coordinates whose motion was dying down do not count. The units of the path may be far larger
+    than the motion, and then only this error warns of a resonance ahead.
     """
     change, predicted = (
         b.speed - a.speed,
@@ -96,7 +109,7 @@ def _predictor_error(a: Solution, b: Solution, last: StepState, scale: Vector) -
 
 
 def error_ratio(a: Solution, b: Solution, last: StepState, scale: Vector) -> Scalar:
-    """How demanding a step was; 1 is as intended.
+    """The difficulty of the step from `a` to `b`, as a multiple of its nominal value.
 
     It counts the turn of the tangent against the chord, which is large after a jump to another
     branch, and the movement of the multipliers, so that the tests are sampled densely enough.
@@ -110,9 +123,10 @@ def error_ratio(a: Solution, b: Solution, last: StepState, scale: Vector) -> Sca
 
 
 def parameter_jumps(a: Solution, b: Solution) -> Flag:
-    """Whether the parameter has moved otherwise than the tangents say, however little.
+    """Whether the change of the parameter, however small, disagrees with the two tangents.
 
-    So it does in a jump between the two flanks of a resonance that is narrow beside its unit.
+    This reveals a jump between the two flanks of a resonance that is narrow compared with the
+    parameter's unit.
     """
     length = norm(b.w - a.w)
     first, second = length * a.tangent[-1], length * b.tangent[-1]
@@ -130,7 +144,13 @@ def next_step_state(
     wanted: Vector,
     most: float,
 ) -> StepState:
-    """The stride at `b`, once the step there is accepted."""
+    """The state of the step-size control at `b`, once the step from `a` is accepted.
+
+    Args:
+        ratio: The `error_ratio` of that step.
+        wanted: The scale of each unknown that would be best at `b`.
+        most: The longest step, which is raised where `wanted` exceeds `scale`.
+    """
     longest = most * jnp.fmax(1, jnp.max(wanted / scale))
     return StepState(
         step=jnp.minimum(last.step / jnp.maximum(ratio, 0.5), longest),
@@ -140,5 +160,5 @@ def next_step_state(
         wanted=wanted,
         displacement=(b.w - a.w) * scale,
         velocity_change=b.speed - a.speed,
-        sustained=b.pace > 0.95 * a.pace,
+        sustained=b.pace > _DECAY * a.pace,
     )

@@ -1,6 +1,7 @@
-"""The same orbit, later by whole forcing periods or a turn of an angle away.
+"""Distances between orbits, up to the symmetries that map an orbit to itself.
 
-A free cycle is the same at any later time.
+A "copy" of a forced orbit is that orbit shifted by whole forcing periods, or by whole turns of an
+angle. A copy of a free cycle is that cycle shifted by any time.
 """
 
 import numpy as np
@@ -16,7 +17,11 @@ _TRIALS, _ROUNDS = 256, 8
 
 
 class Copies:
-    """Those of one orbit, at the `values` of the free parameters, as points of any path."""
+    """The time-shifted copies of one orbit, for comparison with the points of any path.
+
+    Attributes:
+        values: The values of the free parameters at the orbit.
+    """
 
     def __init__(self, cycle: Cycle, nodes: Nodes, values: Vector) -> None:
         self.cycle, self.nodes, self.values = cycle, nodes, values
@@ -34,7 +39,7 @@ class Copies:
         return states_of(moved, self.nodes, cycle.t0 + periods * period)[0]
 
     def _states(self, count: int, lead: float) -> np.ndarray:
-        """For each shift, at so many nodes from this `lead`."""
+        """The states of each copy at `count` nodes, the first `lead` periods after `t0`."""
         cycle, own = self.cycle, float(self.cycle.shifts(1)[0])
         if cycle.m == 1 and lead == own and count in (1, len(self.nodes)):
             return np.asarray(self.nodes)[None, :count]
@@ -52,7 +57,7 @@ class Copies:
         return gaps / path.scale[: nodes.size]
 
     def offsets(self, point: Point) -> Matrix:
-        """From `point` to each, in the units of its path."""
+        """The vector from `point` to each copy, a row each, in the units of the point's path."""
         path, size = point.path, point.sizes.size
         gaps = self._gaps(path, point.z[:size].reshape(point.sizes.shape))
         rest = self.values / path.scale[size:] - point.w[size:]
@@ -63,7 +68,7 @@ class Copies:
 
 
 class _Shifts(Copies):
-    """Of a free cycle, whose only copy that counts is the nearest."""
+    """The copies of a free cycle, of which only the one at the nearest phase counts."""
 
     def _gaps(self, path: Path, nodes: Nodes) -> Matrix:
         cycle, unit = self.cycle, path.scale[: nodes.size].reshape(nodes.shape)
@@ -75,7 +80,7 @@ class _Shifts(Copies):
 
         trials = np.arange(_TRIALS) / _TRIALS * cycle.m
         shift = trials[np.argmin(np.nan_to_num(np.square(gaps(trials)).sum(axis=1), nan=np.inf))]
-        for _ in range(_ROUNDS):  # Gauss and Newton's method.
+        for _ in range(_ROUNDS):  # The Gauss–Newton method for the time shift.
             here, there = gaps(np.array([shift, shift + step]))
             change = step * (here @ (there - here)) / max(np.square(there - here).sum(), 1e-300)
             shift -= np.clip(np.nan_to_num(change), -trials[1], trials[1])
@@ -85,10 +90,13 @@ class _Shifts(Copies):
 
 
 def distance_to_shorter_period(point: Point, may_halve: bool = False) -> float:
-    """How far an orbit is from its nearest other copy, in the units of its path.
+    """The distance from an orbit to its nearest time-shifted copy, in the units of its path.
+
+    It is zero if the orbit has a shorter period, and infinite if there is no shift to try.
 
     Args:
-        may_halve: Whether half its period counts as a shorter one, as it does on a free cycle.
+        may_halve: Whether to shift by half the period, as a free cycle needs, in place of whole
+            forcing periods.
     """
     if point.path.cycle.m == 1 and not may_halve:
         return np.inf

@@ -1,10 +1,13 @@
-"""The equations of a path, and Newton's correction onto it.
+"""The equations of a path, and the corrector of pseudo-arclength continuation (Keller, 1977).
 
-The unknowns z are the nodes of the orbit and then the free parameters, the last of which leads.
-There is one equation fewer than unknowns. Each equation is divided by its typical size.
+The unknowns z are the shooting nodes and then the free parameters, the leading one last. There is
+one equation fewer than unknowns: the gaps between the segments, and on a curve in two parameters
+the condition of its bifurcation. Each equation is divided by its typical size. The corrector is
+Newton's method within a hyperplane through the predicted point.
 
-A free cycle has one more parameter, which comes first: its period, or what takes that place. Its
-phase condition is one more equation, which follows the gaps.
+A free cycle has one more parameter, which comes first: its period, or the unfolding parameter of a
+conservative family. Its phase condition is one more equation, which follows the gaps. That
+condition is orthogonality to the flow at the nodes of the guess, not an integral over the orbit.
 """
 
 from typing import NamedTuple
@@ -29,13 +32,11 @@ from .solution import Solution
 from .units import as_sizes
 
 MAX_ITERATIONS = 9
-_SMALLEST_SIZE = (
-    1e-3  # No orbit is resolved better than one of this size, in the units of the path.
-)
+_SMALLEST_SIZE = 1e-3  # No orbit is resolved better than one of this size, in the path's units.
 
 
 class Equations(NamedTuple):
-    """Those of the orbits of `cycle`, whose system is `Varied`.
+    """The defining equations of a path of orbits of `cycle`, whose system is `Varied`.
 
     Attributes:
         kind: With two free parameters, the bifurcation that the orbit must be at.
@@ -50,6 +51,7 @@ class Equations(NamedTuple):
 
     @property
     def has_phase(self) -> bool:
+        """Whether there is a phase condition, as there is if a parameter is to spare."""
         return len(self.cycle.system.values) > (2 if self.kind else 1)
 
     def phase(self, z: Vector) -> Vector:
@@ -66,6 +68,7 @@ class Equations(NamedTuple):
 
 
 def _gaps(shot: Shot, jacobian: Matrix, scale: Vector) -> Linearization:
+    """The shooting residuals with their Jacobian and noise, each divided by its typical size."""
     rows = units_of(scale[: shot.sizes.size].reshape(shot.sizes.shape)).residuals
     value = shot.equations
     noise = value.noise / rows + _SMALLEST_SIZE * TOL
@@ -73,7 +76,7 @@ def _gaps(shot: Shot, jacobian: Matrix, scale: Vector) -> Linearization:
 
 
 def _in_energy(gaps: Linearization, flow: State, shot: Shot, size: Scalar) -> Linearization:
-    """The last gap as its part along the `flow`, and the energy gained divided by eps.
+    """Replace the last gap by its part along the `flow`, and the energy gained divided by eps.
 
     At eps = 0 every point of the resonant level closes, so shooting is singular there. In this
     form the second equation becomes Melnikov's function, whose zeros are isolated.
@@ -100,11 +103,13 @@ def _with_row(value: Linearization, residual: Scalar, row: Vector, noise: Scalar
 def _in_plane(
     value: Linearization, normal: Vector, w: Vector, guess: Vector, scale: Vector
 ) -> Linearization:
+    """Append the equation normal · (w − guess) = 0."""
     noise = 1e-15 * jnp.sum(jnp.abs(normal) * (1 + jnp.abs(w)))
     return _with_row(value, jnp.sum(normal * (w - guess)), normal / scale, noise)
 
 
 def _of_orbits(equations: Equations, z: Vector, sizes: Sizes) -> Linearization:
+    """The shooting equations of a branch, in the energy form if `equations.energy` is set."""
     (cycle, nodes), (_, _, scale, energy) = equations.split(z), equations
     if not isinstance(cycle.system.system, PerturbedHamiltonian):
         shot = shoot(cycle, nodes, sizes, by_values=True)
@@ -121,7 +126,7 @@ def _of_orbits(equations: Equations, z: Vector, sizes: Sizes) -> Linearization:
 def _of_bifurcations(
     equations: Equations, kind: Kind, z: Vector, sizes: Sizes
 ) -> tuple[Linearization, tuple]:
-    """The gaps, and the row of the bifurcation."""
+    """The shooting equations, and the residual, gradient and noise of the bifurcation condition."""
 
     def conditions(z: Vector) -> tuple[Vector, tuple[Scalar, Shot]]:
         shot = shoot(*equations.split(z), sizes)
@@ -135,7 +140,7 @@ def _of_bifurcations(
 
 
 def _polynomials(multipliers: Multipliers) -> Matrix:
-    """The characteristic one, highest power first: in λ, in λ − 1 and in λ + 1."""
+    """The characteristic polynomial's coefficients, highest first, in λ, in λ − 1 and in λ + 1."""
 
     def times_factor(rows: Matrix, root: Multipliers) -> tuple[Matrix, None]:
         shifted = jnp.pad(rows[:, :-1], [(0, 0), (1, 0)])
@@ -146,13 +151,20 @@ def _polynomials(multipliers: Multipliers) -> Matrix:
 
 
 def _tests(signs: Signs, in_family: bool) -> Vector:
-    """In a conservative family one more multiplier is 1, and the others pair off to products 1."""
+    """The test function of each of `KINDS`.
+
+    In a conservative family one more multiplier is 1, which is divided out. The others come in
+    pairs with product 1, so the torus test is switched off.
+    """
     signs = signs._replace(at_one=signs.at_one[:-1]) if in_family else signs
     return jnp.array([1.0 if in_family and kind is TORUS else kind.test(signs) for kind in KINDS])
 
 
 def _forcing(cycle: Cycle, x: State) -> Scalar:
-    """Also beside the orbit, because a parametric forcing vanishes on one that is at rest."""
+    """How much the field varies with time near the state `x`, relative to the typical sizes.
+
+    It is also sampled beside `x`, because a parametric forcing vanishes on an orbit at rest.
+    """
     times = np.arange(1, 8) * 0.618034 % 1 * cycle.system.period
     over_time = jax.vmap(cycle.system.field, (0, None))
     fields = jax.vmap(over_time, (None, 0))(times, x + np.array([[0], [0.05]]) * cycle.scale)
@@ -160,9 +172,10 @@ def _forcing(cycle: Cycle, x: State) -> Scalar:
 
 
 def correct(equations: Equations, guess: Vector, normal: Vector, budget: Scalar) -> Solution:
-    """The point in the hyperplane through `guess`, with its tangent on the side of `normal`.
+    """Correct `guess` onto the path, within the hyperplane through it that has this `normal`.
 
-    With a `budget` of no iterations it is `guess` itself, for where Newton's matrix is singular.
+    The tangent of the result is on the side of `normal`. With a `budget` of no iterations the
+    result is `guess` itself, for where Newton's matrix is singular.
     """
     kind, scale = equations.kind, equations.scale
     phase = equations.phase(guess * scale) if equations.has_phase else None
@@ -193,7 +206,7 @@ def correct(equations: Equations, guess: Vector, normal: Vector, budget: Scalar)
     multipliers = jnp.pad(multipliers, (0, nodes.shape[1] - len(multipliers)))
     polynomial, *shifted = _polynomials(multipliers)
     tests = _tests(Signs(tangent, determinant, multipliers, *shifted), is_unfolded(cycle.system))
-    # A motion that is lost in the error of the orbit is none.
+    # A coordinate whose motion is lost in the error of the orbit counts as at rest.
     resolution = 100 * root.error[: nodes.size].reshape(nodes.shape)
     is_moving = sizes.is_moving & (sizes.typical > resolution)
     residual = jnp.abs(shot.equations.residual).max()

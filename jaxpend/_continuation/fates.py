@@ -1,4 +1,8 @@
-"""How a branch of free cycles ends where no cycle lies: it only ever comes nearer to that place."""
+"""Detect that a branch of limit cycles approaches a Hopf point or an orbit of infinite period.
+
+No cycle exists at such a limit, which may be a homoclinic orbit or a saddle-node on the cycle. So
+the branch is ended once the parameter has all but converged.
+"""
 
 import numpy as np
 
@@ -8,21 +12,24 @@ from .._orbits.measures import Loop, ranges
 from .arc import Arc
 from .path import Point
 
-_HOPF_DISTANCE, _PARAMETER_DRIFT = (
-    1e-9,
-    1e-6,
-)  # The change of the parameter that is left then, in its unit.
-_STALLED_SLACK = 1e3  # If the path can go no further, so many times more may be left.
-_PERIOD_GROWTH = 1.5
+_HOPF_DISTANCE = 1e-9  # A branch ends this near to a Hopf point, in the parameter's unit.
+_PARAMETER_DRIFT = 1e-6  # A parameter that moves less than this, in its unit, has converged.
+_STALLED_SLACK = 1e3  # Both limits are so many times larger if the path can go no further.
+_PERIOD_GROWTH = 1.5  # The period diverges if it grows by this factor at a converged parameter.
+_SIZE_CHANGE = 0.02  # A cycle whose size changes by more meanwhile may be in a canard explosion.
 
 
 def _unit(point: Point) -> float:
-    """That of the parameter, before any sharp feature made it finer."""
+    """The unit of the leading parameter, before any sharp feature made it finer."""
     return float(point.path.ranges[-1].unit(point.value))
 
 
 def _nears_hopf_point(arc: Arc, slack: float) -> bool:
-    """Toward a Hopf point the parameter, and a multiplier, go as the square of the amplitude."""
+    """Whether the cycle is shrinking to a Hopf point, and the parameter has all but reached it.
+
+    The distances of the parameter from that point, and of a multiplier from 1, go as the square of
+    the amplitude.
+    """
     a, b = arc.a, arc.b
     allowance = max(
         slack, float(b.path.cycle.settings.noise) / _HOPF_DISTANCE
@@ -37,9 +44,9 @@ def _nears_hopf_point(arc: Arc, slack: float) -> bool:
 
 
 def _nears_infinite_period(arcs: list[Arc], slack: float) -> bool:
-    """Whether the period has grown while the parameter and the size of the cycle have stayed.
+    """Whether the period has grown while the parameter and the cycle's size stayed constant.
 
-    In a canard explosion the parameter stays too, but the size does not.
+    In a canard explosion the parameter is constant too, but the size is not.
     """
     end, allowed = arcs[-1].b, slack * _PARAMETER_DRIFT * _unit(arcs[-1].b)
     for point in (arc.a for arc in reversed(arcs)):
@@ -48,12 +55,14 @@ def _nears_infinite_period(arcs: list[Arc], slack: float) -> bool:
         if _PERIOD_GROWTH * point.period < end.period:
             (before, after), _ = ranges([Loop(*p.split()) for p in (point, end)])
             sizes = np.diff(before, axis=0), np.diff(after, axis=0)
-            return bool(np.all(np.abs(sizes[1] - sizes[0]) <= 0.02 * slack**0.25 * sizes[1]))
+            return bool(
+                np.all(np.abs(sizes[1] - sizes[0]) <= _SIZE_CHANGE * slack**0.25 * sizes[1])
+            )
     return False
 
 
 def is_conservative(point: Point) -> bool:
-    """Whether the growth that unfolds a family of orbits is zero, as it must be."""
+    """Whether the unfolding parameter of a conservative family is zero, as it must be."""
     if GROWTH not in point.path.names:
         return True
     k = point.sizes.size
@@ -61,7 +70,7 @@ def is_conservative(point: Point) -> bool:
 
 
 def termination_status(arcs: list[Arc], has_stalled: bool = False) -> Status | None:
-    """That of the path with these arcs, if it is clear by now."""
+    """`EQUILIBRIUM` or `INFINITE_PERIOD` if a branch of free cycles has come to either."""
     if not arcs or not is_free(arcs[-1].b.path.cycle.system):
         return None
     slack = _STALLED_SLACK if has_stalled else 1

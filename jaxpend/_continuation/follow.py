@@ -1,4 +1,8 @@
-"""The one path follower: pseudo-arclength continuation with step control."""
+"""Pseudo-arclength continuation (Keller, 1977), with a predictor of second order.
+
+This is the driver of the compiled loop in `march.py`. It inspects each step, adapts the equations,
+crosses borders and decides where the path ends.
+"""
 
 import contextlib
 import dataclasses
@@ -24,12 +28,12 @@ from .trail import Trail
 
 MAX_POINTS = 2000
 _RUNAWAY = 4  # How much the forcing period may grow behind the start of a path without bounds.
-_RESTART_ERROR = 1e-6  # The error of a point from which a stalled path may set off again.
+_RESTART_ERROR = 1e-6  # The largest error of a point from which a stalled path may restart.
 _QUICK_CALL = 0.1  # Calls that take fewer seconds than this are asked for more points.
 
 
 def _at_limit(gap: Corner, value: float) -> Point:
-    """The orbit at a value within the gap; the one at the border, if no other can be resolved."""
+    """The orbit at `value` within a corner; the orbit at the border if that cannot be resolved."""
     path = gap.a.path
     for end in (gap.b, gap.a):
         with contextlib.suppress(Rejected):
@@ -39,7 +43,10 @@ def _at_limit(gap: Corner, value: float) -> Point:
 
 
 def _runs_away(point: Point, start: Point, to: float) -> bool:
-    """Toward a frequency of zero a path never ends, and each step costs more than the last."""
+    """Whether the path has turned away from its target, and its period has changed too much.
+
+    Toward a frequency of zero a path never ends, and each step costs more than the last.
+    """
     is_behind = (point.value - start.value) * (to - start.value) < 0
     system, ratio = start.path.cycle.system, point.period / start.period
     if is_unfolded(system):
@@ -49,7 +56,7 @@ def _runs_away(point: Point, start: Point, to: float) -> bool:
 
 @dataclasses.dataclass
 class _Follower:
-    """The compiled loop takes the steps. This looks at each, and sends it back if one was bad."""
+    """A continuation in progress. It checks each step of the compiled loop, and redoes bad ones."""
 
     trail: Trail
     point: Point
@@ -83,8 +90,11 @@ class _Follower:
         return termination_status(self.trail.arcs, has_stalled=True) or self._retry_with_segments()
 
     def _retry_with_segments(self) -> Status | None:
-        """From the last sound point. A free cycle may repel strongly on one stretch, as a canard
-        does, and show nothing of that over a whole segment."""
+        """Restart a stalled branch of free cycles from its last accurate point, on more segments.
+
+        A cycle may repel strongly on one stretch, as a canard does, and show nothing of that over a
+        whole segment. Returns `None` on a restart, and else `MIN_STEP`.
+        """
         arcs, path = self.trail.arcs, self.point.path
         if not is_free(path.cycle.system) or path.shape.segments >= MAX_SEGMENTS:
             return Status.MIN_STEP
@@ -102,6 +112,7 @@ class _Follower:
         return Status.MIN_STEP
 
     def _turn_corner(self) -> Status | None:
+        """Cross the border at which the path has stalled, or return why the path ends there."""
         arcs = self.trail.arcs
         if (arcs and isinstance(arcs[-1], Corner)) or (gap := corner(self.point)) is None:
             return Status.MIN_STEP
@@ -123,6 +134,7 @@ class _Follower:
         return None
 
     def _take(self, point: Point) -> Status | None:
+        """Append the arc to `point`, and return the path's status if it ends on that arc."""
         arc, arcs, start = Arc(self.point, point), self.trail.arcs, self.trail.start
         if not is_conservative(point):
             return Status.NOT_CONSERVATIVE

@@ -1,6 +1,7 @@
-"""The compiled loop of the follower: predictor, corrector, tests and step control.
+"""The compiled loop of pseudo-arclength continuation: predictor, corrector and step control.
 
-It also corrects a list of given guesses, so that one program makes every point of a path.
+The corrector also evaluates the test functions. The loop can instead correct a list of given
+guesses, so that one program makes every point of a path.
 """
 
 import dataclasses
@@ -20,6 +21,7 @@ from .._jax.programs import program
 from .._jax.tracing import while_loop
 from .._orbits.shooting import Cycle
 from .control import (
+    MAX_ERROR_RATIO,
     MAX_FREE_STEP,
     MAX_STEP,
     MIN_STEP,
@@ -40,14 +42,17 @@ LISTED = 16  # The most guesses in one call.
 
 
 class Request(NamedTuple):
-    """One call: `wanted` steps from `start`, or else so many of the `guesses`.
+    """The input of one call of `march`: take steps from `start`, or correct the `guesses`.
 
     Attributes:
-        start, stride: Packed.
+        scale, energy: As in `Equations`.
         ranges: The fields of a `Range`, each for all free parameters.
-        limits: The values of the leading parameter at which the march pauses, then NaN.
+        wanted: The number of points to compute.
         budget: The most iterations of each correction.
-        margin: It pauses where an event comes nearer than this to a node.
+        margin: The loop returns when an event comes nearer to a node than so many periods.
+        is_listed: 1 to correct the `guesses`, in the hyperplanes with these `normals`; else 0.
+        start, step_state: A packed `Solution`, and its packed `StepState`.
+        limits: The values of the leading parameter at which the loop returns, padded with NaN.
     """
 
     scale: Vector
@@ -65,7 +70,12 @@ class Request(NamedTuple):
 
 
 class Shape(NamedTuple):
-    """The sizes of a path, and how its arrays are packed."""
+    """The dimensions of a path, and how its arrays are packed.
+
+    Attributes:
+        d: The dimension of the state.
+        free: The number of free parameters.
+    """
 
     segments: int
     d: int
@@ -107,7 +117,7 @@ def _request_layout(shape: Shape) -> Layout:
 
 
 def _pauses(a: Solution, b: Solution, wanted: Vector, request: Request, free: bool) -> Flag:
-    """Whether the path may have ended, or has outgrown its equations."""
+    """Whether to return to the driver: the path may have ended, or need other equations."""
     limits = request.limits / request.scale[-1]
     has_passed = jnp.any((a.w[-1] - limits) * (b.w[-1] - limits) <= 0)
     is_plain = (request.energy > 0) & is_well_posed(b)
@@ -117,10 +127,14 @@ def _pauses(a: Solution, b: Solution, wanted: Vector, request: Request, free: bo
 
 @program("some")
 def march(packed: Vector, halt: Numbers, *, shape: Shape, frame: Frame, kind: Kind | None) -> Array:
-    """A row for each new point, with its stride after it; then the count, with the last stride.
+    """Compute the points that a `Request` asks for.
+
+    Each row of the result is a packed `Solution` and then its `StepState`. The last row has the
+    count of new points in place of a solution, and the step state to go on with.
 
     Args:
         packed: A `Request`, and then the numbers of the cycle, for its `frame`.
+        halt: The flag by which Ctrl-C stops the integrator.
     """
 
     def loop(packed: Vector, halt: Numbers) -> list[Array]:
@@ -138,10 +152,8 @@ def _march(cycle: Cycle, request: Request, shape: Shape, kind: Kind | None) -> A
 
     def trial(carry: tuple) -> tuple:
         count, rows, here, memory, _ = carry
-        a, last = (
-            Solution(**shape.solution.unpack(here)),
-            StepState(**shape.step_state.unpack(memory)),
-        )
+        a = Solution(**shape.solution.unpack(here))
+        last = StepState(**shape.step_state.unpack(memory))
         last = last.limited(a, request.limits / request.scale[-1])
         guess = jnp.where(is_listed, entry(request.guesses, count), last.guess(a))
         normal = jnp.where(is_listed, entry(request.normals, count), a.tangent)
@@ -149,7 +161,12 @@ def _march(cycle: Cycle, request: Request, shape: Shape, kind: Kind | None) -> A
         b = Solution(**shape.solution.unpack(there))
 
         ratio = error_ratio(a, b, last, request.scale)
-        is_good = (b.code == 0) & (ratio <= 2) & ~parameter_jumps(a, b) & has_same_events(a, b)
+        is_good = (
+            (b.code == 0)
+            & (ratio <= MAX_ERROR_RATIO)
+            & ~parameter_jumps(a, b)
+            & has_same_events(a, b)
+        )
         if free and not cycle.has_events:
             is_good &= ~passes_equilibrium(a, b, request.scale)
         is_good |= is_listed

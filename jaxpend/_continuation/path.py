@@ -1,4 +1,4 @@
-"""A path of orbits, and the calls that make its points."""
+"""The scaled equations of a path, its points, and the calls of the compiled loop that make them."""
 
 import dataclasses
 import functools
@@ -27,7 +27,7 @@ from .solution import Solution
 from .suit import is_well_posed, needs_rescaling, needs_segments
 from .units import Range, as_sizes, in_powers_of_two, inner_range, units
 
-_MARGIN = 0.01
+_MARGIN = 0.01  # The time, in periods, to keep between a node and an event where possible.
 
 
 class Rejected(Exception):
@@ -39,11 +39,11 @@ class Rejected(Exception):
 
 @dataclasses.dataclass(eq=False)
 class Point(Solution):
-    """A solution with the path that it is on.
+    """A `Solution` together with the path that it is on.
 
     Attributes:
-        value: The leading parameter.
-        signs: Those of the tests, or 0 within the noise.
+        value: The value of the leading parameter.
+        signs: The sign of each test function, or 0 within the noise.
     """
 
     path: "Path"
@@ -55,6 +55,7 @@ class Point(Solution):
 
     @property
     def z(self) -> Vector:
+        """The unknowns in the user's units."""
         return self.w * self.path.scale
 
     def with_error(self, error: Scalar) -> "Point":
@@ -62,7 +63,7 @@ class Point(Solution):
 
     @property
     def nontrivial(self) -> Multipliers:
-        """The multipliers as the user sees them."""
+        """The Floquet multipliers, without the trivial one of a free cycle."""
         return self.multipliers[: self.path.cycle.multiplier_count]
 
     def split(self) -> tuple[Cycle, Nodes]:
@@ -71,7 +72,7 @@ class Point(Solution):
 
     @functools.cached_property
     def at_t0(self) -> tuple[Nodes, Jacobian]:
-        """The nodes and the monodromy, without the lead."""
+        """The nodes and the monodromy from `t0`, undoing any phase shift that avoids events."""
         if self.path.cycle.lead:
             return at_t0(*self.split())
         return self.z[: self.sizes.size].reshape(self.sizes.shape), self.monodromy
@@ -97,12 +98,12 @@ class Path:
 
     Attributes:
         names: The free parameters.
-        kind: With two of them, the bifurcation that the orbit must be at.
+        kind: With two free parameters, the bifurcation that the orbit must be at.
         scale: The unit of each unknown.
-        ranges: How each parameter is measured.
+        ranges: The rule for the unit of each free parameter.
         energy: The size of Melnikov's function, for the form that is regular at eps = 0; or 0.
-        packed: The cycle with those parameters `Varied`.
-        margin: The nodes move on when an event comes nearer to one than so many periods.
+        packed: The cycle with the free parameters `Varied`, as its static part and its numbers.
+        margin: The nodes shift in phase when an event comes nearer to one than so many periods.
     """
 
     cycle: Cycle
@@ -123,7 +124,10 @@ class Path:
         kind: Kind | None = None,
         energy: float = 0.0,
     ) -> "Path":
-        """For nodes of these typical `sizes`. A free cycle gets its further unknown here."""
+        """The path for nodes of these typical `sizes`, with the parameters in `ranges` free.
+
+        A free cycle gets its period, or its unfolding parameter, as a further unknown.
+        """
         cycle = cycle._replace(scale=None).on_host()
         names = tuple(ranges := inner_range(cycle.system) | ranges)
         if cycle.lead is None and cycle.has_events:
@@ -142,7 +146,7 @@ class Path:
         return self.at(z[-free:]), z[:-free].reshape(-1, self.shape.d)
 
     def clear_start(self, nodes: Nodes) -> tuple["Path", np.ndarray]:
-        """Itself and the nodes of its first orbit, at another phase if an event is near one."""
+        """The path and its first orbit's nodes, shifted in phase if an event is near a node."""
         values = np.array([r.start for r in self.ranges])
         w = np.append(nodes, values) / self.scale
         if (
@@ -182,7 +186,7 @@ class Path:
         )
 
     def _run(self, request: Request) -> tuple[list[Point], Matrix]:
-        """The new points; and their packed strides, with the last stride after them."""
+        """Call the compiled loop: the new points, and their packed step states plus the last."""
         shape, (frame, numbers) = self.shape, self.packed
         packed = np.concatenate([shape.request.pack(request._asdict()), numbers])
         rows = np.asarray(march(packed, flag(), shape=shape, frame=frame, kind=self.kind))
@@ -215,7 +219,7 @@ class Path:
     def steps(
         self, start: Point, step_state: StepState, count: int, limits: Sequence[float]
     ) -> tuple[list[tuple[Point, StepState]], StepState]:
-        """Up to `count` further points with their strides, and the stride to go on with."""
+        """Up to `count` further points with their step states, and the state to go on with."""
         shape = self.shape
         request = self._blank._replace(
             wanted=min(count, shape.capacity),
@@ -229,7 +233,7 @@ class Path:
         return list(zip(points, each)), final
 
     def step_state(self, step: Scalar) -> StepState:
-        """One with nothing to remember."""
+        """A state of the step-size control with this `step`, and no history."""
         blank = self.shape.step_state.unpack(np.zeros(self.shape.step_state.size))
         return StepState(**blank)._replace(step=step, wanted=self.scale)
 
@@ -243,6 +247,7 @@ class Path:
 
 
 def _rescaled(point: Point, wanted: Vector) -> Point:
+    """Restate `point` on a path whose units are `wanted`, rounded to powers of two."""
     path, scale = point.path, in_powers_of_two(wanted)
     new = dataclasses.replace(path, scale=scale)
     tangent = point.tangent * path.scale / scale
@@ -259,6 +264,7 @@ def _quartered(cycle: Cycle, nodes: Nodes) -> Nodes:
 
 
 def with_segments(point: Point) -> Point:
+    """Restate `point` on a path with four times as many shooting segments."""
     path, (_, d, count) = point.path, point.path.shape
     finer = _quartered(*point.split())
     largest = path.scale[:-count].reshape(-1, d).max(axis=0)
@@ -271,7 +277,7 @@ def with_segments(point: Point) -> Point:
 
 
 def clear_of_events(path: Path, nodes: Nodes, values: Vector) -> tuple[Path, Scalar, Nodes]:
-    """The path with its nodes at a better phase for this orbit; how far they move, and where to."""
+    """Shift the nodes in phase, away from events: the new path, the shift in periods, the nodes."""
     periods, moved, clearance = clearest(path.at(values), nodes)
     cycle = path.cycle._replace(lead=np.asarray(path.cycle.lead + periods))
     margin = min(float(clearance) / 4, _MARGIN)
@@ -280,6 +286,7 @@ def clear_of_events(path: Path, nodes: Nodes, values: Vector) -> tuple[Path, Sca
 
 
 def _with_shifted_phase(point: Point) -> Point:
+    """Restate `point` on a path whose nodes are shifted in phase, away from events."""
     path, free = point.path, len(point.path.names)
     new, periods, _ = clear_of_events(path, point.split()[1], point.z[-free:])
 
@@ -293,7 +300,10 @@ def _with_shifted_phase(point: Point) -> Point:
 
 
 def reformulated(point: Point, step_state: StepState) -> tuple[Point, StepState]:
-    """The same point in better equations, if the path has outgrown the present ones."""
+    """The point and its step state, on a better conditioned path if the present one needs it.
+
+    This may shift the nodes away from events, leave the energy form, rescale or add segments.
+    """
     path = point.path
     if point.clearance < path.margin:
         new = _with_shifted_phase(point)

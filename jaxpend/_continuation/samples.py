@@ -1,4 +1,4 @@
-"""More points of a path than its steps gave, so that a picture of it is smooth."""
+"""Further points between the steps of a path, so that a plot of it is smooth."""
 
 import contextlib
 from collections.abc import Iterator
@@ -22,7 +22,7 @@ def _within(arc: Arc, count: int) -> list[Point]:
 
 
 def samples(trail: Trail, specials: list[Special]) -> Iterator[tuple[Point, bool]]:
-    """In order, each with whether it is a bifurcation."""
+    """The points to plot, in order, each with whether it is a bifurcation."""
     count = int(np.clip(_WANTED // max(len(trail.arcs), 1), 1, _MOST))
     yield trail.start, bool(trail.start.error > 1e-6)
     for i, arc in enumerate(trail.arcs):

@@ -1,4 +1,4 @@
-"""The numbers of one point of a path, as the compiled follower and its driver both see them."""
+"""The numbers of one point of a path, as the compiled loop and its driver both see them."""
 
 import dataclasses
 import functools
@@ -10,26 +10,34 @@ from .kinds import KINDS
 
 @dataclasses.dataclass(eq=False)
 class Solution:
-    """An orbit on a path.
+    """An orbit on a path, with its multipliers, test functions and error estimates.
 
     Attributes:
-        w: Its unknowns, in the path's units.
-        tangent: The unit tangent there, in the direction of travel.
-        errors: Those of `w`. `error` is the largest, or infinite at the start of a new branch.
+        w: The unknowns, in the path's units: the nodes, and then the free parameters.
+        tangent: The unit tangent, in the direction of travel.
+        errors: The error bound of each entry of `w`.
+        jacobian: The Jacobian of the path's equations in `w`.
         real, imaginary: The parts of the multipliers. The trivial one of a free cycle counts as 0,
             as it does in the map onto a section, and so no test sees it.
         polynomial: The coefficients of the characteristic polynomial of the monodromy. Unlike
             the multipliers, they change smoothly.
-        tests: One number for each of `KINDS`, which changes sign at that bifurcation.
-        sizes: The typical sizes at its nodes, or 0 for a coordinate at rest.
+        tests: The test function of each of `KINDS`, which changes sign at that bifurcation.
+        sizes: The typical sizes at the nodes, or 0 for a coordinate at rest.
         gain: At each node, how far a coordinate moves for a unit of each other one.
-        speed: The field at the first node. `pace` is its typical size, or 0 at rest.
-        residual: The largest gap, in the user's units. `misfit` is the same in the path's.
-        uncertainty: That of the multipliers.
-        growth: The largest derivative of any segment.
-        period: That of the forcing, or of one loop of a free cycle.
-        forcing: How much the field there depends on time, in the units of the path.
-        signature, turn, clearance: Of its events, as in a `Shot`.
+        speed: The velocity, which is the field, at the first node.
+        pace: The typical size of each coordinate of `speed`, or 0 at rest.
+        code: The status of the correction, or 0.
+        error: The largest of `errors`, or infinite at the branch point where a path starts or ends.
+        residual: The largest gap between segments, in the user's units.
+        misfit: The largest residual of the path's equations, in the path's units.
+        uncertainty: The error estimate of the multipliers.
+        growth: The largest entry in the scaled Jacobian of any segment.
+        period: The forcing period, or the time of one loop of a free cycle.
+        forcing: How much the field near the orbit depends on time, in the units of the path.
+        signature: A number that changes with the kinds and the count of the orbit's events.
+        turn: The least time, in periods, in which the orbit would have turned back from an event
+            surface that it met. It is zero at a grazing.
+        clearance: The least time, in periods, between a node and an event.
     """
 
     w: Vector
@@ -63,7 +71,7 @@ class Solution:
 
     @property
     def noise(self) -> Scalar:
-        """A test below this has no sign."""
+        """The level below which a test function has no sign."""
         return 1e-9 + self.uncertainty + self.error
 
 

@@ -1,4 +1,8 @@
-"""The first point of a path: at an orbit, or at the bifurcation where its branch is born."""
+"""The first point of a path: at a given orbit, or by branch switching at a bifurcation.
+
+The new branch is sought at right angles to the old one, within the null space of the Jacobian
+(Keller, 1977). The algebraic branching equation is not solved, so no second derivative is needed.
+"""
 
 import dataclasses
 import math
@@ -20,7 +24,7 @@ _STEP_OFF = 5e-3  # The longest first step from a bifurcation onto the branch th
 
 
 def _with_initial_units(nodes: np.ndarray, path: Path, to: float) -> Path:
-    """`path` in units that suit its start, by how fast the orbit changes with the parameter."""
+    """Rescale `path` for its start, by how fast the orbit changes with the parameter."""
     *others, leading = path.ranges
     w = np.append(nodes, [r.start for r in path.ranges]) / path.scale
     first = path.point(w, path.leading, iterate=False)
@@ -30,7 +34,7 @@ def _with_initial_units(nodes: np.ndarray, path: Path, to: float) -> Path:
     if not sizes.all():
         here, _, _, span, bends = jax.device_get(path.cycle.survey(nodes[0]))
         reach = slope * leading.most
-        # A linear system at rest has no size but that of the motion to come.
+        # A linear system at rest has no size of its own, so take that of the response to come.
         is_to_come = ~bends & (reach > 1e7 * here.grain)
         sizes = np.where(sizes > 0, sizes, np.where(is_to_come, reach, span))
     with np.errstate(divide="ignore"):
@@ -41,6 +45,12 @@ def _with_initial_units(nodes: np.ndarray, path: Path, to: float) -> Path:
 def first_point(
     orbit: Orbit, name: str, to: float, others: dict[str, Range], kind: Kind | None = None
 ) -> Point:
+    """The point at `orbit` of a path in the parameter `name`, heading toward `to`.
+
+    Args:
+        others: Any further free parameter, with the rule for its unit.
+        kind: The bifurcation to follow, if there is such a parameter.
+    """
     nodes, value = np.asarray(orbit.nodes), float(value_of(orbit.system, name))
     remedy = "Find the orbit again with fewer segments: continuation adds those that it needs"
     require_at_most(nodes.size, MAX_UNKNOWNS, "segments × dimension", remedy)
@@ -59,7 +69,7 @@ def first_point(
 
 
 def _fork(bifurcation: Bifurcation, range_: Range) -> tuple[Point, np.ndarray]:
-    """The bifurcation as a point of the new path, and the direction across the old one."""
+    """The bifurcation as a point of the new path, and the null vector normal to the old branch."""
     old = bifurcation._point
     cycle, nodes = named(bifurcation.kind).offspring(*old.split())
     heading = bifurcation._heading * old.path.scale
@@ -74,7 +84,10 @@ def _fork(bifurcation: Bifurcation, range_: Range) -> tuple[Point, np.ndarray]:
 
 
 def off_fork(bifurcation: Bifurcation, to: float) -> tuple[Point, float]:
-    """The start of the new branch, where no test has a sign, and the length of a first step."""
+    """Switch branches: the start of the branch born at `bifurcation`, and a first step length.
+
+    The start has an infinite error, so that no test function has a sign there.
+    """
     step, value = _STEP_OFF, bifurcation.value
     range_ = Range.toward(value, to, float(bifurcation._point.path.scale[-1]))
     while step > 1e-7:

@@ -1,4 +1,4 @@
-"""The units and the form of the equations that suit a path where it has got to."""
+"""When to rescale the unknowns, refine the shooting mesh or leave the energy form along a path."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,23 +11,27 @@ from .units import Range, units
 _TOO_SMALL, _TOO_LARGE = 4, 8  # By these factors a unit may be off before it is changed.
 _MAX_INFLATION = 16  # Drift enlarges a unit at most so much in one step.
 _SHARP = 4  # The unit of the parameter is at most this many widths of a resonance.
-_WELL_POSED = 1e-2  # The size of det(M − I) from which plain shooting can take over from energy.
+_WELL_POSED = 1e-2  # From this |det(M − I)| on, plain shooting replaces the energy form.
 _MAX_GROWTH = 1e3  # A segment that stretches more than this is cut in four.
 MAX_SEGMENTS = 64
 
 
 def needs_rescaling(ratio: Vector) -> Flag:
-    """Whether units must change, given the ratio of the best ones to them."""
+    """Whether the units must change, given the ratio of the best units to the present ones."""
     return ((ratio > _TOO_SMALL) | (ratio < 1 / _TOO_LARGE)).any()
 
 
 def is_well_posed(point: Solution) -> Flag:
+    """Whether no multiplier is so near 1 that plain shooting is ill-conditioned."""
     return abs(point.polynomial.sum()) > _WELL_POSED
 
 
 def needs_segments(point: Solution, is_free: bool) -> Flag:
-    """Large derivatives that come from an event near grazing need none. Nor do those from shear,
-    until on a free cycle they cost half the digits."""
+    """Whether the orbit is so unstable that its shooting segments must be subdivided.
+
+    Large derivatives that come from an event near grazing need no more segments. Nor do those from
+    shear, until on a free cycle they cost half the digits.
+    """
     count = len(point.sizes)
     is_unstable = point.real[0] ** 2 + point.imaginary[0] ** 2 >= 100.0 ** min(count, MAX_SEGMENTS)
     is_unstable |= is_free & (point.growth > _MAX_GROWTH**2.5)
@@ -36,7 +40,7 @@ def needs_segments(point: Solution, is_free: bool) -> Flag:
 
 
 def wanted_scale(before: Solution, point: Solution, scale: Vector, ranges: Range) -> Vector:
-    """The units that suit the path at `point`, where it has just come from `before`."""
+    """The best unit for each unknown at `point`, given the previous point `before`."""
     n = point.sizes.size
     plain = units(point.sizes, ranges, (point.w * scale)[n:])
     nodes = jnp.maximum(plain[:n], _drift(before, point, scale))
@@ -50,7 +54,7 @@ def wanted_scale(before: Solution, point: Solution, scale: Vector, ranges: Range
 
 
 def _drift(before: Solution, point: Solution, scale: Vector) -> Vector:
-    """How far the nodes move before the motion, the multipliers or the parameters are others.
+    """How far the nodes move before the velocity, multipliers or parameters change by order 1.
 
     Where a small vibration rides on a moving offset, that is far more than the size of the motion.
     """
@@ -60,7 +64,7 @@ def _drift(before: Solution, point: Solution, scale: Vector) -> Vector:
     drift = jnp.minimum(step[:n] / progress, _MAX_INFLATION) * scale[:n]
 
     def propagate(_: Array, drift: Nodes) -> Nodes:
-        """An offset's velocity is zero, and needs a unit to match."""
+        """Pass the drift on to coupled coordinates: an offset's zero velocity needs a unit too."""
         return jnp.maximum(drift, (point.gain * drift[:, None]).max(axis=-1))
 
     links = point.sizes.shape[1] - 1
@@ -70,7 +74,7 @@ def _drift(before: Solution, point: Solution, scale: Vector) -> Vector:
 
 
 def _change_ahead(before: Solution, point: Solution) -> Vector:
-    """That of the nodes over a unit of the parameters; or over less, just past a resonance."""
+    """The expected change of the nodes over a unit of the parameters; less past a resonance."""
     n = point.sizes.size
     step = norm(point.w[n:] - before.w[n:]) + 1e-16
     then, now = (jnp.abs(p.jacobian[:, :n]).max() for p in (before, point))
@@ -80,9 +84,11 @@ def _change_ahead(before: Solution, point: Solution) -> Vector:
 
 
 def _width_of_resonance(before: Solution, point: Solution, size: Scalar) -> Scalar:
-    """A change of the parameter that outweighs the state, of this `size`, and alters the matrix.
+    """The largest unit of the leading parameter that resolves a resonance, in its present unit.
 
-    In a sharp resonance it is tiny, and with a coarser unit the two flanks would seem to meet.
+    The width is a change of the parameter that outweighs the state, of this `size`, and alters the
+    Jacobian. In a sharp resonance it is tiny, and with a coarser unit the two flanks would seem to
+    meet.
     """
     n = point.sizes.size
     by_state, by_value = (jnp.abs(a).max() for a in (point.jacobian[:, :n], point.jacobian[:, -1]))

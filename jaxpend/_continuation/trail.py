@@ -1,4 +1,4 @@
-"""The record of a path."""
+"""The record of a continuation run: its arcs, and why it ended."""
 
 import dataclasses
 import functools
@@ -26,8 +26,8 @@ class Trail:
     """The arcs of a path so far, and why it ended.
 
     Attributes:
-        cause: What stopped a path that stalled.
-        back_status, back_cause: The same at the start, if it was followed both ways.
+        cause: The failure that stopped a path that stalled.
+        back_status, back_cause: The status and the cause at `start`, if it was followed both ways.
     """
 
     start: Point
@@ -43,17 +43,18 @@ class Trail:
 
     @property
     def ends(self) -> list[tuple[Point, Status]]:
-        """Where it stopped and why: ahead, and then behind if it was followed both ways."""
+        """Each last point with its status: ahead, and then behind if followed both ways."""
         behind = [] if self.back_status is None else [(self.start, self.back_status)]
         return [(self.end, self.status), *behind]
 
     @property
     def early_ends(self) -> list[Point]:
+        """The ends at which the continuation failed or was cut short."""
         return [point for point, status in self.ends if status not in _NATURAL]
 
     @property
     def verdict(self) -> Status:
-        """The status of the end, unless only the other one is a failure."""
+        """The overall status: that of the forward end, unless only the backward end failed."""
         return next((status for _, status in self.ends if status not in _NATURAL), self.status)
 
     @property
@@ -72,14 +73,14 @@ class Trail:
 
 
 def turned(point: Point) -> Point:
-    """Heading the other way."""
+    """The point with its tangent reversed, and with it the fold and branch-point tests."""
     tests = point.tests.copy()
     tests[[FOLD.index, BRANCH_POINT.index]] *= -1
     return dataclasses.replace(point, tangent=-point.tangent, tests=tests)
 
 
 def backward(arcs: list[Arc]) -> list[Arc]:
-    """The same path from its other end."""
+    """The arcs of a path as seen from its other end."""
     other = functools.cache(turned)  # Arcs that share a point must still do so.
     return [
         Corner(other(arc.b), other(arc.a), arc.kind, other(arc.point))
@@ -90,7 +91,7 @@ def backward(arcs: list[Arc]) -> list[Arc]:
 
 
 def joined(back: Trail, ahead: Trail) -> Trail:
-    """Two that set off from one orbit in opposite directions, as one."""
+    """Join two trails that set off from one orbit in opposite directions."""
     arcs = backward(back.arcs) + ahead.arcs
     start = arcs[0].a if back.arcs else ahead.start
     return Trail(start, arcs, ahead.status, ahead.cause, back.status, back.cause)

@@ -1,4 +1,7 @@
-"""The units of a path, in which its features have a size near 1. They change as the path does."""
+"""The scaling of a path's unknowns, in which its features have a size near 1.
+
+These "units" define the arclength, and they are adapted along the path.
+"""
 
 import math
 from typing import NamedTuple
@@ -14,11 +17,14 @@ _UNIT_PER_SIZE = 2  # The unit of a coordinate, as a multiple of its typical siz
 
 
 class Range(NamedTuple):
-    """How a parameter is measured: by its own size, within limits. For several, it holds arrays.
+    """The rule for a parameter's unit: its own magnitude, within limits.
+
+    For several parameters, the fields are arrays.
 
     Attributes:
+        start: The value of the parameter at the start of the path.
         least: The smallest unit, for where the parameter is near zero.
-        most: The largest, until the parameter has moved further than that from `start`.
+        most: The largest unit, until the parameter has moved further than that from `start`.
     """
 
     start: Scalar
@@ -27,10 +33,14 @@ class Range(NamedTuple):
 
     @classmethod
     def toward(cls, start: float, to: float, effective: float = math.inf) -> "Range":
-        """`effective` is a change of the parameter that matters to the orbit."""
+        """The rule for a parameter that goes from `start` to `to`.
+
+        Args:
+            effective: A change of the parameter that matters to the orbit.
+        """
         most = max(abs(to - start), 0.01 * abs(start)) or (effective if effective < math.inf else 1)
         least = max(abs(start), effective, 1e-6 * most)
-        if start * to > 0:  # On the way it is never smaller than the target.
+        if start * to > 0:  # The unit must be able to shrink to the size of the target.
             least = min(least, max(abs(to), effective))
         return cls(start, min(least, most), most)
 
@@ -45,7 +55,7 @@ class Range(NamedTuple):
 
 
 def inner_range(system: System) -> dict[str, Range]:
-    """That of the unknown for which the phase condition of a free cycle makes room."""
+    """The `Range` of a free cycle's extra unknown, by name: its period or unfolding parameter."""
     if not is_free(system):
         return {}
     period = float(system.period)
@@ -55,18 +65,18 @@ def inner_range(system: System) -> dict[str, Range]:
 
 
 def units(sizes: Nodes, ranges: Range, values: Vector | Scalar) -> Vector:
-    """For nodes of these typical `sizes`, and then for the parameters."""
+    """The unit of each unknown: for nodes of these typical `sizes`, and then for the parameters."""
     return library(values).append(
         _UNIT_PER_SIZE * math.sqrt(len(sizes)) * sizes, ranges.unit(values)
     )
 
 
 def as_sizes(scale: Vector, d: int) -> Nodes:
-    """The inverse of `units`, for the nodes."""
+    """The typical sizes at the nodes, given their units: the inverse of `units`."""
     nodes = scale.reshape(-1, d)
     return nodes / (_UNIT_PER_SIZE * math.sqrt(len(nodes)))
 
 
 def in_powers_of_two(scale: Vector) -> np.ndarray:
-    """So that parameter values stay exact."""
+    """Round each unit to a power of two, so that scaling leaves parameter values exact."""
     return 2 ** np.round(np.log2(scale))
