@@ -1,4 +1,4 @@
-"""A bifurcation of a periodic orbit."""
+"""`Bifurcation`: a bifurcation of a periodic orbit, with its error and its criticality."""
 
 import dataclasses
 import functools
@@ -16,21 +16,26 @@ from .jets import Jets, NoJet, Site
 from .kinds import KINDS, named
 from .path import Point
 
-_MERGED = 1e-4  # Relative to the typical sizes. Orbits part as the root of a change of parameter.
+# An orbit this near to a bifurcation's, relative to the typical sizes, has merged with it. Orbits
+# separate there as the square root of a change of the parameter.
+_MERGED = 1e-4
+_SINGULAR_ERROR = 1e-6  # An error bound from this size on means that Newton's matrix is singular.
 LOCATED = 1e-9  # How well a special point is located, in the units of its path.
 
 
 def with_location_error(point: Point) -> Point:
-    """A point at which multipliers lie on the unit circle, with errors that allow for that."""
+    """A bifurcation point with error bounds that allow for how well it was located."""
     distance = np.abs(np.abs(point.multipliers) - 1).min()  # Zero but for the error.
-    if not point.error < 1e-6:  # Newton's matrix is singular here.
+    if not point.error < _SINGULAR_ERROR:
         point = point.with_error(max(point.misfit**0.5, LOCATED))
     return dataclasses.replace(point, uncertainty=max(point.uncertainty, 2 * distance))
 
 
 def in_their_place(bifurcations: list["Bifurcation"], orbits: list[Orbit]) -> list[Orbit]:
-    """`orbits`, with those of the bifurcations for any that merge there, which rounding splits or
-    loses."""
+    """Return `orbits`, with each bifurcation's own orbit in place of any that merge there.
+
+    Rounding splits such a multiple root, or loses it.
+    """
     for exact in (bifurcation.orbit for bifurcation in bifurcations):
         points, radius = np.asarray(exact.points()), _MERGED * np.asarray(exact.scale)
         gaps = (np.abs(wrap(exact.system, points - np.asarray(orbit.x))) for orbit in orbits)
@@ -42,6 +47,7 @@ def in_their_place(bifurcations: list["Bifurcation"], orbits: list[Orbit]) -> li
 
 
 def site_of(point: Point) -> Site:
+    """The orbit at `point` with its units and its error, as the normal forms need it."""
     path, count = point.path, point.sizes.size
     units = dict(zip(path.names, path.scale[count:].tolist(), strict=True))
     sizes = path.scale[:count].reshape(point.sizes.shape)
@@ -56,8 +62,8 @@ class Bifurcation:
     Attributes:
         kind: `"fold"`, `"period-doubling"`, `"branch-point"` or `"torus"`; or, where the events
             of the orbit change, `"grazing"` or `"border"`.
-        parameter: The name of that parameter.
-        value: Its value here.
+        parameter: The name of the parameter that changes.
+        value: The value of that parameter at the bifurcation.
         index: The position of this point in the arrays of its branch; `None` if it comes from
             `find_bifurcation`.
     """
@@ -80,12 +86,12 @@ class Bifurcation:
 
     @property
     def status(self) -> Each[Status]:
-        """As for every result. Only `find_bifurcation` returns any that failed."""
+        """The `Status` of the solve. Only `find_bifurcation` returns bifurcations that failed."""
         return self.orbit.status
 
     @property
     def converged(self) -> Each[bool]:
-        """Whether it was found."""
+        """Whether the bifurcation was found."""
         return self.orbit.converged
 
     @property

@@ -1,4 +1,4 @@
-"""Periodic orbits along one parameter."""
+"""`Branch`: periodic orbits along one parameter, with their bifurcations."""
 
 from typing import TYPE_CHECKING
 
@@ -28,7 +28,7 @@ class Branch(Followed):
     """Periodic orbits along one parameter. It prints as a table of its special points.
 
     Attributes:
-        bifurcations: In the order met. They are among the points too.
+        bifurcations: The bifurcations in the order met. Each is also a point of the branch.
     """
 
     def __init__(self, trail: Trail, events: list[Special]) -> None:
@@ -68,7 +68,7 @@ class Branch(Followed):
 
     @property
     def _excluded_from_peaks(self) -> list[Point]:
-        """Its ends; and its forks, where symmetry alone makes the amplitude turn."""
+        """The branch's ends, and its branch points, where symmetry alone turns the amplitude."""
         trail, forks = self._trail, [s.point for s in self._specials if s.kind is BRANCH_POINT]
         is_open = trail.status != Status.CLOSED or not trail.arcs or trail.arcs[0].a.error == np.inf
         return forks + [trail.start, trail.end] * is_open

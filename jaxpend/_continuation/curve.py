@@ -1,4 +1,4 @@
-"""Bifurcations along two parameters."""
+"""`Curve`: bifurcations along two parameters, with their points of codimension two."""
 
 import dataclasses
 import functools
@@ -28,12 +28,12 @@ class CodimensionTwoPoint:
 
     @property
     def params(self) -> dict[str, float]:
-        """Both parameters, by name."""
+        """The values of both parameters, by name."""
         return dict(zip(self._point.path.names[-2:], self._point.z[-2:].tolist(), strict=True))
 
     @functools.cached_property
     def orbit(self) -> Orbit:
-        """The orbit there."""
+        """The periodic orbit at this point."""
         return with_location_error(self._point).orbit()
 
     def __repr__(self) -> str:
@@ -49,7 +49,7 @@ class Curve(Followed):
 
     @property
     def kind(self) -> str:
-        """`"fold"`, `"period-doubling"` or `"torus"`."""
+        """The bifurcation along the curve: `"fold"`, `"period-doubling"` or `"torus"`."""
         kind = self._trail.start.path.kind
         assert kind is not None
         return kind.name

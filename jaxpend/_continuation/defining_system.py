@@ -1,7 +1,10 @@
-"""Newton's method on the defining equations of a bifurcation.
+"""Newton's method on the defining system of a bifurcation.
 
-The unknowns z are the nodes and then the parameter. One call of the driver serves each stage of
-each attempt in turn, because every other call would compile another integrator.
+The system is minimally augmented (Griewank and Reddien, 1984; Govaerts, 2000): the shooting
+equations and one scalar condition. The unknowns z are the nodes and then the parameter.
+
+One call of `newton` serves each stage of each attempt in turn, because every further call would
+compile another integrator.
 """
 
 import functools
@@ -25,17 +28,19 @@ from .._orbits.shooting import Cycle, Shot, Sizes, shoot, units_of
 from .kinds import Kind, Segments
 
 # The stages of an attempt: take the units at the guess; close the orbit at the given parameter;
-# solve; solve again in the units of the solution; and look to either side of it.
+# solve; solve again in the units of the solution; and probe either side of it for a multiple root.
 _MEASURE, _CLOSE, _SOLVE, _POLISH, _AHEAD, _BEHIND = _STAGES = range(6)
 _PROBE = 10  # The equations must be nearly linear over so many times the error of their root.
 
 
 class BifurcationRoot(NamedTuple):
-    """A bifurcation as numbers.
+    """The solution of a defining system, as arrays.
 
     Attributes:
-        units, errors: Those of the unknowns.
-        residual: The largest gap.
+        code: The status, or 0.
+        value: The value of the parameter.
+        units, errors: The unit and the error bound of each unknown.
+        residual: The largest gap between segments.
     """
 
     code: Array
@@ -48,7 +53,12 @@ class BifurcationRoot(NamedTuple):
 
 
 class _Setting(NamedTuple):
-    """With `is_held`, the equations are those of an orbit at the value that `cycle` has."""
+    """The fixed data of a defining system.
+
+    Attributes:
+        units: The unit of each unknown.
+        is_held: Whether to solve only for an orbit, with the parameter at its value in `cycle`.
+    """
 
     cycle: Cycle
     units: Vector
@@ -77,7 +87,7 @@ def _spectrum(z: Vector, setting: _Setting) -> Floquet:
 
 
 def _linearize(kind: Kind, z: Vector, setting: _Setting) -> Linearization:
-    """Its `extra` is the shot, and the units that would suit this point."""
+    """The defining system and its Jacobian at `z`, with the shot and the best units as `extra`."""
     (cycle, nodes), units = setting.split(z), setting.units
     sizes = Sizes.at(cycle, nodes)
 
@@ -91,7 +101,7 @@ def _linearize(kind: Kind, z: Vector, setting: _Setting) -> Linearization:
         return (residual, effects / growth), (residual, shot, growth)
 
     (jacobian, effects), (residual, shot, growth) = jax.jacfwd(equations, has_aux=True)(z)
-    # The unit of the parameter is the change that alters the orbit or its Jacobians by themselves.
+    # The parameter's unit is the change that alters the orbit or its Jacobians by their own size.
     unit = 1 / jnp.abs(effects[:, -1]).max()
     unit = jnp.where(unit < jnp.inf, unit, units[-1])
     reach = shot.accuracy * jnp.append(shot.sizes, unit) + 1e-15 * jnp.abs(z)
@@ -104,14 +114,14 @@ def _linearize(kind: Kind, z: Vector, setting: _Setting) -> Linearization:
 
 
 def _error_vector(root: Root, units: Vector) -> Vector:
-    """The largest displacement that the error of one equation can cause, in these units."""
+    """The largest displacement of the root that one equation's error can cause, in `units`."""
     value = root.value
     moves = inverse(value.jacobian.matrix * units) * (jnp.abs(value.residual) + value.noise)
     return moves[:, jnp.argmax(jnp.abs(moves).max(axis=0))]
 
 
 def _is_multiple_root(root: Root, beside: Root, units: Vector) -> Flag:
-    """Whether the Jacobian is another one `beside` the root, as it is at a multiple root."""
+    """Whether the Jacobian differs markedly just `beside` the root, as at a multiple root."""
     error, matrix = _error_vector(root, units), root.value.jacobian.matrix * units
     change = times(inverse(matrix), times(beside.value.jacobian.matrix * units - matrix, error))
     return ~(jnp.abs(change).max() < jnp.abs(error).max() / 2)
@@ -120,7 +130,11 @@ def _is_multiple_root(root: Root, beside: Root, units: Vector) -> Flag:
 def _attempt(
     kind: Kind, cycle: Cycle, limit: Integer, guess: Nodes, closes_first: Flag
 ) -> tuple[Root, Vector, Scalar]:
-    """The root, the units in which it was found, and its distance from the guess."""
+    """Solve from one guess: the root, the units it was found in, and its distance from the guess.
+
+    Args:
+        closes_first: Whether to converge an orbit at the given parameter before freeing that.
+    """
     start = jnp.append(guess, cycle.system.values)
 
     def solve(z: Vector, units: Vector, stage: Integer) -> Root:
@@ -157,10 +171,10 @@ def _attempt(
 def solve_defining_system(
     cycle: Cycle, guesses: Numbers, limit: Integer, *, kind: Kind
 ) -> BifurcationRoot:
-    """The nearest root that any of the `guesses` for the nodes leads to.
+    """The nearest bifurcation that Newton's method finds from any of the `guesses` for the nodes.
 
     Args:
-        cycle: Its system is `Varied`, with the guess for the parameter as its value.
+        cycle: The shooting problem. Its `Varied` system holds the guess for the parameter.
         limit: The most iterations of each solve.
     """
     fixed, guesses = lax.stop_gradient((cycle, guesses))

@@ -1,4 +1,8 @@
-"""The kinds of point of codimension two. To add one, add its test here and to `ON_CURVES`."""
+"""Test functions for the points of codimension two on a curve of bifurcations.
+
+The points are those of fixed points of maps in Kuznetsov (2004), chapter 9. To add a kind, add its
+test here and to `ON_CURVES`.
+"""
 
 import dataclasses
 
@@ -13,30 +17,30 @@ from .path import Point
 
 
 class Degeneracy:
-    """What a curve needs to know to find such points."""
+    """A kind of point of codimension two, with the test function that detects it."""
 
     name: str
 
     def test(self, point: Point) -> float:
-        """A continuous number that changes sign there."""
+        """The test function: continuous along the curve, and changing sign at such a point."""
         raise NotImplementedError
 
     def orientation(self, point: Point) -> Vector:
-        """The unit vector, of either sign, with which the test would change its own."""
+        """The unit vector, of arbitrary sign, on whose sign that of the test depends."""
         return np.ones(1)
 
     def noise(self, point: Point) -> float:
-        """A test below this has no sign."""
+        """The level below which the test function has no sign."""
         return float(point.noise)
 
     def holds(self, point: Point) -> bool:
-        """Whether a zero of the test is such a point."""
+        """Whether a zero of the test function is truly a point of this kind."""
         return True
 
 
 @dataclasses.dataclass
 class _Multiplier(Degeneracy):
-    """A multiplier at `value`, beside so many that are there all along the curve."""
+    """A further multiplier reaches `value`, where `beside` others lie all along the curve."""
 
     name: str
     value: int
@@ -51,7 +55,7 @@ class _Cusp(Degeneracy):
     name = "cusp"
 
     def test(self, point: Point) -> float:
-        """The slope of the fold's condition along the critical mode is the quadratic term."""
+        """The fold's quadratic coefficient: its condition's slope along the null vector."""
         gradient = point.jacobian[-1]
         return float(gradient[:-2] @ self.orientation(point) / np.linalg.norm(gradient))
 
@@ -60,7 +64,10 @@ class _Cusp(Degeneracy):
 
 
 class _DegenerateDoubling(Degeneracy):
-    """The cubic term has a pole at a fold-flip, which the test of that point cancels."""
+    """A zero of the cubic coefficient of a period doubling: a generalized flip.
+
+    The coefficient has a pole at a fold-flip, so it is multiplied by the test of that point.
+    """
 
     name = "degenerate-period-doubling"
 
@@ -73,7 +80,7 @@ class _DegenerateDoubling(Degeneracy):
         return float(error * abs(_FOLD_AT_FLIP.test(point)) + abs(form.cubic) * point.noise)
 
     def holds(self, point: Point) -> bool:
-        """Where the two modes do not interact there is no pole to cancel."""
+        """Exclude a fold-flip, where the test vanishes too if the two modes do not interact."""
         return abs(_FOLD_AT_FLIP.test(point)) > 10 * _FOLD_AT_FLIP.noise(point)
 
 

@@ -1,4 +1,8 @@
-"""Finding the bifurcations on a path."""
+"""Detect and locate the bifurcations on a branch, as zeros of test functions.
+
+The approach is that of Kuznetsov (2004), chapter 10, but the zeros are located on Chebyshev models
+of the arcs. Arcs where a test only dips toward zero are modelled too, which finds a close pair.
+"""
 
 import itertools
 from collections.abc import Iterator
@@ -16,9 +20,12 @@ from .multiple import multiple_crossings
 from .path import Point, Rejected
 from .trail import Trail
 
+_UNFORCED = 1e-4  # A forcing below this fraction of that at the ends of an arc has vanished.
+_SAME_POINT = 1e-5  # A fold this near to a branch point, in the path's units, is only its turn.
+
 
 class Special(NamedTuple):
-    """A bifurcation on the arc with this index, at `distance` along its chord."""
+    """A bifurcation on the arc with index `arc`, at `distance` along its chord."""
 
     arc: int
     distance: float
@@ -35,7 +42,7 @@ class _Sample(NamedTuple):
 
 
 class _Triples(NamedTuple):
-    """Each two arcs in a row: the tests at their three points, their lengths, and the noise."""
+    """For each two consecutive arcs: the tests at their three points, both lengths, the noise."""
 
     a: np.ndarray
     b: np.ndarray
@@ -61,7 +68,7 @@ class _Triples(NamedTuple):
 
 
 def _dips(arcs: list[Arc]) -> np.ndarray:
-    """For each arc and test, whether it dips toward zero there, and so might change sign twice."""
+    """For each arc and test, whether the test dips toward zero, and so might change sign twice."""
     a, b, c, h0, h1, noise = _Triples.of(arcs)
     # The parabola b + slope · s + curve · s² through the three points.
     curve = ((c - b) / h1 - (b - a) / h0) / (h0 + h1)
@@ -115,13 +122,16 @@ def _slow_passages(arcs: list[Arc], signs: np.ndarray) -> np.ndarray:
 
 
 def _suspects(arcs: list[Arc]) -> np.ndarray:
-    """For each test and arc, whether it may pass zero there."""
+    """For each test and arc, whether the test may pass zero on the arc."""
     signs = np.array([(arc.a.signs, arc.b.signs) for arc in arcs])
     return (_dips(arcs) | (signs[:, 0] != signs[:, 1]) | _slow_passages(arcs, signs)).T
 
 
 def _zeros(arcs: list[Arc], kind: Kind, suspects: list[bool]) -> Iterator[tuple[int, Model, float]]:
-    """Where a test passes from clearly one sign to clearly the other. Touching is not passing."""
+    """The arc's index, the model and s wherever a test passes from one clear sign to the other.
+
+    A test that only touches zero is not reported.
+    """
     samples = list(_samples(arcs, kind, suspects)) if any(suspects) else []
     clear = [i for i, sample in enumerate(samples) if abs(sample.value) > sample.noise]
     for i, j in itertools.pairwise(clear):
@@ -136,7 +146,7 @@ def _zeros(arcs: list[Arc], kind: Kind, suspects: list[bool]) -> Iterator[tuple[
 
 
 def _refine(model: Model, s: float, kind: Kind) -> Point:
-    """Newton's method on the true test, with the slope of the model, removes the model's error."""
+    """Remove the model's error from a zero, by Newton's method with the model's slope."""
     iterate, slope = kind.is_regular, derivative(model.test(kind))
     try:
         point, last = model.point(s, iterate), 0.1
@@ -153,11 +163,11 @@ def is_unforced(point: Point, arc: Arc) -> bool:
 
     Every shift in time of the orbit is then an orbit too, which is not a bifurcation of it.
     """
-    return bool(point.forcing < 1e-4 * max(arc.a.forcing, arc.b.forcing))
+    return bool(point.forcing < _UNFORCED * max(arc.a.forcing, arc.b.forcing))
 
 
 def bifurcations(arcs: list[Arc]) -> list[Special]:
-    """In the order in which the path meets them. No test is compared across a corner."""
+    """The bifurcations on `arcs`, in the order met. No test is compared across a border."""
     found, begin = [], 0
     for end, arc in enumerate([*arcs, None]):
         if arc is None or isinstance(arc, Corner):
@@ -173,6 +183,7 @@ def fork_at_end(trail: Trail) -> Special:
 
 
 def _multiple(arcs: list[Arc], simple: list[Special]) -> list[Special]:
+    """The crossings of several multipliers at once that the `simple` ones do not account for."""
     found = []
     try:
         for i, kind, point in multiple_crossings(arcs, [(one.arc, one.point) for one in simple]):
@@ -199,7 +210,7 @@ def _on_smooth_arcs(arcs: list[Arc]) -> list[Special]:
 
     def is_fork(point: Point) -> bool:
         others = (z / point.path.scale for z in forks if len(z) == len(point.w))
-        return any(np.abs(point.w - w).max() < 1e-5 for w in others)
+        return any(np.abs(point.w - w).max() < _SAME_POINT for w in others)
 
     return sorted(
         (e for e in events if e.kind is not FOLD or not is_fork(e.point)), key=lambda e: e[:2]

@@ -1,4 +1,4 @@
-"""Continuation of orbits and of their bifurcations."""
+"""The public functions that continue orbits and their bifurcations, and that switch branches."""
 
 import dataclasses
 import math
@@ -60,6 +60,7 @@ def _goal(
 def follow_and_report(
     name: str, start: Point, to: float, bounds: list[float], max_points: int, **options: Any
 ) -> Trail:
+    """Follow a path, check the declared period along it, and warn as `name` if it ends early."""
     trail = follow(
         start, to, bounds, max_points=as_count(max_points, "max_points", 1, MAX_BOUND), **options
     )
@@ -72,7 +73,10 @@ def follow_and_report(
 
 
 def as_branch(trail: Trail) -> Branch:
-    """A smooth collapse is a branch point, where `switch_branch` gives the shorter orbits."""
+    """Locate the bifurcations of `trail`, and return it as a `Branch`.
+
+    A smooth collapse is a branch point, where `switch_branch` gives the shorter orbits.
+    """
     found = bifurcations(trail.arcs)
     if PERIOD in trail.start.path.names:
         found = with_multiplier_folds(trail.arcs, found)
@@ -100,7 +104,7 @@ def continue_orbit(
 
     Args:
         bounds: `(lo, hi)` for the parameter, in case the branch turns back.
-        max_points: The most steps.
+        max_points: The largest number of continuation steps.
     """
     require_orbit(orbit, "continue_orbit")
     _, to, bounds = _goal(orbit, parameter, to, bounds)
@@ -129,7 +133,8 @@ def switch_branch(
 ) -> Branch:
     """The branch that is born at a period doubling, with twice the period, or at a branch point.
 
-    It sets off on whichever side of the bifurcation it exists, and toward `to` if on both.
+    The new branch is followed on whichever side of the bifurcation it exists, and toward `to` if
+    it exists on both.
 
     Args:
         other_side: Take the other half of the new branch, such as a pitchfork's mirror image.

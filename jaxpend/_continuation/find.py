@@ -1,4 +1,4 @@
-"""A bifurcation from a guess, as a JAX function."""
+"""`find_bifurcation`: solve for a bifurcation from a guess, as a differentiable JAX function."""
 
 import functools
 from collections.abc import Sequence
@@ -33,14 +33,15 @@ from .kinds import KINDS, Kind
 from .path import Path, Point
 from .units import Range
 
-_PATH_UNIT_FACTOR = (
-    4  # The unit of the parameter on a path, as a multiple of that in Newton's method.
-)
+_PATH_UNIT_FACTOR = 4  # The parameter's unit on a path, as a multiple of that in Newton's method.
 
 
 @jax.tree_util.register_pytree_node_class
 class _Found(Bifurcation):
-    """One that lies on no branch. It is a pytree, and gets a point of a path when it needs one."""
+    """The result of `find_bifurcation`: a `Bifurcation` that lies on no branch.
+
+    It is a pytree, and builds its point of a path only when that is needed.
+    """
 
     _numbers: BifurcationRoot
     _lead: Any
@@ -79,7 +80,10 @@ class _Found(Bifurcation):
 
     @functools.cached_property
     def _heading(self) -> Vector:
-        """At a branch point it is square to the critical mode, as the symmetric branch is."""
+        """The tangent of the branch through the bifurcation.
+
+        At a branch point it is taken orthogonal to the critical mode, as the symmetric branch is.
+        """
         jacobian = self._point.jacobian
         if self.kind != "branch-point":
             return self._point.tangent
@@ -132,7 +136,7 @@ def _along_the_trajectory(cycle: Cycle, x: Nodes, *, segments: int) -> Array:
 
 
 def _guesses(cycle: Cycle, x: Nodes, segments: int) -> tuple[Cycle, Numbers]:
-    """One or two sets of nodes, and the cycle with its nodes clear of events.
+    """The cycle, shifted in phase away from events, and one or two guesses for its nodes.
 
     The trajectory of x is the better guess for a mild orbit, and x itself for a very unstable one.
     """
@@ -182,9 +186,9 @@ def find_bifurcation(
 
     Args:
         x: A guess for the state at `t0`, or one for each segment, of shape (segments, d).
-        parameter: The name of the one to solve for. The system's value of it is the guess.
-        kind: `"fold"`, `"period-doubling"`, `"torus"` or `"branch-point"`. Under `jit` both
-            names are static. The other arguments are those of `find_orbit`.
+        parameter: The name of the parameter to solve for. The system's value of it is the guess.
+        kind: `"fold"`, `"period-doubling"`, `"torus"` or `"branch-point"`. Under `jit`,
+            `parameter` and `kind` are static. The other arguments are those of `find_orbit`.
     """
     x, segments = as_guess(x, segments, "jax.vmap")
     system, x = prepare(system, x, batch=True)

@@ -1,4 +1,4 @@
-"""What a branch and a curve have in common."""
+"""The base class of `Branch` and `Curve`: arrays of results along a continuation."""
 
 import functools
 
@@ -19,7 +19,7 @@ from .trail import Trail
 
 
 class Followed:
-    """The orbits along a trail. The arrays have one row for each point."""
+    """The orbits along a continuation. The arrays have one row for each point."""
 
     def __init__(self, trail: Trail, points: list[Point]) -> None:
         self._trail, self._points = trail, points
@@ -36,48 +36,48 @@ class Followed:
 
     @property
     def values(self) -> np.ndarray:
-        """That parameter along the way."""
+        """The value of the continued parameter at each point."""
         return np.array([point.value for point in self._points])
 
     @property
     def period(self) -> np.ndarray:
-        """That of each orbit."""
+        """The period of each orbit."""
         return self.m * np.array([point.period for point in self._points])
 
     @property
     def x(self) -> np.ndarray:
-        """The state at the orbits' `t0`."""
+        """The state of each orbit at `t0`."""
         return np.array([point.at_t0[0][0] for point in self._points])
 
     @property
     def multipliers(self) -> np.ndarray:
-        """The multipliers, largest modulus first."""
+        """The Floquet multipliers of each orbit, largest modulus first."""
         return np.array([point.nontrivial for point in self._points])
 
     @property
     def trace(self) -> np.ndarray:
-        """The trace of the monodromy."""
+        """The trace of each orbit's monodromy matrix."""
         return np.array([point.monodromy.trace() for point in self._points])
 
     @property
     def stable(self) -> np.ndarray:
-        """Whether no multiplier lies outside the unit circle."""
+        """For each orbit, whether no multiplier lies outside the unit circle."""
         uncertainty = np.array([point.uncertainty for point in self._points])
         return np.asarray(is_stable(self.multipliers, uncertainty))
 
     @property
     def minimum(self) -> np.ndarray:
-        """The least value of each coordinate over the orbit."""
+        """The least value of each coordinate over each orbit."""
         return self._ranges[:, 0].copy()
 
     @property
     def maximum(self) -> np.ndarray:
-        """The greatest value of each coordinate."""
+        """The greatest value of each coordinate over each orbit."""
         return self._ranges[:, 1].copy()
 
     @property
     def amplitude(self) -> np.ndarray:
-        """Half the difference."""
+        """Half the peak-to-peak range of each coordinate over each orbit."""
         return (self.maximum - self.minimum) / 2
 
     @functools.cached_property
@@ -87,7 +87,7 @@ class Followed:
             return reported_ranges("amplitude", [Loop(*point.split()) for point in self._points])
 
     def harmonics(self, count: int) -> np.ndarray:
-        """Those of each orbit, with shape (points, count + 1, d); see `Orbit.harmonics`."""
+        """The harmonics of each orbit, of shape (points, count + 1, d); see `Orbit.harmonics`."""
         return np.array([orbit.harmonics(count) for orbit in self.orbits])
 
     @functools.cached_property
@@ -97,15 +97,16 @@ class Followed:
 
     @property
     def status(self) -> Status:
-        """Why it ended: `SUCCESS` at the target, `BOUND`, `CLOSED`, `COLLAPSED` or a failure.
+        """Why the continuation ended.
 
-        A branch of free cycles may also end with `EQUILIBRIUM` or `INFINITE_PERIOD`.
+        It is `SUCCESS` at the target, `BOUND`, `CLOSED`, `COLLAPSED` or a failure. A branch of free
+        cycles may also end with `EQUILIBRIUM` or `INFINITE_PERIOD`.
         """
         return self._trail.verdict
 
     @property
     def message(self) -> str:
-        """The same in words."""
+        """Why and where the continuation ended, in words."""
         return self._trail.message
 
     def at(self, value: float) -> list[Orbit]:
@@ -138,6 +139,9 @@ class Followed:
 
 
 def points_of(trail: Trail) -> list[Point]:
-    """The infinite error of a fork only keeps the tests from having a sign there."""
+    """The points of `trail`, with a finite error estimate at any branch point that ends it.
+
+    The infinite error there served only to keep the test functions from having a sign.
+    """
     points = trail.start, *(arc.b for arc in trail.arcs)
     return [p.with_error(max(p.misfit**0.5, 1e-9)) if p.error == np.inf else p for p in points]

@@ -1,7 +1,9 @@
-"""Normal forms, and what their signs say.
+"""Normal form coefficients of period doublings, branch points and Neimark–Sacker bifurcations.
 
-The critical mode q of L(μ), and the second-order terms h that it drives, make a curve through the
-orbit. The third derivative of the maps along it, seen by the left null vector p, is the cubic term.
+This is the projection method of Kuznetsov (2004), chapter 5, applied to the multiple-shooting
+matrix L(μ) of `spectral.py` in place of the Jacobian of one map. The null vector q of L(μ), and the
+second-order terms h that it drives, make a curve through the orbit. The third derivative of the
+segments' maps along that curve, projected on the left null vector p, is the cubic term.
 """
 
 from collections.abc import Callable
@@ -14,11 +16,13 @@ from .jets import Jets, Site
 from .spectral import corner_block, cyclic_matrix
 
 _MARGIN = 30  # A coefficient must exceed so many times its change within the error of the orbit.
-_ANGLES = np.exp(1j * np.pi * np.arange(4) / 4)  # These tell the harmonics up to the third apart.
+_ANGLES = np.exp(1j * np.pi * np.arange(4) / 4)  # Phases that separate harmonics up to the third.
 
 
 class Form(NamedTuple):
-    """The critical multiplier exceeds 1 in modulus by δ, and a solution of amplitude s has
+    """The coefficients of the amplitude equation at a bifurcation.
+
+    Where the critical multiplier exceeds 1 in modulus by δ, a solution of amplitude s has
 
     slope · δ + bend · δ² + quadratic · s + cubic · s² = 0.
 
@@ -26,7 +30,8 @@ class Form(NamedTuple):
 
     Attributes:
         gap: The distance from a further singularity, at which this form does not hold.
-        miss: That from the bifurcation itself, which is zero but for the error.
+        miss: The distance from the bifurcation itself, which is zero but for the error. Both
+            distances are singular values of L(μ).
     """
 
     slope: float
@@ -38,7 +43,7 @@ class Form(NamedTuple):
 
 
 class _Factored:
-    """A matrix with its singular values, and the vectors p and q of the least."""
+    """The SVD of a matrix, with the left and right vectors p and q of its least singular value."""
 
     def __init__(self, matrix: Matrix) -> None:
         self._u, self._values, self._vh = np.linalg.svd(matrix)
@@ -54,7 +59,7 @@ class _Factored:
 
 
 def real_form(jets: Jets, multiplier: int) -> Form:
-    """At a multiplier of 1 or −1. At −1 the second order does not resonate."""
+    """The normal form at a multiplier of 1 or −1. At −1 the quadratic terms do not resonate."""
     critical, shift = _Factored(cyclic_matrix(jets.blocks, multiplier)), corner_block(jets.blocks)
     p, q, second = critical.p, critical.q, jets.along(critical.q)[1]
     if multiplier == 1:
@@ -73,7 +78,10 @@ def real_form(jets: Jets, multiplier: int) -> Form:
 
 
 def complex_form(jets: Jets, multiplier: complex) -> Form:
-    """At a pair on the unit circle. `cubic` is the first Lyapunov coefficient."""
+    """The normal form of a Neimark–Sacker bifurcation, whose critical pair has this `multiplier`.
+
+    Its `cubic` is the first Lyapunov coefficient.
+    """
     steady, critical, double, triple = (
         _Factored(cyclic_matrix(jets.blocks, multiplier**k)) for k in range(4)
     )
@@ -90,13 +98,20 @@ def complex_form(jets: Jets, multiplier: complex) -> Form:
 
 
 def error_of(form: Form, form_of: Callable[[Jets], Form], site: Site) -> Form:
-    """What each coefficient must exceed to have a sign."""
+    """A bound that each coefficient must exceed to have a sign.
+
+    It comes from computing the form twice more, at other tolerances and with the orbit perturbed.
+    """
     others = [form_of(Jets(site.perturbed(*how))) for how in enumerate([100, 0.01])]
     return Form(*_MARGIN * np.abs(np.subtract(others, form)).max(axis=0))
 
 
 def verdict(form: Form, error: Form) -> str | None:
-    """Supercritical if the new solutions lie on the side where the multiplier has left."""
+    """`"supercritical"`, `"subcritical"`, or `None` if the coefficients do not decide.
+
+    Supercritical means that the new solutions lie on the side where the critical multiplier is
+    outside the unit circle.
+    """
     floor = _MARGIN * form.miss
     is_double = abs(form.slope) <= error.slope + floor * (1 + abs(form.bend))
     outward, outward_error = (form.bend, error.bend) if is_double else (form.slope, error.slope)

@@ -1,6 +1,7 @@
-"""The first three derivatives of an orbit's maps along chosen curves.
+"""The first three directional derivatives of the maps from each shooting node to the next.
 
-Each is a derivative in one number, so the integrator carries 8 d coordinates and never a tensor.
+They come from nested forward-mode differentiation along a curve of initial states. Each is a
+derivative in one number, so the integrator carries 8 d coordinates and never a tensor.
 """
 
 import dataclasses
@@ -25,7 +26,7 @@ from .._orbits.shooting import Cycle
 
 
 class _Curved(Derived):
-    """`system`, for a start that is displaced by s · velocity + s²/2 · acceleration."""
+    """A system whose initial state is displaced by s · velocity + s²/2 · acceleration."""
 
     s: Scalar
     velocity: State
@@ -43,15 +44,16 @@ class _Displaced(Problem):
 
 
 def _with_next(derivatives: Callable[[Scalar], tuple], s: Scalar) -> tuple:
-    """From a function that lists its derivatives up to some order, those up to the next."""
+    """Extend the derivatives at `s` that the function `derivatives` lists by one more order."""
     values, slopes = jax.jvp(derivatives, (s,), (np.ones(()),))
     return *values, slopes[-1]
 
 
 def _onto_section(system: System, y: State, unit: State) -> State:
-    """Along the flow, to the plane across it through the value of `y`; right to third order.
+    """Project `y` along the flow onto the plane normal to the flow at its unperturbed value.
 
-    So a free cycle has the maps of a forced orbit, with a multiplier of 0 for the trivial one.
+    The result is right to third order in the perturbation. A free cycle then has maps like those of
+    a forced orbit, with a multiplier of 0 in place of the trivial one.
     """
     base = lax.stop_gradient(y)
     normal = system.field(0.0, base) / unit / unit
@@ -97,12 +99,12 @@ class NoJet(Exception):
 
 
 class Site(NamedTuple):
-    """An orbit at a bifurcation, as far as it is known.
+    """An orbit at a bifurcation with its units and its error: the input of a normal form.
 
     Attributes:
         sizes: The units of the `nodes`.
-        units: Those of the parameters that were solved for, by name.
-        error: That of all of these, in their units.
+        units: The units of the parameters that were solved for, by name.
+        error: The error bound of the nodes and of those parameters, in their units.
     """
 
     cycle: Cycle
@@ -113,7 +115,7 @@ class Site(NamedTuple):
     error: float
 
     def perturbed(self, seed: int, looser: float) -> "Site":
-        """Another within the error, to be integrated with a tolerance that is `looser`."""
+        """A copy moved at random within the error, with its tolerance multiplied by `looser`."""
         random = np.random.default_rng(seed)
         system, settings = self.cycle.system, self.cycle.settings
 
@@ -130,13 +132,16 @@ class Site(NamedTuple):
 
 
 class Jets:
-    """The maps from each node to the next, in the units of a site. A vector holds all nodes."""
+    """Derivatives of the maps from each node to the next, in the units of a `Site`.
+
+    Each vector holds all nodes.
+    """
 
     def __init__(self, site: Site) -> None:
         self.site, self._cycle = site, site.cycle.on_host()
 
     def along(self, velocity: Vector, acceleration: Vector | float = 0.0) -> Matrix:
-        """A row each for Av, B(v, v) + Aa and C(v, v, v) + 3 B(v, a).
+        """The rows Av, B(v, v) + Aa and C(v, v, v) + 3 B(v, a), for velocity v and acceleration a.
 
         A, B and C are the first, second and third derivatives of the maps.
         """

@@ -1,4 +1,12 @@
-"""The kinds of bifurcation. To add one, add a class here and an instance of it to `KINDS`."""
+"""The bifurcations of codimension one, each with its test function and defining equations.
+
+They are the fold, the branch point, the period doubling (flip) and the torus (Neimark–Sacker)
+bifurcation. The tests follow Kuznetsov (2004), chapter 10, scaled to a size of about 1. But the
+fold test is the parameter's component of the tangent, and the torus test is computed from the
+multipliers, not from a bialternate product.
+
+To add a kind, add a class here and an instance of it to `KINDS`.
+"""
 
 import functools
 import itertools
@@ -33,10 +41,10 @@ from .spectral import Kernel, cyclic_matrix, simple_multiplier
 
 
 class Signs(NamedTuple):
-    """What the tests are made of.
+    """The quantities at a point of a path from which the test functions are computed.
 
     Attributes:
-        determinant: That of the Jacobian of the path, bordered by its unit `tangent`.
+        determinant: The determinant of the path's Jacobian, bordered by its unit `tangent`.
         at_one, at_minus_one: The characteristic polynomial in powers of λ − 1 and of λ + 1.
     """
 
@@ -48,11 +56,13 @@ class Signs(NamedTuple):
 
 
 class Segments(NamedTuple):
-    """What the defining equations are made of, without units.
+    """The scaled results of shooting, from which the defining equations are computed.
 
     Attributes:
+        gaps: The shooting residuals.
+        blocks: The Jacobian of each segment.
         by_value: The derivative of the `gaps` in the parameter, if the kind is not regular.
-        log_det: Of the monodromy, in the plane.
+        log_det: The logarithm of the monodromy's determinant, known only for a planar system.
     """
 
     gaps: Vector
@@ -62,13 +72,13 @@ class Segments(NamedTuple):
 
 
 class Kind:
-    """What a path needs to know to find a bifurcation, to follow it, and to branch off there.
+    """A kind of bifurcation: how to detect it, solve for it, continue it and switch branches.
 
     Attributes:
-        is_regular: Whether Newton's matrix is regular there.
+        is_regular: Whether Newton's matrix of the branch is regular at the bifurcation.
         has_curve: Whether `condition` defines a curve in two parameters.
-        has_offspring: Whether a branch is born there.
-        has_criticality: Whether what is born there lies on one side, which `normal_form` tells.
+        has_offspring: Whether a new branch is born at the bifurcation.
+        has_criticality: Whether it can be super- or subcritical, which `normal_form` tells.
     """
 
     name: str
@@ -78,38 +88,41 @@ class Kind:
     has_criticality = False
 
     def test(self, signs: Signs) -> Scalar:
-        """A smooth number, about 1 or less, that changes sign there."""
+        """The test function: smooth, of size about 1 or less, changing sign at the bifurcation."""
         raise NotImplementedError
 
     def holds(self, multipliers: Multipliers) -> Flag:
-        """Whether a zero of the test is such a bifurcation."""
+        """Whether a zero of the test function, with these multipliers, is such a bifurcation."""
         return True
 
     def condition(self, monodromy: Jacobian, determinant: Scalar) -> Scalar:
-        """Zero there. Only in the plane is `determinant` known."""
+        """The equation that is added to shooting on a curve; it is zero at the bifurcation.
+
+        The `determinant` of the monodromy is known only if that is 2 × 2.
+        """
         raise NotImplementedError
 
     def equations(self, segments: Segments) -> Vector:
-        """One more than the gaps, with a simple root there.
+        """The defining system: the gaps and one more, with a simple root at the bifurcation.
 
-        Unlike `condition`, they are right in their higher derivatives and at any instability.
+        Unlike `condition`, it is right in its higher derivatives and at any instability.
         """
         raise NotImplementedError
 
     def failure_code(self, spectrum: Floquet, is_closed: Flag) -> Code | int:
-        """Why a root of the `equations` is no such bifurcation, or 0."""
+        """The status that says why a root of `equations` is no such bifurcation, or 0."""
         return 0
 
     def normal_form(self, jets: Jets) -> Form:
         raise NotImplementedError
 
     def offspring(self, cycle: Cycle, nodes: Nodes) -> tuple[Cycle, Nodes]:
-        """The same orbit, as one of the branch that is born there."""
+        """The bifurcating orbit, restated as an orbit of the branch that is born there."""
         return cycle, nodes
 
     @functools.cached_property
     def index(self) -> int:
-        """Its place in every array of tests."""
+        """The position of this kind in `KINDS`, and so in every array of test functions."""
         return KINDS.index(self)
 
     def __reduce__(self) -> tuple:
@@ -137,9 +150,10 @@ class _BranchPoint(Kind):
         return signs.determinant / _size(signs.at_one)
 
     def equations(self, segments: Segments) -> Vector:
-        """The parameter must not move the one gap that the nodes cannot close.
+        """A defining system with p · ∂gaps/∂parameter = 0, for the left null vector p.
 
-        That equation takes the place of that gap, which then closes of itself or not at all.
+        That equation replaces the gap along p, which the nodes cannot close. This gap then closes
+        by itself, or else the branch point is imperfect.
         """
         gaps, (defect, p) = segments.gaps, Kernel.of(cyclic_matrix(segments.blocks, 1))
         return jnp.append(gaps + p * (p @ (segments.by_value[:, 0] - gaps)), defect)
@@ -167,7 +181,10 @@ class _PeriodDoubling(Kind):
         return real_form(jets, -1)
 
     def offspring(self, cycle: Cycle, nodes: Nodes) -> tuple[Cycle, Nodes]:
-        """In twice the period it is a pitchfork. One segment stays one, to share its program."""
+        """The orbit traversed twice, for which the period doubling is a pitchfork.
+
+        A single segment stays single, so that both branches share a compiled program.
+        """
         second = nodes + 2 * np.pi * cycle.winding
         doubled = cycle._replace(m=2 * cycle.m, winding=2 * cycle.winding)
         return doubled, nodes if len(nodes) == 1 else np.vstack([nodes, second])
@@ -177,7 +194,7 @@ class _Torus(Kind):
     name, has_criticality = "torus", True
 
     def test(self, signs: Signs) -> Scalar:
-        """The sign of Π (λμ − 1) over the pairs, at about the size of its smallest factor."""
+        """Π (λμ − 1) over the pairs of multipliers, scaled to about its smallest factor."""
         if len(signs.multipliers) == 1:
             return 1.0
         factors = jnp.prod(_pairs(signs.multipliers), axis=0) - 1 + 1e-40
@@ -186,12 +203,12 @@ class _Torus(Kind):
         return sign * lax.rsqrt(jnp.sqrt(1 + first**4 + second**2))
 
     def holds(self, multipliers: Multipliers) -> Flag:
-        """The pair of a neutral saddle is real."""
+        """Whether a complex pair lies on the unit circle; that of a neutral saddle is real."""
         xp = library(multipliers)
         return ((multipliers.imag > 1e-6) & (xp.abs(xp.abs(multipliers) - 1) < 1e-6)).any()
 
     def condition(self, monodromy: Jacobian, determinant: Scalar) -> Scalar:
-        """The determinant within the plane of the pair whose product is nearest 1, less 1."""
+        """det M − 1, within the invariant plane of the pair whose product is nearest 1."""
         if len(monodromy) == 2:
             return determinant - 1
         fixed = lax.stop_gradient(monodromy)
@@ -203,7 +220,7 @@ class _Torus(Kind):
         return jnp.linalg.det(left @ monodromy @ right) / jnp.linalg.det(left @ right) - 1
 
     def equations(self, segments: Segments) -> Vector:
-        """The logarithm of the product of a pair, which is a complex one if there is any."""
+        """The gaps, and log |λμ| for the pair nearest to λμ = 1: a complex pair if any."""
         gaps, blocks, _, log_det = segments
         if blocks.shape[1] == 2:
             return jnp.append(gaps, log_det)
@@ -225,7 +242,7 @@ class _Torus(Kind):
 
 
 def on_the_circle(multipliers: Multipliers) -> complex:
-    """The one in the upper half plane that is nearest to it."""
+    """The multiplier in the upper half plane that is nearest to the unit circle."""
     return complex(min(multipliers, key=lambda z: (z.imag <= 0, abs(abs(z) - 1))))
 
 
@@ -236,12 +253,18 @@ def _pairs(multipliers: Multipliers) -> Array:
 
 
 def _size(polynomial: Numbers) -> Array:
-    """That of its lowest terms, which a root or two at zero leave, in any dimension."""
+    """The norm of the three lowest coefficients, in any dimension.
+
+    It stays away from zero when one or two roots reach zero.
+    """
     return jnp.sqrt(jnp.sum(polynomial[-3:] ** 2))
 
 
 def _has_multiplier(value: int, monodromy: Jacobian, determinant: Scalar) -> Scalar:
-    """det(I − M / value), over all its singular values but the least if there are many."""
+    """A function of the monodromy M that changes sign where `value`, 1 or −1, is a multiplier.
+
+    It is det(I − M / value), divided by all singular values but the least unless M is 2 × 2.
+    """
     if len(monodromy) == 2:
         return 1 - value * jnp.trace(monodromy) + determinant
     matrix = np.eye(len(monodromy)) - value * monodromy
@@ -250,7 +273,7 @@ def _has_multiplier(value: int, monodromy: Jacobian, determinant: Scalar) -> Sca
 
 
 class _Nonsmooth(Kind):
-    """It has no test: `border.py` finds it, where the events of the orbit change."""
+    """A grazing or a border collision. It has no test: `border.py` finds where events change."""
 
     has_curve = False
 

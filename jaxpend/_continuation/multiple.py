@@ -2,7 +2,7 @@
 
 Symmetric structures have double multipliers, and two that cross together leave the sign of every
 test as it was. So does the collision of two pairs on the circle. But the count of the multipliers
-outside the circle changes, and that is located here.
+outside the circle changes, and that change is located by bisection.
 """
 
 from collections.abc import Iterator, Sequence
@@ -15,7 +15,7 @@ from .kinds import BRANCH_POINT, PERIOD_DOUBLING, TORUS, Kind
 from .path import Point
 
 _CRITICAL = 1e-5  # A multiplier this near the circle, or the real axis, is on it.
-_ON_THE_CIRCLE = 30  # In uncertainties. The same for one that stays there.
+_ON_THE_CIRCLE = 30  # A multiplier that stays within so many uncertainties of the circle is on it.
 _HALVINGS = 44
 
 
@@ -28,6 +28,7 @@ def _beyond(points: Sequence[Point]) -> np.ndarray:
 
 
 def _critical(point: Point) -> int:
+    """The number of multipliers on the unit circle."""
     return int(np.sum(np.abs(np.abs(point.nontrivial) - 1) < _CRITICAL))
 
 
@@ -37,7 +38,7 @@ def _excess(point: Point, rank: int) -> float:
 
 
 def _crossings(arc: Arc, rank: int, is_transversal: bool) -> Iterator[Point]:
-    """Where the multiplier of this rank leaves the circle, by bisection."""
+    """The points where the multiplier of this rank leaves the unit circle, by bisection."""
 
     def is_outside(point: Point) -> bool:
         if is_transversal:
@@ -75,7 +76,12 @@ def _kind(point: Point, rank: int) -> Kind:
 def multiple_crossings(
     arcs: list[Arc], known: list[tuple[int, Point]]
 ) -> Iterator[tuple[int, Kind, Point]]:
-    """Those that the `known` bifurcations, each on the arc with that index, do not account for."""
+    """The crossings of several multipliers at once, each as (arc index, kind, point).
+
+    Args:
+        known: The bifurcations found so far, as (arc index, point). Crossings that they account
+            for are left out.
+    """
     points = [arcs[0].a, *(arc.b for arc in arcs)]
     if len(points[0].nontrivial) < 2:
         return

@@ -1,4 +1,4 @@
-"""The local maxima of an amplitude along a path."""
+"""The local maxima of an amplitude along a branch, located on Chebyshev interpolants."""
 
 import itertools
 from collections.abc import Iterable, Iterator
@@ -15,9 +15,9 @@ from .border import Corner
 from .copies import Copies
 from .path import Path, Point, Rejected
 
-_DIFFERENCE_STEP = 1e-6  # Slopes are differences over this distance.
-_OVERLAP = 1e-6  # A peak this far beyond the end of a model counts, so that none falls between two.
-_ZOOMS = 6
+_DIFFERENCE_STEP = 1e-6  # Slopes are finite differences over this distance.
+_OVERLAP = 1e-6  # A peak this far beyond a model's end counts, so that none falls between two.
+_ZOOMS = 6  # How often the interval around a maximum may be narrowed and fitted again.
 
 
 def _amplitudes(places: Iterable[tuple[Path, Vector]], coordinate: int) -> np.ndarray:
@@ -26,13 +26,13 @@ def _amplitudes(places: Iterable[tuple[Path, Vector]], coordinate: int) -> np.nd
 
 
 def _noise(point: Point, coordinate: int) -> float:
-    """That of an amplitude there."""
+    """The numerical noise of a coordinate's amplitude at `point`."""
     size = point.path.scale[coordinate] + abs(point.z[coordinate])
     return float(point.path.cycle.settings.noise * size)
 
 
 def _ends(arcs: list[Arc], coordinate: int) -> tuple[np.ndarray, np.ndarray]:
-    """The amplitudes at both ends of each arc; and their slopes, in the length of the arc.
+    """The amplitudes at both ends of each arc, and their slopes times the length of the arc.
 
     A slope that is lost in the noise is 0.
     """
@@ -49,7 +49,7 @@ def _ends(arcs: list[Arc], coordinate: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _may_peak(values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    """Where the slope of the cubic falls through zero, or nearly does."""
+    """For each arc, whether the slope of the Hermite cubic falls through zero, or nearly does."""
     (a, b), (da, db), rise = values, slopes, values[1] - values[0]
     slack = 0.05 * (np.abs(da) + np.abs(db))
     with np.errstate(all="ignore"):
@@ -59,7 +59,10 @@ def _may_peak(values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
 
 
 def _maxima(model: Model, coordinate: int, lo: float, hi: float, zooms: int) -> Iterator[float]:
-    """The s of each maximum within. The amplitude has kinks, but only convex ones."""
+    """The s of each maximum of the amplitude between `lo` and `hi`.
+
+    The amplitude has kinks, but only convex ones, so no maximum lies at one.
+    """
     s, path = (lo + hi) / 2 + NODES * (hi - lo) / 2, model.arc.a.path
     values = _amplitudes(((path, model.position(a)) for a in s), coordinate)
     series, noise = FITS[1] @ (values - values[0]), _noise(model.arc.a, coordinate)
@@ -95,7 +98,7 @@ def _between(arcs: list[Arc], coordinate: int) -> Point:
 
 
 def _found(arcs: list[Arc], coordinate: int) -> Iterator[tuple[Point, float]]:
-    """Each with the distance within which it cannot be told from another point."""
+    """Each peak, with the distance within which it cannot be told from another point."""
     long = [
         i
         for i, a in enumerate(arcs)
@@ -128,7 +131,7 @@ def _is_at(a: Point, b: Point, resolution: float) -> bool:
 
 
 def peaks(arcs: list[Arc], coordinate: int, barred: list[Point]) -> list[Point]:
-    """In the order met, and none at the `barred` points."""
+    """The local maxima of a coordinate's amplitude, in the order met, but for `barred` points."""
     distinct: list[Point] = []  # A closed path may meet one at its start and again at its end.
     for point, resolution in _found(arcs, coordinate):
         if not any(_is_at(point, other, resolution) for other in barred + distinct):

@@ -1,7 +1,8 @@
-"""Finding the points of codimension two on a curve.
+"""Detect and locate the points of codimension two on a curve of bifurcations.
 
-Their tests are no part of the compiled follower. They are read at its points afterwards, and at
-further ones wherever a test changes sign or may dip through zero.
+Their test functions are no part of the compiled loop. They are evaluated at the curve's points
+afterwards, and at further ones wherever a test changes sign or may dip through zero. The zeros are
+located by the Illinois variant of false position (Dowell and Jarratt, 1971).
 """
 
 import dataclasses
@@ -23,17 +24,14 @@ from .path import Point, Rejected
 from .trail import Trail
 
 _SHORTEST = 1e-5  # No shorter arc is cut in the search for a pair of zeros.
-_ROOT_TOLERANCE = (
-    1e-12  # A zero is refined until it moves less than this. Both are in the path's units.
-)
+_ROOT_TOLERANCE = 1e-12  # A zero is refined until it moves less. Both are in the path's units.
 _MAX_ROUNDS = 60
-_SINGULAR_CUTS = (
-    5  # A zero that stays with a singular point through so many cuts of an arc is that point.
-)
+_SINGULAR_CUTS = 5  # A zero that so many cuts do not part from a singular point is that point.
+_ALIGNED = 0.7  # Orientations within about 45°, whose cosine this is, have a clear relative sign.
 
 
 class Found(NamedTuple):
-    """A point at `distance` along the arc with this index."""
+    """A special point on the arc with index `arc`, at `distance` along its chord."""
 
     arc: int
     distance: float
@@ -43,7 +41,11 @@ class Found(NamedTuple):
 
 @dataclasses.dataclass(eq=False)
 class _Sample:
-    """A test at a point. Its `weight` keeps it continuous where its frame or its units change."""
+    """The value of a test function at a point.
+
+    Attributes:
+        weight: A factor that keeps the test continuous where its orientation or the units change.
+    """
 
     degeneracy: Degeneracy
     point: Point
@@ -64,13 +66,13 @@ class _Sample:
         return self.test != 0 and abs(self.test) > self.degeneracy.noise(self.point)
 
     def onward(self, point: Point) -> "_Sample":
-        """At a point nearby."""
+        """The sample at a nearby point, with a consistent orientation."""
         new = _Sample(self.degeneracy, point, self.weight)
         new.weight *= -1 if new.orientation @ self.orientation < 0 else 1
         return new
 
     def restated(self, point: Point) -> "_Sample":
-        """At the same point, perhaps in other equations."""
+        """The sample with the same value at the same orbit, perhaps on a reformulated path."""
         if point is self.point:
             return self
         new = _Sample(self.degeneracy, point)
@@ -79,7 +81,7 @@ class _Sample:
 
 
 class _Piece:
-    """All or a part of the arc with this `index`."""
+    """All or a part of the arc with this `index`, with a sample of the test at each end."""
 
     def __init__(self, index: int, a: _Sample, b: _Sample) -> None:
         self.index, self.a, self.b, self.arc = index, a, b, Arc(a.point, b.point)
@@ -100,16 +102,19 @@ class _Piece:
 
 
 def _chain(start: _Sample, end: Point, index: int) -> list[_Piece]:
-    """Pieces that are short enough to follow the turning of the frame."""
+    """Cut an arc into pieces so short that the sign of the orientation can be tracked."""
     piece = _Piece(index, start, start.onward(end))
-    if abs(float(start.orientation @ piece.b.orientation)) > 0.7 or piece.arc.length < _SHORTEST:
+    if (
+        abs(float(start.orientation @ piece.b.orientation)) > _ALIGNED
+        or piece.arc.length < _SHORTEST
+    ):
         return [piece]
     first = _chain(start, piece.parts()[0].b.point, index)
     return first + _chain(first[-1].b, end, index)
 
 
 def _may_dip(pieces: list[_Piece]) -> list[bool]:
-    """Whether each would reach zero if it sagged eight times as much as its neighbours suggest."""
+    """For each piece, whether the test would reach zero at eight times the curvature nearby."""
     a, b, lengths = np.array([(p.a.value, p.b.value, p.arc.length) for p in pieces]).T
     bends = np.abs(np.diff((b - a) / lengths)) / (lengths[1:] + lengths[:-1])
     bends = np.maximum(np.append(bends, 0), np.append(0, bends)) if len(bends) else np.inf
@@ -127,7 +132,10 @@ def _refined(pieces: list[_Piece]) -> list[_Piece]:
 
 
 def _crossings(pieces: list[_Piece]) -> Iterator[list[_Piece]]:
-    """The runs of pieces from clearly one sign to clearly the other. Touching is not passing."""
+    """The runs of pieces over which the test passes from one clear sign to the other.
+
+    A test that only touches zero is not reported.
+    """
     last = -1
     for i, piece in enumerate(pieces):
         if i > last and piece.changes_sign:
@@ -139,9 +147,9 @@ def _crossings(pieces: list[_Piece]) -> Iterator[list[_Piece]]:
 
 
 def _regular(run: list[_Piece], cuts: int = _SINGULAR_CUTS) -> _Piece | None:
-    """The piece with the zero, unless the curve itself is singular there.
+    """The piece of `run` with the zero, or `None` if the curve itself is singular there.
 
-    Then another one crosses it, as a symmetry can force, and the point is of none of our kinds.
+    Then another curve crosses it, as a symmetry can force, and the point is of no reported kind.
     """
     piece = next(piece for piece in run if piece.changes_sign)
     before, after = (end.point.tests[BRANCH_POINT.index] for end in (run[0].a, run[-1].b))
@@ -155,7 +163,7 @@ def _regular(run: list[_Piece], cuts: int = _SINGULAR_CUTS) -> _Piece | None:
 
 
 def _zero(piece: _Piece) -> Point | None:
-    """By false position, with the Illinois rule. At a jump there is none."""
+    """The zero of the test on `piece` by the Illinois method, or `None` if the test only jumps."""
     (old, at_old), (new, sample) = (-1.0, piece.a.value), (1.0, piece.b)
     for _ in range(_MAX_ROUNDS):
         step = (new - old) * sample.value / (sample.value - at_old)
@@ -174,6 +182,7 @@ def _give_up(names: str, arcs: list[Arc], cause: Status) -> None:
 
 
 def _on_smooth(arcs: dict[int, Arc], degeneracy: Degeneracy) -> Iterator[Found]:
+    """The points of one kind on consecutive arcs, keyed by index, that cross no border."""
     pieces: list[_Piece] = []
     try:
         for i, arc in arcs.items():
@@ -202,8 +211,11 @@ def _smooth_runs(arcs: list[Arc]) -> list[dict[int, Arc]]:
 
 
 def with_multiplier_folds(arcs: list[Arc], found: list[Special]) -> list[Special]:
-    """On a branch of free cycles. In a canard explosion the parameter is constant to rounding,
-    so that its turns mean nothing, and only the multiplier shows the fold."""
+    """Correct the folds `found` on a branch of limit cycles to where a multiplier passes 1.
+
+    In a canard explosion the parameter is constant to rounding, so that its turns mean nothing, and
+    only the multiplier shows the fold.
+    """
     found = [s for s in found if s.kind is not FOLD or np.abs(s.point.multipliers - 1).min() < 1e-3]
     known = {s.arc + k for s in found if s.kind in (FOLD, BRANCH_POINT) for k in (-1, 0, 1)}
     for run in _smooth_runs(arcs):
@@ -215,7 +227,10 @@ def with_multiplier_folds(arcs: list[Arc], found: list[Special]) -> list[Special
 
 
 def _end_of_tori(trail: Trail) -> Iterator[Found]:
-    """The resonance just ahead of the last point, where the pair's angle squared would vanish."""
+    """The 1:1 or 1:2 resonance just beyond the last point of a curve of torus bifurcations.
+
+    It is where the squared imaginary part of the critical pair extrapolates to zero.
+    """
     end, back = trail.end, 1e-5
     try:
         behind = end.path.point(end.w - back * end.tangent, end.tangent)
@@ -231,7 +246,7 @@ def _end_of_tori(trail: Trail) -> Iterator[Found]:
 
 
 def codimension_two(trail: Trail, kind: str) -> list[Found]:
-    """In the order in which the curve meets them. No test is compared across a corner."""
+    """The points of codimension two, in the order met. No test is compared across a border."""
     found = list(_end_of_tori(trail)) if Status.REAL_PAIR in (trail.status, trail.cause) else []
     for arcs in _smooth_runs(trail.arcs):
         for degeneracy in ON_CURVES[kind]:

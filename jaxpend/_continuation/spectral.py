@@ -1,7 +1,8 @@
-"""One multiplier of a cycle of Jacobians, without their product, in which it may drown.
+"""Single Floquet multipliers from the segments' Jacobians A_k, without forming their product.
 
-μ is a multiplier where L(μ) is singular: (L u)_k = A_k u_k − u_(k+1), with u_count = μ u_0.
-Singular vectors only border the matrices here, so that derivatives of higher order are right too.
+Rounding in the product may swamp a multiplier. Instead, μ is a multiplier where the cyclic matrix
+L(μ) is singular: (L u)_k = A_k u_k − u_(k+1), with u_count = μ u_0. Singular vectors only border
+the matrices here (Govaerts, 2000), so that derivatives of higher order are right too.
 """
 
 from typing import NamedTuple
@@ -14,13 +15,13 @@ from .._core.types import Blocks, Matrix, Numbers, Scalar, Vector
 
 
 def corner_block(blocks: Blocks) -> Matrix:
-    """−dL/dμ, which puts the first node into the last gap."""
+    """−dL/dμ for the `cyclic_matrix` L: an identity block from the first node to the last gap."""
     count, d, _ = blocks.shape
     return np.eye(count * d, k=d - count * d)
 
 
 def cyclic_matrix(blocks: Blocks, multiplier: Numbers | complex) -> Matrix:
-    """L(μ)."""
+    """The multiple-shooting matrix L(μ), which is singular where μ is a Floquet multiplier."""
     count, d, _ = blocks.shape
     diagonal = np.eye(count)[:, None, :, None] * blocks[:, :, None, :]
     return (
@@ -29,11 +30,11 @@ def cyclic_matrix(blocks: Blocks, multiplier: Numbers | complex) -> Matrix:
 
 
 class Kernel(NamedTuple):
-    """Of a matrix that is nearly singular.
+    """A differentiable measure of how singular a matrix is, and its left null vector.
 
     Attributes:
-        defect: Its determinant, over all its singular values but the least as they are here.
-        left: The vector that it annuls from the left where it is singular.
+        defect: The determinant, divided by all singular values but the least, held constant.
+        left: The left null vector, where the matrix is singular.
     """
 
     defect: Scalar
@@ -51,9 +52,9 @@ class Kernel(NamedTuple):
 
 
 def simple_multiplier(blocks: Blocks, known: Array) -> Array:
-    """The `known` one as a function of the blocks, by Newton's method on its eigenvector.
+    """A `known` simple multiplier as a function of `blocks`, by Newton's method on the eigenpair.
 
-    Each step doubles the number of derivatives that are right, to three at least.
+    Each step doubles the number of its derivatives that are right, to three at least.
     """
     shift, (fixed, multiplier) = corner_block(blocks), lax.stop_gradient((blocks, known))
     normal = jnp.linalg.svd(cyclic_matrix(fixed, multiplier))[2][-1]
