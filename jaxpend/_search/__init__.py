@@ -1,1 +1,1 @@
-"""Orbits without a guess: from a resonance, or from a box."""
+"""Find periodic orbits without an initial guess: from a resonance, a linear mode or a box."""

@@ -1,4 +1,9 @@
-"""The nonlinear modes of a conservative system."""
+"""Backbone curves: the nonlinear normal modes of a conservative system.
+
+Each is the family of periodic orbits that Lyapunov's centre theorem attaches to a linear mode,
+continued in the frequency. An unfolding parameter (see `unfolded`) makes the shooting equations
+regular without knowledge of the energy.
+"""
 
 from collections.abc import Sequence
 from typing import Unpack
@@ -23,7 +28,7 @@ from .._jax.tracing import is_eager
 from .._orbits.shooting import Cycle
 from .modes import Modes, NoMode
 
-_FIRST = 1e-4  # The first amplitude, as a share of that at which the mode stops being linear.
+_FIRST_AMPLITUDE = 1e-4  # Relative to the amplitude at which the mode stops being linear.
 
 
 class NotConservative(NoMode):
@@ -37,7 +42,7 @@ class NotConservative(NoMode):
 def family_path(
     system: Autonomous, winding: Turns, sizes: State, to: float, settings: Settings
 ) -> Path:
-    """That of an `unfolded` system, from its frequency toward `to`."""
+    """Set up the continuation of an `unfolded` system from its own frequency toward `to`."""
     cycle = Cycle(system, np.zeros(()), np.int64(1), winding, settings)
     frequency = 2 * np.pi / float(system.period)
     return Path.of(cycle, sizes[None], {FREQUENCY: Range.toward(frequency, to)})
@@ -46,14 +51,14 @@ def family_path(
 def first_of_mode(
     system: Autonomous, modes: Modes, mode: int, to: float, settings: Settings
 ) -> Point:
-    """An orbit that is all but linear, with its tangent toward larger ones."""
+    """Return a nearly linear orbit of `mode`, with its tangent toward larger amplitudes."""
     modes.require(mode)
     frequency, shape = modes.frequencies[mode], modes.shapes[mode]
     sizes = modes.span * np.abs(shape / modes.span).max() / 2
     family = unfolded(system, frequency, modes.centre)
     path = family_path(family, np.zeros(len(shape), np.int64), sizes, to, settings)
     outward = np.append(shape.real, [0, 0]) / path.scale
-    w = np.append(modes.centre, [0, frequency]) / path.scale + _FIRST * outward
+    w = np.append(modes.centre, [0, frequency]) / path.scale + _FIRST_AMPLITUDE * outward
     try:
         start = path.point(w, outward / np.linalg.norm(outward))
     except Rejected as rejection:
@@ -75,17 +80,19 @@ def backbone(
     progress: bool = True,
     **options: Unpack[Options],
 ) -> Branch:
-    """The orbits of a conservative system that grow from a linear mode, with their stability.
+    """The backbone curve of a conservative system: the orbits that grow from a linear mode.
 
-    The `values` of the branch are their angular frequencies, and its folds are the turning points
-    of those. It goes toward larger amplitudes until the frequency is `to`, or ends with a `status`
-    that says why not. The energy need not be known. Of a perturbed system it takes eps = 0.
+    The branch holds the orbits and their stability. Its `values` are the angular frequencies, and
+    its folds are the turning points of the frequency. It goes toward larger amplitudes until the
+    frequency is `to`, or ends with a `status` that says why not. The energy need not be known. A
+    perturbed system is taken at eps = 0.
 
     Args:
         x: A state near the equilibrium.
         mode: The index of the linear mode, slowest first.
-        bounds: `(lo, hi)` for the frequency. Without them the branch ends once that is four times
-            off, on the side away from `to`. The other arguments are those of `continue_orbit`.
+        bounds: `(lo, hi)` for the frequency. By default the branch ends once the frequency has
+            changed by a factor of four in the direction away from `to`. The other arguments are
+            those of `continue_orbit`.
 
     Raises:
         ValueError: If the system is damped or linear, or the mode is in resonance with another.

@@ -1,4 +1,4 @@
-"""Orbits from a batch of Newton solves."""
+"""Search a box of states for periodic orbits, by damped Newton shooting from many guesses."""
 
 import dataclasses
 import functools
@@ -28,39 +28,50 @@ from .._orbits.find import as_winding, converge
 from .._orbits.orbit import Orbit
 from .._orbits.shooting import Cycle
 
-_MAX_GROWTH = math.log(1e3)  # Single shooting finds a saddle that grows by more only by luck.
+# Single shooting finds a saddle whose log multiplier exceeds this only by luck.
+_MAX_GROWTH = math.log(1e3)
+# Multiple shooting: the log growth allowed in a segment, and the most segments per forcing period.
 _SEGMENT_GROWTH, _MAX_SEGMENTS = 3, 64
-_FEW = 4096  # So many guesses go one by one, through the program of `find_orbit`.
+_MAX_UNBATCHED = 4096  # Up to this many guesses are solved in turn, by `find_orbit`'s program.
 
 
 def spread(box: np.ndarray, count: int) -> np.ndarray:
-    """Points that fill the box evenly in any dimension: an additive recurrence from its middle."""
+    """Return `count` low-discrepancy points of `box`, in any dimension, starting at its centre.
+
+    They form a Kronecker sequence (an additive recurrence) on the generalized golden ratio.
+    """
     d = len(box)
     ratio = functools.reduce(lambda r, _: (1 + r) ** (1 / (d + 1)), range(40), 2.0)
     unit = (0.5 + np.outer(np.arange(count), ratio ** -np.arange(1.0, d + 1))) % 1
     return box[:, 0] + unit * (box[:, 1] - box[:, 0])
 
 
-def _attempt(x: State, cycle: Cycle, segments: int) -> Orbit:
-    """With several segments, `x` stands for each node: that suits an orbit that stays near it."""
+def _solve_from(x: State, cycle: Cycle, segments: int) -> Orbit:
+    """Run damped Newton shooting from the state `x`.
+
+    With several segments, `x` is the guess for every node, which suits an orbit that stays near it.
+    """
     guess = x if segments == 1 else library(x).tile(x, (segments, 1))
     limit = MAX_ITERATIONS if segments == 1 else MAX_ITERATIONS // 2
     return converge(cycle, guess, damped=True, segments=segments, max_iterations=limit)
 
 
-def _attempts(seeds: np.ndarray, cycle: Cycle, segments: int, progress: bool) -> Orbit:
-    """A batch of orbits in NumPy's arrays. Their `cycle` is only their scale."""
+def _solve_from_each(seeds: np.ndarray, cycle: Cycle, segments: int, progress: bool) -> Orbit:
+    """Run Newton shooting from each seed, and return one batched `Orbit` of NumPy arrays.
 
-    def bare(orbit: Orbit) -> Orbit:
+    Its `cycle` field holds only the scale of each orbit; `_converged` restores the rest.
+    """
+
+    def on_host(orbit: Orbit) -> Orbit:
         fields: dict = vars(orbit) | {"cycle": orbit.scale}
         return jax.tree.map(np.asarray, Orbit(**fields))
 
-    if len(seeds) > _FEW or jax.default_backend() != "cpu":
+    if len(seeds) > _MAX_UNBATCHED or jax.default_backend() != "cpu":
         options: dict = {"name": "search_orbits", "progress": progress, "work": 4096}
-        return bare(for_each_point(_attempt, seeds, cycle, static=(segments,), **options))
+        return on_host(for_each_point(_solve_from, seeds, cycle, static=(segments,), **options))
 
     def in_turn(seeds: np.ndarray) -> Orbit:
-        orbits = [bare(_attempt(x, cycle, segments)) for x in seeds]
+        orbits = [on_host(_solve_from(x, cycle, segments)) for x in seeds]
         return jax.tree.map(lambda *rows: np.stack(rows), *orbits)
 
     return map_rows(in_turn, seeds, 8, "search_orbits", progress)
@@ -68,7 +79,7 @@ def _attempts(seeds: np.ndarray, cycle: Cycle, segments: int, progress: bool) ->
 
 @program("none")
 def _linearized(system: System, seeds: States) -> tuple[Array, Array]:
-    """The field and its Jacobian at each seed, on average over the period."""
+    """Return the vector field and its Jacobian at each seed, averaged over the forcing period."""
     ts = (np.arange(8) + 0.382) / 8 * system.period
 
     def mean(function: Callable) -> Array:
@@ -80,7 +91,10 @@ def _linearized(system: System, seeds: States) -> tuple[Array, Array]:
 def _near_strong_saddles(
     cycle: Cycle, seeds: np.ndarray, box: np.ndarray
 ) -> tuple[np.ndarray, float]:
-    """The seeds that lie near a very unstable balance of the field, and its growth in mT."""
+    """Select the seeds near a strongly unstable equilibrium of the time-averaged field.
+
+    Also return the largest log growth among them: the leading eigenvalue's real part times mT.
+    """
     field, jacobian = jax.device_get(_linearized(cycle.system, seeds))
     is_finite = np.isfinite(jacobian).all(axis=(1, 2)) & np.isfinite(field).all(axis=1)
     width = np.where(box[:, 1] > box[:, 0], box[:, 1] - box[:, 0], 1)
@@ -91,9 +105,9 @@ def _near_strong_saddles(
     chosen = chosen[: max(len(seeds) // 16, 1)]
     seeds, growth = seeds[is_finite][chosen], growth[chosen]
     if cycle.m > 1 and len(seeds):
-        # An orbit that stays near a balance has the period T. Where single shooting finds that
-        # one, segments would only find it again.
-        short = _attempts(seeds, cycle._replace(m=np.int64(1)), 1, False)
+        # An orbit that stays near such an equilibrium has the period T. Where single shooting
+        # finds that orbit, multiple shooting would only find it again.
+        short = _solve_from_each(seeds, cycle._replace(m=np.int64(1)), 1, False)
         offsets = np.abs(wrap(cycle.system, seeds[:, None] - short.x) / width).max(axis=2)
         is_strong = np.abs(short.multipliers[:, 0]) > np.exp(growth[:, None] / cycle.m / 2)
         is_open = ~((offsets < 0.3) & is_strong).any(axis=1)
@@ -102,17 +116,20 @@ def _near_strong_saddles(
 
 
 class _Found(NamedTuple):
+    """A converged orbit and its `points`, one at each forcing period."""
+
     orbit: Orbit
     points: np.ndarray
 
-    def meets(self, points: np.ndarray) -> bool:
+    def is_among(self, points: np.ndarray) -> bool:
+        """Whether the orbit's initial state equals one of `points`, to within its error."""
         orbit = self.orbit
         radius = 1e-8 * orbit.scale + 10 * orbit.errors
         return bool((np.abs(wrap(orbit.system, points - orbit.x)) <= radius).all(axis=1).any())
 
 
 def _converged(orbits: Orbit, cycle: Cycle) -> list[_Found]:
-    """With the points of each at every forcing period."""
+    """Return the converged orbits of a batch, each with its state at every forcing period."""
     orbits = jax.tree.map(lambda a: a[orbits.code == 0], orbits)
     system, t0, m, _, settings, *_ = cycle
     if (segments := orbits.nodes.shape[1]) == 1 and m > 1:
@@ -129,7 +146,10 @@ def _converged(orbits: Orbit, cycle: Cycle) -> list[_Found]:
 
 
 def _distinct(found: list[_Found], box: np.ndarray) -> list[Orbit]:
-    """One of each orbit of minimal period: its most accurate point within the box, if any."""
+    """Drop duplicates and orbits of a shorter period, and sort the rest by their state.
+
+    Each orbit is represented by its most accurate point, from within the box if it has one there.
+    """
 
     def rank(one: _Found) -> tuple:
         x = one.orbit.x
@@ -137,23 +157,25 @@ def _distinct(found: list[_Found], box: np.ndarray) -> list[Orbit]:
 
     kept: list[_Found] = []
     for one in sorted(found, key=rank):
-        if not any(map(one.meets, (one.points[1:], *(other.points for other in kept)))):
+        if not any(map(one.is_among, (one.points[1:], *(other.points for other in kept)))):
             kept.append(one)
     unit = np.max([one.orbit.scale for one in kept] or [np.ones(1)], axis=0)
     return sorted((one.orbit for one in kept), key=lambda orbit: tuple((orbit.x / unit).round(8)))
 
 
-def _by_segments(cycle: Cycle, seeds: np.ndarray, box: np.ndarray, progress: bool) -> list[_Found]:
+def _by_multiple_shooting(
+    cycle: Cycle, seeds: np.ndarray, box: np.ndarray, progress: bool
+) -> list[_Found]:
     (seeds, growth), m = _near_strong_saddles(cycle, seeds, box), int(cycle.m)
     if not len(seeds):
         return []
     each = min(2 ** math.ceil(math.log2(max(growth / m / _SEGMENT_GROWTH, 1))), _MAX_SEGMENTS)
-    return _converged(_attempts(seeds, cycle, m * each, progress), cycle)
+    return _converged(_solve_from_each(seeds, cycle, m * each, progress), cycle)
 
 
 def strong_saddles(cycle: Cycle, seeds: np.ndarray, box: np.ndarray) -> list[Orbit]:
-    """The orbits that multiple shooting finds near any very unstable balance of the field."""
-    return _distinct(_by_segments(cycle, seeds, box, False), box)
+    """Find orbits by multiple shooting near strongly unstable equilibria of the averaged field."""
+    return _distinct(_by_multiple_shooting(cycle, seeds, box, False), box)
 
 
 def _on_device(orbit: Orbit) -> Orbit:
@@ -176,7 +198,7 @@ def search_orbits(
 
     Two solutions are one orbit if they differ by whole forcing periods, or by 2π in an angle. A
     search proves nothing about the orbits that it does not find, and may find some outside the box.
-    Where the field has a very unstable balance, it tries multiple shooting too.
+    Near a strongly unstable equilibrium of the time-averaged field it tries multiple shooting too.
 
     Args:
         box: `(lo, hi)` for each coordinate of the state at `t0`.
@@ -193,11 +215,11 @@ def search_orbits(
     settings = Settings.checked(**options)
     turns = as_winding(winding, system, len(box))
     cycle = Cycle(system, as_scalar(t0, "t0"), np.int64(m), turns, settings)
-    orbits = _attempts(seeds, cycle, 1, progress)
+    orbits = _solve_from_each(seeds, cycle, 1, progress)
     if not np.isfinite(orbits.newton_residuals).any():  # Nothing was searched at all.
         report("search_orbits", orbits.code)
     found = _converged(orbits, cycle)
-    found += [] if turns.any() else _by_segments(cycle, seeds, box, progress)
+    found += [] if turns.any() else _by_multiple_shooting(cycle, seeds, box, progress)
     distinct = [checked(_on_device(orbit)) for orbit in _distinct(found, box)]
     report("search_orbits", np.array([orbit.code for orbit in distinct]))
     return [orbit for orbit in distinct if orbit.converged]

@@ -1,8 +1,10 @@
-"""The orbits in which a limit cycle locks to its forcing.
+"""Phase-locked orbits of a periodically forced limit cycle.
 
-At each phase of the forcing, just one detuning lets the cycle close. These orbits make a ring, on
-which the detuning is eps · M to first order. It is followed exactly, so that the edges of a tongue
-are the true ones, also where M vanishes. A factor of the whole field does the detuning.
+At each phase of the forcing, exactly one detuning makes the cycle periodic. These orbits form a
+closed one-parameter family, on which the detuning is eps · M to first order, with M the Melnikov
+function (Malkin's theorem). The code does not stop at first order: it continues the family
+numerically, so the edges of the Arnold tongue are the true ones, even where M vanishes. The
+detuning is varied by rescaling time, with the factor `HASTE` on the whole vector field.
 """
 
 import dataclasses
@@ -27,13 +29,16 @@ from .._melnikov.quadrature import BATCH, Track, integrate_power
 from .._orbits.orbit import Orbit
 from .._orbits.shooting import Cycle
 
-_REACH = 1.5  # A ring that does not close is followed this far in the forcing period.
-_BETWEEN = 23  # A sample at which no symmetry puts an edge of the tongue.
-_NARROWEST = 1e3  # A tongue must be so many times as wide as the error.
+_PERIOD_RANGE = 1.5  # A family that does not close is followed to this factor in the period.
+_GENERIC_SAMPLE = 23  # The index of a phase at which no symmetry puts an edge of the tongue.
+_MIN_WIDTH = 1e3  # A tongue is resolved if it is this many times as wide as the error.
 
 
 class Resonant(NamedTuple):
-    """A free `orbit` that makes about `n` loops in `m` periods of `system`, and its `track`."""
+    """An unperturbed `orbit` that makes about `n` loops in `m` forcing periods of `system`.
+
+    Its `track` samples the orbit and the adjoint solution z, for the Melnikov integral.
+    """
 
     system: Perturbed
     orbit: Orbit
@@ -46,7 +51,7 @@ class Resonant(NamedTuple):
     def of(
         cls, system: Perturbed, orbit: Orbit, m: Integer, n: Integer, settings: Settings
     ) -> "Resonant":
-        """It raises where Melnikov's method does not apply."""
+        """Sample the orbit and its adjoint solution. Raise if Melnikov's method does not apply."""
         track = require_method(track_of(system, Loop.of(orbit), m, n, settings))
         return cls(system, orbit, m, n, track, settings)
 
@@ -57,21 +62,25 @@ class Resonant(NamedTuple):
         return np.where(extent > 1e-6 * np.asarray(scale), extent, scale)
 
     @property
-    def strong(self) -> float:
-        """The eps that would change the orbit by itself in `m` periods."""
+    def eps_scale(self) -> float:
+        """The eps at which the perturbation changes the orbit by its own size in `m` periods."""
         reach = np.abs(np.asarray(self.track.z)) @ self.sizes
         return float(np.mean(reach) / size) if (size := float(self.track.size)) else np.inf
 
     def cycle(self, system: Perturbed, t0: Scalar = 0.0) -> Cycle:
+        """Return the shooting problem for an m:n orbit of `system` that starts at time `t0`."""
         winding = self.n * np.asarray(self.orbit.winding)
         return Cycle(system, np.float64(t0), self.m, winding, self.settings, self.sizes)
 
     def state(self, t0: Times) -> np.ndarray:
-        """At time 0, on the orbit that passes the first point of the track at time `t0`."""
+        """Return the state at time 0 of the free orbit that passes the track's start at `t0`."""
         return np.asarray(self.orbit.at(-t0 * float(self.track.stretches.haste)))
 
     def samples(self) -> tuple[Times, np.ndarray, np.ndarray]:
-        """Times over T/n, and M and M' there. Where it is constant they are 0."""
+        """Return phases t0 in [0, T/n), and the Melnikov function M and its slope M' at them.
+
+        If M is constant to within its noise, both are returned as 0.
+        """
         t0 = np.arange(BATCH) / BATCH * float(self.system.period) / int(self.n)
         found = integrate_power(self.system, self.track, t0, self.settings, with_slope=True)
         (values, slopes), code = jax.device_get(found)
@@ -82,7 +91,10 @@ class Resonant(NamedTuple):
 
 
 def to_first_order(path: Path, z: Vector, eps: float) -> Vector:
-    """From the unknowns `z` of an orbit that survives, at eps = 0, to a guess at this eps.
+    """Predict the scaled unknowns at `eps`, to first order, from those `z` at eps = 0.
+
+    `z` belongs to an orbit that survives the perturbation. Newton's method alone would not do: near
+    eps = 0 its matrix is almost singular, and the error in it is as large as its small part.
 
     Newton's method alone would not do: its matrix is as wrong there as it is small.
     """
@@ -93,16 +105,19 @@ def to_first_order(path: Path, z: Vector, eps: float) -> Vector:
     return point.w + np.append(slope, 1) * eps / path.scale[-1]
 
 
-def _on_the_ring(resonant: Resonant, max_points: int) -> Point:
-    """From eps = 0 at the phase of the most stable orbit, with whatever detuning that takes."""
+def _first_locked_orbit(resonant: Resonant, max_points: int) -> Point:
+    """Continue one locked orbit from eps = 0 to the system's eps, with the detuning left free.
+
+    The phase is that of the most stable orbit, as the slope of the Melnikov function predicts it.
+    """
     system, eps = resonant.system, float(resonant.system.params["eps"])
     t0, _, slopes = resonant.samples()
-    phase = t0[np.argmax(eps * slopes) if slopes.any() else _BETWEEN]
+    phase = t0[np.argmax(eps * slopes) if slopes.any() else _GENERIC_SAMPLE]
     x, haste = resonant.state(phase), float(resonant.track.stretches.haste)
-    hastened = with_hidden(system, {HASTE: np.float64(haste)})
-    unit = min(4 * abs(eps), resonant.strong)
+    rescaled = with_hidden(system, {HASTE: np.float64(haste)})
+    unit = min(4 * abs(eps), resonant.eps_scale)
     ranges = {HASTE: Range.fixed(haste, 0.25), "eps": Range.fixed(0.0, unit)}
-    path = Path.of(resonant.cycle(hastened), resonant.sizes[None], ranges)
+    path = Path.of(resonant.cycle(rescaled), resonant.sizes[None], ranges)
     path, nodes = path.clear_start(x[None])
     trail = follow(path.start(nodes, np.sign(eps)), eps, stop_at_fold=True, max_points=max_points)
     if trail.status != Status.SUCCESS:
@@ -110,19 +125,23 @@ def _on_the_ring(resonant: Resonant, max_points: int) -> Point:
     return trail.end
 
 
-def _ring(point: Point, max_points: int) -> Trail | None:
-    """The one through `point`; or `None` if it is too narrow to resolve."""
+def _locked_family(point: Point, max_points: int) -> Trail | None:
+    """Continue the locked orbits through `point` in the detuning, at fixed eps.
+
+    Return `None` if the tongue is too narrow to resolve.
+    """
     cycle, size = point.split()[0], point.sizes.size
     haste, error = float(point.z[size]), point.errors[size] * point.path.scale[size]
-    # How fast the haste changes with the phase. The path enlarges this unit where it is too fine.
+    # The rate of change of the time rescaling with the phase estimates the width of the tongue.
+    # That becomes the unit of the parameter, which the path enlarges where it is too fine.
     slope = np.linalg.svd(point.jacobian[:size, : size + 1])[2][-1]
     width = abs(slope[-1]) / np.linalg.norm(slope[:-1]) * point.path.scale[size]
-    if width < _NARROWEST * error:
+    if width < _MIN_WIDTH * error:
         return None
     path = Path.of(cycle, point.path.sizes, {HASTE: Range.fixed(haste, min(width, 0.25))})
     way = slope * point.path.scale[: size + 1] / path.scale * np.sign(slope[-1])
     start = path.point(point.z[:-1] / path.scale, way / np.linalg.norm(way))
-    bounds = min(haste, 1) / _REACH, max(haste, 1) * _REACH
+    bounds = min(haste, 1) / _PERIOD_RANGE, max(haste, 1) * _PERIOD_RANGE
     ahead = follow(start, bounds[1], bounds, max_points=max_points)
     if ahead.status == Status.CLOSED:
         return ahead
@@ -130,11 +149,11 @@ def _ring(point: Point, max_points: int) -> Trail | None:
 
 
 def locked_orbits(resonant: Resonant, max_points: int) -> list[Orbit]:
-    """The stable ones first. Where there are none, a warning says why."""
+    """Return the m:n locked orbits, stable ones first. If there are none, warn of the reason."""
     system, name = resonant.system, f"{resonant.m}:{resonant.n}"
     at = f"at eps = {system.params['eps']:g}"
     try:
-        trail = _ring(_on_the_ring(resonant, max_points), max_points)
+        trail = _locked_family(_first_locked_orbit(resonant, max_points), max_points)
     except Rejected as rejection:
         warn(
             f"The {name} locking could not be followed from eps = 0 to the orbits {at}: "
@@ -144,12 +163,12 @@ def locked_orbits(resonant: Resonant, max_points: int) -> list[Orbit]:
     if trail is None:
         warn(f"The {name} tongue is too narrow to resolve {at}. Try a larger eps.")
         return []
-    ring = Branch(trail, [])
-    orbits = ring.at(1.0)
+    family = Branch(trail, [])
+    orbits = family.at(1.0)
     if not trail.is_complete:
         warn(f"Some orbits that lock {name} may be missing: the search {trail.message}.")
     elif not orbits:
-        periods = float(system.period) * ring.values
+        periods = float(system.period) * family.values
         warn(
             f"The detuning is outside the {name} tongue: {at} the cycle locks to forcing periods "
             f"from about {periods.min():.6g} to {periods.max():.6g}, and T = {system.period:.6g}. "

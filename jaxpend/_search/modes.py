@@ -1,4 +1,4 @@
-"""An equilibrium of an autonomous system, and the linear modes around it."""
+"""Find an equilibrium of an autonomous system and its undamped linear modes."""
 
 from typing import NamedTuple
 
@@ -16,11 +16,11 @@ from .._jax.rounding import EPS, with_rounding
 from .._numerics.linear import times
 from .._numerics.newton import Linearization, Units, newton
 
-_EXACT = 1e-9  # Eigenvalues that agree to this are taken as equal.
+_EXACT = 1e-9  # Eigenvalues that agree to this relative tolerance are taken as equal.
 
 
 class NoMode(ValueError):
-    """There is no such nonlinear mode."""
+    """The requested nonlinear normal mode does not exist, or could not be started."""
 
 
 def _linearize(x: State, args: tuple) -> Linearization:
@@ -32,8 +32,12 @@ def _linearize(x: State, args: tuple) -> Linearization:
 
 
 @program("none")
-def _settle(system: Autonomous, x: State, unit: State, rate: State) -> tuple[Array, ...]:
-    """The equilibrium, the status, the Jacobian, and the heights and slopes of the surfaces."""
+def _find_equilibrium(system: Autonomous, x: State, unit: State, rate: State) -> tuple[Array, ...]:
+    """Solve for an equilibrium near `x` by Newton's method.
+
+    Return it, the status code, the Jacobian, and the values and gradients there of the functions
+    that define the impact surfaces.
+    """
     root = newton(_linearize, x, (system, unit), 4 * EPS, Units(unit, unit * rate))
     centre = jnp.where(jnp.abs(root.z) <= 10 * root.error, 0, root.z)
     surfaces = system.surfaces(0.0, centre), jax.jacfwd(system.surfaces, 1)(0.0, centre)
@@ -41,12 +45,15 @@ def _settle(system: Autonomous, x: State, unit: State, rate: State) -> tuple[Arr
 
 
 class Modes(NamedTuple):
-    """The undamped ones, slowest first: x = centre + Re(shape · exp(i · frequency · t)).
+    """The undamped linear modes at an equilibrium, slowest first.
+
+    Each is the motion x = centre + Re(shape · exp(i · frequency · t)).
 
     Attributes:
-        shapes: A row for each, of the size at which it stops being linear; infinite if none does.
-        span: That size for each coordinate.
-        eigenvalues: All, also of what grows or decays.
+        shapes: One complex eigenvector in each row, scaled to the amplitude at which the mode stops
+            being linear: where the field becomes nonlinear, or an impact surface is reached.
+        span: For each coordinate, the distance over which the field stops being linear.
+        eigenvalues: All eigenvalues of the Jacobian, including growing and decaying ones.
     """
 
     centre: State
@@ -58,10 +65,10 @@ class Modes(NamedTuple):
 
     @classmethod
     def near(cls, system: Autonomous, x: State, frequency: Scalar) -> "Modes":
-        """Around the equilibrium near `x`. They are expected to have about this `frequency`."""
+        """Linearize at the equilibrium near `x`. `frequency` is roughly that of the modes."""
         system, slowest = with_period(system, 2 * np.pi / np.asarray(frequency)), frequency / 100
         seen = look_around(system, x, 0.0, slowest)
-        found = _settle(system, x, seen.surroundings, seen.here.rate)
+        found = _find_equilibrium(system, x, seen.surroundings, seen.here.rate)
         centre, code, jacobian, heights, slopes = jax.device_get(found)
         if code:
             reason = (
@@ -78,7 +85,7 @@ class Modes(NamedTuple):
         order = [
             k for k in np.argsort(values.imag) if values[k].imag > abs(values[k].real) / _EXACT
         ]
-        shapes = np.array([_upright(vectors[:, k]) * span for k in order]).reshape(-1, len(x))
+        shapes = np.array([_normalized(vectors[:, k]) * span for k in order]).reshape(-1, len(x))
         with np.errstate(divide="ignore"):
             to_stop = np.min(np.abs(heights / (shapes @ slopes.T)), axis=1, initial=np.inf)
         reach = (
@@ -90,13 +97,17 @@ class Modes(NamedTuple):
         return cls(centre, values[order].imag, shapes * reach[:, None], span, values, is_linear)
 
     def dominant(self, x: State) -> int:
-        """The mode that has the largest share in a displacement to `x`."""
+        """Return the index of the mode that contributes most to the displacement x − centre."""
         basis = np.vstack([self.shapes, self.shapes.conj()]) / self.span
         weights = np.linalg.lstsq(basis.T, (x - self.centre) / self.span)[0]
         return int(np.argmax(np.abs(weights[:, None] * basis).max(axis=1)[: len(self.shapes)]))
 
     def require(self, mode: int) -> None:
-        """Lyapunov's centre theorem gives a family if no other mode is a harmonic of this one."""
+        """Raise `NoMode` if the system is linear, or `mode` is in internal resonance.
+
+        Lyapunov's centre theorem gives a family of orbits if no other mode is a harmonic of this
+        one.
+        """
         frequency = self.frequencies[mode]
         if self.is_linear:
             raise NoMode(
@@ -122,8 +133,11 @@ class Modes(NamedTuple):
             )
 
 
-def _upright(vector: np.ndarray) -> np.ndarray:
-    """With the first coordinate that takes part at its maximum, and 1 as the largest modulus."""
+def _normalized(vector: np.ndarray) -> np.ndarray:
+    """Scale an eigenvector to a largest modulus of 1, with its first sizeable entry positive.
+
+    That coordinate is then at its maximum at t = 0.
+    """
     vector = vector / np.abs(vector).max()
     first = vector[np.argmax(np.abs(vector) > 1e-3)]
     return vector * abs(first) / first

@@ -1,4 +1,7 @@
-"""The free oscillation that a resonance of a `Perturbed` system names."""
+"""Find the unperturbed orbit of a resonance of a `Perturbed` system.
+
+It is either the member of a conservative family that has the period mT/n, or a limit cycle.
+"""
 
 import contextlib
 from collections.abc import Iterator
@@ -25,12 +28,13 @@ from .._orbits.returns import Return, first_length, near_return, watch
 from .backbone import NotConservative, family_path, first_of_mode
 from .modes import Modes, NoMode
 
-_CLOSES = 2e-3  # A trajectory that returns so near is taken to be periodic.
-_TRIES = 3  # Modes.
-_AWAY = 60  # The most points of one that sets off the wrong way.
+_RETURN_TOLERANCE = 2e-3  # A trajectory is periodic if it returns within this share of its extent.
+_MAX_MODES = 3  # The number of linear modes to try, nearest in frequency first.
+_MAX_POINTS_AWAY = 60  # The most points of a family that sets off away from the target frequency.
 
 
 def prepare_near(system: Perturbed, near: Input | None) -> tuple[Perturbed, State | None]:
+    """Validate a perturbed system and the optional state `near`, and return both."""
     require_perturbed(system)
     if near is not None:
         return prepare(system, as_finite(near, "near"), name="near")
@@ -39,14 +43,15 @@ def prepare_near(system: Perturbed, near: Input | None) -> tuple[Perturbed, Stat
 
 @program("some")
 def _return_of(system: Autonomous, x: State, settings: Settings) -> tuple[Return, State]:
+    """Return the near-recurrence of the trajectory from `x`, and its mean state."""
     window = watch(system, x, first_length(system, x), 3.0, settings)
     return near_return(system, window), window.states.mean(axis=0)
 
 
-def _through(system: Autonomous, near: State, to: float, settings: Settings) -> Point | None:
-    """The conservative orbit through `near`, if there is one."""
+def _orbit_through(system: Autonomous, near: State, to: float, settings: Settings) -> Point | None:
+    """Return the conservative periodic orbit through `near` as a start of its family, or `None`."""
     back, middle = jax.device_get(_return_of(system, near, settings))
-    if not back.distance < _CLOSES:
+    if not back.distance < _RETURN_TOLERANCE:
         return None
     frequency = 2 * np.pi / back.period
     family = unfolded(system, frequency, middle * ~back.winding.any())
@@ -62,18 +67,19 @@ def _through(system: Autonomous, near: State, to: float, settings: Settings) -> 
 
 
 def _heads_for(start: Point, to: float) -> bool:
+    """Whether the continuation parameter moves toward `to` along the tangent at `start`."""
     return bool(start.tangent[-1] * (to - start.value) > 0)
 
 
 def _starts(
     system: Autonomous, modes: Modes | None, near: State | None, to: float, settings: Settings
 ) -> Iterator[tuple[str, Point]]:
-    """Of the families that may reach the frequency `to`, the likeliest first, with their names."""
-    if near is not None and (start := _through(system, near, to, settings)) is not None:
+    """Yield a name and a first point for each family that may reach `to`, likeliest first."""
+    if near is not None and (start := _orbit_through(system, near, to, settings)) is not None:
         yield "the family through near", start
     elif modes is not None and len(modes.frequencies):
-        order = np.argsort(np.abs(np.log(modes.frequencies / to)))[:_TRIES].tolist()
-        order = order if near is None or _is_at_rest(modes, near) else [modes.dominant(near)]
+        order = np.argsort(np.abs(np.log(modes.frequencies / to)))[:_MAX_MODES].tolist()
+        order = order if near is None or _is_at_equilibrium(modes, near) else [modes.dominant(near)]
         found, refusals = [], []
         for mode in order:
             try:
@@ -86,7 +92,8 @@ def _starts(
             raise refusals[0]
 
 
-def _is_at_rest(modes: Modes | None, near: State | None) -> bool:
+def _is_at_equilibrium(modes: Modes | None, near: State | None) -> bool:
+    """Whether `near` is absent, or is the equilibrium of `modes`."""
     return near is None or (
         modes is not None and bool(np.all(np.abs(near - modes.centre) < 1e-6 * modes.span))
     )
@@ -95,9 +102,12 @@ def _is_at_rest(modes: Modes | None, near: State | None) -> bool:
 def _in_family(
     system: Autonomous, modes: Modes | None, near: State | None, period: float, settings: Settings
 ) -> Orbit:
+    """Continue a conservative family to its orbit of this `period`, or raise `NoMode`."""
     to, reasons = 2 * np.pi / period, []
     for name, start in _starts(system, modes, near, to, settings):
-        trail = follow(start, to, max_points=MAX_POINTS if _heads_for(start, to) else _AWAY)
+        trail = follow(
+            start, to, max_points=MAX_POINTS if _heads_for(start, to) else _MAX_POINTS_AWAY
+        )
         if trail.status == Status.NOT_CONSERVATIVE or not is_conservative(start):
             raise NotConservative()
         if trail.status == Status.SUCCESS:
@@ -118,11 +128,11 @@ def _modes(system: Autonomous, x: State, period: Scalar) -> Modes | None:
     return None
 
 
-def _cycle(
+def _find_cycle(
     system: Autonomous, modes: Modes | None, x: State, near: State | None, settings: Settings
 ) -> Orbit:
-    """From an equilibrium the trajectory needs a push."""
-    if modes is not None and _is_at_rest(modes, near):
+    """Search for a limit cycle from `x`, or from a displaced state if `x` is the equilibrium."""
+    if modes is not None and _is_at_equilibrium(modes, near):
         size = np.where(modes.centre, np.minimum(np.abs(modes.centre), modes.span), modes.span)
         x = modes.centre + 0.1 * size * (1 + np.cos(np.arange(len(x)) ** 2)) / 2
     return search_cycle(system, x, np.full((), np.nan), settings)
@@ -141,9 +151,9 @@ def _no_cycle(orbit: Orbit, near: State | None) -> ValueError:
 
 
 def limit_cycle(system: Perturbed, near: State | None, settings: Settings) -> Orbit:
-    """The one that `near`, or else the origin, leads to. It raises if there is none."""
+    """Return the limit cycle at eps = 0 reached from `near` or the origin, or raise ValueError."""
     x = _origin(system, near)
-    orbit = _cycle(system.free, _modes(system.free, x, system.period), x, near, settings)
+    orbit = _find_cycle(system.free, _modes(system.free, x, system.period), x, near, settings)
     if orbit.status == Status.SINGULAR:
         raise ValueError(
             f"This needs a limit cycle, but {Status.NOT_HYPERBOLIC.message}. For a conservative "
@@ -155,13 +165,16 @@ def limit_cycle(system: Perturbed, near: State | None, settings: Settings) -> Or
 
 
 def oscillation(system: Perturbed, period: float, near: State | None, settings: Settings) -> Orbit:
-    """A conservative orbit of this period, or a limit cycle of any. It raises if there is none."""
+    """Return an unperturbed orbit: a conservative one of this `period`, or a limit cycle of any.
+
+    Raise `ValueError` if there is none.
+    """
     free, x = system.free, _origin(system, near)
     modes = _modes(free, x, period)
     if has_centre := modes is not None and len(modes.frequencies) > 0:
         with contextlib.suppress(NotConservative):
             return _in_family(free, modes, near, period, settings)
-    orbit = _cycle(free, modes, x, near, settings)
+    orbit = _find_cycle(free, modes, x, near, settings)
     if orbit.converged:
         return orbit
     if orbit.status != Status.SINGULAR:

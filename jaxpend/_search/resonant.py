@@ -1,4 +1,11 @@
-"""The main job: from a resonance to its orbits."""
+"""Find the periodic orbits of a resonance m:n by the subharmonic Melnikov method.
+
+The simple zeros of the Melnikov function (Melnikov 1963; Guckenheimer and Holmes 1983, §4.6) select
+the unperturbed orbits that survive, and each is continued numerically to the system's eps. For a
+nonlinear mode in any dimension the function is that of Cenedese and Haller (2020). Where it
+vanishes identically in the plane, the bifurcation function B replaces it. Limit cycles are left to
+`locking.py`.
+"""
 
 import functools
 import math
@@ -33,17 +40,21 @@ from .oscillation import oscillation, prepare_near
 
 Seed = tuple[float, np.ndarray, float]  # An orbit at some eps: t0, x and that eps.
 
-# eps is halved until B keeps its shape this well, or is only this many times its noise.
-_SETTLED, _CLEAR = 0.03, 1e5
+# eps is halved until the normalized bifurcation function changes by less than the tolerance, or
+# the function is within the margin, a factor, of its noise.
+_SHAPE_TOLERANCE, _NOISE_MARGIN = 0.03, 1e5
 _MAX_HALVINGS = 30
-_SHARES = (1e-4, 1e-6, 1e-8)  # The first eps, as a share of the one that is strong.
-_BETWEEN = 167  # A node of the loop that no symmetry singles out.
+_FIRST_EPS_SHARES = (1e-4, 1e-6, 1e-8)  # Tried in turn, relative to `Resonant.eps_scale`.
+_GENERIC_NODE = 167  # A node of the loop that no symmetry singles out.
 
 
 def _from_bifurcation_function(
     system: PerturbedHamiltonian, x: np.ndarray, m: Integer, noise: float, settings: Settings
 ) -> list[Seed] | None:
-    """The zeros of B, at an eps small enough for them to be resonant orbits; None if B is noise."""
+    """Return seeds from the zeros of the bifurcation function B, or `None` if B is only noise.
+
+    The zeros are taken at an eps small enough for them to be resonant orbits.
+    """
     eps, period = float(system.params["eps"]), float(system.period)
 
     def at(eps: float, t0: np.ndarray) -> tuple:
@@ -57,7 +68,7 @@ def _from_bifurcation_function(
         size = np.abs(values).max()  # NaN if eps is too large for B to exist.
         if size > noise:
             chosen = trial
-        if size < _CLEAR * noise or np.abs(values / size - before).max() < _SETTLED:
+        if size < _NOISE_MARGIN * noise or np.abs(values / size - before).max() < _SHAPE_TOLERANCE:
             break
         before = values / size
     if chosen is None:
@@ -70,7 +81,7 @@ def _from_bifurcation_function(
 
 
 def _follow(start: Callable[[], Point], t0: float, to: float, max_points: int) -> Orbit | None:
-    """The orbit at eps = `to`, or a warning."""
+    """Continue an orbit in eps to `to`. If it ends before, warn and return `None`."""
     try:
         trail = follow(first := start(), to, stop_at_fold=True, max_points=max_points)
         if trail.status == Status.SUCCESS:
@@ -85,28 +96,37 @@ def _follow(start: Callable[[], Point], t0: float, to: float, max_points: int) -
 
 
 def _distinct(seeds: list, n: Integer) -> list:
-    """An orbit passes x once in each of its n loops, so the zeros repeat with the period T/n."""
+    """Keep one seed for each orbit: the first 1/n of the list, rounded up.
+
+    An orbit passes x once in each of its n loops, so the zeros repeat with the period T/n.
+    """
     return seeds[: -(-len(seeds) // int(n))]
 
 
-def _in_energy(cycle: Cycle, seed: Seed, size: float) -> Point:
-    """`size` is that of Melnikov's function, were there no cancellation."""
+def _start_in_energy(cycle: Cycle, seed: Seed, size: float) -> Point:
+    """Return the first point of a continuation in eps, with the energy balance as an equation.
+
+    `size` is the magnitude that the Melnikov function would have without cancellation.
+    """
     t0, x, eps = seed
     to = float(cycle.system.params["eps"])
-    # This eps would change the energy by itself.
-    strong = cycle.scale.prod() / (size * cycle.system.period)
-    range_ = Range.fixed(eps, min(4 * abs(to), 4 * strong) or strong)
+    # At this eps the perturbation would change the energy by its own size.
+    eps_scale = cycle.scale.prod() / (size * cycle.system.period)
+    range_ = Range.fixed(eps, min(4 * abs(to), 4 * eps_scale) or eps_scale)
     path = Path.of(cycle._replace(t0=t0), cycle.scale[None], {"eps": range_}, energy=size / 4)
     path, nodes = path.clear_start(x[None])
     return path.point(np.append(nodes, eps) / path.scale, np.copysign(1, to) * path.leading)
 
 
-def _at_small_eps(resonant: Resonant, t0: float) -> Point:
-    """Without an energy the equations are singular at eps = 0, but not just past it."""
+def _start_at_small_eps(resonant: Resonant, t0: float) -> Point:
+    """Return the first point of a continuation in eps, at a small nonzero eps.
+
+    Without a known energy the shooting equations are singular at eps = 0, but not just past it.
+    """
     to, x = float(resonant.system.params["eps"]), np.asarray(resonant.orbit.x)
-    for share in _SHARES:
-        eps = math.copysign(min(share * resonant.strong, abs(to)), to)
-        ranges = {"eps": Range.fixed(eps, 4 * min(abs(to), resonant.strong))}
+    for share in _FIRST_EPS_SHARES:
+        eps = math.copysign(min(share * resonant.eps_scale, abs(to)), to)
+        ranges = {"eps": Range.fixed(eps, 4 * min(abs(to), resonant.eps_scale))}
         path = Path.of(resonant.cycle(resonant.system, t0), resonant.sizes[None], ranges)
         try:
             path, nodes = path.clear_start(x[None])
@@ -130,6 +150,7 @@ def _zeros(system: Perturbed, loop: Track, settings: Settings) -> MelnikovZeros 
 def _in_any_dimension(
     system: Perturbed, m: Integer, n: Integer, near: State | None, settings: Settings, most: int
 ) -> list[Orbit | None]:
+    """Find the resonant orbits of a nonlinear mode or a limit cycle; `None` marks a lost one."""
     if (eps := float(system.params["eps"])) == 0:
         raise ValueError(
             "At eps = 0 every phase of a free oscillation is an orbit. Set eps, or use backbone or "
@@ -147,7 +168,8 @@ def _in_any_dimension(
             "perturbation does no work on this mode to first order. Use search_orbits."
         )
     starts = (
-        (t0, functools.partial(_at_small_eps, resonant, t0)) for t0 in _distinct(list(zeros.t0), n)
+        (t0, functools.partial(_start_at_small_eps, resonant, t0))
+        for t0 in _distinct(list(zeros.t0), n)
     )
     return [_follow(start, t0, eps, most) for t0, start in starts]
 
@@ -160,11 +182,12 @@ def _in_the_plane(
     settings: Settings,
     most: int,
 ) -> list[Orbit | None]:
+    """Find the resonant orbits of a planar Hamiltonian system; `None` marks a lost one."""
     rescaled, _, level = find_level(system, m, n, near, settings.tighter())
     x = np.asarray(level.x)
     loop = sample_loop(system, x, m, 1, settings)
-    if system.directions.size or has_kinks(system):  # The level's own point tends to be on one.
-        x = np.asarray(loop.points)[_BETWEEN]
+    if system.directions.size or has_kinks(system):  # `level.x` tends to lie on a kink or impact.
+        x = np.asarray(loop.points)[_GENERIC_NODE]
         loop = sample_loop(system, x, m, 1, settings)
     if (zeros := _zeros(system, loop, settings)) is None:
         return []
@@ -187,7 +210,7 @@ def _in_the_plane(
     cycle = Cycle(system, np.zeros(()), m, winding, settings, scale)
     size, eps = float(loop.size), float(system.params["eps"])
     return [
-        _follow(functools.partial(_in_energy, cycle, seed, size), seed[0], eps, most)
+        _follow(functools.partial(_start_in_energy, cycle, seed, size), seed[0], eps, most)
         for seed in _distinct(seeds, n)
     ]
 
@@ -202,21 +225,22 @@ def resonant_orbits(
     max_points: int = MAX_POINTS,
     **options: Unpack[Options],
 ) -> list[Orbit]:
-    """The distinct orbits that the resonance m:n leaves at the system's eps. No guess is needed.
+    """The distinct periodic orbits of the resonance m:n at the system's eps. No guess is needed.
 
     They have the period mT and make `n` loops. Each is followed from a simple zero of Melnikov's
     function at eps = 0, and keeps that zero as its `t0`. Where that function vanishes identically
-    in the plane, the zeros of `bifurcation_function` take its place. A limit cycle need not be in
-    tune with the forcing; its locked orbits have `t0` = 0, and the stable ones come first.
+    in the plane, the zeros of `bifurcation_function` take its place. A limit cycle may be detuned
+    from the forcing; its locked orbits have `t0` = 0, and the stable ones come first.
 
     The list is empty where there is no zero. A `ConvergenceWarning` tells of an orbit that ends at
     a fold on the way, of a resonance that is too weak to decide at this eps, and of a detuning
     outside the tongue.
 
     Args:
-        near: A point of the wanted family of unperturbed orbits, as for `resonance`; or of a
-            `Perturbed`, a state on or near the mode or the limit cycle. By default it is the mode
-            of the equilibrium near the origin that reaches the period, or the cycle around it.
+        near: A point of the wanted family of unperturbed orbits, as for `resonance`. For a
+            general `Perturbed` system, a state on or near the mode or the limit cycle. The default
+            uses the equilibrium near the origin: its mode that reaches the period mT/n, or the
+            limit cycle around it.
         max_points: The most steps in eps for each orbit.
 
     Raises:

@@ -1,4 +1,9 @@
-"""Arnold tongues."""
+"""Arnold tongues: the two fold curves that bound the m:n locking of a forced limit cycle.
+
+The tip is found at eps = 0 by the secant method. To first order the edges leave it at the extremes
+of the Melnikov function (Malkin's theorem). Where that function is constant, the extremes of the
+exact detuning at a small eps replace them. Each edge is then continued as a curve of folds.
+"""
 
 import dataclasses
 import itertools
@@ -29,14 +34,19 @@ from .._orbits.orbit import Orbit
 from .locking import Resonant, to_first_order
 from .oscillation import limit_cycle, prepare_near
 
-_FIRST = 1e-4  # The first eps, as a share of the one that is strong.
-_MAX_TRIALS = 100
-_PHASES = 32
-_CLEAR, _FAINT = 1e-6, 1e-10  # Relative widths of a tongue: one to start from, and the least.
+_FIRST_EPS_SHARE = 1e-4  # The first eps, relative to `Resonant.eps_scale`.
+_MAX_TRIALS = 100  # Secant iterations for the tip.
+_PHASES = 32  # The phases at which the exact detuning is sampled.
+# Relative widths of a tongue: enough to start its edges from, and the least that is accepted.
+_START_WIDTH, _MIN_WIDTH = 1e-6, 1e-10
 
 
 class _Tip(NamedTuple):
-    """At this `value` of the parameter, log(n T0 / mT) is `detuning` and has this `slope`."""
+    """An iterate of the search for the tip: the free cycle `orbit` at a parameter `value`.
+
+    `detuning` is log(n T0 / mT), with T0 the period of the cycle, and `slope` is its derivative in
+    the parameter.
+    """
 
     value: float
     orbit: Orbit
@@ -45,7 +55,11 @@ class _Tip(NamedTuple):
 
 
 def _first_step(tune: Callable[[float, _Tip], _Tip], start: _Tip) -> _Tip:
-    """One that is short, but changes the detuning clearly. A parameter at 0 shows no size."""
+    """Return `start` with a finite-difference slope of the detuning, or unchanged if it is flat.
+
+    The step grows until it changes the detuning clearly. It starts tiny for a parameter at 0, whose
+    scale is unknown.
+    """
     step = 1e-4 * abs(start.value) or 1e-40
     for _ in range(30):
         beside = tune(start.value + step, start)
@@ -56,7 +70,7 @@ def _first_step(tune: Callable[[float, _Tip], _Tip], start: _Tip) -> _Tip:
 
 
 def _tip(system: Perturbed, orbit: Orbit, ratio: float, name: str, settings: Settings) -> _Tip:
-    """Where the period of the cycle is `ratio` times that of the forcing, by the secant method."""
+    """Find by the secant method where the cycle's period is `ratio` times the forcing period."""
 
     def tune(value: float, last: _Tip) -> _Tip:
         there = with_params(system, {name: np.float64(value)})
@@ -86,7 +100,7 @@ def _tip(system: Perturbed, orbit: Orbit, ratio: float, name: str, settings: Set
 
 
 class _Edge(NamedTuple):
-    """A guess for a fold, and the phase `t0` at the tip to which it belongs."""
+    """A guess for a fold on one edge of the tongue, and the phase `t0` of that edge at the tip."""
 
     t0: Scalar
     x: State
@@ -96,14 +110,14 @@ class _Edge(NamedTuple):
 
 
 def _at_extreme(values: np.ndarray, sign: int) -> float:
-    """Where periodic samples are greatest or least, as an index with a fraction."""
+    """Return the fractional index of the maximum (`sign` 1) or minimum (−1) of periodic samples."""
     k = np.argmax(sign * values)
     a, b, c = np.take(values, k + np.arange(-1, 2), mode="wrap")
     return float(k + (a - c) / (2 * (a - 2 * b + c)))
 
 
 def _first_order(resonant: Resonant, tip: _Tip, eps: float) -> list[_Edge]:
-    """At the extremes of Melnikov's function, unless it is constant."""
+    """Guess both edges from the extremes of the Melnikov function; none if it is constant."""
     t0, values, _ = resonant.samples()
     shifts = eps * values / (float(resonant.m * resonant.system.period) * tip.slope)
     places = [_at_extreme(shifts, sign) for sign in (-1, 1)] if values.any() else []
@@ -118,8 +132,10 @@ def _first_order(resonant: Resonant, tip: _Tip, eps: float) -> list[_Edge]:
     ]
 
 
-def _ring(resonant: Resonant, name: str, tip: _Tip, eps: float, guesses: States) -> np.ndarray:
-    """For each guess of a state and a value, the orbit that has its phase, and its value."""
+def _locked_at_phases(
+    resonant: Resonant, name: str, tip: _Tip, eps: float, guesses: States
+) -> np.ndarray:
+    """Correct each row (state, parameter value) to the locked orbit of the same phase at `eps`."""
     system = with_params(resonant.system, {"eps": np.float64(eps)})
     ranges = {name: Range.fixed(tip.value, 0.25 / abs(tip.slope))}
     path = Path.of(resonant.cycle(system), resonant.sizes[None], ranges)
@@ -132,28 +148,29 @@ def _ring(resonant: Resonant, name: str, tip: _Tip, eps: float, guesses: States)
 
 
 def _higher_order(resonant: Resonant, name: str, tip: _Tip, eps: float, to: float) -> list[_Edge]:
-    """At the extremes of the exact detuning, for the least eps that shows them."""
+    """Guess both edges from the extremes of the exact detuning, at the least resolvable eps."""
     t0 = np.arange(_PHASES) / _PHASES * float(resonant.system.period) / int(resonant.n)
-    ring = np.column_stack([resonant.state(t0), np.full(_PHASES, tip.value)])
+    locked = np.column_stack([resonant.state(t0), np.full(_PHASES, tip.value)])
     while True:
-        ring = _ring(resonant, name, tip, eps, ring)
-        width = np.ptp(ring[:, -1]) * abs(tip.slope)
-        if width > _CLEAR or abs(2 * eps) >= abs(to):
+        locked = _locked_at_phases(resonant, name, tip, eps, locked)
+        width = np.ptp(locked[:, -1]) * abs(tip.slope)
+        if width > _START_WIDTH or abs(2 * eps) >= abs(to):
             break
         eps = math.copysign(min(2 * abs(eps), abs(to) / 2), to)
-    if width < _FAINT:
+    if width < _MIN_WIDTH:
         raise ValueError(
             f"The {resonant.m}:{resonant.n} tongue has no width up to eps = {to:g}: Melnikov's "
             "function is constant, and the higher orders are lost in rounding. Try a larger eps."
         )
-    ends = ring[:, -1].argmin(), ring[:, -1].argmax()
-    return [_Edge(t0[k], ring[k, :-1], ring[k, -1], eps, False) for k in ends]
+    ends = locked[:, -1].argmin(), locked[:, -1].argmax()
+    return [_Edge(t0[k], locked[k, :-1], locked[k, -1], eps, False) for k in ends]
 
 
 def _from_tip(resonant: Resonant, first: Point, t0: Scalar, value: float) -> Arc:
-    """At the tip every phase is an orbit, so nothing can be solved, and no test has a sign.
+    """Return the arc from the tip of the tongue to the `first` computed point of an edge.
 
-    It gets the phase near `t0` from which the tangent at the `first` point comes.
+    At the tip every phase is an orbit, so nothing can be solved, and no test function has a sign.
+    The tip gets the phase near `t0` to which the tangent at `first` extrapolates.
     """
     path, d = first.path, first.path.shape.d
     aim = (first.w - first.tangent * first.w[-1] / first.tangent[-1])[:d]
@@ -168,7 +185,7 @@ def _from_tip(resonant: Resonant, first: Point, t0: Scalar, value: float) -> Arc
 
 
 def _toward_tip(start: Point) -> list[Arc]:
-    """The arcs that lead up to `start`, from as near the tip as rounding allows."""
+    """Return the arcs of an edge up to `start`, from as near the tip as rounding allows."""
     arcs = follow(turned(start), start.value / 8, max_points=8).arcs
     return backward(list(itertools.takewhile(lambda arc: arc.b.error < 1e-4, arcs)))
 
@@ -176,6 +193,7 @@ def _toward_tip(start: Point) -> list[Arc]:
 def _curve(
     resonant: Resonant, name: str, tip: _Tip, edge: _Edge, unit: float, to: float, **options: Any
 ) -> Curve:
+    """Continue one edge as a curve of folds to eps = `to`, and extend it back to the tip."""
     ranges = {name: Range.fixed(edge.value, unit), "eps": Range.fixed(edge.eps, abs(to))}
     path = Path.of(resonant.cycle(resonant.system), resonant.sizes[None], ranges, FOLD)
     path, nodes = path.clear_start(edge.x[None])
@@ -205,15 +223,15 @@ def tongue(
     progress: bool = True,
     **options: Unpack[Options],
 ) -> tuple[Curve, Curve]:
-    """The two curves of folds between which a limit cycle locks, with `n` loops in `m` periods.
+    """The Arnold tongue of a limit cycle: two fold curves that bound `n` loops in `m` periods.
 
     They run in the plane of `parameter` and eps, from the tip at eps = 0 to eps = `to`. The one at
     the lower `parameter` comes first. No guess is needed: they set off at the extremes of
-    Melnikov's function, or where that is constant, of its counterpart at a small eps.
+    Melnikov's function, or where that is constant, of the exact detuning at a small eps.
 
     Args:
         parameter: The forcing frequency, or any other that detunes the cycle. The search for the
-            tip starts from the system's value of it. Its value of eps does not matter.
+            tip starts from the system's value of it. The system's eps does not matter.
         near: A state that leads to the cycle. By default it is one beside the equilibrium near
             the origin. The other arguments are those of `continue_orbit`.
 
@@ -242,7 +260,7 @@ def tongue(
     require_periodic(system, tip.orbit.x, {parameter: tip.value * np.array([1, 1.0381966])})
     tuned = with_params(system, {parameter: np.float64(tip.value)})
     resonant = Resonant.of(tuned, tip.orbit, m, n, settings)
-    eps = math.copysign(min(_FIRST * resonant.strong, abs(to) / 16), to)
+    eps = math.copysign(min(_FIRST_EPS_SHARE * resonant.eps_scale, abs(to) / 16), to)
     try:
         edges = _first_order(resonant, tip, eps) or _higher_order(resonant, parameter, tip, eps, to)
         reach = max(abs(edge.value - tip.value) * to / edge.eps for edge in edges)

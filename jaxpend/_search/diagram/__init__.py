@@ -1,1 +1,1 @@
-"""The response diagram: starts from a search, and the branches through them."""
+"""The response diagram: search for periodic orbits, and continue the branches through them."""

@@ -1,4 +1,8 @@
-"""The branches through some orbits, with those that are born on them, each of them once."""
+"""Continue the branches through given orbits and all that bifurcate from them, each once.
+
+A fork is a bifurcation at which another branch of periodic orbits starts: a branch point or a
+period doubling.
+"""
 
 import dataclasses
 
@@ -19,18 +23,18 @@ from ..._core.status import Status
 from ..._numerics.newton import MAX_ITERATIONS
 from ..._orbits.find import converge
 from ..._orbits.orbit import Orbit
-from .identity import holds, is_same_fork, laps_of
+from .identity import contains, is_same_fork, repetitions_of
 
 
 @dataclasses.dataclass
 class Atlas:
-    """It grows by `add`.
+    """The branches of a diagram that are known so far. `add` extends them from an orbit.
 
     Attributes:
-        forks: The bifurcations whose other branch is still to be followed.
-        passed: Those whose other branch is known, or is out of reach.
-        gaps: In words, what was met and could not be followed.
-        stuck: Orbits through which no single path leads, with the cause.
+        forks: The branch points and period doublings whose other branch is still to be followed.
+        passed: The forks whose other branch is known, or cannot be followed.
+        gaps: Descriptions of the orbits and branches that were met and could not be followed.
+        stuck: The orbits from which no unique continuation could start, each with the cause.
     """
 
     parameter: str
@@ -46,24 +50,25 @@ class Atlas:
     stuck: list[tuple[Orbit, str]] = dataclasses.field(default_factory=list)
 
     def add(self, orbit: Orbit) -> None:
-        """Its branch and the offspring of that, unless it is known."""
-        if self._has(orbit):
+        """Continue the branch through a new `orbit`, and all branches that bifurcate from it."""
+        if self._is_known(orbit):
             return
-        self._through(orbit)
+        self._continue_through(orbit)
         while self.forks:
-            self._from(self.forks.pop(0))
+            self._switch_at(self.forks.pop(0))
 
-    def _has(self, orbit: Orbit) -> bool:
+    def _is_known(self, orbit: Orbit) -> bool:
         value = np.array([orbit.system.params[self.parameter]])
         copies = Copies(orbit.cycle.on_host(), np.asarray(orbit.nodes), value)
-        return any(holds(branch, copies) for branch in self.branches)
+        return any(contains(branch, copies) for branch in self.branches)
 
     def all_gaps(self) -> tuple[str, ...]:
-        """With the orbits that could not be followed, unless a branch has passed through them."""
-        lost = (text for orbit, text in self.stuck if not self._has(orbit))
+        """Return `gaps`, and a description of each `stuck` orbit that lies on no known branch."""
+        lost = (text for orbit, text in self.stuck if not self._is_known(orbit))
         return *self.gaps, *dict.fromkeys(lost)
 
     def _has_room(self) -> bool:
+        """Whether another branch may be added. If not, record that in `gaps`."""
         gap = f"orbits beyond the first {self.max_branches} branches: raise max_branches"
         if is_full := len(self.branches) >= self.max_branches:
             self.gaps += [gap] * (gap not in self.gaps)
@@ -74,7 +79,8 @@ class Atlas:
         trail.status = Status.BOUND if trail.status == Status.SUCCESS else trail.status
         return trail
 
-    def _through(self, orbit: Orbit) -> None:
+    def _continue_through(self, orbit: Orbit) -> None:
+        """Continue `orbit` in both directions, and register the branch."""
         if not self._has_room():
             return
         orbit = dataclasses.replace(orbit, cycle=orbit.cycle._replace(settings=self.settings))
@@ -90,9 +96,10 @@ class Atlas:
             down = turned(down)
         ahead = self._follow(up, hi)
         trail = ahead if ahead.status == Status.CLOSED else joined(self._follow(down, lo), ahead)
-        self._enter(Branch(trail, bifurcations(trail.arcs)))
+        self._register(Branch(trail, bifurcations(trail.arcs)))
 
-    def _from(self, fork: Bifurcation) -> None:
+    def _switch_at(self, fork: Bifurcation) -> None:
+        """Switch branches at `fork`, and register the bifurcating branch if it is new."""
         self.passed.append(fork._point)
         if not self._has_room():
             return
@@ -100,7 +107,7 @@ class Atlas:
         try:
             start, step = off_fork(fork, far)
         except ValueError:
-            self.gaps.append(f"the branch from {_named(fork)}, which is degenerate")
+            self.gaps.append(f"the branch from {_describe(fork)}, which is degenerate")
             return
         trail = self._follow(start, far, step=step)
         found = bifurcations(trail.arcs)
@@ -113,54 +120,70 @@ class Atlas:
             later = [one._replace(arc=one.arc + len(back.arcs)) for one in found]
             trail, found = joined(back, trail), bifurcations(backward(back.arcs)) + later
         if not trail.arcs:
-            self.gaps.append(f"the branch from {_named(fork)}, where {trail.status.message}")
-        elif not any(holds(other, _middle(trail)) for other in self.branches):
-            self._enter(Branch(trail, found))
+            self.gaps.append(f"the branch from {_describe(fork)}, where {trail.status.message}")
+        elif not any(contains(other, _middle(trail)) for other in self.branches):
+            self._register(Branch(trail, found))
 
-    def _enter(self, new: Branch) -> None:
-        """In place of any branch that ended early, and is a part of it."""
+    def _register(self, new: Branch) -> None:
+        """Store a branch, queue its forks, and add any branch of shorter period on which it ends.
+
+        It replaces any branch that ended early and is a part of it.
+        """
         self.branches = [
             old for old in self.branches if old._trail.is_complete or not _is_part(old._trail, new)
         ] + [new]
         for fork in new.bifurcations:
             m = fork._point.path.cycle.m
             is_wanted = named(fork.kind) is BRANCH_POINT or 2 * m <= self.max_m
-            if named(fork.kind).has_offspring and not self._meets(fork._point) and is_wanted:
+            if (
+                named(fork.kind).has_offspring
+                and not self._mark_if_known(fork._point)
+                and is_wanted
+            ):
                 self.forks.append(fork)
         for end, status in new._trail.ends:
-            if status == Status.COLLAPSED and not self._meets(end):
+            if status == Status.COLLAPSED and not self._mark_if_known(end):
                 self.passed.append(end)
                 self._add_parent(end)
 
-    def _meets(self, point: Point) -> bool:
-        """Whether that fork is known. Then both of its branches are."""
+    def _mark_if_known(self, point: Point) -> bool:
+        """Whether the fork at `point` was met before. If so, both its branches are known.
+
+        Such a fork moves from the queue `forks` to `passed`.
+        """
         met = [fork for fork in self.forks if is_same_fork(fork._point, point)]
         self.forks = [fork for fork in self.forks if fork not in met]
         self.passed += [fork._point for fork in met]
         return any(is_same_fork(known, point) for known in self.passed)
 
     def _add_parent(self, end: Point) -> None:
-        """The branch onto which one has collapsed: of half the period, or at a border of less."""
-        orbit, laps = end.orbit(), laps_of(end)
+        """Add the branch of shorter period onto which another has collapsed at `end`.
+
+        It has half the period, or possibly less at a border collision.
+        """
+        orbit, repetitions = end.orbit(), repetitions_of(end)
         cycle = orbit.cycle.on_host()
-        cycle = cycle._replace(m=cycle.m // laps, winding=cycle.winding // laps, scale=None)
-        count = 1 if len(orbit.nodes) % laps else len(orbit.nodes) // laps
+        cycle = cycle._replace(
+            m=cycle.m // repetitions, winding=cycle.winding // repetitions, scale=None
+        )
+        count = 1 if len(orbit.nodes) % repetitions else len(orbit.nodes) // repetitions
         nodes = np.asarray(orbit.nodes)[0 if count == 1 else slice(count)]
         parent = converge(cycle, nodes, damped=True, segments=count, max_iterations=MAX_ITERATIONS)
-        if laps > 1 and parent.converged:
+        if repetitions > 1 and parent.converged:
             self.add(parent)
 
 
-def _named(fork: Bifurcation) -> str:
+def _describe(fork: Bifurcation) -> str:
     return f"the {fork.kind} at {fork.parameter} = {fork.value:.10g}"
 
 
 def _middle(trail: Trail) -> Copies:
-    """Those of an orbit well away from its forks."""
+    """Return the time-shifted copies of an accurate orbit of `trail`, well away from its forks."""
     points = [arc.b for arc in trail.arcs] or [trail.start]
     return Copies.of(min(points[len(points) // 4 :], key=lambda point: point.error))
 
 
 def _is_part(trail: Trail, branch: Branch) -> bool:
+    """Whether `trail` is a part of `branch`, judged by three of its orbits."""
     quarters = [trail.arcs[len(trail.arcs) * k // 8].a for k in (1, 4, 7) if trail.arcs]
-    return all(holds(branch, Copies.of(point)) for point in quarters or [trail.start])
+    return all(contains(branch, Copies.of(point)) for point in quarters or [trail.start])

@@ -1,4 +1,4 @@
-"""The whole response diagram in one call."""
+"""`diagram`: validate the input, search for orbits, and report what could not be followed."""
 
 from collections.abc import Sequence
 from typing import Unpack
@@ -18,7 +18,7 @@ from ..._core.system import System
 from ..._core.types import Input
 from ..._jax.tracing import eagerly, is_concrete
 from .atlas import Atlas
-from .leads import SETTLING
+from .leads import TRANSIENT_PERIODS
 from .region import values_between
 from .result import Diagram, Searched
 from .search import Search
@@ -49,7 +49,7 @@ def _checked(system: System, x: np.ndarray, parameter: str, values: np.ndarray) 
 
 
 def _rank(branch: Branch) -> tuple:
-    """By period; then the widest first, and then the most stable."""
+    """The sort key of a branch: shortest period, then widest parameter range, then most stable."""
     return branch.m, -np.ptp(branch.values), -branch.stable.mean()
 
 
@@ -82,18 +82,19 @@ def diagram(
     progress: bool = True,
     **options: Unpack[Options],
 ) -> Diagram:
-    """The branches of periodic orbits between two values of a parameter, with no orbit to start.
+    """The branches of periodic orbits between two values of a parameter. No guess is needed.
 
-    It looks for starts where trajectories settle or linger, follows each both ways, and switches
-    at period doublings and branch points. A search proves nothing about what it does not find.
+    Newton's method starts where trajectories settle or linger. Each orbit found is continued in
+    both directions, with branch switching at period doublings and branch points. A search proves
+    nothing about what it does not find.
 
     Args:
         bounds: `(lo, hi)` for the parameter.
         box: `(lo, hi)` for each coordinate at `t0`. By default it is inferred.
-        m: The period of the starts, in forcing periods; or several, such as `(1, 3)`.
+        m: The period of the orbits to search for, in forcing periods; or several, such as `(1, 3)`.
         max_m: The longest period to which a period doubling is followed.
-        values: At so many values of the parameter it looks for starts.
-        guesses: The states that it tries at each, for each forcing period in `m`.
+        values: The number of parameter values at which to search.
+        guesses: The number of initial states at each value, for each forcing period in `m`.
         max_points: The most steps along a branch, each way. The rest is as for `find_orbit`.
     """
     if not is_concrete((system, bounds, box, t0, options)):
@@ -105,7 +106,7 @@ def diagram(
     count, each = as_count(values, "values", 2), as_count(guesses, "guesses", 1)
     with eagerly():
         centre = np.zeros(dimension_of(system)) if given is None else given.mean(axis=1)
-        floats = 5 * count * each * sum(periods) * len(centre) * (SETTLING + max(periods))
+        floats = 5 * count * each * sum(periods) * len(centre) * (TRANSIENT_PERIODS + max(periods))
         require_memory(floats, "The search", "Lower values or guesses")
         between = values_between(*bounds, count)
         system = _checked(system, centre, parameter, between)

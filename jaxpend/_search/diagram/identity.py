@@ -1,4 +1,4 @@
-"""Whether two orbits are one, whatever their phase and the turns of their angles."""
+"""Decide whether an orbit or a bifurcation is known, up to time shifts and turns of angles."""
 
 import numpy as np
 
@@ -9,24 +9,27 @@ from ..._continuation.copies import Copies
 from ..._continuation.ending import passing
 from ..._continuation.path import Point, Rejected
 
-_SAME, _SAME_FORK = 1e-7, 1e-3  # In the units of a path. Near a fork the state is a root.
+# Distances below which two orbits, or two forks, are the same, in the scaled units of a path. Near
+# a fork the state varies as the square root of the parameter, whose tolerance is thus the square.
+_SAME, _SAME_FORK = 1e-7, 1e-3
 
 
 def _is_on(arc: Arc, copies: Copies) -> bool:
+    """Whether one of the time-shifted `copies` of an orbit lies on this arc of a branch."""
     if isinstance(arc, Corner) or not arc.length:
         return copies.distance(arc.a) <= 2 * arc.length + _SAME
     for offset in passing(arc, copies):
         try:
             (point,) = arc.points([2 * float(offset @ arc.chord) / arc.length - 1])
-        except Rejected:  # So near a singular point there is no telling.
+        except Rejected:  # Too near a singular point to tell the orbits apart.
             return True
         if np.abs(point.w - arc.a.w - offset).max() < _SAME + 100 * point.error:
             return True
     return False
 
 
-def holds(branch: Branch, copies: Copies) -> bool:
-    """Whether that orbit is one of the branch."""
+def contains(branch: Branch, copies: Copies) -> bool:
+    """Whether `branch` contains the orbit whose time-shifted `copies` are given."""
     trail, value = branch._trail, copies.values[-1]
     cycle = trail.start.path.cycle
     if cycle.m != copies.cycle.m or (cycle.winding != copies.cycle.winding).any():
@@ -41,17 +44,22 @@ def holds(branch: Branch, copies: Copies) -> bool:
     return any(_is_on(arc, copies) for arc in near)
 
 
-def laps_of(end: Point) -> int:
-    """How often the orbit at which a branch has collapsed goes round its shorter period."""
+def repetitions_of(end: Point) -> int:
+    """Count how often the orbit at the end of a collapsed branch repeats its shorter period."""
     gaps = np.abs(Copies.of(end).offsets(end)).max(axis=1)
     return int((gaps <= max(100 * gaps[1:].min(), 100 * _SAME)).sum())
 
 
 def is_same_fork(a: Point, b: Point) -> bool:
-    """One may have twice the period of the other, as the two branches at a period doubling do."""
+    """Whether two points are the same branch point or period doubling.
+
+    One may have twice the period of the other, as the two branches at a period doubling do.
+    """
     short, long = sorted((a, b), key=lambda point: int(point.path.cycle.m))
-    laps, rest = divmod(long.path.cycle.m, short.path.cycle.m)
-    is_alike = not rest and (long.path.cycle.winding == laps * short.path.cycle.winding).all()
+    repetitions, rest = divmod(long.path.cycle.m, short.path.cycle.m)
+    is_alike = (
+        not rest and (long.path.cycle.winding == repetitions * short.path.cycle.winding).all()
+    )
     if not is_alike or abs(a.value - b.value) > _SAME_FORK**2 * a.path.scale[-1]:
         return False
     return Copies.of(long).distance(short) < _SAME_FORK

@@ -1,7 +1,8 @@
-"""Guesses for Newton's method: the points of trajectories that most nearly repeat.
+"""Initial guesses for Newton's method, from the close returns of stroboscopic trajectories.
 
-A point's miss is measured against its distance from the nearest known orbit. So it is small only
-near an orbit that is not known yet, whether the trajectory settles there or only lingers.
+A point's score is its residual |s^m(x) − x|, with s the stroboscopic map, divided by its distance
+from the nearest known orbit. So the score is small only near an orbit that is not known yet,
+whether the trajectory settles there or only lingers.
 """
 
 from collections.abc import Iterator
@@ -14,23 +15,28 @@ from ..._continuation.copies import Copies
 from ..._core.system import System, is_angle, wrap
 from ..._core.types import Box, State, States, Turns
 
-SETTLING = 40  # Periods.
-_LOOKS = np.array([0, 1, 2, 3, 5, 8, 13, 24, SETTLING])  # The periods at which a point may lead.
-_WORST = 1.0  # A point that moves further than to a known orbit is no lead.
-_STILL = 1e-3  # In the box's units: what a rough integration cannot tell from zero.
-_SAG = 0.06  # A branch lies within this share of a step from its chord.
+TRANSIENT_PERIODS = 40  # The forcing periods for which each initial state is integrated.
+# The iterates of each trajectory that are candidates for a guess.
+_SAMPLED_PERIODS = np.array([0, 1, 2, 3, 5, 8, 13, 24, TRANSIENT_PERIODS])
+_MAX_SCORE = 1.0  # A point whose residual exceeds its distance from a known orbit is not tried.
+_NOISE = 1e-3  # What a rough integration cannot tell from zero, in half-widths of the box.
+_CHORD_ERROR = 0.06  # A branch lies within this share of a step from its chord.
+_BOX_EDGE = 1.001  # In half-widths from the centre. A point on the edge counts as inside.
 
 
-class Known(NamedTuple):
-    """Stroboscopic points of known orbits, each within `blur`, at a `place` among the values."""
+class KnownPoints(NamedTuple):
+    """Stroboscopic points `x` of known orbits, each accurate to within its `radius`.
 
-    place: np.ndarray
+    `value_index` says to which of the searched parameter values each belongs.
+    """
+
+    value_index: np.ndarray
     x: States
-    blur: States
+    radius: States
 
 
-def points_on(branch: Branch, values: np.ndarray) -> Known:
-    """Interpolated between its orbits."""
+def points_on(branch: Branch, values: np.ndarray) -> KnownPoints:
+    """Interpolate the stroboscopic points of `branch` linearly at the parameter `values`."""
     own, points = branch.values, branch._points
     steps, index = np.nonzero((own[:-1, None] - values) * (own[1:, None] - values) <= 0)
     (d,), found = points[0].multipliers.shape, {}
@@ -42,75 +48,96 @@ def points_on(branch: Branch, values: np.ndarray) -> Known:
     share = (values[index] - own[steps])[:, None, None] / np.where(rise, rise, np.inf)
     change = wrap(points[0].path.cycle.system, b - a)
     length = np.maximum(np.abs(change / units[..., :d]).max(axis=2), np.abs(rise / units)[..., -1])
-    blur = _SAG * np.minimum(length, 0.3)[..., None] * units[..., :d]
-    return Known(index.repeat(branch.m), (a + share * change).reshape(-1, d), blur.reshape(-1, d))
+    radius = _CHORD_ERROR * np.minimum(length, 0.3)[..., None] * units[..., :d]
+    return KnownPoints(
+        index.repeat(branch.m), (a + share * change).reshape(-1, d), radius.reshape(-1, d)
+    )
 
 
-class Lead(NamedTuple):
-    """A guess at a `place` among the values. A `score` near 0 is all but an orbit."""
+class InitialGuess(NamedTuple):
+    """A state to start Newton's method from, at the parameter value of index `value_index`.
 
-    place: int
+    A `score` near 0 means that it is almost periodic. An unranked guess has an infinite score.
+    """
+
+    value_index: int
     x: State
     winding: Turns
     score: float
 
 
-class Leads:
-    """Those for the period `m`, from `trails` of shape (values, seeds, periods, d)."""
+class GuessRanking:
+    """The candidate guesses for orbits of period mT, ranked by how nearly they return.
 
-    def __init__(self, system: System, trails: np.ndarray, m: int, box: Box) -> None:
-        self._system, self._trails, self._m = system, trails, m
+    `iterates` holds stroboscopic trajectories, of shape (values, seeds, periods, d).
+    """
+
+    def __init__(self, system: System, iterates: np.ndarray, m: int, box: Box) -> None:
+        self._system, self._iterates, self._m = system, iterates, m
         reach = np.ptp(box, axis=1) / 2
-        self._unit = np.where(reach > 0, reach, np.inf)  # A side of no width says nothing.
-        self._x = trails[:, :, _LOOKS]
-        self._miss = self._size(trails[:, :, _LOOKS + m] - self._x)
+        self._unit = np.where(reach > 0, reach, np.inf)  # Ignore a coordinate of zero width.
+        self._x = iterates[:, :, _SAMPLED_PERIODS]
+        self._residual = self._size(iterates[:, :, _SAMPLED_PERIODS + m] - self._x)
         self._reach = self._size(self._x - box.mean(axis=1))
         self._distance = np.maximum(self._reach, 1)
-        for sooner in (k for k in range(1, m) if m % k == 0):
-            gaps = self._size(trails[:, :, _LOOKS + sooner] - self._x) - _STILL
+        for divisor in (k for k in range(1, m) if m % k == 0):
+            gaps = self._size(iterates[:, :, _SAMPLED_PERIODS + divisor] - self._x) - _NOISE
             self._distance = np.fmin(self._distance, gaps)
-        self._handicap = np.ones_like(self._miss)
+        self._penalty = np.ones_like(self._residual)
         offsets = wrap(system, self._x - box.mean(axis=1)) / self._unit
-        self._log_radius = np.log(np.linalg.norm(np.clip(offsets, -1e9, 1e9), axis=-1) + _STILL)
+        self._log_radius = np.log(np.linalg.norm(np.clip(offsets, -1e9, 1e9), axis=-1) + _NOISE)
 
     def _size(self, change: States) -> np.ndarray:
         change = wrap(self._system, change) if self._system.angles else change
         return np.abs(change / self._unit).max(axis=-1)
 
     def confine(self) -> None:
-        """Beyond the box only what has settled counts, since without damping orbits have no end."""
-        has_settled = self._miss < np.minimum(self._miss[..., :1] / 30, _STILL * self._reach)
-        self._miss[(self._reach > 1.001) & ~has_settled] = np.inf
+        """Discard the candidates outside the box, unless their trajectories have settled.
 
-    def avoid(self, known: Known) -> None:
-        for index, x, blur in zip(*known, strict=True):
-            gaps = self._size(self._x[index] - x) - np.max(blur / self._unit)
+        Without damping there would be no end of orbits out there.
+        """
+        has_settled = self._residual < np.minimum(
+            self._residual[..., :1] / 30, _NOISE * self._reach
+        )
+        self._residual[(self._reach > _BOX_EDGE) & ~has_settled] = np.inf
+
+    def avoid(self, known: KnownPoints) -> None:
+        """Worsen the scores of the candidates that lie near the `known` orbits."""
+        for index, x, radius in zip(*known, strict=True):
+            gaps = self._size(self._x[index] - x) - np.max(radius / self._unit)
             self._distance[index] = np.fmin(self._distance[index], gaps)
 
-    def _lead(self, index: int, seed: int, period: int, score: float) -> Lead:
-        x, image = self._trails[index, seed, [period, period + self._m]]
+    def _guess(self, index: int, seed: int, period: int, score: float) -> InitialGuess:
+        x, image = self._iterates[index, seed, [period, period + self._m]]
         turns = np.nan_to_num((image - x) / (2 * np.pi)).round() * is_angle(self._system, len(x))
-        return Lead(index, wrap(self._system, x), turns.astype(np.int64), score)
+        return InitialGuess(index, wrap(self._system, x), turns.astype(np.int64), score)
 
-    def best(self) -> Lead | None:
-        """The next must be better if it is like this one in value and amplitude, or the points of
-        one torus would take all the turns."""
+    def best(self) -> InitialGuess | None:
+        """Remove and return the best candidate, or `None` if no good one is left.
+
+        Candidates of similar parameter value and amplitude are penalized from then on. Otherwise
+        the points of one invariant torus would use up all the attempts.
+        """
         with np.errstate(all="ignore"):
-            scores = (self._miss + 1e-6) / np.maximum(self._distance, 0)
-        ranks = np.where(scores >= 0, scores * self._handicap, np.inf)
-        index, seed, look = best = tuple(map(int, np.unravel_index(ranks.argmin(), ranks.shape)))
-        if not ranks[best] < _WORST:
+            scores = (self._residual + 1e-6) / np.maximum(self._distance, 0)
+        ranks = np.where(scores >= 0, scores * self._penalty, np.inf)
+        index, seed, sample = best = tuple(map(int, np.unravel_index(ranks.argmin(), ranks.shape)))
+        if not ranks[best] < _MAX_SCORE:
             return None
         apart = (np.arange(len(ranks))[:, None, None] - index) / (1 + len(ranks) / 64)
         unlike = apart**2 + (self._log_radius - self._log_radius[best]) ** 2 / 0.15**2
-        self._handicap *= 1 + 2 * np.exp(-np.fmin(unlike, 50))
-        self._miss[index, seed, look] = np.inf
-        return self._lead(index, seed, _LOOKS[look], scores[best])
+        self._penalty *= 1 + 2 * np.exp(-np.fmin(unlike, 50))
+        self._residual[index, seed, sample] = np.inf
+        return self._guess(index, seed, _SAMPLED_PERIODS[sample], scores[best])
 
-    def blind(self, count: int) -> Iterator[Lead]:
-        """Seeds as they are: near a very unstable orbit no trajectory lingers."""
-        inside = np.argwhere(self._reach[..., 0] <= 1.001)
+    def unranked(self, count: int) -> Iterator[InitialGuess]:
+        """Yield up to `count` initial states from inside the box, whatever their scores.
+
+        They serve for strongly unstable orbits, near which no trajectory lingers. Each comes with
+        zero winding, and again with its trajectory's winding if that is not zero.
+        """
+        inside = np.argwhere(self._reach[..., 0] <= _BOX_EDGE)
         for index, seed in inside[:: max(len(inside) // count, 1)][:count]:
-            lead = self._lead(index, seed, 0, np.inf)
-            yield lead._replace(winding=0 * lead.winding)
-            yield from [lead] * bool(lead.winding.any())
+            guess = self._guess(index, seed, 0, np.inf)
+            yield guess._replace(winding=0 * guess.winding)
+            yield from [guess] * bool(guess.winding.any())

@@ -1,4 +1,4 @@
-"""Where to search: the values of the parameter, and the box of states."""
+"""Choose where a diagram searches: the values of the parameter, and the box of states."""
 
 from collections.abc import Sequence
 
@@ -10,13 +10,16 @@ from ..._core.system import System, is_angle
 from ..._core.types import Box, Scalar, State
 from ..box import spread
 
-_SPANS = 8  # Subharmonics lie several times as far out as where the field begins to bend.
-_ROOM = 1.5  # Around the orbits that are known.
+_SPANS = 8  # Subharmonics lie several times as far out as where the field becomes nonlinear.
+_MARGIN = 1.5  # The box is this many times as wide as the known motion.
 
 
 def values_between(lo: float, hi: float, count: int) -> np.ndarray:
-    """Evenly, or in proportion over more than a decade; but off round numbers, where symmetries
-    and resonances put their singular points."""
+    """Return `count` parameter values from `lo` to `hi`, geometric over more than a decade.
+
+    Otherwise they are evenly spaced. The inner ones are shifted off round numbers, where symmetries
+    and resonances put their singular points.
+    """
     shares = np.linspace(0, 1, count)
     shares[1:-1] += 0.118034 / count
     if np.sign(lo) == np.sign(hi) and not 0.1 < lo / hi < 10:
@@ -25,29 +28,38 @@ def values_between(lo: float, hi: float, count: int) -> np.ndarray:
 
 
 def _box(system: System, centre: State, reach: State) -> Box:
+    """Return the box `centre` ± `reach`, with [−π, π] for each angle."""
     box = np.column_stack([centre - reach, centre + reach])
     return np.where(is_angle(system, len(box))[:, None], [-np.pi, np.pi], box)
 
 
 def _spans(system: System, x: State, t0: Scalar) -> tuple[State, State]:
-    """How far the field is about linear, or 0 if it is so everywhere; and how far `x` moves."""
+    """Return two sizes for each coordinate: that of the nonlinearity, and that of the motion.
+
+    The first is `_SPANS` times the distance from `x` over which the field is about linear, or 0 if
+    it is linear everywhere.
+    """
     survey = look_around(system, x, t0, frequency(system))
     spans = _SPANS * np.asarray(survey.span) * np.asarray(survey.bends)
     return spans, np.asarray(survey.surroundings if survey.bends else survey.typical)
 
 
 def first_box(system: System, d: int, t0: Scalar) -> Box:
-    """Around the origin, from the field alone."""
+    """Return a box around the origin, sized from the vector field alone."""
     spans, motion = _spans(system, np.zeros(d), t0)
-    return _box(system, np.zeros(d), np.fmax(spans, _ROOM * motion))
+    return _box(system, np.zeros(d), np.fmax(spans, _MARGIN * motion))
 
 
 def zoomed(system: System, box: Box, zoom: float) -> Box:
+    """Scale a box about the origin by `zoom`, except in its angles."""
     return _box(system, np.zeros(len(box)), zoom * box[:, 1])
 
 
 def is_clear_of_failure(branch: Branch, values: np.ndarray, bounds: Sequence[float]) -> np.ndarray:
-    """Where a branch ended early, its orbits may have grown without bound."""
+    """Whether each of `values` is away from the parameter values at which `branch` ended early.
+
+    Near such an end its orbits may have grown without bound.
+    """
     ends = np.array([end.value for end in branch._trail.early_ends])
     return (np.abs(values[:, None] - ends) > 0.005 * (bounds[1] - bounds[0])).all(axis=1)
 
@@ -55,7 +67,7 @@ def is_clear_of_failure(branch: Branch, values: np.ndarray, bounds: Sequence[flo
 def box_around(
     system: System, branches: Sequence[Branch], bounds: Sequence[float], t0: Scalar
 ) -> Box:
-    """It holds the branches with room to spare, and what the field bends beside them."""
+    """Return a box that holds the branches with a margin, and the nonlinear range around them."""
     points = [
         branch._points[k]
         for branch in branches
@@ -67,10 +79,14 @@ def box_around(
     centre = np.median(nodes, axis=0)
     spans, motion = _spans(system, centre, t0)
     reach = np.maximum(hi - centre, centre - lo)
-    return _box(system, centre, np.fmax(spans, np.where(reach > 0, _ROOM * reach, motion)))
+    return _box(system, centre, np.fmax(spans, np.where(reach > 0, _MARGIN * reach, motion)))
 
 
 def seeds_in(box: Box, count: int, sizes: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
-    """From its middle, and in turn within each of these multiples of it; and that multiple."""
+    """Return `count` initial states, and the multiple of `box` from which each is drawn.
+
+    The first is the centre. The multiples cycle through `sizes`, and scale the box about its
+    centre.
+    """
     centre, size = box.mean(axis=1), np.resize(sizes, count)
     return centre + (spread(box, count) - centre) * size[:, None], size

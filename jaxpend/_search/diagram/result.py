@@ -1,4 +1,4 @@
-"""A response diagram."""
+"""`Diagram`, the result of `diagram`: its branches, its bifurcations and its printed table."""
 
 import collections
 import dataclasses
@@ -23,12 +23,12 @@ if TYPE_CHECKING:
 
 
 class Searched(NamedTuple):
-    """Where a diagram looked for its starts.
+    """The region in which a diagram searched for orbits to continue.
 
     Attributes:
-        values: Those of the parameter. At each it tried `guesses` states of the `box`.
-        m: The periods of the starts. Period doublings were followed up to `max_m`.
-        gaps: In words, what it met and could not follow.
+        values: The parameter values. At each, `guesses` initial states of the `box` were tried.
+        m: The periods searched for, in forcing periods. Doublings were followed up to `max_m`.
+        gaps: Descriptions of the orbits and branches that were met and could not be followed.
     """
 
     values: np.ndarray
@@ -44,8 +44,8 @@ class Diagram:
     """The branches that `diagram` found. It prints as a table of their bifurcations and peaks.
 
     Attributes:
-        branches: Each once, the shortest periods first.
-        searched: Where it looked. Other orbits may exist.
+        branches: The distinct branches, the shortest periods first.
+        searched: The parameter values, states and periods searched. Other orbits may exist.
     """
 
     parameter: str
@@ -55,7 +55,7 @@ class Diagram:
 
     @functools.cached_property
     def bifurcations(self) -> list[Bifurcation]:
-        """Those of all branches, by value. A branch point counts once."""
+        """The bifurcations of all branches, by parameter value. A branch point counts once."""
         found: list[Bifurcation] = []
         for new in (point for branch in self.branches for point in branch.bifurcations):
             alike = (old for old in found if old.kind == new.kind == BRANCH_POINT.name)
@@ -75,12 +75,12 @@ class Diagram:
         return in_their_place([one for one in self.bifurcations if one._is_at(value)], orbits)
 
     def peaks(self, coordinate: int = 0) -> list[Orbit]:
-        """Those of all branches; see `Branch.peaks`."""
+        """The orbits at the local maxima of the amplitude on all branches; see `Branch.peaks`."""
         return [orbit for branch in self.branches for orbit in branch.peaks(coordinate)]
 
     @property
     def shortfalls(self) -> list[str]:
-        """In words, each branch that ended early and why, and whatever else was not followed."""
+        """A message for each branch that ended early, and for all else that was not followed."""
         early = [
             f"branch {k} {branch.message}"
             for k, branch in enumerate(self.branches)
@@ -90,7 +90,7 @@ class Diagram:
 
     @property
     def message(self) -> str:
-        """What was searched, in words."""
+        """A description of the periods, parameter values and states that were searched."""
         values, box, periods, max_m, guesses, _ = self.searched
         sides = " × ".join(f"[{lo:.3g}, {hi:.3g}]" for lo, hi in box[:6]) + " × …" * (len(box) > 6)
         beyond = sum(
@@ -106,9 +106,9 @@ class Diagram:
         )
 
     def to_dataset(self) -> "Dataset":
-        """The points of all branches in a row, as in `Branch.to_dataset`.
+        """The points of all branches, concatenated in one xarray dataset; see `Branch.to_dataset`.
 
-        The variable `branch` has the index of each one's branch, and `periods` its m.
+        The variable `branch` has the index of each point's branch, and `periods` its m.
         """
         xarray, parts = require_extra("xarray"), []
         for k, branch in enumerate(self.branches):
@@ -150,7 +150,7 @@ class Diagram:
 
 
 def _stability(branch: Branch) -> str:
-    """Its bifurcations and its ends have no say, unless there is nothing else."""
+    """Describe a branch's stability. Bifurcations and ends count only if it has no other point."""
     special = [0, -1, *(point.index for point in branch.bifurcations)]
     flags = np.delete(branch.stable, special if len(branch) > len(special) else [])
     return "stable" if flags.all() else "partly stable" if flags.any() else "unstable"
