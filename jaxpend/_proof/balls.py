@@ -1,4 +1,4 @@
-"""Between floats and Arb's balls.
+"""Conversions between floats and Arb's balls, which are intervals as a midpoint and a radius.
 
 A comparison of balls is true only if it holds for all their points. So every test here and in the
 other modules asks for what the proof needs, and fails on a NaN.
@@ -15,27 +15,28 @@ from .proof import ULPS
 
 Balls: TypeAlias = Sequence[arb]
 
-BITS = 128  # Rounding is then nothing beside the doubt in the constants.
+BITS = 128  # The precision. Rounding is then negligible beside the uncertainty of the constants.
 ZERO = arb(0)
 
 
 def about(value: float) -> arb:
-    """The reals for which a float may stand. Zero stands for itself."""
+    """Return the ball of reals within `ULPS` units in the last place of `value`. Zero is exact."""
     value = float(value)
     return arb(value, ULPS * math.ulp(value) if value and math.isfinite(value) else 0)
 
 
 def within(radii: Iterable[float]) -> list[arb]:
-    """The box about the origin."""
+    """Return the box with these radii, centred at the origin."""
     return [arb(0, float(radius)) for radius in radii]
 
 
 def outward(balls: Iterable[arb]) -> np.ndarray:
-    """For each ball, a float below it and a float above it."""
+    """Return float bounds (lower, upper) on each ball, rounded outward, of shape (balls, 2)."""
     return np.array([[-_above(-ball), _above(ball)] for ball in balls]).reshape(-1, 2) + 0.0
 
 
 def _above(ball: arb) -> float:
+    """Return a float that is a rigorous upper bound of `ball`."""
     if not ball.is_finite():
         return math.inf
     bound = float(ball.upper())
@@ -50,7 +51,7 @@ def is_inside(inner: Balls, outer: Balls) -> bool:
 
 
 def matrix(rows: np.ndarray) -> arb_mat:
-    """The floats as they are, which is exact."""
+    """Convert an array of floats exactly to a matrix of balls."""
     return arb_mat(rows.tolist())
 
 
@@ -63,6 +64,7 @@ def column(entries: Balls) -> arb_mat:
 
 
 def part(whole: arb_mat, rows: Sequence[int], columns: Sequence[int]) -> arb_mat:
+    """Return the submatrix of the given rows and columns."""
     return arb_mat(len(rows), len(columns), [whole[i, j] for i in rows for j in columns])
 
 

@@ -1,4 +1,4 @@
-"""`prove`, which needs python-flint only once it is called."""
+"""The public function `prove`. It imports python-flint only once it is called."""
 
 from .._core.autonomous import is_unfolded
 from .._core.inputs import as_count
@@ -20,7 +20,7 @@ def require_flint() -> None:
 def prove(orbit: Orbit, *, max_steps: int = 10_000, progress: bool = True) -> Proof:
     """A computer-assisted proof that a true periodic orbit lies at `orbit`, and of its stability.
 
-    It is Krawczyk's test on multiple shooting, with validated Taylor steps in the ball arithmetic
+    It uses Krawczyk's test on multiple shooting, with validated Taylor steps in the ball arithmetic
     of python-flint, which comes with the extra `jaxpend[proof]`. A rough orbit is refined first.
     What cannot be proved gives `verified=False` with the reason, and a `ConvergenceWarning`.
 

@@ -1,4 +1,4 @@
-"""The equation of an orbit, y' = F(s, y) for s from 0 to 1, and the derivative of F in y.
+"""Record the time-scaled ODE y' = F(s, y), 0 ≤ s ≤ 1, and its Jacobian, for ball arithmetic.
 
 For a forced orbit y is x, and F is τ f(t0 + τ s, x) with τ = mT. For a free cycle τ is unknown, so
 it joins the state, with τ' = 0.
@@ -19,17 +19,19 @@ from .balls import about
 from .reader import ExactReader
 from .tape import Constant, ExactTape
 
-# The derivatives of a term that are not zero, by the index of the coordinate.
+# The nonzero partial derivatives of a term, by the index of the coordinate.
 Gradient: TypeAlias = dict[int, Value]
 
 
 class Field(NamedTuple):
-    """The terms of F.
+    """The scaled vector field F and its Jacobian, as scalar operations (terms) on a tape.
 
     Attributes:
-        duration: τ, unless it is in the state.
-        terms: Those that the `rates` need.
-        all_terms: Those that their `gradients` need too.
+        duration: The period τ of a forced orbit; `None` for a free cycle, where τ is in the state.
+        rates: The components of F.
+        gradients: The rows of the Jacobian of F.
+        terms: The operations needed to evaluate `rates`.
+        all_terms: The operations needed to evaluate both `rates` and `gradients`.
     """
 
     tape: ExactTape
@@ -43,7 +45,7 @@ class Field(NamedTuple):
 
     @classmethod
     def of(cls, system: System, d: int, t0: float, m: int) -> "Field":
-        """It raises `NoSeries` if an operation has no rigorous rule."""
+        """Record the field of `system`. Raise `NoSeries` if an operation has no rigorous rule."""
         reader = ExactReader(tape := ExactTape())
         time = tape.input(degree=1, forced=True)
         state = [tape.input(math.inf) for _ in range(d + is_free(system))]
@@ -61,7 +63,7 @@ class Field(NamedTuple):
 
 
 def _period(reader: ExactReader, system: System) -> arb:
-    """It holds T for all values of the parameters, and the reals for which the float stands."""
+    """Enclose the forcing period T, over the balls of the parameters and that of its own float."""
     program = jaxpr_of(period_formula, system)
     (period,) = reader.read(program, jax.tree.leaves(system))
     return reader.tape.value(period.item()).ball.union(about(float(system.period)))
@@ -84,7 +86,10 @@ def _partials(term: Term) -> tuple[Value, ...]:
 
 
 def _gradients(tape: ExactTape, state: list[Term], rates: list[Value]) -> list[Gradient]:
-    """By the chain rule on the tape, so that no derivative rule of JAX's or the user's enters."""
+    """Differentiate the `rates` with respect to the `state`, by the chain rule on the tape.
+
+    No derivative rule of JAX's or of the user's enters.
+    """
     one = tape.constant(Constant(arb(1), arb(1)))  # As a term, it keeps all sums out of floats.
     known: dict[Value, Gradient] = {x: {i: one} for i, x in enumerate(state)}
     for term in tape.needed_for(rates):

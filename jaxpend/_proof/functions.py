@@ -1,4 +1,4 @@
-"""The operations of a tape on balls. Each is not finite where it is not defined."""
+"""The elementary functions of a tape, on balls. Outside its domain each is not finite."""
 
 import operator
 from collections.abc import Callable
@@ -20,12 +20,15 @@ def _cbrt(u: arb) -> arb:
 
 
 def _atan2(y: arb, x: arb) -> arb:
-    """Arb encloses both sides of the cut, but no series crosses it."""
+    """Enclose atan2, or return NaN on its branch cut.
+
+    Arb would enclose both sides of the cut, but no Taylor series crosses it.
+    """
     return arb.atan2(y, x) if x > 0 or y > 0 or y < 0 else arb.nan()
 
 
 def _logistic(u: arb) -> arb:
-    """It rises, so its ends bound it."""
+    """Enclose the logistic function by its values at the ends of `u`, since it is increasing."""
     low, high = (1 / (1 + (-end).exp()) for end in (u.lower(), u.upper()))
     return low.union(high)
 

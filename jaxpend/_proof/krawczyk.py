@@ -1,4 +1,8 @@
-"""Krawczyk's test on the shooting equations G(z) = 0, whose unknowns z are the nodes."""
+"""Krawczyk's test (Krawczyk 1969) on the multiple shooting equations G(z) = 0.
+
+The unknowns z are the states at the nodes. If the Krawczyk operator maps a box Z into its interior,
+then G has exactly one zero in Z.
+"""
 
 import functools
 import itertools
@@ -21,14 +25,15 @@ class Section(NamedTuple):
 
 
 class Shooting:
-    """The equations on the box Z of the first steps of the segments, about its centre c.
+    """The multiple shooting equations G, enclosed on a box Z with the centre c.
 
-    Block j of G is the end of segment j less node j + 1. The last block closes the loop, and for a
-    free cycle its row for τ, which follows from the others, gives way to the `section`.
+    Z consists of the initial boxes of the segments. Block j of G is the end of segment j minus node
+    j + 1. The last block closes the loop. For a free cycle its row for the period τ follows from
+    the others, and is replaced by the phase condition `section`.
 
     Attributes:
-        gaps: It holds G(c).
-        inverse: C, a matrix of floats near the inverse of DG(c). It need not be accurate.
+        gaps: An enclosure of G(c).
+        inverse: The preconditioner C, a matrix of floats near DG(c)⁻¹. It need not be accurate.
     """
 
     def __init__(
@@ -43,13 +48,15 @@ class Shooting:
         self.centre = [x for node in self.nodes for x in node.centre]
         self.offsets = [offset for node in self.nodes for offset in node.offsets]
         self.gaps = [gap for segment in self.segments for gap in segment.gap]
-        # DG has the block `own[j]` on its diagonal, and −`following[j]` to the right of that.
-        self._own = [segment.jacobian for segment in self.segments]
-        self._following = [np.eye(self.size) for _ in cuts]
+        # Block row j of DG has `_diagonal[j]`, and −`_superdiagonal[j]` cyclically to its right.
+        self._diagonal = [segment.jacobian for segment in self.segments]
+        self._superdiagonal = [np.eye(self.size) for _ in cuts]
         if section:
             self.gaps[-1] = section.value - steps[0].centre[section.coordinate]
-            self._own[-1] = matrix(np.diag([1.0] * (self.size - 1) + [0.0])) * self._own[-1]
-            self._following[-1][-1] = np.eye(self.size)[section.coordinate]
+            self._diagonal[-1] = (
+                matrix(np.diag([1.0] * (self.size - 1) + [0.0])) * self._diagonal[-1]
+            )
+            self._superdiagonal[-1][-1] = np.eye(self.size)[section.coordinate]
         self.sizes = np.concatenate([node.remainder.sizes for node in self.nodes])
         self.inverse = self._invert()
 
@@ -58,11 +65,13 @@ class Shooting:
         return slice(first, first + self.size)
 
     def _invert(self) -> np.ndarray:
-        """In the units of the nodes. It is NaN if there is no inverse."""
+        """Invert the midpoint of DG, scaled by the nodes' sizes. Return NaN if it is singular."""
         slopes, rows = np.zeros((len(self.sizes),) * 2), np.roll(self.sizes, -self.size)
-        for j, (own, following) in enumerate(zip(self._own, self._following, strict=True)):
-            slopes[self._block(j), self._block(j)] += middles(own)
-            slopes[self._block(j), self._block(j + 1)] -= following
+        for j, (diagonal, superdiagonal) in enumerate(
+            zip(self._diagonal, self._superdiagonal, strict=True)
+        ):
+            slopes[self._block(j), self._block(j)] += middles(diagonal)
+            slopes[self._block(j), self._block(j + 1)] -= superdiagonal
         if self.section:
             rows[-1] = self.sizes[self.section.coordinate]
         try:
@@ -80,8 +89,8 @@ class Shooting:
         c, count = self._inverse_blocks, len(self.sizes)
         return [
             matrix(np.eye(count, self.size, -j * self.size))
-            - c[j] * self._own[j]
-            + c[j - 1] * matrix(self._following[j - 1])
+            - c[j] * self._diagonal[j]
+            + c[j - 1] * matrix(self._superdiagonal[j - 1])
             for j in range(len(c))
         ]
 
@@ -91,24 +100,29 @@ class Shooting:
 
     @functools.cached_property
     def spread(self) -> arb_mat:
-        """R (Z − c)."""
+        """The term R (Z − c) of the Krawczyk operator, with R = I − C DG(Z)."""
         return self._times(self._defect_blocks, self.offsets)
 
     @functools.cached_property
     def image(self) -> list[arb]:
-        """K − c, with Krawczyk's K = c − C G(c) + R (Z − c)."""
+        """The offset K − c of the Krawczyk operator K = c − C G(c) + R (Z − c)."""
         return (self.spread - self._times(self._inverse_blocks, self.gaps)).entries()
 
     @property
     def holds(self) -> bool:
-        """If so, G has exactly one zero in Z, which lies in K, and DG is invertible on Z."""
+        """Whether Krawczyk's test succeeds.
+
+        If so, G has exactly one zero in Z, which lies in K, and DG is invertible on Z.
+        """
         is_valid = all(segment.is_confined for segment in self.segments)
         return is_valid and is_inside(self.image, self.offsets)
 
-    def corner(self, coordinates: Sequence[int]) -> arb_mat:
-        """The entries of DG⁻¹ from the closing gap to the first node. The test must hold.
+    def inverse_block(self, coordinates: Sequence[int]) -> arb_mat:
+        """Enclose the block of DG⁻¹ from the closing gap to the first node. The test must hold.
 
-        A column v of DG⁻¹ is that of C plus R v, and R contracts in the norm whose ball is Z − c.
+        That block is (M − I)⁻¹, with M the monodromy matrix, or for a free cycle the derivative of
+        the Poincaré map. A column v of DG⁻¹ is the same column of C plus R v, and R contracts in
+        the norm whose unit ball is Z − c.
         """
         radii = [offset.rad() for offset in self.offsets]
 

@@ -1,4 +1,7 @@
-"""The choice of the steps along an orbit. Nothing here needs to be right for a proof to be."""
+"""Step-size control for the validated Taylor integration along an orbit.
+
+A poor choice here can make a proof fail, but cannot make it wrong.
+"""
 
 import contextlib
 import dataclasses
@@ -14,20 +17,23 @@ from .proof import Unproved
 from .series import Singular
 from .step import ORDER, NoEnclosure, Remainder, Start, Step
 
-# The remainders that a step may have, relative to the sizes.
-_OF_STATE, _OF_DERIVATIVE = 1e-16, 1e-13
-_SHORTEST = 1e-13  # Of the period.
-_PATIENCE = 500  # After so many steps, their pace tells whether the rest is hopeless.
+# The tolerances on the Taylor remainders of a step, relative to the typical sizes.
+_STATE_TOL, _DERIVATIVE_TOL = 1e-16, 1e-13
+_MIN_STEP = 1e-13  # As a fraction of the period.
+_STEPS_TO_JUDGE = 500  # From this many steps on, their pace predicts the total.
+_HOPELESS = 20  # Give up early if that total exceeds `max_steps` by this factor.
 
 
 class Node(NamedTuple):
+    """A shooting node: the state `centre` at the fraction `s` of the period."""
+
     s: float
     centre: Balls
 
 
 @dataclasses.dataclass
-class March:
-    """It calls `tick` after each step.
+class Integrator:
+    """An adaptive validated Taylor integrator. It calls `tick` after each step.
 
     Attributes:
         scale: The typical size of each coordinate. It grows to the extent of the motion.
@@ -39,78 +45,87 @@ class March:
     tick: Callable[[], object]
 
     def through(self, nodes: Sequence[Node]) -> list[Step]:
-        """Steps from single points, along the trajectory from each node to the time of the next."""
+        """Integrate from each node to the time of the next, by steps that start from points."""
         steps: list[Step] = []
         h, origin = 1 / 8, middles(nodes[0].centre)
         for (s, centre), stop in zip(nodes, [*(node.s for node in nodes[1:]), 1.0], strict=True):
             while s < stop:
                 self._check_pace(len(steps), s)
                 self.scale = np.fmax(self.scale, np.abs(middles(centre) - origin))
-                with _near(self.field, centre):
+                with _explain_failure(self.field, centre):
                     step, h = self._longest(Start(self.field, s, centre, 0 * origin), h, stop)
                 steps.append(step)
                 s, centre = step.remainder.end, [x.mid() for x in step.image]
                 self.tick()
         return steps
 
-    def again(self, step: Step, centre: Balls, widths: np.ndarray) -> Step:
-        """The same step from a box."""
+    def repeat_from_box(self, step: Step, centre: Balls, widths: np.ndarray) -> Step:
+        """Validate `step` again over the same times, from the box `centre` ± `widths`."""
         self.tick()
-        with _near(self.field, centre):
+        with _explain_failure(self.field, centre):
             start, old = Start(self.field, step.s, centre, widths), step.remainder
             with contextlib.suppress(NoEnclosure):
                 return Step.of(start, old)
             return Step.of(start, Remainder.of(start, old.end, old.sizes))
 
     def _longest(self, start: Start, h: float, stop: float) -> tuple[Step, float]:
-        """An accurate step of at most the length `h`, and the length to try next."""
+        """Return an accurate step of at most the length `h`, and the length to try next."""
         while True:
             pieces = math.ceil((stop - start.s) / h)
             h = (stop - start.s) / pieces
             end = start.s + h if pieces > 1 else stop
             try:
                 remainder = Remainder.of(start, end, self._sizes(start, end))
-                if (excess := _excess(remainder)) <= 1:
-                    return Step.of(start, remainder), h * _factor(excess)
-                if h < _SHORTEST:
+                if (ratio := _error_ratio(remainder)) <= 1:
+                    return Step.of(start, remainder), h * _step_factor(ratio)
+                if h < _MIN_STEP:
                     raise NoEnclosure
-                h *= _factor(excess)
+                h *= _step_factor(ratio)
             except (Singular, NoEnclosure):
-                if h < _SHORTEST:
+                if h < _MIN_STEP:
                     raise
                 h /= 2
 
     def _sizes(self, start: Start, end: float) -> np.ndarray:
-        """What each coordinate reaches, or the others could give it: a trough keeps its digits."""
+        """Return the size of each coordinate in this step, against which errors are measured.
+
+        It is what the coordinate reaches, or what the others could pass on to it. So a coordinate
+        keeps its relative accuracy while it is very small.
+        """
         span = ZERO.union(start.until(end))
         own = np.fmin(moduli(start.from_box(span)), self.scale)
         shares = np.fmin(moduli(start.derivative(span)) @ own / self.scale, 1)
         return self.scale * np.where(shares > 0, shares, shares[shares > 0].min(initial=1))
 
     def _check_pace(self, count: int, s: float) -> None:
-        if count >= self.max_steps or (count >= _PATIENCE and count > 20 * s * self.max_steps):
+        if count >= self.max_steps or (
+            count >= _STEPS_TO_JUDGE and count > _HOPELESS * s * self.max_steps
+        ):
             raise Unproved(
                 f"{count} validated steps cover only {100 * s:.2g}% of the orbit, which is long or "
                 "stiff: raise max_steps"
             )
 
 
-def _excess(remainder: Remainder) -> float:
-    """The remainder over its tolerance."""
+def _error_ratio(remainder: Remainder) -> float:
+    """Return the largest ratio of a Taylor remainder to its tolerance."""
     sizes = remainder.sizes
-    of_state = moduli(remainder.state) / (_OF_STATE * (sizes + np.abs(middles(remainder.rough))))
-    of_derivative = moduli(remainder.variation) @ sizes / (_OF_DERIVATIVE * sizes)
+    of_state = moduli(remainder.state) / (_STATE_TOL * (sizes + np.abs(middles(remainder.rough))))
+    of_derivative = moduli(remainder.variation) @ sizes / (_DERIVATIVE_TOL * sizes)
     return float(np.nan_to_num([*of_state, *of_derivative], nan=1e300, posinf=1e300).max())
 
 
-def _factor(excess: float) -> float:
-    """A longer step widens the box too, so that the remainder grows faster than its order says."""
-    return min(max((10 * excess + 1e-300) ** (-0.7 / ORDER), 0.25), 2)
+def _step_factor(ratio: float) -> float:
+    """Return the factor on the step length, given the `ratio` of remainder to tolerance.
+
+    A longer step widens the box too, so that the remainder grows faster than its order says.
+    """
+    return min(max((10 * ratio + 1e-300) ** (-0.7 / ORDER), 0.25), 2)
 
 
 @contextlib.contextmanager
-def _near(field: Field, centre: Balls) -> Iterator[None]:
-    """It says why no step could be taken from here."""
+def _explain_failure(field: Field, centre: Balls) -> Iterator[None]:
+    """Turn a failed step from `centre` into an `Unproved` that gives the cause and the state."""
     try:
         yield
     except (Singular, NoEnclosure) as error:

@@ -1,4 +1,4 @@
-"""The result of a proof, and its statement."""
+"""`Proof`, the result of `prove`, and the text of the theorem that it prints."""
 
 import dataclasses
 import decimal
@@ -23,7 +23,7 @@ _KINDS = {
 
 
 class Unproved(Exception):
-    """The message is the reason."""
+    """The proof failed. The message gives the reason."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -36,10 +36,10 @@ class Proof:
         orbit: The numerical orbit that was given.
         verified: Whether exactly one solution of the shooting equations lies in `nodes`.
         message: `"verified"`, or the reason why not.
-        nodes: The states at the starts of the segments, of shape (segments, d, 2).
+        nodes: Bounds on the states at the starts of the segments, of shape (segments, d, 2).
         phases: The time from `orbit.t0` to each node, as an exact fraction of the period.
-        period: mT, or the period of a free cycle, of shape (2,).
-        monodromy: The derivative of the flow over one period from `box`, of shape (d, d, 2).
+        period: Bounds on mT, or on the period of a free cycle, of shape (2,).
+        monodromy: Bounds on the flow's derivative over one period from `box`, of shape (d, d, 2).
         kind: `"saddle"`, `"sink"`, `"source"`, or `None` where the enclosures do not decide.
         section: For a free cycle, the index of the coordinate that keeps its value in `orbit.x`.
     """
@@ -62,7 +62,7 @@ class Proof:
 
     @property
     def box(self) -> np.ndarray:
-        """The state at `orbit.t0`, of shape (d, 2). It is the first of `nodes`."""
+        """Bounds on the state at `orbit.t0`, of shape (d, 2). They are the first of `nodes`."""
         return self.nodes[0]
 
     @property
@@ -127,13 +127,13 @@ def _shown(value: Numbers) -> str:
 
 
 def _paragraph(text: str) -> str:
-    """Its lines are not broken within the formulas, which stand between backquotes."""
+    """Wrap `text` without breaking the formulas between backquotes, and drop the backquotes."""
     joined = re.sub("`(.*?)`", lambda formula: formula[1].replace(" ", "\0"), text)
     return textwrap.fill(joined, 88, break_on_hyphens=False).replace("\0", " ")
 
 
 def interval(bounds: np.ndarray) -> str:
-    """Rounded outward, to about two digits of its width."""
+    """Format bounds as `[low, high]`, rounded outward to about two digits of their width."""
     low, high = (decimal.Decimal(float(bound)) for bound in bounds)
     with decimal.localcontext(decimal.Context()) as context:
         digits = max(-low, high).adjusted() - (high - low).adjusted() + 2

@@ -1,4 +1,4 @@
-"""From a jaxpr to a tape on which no constant is rounded."""
+"""Translate the jaxpr of a vector field into a tape on which no constant is rounded."""
 
 import functools
 import operator
@@ -24,7 +24,7 @@ from .._series.record import Reader, jaxpr_of
 from .._series.tape import NoSeries, Term, Value
 from .tape import ExactTape
 
-# JAX writes these with switches, against overflow. Balls do not overflow.
+# JAX writes these functions with switches, to avoid overflow. Balls do not overflow.
 _SMOOTH: dict[Callable, Callable] = {
     jnp.hypot: lambda a, b: jnp.sqrt(a * a + b * b),
     jax.nn.softplus: lambda u: jnp.log1p(jnp.exp(u)),
@@ -39,7 +39,7 @@ _ON_CONSTANTS: dict[str, Callable[..., arb]] = {
     "lgamma": arb.lgamma,
     "digamma": arb.digamma,
 }
-# Each comparison with its opposite, because one of balls may be neither true nor false.
+# Each comparison with its opposite, because for overlapping balls neither may hold.
 _COMPARISONS = {
     name: (getattr(operator, name), getattr(operator, opposite))
     for pair in (("lt", "ge"), ("gt", "le"), ("eq", "ne"))
@@ -52,7 +52,10 @@ def _no_rule(name: str) -> NoSeries:
 
 
 class ExactReader(Reader):
-    """JAX is left only the arithmetic of integers and truth values."""
+    """A reader of jaxprs that records all floating-point arithmetic, even that on constants.
+
+    JAX evaluates only the arithmetic of integers and truth values.
+    """
 
     tape: ExactTape
 
@@ -82,17 +85,17 @@ class ExactReader(Reader):
         return super().apply(eqn, inputs)
 
     def _solve(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        """Gauss and Jordan's elimination, as for a mass matrix. A pivot must not vanish."""
+        """Solve a x = b by Gauss–Jordan elimination, as for a mass matrix. No pivot may vanish."""
         rows, size = np.column_stack([a, b.reshape(len(a), -1)]), len(a)
         for k in range(size):
-            best = max(range(k, size), key=lambda i: self._merit(rows[i, k]))
+            best = max(range(k, size), key=lambda i: self._may_be_pivot(rows[i, k]))
             rows[[k, best]] = rows[[best, k]]
             pivot = rows[k] * np.array(1 / self._term(rows[k, k]))
             rows = rows + np.outer(-rows[:, k], pivot)
             rows[k] = pivot
         return rows[:, size:].reshape(b.shape)
 
-    def _merit(self, pivot: Value) -> bool:
+    def _may_be_pivot(self, pivot: Value) -> bool:
         is_varying = isinstance(pivot, Term) and pivot.degree > 0
         return is_varying or not self.tape.value(pivot).ball.contains(0)
 

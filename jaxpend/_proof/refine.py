@@ -1,4 +1,7 @@
-"""The choice of the box. Nothing here needs to be right for a proof to be."""
+"""Choose the box for Krawczyk's test: a Newton correction of the centres, and inflated radii.
+
+A poor choice here can make a proof fail, but cannot make it wrong.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,15 +12,16 @@ from flint import arb
 from .balls import middles, moduli, radii
 from .krawczyk import Shooting
 
-_FLOOR = 2.0**-50  # A few units in the last place, so that a box has room for its rounding.
-_LEFT = 1e-3  # Of a small correction, Newton's method leaves less than this share.
+_MIN_RADIUS = 2.0**-50  # A few units in the last place, so that a box has room for its rounding.
+_NEWTON_LEFTOVER = 1e-3  # The error after a small Newton correction is below this share of it.
 
 
 class Guess(NamedTuple):
-    """For each step: Newton's `correction`, the corrected centre, and the radii of a box there.
+    """A candidate box for each step: Newton's `correction`, the corrected centre, and the radii.
 
     Attributes:
-        noise: How much of the radii is the doubt in the equations, which no correction removes.
+        noise: The part of the radii due to the uncertainty of the equations, which no correction
+            removes.
     """
 
     correction: np.ndarray
@@ -27,22 +31,25 @@ class Guess(NamedTuple):
 
     @classmethod
     def of(cls, equations: Shooting, spread: np.ndarray | float = 0.0) -> "Guess":
-        """`spread` is what the width of an earlier box added to Krawczyk's."""
+        """Take one Newton step on `equations`, and choose radii around the result.
+
+        `spread` is |R (Z − c)| from an earlier test: what that box's width added to Krawczyk's.
+        """
         centres = [step.centre for step in equations.steps]
         sizes = np.array([moduli(step.centre) + step.remainder.sizes for step in equations.steps])
-        floors = _FLOOR * sizes
+        floors = _MIN_RADIUS * sizes
 
-        def carried(middle: np.ndarray, radius: np.ndarray) -> list:
+        def propagated(middle: np.ndarray, radius: np.ndarray) -> list:
             boxes = np.reshape([*map(arb, middle, radius)], (-1, equations.size))
-            return [y for s, box in zip(equations.segments, boxes) for y in s.carry(list(box))]
+            return [y for s, box in zip(equations.segments, boxes) for y in s.propagate(list(box))]
 
         shift = -equations.inverse @ middles(equations.gaps)
-        doubt = np.abs(equations.inverse) @ radii(equations.gaps)
-        moved = carried(shift, doubt)
+        uncertainty = np.abs(equations.inverse) @ radii(equations.gaps)
+        moved = propagated(shift, uncertainty)
         correction, noise = (np.array([*map(read, moved)]) for read in (middles, radii))
-        slack = floors + _LEFT * np.abs(correction)
-        at_nodes = 2 * (doubt + spread + slack[equations.cuts].ravel())
-        widths = 1.5 * np.array([*map(radii, carried(shift, at_nodes))]) + slack
+        slack = floors + _NEWTON_LEFTOVER * np.abs(correction)
+        at_nodes = 2 * (uncertainty + spread + slack[equations.cuts].ravel())
+        widths = 1.5 * np.array([*map(radii, propagated(shift, at_nodes))]) + slack
         widths[equations.cuts] = at_nodes.reshape(-1, equations.size)
         corrected = [[(x + y).mid() for x, y in zip(*pair)] for pair in zip(centres, moved)]
         return cls(correction, corrected, widths, noise)

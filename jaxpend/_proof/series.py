@@ -1,5 +1,6 @@
-"""The Taylor coefficients of the solutions through a box, and of their derivatives, as balls.
+"""Enclose the Taylor coefficients of the solutions through a box, and of their derivatives.
 
+They come from the usual recurrences of automatic differentiation (Moore 1966), in ball arithmetic.
 A series is the list of its coefficients. Those beyond its end are zero, or not yet known.
 """
 
@@ -27,13 +28,14 @@ def _at(a: Series, k: int) -> arb:
 
 
 def _product(a: Sequence, b: Sequence, k: int) -> Any:
-    """Σ a_j b_(k−j), over the coefficients that both series have."""
+    """Return coefficient k of the product: Σ a_j b_(k−j), over the terms that both series have."""
     first = max(0, k + 1 - len(b))
     products = map(operator.mul, a[first:], b[k - first :: -1])
     return sum(products, next(products, ZERO))
 
 
-# Each rule gives the coefficient of an order k ≥ 1, from that of the arguments and all lower ones.
+# Each rule gives the coefficient of order k ≥ 1 of a result w, from the coefficients of its
+# arguments up to order k and its own lower ones.
 
 
 def _sum(a: Series, b: Series, k: int) -> arb:
@@ -45,17 +47,20 @@ def _multiple(c: arb, a: Series, k: int) -> arb:
 
 
 def _quotient(w: Series, a: Series, b: Series, k: int) -> arb:
-    """From a = w b."""
+    """Return coefficient k of w = a / b, from a = w b."""
     return (_at(a, k) - _product(w, b, k)) / b[0]
 
 
 def _root(w: Series, a: Series, k: int) -> arb:
-    """From a = w w."""
+    """Return coefficient k of w = √a, from a = w w."""
     return (_at(a, k) - _product(w, w, k)) / (2 * w[0])
 
 
 def _composition(parts: list[tuple[Series, Series, Series]], k: int) -> arb:
-    """From w' = Σ slope · u'. Each part has u, as much of u' as is known, and the slope."""
+    """Return coefficient k of w = f(u, …), from w' = Σ ∂f/∂u · u'.
+
+    Each part has the series of an argument u, as much of u' as is known, and the series of ∂f/∂u.
+    """
     total = ZERO
     for u, derivative, slope in parts:
         if k < len(u):
@@ -74,7 +79,10 @@ class _Table(dict[Value, Series]):
         return self.setdefault(constant, [self._tape.value(constant).ball])
 
     def start(self, term: Term) -> None:
-        """The slopes of a function are terms too, so where all are finite it is analytic."""
+        """Evaluate the coefficient of order 0 of `term`. Raise `Singular` if it is not analytic.
+
+        The derivatives of a function are terms too, so it is analytic where all terms are finite.
+        """
         value = function_of(term)(*[self[arg][0] for arg in term.args])
         if not value.is_finite() or (term.op == "sqrt" and not value > 0):
             raise Singular(name_of(term))
@@ -99,7 +107,9 @@ class _Table(dict[Value, Series]):
 
 
 class Expansion:
-    """Up to `order`, of every solution that is in `box` at a time in `s`.
+    """Taylor coefficients up to `order` that enclose every solution in `box` at a time in `s`.
+
+    If `is_varied`, the Jacobian of the field is expanded too, as `variation` needs.
 
     Attributes:
         state: The series of each coordinate.
@@ -123,7 +133,7 @@ class Expansion:
 
     @functools.cached_property
     def variation(self) -> list[arb_mat]:
-        """The series of V, with V' = DF V and V = I at the start. It needs `is_varied`."""
+        """The series of the variational equation V' = DF V, V(0) = I. It needs `is_varied`."""
         size, order = len(self.state), len(self.state[0]) - 1
         rows = self._field.gradients
         entries = [self._table[row.get(j, 0.0)] for row in rows for j in range(size)]

@@ -1,7 +1,9 @@
-"""On which sides of the unit circle the multipliers lie.
+"""Prove on which sides of the unit circle the Floquet multipliers lie.
 
-(μ + 1) / (μ − 1) and its reciprocal have a positive real part just if |μ| > 1. So the question is
-one of half planes, for either of the matrices I + 2 (M − I)⁻¹ and I − 2 (M + I)⁻¹.
+The Cayley transform (μ + 1) / (μ − 1) and its reciprocal have a positive real part exactly if |μ| >
+1. So the question is one of half planes, for either of the matrices I + 2 (M − I)⁻¹ and I − 2 (M +
+I)⁻¹, with M the monodromy matrix. The inertia theorem (Ostrowski and Schneider 1962) counts the
+eigenvalues in each half plane.
 """
 
 import numpy as np
@@ -14,12 +16,13 @@ from .balls import identity, matrix, middles
 def kind_of(
     monodromy: arb_mat, resolvent: arb_mat, sizes: np.ndarray, across: list[int]
 ) -> str | None:
-    """From enclosures of M, and of (M − I)⁻¹ in the coordinates `across` the flow.
+    """Return "sink", "source" or "saddle", or `None` if the enclosures do not decide.
 
-    The first is the sharper beside a fold. The second keeps the small multipliers of a strong
-    saddle, which M drowns.
+    `monodromy` encloses M, and is the sharper beside a fold. `resolvent` encloses (M − I)⁻¹ in the
+    coordinates `across` the flow. It keeps the small multipliers of a strong saddle, which are lost
+    in the width of the enclosure of M.
     """
-    if not (count := len(across)):  # A rotation on a circle has no way to leave it.
+    if not (count := len(across)):  # A rotation on a circle has no transverse direction.
         return "sink"
     one = identity(len(sizes))
     by_inverse = identity(count) + 2 * resolvent, sizes[across]
@@ -27,25 +30,31 @@ def kind_of(
     outside = inside = 0
     for h, units in (by_inverse, by_product):
         h = _balanced(h, units)
-        outside, inside = max(outside, _positive(h, count)), max(inside, _positive(-h, count))
+        outside, inside = (
+            max(outside, _count_positive(h, count)),
+            max(inside, _count_positive(-h, count)),
+        )
         if count in (outside, inside) or (outside and inside):
             return "saddle" if outside and inside else "source" if outside else "sink"
     return None
 
 
 def _in_basis(a: arb_mat, basis: np.ndarray) -> arb_mat:
-    """A similar matrix, or NaN."""
+    """Enclose basis⁻¹ a basis. The result is NaN if `basis` cannot be shown to be invertible."""
     return matrix(basis).solve(a * matrix(basis), nonstop=True)
 
 
 def _balanced(a: arb_mat, sizes: np.ndarray) -> arb_mat:
-    """A similar matrix without units."""
+    """Return a matrix similar to `a`, made dimensionless by `sizes` and then balanced."""
     a = _in_basis(a, np.diag(sizes))
     return _in_basis(a, scipy.linalg.matrix_balance(np.nan_to_num(middles(a)), permute=False)[1])
 
 
-def _positive(h: arb_mat, count: int) -> int:
-    """At least so many eigenvalues have a positive real part. All but `count` may be trivial."""
+def _count_positive(h: arb_mat, count: int) -> int:
+    """Return a proved lower bound on the number of eigenvalues with a positive real part.
+
+    Only `count` eigenvalues matter; the others may belong to the trivial multiplier.
+    """
     try:
         reals = np.linalg.eigvals(middles(h)).real
         reals = reals[np.argsort(-np.abs(reals))][:count]
@@ -68,11 +77,14 @@ def _count_beyond(h: arb_mat, line: float) -> int:
     a = h - identity(h.nrows()) * line
     basis, signs = _adapted_basis(middles(a))
     form = matrix(np.diag(signs)) * _in_basis(a, basis)
-    return int((signs > 0).sum()) if _is_positive(form + form.transpose()) else 0
+    return int((signs > 0).sum()) if _is_positive_definite(form + form.transpose()) else 0
 
 
 def _adapted_basis(a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """One in which S is diagonal, and its entries, which are ±1. Both are only guesses."""
+    """Return a basis in which the S of the inertia theorem is diagonal, and its entries ±1.
+
+    Both are computed in floats, and are only guesses for the caller to verify.
+    """
     bases, signs = [], []
     for sign in (1.0, -1.0):
         triangle, frame, count = scipy.linalg.schur(sign * a, sort="rhp")
@@ -88,8 +100,8 @@ def _adapted_basis(a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.hstack(bases), np.array(signs)
 
 
-def _is_positive(form: arb_mat) -> bool:
-    """Whether each symmetric matrix in it is positive definite: all Gauss's pivots are positive."""
+def _is_positive_definite(form: arb_mat) -> bool:
+    """Whether each symmetric matrix in `form` is positive definite, by its Gaussian pivots."""
     rows = form.tolist()
     while rows:
         (pivot, *first), *rest = rows

@@ -1,4 +1,8 @@
-"""One validated Taylor step, of the state and of its derivative."""
+"""One validated Taylor step, for the state and for its derivative in the initial state.
+
+The a priori enclosure of the solutions is verified with the Taylor polynomial and its remainder:
+the high-order enclosure method (Corliss and Rihm 1996; Nedialkov, Jackson and Pryce 2001).
+"""
 
 import functools
 from collections.abc import Sequence
@@ -11,16 +15,17 @@ from .balls import ZERO, Balls, is_inside, moduli, radii, within
 from .field import Field
 from .series import Expansion
 
-ORDER = 22  # That of the remainder. The polynomials have the degree ORDER − 1.
-_MARGIN = 1e-6  # Relative to the sizes. It lets a remainder serve nearby solutions too.
+ORDER = 22  # The order of the remainder. The Taylor polynomials have the degree ORDER − 1.
+# The a priori box is widened by this share of the sizes, so its remainder serves nearby solutions.
+_MARGIN = 1e-6
 
 
 class NoEnclosure(Exception):
-    """The step is too long for the box."""
+    """No a priori enclosure could be verified: the step is too long for the box."""
 
 
 class Start:
-    """The Taylor polynomials at the time `s`, for the box `centre` ± `widths`."""
+    """The Taylor polynomials of the solutions that start in `centre` ± `widths` at time `s`."""
 
     def __init__(self, field: Field, s: float, centre: Balls, widths: np.ndarray) -> None:
         self.field, self.s, self.centre, self.offsets = field, s, centre, within(widths)
@@ -43,11 +48,14 @@ class Start:
 
 
 class Remainder(NamedTuple):
-    """Lagrange's, at the time `end`, for all solutions that stay in the box `rough` until then.
+    """The Lagrange remainder at time `end`, for all solutions that stay in `rough` until then.
 
     Attributes:
         sizes: The typical size of each coordinate in this step.
-        variation: That of the derivative, once it is multiplied by the derivative on the way.
+        rough: The candidate for the a priori enclosure. `Step.of` verifies it.
+        state: The remainder of the state.
+        variation: The remainder of the derivative, once multiplied by an enclosure of the
+            derivative over the step.
     """
 
     end: float
@@ -67,11 +75,11 @@ class Remainder(NamedTuple):
 
 
 class Step(NamedTuple):
-    """What is proved of the flow from the time `s` to the end of its `remainder`.
+    """A validated step: enclosures of the flow from the time `s` to `remainder.end`.
 
     Attributes:
-        image: It holds the image of the point `centre`.
-        jacobian: It holds the derivative at each point of the box `centre` + `offsets`.
+        image: An enclosure of the image of the point `centre`.
+        jacobian: An enclosure of the flow's derivative on the box `centre` + `offsets`.
     """
 
     s: float
@@ -84,8 +92,8 @@ class Step(NamedTuple):
     @classmethod
     def of(cls, start: Start, remainder: Remainder) -> "Step":
         h = start.until(remainder.end)
-        _confine_state(start, remainder, ZERO.union(h))
-        rough = _confine_derivative(start, remainder, ZERO.union(h))
+        _check_state_enclosure(start, remainder, ZERO.union(h))
+        rough = _enclose_derivative(start, remainder, ZERO.union(h))
         image = _plus(start.from_centre(h), remainder.state)
         jacobian = start.derivative(h) + remainder.variation * rough
         return cls(start.s, start.centre, start.offsets, remainder, image, jacobian)
@@ -95,15 +103,22 @@ def _plus(a: Sequence[arb], b: Sequence[arb]) -> list[arb]:
     return [x + y for x, y in zip(a, b, strict=True)]
 
 
-def _confine_state(start: Start, remainder: Remainder, span: arb) -> None:
-    """Until a solution first met the edge of `rough`, Taylor's formula would keep it inside."""
+def _check_state_enclosure(start: Start, remainder: Remainder, span: arb) -> None:
+    """Raise `NoEnclosure` unless every solution provably stays in `remainder.rough`.
+
+    Taylor's formula holds until a solution first meets the edge of that box. If the formula keeps
+    it in the interior, there is no such first time.
+    """
     reach = _plus(start.from_box(span), [ZERO.union(rest) for rest in remainder.state])
     if not is_inside(reach, remainder.rough):
         raise NoEnclosure
 
 
-def _confine_derivative(start: Start, remainder: Remainder, span: arb) -> arb_mat:
-    """A box about zero that the derivative cannot leave, for the same reason."""
+def _enclose_derivative(start: Start, remainder: Remainder, span: arb) -> arb_mat:
+    """Return a box about zero that the derivative cannot leave in the step, or raise.
+
+    Taylor's formula holds until the derivative first meets the edge, and keeps it in the interior.
+    """
     reach, sizes = start.derivative(span), remainder.sizes
     rough = arb_mat([within(row) for row in 2 * moduli(reach) + np.divide.outer(sizes, sizes)])
     if not is_inside((reach + remainder.variation * rough).entries(), rough.entries()):

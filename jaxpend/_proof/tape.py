@@ -1,4 +1,4 @@
-"""A tape on which no constant is rounded.
+"""A tape, or list of scalar operations, on which no constant is rounded.
 
 Each float becomes a term with a ball for its value. The rules of `_series` then only rearrange
 terms, which is exact over the reals, and Arb does whatever is done to constants.
@@ -15,14 +15,17 @@ from .functions import function_of
 
 
 class Constant(NamedTuple):
-    """Its value for all the reals that the floats stand for, and for the floats themselves."""
+    """A constant: its `ball` over all reals that the floats stand for, and its `nominal` value.
+
+    The nominal value takes the floats as exact.
+    """
 
     ball: arb
     nominal: arb
 
 
 class ExactTape(Tape):
-    """It evaluates each constant term at once.
+    """A tape that evaluates each constant term at once, in ball arithmetic.
 
     Equal floats share a term, though they may stand for different reals. That is sound as long as
     no rule cancels a term against itself: balls know nothing of where they come from.
@@ -43,7 +46,7 @@ class ExactTape(Tape):
         return term
 
     def value(self, value: Value) -> Constant:
-        """Of a constant term, or of a whole number that a rule has brought in."""
+        """Return the value of a constant term, or of a whole number that a rule has brought in."""
         if isinstance(value, Term):
             return self._constants[value]
         if not float(value).is_integer():
