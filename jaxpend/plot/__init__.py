@@ -1,4 +1,4 @@
-"""Plots. Each takes a result and an optional `ax`, labels its axes, and returns them.
+"""Matplotlib plots of results. Each takes an optional `ax`, labels the axes, and returns them.
 
 The colours are Okabe and Ito's, which colour-blind readers can tell apart.
 """

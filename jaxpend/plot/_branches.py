@@ -1,4 +1,4 @@
-"""Multipliers, and curves of bifurcations."""
+"""Plots of Floquet multipliers, two-parameter bifurcation curves and Arnold tongues."""
 
 from collections.abc import Sequence
 
@@ -27,7 +27,7 @@ def _keep_the_circle_in_sight(ax: Axes, values: np.ndarray) -> None:
 
 
 def multipliers(result: Branch | Orbit, ax: Axes | None = None) -> Axes:
-    """The multipliers of an orbit, or along a branch, beside the unit circle.
+    """Plot the Floquet multipliers of an orbit, or along a branch, with the unit circle.
 
     If one is larger than 4 the view stays near the circle. Arrowheads on its edge then point to
     those that lie beyond, and the legend gives the largest modulus.
@@ -51,7 +51,7 @@ def multipliers(result: Branch | Orbit, ax: Axes | None = None) -> Axes:
 
 
 def curve(curve: Curve, ax: Axes | None = None, *, color: str = BLUE) -> Axes:
-    """A curve of bifurcations in the plane of its two parameters."""
+    """Plot a curve of bifurcations in the plane of its two parameters."""
     (first, xs), (second, ys) = curve.params.items()
     ax = new_axes(ax, symbol(first), symbol(second))
     ax.plot(xs, ys, color=color, label=curve.kind)
@@ -60,7 +60,7 @@ def curve(curve: Curve, ax: Axes | None = None, *, color: str = BLUE) -> Axes:
 
 
 def _smooth(curve: Curve) -> np.ndarray:
-    """Its two parameters in rows, with cubics between its points."""
+    """Return rows of the two parameters along `curve`, with cubic interpolation between points."""
     parts = [curve._trail.start.z[None, -2:]]
     for arc in curve._trail.arcs:
         w = arc.b.w[None] if isinstance(arc, Corner) else arc.cubic(np.linspace(-0.75, 1, 8))
@@ -75,11 +75,11 @@ def tongue(
     label: str | None = None,
     color: str | None = None,
 ) -> Axes:
-    """The region between the two curves that `jaxpend.tongue` returns. Add others with `ax=`.
+    """Shade the Arnold tongue between the two curves of `jaxpend.tongue`. Add others with `ax=`.
 
     Args:
-        label: For the legend, such as "3:2". By default it gives m.
-        color: By default each tongue on the axes takes the next one.
+        label: The legend entry, such as "3:2". By default it gives m.
+        color: By default each tongue on the axes takes the next colour of the palette.
     """
     if not isinstance(edges, Sequence) or [type(edge) for edge in edges] != [Curve, Curve]:
         raise TypeError(f"plot.tongue takes the two curves of jaxpend.tongue, got {edges!r}.")

@@ -1,4 +1,4 @@
-"""Graphs of functions."""
+"""Plots of Melnikov functions, residuals, time series, rotation numbers and Lyapunov exponents."""
 
 from typing import Any
 
@@ -14,7 +14,7 @@ from ._style import BLUE, GREY, PALETTE, coordinate, legend, mark, mark_event, n
 
 
 def melnikov(result: MelnikovZeros | tuple[Numbers, Numbers], ax: Axes | None = None) -> Axes:
-    """A Melnikov function over one forcing period, with its zeros.
+    """Plot a Melnikov function over one forcing period, with its zeros.
 
     Args:
         result: What `melnikov_zeros` returns, or a pair `(t0, values)`.
@@ -35,7 +35,7 @@ def melnikov(result: MelnikovZeros | tuple[Numbers, Numbers], ax: Axes | None = 
 
 
 def residuals(orbit: Orbit, ax: Axes | None = None) -> Axes:
-    """The residual of each of Newton's iterates."""
+    """Plot the residual of each Newton iterate that led to `orbit`, on a logarithmic scale."""
     ax = new_axes(ax, "iteration", r"$\|F\|_\infty$")
     ax.semilogy(np.maximum(orbit.residuals, 1e-17 * np.max(orbit.scale)), "o-", color=BLUE)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -43,7 +43,7 @@ def residuals(orbit: Orbit, ax: Axes | None = None) -> Axes:
 
 
 def time_series(orbit: Orbit, ax: Axes | None = None) -> Axes:
-    """Each coordinate of an orbit over its period, with its events and its stroboscopic points.
+    """Plot each coordinate of an orbit over its period, with events and stroboscopic points.
 
     Coordinates of very different sizes are each divided by a power of ten, which the legend gives.
     """
@@ -71,7 +71,7 @@ def time_series(orbit: Orbit, ax: Axes | None = None) -> Axes:
 def rotation_number(
     numbers: Numbers, against: Numbers, ax: Axes | None = None, *, name: str = "v"
 ) -> Axes:
-    """Rotation numbers against a coordinate or parameter, whose values and `name` are given."""
+    """Plot rotation numbers over the values `against` of the coordinate or parameter `name`."""
     ax = new_axes(ax, symbol(name), r"rotation number $\rho$")
     ax.plot(against, numbers, ".", markersize=3, color=BLUE)
     return ax
@@ -80,7 +80,7 @@ def rotation_number(
 def lyapunov(
     exponents: Numbers, against: Numbers, ax: Axes | None = None, *, name: str = "eps"
 ) -> Axes:
-    """Lyapunov spectra, one in each row, against a parameter whose values and `name` are given."""
+    """Plot Lyapunov spectra, one in each row, over the values `against` of the parameter `name`."""
     ax = new_axes(ax, symbol(name), "Lyapunov exponent")
     ax.axhline(0, color=GREY, linewidth=0.6)
     for index, values in enumerate(np.asarray(exponents).T):

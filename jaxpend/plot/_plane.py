@@ -1,4 +1,4 @@
-"""Curves and regions in the phase plane."""
+"""Plots in the phase plane: energy levels, orbits, Newton iterates, manifolds and basins."""
 
 from collections.abc import Sequence
 
@@ -19,7 +19,7 @@ from ._style import BLUE, GREEN, GREY, ORANGE, PINK, RED, SKY, legend, mark, mar
 def levels(
     system: PerturbedHamiltonian, box: Input, ax: Axes | None = None, *, count: int = 16
 ) -> Axes:
-    """About `count` level curves of H in `box`, with the separatrices and the equilibria."""
+    """Plot about `count` level curves of the energy in `box`, with separatrices and equilibria."""
     found = equilibria(system, box)
     u, v = np.meshgrid(*(np.linspace(lo, hi, 401) for lo, hi in as_box(box)))
     energy = np.asarray(jax.jit(jax.vmap(jax.vmap(system.hamiltonian)))(np.stack([u, v], axis=-1)))
@@ -39,7 +39,10 @@ def levels(
 
 
 def orbit(orbit: Orbit, ax: Axes | None = None) -> Axes:
-    """An orbit in its first two coordinates, dashed if unstable, with its points and events."""
+    """Plot an orbit in its first two coordinates, with its stroboscopic points and events.
+
+    An unstable orbit is dashed.
+    """
     require_orbit(orbit, "plot.orbit")
     ax, angles, events = plane(ax, len(orbit.x)), orbit.system.angles, orbit.events
     path, points = outline(orbit, events)[1], np.asarray(orbit.points())
@@ -57,7 +60,7 @@ def orbit(orbit: Orbit, ax: Axes | None = None) -> Axes:
 
 
 def newton(orbit: Orbit, ax: Axes | None = None) -> Axes:
-    """The path of Newton's iterates, numbered from the guess, whether or not they converged."""
+    """Plot the path of Newton's iterates, numbered from the guess, converged or not."""
     path = np.asarray(orbit.history)
     ax, path = plane(ax, path.shape[1]), path[:, :2]
     ax.plot(*path.T, ".-", color=BLUE, linewidth=0.8, label="Newton's iterates")
@@ -80,7 +83,7 @@ def manifold(
     which: str = "unstable",
     angles: Sequence[int] = (),
 ) -> Axes:
-    """The branches that `manifold` returns.
+    """Plot the branches of a stable or unstable manifold, as `jaxpend.manifold` returns them.
 
     Args:
         which: `"stable"` or `"unstable"`, which sets the colour and the label.
@@ -107,7 +110,10 @@ def basins(
     attractors: Sequence[Orbit] = (),
     t0: float = 0.0,
 ) -> Axes:
-    """The `labels` that `basins` gave to a mesh `x` of shape (rows, columns, 2); −1 is white."""
+    """Plot basins of attraction, from the `labels` that `jaxpend.basins` gave to a mesh `x`.
+
+    The mesh has the shape (rows, columns, 2). The label −1 is white.
+    """
     labels, x = np.asarray(labels), np.asarray(x)
     if labels.ndim != 2 or x.shape != (*labels.shape, 2):
         raise ValueError(

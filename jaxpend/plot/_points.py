@@ -1,4 +1,4 @@
-"""The points to draw: states along an orbit, and angles brought into one turn."""
+"""Sample orbits for drawing, and wrap angles into [−π, π)."""
 
 from collections.abc import Sequence
 
@@ -8,25 +8,25 @@ from .._core.types import States, Times
 from .._orbits.events import Event
 from .._orbits.orbit import Orbit
 
-PER_PERIOD = 128
+PER_PERIOD = 128  # The samples of an orbit in each forcing period.
 
 
 def wrapped(points: States, angles: Sequence[int]) -> np.ndarray:
-    """A copy with the coordinates `angles` in [−π, π)."""
+    """Return a copy of `points` with the coordinates `angles` wrapped into [−π, π)."""
     points = np.array(points, float)
     points[..., list(angles)] = (points[..., list(angles)] + np.pi) % (2 * np.pi) - np.pi
     return points
 
 
 def wrapped_line(points: States, angles: Sequence[int]) -> np.ndarray:
-    """The same, with a break wherever an angle jumps from one edge to the other."""
+    """Wrap the angles of a line into [−π, π), with a row of NaN wherever one jumps across ±π."""
     points = wrapped(points, angles)
     jumps = (np.abs(np.diff(points[:, list(angles)], axis=0)) > np.pi).any(axis=1)
     return np.insert(points, np.flatnonzero(jumps) + 1, np.nan, axis=0)
 
 
 def on_both_edges(points: np.ndarray, angles: Sequence[int]) -> np.ndarray:
-    """Wrapped points, with a second copy of each that lies at an angle of ±π."""
+    """Add to wrapped `points` a copy, at the opposite edge, of each that has an angle of ±π."""
     for angle in angles:
         copies = points[np.abs(points[:, angle]) > np.pi - 1e-6]
         copies[:, angle] *= -1
@@ -41,7 +41,7 @@ def sample(orbit: Orbit) -> tuple[Times, np.ndarray]:
 
 
 def outline(orbit: Orbit, events: Sequence[Event]) -> tuple[Times, np.ndarray]:
-    """The same with its `events` among them, and a break at each impact."""
+    """Return times and states over one period, including `events`, with a NaN break at impacts."""
     ts, states = sample(orbit)
     for event in events:
         sides = [event.x, np.nan * event.x, event.after] if event.kind == "impact" else [event.x]

@@ -1,4 +1,4 @@
-"""Stroboscopic portraits."""
+"""Plot the phase portrait of the stroboscopic map."""
 
 import math
 from collections.abc import Sequence
@@ -21,8 +21,10 @@ from ._points import on_both_edges, sample, stroboscopic_points, wrapped
 from ._style import PALETTE, legend, mark, plane, require_plane
 
 _SEEDS = 64  # Starting points come in multiples of this, so that portraits share compiled programs.
-_SETTLED = 8  # A transient is over when it has shrunk by so many factors of e.
-_LEAST_SKIP = 200  # However strong the damping, one direction may be slow.
+_DECAY_EFOLDS = 8  # A transient is over when it has shrunk by this many factors of e.
+_LEAST_SKIP = 200  # Periods to skip: however strong the damping, one direction may be slow.
+# A portrait is drawn once, and up to this many iterates it is done before blocks would be compiled.
+_MAX_UNBLOCKED = 2**18
 
 
 def _frame(orbits: Sequence[Orbit]) -> np.ndarray:
@@ -38,13 +40,19 @@ def _frame(orbits: Sequence[Orbit]) -> np.ndarray:
 
 
 def _around_the_origin(system: System) -> np.ndarray:
-    """For a pendulum, one turn of the angle and the speeds that go with it."""
+    """Return a default box around the origin, sized from the vector field.
+
+    For a pendulum it is one turn of the angle, and the speeds that go with it.
+    """
     system, origin = prepare(system, np.zeros(2))
     return np.outer(surroundings(system, origin, 0.0, frequency(system) / 100), [-np.pi, np.pi])
 
 
 def _seeds(box: np.ndarray, orbits: Sequence[Orbit], t0: float) -> np.ndarray:
-    """Short lines out of the orbits, to show islands and separatrices, and one across the box."""
+    """Return initial states on one line across the box, and on short lines out of the orbits.
+
+    The short lines show the islands and separatrices.
+    """
     middle, half = box.mean(axis=1), np.diff(box)[:, 0] / 2
     up = np.eye(len(box))[1] * half
     lines = []
@@ -60,19 +68,22 @@ def _seeds(box: np.ndarray, orbits: Sequence[Orbit], t0: float) -> np.ndarray:
 
 @interruptible
 def _iterates(system: System, seeds: States, count: int, t0: float, skip: int = 0) -> np.ndarray:
-    """The seeds are ours, so it is no matter if some of them escape."""
+    """Return the stroboscopic iterates `skip` to `skip + count` of each seed.
+
+    The user did not choose the seeds, so it is not reported if some of them escape.
+    """
     system, seeds = prepare(system, seeds, batch=True)
     require_room(seeds, count + 1, "plot.portrait", "Lower count")
     args = system, seeds, as_scalar(t0, "t0"), skip + np.arange(count + 1), Settings.checked()
-    # A portrait is drawn once, and up to this size it is done before blocks would be compiled.
-    in_blocks = len(seeds) * (skip + count) > 2**18
+    in_blocks = len(seeds) * (skip + count) > _MAX_UNBLOCKED
     return states_at(*args, in_blocks=in_blocks, name="portrait", progress=True)[0]
 
 
 def _damping(system: System, states: np.ndarray, box: np.ndarray, t0: float) -> float:
-    """−log det Ds, which three in four of these states reach.
+    """Return the contraction per period, −log |det Ds|, that three in four of `states` reach.
 
-    It comes from differences of the map, which count impacts and friction, and compile nothing.
+    The Jacobian Ds of the stroboscopic map comes from central differences, which include impacts
+    and friction, and compile nothing.
     """
     states, d = wrapped(states[np.isfinite(states).all(axis=1)], system.angles), len(box)
     steps = 1e-5 * np.diff(box)[:, 0]
@@ -89,14 +100,14 @@ def _trajectories(
     """The iterates to draw, and whether a transient has been left out."""
     points = _iterates(system, seeds, count, t0, skip or 0)
     if skip is None and (damping := _damping(system, points[:, -1], box, t0)) * count > 1:
-        skip = max(math.ceil(_SETTLED * len(box) / damping), _LEAST_SKIP, count)
+        skip = max(math.ceil(_DECAY_EFOLDS * len(box) / damping), _LEAST_SKIP, count)
         points = _iterates(system, points[:, -1], count, t0, skip - count)
     # The line of seeds is no part of the dynamics.
     return points[:, 1:] if count else points, bool(skip)
 
 
 def _widened(box: np.ndarray, points: np.ndarray, angles: Sequence[int]) -> np.ndarray:
-    """So that it holds the attractors too."""
+    """Enlarge `box` to hold the `points` on the attractors too, with a margin."""
     points = points[np.isfinite(points).all(axis=-1)]
     margin = 0.05 * np.ptp(np.vstack([box.T, points]), axis=0)
     margin[list(angles)] = 0
@@ -104,8 +115,8 @@ def _widened(box: np.ndarray, points: np.ndarray, angles: Sequence[int]) -> np.n
     return np.column_stack([corners.min(axis=0), corners.max(axis=0)])
 
 
-def _distinct(points: np.ndarray, box: np.ndarray) -> int:
-    """How many dots can be told apart: all the iterates on a sink make one."""
+def _count_distinct(points: np.ndarray, box: np.ndarray) -> int:
+    """Count the dots that can be told apart in the picture: all iterates on a sink make one."""
     cells = (points[..., :2] / np.diff(box)[:2, 0] * 2000).round().reshape(-1, 2)
     return len(np.unique(cells @ [1, 1j]))
 
@@ -123,7 +134,7 @@ def portrait(
     color: str | None = None,
     size: float | None = None,
 ) -> Axes:
-    """The stroboscopic portrait, with one colour for each trajectory and the orbits marked by kind.
+    """Plot the stroboscopic portrait: a colour for each trajectory, and orbits marked by kind.
 
     Args:
         result: The array that `iterate` returns. Or a list of orbits, or a system: then starting
@@ -163,7 +174,7 @@ def portrait(
         result, has_settled = _trajectories(system, seeds, box, t0, count, skip)
         if has_settled:
             box = _widened(box, wrapped(result, angles), angles) if is_free else box
-            dots = _distinct(wrapped(result, angles), box)
+            dots = _count_distinct(wrapped(result, angles), box)
     elif skip:
         raise ValueError("skip is for a system or orbits. Of an array, pass points[..., skip:, :].")
     points = wrapped(np.atleast_2d(as_real(cast(Input, result), "The iterates")), angles)

@@ -1,4 +1,4 @@
-"""Branches of orbits against their parameter."""
+"""Plots of branches against their parameter: single branches, backbones and response diagrams."""
 
 import itertools
 from collections.abc import Callable, Iterator
@@ -24,13 +24,16 @@ from ._points import wrapped, wrapped_line
 from ._style import BLUE, GREY, PALETTE, legend, mark, mark_peak, new_axes, symbol
 from ._style import coordinate as letter
 
-Heights: TypeAlias = Callable[[list[Point]], np.ndarray]  # A row for each point.
+Heights: TypeAlias = Callable[[list[Point]], np.ndarray]  # A row of ordinates for each point.
 
-_THIN = 0.7
-_CLOUD = 400, 64, 256  # Its values, and the periods that it shows and skips at each.
+_THIN = 0.7  # The relative line width of a backbone.
+# The brute-force orbit diagram: its parameter values, and the periods shown and skipped at each.
+_CLOUD = 400, 64, 256
 
 
 class _Measure(NamedTuple):
+    """What the vertical axis shows of each orbit, and its label."""
+
     label: str
     heights: Heights
     is_angle: bool = False
@@ -68,8 +71,13 @@ def _of_function(function: Callable[[Orbit], float]) -> _Measure:
     return _Measure(label, lambda points: np.array([[function(p.orbit())] for p in points], float))
 
 
-def _runs(points: list[Point], is_special: np.ndarray) -> Iterator[tuple[bool, list[int]]]:
-    """The stretches of one stability. A bifurcation has none, so its neighbour decides."""
+def _stability_runs(
+    points: list[Point], is_special: np.ndarray
+) -> Iterator[tuple[bool, list[int]]]:
+    """Yield (stable, indices) for each run of points of one stability.
+
+    A bifurcation point has no stability of its own, so its neighbour decides.
+    """
     multipliers, uncertainty = map(np.array, zip(*((p.multipliers, p.uncertainty) for p in points)))
     flags, passed = (
         np.where(is_special, 0.5, is_stable(multipliers, uncertainty)),
@@ -82,32 +90,40 @@ def _runs(points: list[Point], is_special: np.ndarray) -> Iterator[tuple[bool, l
         yield stable, [*(run := list(group)), run[-1] + 1]
 
 
-class _Pen(NamedTuple):
-    """In a diagram the lines have no names, and all run one way: the dashes of a branch and of its
-    mirror image would otherwise fill each other's gaps."""
+class _LineStyle(NamedTuple):
+    """How a branch is drawn.
+
+    Attributes:
+        is_alone: False among other branches, as in a diagram. Lines then have no labels, early ends
+            are marked, and all lines run one way: the dashes of a branch and of its mirror image
+            would otherwise fill each other's gaps.
+        zoom: A factor on the width of lines and the size of markers.
+    """
 
     color: str
     is_alone: bool = True
     zoom: float = 1.0
 
 
-def _draw(ax: Axes, branch: Branch, measure: _Measure, pen: _Pen) -> np.ndarray:
-    """It returns the values, and the heights beside them."""
+def _draw(ax: Axes, branch: Branch, measure: _Measure, line_style: _LineStyle) -> np.ndarray:
+    """Draw a branch and mark its bifurcations. Return rows of (parameter value, ordinate)."""
     points, is_special = map(list, zip(*samples(branch._trail, branch._specials)))
     values, heights = np.array([point.value for point in points]), measure.heights(points)
-    angles, width = [1] * measure.is_angle, pen.zoom * rcParams["lines.linewidth"]
-    for stable, part in _runs(points, np.array(is_special)):
-        part = part if pen.is_alone or values[part[0]] <= values[part[-1]] else part[::-1]
+    angles, width = [1] * measure.is_angle, line_style.zoom * rcParams["lines.linewidth"]
+    for stable, part in _stability_runs(points, np.array(is_special)):
+        part = part if line_style.is_alone or values[part[0]] <= values[part[-1]] else part[::-1]
         style, name = ("-", "stable") if stable else ("--", "unstable")
         for column in heights[part].T:
             line = wrapped_line(np.column_stack([values[part], column]), angles)
-            ax.plot(*line.T, style, color=pen.color, lw=width, label=name * pen.is_alone)
+            ax.plot(
+                *line.T, style, color=line_style.color, lw=width, label=name * line_style.is_alone
+            )
     marked = [(special.point, special.kind.name) for special in branch._specials]
     for point, kind in marked + [(end, "ended early") for end in branch._trail.early_ends] * (
-        not pen.is_alone
+        not line_style.is_alone
     ):
         column = wrapped(heights[points.index(point)][:, None], [0] * measure.is_angle)[:, 0]
-        mark(ax, point.value + 0 * column, column, kind, pen.zoom)
+        mark(ax, point.value + 0 * column, column, kind, line_style.zoom)
     return np.column_stack([values, heights[:, 0]])
 
 
@@ -118,7 +134,7 @@ def branch(
     measure: int | Callable[[Orbit], float] | None = None,
     color: str = BLUE,
 ) -> Axes:
-    """A branch against its parameter: stable solid, unstable dashed, and its bifurcations marked.
+    """Plot a branch against its parameter: stable solid, unstable dashed, bifurcations marked.
 
     Args:
         measure: What to show of each orbit: the index of a coordinate at `t0`, or a function of
@@ -135,7 +151,7 @@ def branch(
     else:
         raise ValueError(f"measure must be a function or an index below {d}, got {measure!r}.")
     ax = new_axes(ax, symbol(branch.parameter), shown.label)
-    _draw(ax, branch, shown, _Pen(color))
+    _draw(ax, branch, shown, _LineStyle(color))
     legend(ax)
     return ax
 
@@ -143,7 +159,7 @@ def branch(
 def backbone(
     branch: Branch, ax: Axes | None = None, *, coordinate: int = 0, color: str = "black"
 ) -> Axes:
-    """The amplitude of a nonlinear mode against its angular frequency, dashed where unstable.
+    """Plot a nonlinear mode's amplitude against its angular frequency, dashed where unstable.
 
     Given the axes of `plot.diagram` along the forcing's angular frequency, it lies over that
     response, and leaves the view and the labels as they are.
@@ -157,18 +173,18 @@ def backbone(
     else:
         ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
     ax.plot([], [], color=color, lw=_THIN * rcParams["lines.linewidth"], label="backbone")
-    _draw(ax, branch, shown, _Pen(color, False, _THIN))
+    _draw(ax, branch, shown, _LineStyle(color, False, _THIN))
     legend(ax)
     return ax
 
 
-def _swept(diagram: Diagram) -> tuple[np.ndarray, np.ndarray]:
-    """Up and down again, as in an experiment."""
+def _sweep_up_and_down(diagram: Diagram) -> tuple[np.ndarray, np.ndarray]:
+    """Return the values and states of a brute-force sweep up and back, as in an experiment."""
     branches, (count, shown, skip) = diagram.branches, _CLOUD
     first = min((branch._points[k] for branch in branches for k in (0, -1)), key=lambda p: p.value)
     orbit, values = first.orbit(), np.linspace(*diagram.bounds, count)
     values = np.append(values, values[::-1])
-    x = np.asarray(orbit.x) + 0.01 * np.asarray(orbit.scale)  # Off it, in case it is unstable.
+    x = np.asarray(orbit.x) + 0.01 * np.asarray(orbit.scale)  # Off the orbit: it may be unstable.
     options: dict = {"t0": orbit.t0, "carry": True, "solver": orbit.cycle.settings.solver}
     states = orbit_diagram(
         orbit.system, x, diagram.parameter, values, shown, skip, tol=1e-9, **options
@@ -187,8 +203,8 @@ def _as_cloud(cloud: tuple[Input, Input], d: int) -> tuple[np.ndarray, np.ndarra
     return values, states
 
 
-def _keys(ax: Axes, colors: dict[int, str], branches: list[Branch]) -> None:
-    """The legend's lines: a style for each stability, and a colour for each period."""
+def _add_legend_lines(ax: Axes, colors: dict[int, str], branches: list[Branch]) -> None:
+    """Add the legend's lines: a style for each stability, and a colour for each period."""
     kinds = {flag for branch in branches for flag in branch.stable.tolist()}
     for flag in sorted(kinds, reverse=True):
         style, name = ("-", "stable") if flag else ("--", "unstable")
@@ -198,10 +214,10 @@ def _keys(ax: Axes, colors: dict[int, str], branches: list[Branch]) -> None:
 
 
 def _keep_in_sight(ax: Axes, diagram: Diagram, drawn: list[np.ndarray]) -> None:
-    """A branch that runs off to infinity, as at an undamped resonance, leaves by the edge."""
+    """Crop the view if a branch runs off to infinity, as at an undamped resonance."""
     pairs = zip(diagram.branches, drawn, strict=True)
-    tame = [line[is_clear_of_failure(one, line[:, 0], diagram.bounds), 1] for one, line in pairs]
-    (bottom, top), heights = ax.get_ylim(), np.concatenate([np.zeros(0), *tame])
+    bounded = [line[is_clear_of_failure(one, line[:, 0], diagram.bounds), 1] for one, line in pairs]
+    (bottom, top), heights = ax.get_ylim(), np.concatenate([np.zeros(0), *bounded])
     if len(heights) and top - bottom > 100 * (span := np.ptp(heights)) > 0:
         ax.set_ylim(heights.min() - span / 20, heights.max() + span / 20)
 
@@ -214,14 +230,16 @@ def diagram(
     measure: Callable[[Orbit], float] | None = None,
     cloud: bool | tuple[Input, Input] = False,
 ) -> Axes:
-    """Amplitude against the parameter: stable solid, unstable dashed, a colour for each period,
-    and the bifurcations and peaks marked. A cross marks where a branch ended early.
+    """Plot a response diagram: the amplitude of each branch against the parameter.
+
+    Stable parts are solid and unstable ones dashed, with a colour for each period. Bifurcations and
+    peaks are marked, and a cross marks where a branch ended early.
 
     Args:
-        coordinate: The one to show.
+        coordinate: The index of the coordinate to show.
         measure: A function of the orbit to show instead, whose name labels the axis.
-        cloud: `True`, or `(values, states)` from `orbit_diagram`, for the brute-force picture
-            beneath. The branches then show their stroboscopic points, as it does.
+        cloud: `True`, or `(values, states)` from `orbit_diagram`, to draw a brute-force orbit
+            diagram beneath. The branches then show their stroboscopic points too.
     """
     if not isinstance(diagram, Diagram):
         raise TypeError(f"plot.diagram takes what jaxpend.diagram returns, got {diagram!r}.")
@@ -236,7 +254,7 @@ def diagram(
     shown = _of_function(measure) if measure else _amplitude(index, d)
     shown = _stroboscopic(index, d, is_angle) if has_cloud else shown
     dots = None if isinstance(cloud, bool | None) else _as_cloud(cloud, d)
-    dots = _swept(diagram) if cloud is True and branches else dots
+    dots = _sweep_up_and_down(diagram) if cloud is True and branches else dots
 
     ax = new_axes(ax, symbol(diagram.parameter), shown.label)
     colors = dict(zip(sorted({branch.m for branch in branches}), itertools.cycle(PALETTE)))
@@ -244,9 +262,11 @@ def diagram(
         values, heights = dots[0].repeat(dots[1].shape[1]), dots[1][..., [index]]
         heights = wrapped(heights, [0] * is_angle).ravel()
         ax.plot(values, heights, ".", ms=1.2, mew=0, color="0.45", zorder=0, rasterized=True)
-    _keys(ax, colors, branches)
-    pens = {m: _Pen(color, False, 0.65 if has_cloud else 1) for m, color in colors.items()}
-    drawn = [_draw(ax, one, shown, pens[one.m]) for one in branches]
+    _add_legend_lines(ax, colors, branches)
+    line_styles = {
+        m: _LineStyle(color, False, 0.65 if has_cloud else 1) for m, color in colors.items()
+    }
+    drawn = [_draw(ax, one, shown, line_styles[one.m]) for one in branches]
     for orbit in [] if has_cloud or measure else diagram.peaks(index):
         mark_peak(ax, orbit.system.params[diagram.parameter], np.asarray(orbit.amplitude)[index])
     ax.set_xlim(diagram.bounds)

@@ -47,7 +47,7 @@ def new_axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
 
 
 def symbol(name: str) -> str:
-    """A parameter's name as a label. Whatever is not a plain letter stays text."""
+    """Return a parameter's name as a label: mathematics for a Greek or single letter, else text."""
     if name == "eps":
         return r"$\varepsilon$"
     if name in _GREEK.split():
@@ -56,12 +56,12 @@ def symbol(name: str) -> str:
 
 
 def plain(text: str) -> str:
-    """Text that Matplotlib does not read as mathematics."""
+    """Escape `text` so that Matplotlib does not read it as mathematics."""
     return text.replace("$", r"\$")
 
 
 def coordinate(index: int, d: int) -> str:
-    """Its symbol, without the dollar signs."""
+    """Return the TeX symbol of coordinate `index` of `d`, without the dollar signs."""
     return "uv"[index] if d == 2 else f"x_{{{index}}}"
 
 
@@ -71,7 +71,7 @@ def require_plane(d: int) -> None:
 
 
 def plane(ax: Axes | None, d: int = 2) -> Axes:
-    """Axes for the first two coordinates."""
+    """Return axes labelled with the first two of `d` coordinates."""
     require_plane(d)
     return new_axes(ax, f"${coordinate(0, d)}$", f"${coordinate(1, d)}$")
 
@@ -83,20 +83,20 @@ def mark(ax: Axes, x: Scalar | Numbers, y: Scalar | Numbers, kind: str, zoom: fl
 
 
 def mark_peak(ax: Axes, x: Scalar, y: Scalar) -> None:
-    """From above, because a fold is often very near."""
+    """Mark a peak with an arrowhead above it, because a fold's marker is often very near."""
     raised = offset_copy(ax.transData, ax.figure.figure, y=7, units="points")
     ax.plot(x, y, "v", color="black", ms=5, transform=raised, clip_on=False, label="peak")
 
 
 def mark_event(ax: Axes, before: Sequence[float], after: Sequence[float], kind: str) -> None:
-    """With a dotted line to where an impact sends the point."""
+    """Mark an event. For an impact, also draw a dotted line to the state after the reset."""
     if kind == "impact":
         ax.plot(*zip(before, after), ":", color=GREY, label="reset")
     mark(ax, before[0], before[1], kind)
 
 
 def legend(ax: Axes, loc: Literal["best", "upper right"] = "best") -> None:
-    """One entry for each label."""
+    """Draw the legend, if anything is labelled, with one entry for each distinct label."""
     handles, labels = ax.get_legend_handles_labels()
     entries = dict(zip(labels, handles, strict=True))
     if entries:
