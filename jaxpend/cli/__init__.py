@@ -1,4 +1,4 @@
-"""The command `jaxpend`."""
+"""The command line: `jaxpend orbits` and `jaxpend diagram`."""
 
 import argparse
 import contextlib
@@ -16,7 +16,8 @@ _COMMANDS = {"orbits": _orbits, "diagram": _diagram}
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
-        self._negative_number_matcher = re.compile(r"-\.?\d")  # Its own takes -1e-3 for an option.
+        # The pattern of argparse takes -1e-3 for an option.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"jaxpend: error: {' '.join(message.split())}\n")

@@ -1,4 +1,4 @@
-"""The command `jaxpend diagram`."""
+"""The command `jaxpend diagram`: compute a response diagram, and print, save or plot it."""
 
 import argparse
 import json
@@ -18,9 +18,9 @@ from ._shared import (
     add_shared_options,
     check_output,
     check_picture,
-    noting,
+    collect_warnings,
     picture,
-    print_notes,
+    print_warnings,
     record,
     system_of,
 )
@@ -51,13 +51,14 @@ def add_options(add: Callable) -> None:
     add_shared_options(add, "the diagram")
 
 
-def _special(orbit: Orbit, parameter: str) -> dict[str, object]:
+def _orbit_entry(orbit: Orbit, parameter: str) -> dict[str, object]:
+    """Return the JSON entry for the orbit at a bifurcation or a peak."""
     value, amplitude = float(orbit.system.params[parameter]), orbit.amplitude.tolist()
     return {"value": value, "m": orbit.m, "amplitude": amplitude, "orbit": record(orbit)}
 
 
 def _bifurcation(point: Bifurcation) -> dict[str, object]:
-    return {"kind": point.kind, **_special(point.orbit, point.parameter)}
+    return {"kind": point.kind, **_orbit_entry(point.orbit, point.parameter)}
 
 
 def _branch(branch: Branch) -> dict[str, object]:
@@ -68,7 +69,7 @@ def _branch(branch: Branch) -> dict[str, object]:
         "message": branch.message,
         **{name: getattr(branch, name).tolist() for name in arrays},
         "bifurcations": list(map(_bifurcation, branch.bifurcations)),
-        "peaks": [_special(orbit, branch.parameter) for orbit in branch.peaks()],
+        "peaks": [_orbit_entry(orbit, branch.parameter) for orbit in branch.peaks()],
     }
 
 
@@ -78,7 +79,7 @@ def _described(result: Diagram) -> dict[str, object]:
         "parameter": result.parameter,
         "bounds": result.bounds,
         "bifurcations": list(map(_bifurcation, result.bifurcations)),
-        "peaks": [_special(orbit, result.parameter) for orbit in result.peaks()],
+        "peaks": [_orbit_entry(orbit, result.parameter) for orbit in result.peaks()],
         "branches": list(map(_branch, result.branches)),
         "searched": searched,
         "message": result.message,
@@ -86,7 +87,7 @@ def _described(result: Diagram) -> dict[str, object]:
 
 
 def _finite(value: object) -> object:
-    """JSON has no NaN and no infinity, so they become null."""
+    """Replace each NaN and infinity in nested lists and dicts by `None`, as JSON has neither."""
     if isinstance(value, dict):
         return {key: _finite(entry) for key, entry in value.items()}
     if isinstance(value, list):
@@ -104,7 +105,7 @@ def run(args: argparse.Namespace) -> None:
     if args.box and len(args.box) % 2:
         raise ValueError("--box takes LO HI for each coordinate, got an odd count of numbers.")
     system, box = system_of(args), np.reshape(args.box, (-1, 2)) if args.box else None
-    with noting() as notes:
+    with collect_warnings() as notes:
         result = diagram(system, args.parameter, (args.lo, args.hi), box, args.m, args.max_m)
         if args.save:
             save(result, args.save)
@@ -112,7 +113,7 @@ def run(args: argparse.Namespace) -> None:
         table = "" if args.json else repr(result)
     params = {name: a.tolist() for name, a in system.params.items() if name != args.parameter}
     print(table or json.dumps(_finite({"params": params, **described, "warnings": notes})))
-    print_notes(notes)
+    print_warnings(notes)
     if args.plot:
         from .. import plot
 

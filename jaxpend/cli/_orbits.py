@@ -1,4 +1,4 @@
-"""The command `jaxpend orbits`."""
+"""The command `jaxpend orbits`: find the orbits of a resonance, and print, prove or plot them."""
 
 import argparse
 import json
@@ -16,9 +16,9 @@ from .._search.resonant import resonant_orbits
 from ._shared import (
     add_shared_options,
     check_picture,
-    noting,
+    collect_warnings,
     picture,
-    print_notes,
+    print_warnings,
     record,
     system_of,
 )
@@ -41,7 +41,7 @@ def add_options(add: Callable) -> None:
 
 
 def _digits(number: float, size: float) -> str:
-    """About eleven, for a quantity of this typical size."""
+    """Format `number` to about eleven digits of a quantity of the typical `size`."""
     if 0.1 <= size < 1e4:
         return f"{round(number, 10) + 0.0:.10f}"
     return f"{number:.10e}" if abs(number) > 1e-12 * size else "0"
@@ -85,7 +85,7 @@ def run(args: argparse.Namespace) -> None:
     if args.prove:
         require_flint()
     system = system_of(args)
-    with noting() as notes:
+    with collect_warnings() as notes:
         orbits = resonant_orbits(cast(Perturbed, system), args.m, args.n, args.near)
         proofs = [*map(prove, orbits)] if args.prove else []
     if args.json:
@@ -99,7 +99,7 @@ def run(args: argparse.Namespace) -> None:
         print(_table(system, args.m, args.n, orbits, proofs))
         if not orbits and not notes:
             print("Melnikov's function has no simple zero. Usually the damping is too strong.")
-    print_notes(notes)
+    print_warnings(notes)
     if args.plot:
         from .. import plot
 

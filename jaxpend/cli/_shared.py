@@ -44,7 +44,10 @@ def add_shared_options(add: Callable, picture: str) -> None:
 
 
 def _load(spec: str) -> System:
-    """A built-in system; or the system, or function that returns one, of that name in a file."""
+    """Return the system that `--system` names: a built-in one, or `FILE.py:NAME`.
+
+    In a file, NAME is a system or a function that returns one.
+    """
     if spec in systems.__all__:
         return getattr(systems, spec)()
     file, _, name = spec.rpartition(":")
@@ -84,6 +87,7 @@ def check_picture(path: Path) -> None:
 
 @contextlib.contextmanager
 def picture(path: Path) -> Iterator["Axes"]:
+    """Yield new axes, and save their figure to `path` afterward."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(7, 5.2), layout="constrained")
@@ -92,8 +96,8 @@ def picture(path: Path) -> Iterator["Axes"]:
 
 
 @contextlib.contextmanager
-def noting() -> Iterator[list[str]]:
-    """Afterward, the list holds the texts of the warnings of convergence."""
+def collect_warnings() -> Iterator[list[str]]:
+    """Catch warnings. After the block, the yielded list holds each `ConvergenceWarning`'s text."""
     notes: list[str] = []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ConvergenceWarning)
@@ -101,12 +105,13 @@ def noting() -> Iterator[list[str]]:
     notes += [str(note.message) for note in caught if note.category is ConvergenceWarning]
 
 
-def print_notes(notes: list[str]) -> None:
+def print_warnings(notes: list[str]) -> None:
     for note in notes:
         print(f"jaxpend: warning: {note}", file=sys.stderr)
 
 
 def record(orbit: Orbit) -> dict[str, object]:
+    """Return the JSON entry for an orbit."""
     return {
         "kind": orbit.kind,
         "t0": orbit.t0,
