@@ -1,4 +1,4 @@
-"""A few classic systems. Each is a few lines that you can copy and change."""
+"""Classic forced oscillators. Each is a few lines that you can copy and change."""
 
 import dataclasses
 from collections.abc import Callable
@@ -35,7 +35,10 @@ def pendulum(
     damping: Scalar = 0.0,
     forcing: Callable[[Numbers], Scalar] = jnp.sin,
 ) -> PerturbedHamiltonian:
-    """u'' + sin u = eps · (forcing(omega t) − damping · u'), with `forcing` 2π-periodic."""
+    """The forced pendulum u'' + sin u = eps · (forcing(omega t) − damping · u').
+
+    `forcing` must be 2π-periodic. The state is (u, u'), and u is an angle.
+    """
     params = {"eps": eps, "omega": omega, "damping": damping}
     return PerturbedHamiltonian(_pendulum_energy, _Drive(forcing), _period, params, angles=[0])
 
@@ -56,7 +59,9 @@ def duffing(
     alpha: Scalar = 1.0,
     beta: Scalar = 1.0,
 ) -> PerturbedHamiltonian:
-    """u'' + alpha u + beta u³ = eps · (amplitude · cos(omega t) − damping · u').
+    """The forced Duffing oscillator, with the state (u, u').
+
+    u'' + alpha u + beta u³ = eps · (amplitude · cos(omega t) − damping · u').
 
     A negative `alpha` gives the double well.
     """
@@ -71,7 +76,7 @@ def _mathieu(t: Scalar, x: State, p: Params) -> list:
 
 
 def mathieu(a: Scalar = 1.0, q: Scalar = 0.0) -> System:
-    """y'' + (a − 2 q cos 2t) y = 0, with period π."""
+    """Mathieu's equation y'' + (a − 2 q cos 2t) y = 0, with period π."""
     return System(_mathieu, jnp.pi, {"a": a, "q": q})
 
 
@@ -81,5 +86,5 @@ def _van_der_pol(t: Scalar, x: State, p: Params) -> list:
 
 
 def van_der_pol(mu: Scalar = 1.0, amplitude: Scalar = 1.0, omega: Scalar = 1.0) -> System:
-    """u'' − mu (1 − u²) u' + u = amplitude · cos(omega t)."""
+    """The forced van der Pol oscillator u'' − mu (1 − u²) u' + u = amplitude · cos(omega t)."""
     return System(_van_der_pol, _period, {"mu": mu, "amplitude": amplitude, "omega": omega})

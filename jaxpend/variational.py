@@ -1,4 +1,4 @@
-"""The derivatives of both maps from explicit variational equations.
+"""The Jacobians of the stroboscopic and Poincaré maps, from explicit variational equations.
 
 They are the check on `jax.jacfwd` of `jaxpend.strobe` and `jaxpend.poincare`, so they share no
 derivative code with those: only the integrator, with its events, and the search for the crossing.
@@ -33,7 +33,10 @@ __all__ = ["poincare", "strobe"]
 
 @dataclasses.dataclass(frozen=True)
 class _Variational(Problem):
-    """x' = f and Φ' = Df Φ. With time as a variable, s' = 1, Φ has a column for ∂x/∂s₀ too."""
+    """The ODE x' = f with its variational equation Φ' = Df Φ.
+
+    If `with_time`, time is a variable s with s' = 1, and Φ has a further column for ∂x/∂s₀.
+    """
 
     with_time: bool
 
@@ -42,7 +45,7 @@ class _Variational(Problem):
         return True
 
     def _split(self, y: Vector, start: Start) -> tuple[Array, Matrix, Any]:
-        """x and Φ, and the row of Φ that belongs to s, which stays (0, …, 0, 1)."""
+        """Return x, Φ, and the row of Φ that belongs to the time s, which stays (0, …, 0, 1)."""
         d = start.size
         return jnp.asarray(y[:d]), y[d:].reshape(d, -1), np.eye(d + 1)[d, : d + self.with_time]
 
@@ -56,7 +59,7 @@ class _Variational(Problem):
         return jnp.append(f(t, x), df_dx @ phi + (jnp.outer(df_dt, clock) if self.with_time else 0))
 
     def jump(self, s: Scalar, y: Vector, start: Start, event: Transition) -> Array:
-        """Φ becomes S Φ, with the saltation matrix of the reset R and the surface h = 0:
+        """Apply an event: Φ becomes S Φ, with S the saltation matrix of the reset R at h = 0.
 
         S = DR + (f⁺ − DR f⁻ − ∂R/∂t) ∇hᵀ / (∇h · f⁻ + ∂h/∂t).
         """
@@ -106,7 +109,7 @@ def _poincare(
         y, *rest = _integrate(x, system, t0, periods, settings, True)
         return y, tuple(rest)
 
-    # The field there, in the mode in which the solution arrives.
+    # f is the field at the crossing, in the mode in which the solution arrives.
     _, f, (phi, code) = jax.jvp(end, (periods,), (jnp.ones(()) / system.period,), has_aux=True)
     if system.jumps.size and not modes_of(system, d):
         # ∂f/∂t misses the jumps, but the same column follows from the others.
@@ -128,7 +131,11 @@ def strobe(
     t0: Scalar = 0.0,
     **options: Unpack[Options],
 ) -> tuple[Array, Array]:
-    """s^m(x) and Ds^m(x), from the d + d² equations. For the arguments see `jaxpend.strobe`."""
+    """The `m`-th iterate s^m(x) of the stroboscopic map, and its Jacobian Ds^m(x).
+
+    It integrates the d + d² equations of the state and its variation. The arguments are those of
+    `jaxpend.strobe`.
+    """
     system, x = prepare(system, x, batch=True)
     args = as_scalar(t0, "t0"), as_integer(m, "m"), Settings.checked(**options)
     image, derivative, code = for_each_point(_integrate, x, system, *args, name="strobe")
@@ -145,10 +152,10 @@ def poincare(
     section: Section | None = None,
     **options: Unpack[Options],
 ) -> tuple[Crossing, Array]:
-    """The `n`-th return (x*, t*), and its derivative D in (x, t0), of shape (d + 1, d + 1).
+    """The `n`-th return (x*, t*) to a Poincaré section, and its derivative D in (x, t0).
 
-    For the section x[0] = 0, the derivative of the Poincaré map within it is `D[1:, 1:]`. The
-    arguments are those of `jaxpend.poincare`.
+    D has the shape (d + 1, d + 1). For the section x[0] = 0, the derivative of the Poincaré map
+    within it is `D[1:, 1:]`. The arguments are those of `jaxpend.poincare`.
     """
     system, x = prepare_flow(system, x, batch=True)
     args = as_integer(n, "n", 1), as_scalar(t0, "t0"), *as_surface(section, system, x.shape[-1])
