@@ -52,7 +52,7 @@ def while_loop(goes_on: Callable[[R], ArrayLike], body: Callable[[R], R], start:
     predict the number of trips: a fifth of its time. It gives up if the condition reads two.
     """
     return jax.lax.while_loop(
-        lambda state: goes_on(state[1]) & (state[0] >= 0),
+        lambda state: jnp.logical_and(goes_on(state[1]), state[0] >= 0),
         lambda state: (state[0] + 1, body(state[1])),
         (0, start),
     )[1]
