@@ -22,11 +22,11 @@ from ._core.types import Input, Integer, Matrix, Scalar, State, Vector
 from ._integrate.modes import Mode, modes_of
 from ._integrate.problem import Problem, Start, Transition, entry, reset
 from ._integrate.solve import solve_with_log
-from ._maps.clock import prepare_flow
 from ._maps.crossing import Surface
 from ._maps.poincare import Crossing, aside, cross
 from ._maps.points import for_each_point
 from ._maps.section import Section, as_surface
+from ._maps.time_scale import prepare_flow
 
 __all__ = ["poincare", "strobe"]
 

@@ -7,7 +7,7 @@ import jaxpend as jp
 from jaxpend._core.autonomous import with_period
 from jaxpend._core.settings import Settings
 from jaxpend._core.system import as_read
-from jaxpend._orbits.shooting import Cycle
+from jaxpend._orbits.shooting import ShootingProblem
 
 mp = mpmath.mp.clone()
 mp.dps = 40
@@ -19,7 +19,7 @@ def claimed(system, x, m=1, t0=0.0, winding=None, period=None, scale=1.0):
     d = nodes.shape[1]
     system = as_read(system if period is None else with_period(system, np.float64(period)), d)
     turns = np.zeros(d, int) if winding is None else np.array(winding)
-    cycle = Cycle(
+    cycle = ShootingProblem(
         system, np.float64(t0), np.int64(m), turns, Settings.checked(), scale * np.ones(d)
     )
     zero, code = np.zeros(()), np.zeros((), int)

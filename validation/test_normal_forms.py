@@ -13,7 +13,7 @@ from references import TWO_THIRDS
 from scipy.optimize import brentq, fsolve
 
 import jaxpend as jp
-from jaxpend._continuation.jets import Jets, Site
+from jaxpend._continuation.jets import CriticalOrbit, Jets
 
 SUPER, SUB = "supercritical", "subcritical"
 DEFAULTS = dict(a=0, b=-0.2, c=0, e=0, g=0.3, k=0.4, l=-1, mu=-0.1, s=0, w=0, h=0, turn=0.5)
@@ -271,7 +271,11 @@ def test_the_bouncing_ball_doubles_its_period_supercritically():
     ends = [ball_at_the_period(x + s * velocity, point.value) for s in step]
     expected = np.polynomial.polynomial.polyfit(step, ends, 9)[1:4] * [[1], [2], [6]]
     cycle = point.orbit.cycle._replace(lead=np.zeros(()), scale=None)
-    close(Jets(Site(cycle, x[None], None, np.ones((1, 2)), {}, 0)).along(velocity), expected, 1e-7)
+    close(
+        Jets(CriticalOrbit(cycle, x[None], None, np.ones((1, 2)), {}, 0)).along(velocity),
+        expected,
+        1e-7,
+    )
 
 
 def van_der_pol(t, x, p):

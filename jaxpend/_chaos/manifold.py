@@ -20,7 +20,7 @@ from .._core.status import Status, warn
 from .._jax.interrupt import interruptible
 from .._maps.states import states_at
 from .._orbits.orbit import Orbit, require_orbit
-from .._orbits.shooting import Cycle
+from .._orbits.shooting import ShootingProblem
 
 _SPACING = 0.01  # The default, relative to the distance over which the field bends.
 _INITIAL_CHORDS = 8  # The number of chords into which the fundamental domain is first divided.
@@ -38,11 +38,13 @@ class _Branch:
     Args:
         laps: The power of the orbit's period map that leads from one level to the next.
         start: The first point of the fundamental domain.
-        straight: The half-axes of an ellipse. A chord within it counts as equal to its arc.
+        linear_range: The half-axes of an ellipse. A chord within it counts as equal to its arc.
     """
 
-    def __init__(self, cycle: Cycle, laps: int, start: np.ndarray, straight: np.ndarray) -> None:
-        self._cycle, self._laps, self._straight = cycle, np.int64(laps), straight
+    def __init__(
+        self, cycle: ShootingProblem, laps: int, start: np.ndarray, linear_range: np.ndarray
+    ) -> None:
+        self._cycle, self._laps, self._straight = cycle, np.int64(laps), linear_range
         self._levels = [np.linspace(start, self._image(start[None])[0], _INITIAL_CHORDS + 1)]
 
     def _image(self, points: np.ndarray) -> np.ndarray:
@@ -183,11 +185,11 @@ def _branches(orbit: Orbit, which: str, limits: _Limits) -> list[_Branch]:
     vector = max((monodromy - other * np.eye(2)).T, key=np.linalg.norm)  # An eigenvector.
     vector = unit * vector * (1 if tuple(vector) > (0, 0) else -1) / np.linalg.norm(vector)
     # A chord of this length is within about 1e-12 of its arc.
-    straight = min(1e-6 * (1 + np.abs(x / unit).max()), np.min(limits.spacing / unit) / 1000)
+    linear_range = min(1e-6 * (1 + np.abs(x / unit).max()), np.min(limits.spacing / unit) / 1000)
     longest = limits.length / np.linalg.norm(vector) / 4
     cycle = orbit.cycle.on_host()
-    offset = vector * min(straight * growth**0.25, longest) / growth
-    return [_Branch(cycle, laps, x + sign * offset, straight * unit) for sign in (1, -1)]
+    offset = vector * min(linear_range * growth**0.25, longest) / growth
+    return [_Branch(cycle, laps, x + sign * offset, linear_range * unit) for sign in (1, -1)]
 
 
 @interruptible

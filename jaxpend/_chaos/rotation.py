@@ -26,7 +26,7 @@ from .._maps.flow import require_room
 from .._maps.points import for_each_point
 from .._numerics.birkhoff import bump
 
-_LEG = 64  # Periods in one integration, outside JAX's transformations.
+_CHUNK = 64  # Periods in one integration, outside JAX's transformations.
 
 
 def _offset(center: Array, unit: Array, system: System, x: State) -> list[Array]:
@@ -60,18 +60,18 @@ def _rotation(
 
     Args:
         length: `count` as a static number, which makes the result differentiable. With None the
-            integration goes on in a loop, `_LEG` periods at a time.
+            integration goes on in a loop, `_CHUNK` periods at a time.
     """
     offset = Partial(_offset, center, typical(system, x, t0, frequency(system)))
     turning = Extended(system, Partial(_turning, offset), 1, Partial(_turn_of_impacts, offset))
-    leg = length or _LEG
+    chunk = length or _CHUNK
 
     def onward(carry: tuple) -> tuple:
         done, x, total, weight, code = carry
-        ys, codes = solve(turning, x, t0, jnp.minimum(np.arange(leg + 1), count - done), settings)
-        weights, code = bump(done + np.arange(leg), count), jnp.where(code, code, codes[-1])
+        ys, codes = solve(turning, x, t0, jnp.minimum(np.arange(chunk + 1), count - done), settings)
+        weights, code = bump(done + np.arange(chunk), count), jnp.where(code, code, codes[-1])
         total += weights @ jnp.diff(ys, axis=0)
-        return done + leg, ys[-1, :2], total, weight + weights.sum(), code
+        return done + chunk, ys[-1, :2], total, weight + weights.sum(), code
 
     start = np.int64(0), x, jnp.zeros(3), np.zeros(()), np.int64(0)
     end = onward(start) if length else while_loop(lambda c: c[0] < count, onward, start)

@@ -9,9 +9,9 @@ import numpy as np
 
 from .._core.status import Status
 from .._orbits.check import Claim, is_refuted
+from .branch_data import BranchData
 from .control import has_same_events
 from .path import Point, Rejected
-from .trail import Trail
 
 _SPACING = 64  # At least one in so many points of a path is checked.
 _ERROR_BOUNDS = 10  # Orbits within so many error bounds of each other cannot be told apart.
@@ -73,7 +73,7 @@ def _first_on_an_edge(points: list[Point]) -> int | None:
     return None
 
 
-def audited(trail: Trail) -> Trail:
+def audited(trail: BranchData) -> BranchData:
     """Return `trail`, cut off before the first orbit that fails a check if there is one."""
     checks = {Status.NOT_ISOLATED: _first_on_an_edge, Status.MISMATCH: _first_refuted}
     for status, find in checks.items():

@@ -12,7 +12,7 @@ from .._jax.interrupt import interruptible
 from .._jax.tracing import eagerly
 from .._orbits.orbit import Orbit
 from .forms import error_of, verdict
-from .jets import Jets, NoJet, Site
+from .jets import CriticalOrbit, Jets, NoJet
 from .kinds import KINDS, named
 from .path import Point
 
@@ -31,7 +31,7 @@ def with_location_error(point: Point) -> Point:
     return dataclasses.replace(point, uncertainty=max(point.uncertainty, 2 * distance))
 
 
-def in_their_place(bifurcations: list["Bifurcation"], orbits: list[Orbit]) -> list[Orbit]:
+def with_bifurcation_orbits(bifurcations: list["Bifurcation"], orbits: list[Orbit]) -> list[Orbit]:
     """Return `orbits`, with each bifurcation's own orbit in place of any that merge there.
 
     Rounding splits such a multiple root, or loses it.
@@ -46,13 +46,13 @@ def in_their_place(bifurcations: list["Bifurcation"], orbits: list[Orbit]) -> li
     return orbits
 
 
-def site_of(point: Point) -> Site:
+def site_of(point: Point) -> CriticalOrbit:
     """The orbit at `point` with its units and its error, as the normal forms need it."""
     path, count = point.path, point.sizes.size
     units = dict(zip(path.names, path.scale[count:].tolist(), strict=True))
     sizes = path.scale[:count].reshape(point.sizes.shape)
     error = max(float(with_location_error(point).error), LOCATED)
-    return Site(*point.split(), point.multipliers, sizes, units, error)
+    return CriticalOrbit(*point.split(), point.multipliers, sizes, units, error)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -122,7 +122,7 @@ class Bifurcation:
             return None
 
     @property
-    def _site(self) -> Site:
+    def _site(self) -> CriticalOrbit:
         return site_of(self._point)
 
     def __repr__(self) -> str:

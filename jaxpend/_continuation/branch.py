@@ -12,26 +12,26 @@ from .._jax.interrupt import interruptible
 from .._jax.tracing import eagerly
 from .._orbits.orbit import Orbit, format_multipliers
 from .arc import Arc
-from .bifurcation import Bifurcation, in_their_place
-from .detect import Special
-from .followed import Followed, points_of
+from .bifurcation import Bifurcation, with_bifurcation_orbits
+from .branch_data import BranchData
+from .detect import SpecialPoint
+from .followed import ContinuationResult, points_of
 from .kinds import BRANCH_POINT, FOLD, KINDS
 from .path import Point
 from .peaks import peaks
-from .trail import Trail
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
 
-class Branch(Followed):
+class Branch(ContinuationResult):
     """Periodic orbits along one parameter. It prints as a table of its special points.
 
     Attributes:
         bifurcations: The bifurcations in the order met. Each is also a point of the branch.
     """
 
-    def __init__(self, trail: Trail, events: list[Special]) -> None:
+    def __init__(self, trail: BranchData, events: list[SpecialPoint]) -> None:
         super().__init__(trail, points_of(trail))
         self.bifurcations: list[Bifurcation] = []
         self._specials = events
@@ -54,7 +54,9 @@ class Branch(Followed):
     def at(self, value: float) -> list[Orbit]:
         """The fully converged orbits at this value of the parameter, in the order met."""
         orbits = super().at(value)
-        return in_their_place([one for one in self.bifurcations if one._is_at(value)], orbits)
+        return with_bifurcation_orbits(
+            [one for one in self.bifurcations if one._is_at(value)], orbits
+        )
 
     @interruptible
     def peaks(self, coordinate: int = 0) -> list[Orbit]:

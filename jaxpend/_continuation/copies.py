@@ -10,7 +10,7 @@ from .._core.autonomous import is_free
 from .._core.system import wrap
 from .._core.types import Matrix, Nodes, Vector
 from .._orbits.orbit import states_of
-from .._orbits.shooting import Cycle
+from .._orbits.shooting import ShootingProblem
 from .path import Path, Point
 
 _TRIALS, _ROUNDS = 256, 8
@@ -23,7 +23,7 @@ class Copies:
         values: The values of the free parameters at the orbit.
     """
 
-    def __init__(self, cycle: Cycle, nodes: Nodes, values: Vector) -> None:
+    def __init__(self, cycle: ShootingProblem, nodes: Nodes, values: Vector) -> None:
         self.cycle, self.nodes, self.values = cycle, nodes, values
         self._known: dict[tuple[int, float], np.ndarray] = {}
 

@@ -8,10 +8,10 @@ import numpy as np
 from .._jax.interrupt import interruptible
 from .._orbits.orbit import Orbit
 from .bifurcation import with_location_error
-from .followed import Followed, points_of
+from .branch_data import BranchData
+from .followed import ContinuationResult, points_of
 from .path import Point
 from .scan import codimension_two
-from .trail import Trail
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -41,10 +41,10 @@ class CodimensionTwoPoint:
         return f"CodimensionTwoPoint({self.kind}, {params})"
 
 
-class Curve(Followed):
+class Curve(ContinuationResult):
     """Bifurcations of one kind in two parameters."""
 
-    def __init__(self, trail: Trail) -> None:
+    def __init__(self, trail: BranchData) -> None:
         super().__init__(trail, points_of(trail))
 
     @property

@@ -24,7 +24,7 @@ from .._numerics.derivatives import implicit
 from .._numerics.linear import Cyclic, inverse, times
 from .._numerics.newton import Linearization, Root, Units, newton
 from .._orbits.multipliers import Floquet, floquet
-from .._orbits.shooting import Cycle, Shot, Sizes, shoot, units_of
+from .._orbits.shooting import ShootingProblem, Shot, Sizes, shoot, units_of
 from .kinds import Kind, Segments
 
 # The stages of an attempt: take the units at the guess; close the orbit at the given parameter;
@@ -60,11 +60,11 @@ class _Setting(NamedTuple):
         is_held: Whether to solve only for an orbit, with the parameter at its value in `cycle`.
     """
 
-    cycle: Cycle
+    cycle: ShootingProblem
     units: Vector
     is_held: Flag = False
 
-    def split(self, z: Vector) -> tuple[Cycle, Nodes]:
+    def split(self, z: Vector) -> tuple[ShootingProblem, Nodes]:
         system = eqx.tree_at(lambda system: system.values, self.cycle.system, z[-1:])
         return self.cycle._replace(system=system), z[:-1].reshape(-1, len(self.cycle.winding))
 
@@ -128,7 +128,7 @@ def _is_multiple_root(root: Root, beside: Root, units: Vector) -> Flag:
 
 
 def _attempt(
-    kind: Kind, cycle: Cycle, limit: Integer, guess: Nodes, closes_first: Flag
+    kind: Kind, cycle: ShootingProblem, limit: Integer, guess: Nodes, closes_first: Flag
 ) -> tuple[Root, Vector, Scalar]:
     """Solve from one guess: the root, the units it was found in, and its distance from the guess.
 
@@ -169,7 +169,7 @@ def _attempt(
 
 @program("some")
 def solve_defining_system(
-    cycle: Cycle, guesses: Numbers, limit: Integer, *, kind: Kind
+    cycle: ShootingProblem, guesses: Numbers, limit: Integer, *, kind: Kind
 ) -> BifurcationRoot:
     """The nearest bifurcation that Newton's method finds from any of the `guesses` for the nodes.
 

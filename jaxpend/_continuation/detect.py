@@ -15,16 +15,16 @@ from .._core.types import Scalar
 from .._numerics.chebyshev import derivative, evaluate, real_roots
 from .arc import Arc, Model
 from .border import Corner
+from .branch_data import BranchData
 from .kinds import BRANCH_POINT, FOLD, KINDS, Kind
 from .multiple import multiple_crossings
 from .path import Point, Rejected
-from .trail import Trail
 
 _UNFORCED = 1e-4  # A forcing below this fraction of that at the ends of an arc has vanished.
 _SAME_POINT = 1e-5  # A fold this near to a branch point, in the path's units, is only its turn.
 
 
-class Special(NamedTuple):
+class SpecialPoint(NamedTuple):
     """A bifurcation on the arc with index `arc`, at `distance` along its chord."""
 
     arc: int
@@ -166,23 +166,23 @@ def is_unforced(point: Point, arc: Arc) -> bool:
     return bool(point.forcing < _UNFORCED * max(arc.a.forcing, arc.b.forcing))
 
 
-def bifurcations(arcs: list[Arc]) -> list[Special]:
+def bifurcations(arcs: list[Arc]) -> list[SpecialPoint]:
     """The bifurcations on `arcs`, in the order met. No test is compared across a border."""
     found, begin = [], 0
     for end, arc in enumerate([*arcs, None]):
         if arc is None or isinstance(arc, Corner):
             found += [one._replace(arc=one.arc + begin) for one in _on_smooth_arcs(arcs[begin:end])]
-            found += [Special(end, 0, arc.kind, arc.point)] if arc and arc.kind else []
+            found += [SpecialPoint(end, 0, arc.kind, arc.point)] if arc and arc.kind else []
             begin = end + 1
     return found
 
 
-def fork_at_end(trail: Trail) -> Special:
+def branch_point_at_end(trail: BranchData) -> SpecialPoint:
     """The branch point in which a path ends, where no test can pass zero."""
-    return Special(len(trail.arcs) - 1, trail.arcs[-1].length, BRANCH_POINT, trail.end)
+    return SpecialPoint(len(trail.arcs) - 1, trail.arcs[-1].length, BRANCH_POINT, trail.end)
 
 
-def _multiple(arcs: list[Arc], simple: list[Special]) -> list[Special]:
+def _multiple(arcs: list[Arc], simple: list[SpecialPoint]) -> list[SpecialPoint]:
     """The crossings of several multipliers at once that the `simple` ones do not account for."""
     found = []
     try:
@@ -193,11 +193,11 @@ def _multiple(arcs: list[Arc], simple: list[Special]) -> list[Special]:
     return found
 
 
-def _on(arcs: list[Arc], i: int, kind: Kind, point: Point) -> Special:
-    return Special(i, float((point.w - arcs[i].a.w) @ arcs[i].chord), kind, point)
+def _on(arcs: list[Arc], i: int, kind: Kind, point: Point) -> SpecialPoint:
+    return SpecialPoint(i, float((point.w - arcs[i].a.w) @ arcs[i].chord), kind, point)
 
 
-def _on_smooth_arcs(arcs: list[Arc]) -> list[Special]:
+def _on_smooth_arcs(arcs: list[Arc]) -> list[SpecialPoint]:
     events = []
     for kind, suspects in zip(KINDS, _suspects(arcs).tolist() if arcs else ()):
         for i, model, s in _zeros(arcs, kind, suspects):

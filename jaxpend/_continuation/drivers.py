@@ -17,14 +17,14 @@ from .._jax.interrupt import interruptible
 from .._orbits.orbit import Orbit, require_orbit
 from .bifurcation import Bifurcation
 from .branch import Branch
+from .branch_data import BranchData
 from .curve import Curve
-from .detect import bifurcations, fork_at_end
+from .detect import bifurcations, branch_point_at_end
 from .follow import MAX_POINTS, follow
 from .kinds import KINDS, named
 from .path import Point
 from .scan import with_multiplier_folds
-from .starts import first_point, off_fork
-from .trail import Trail
+from .starts import first_point, start_of_new_branch
 from .units import Range
 
 
@@ -59,7 +59,7 @@ def _goal(
 
 def follow_and_report(
     name: str, start: Point, to: float, bounds: list[float], max_points: int, **options: Any
-) -> Trail:
+) -> BranchData:
     """Follow a path, check the declared period along it, and warn as `name` if it ends early."""
     trail = follow(
         start, to, bounds, max_points=as_count(max_points, "max_points", 1, MAX_BOUND), **options
@@ -72,7 +72,7 @@ def follow_and_report(
     return trail
 
 
-def as_branch(trail: Trail) -> Branch:
+def as_branch(trail: BranchData) -> Branch:
     """Locate the bifurcations of `trail`, and return it as a `Branch`.
 
     A smooth collapse is a branch point, where `switch_branch` gives the shorter orbits.
@@ -81,7 +81,7 @@ def as_branch(trail: Trail) -> Branch:
     if PERIOD in trail.start.path.names:
         found = with_multiplier_folds(trail.arcs, found)
     if trail.status == Status.COLLAPSED and trail.end.error == math.inf:
-        found.append(fork_at_end(trail))
+        found.append(branch_point_at_end(trail))
     return Branch(trail, found)
 
 
@@ -140,9 +140,9 @@ def switch_branch(
         other_side: Take the other half of the new branch, such as a pitchfork's mirror image.
             The other arguments are those of `continue_orbit`.
     """
-    _require_kind(bifurcation, "switch_branch", [k.name for k in KINDS if k.has_offspring])
+    _require_kind(bifurcation, "switch_branch", [k.name for k in KINDS if k.has_new_branch])
     value, to, bounds = _goal(bifurcation.orbit, bifurcation.parameter, to, bounds)
-    start, step = off_fork(bifurcation, to)
+    start, step = start_of_new_branch(bifurcation, to)
     if (start.tangent[-1] * math.copysign(1, to - value) < -0.01) != other_side:
         start = dataclasses.replace(start, tangent=-start.tangent)
     trail = follow_and_report(

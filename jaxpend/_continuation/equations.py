@@ -26,7 +26,7 @@ from .._core.types import Matrix, Multipliers, Nodes, Scalar, State, Vector
 from .._numerics.linear import null_vector
 from .._numerics.newton import Linearization, Units, newton
 from .._orbits.multipliers import floquet, product
-from .._orbits.shooting import Cycle, Shot, Sizes, phase_row, shoot, units_of
+from .._orbits.shooting import ShootingProblem, Shot, Sizes, phase_row, shoot, units_of
 from .kinds import KINDS, TORUS, Kind, Signs
 from .solution import Solution
 from .units import as_sizes
@@ -44,7 +44,7 @@ class Equations(NamedTuple):
         energy: The size of Melnikov's function, for the form that is regular at eps = 0; or 0.
     """
 
-    cycle: Cycle
+    cycle: ShootingProblem
     kind: Kind | None
     scale: Vector
     energy: Scalar
@@ -59,7 +59,7 @@ class Equations(NamedTuple):
         cycle, nodes = self.split(z)
         return jnp.pad(phase_row(cycle, nodes, self.scale[: nodes.size]), (0, len(z) - nodes.size))
 
-    def split(self, z: Vector) -> tuple[Cycle, Nodes]:
+    def split(self, z: Vector) -> tuple[ShootingProblem, Nodes]:
         """The cycle at the parameter values in `z`, and the nodes."""
         cycle, count = self.cycle, len(self.cycle.system.values)
         system = eqx.tree_at(lambda system: system.values, cycle.system, z[-count:])
@@ -160,7 +160,7 @@ def _tests(signs: Signs, in_family: bool) -> Vector:
     return jnp.array([1.0 if in_family and kind is TORUS else kind.test(signs) for kind in KINDS])
 
 
-def _forcing(cycle: Cycle, x: State) -> Scalar:
+def _forcing(cycle: ShootingProblem, x: State) -> Scalar:
     """How much the field varies with time near the state `x`, relative to the typical sizes.
 
     It is also sampled beside `x`, because a parametric forcing vanishes on an orbit at rest.

@@ -22,13 +22,13 @@ from .._jax.tracing import is_concrete, is_eager, library
 from .._numerics.newton import MAX_ITERATIONS
 from .._orbits.check import checked
 from .._orbits.find import as_guess, as_winding
+from .._orbits.node_shift import at_t0, best_node_shift
 from .._orbits.orbit import Orbit
-from .._orbits.phase import at_t0, clearest
-from .._orbits.shooting import Cycle, subdivide
+from .._orbits.shooting import ShootingProblem, subdivide
 from .._orbits.varied import Varied
 from .bifurcation import LOCATED, Bifurcation
 from .defining_system import BifurcationRoot, solve_defining_system
-from .jets import Site
+from .jets import CriticalOrbit
 from .kinds import KINDS, Kind
 from .path import Path, Point
 from .units import Range
@@ -64,11 +64,13 @@ class _Found(Bifurcation):
         return as_python(self._numbers.value)
 
     @functools.cached_property
-    def _site(self) -> Site:
+    def _site(self) -> CriticalOrbit:
         cycle = self.orbit.cycle._replace(lead=self._lead).on_host()
         _, nodes, _, spectrum, units, errors, _ = jax.device_get(self._numbers)
         sizes, error = units[:-1].reshape(nodes.shape), max((errors / units).max(), LOCATED)
-        return Site(cycle, nodes, spectrum.multipliers, sizes, {self.parameter: units[-1]}, error)
+        return CriticalOrbit(
+            cycle, nodes, spectrum.multipliers, sizes, {self.parameter: units[-1]}, error
+        )
 
     @functools.cached_property
     def _point(self) -> Point:
@@ -131,11 +133,11 @@ def _varied(system: System, parameter: str, x: Numbers) -> Varied:
 
 
 @program("some")
-def _along_the_trajectory(cycle: Cycle, x: Nodes, *, segments: int) -> Array:
+def _along_the_trajectory(cycle: ShootingProblem, x: Nodes, *, segments: int) -> Array:
     return subdivide(*lax.stop_gradient((cycle, x)), segments)
 
 
-def _guesses(cycle: Cycle, x: Nodes, segments: int) -> tuple[Cycle, Numbers]:
+def _guesses(cycle: ShootingProblem, x: Nodes, segments: int) -> tuple[ShootingProblem, Numbers]:
     """The cycle, shifted in phase away from events, and one or two guesses for its nodes.
 
     The trajectory of x is the better guess for a mild orbit, and x itself for a very unstable one.
@@ -145,13 +147,13 @@ def _guesses(cycle: Cycle, x: Nodes, segments: int) -> tuple[Cycle, Numbers]:
         nodes = xp.asarray(_along_the_trajectory(cycle, x, segments=segments))
     if not cycle.has_events:
         return cycle, xp.stack([nodes] + [xp.tile(x, (segments, 1))] * (len(x) < segments))
-    periods, moved, clearance = clearest(cycle._replace(lead=np.zeros(())), nodes)
+    periods, moved, clearance = best_node_shift(cycle._replace(lead=np.zeros(())), nodes)
     # Where the guess itself fails, Newton's method says why.
     periods, moved = xp.where(clearance < 0, 0, periods), xp.where(clearance < 0, nodes, moved)
     return cycle._replace(lead=periods), moved[None]
 
 
-def _orbit(cycle: Cycle, found: BifurcationRoot) -> Orbit:
+def _orbit(cycle: ShootingProblem, found: BifurcationRoot) -> Orbit:
     code, nodes, _, (monodromy, multipliers, uncertainty), units, errors, residual = found
     if cycle.lead is not None:
         nodes, monodromy = at_t0(cycle, nodes)
@@ -196,7 +198,9 @@ def find_bifurcation(
     require_at_most(segments * d, MAX_UNKNOWNS, "segments × dimension", "Lower segments")
     limit = as_integer(max_iterations, "max_iterations", 0, MAX_BOUND)
     times = as_scalar(t0, "t0"), as_integer(m, "m", 1)
-    cycle = Cycle(system, *times, as_winding(winding, system, d), Settings.checked(**options))
+    cycle = ShootingProblem(
+        system, *times, as_winding(winding, system, d), Settings.checked(**options)
+    )
 
     cycle, guesses = _guesses(cycle, x.reshape(-1, d), segments)
     scale = cycle.survey(guesses[0, 0], cycle.shifts(1)[0], False).typical

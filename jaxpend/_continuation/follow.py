@@ -15,16 +15,16 @@ import numpy as np
 from .._core.autonomous import is_free, is_unfolded
 from .._core.status import Status
 from .._jax.parallel import progress_bar
+from .adaptation import MAX_SEGMENTS
 from .arc import Arc
 from .audit import audited
 from .border import Corner, corner, merge_last_arcs
+from .branch_data import BranchData
 from .control import FIRST_STEP, MIN_STEP, StepState
 from .copies import distance_to_shorter_period
 from .ending import Endings
-from .fates import is_conservative, termination_status
 from .path import Point, Rejected, reformulated, with_segments
-from .suit import MAX_SEGMENTS
-from .trail import Trail
+from .termination import is_conservative, termination_status
 
 MAX_POINTS = 2000
 _RUNAWAY = 4  # How much the forcing period may grow behind the start of a path without bounds.
@@ -58,7 +58,7 @@ def _runs_away(point: Point, start: Point, to: float) -> bool:
 class _Follower:
     """A continuation in progress. It checks each step of the compiled loop, and redoes bad ones."""
 
-    trail: Trail
+    trail: BranchData
     point: Point
     step_state: StepState
     to: float
@@ -161,9 +161,9 @@ def follow(
     stop_at_fold: bool = False,
     max_points: int = MAX_POINTS,
     progress: bool = False,
-) -> Trail:
+) -> BranchData:
     """Follow the path from `start` along its tangent, until the leading parameter is `to`."""
-    trail, count = Trail(start), 8
+    trail, count = BranchData(start), 8
     if start.value == to:
         return dataclasses.replace(trail, status=Status.SUCCESS)
     limits = {**dict.fromkeys(filter(math.isfinite, bounds), Status.BOUND), to: Status.SUCCESS}

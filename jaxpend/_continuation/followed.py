@@ -12,16 +12,16 @@ from .._orbits.measures import Loop, reported_ranges
 from .._orbits.multipliers import is_stable
 from .._orbits.orbit import Orbit
 from .arc import Arc
+from .branch_data import BranchData
 from .copies import Copies
 from .kinds import FOLD
 from .path import Point, Rejected
-from .trail import Trail
 
 
-class Followed:
+class ContinuationResult:
     """The orbits along a continuation. The arrays have one row for each point."""
 
-    def __init__(self, trail: Trail, points: list[Point]) -> None:
+    def __init__(self, trail: BranchData, points: list[Point]) -> None:
         self._trail, self._points = trail, points
 
     @property
@@ -138,7 +138,7 @@ class Followed:
         return len(self._points)
 
 
-def points_of(trail: Trail) -> list[Point]:
+def points_of(trail: BranchData) -> list[Point]:
     """The points of `trail`, with a finite error estimate at any branch point that ends it.
 
     The infinite error there served only to keep the test functions from having a sign.

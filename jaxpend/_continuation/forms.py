@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.types import Matrix, Vector
-from .jets import Jets, Site
+from .jets import CriticalOrbit, Jets
 from .spectral import corner_block, cyclic_matrix
 
 _MARGIN = 30  # A coefficient must exceed so many times its change within the error of the orbit.
@@ -97,7 +97,7 @@ def complex_form(jets: Jets, multiplier: complex) -> Form:
     return Form(1.0, 0.0, 0.0, float(cubic.real), gap, critical.least)
 
 
-def error_of(form: Form, form_of: Callable[[Jets], Form], site: Site) -> Form:
+def error_of(form: Form, form_of: Callable[[Jets], Form], site: CriticalOrbit) -> Form:
     """A bound that each coefficient must exceed to have a sign.
 
     It comes from computing the form twice more, at other tolerances and with the orbit perturbed.

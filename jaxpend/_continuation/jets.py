@@ -22,7 +22,7 @@ from .._core.types import Blocks, Matrix, Multipliers, Nodes, Scalar, State, Vec
 from .._integrate.problem import Derived, Problem, Start
 from .._integrate.solve import solve_with_log
 from .._jax.programs import program
-from .._orbits.shooting import Cycle
+from .._orbits.shooting import ShootingProblem
 
 
 class _Curved(Derived):
@@ -98,7 +98,7 @@ class NoJet(Exception):
         self.cause = cause
 
 
-class Site(NamedTuple):
+class CriticalOrbit(NamedTuple):
     """An orbit at a bifurcation with its units and its error: the input of a normal form.
 
     Attributes:
@@ -107,14 +107,14 @@ class Site(NamedTuple):
         error: The error bound of the nodes and of those parameters, in their units.
     """
 
-    cycle: Cycle
+    cycle: ShootingProblem
     nodes: Nodes
     multipliers: Multipliers
     sizes: Nodes
     units: dict[str, float]
     error: float
 
-    def perturbed(self, seed: int, looser: float) -> "Site":
+    def perturbed(self, seed: int, looser: float) -> "CriticalOrbit":
         """A copy moved at random within the error, with its tolerance multiplied by `looser`."""
         random = np.random.default_rng(seed)
         system, settings = self.cycle.system, self.cycle.settings
@@ -132,12 +132,12 @@ class Site(NamedTuple):
 
 
 class Jets:
-    """Derivatives of the maps from each node to the next, in the units of a `Site`.
+    """Derivatives of the maps from each node to the next, in the units of a `CriticalOrbit`.
 
     Each vector holds all nodes.
     """
 
-    def __init__(self, site: Site) -> None:
+    def __init__(self, site: CriticalOrbit) -> None:
         self.site, self._cycle = site, site.cycle.on_host()
 
     def along(self, velocity: Vector, acceleration: Vector | float = 0.0) -> Matrix:

@@ -34,7 +34,7 @@ from .._jax.rounding import EPS
 from .._jax.tracing import library
 from .._numerics.schur import eigenvalues_of_product
 from .._orbits.multipliers import Floquet, margins
-from .._orbits.shooting import Cycle
+from .._orbits.shooting import ShootingProblem
 from .forms import Form, complex_form, real_form
 from .jets import Jets
 from .spectral import Kernel, cyclic_matrix, simple_multiplier
@@ -77,14 +77,14 @@ class Kind:
     Attributes:
         is_regular: Whether Newton's matrix of the branch is regular at the bifurcation.
         has_curve: Whether `condition` defines a curve in two parameters.
-        has_offspring: Whether a new branch is born at the bifurcation.
+        has_new_branch: Whether a new branch is born at the bifurcation.
         has_criticality: Whether it can be super- or subcritical, which `normal_form` tells.
     """
 
     name: str
     is_regular = True
     has_curve = True
-    has_offspring = False
+    has_new_branch = False
     has_criticality = False
 
     def test(self, signs: Signs) -> Scalar:
@@ -116,7 +116,7 @@ class Kind:
     def normal_form(self, jets: Jets) -> Form:
         raise NotImplementedError
 
-    def offspring(self, cycle: Cycle, nodes: Nodes) -> tuple[Cycle, Nodes]:
+    def on_new_branch(self, cycle: ShootingProblem, nodes: Nodes) -> tuple[ShootingProblem, Nodes]:
         """The bifurcating orbit, restated as an orbit of the branch that is born there."""
         return cycle, nodes
 
@@ -143,7 +143,7 @@ class _Fold(Kind):
 
 
 class _BranchPoint(Kind):
-    name, is_regular, has_curve, has_offspring = "branch-point", False, False, True
+    name, is_regular, has_curve, has_new_branch = "branch-point", False, False, True
     has_criticality = True
 
     def test(self, signs: Signs) -> Scalar:
@@ -166,7 +166,7 @@ class _BranchPoint(Kind):
 
 
 class _PeriodDoubling(Kind):
-    name, has_offspring, has_criticality = "period-doubling", True, True
+    name, has_new_branch, has_criticality = "period-doubling", True, True
 
     def test(self, signs: Signs) -> Scalar:
         return signs.at_minus_one[-1] / _size(signs.at_minus_one)
@@ -180,7 +180,7 @@ class _PeriodDoubling(Kind):
     def normal_form(self, jets: Jets) -> Form:
         return real_form(jets, -1)
 
-    def offspring(self, cycle: Cycle, nodes: Nodes) -> tuple[Cycle, Nodes]:
+    def on_new_branch(self, cycle: ShootingProblem, nodes: Nodes) -> tuple[ShootingProblem, Nodes]:
         """The orbit traversed twice, for which the period doubling is a pitchfork.
 
         A single segment stays single, so that both branches share a compiled program.

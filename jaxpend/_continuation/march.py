@@ -19,7 +19,8 @@ from .._jax.kernel import on_this_device
 from .._jax.packing import Frame, Layout
 from .._jax.programs import program
 from .._jax.tracing import while_loop
-from .._orbits.shooting import Cycle
+from .._orbits.shooting import ShootingProblem
+from .adaptation import is_well_posed, needs_rescaling, needs_segments, wanted_scale
 from .control import (
     MAX_ERROR_RATIO,
     MAX_FREE_STEP,
@@ -35,7 +36,6 @@ from .control import (
 from .equations import Equations, correct
 from .kinds import Kind
 from .solution import Solution, layout_of
-from .suit import is_well_posed, needs_rescaling, needs_segments, wanted_scale
 from .units import Range
 
 LISTED = 16  # The most guesses in one call.
@@ -145,7 +145,7 @@ def march(packed: Vector, halt: Numbers, *, shape: Shape, frame: Frame, kind: Ki
     return on_this_device(loop, (packed, halt), 1)[0]
 
 
-def _march(cycle: Cycle, request: Request, shape: Shape, kind: Kind | None) -> Array:
+def _march(cycle: ShootingProblem, request: Request, shape: Shape, kind: Kind | None) -> Array:
     equations = Equations(cycle, kind, request.scale, request.energy)
     is_listed, free = request.is_listed > 0, is_free(cycle.system)
     most = MAX_FREE_STEP if PERIOD in cycle.system.masks else MAX_STEP

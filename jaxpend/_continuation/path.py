@@ -15,16 +15,16 @@ from .._core.types import Jacobian, Matrix, Multipliers, Nodes, Scalar, Vector
 from .._jax.interrupt import flag
 from .._jax.packing import Frame
 from .._maps.states import states_at
+from .._orbits.node_shift import at_t0, best_node_shift, carry
 from .._orbits.orbit import Orbit
-from .._orbits.phase import at_t0, carry, clearest
-from .._orbits.shooting import Cycle
+from .._orbits.shooting import ShootingProblem
 from .._orbits.varied import Varied
+from .adaptation import is_well_posed, needs_rescaling, needs_segments
 from .control import StepState
 from .equations import MAX_ITERATIONS
 from .kinds import Kind
 from .march import LISTED, Request, Shape, march
 from .solution import Solution
-from .suit import is_well_posed, needs_rescaling, needs_segments
 from .units import Range, as_sizes, in_powers_of_two, inner_range, units
 
 _MARGIN = 0.01  # The time, in periods, to keep between a node and an event where possible.
@@ -66,7 +66,7 @@ class Point(Solution):
         """The Floquet multipliers, without the trivial one of a free cycle."""
         return self.multipliers[: self.path.cycle.multiplier_count]
 
-    def split(self) -> tuple[Cycle, Nodes]:
+    def split(self) -> tuple[ShootingProblem, Nodes]:
         """The cycle at the parameter values of this point, and the nodes."""
         return self.path.split(self.w)
 
@@ -88,7 +88,7 @@ class Point(Solution):
         return Orbit(code, cycle._replace(scale=sizes.max(axis=0)), *rest)
 
 
-def _packed(cycle: Cycle, names: Sequence[str]) -> tuple[Frame, Vector]:
+def _packed(cycle: ShootingProblem, names: Sequence[str]) -> tuple[Frame, Vector]:
     return Frame.of(cycle._replace(system=Varied.of(cycle.system, names)))
 
 
@@ -106,7 +106,7 @@ class Path:
         margin: The nodes shift in phase when an event comes nearer to one than so many periods.
     """
 
-    cycle: Cycle
+    cycle: ShootingProblem
     names: tuple[str, ...]
     kind: Kind | None
     scale: Vector
@@ -118,7 +118,7 @@ class Path:
     @classmethod
     def of(
         cls,
-        cycle: Cycle,
+        cycle: ShootingProblem,
         sizes: Nodes,
         ranges: dict[str, Range],
         kind: Kind | None = None,
@@ -135,12 +135,12 @@ class Path:
         path = cls(cycle, names, kind, np.zeros(0), (), energy, _packed(cycle, names))
         return path.with_units(sizes, list(ranges.values()))
 
-    def at(self, values: Vector) -> Cycle:
+    def at(self, values: Vector) -> ShootingProblem:
         """The cycle at these values of the free parameters."""
         params = dict(zip(self.names, values, strict=True))
         return self.cycle._replace(system=with_params(self.cycle.system, params))
 
-    def split(self, w: Vector) -> tuple[Cycle, Nodes]:
+    def split(self, w: Vector) -> tuple[ShootingProblem, Nodes]:
         """The cycle at the parameter values in `w`, and the nodes."""
         z, free = w * self.scale, len(self.names)
         return self.at(z[-free:]), z[:-free].reshape(-1, self.shape.d)
@@ -254,7 +254,7 @@ def _rescaled(point: Point, wanted: Vector) -> Point:
     return new.point(point.z / scale, tangent / np.linalg.norm(tangent), iterate=False)
 
 
-def _quartered(cycle: Cycle, nodes: Nodes) -> Nodes:
+def _quartered(cycle: ShootingProblem, nodes: Nodes) -> Nodes:
     length, (system, t0, _, _, settings, *_) = cycle.m / len(nodes), cycle
     parts = [
         states_at(system, x[None], t0, np.arange(4) / 4 * length, settings, shift)[0][0]
@@ -278,7 +278,7 @@ def with_segments(point: Point) -> Point:
 
 def clear_of_events(path: Path, nodes: Nodes, values: Vector) -> tuple[Path, Scalar, Nodes]:
     """Shift the nodes in phase, away from events: the new path, the shift in periods, the nodes."""
-    periods, moved, clearance = clearest(path.at(values), nodes)
+    periods, moved, clearance = best_node_shift(path.at(values), nodes)
     cycle = path.cycle._replace(lead=np.asarray(path.cycle.lead + periods))
     margin = min(float(clearance) / 4, _MARGIN)
     new = dataclasses.replace(path, cycle=cycle, packed=_packed(cycle, path.names), margin=margin)

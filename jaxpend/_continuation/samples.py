@@ -7,9 +7,9 @@ import numpy as np
 
 from .arc import Arc
 from .border import Corner
-from .detect import Special
+from .branch_data import BranchData
+from .detect import SpecialPoint
 from .path import Point, Rejected
-from .trail import Trail
 
 _WANTED, _MOST = 500, 12  # Points in all, and on one arc.
 
@@ -21,7 +21,7 @@ def _within(arc: Arc, count: int) -> list[Point]:
     return []
 
 
-def samples(trail: Trail, specials: list[Special]) -> Iterator[tuple[Point, bool]]:
+def samples(trail: BranchData, specials: list[SpecialPoint]) -> Iterator[tuple[Point, bool]]:
     """The points to plot, in order, each with whether it is a bifurcation."""
     count = int(np.clip(_WANTED // max(len(trail.arcs), 1), 1, _MOST))
     yield trail.start, bool(trail.start.error > 1e-6)

@@ -16,12 +16,12 @@ import numpy as np
 from .._core.status import Status, warn
 from .arc import Arc
 from .border import Corner
+from .branch_data import BranchData
 from .degeneracies import FOLD_OF_CYCLES, ON_CURVES, RESONANCES, Degeneracy
-from .detect import Special, is_unforced
+from .detect import SpecialPoint, is_unforced
 from .jets import NoJet
 from .kinds import BRANCH_POINT, FOLD, on_the_circle
 from .path import Point, Rejected
-from .trail import Trail
 
 _SHORTEST = 1e-5  # No shorter arc is cut in the search for a pair of zeros.
 _ROOT_TOLERANCE = 1e-12  # A zero is refined until it moves less. Both are in the path's units.
@@ -210,7 +210,7 @@ def _smooth_runs(arcs: list[Arc]) -> list[dict[int, Arc]]:
     return [dict(run) for is_corner, run in runs if not is_corner]
 
 
-def with_multiplier_folds(arcs: list[Arc], found: list[Special]) -> list[Special]:
+def with_multiplier_folds(arcs: list[Arc], found: list[SpecialPoint]) -> list[SpecialPoint]:
     """Correct the folds `found` on a branch of limit cycles to where a multiplier passes 1.
 
     In a canard explosion the parameter is constant to rounding, so that its turns mean nothing, and
@@ -222,11 +222,11 @@ def with_multiplier_folds(arcs: list[Arc], found: list[Special]) -> list[Special
         rest = (arc for i, arc in run.items() if i not in known)
         if any(arc.a.polynomial.sum() * arc.b.polynomial.sum() < 0 for arc in rest):
             more = (one for one in _on_smooth(run, FOLD_OF_CYCLES) if one.arc not in known)
-            found += [Special(one.arc, one.distance, FOLD, one.point) for one in more]
+            found += [SpecialPoint(one.arc, one.distance, FOLD, one.point) for one in more]
     return sorted(found, key=lambda one: one[:2])
 
 
-def _end_of_tori(trail: Trail) -> Iterator[Found]:
+def _end_of_tori(trail: BranchData) -> Iterator[Found]:
     """The 1:1 or 1:2 resonance just beyond the last point of a curve of torus bifurcations.
 
     It is where the squared imaginary part of the critical pair extrapolates to zero.
@@ -245,7 +245,7 @@ def _end_of_tori(trail: Trail) -> Iterator[Found]:
     yield Found(len(trail.arcs), 0, RESONANCES[1 if here.real > 0 else -1].name, point)
 
 
-def codimension_two(trail: Trail, kind: str) -> list[Found]:
+def codimension_two(trail: BranchData, kind: str) -> list[Found]:
     """The points of codimension two, in the order met. No test is compared across a border."""
     found = list(_end_of_tori(trail)) if Status.REAL_PAIR in (trail.status, trail.cause) else []
     for arcs in _smooth_runs(trail.arcs):

@@ -13,7 +13,7 @@ import numpy as np
 from .._core.limits import MAX_UNKNOWNS, require_at_most
 from .._core.system import value_of
 from .._orbits.orbit import Orbit
-from .._orbits.shooting import VANISHED
+from .._orbits.shooting import AT_REST
 from .bifurcation import Bifurcation
 from .control import multiplier_change
 from .kinds import Kind, named
@@ -55,7 +55,7 @@ def first_point(
     remedy = "Find the orbit again with fewer segments: continuation adds those that it needs"
     require_at_most(nodes.size, MAX_UNKNOWNS, "segments × dimension", remedy)
     sizes = np.broadcast_to(orbit.scale, nodes.shape)
-    is_remnant_of_guess = np.abs(nodes) < 100 * VANISHED * sizes
+    is_remnant_of_guess = np.abs(nodes) < 100 * AT_REST * sizes
     nodes = np.where(is_remnant_of_guess, 0, nodes)
     path = Path.of(orbit.cycle, sizes, others | {name: Range.toward(value, to)}, kind)
     try:
@@ -71,7 +71,7 @@ def first_point(
 def _fork(bifurcation: Bifurcation, range_: Range) -> tuple[Point, np.ndarray]:
     """The bifurcation as a point of the new path, and the null vector normal to the old branch."""
     old = bifurcation._point
-    cycle, nodes = named(bifurcation.kind).offspring(*old.split())
+    cycle, nodes = named(bifurcation.kind).on_new_branch(*old.split())
     heading = bifurcation._heading * old.path.scale
     size = old.sizes.size
     heading = np.append(np.resize(heading[:size], nodes.size), heading[size:])
@@ -83,7 +83,7 @@ def _fork(bifurcation: Bifurcation, range_: Range) -> tuple[Point, np.ndarray]:
     return point, across * np.sign(across[np.argmax(np.abs(across))])
 
 
-def off_fork(bifurcation: Bifurcation, to: float) -> tuple[Point, float]:
+def start_of_new_branch(bifurcation: Bifurcation, to: float) -> tuple[Point, float]:
     """Switch branches: the start of the branch born at `bifurcation`, and a first step length.
 
     The start has an infinite error, so that no test function has a sign there.

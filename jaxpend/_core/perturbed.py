@@ -15,7 +15,7 @@ from .types import Field, Input, OfParams, OfState, Scalar
 
 # The name of a hidden parameter that multiplies the whole field. It rescales time, as if the
 # forcing period were longer by that factor.
-HASTE = "haste of the field"
+TIME_RESCALING = "haste of the field"
 
 
 class Perturbed(System):
@@ -65,7 +65,7 @@ class Perturbed(System):
         if g.shape != f.shape:
             raise ValueError(f"the perturbation must return shape {f.shape}, got {g.shape}")
         whole = f + self.params["eps"] * g
-        return whole * hidden[HASTE] if hidden else whole
+        return whole * hidden[TIME_RESCALING] if hidden else whole
 
     def perturbation(self, t: Scalar, x: Input) -> Array:
         """The perturbation g at `(t, x)`."""

@@ -38,7 +38,7 @@ class Local(NamedTuple):
         motion: How far the coordinate moves in its response time.
         grain: The rounding error of the coordinate, plus what that of the field adds in that time.
         size: The motion, raised toward the distance from the origin by a factor of at most four.
-        straight: The displacement within which the Jacobian is about constant. It may be infinite.
+        linear_range: The displacement within which the Jacobian is about constant, or infinity.
         gain: How far coordinate i moves in its response time for a unit of coordinate k, at (i, k).
     """
 
@@ -46,7 +46,7 @@ class Local(NamedTuple):
     motion: State
     grain: State
     size: State
-    straight: State
+    linear_range: State
     gain: Jacobian
 
     @property
@@ -119,11 +119,11 @@ def local(system: Dynamics, x: State, t: Scalar, slowest: Scalar) -> Local:
         first = slowest + jnp.where(seen < jnp.inf, seen, 0)
         rate = jnp.where(count == 0, first, jnp.where(is_stiffer, 2 * rate, rate))
         sizes = _propagated(drives / rate, _coupling(at_x) / rate[:, None])
-        straight = _linear_range(jacobians - at_x, reach, rate)
-        return count + 1, rate, at_x, sizes, straight, (count == 0) | is_stiffer.any()
+        linear_range = _linear_range(jacobians - at_x, reach, rate)
+        return count + 1, rate, at_x, sizes, linear_range, (count == 0) | is_stiffer.any()
 
     zeros = jnp.zeros_like(drives)
-    _, rate, at_x, (motion, grain), straight, _ = lax.while_loop(
+    _, rate, at_x, (motion, grain), linear_range, _ = lax.while_loop(
         lambda state: state[-1] & (state[0] < 64) & jnp.isfinite(drives).all(),
         refine,
         (0, slowest + zeros[0], jnp.zeros((len(ts), len(x), len(x))), zeros, zeros[0], True),
@@ -133,10 +133,10 @@ def local(system: Dynamics, x: State, t: Scalar, slowest: Scalar) -> Local:
     if system.scale is not None:
         size = motion = jnp.add(system.scale, zeros[0])
     gain = _coupling(at_x) / rate[:, None]
-    return Local(rate, motion, grain + EPS * jnp.abs(x), size, straight, gain)
+    return Local(rate, motion, grain + EPS * jnp.abs(x), size, linear_range, gain)
 
 
-def in_proportion(here: Local, is_moving: Numbers, otherwise: State) -> Array:
+def balanced_sizes(here: Local, is_moving: Numbers, otherwise: State) -> Array:
     """The typical size of each coordinate, where only some are moving.
 
     A moving coordinate has the size of its motion. One at rest gets `otherwise`, or less if a
@@ -256,7 +256,7 @@ def survey(system: Dynamics, x: State, t: Scalar, slowest: Scalar, is_thorough: 
     return Survey(here, jnp.where(here.at_rest, spans, here.size), size, spans, bends)
 
 
-def look_around(
+def infer_scales(
     system: Dynamics, x: State, t: Scalar, slowest: Scalar, is_thorough: bool = True
 ) -> Survey:
     """Infer all scales at `x` by `survey`, with fixed types so that callers share one program."""
@@ -268,12 +268,12 @@ def look_around(
 
 def typical(system: Dynamics, x: State, t: Scalar, slowest: Scalar) -> State:
     """The typical size of each coordinate at `x`: its motion, or its span if it is at rest."""
-    return look_around(system, x, t, slowest, is_thorough=False).typical
+    return infer_scales(system, x, t, slowest, is_thorough=False).typical
 
 
 def surroundings(system: Dynamics, x: State, t: Scalar, slowest: Scalar) -> State:
     """The size of the phase portrait around `x`: the larger of the span and the motion."""
-    return look_around(system, x, t, slowest).surroundings
+    return infer_scales(system, x, t, slowest).surroundings
 
 
 def frequency(system: Forced, periods: Scalar = 1) -> Scalar:

@@ -11,7 +11,7 @@ from .._core.settings import MIN_TOL, Settings, Solver
 from .._core.system import System, hidden_of, with_hidden, with_params
 from .._core.types import Flags, Params
 from .._jax.interrupt import flag
-from .._orbits.shooting import Cycle
+from .._orbits.shooting import ShootingProblem
 from .archive import Refusal
 from .group import Group, Tree
 from .solvers import name_of, solver_named
@@ -19,7 +19,7 @@ from .solvers import name_of, solver_named
 _HIDDEN = {"period": PERIOD, "frequency": FREQUENCY, "growth": GROWTH, "centre": CENTRE}
 
 
-class Given(NamedTuple):
+class LoadContext(NamedTuple):
     """What `load` is given: the system, traced for `d` coordinates, and any solver."""
 
     system: System
@@ -67,7 +67,7 @@ def _read_hidden(group: Group, batch: tuple[int, ...], d: int) -> Params:
     return {_HIDDEN[key]: group.array(key, batch + (d,) * (key == "centre")) for key in keys}
 
 
-def cycle_tree(cycle: Cycle) -> Tree:
+def cycle_tree(cycle: ShootingProblem) -> Tree:
     """The boundary-value problem `cycle` as arrays to save."""
     return _hidden_tree(cycle.system) | {
         "params": params_tree(cycle.system.params),
@@ -80,7 +80,7 @@ def cycle_tree(cycle: Cycle) -> Tree:
     }
 
 
-def read_cycle(group: Group, given: Given, batch: tuple[int, ...] = ()) -> Cycle:
+def read_cycle(group: Group, given: LoadContext, batch: tuple[int, ...] = ()) -> ShootingProblem:
     """The saved boundary-value problem. In a batch each number has its axes, as after `vmap`."""
     system, halt = given.system, flag()
     params = read_params(group["params"], system, batch)
@@ -91,7 +91,7 @@ def read_cycle(group: Group, given: Given, batch: tuple[int, ...] = ()) -> Cycle
     if is_free(system):
         system = with_hidden(system, _read_hidden(group["free_cycle"], batch, given.d))
     solver = solver_named(group.text("solver")) if given.solver is None else given.solver
-    return Cycle(
+    return ShootingProblem(
         with_params(system, params),
         group.array("t0", batch),
         group.array("m", batch, int),
@@ -100,7 +100,7 @@ def read_cycle(group: Group, given: Given, batch: tuple[int, ...] = ()) -> Cycle
     )
 
 
-def require_usable(group: Group, cycle: Cycle, has_failed: Flags = False) -> None:
+def require_usable(group: Group, cycle: ShootingProblem, has_failed: Flags = False) -> None:
     """Refuse numbers of `cycle` that no call could have had, unless the orbit `has_failed`."""
     settings, hidden = cycle.settings, hidden_of(cycle.system)
     periods = [hidden[name] for name in (PERIOD, FREQUENCY) if name in hidden]

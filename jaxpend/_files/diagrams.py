@@ -3,9 +3,9 @@
 import numpy as np
 
 from .._search.diagram.result import Diagram, Searched
-from .cycles import Given
+from .branches import branch_tree, read_branch
+from .cycles import LoadContext
 from .group import Group, Tree
-from .trails import branch_tree, read_branch
 
 
 def diagram_tree(diagram: Diagram) -> Tree:
@@ -36,7 +36,7 @@ def _read_searched(group: Group) -> Searched:
     )
 
 
-def read_diagram(group: Group, given: Given) -> Diagram:
+def read_diagram(group: Group, given: LoadContext) -> Diagram:
     lo, hi = group.array("bounds", (2,)).tolist()
     branches = [read_branch(one, given) for one in group.each("branches")]
     return Diagram(group.text("parameter"), (lo, hi), branches, _read_searched(group["searched"]))

@@ -15,16 +15,16 @@ from .._orbits.orbit import Orbit
 from .._search.diagram.result import Diagram
 from . import witnesses
 from .archive import Refusal, read_archive, write_archive
-from .cycles import Given
+from .branches import branch_tree, curve_tree, read_branch, read_curve
+from .cycles import LoadContext
 from .diagrams import diagram_tree, read_diagram
 from .group import Group, Tree, flattened, known
 from .orbits import orbit_tree, read_orbit
 from .samples import require_system, system_tree
-from .trails import branch_tree, curve_tree, read_branch, read_curve
 
 FORMAT, VERSION = "jaxpend", 2
 
-_READERS: dict[str, Callable[[Group, Given], Any]] = {
+_READERS: dict[str, Callable[[Group, LoadContext], Any]] = {
     "orbit": read_orbit,
     "orbits": lambda group, given: [read_orbit(one, given) for one in group.each("orbits")],
     "branch": read_branch,
@@ -132,7 +132,7 @@ def load(path: str | os.PathLike, system: System, *, solver: Solver = None) -> A
         with eagerly():
             group = _opened(source)
             read = known(group.text("holds"), _READERS, "kind of result")
-            result = read(group, Given(*require_system(group["system"], system), solver))
+            result = read(group, LoadContext(*require_system(group["system"], system), solver))
             witnesses.require_closed(_witnesses(result))
             return result
     except Refusal as refusal:

@@ -6,7 +6,7 @@ import numpy as np
 from .._core.autonomous import is_free
 from .._core.status import Status
 from .._orbits.orbit import Orbit
-from .cycles import Given, cycle_tree, read_cycle, require_usable
+from .cycles import LoadContext, cycle_tree, read_cycle, require_usable
 from .group import STATUSES, Group, Tree, known
 
 
@@ -34,7 +34,7 @@ def _codes(group: Group) -> np.ndarray:
     return np.asarray(table[group.indices("status", None, len(table))])
 
 
-def read_orbit(group: Group, given: Given) -> Orbit:
+def read_orbit(group: Group, given: LoadContext) -> Orbit:
     code, d = _codes(group), given.d
 
     def take(name: str, *shape: int | None, dtype: type = float) -> np.ndarray:

@@ -15,7 +15,7 @@ from .._continuation.path import Path, Point, Rejected
 from .._continuation.units import Range, as_sizes
 from .._core.limits import require_memory
 from .._core.types import Vector
-from .._orbits.shooting import Cycle
+from .._orbits.shooting import ShootingProblem
 from .group import Group, Tree
 
 _SCALARS = ("error", "residual", "misfit", "uncertainty")
@@ -44,7 +44,9 @@ def section_tree(points: Sequence[Point]) -> Tree:
     return tree
 
 
-def _read_path(group: Group, cycle: Cycle, names: Sequence[str], kind: Kind | None) -> Path:
+def _read_path(
+    group: Group, cycle: ShootingProblem, names: Sequence[str], kind: Kind | None
+) -> Path:
     units, lead = group.array("units", (None,)), group.array("lead")
     d, free = len(cycle.winding), len(names)
     fits = len(units) > free and (len(units) - free) % d == 0
@@ -89,7 +91,7 @@ def _evaluated(path: Path, w: Vector, tangent: Vector) -> Point:
 
 
 def read_section(
-    group: Group, cycle: Cycle, names: Sequence[str], kind: Kind | None
+    group: Group, cycle: ShootingProblem, names: Sequence[str], kind: Kind | None
 ) -> list[Point]:
     """The points of a saved section: each is evaluated again, and then given its saved numbers."""
     path = _read_path(group, cycle, names, kind)

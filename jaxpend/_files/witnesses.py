@@ -6,7 +6,7 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from .._continuation.followed import Followed
+from .._continuation.followed import ContinuationResult
 from .._core.system import System, with_numbers
 from .._orbits.check import Claim, is_open
 from .._orbits.orbit import Orbit
@@ -30,7 +30,7 @@ def _evenly_spaced(items: Sequence[T]) -> list[T]:
     ]
 
 
-def along(results: Sequence[Followed]) -> list[Orbit]:
+def along(results: Sequence[ContinuationResult]) -> list[Orbit]:
     """A few orbits, evenly spaced among the points of these branches or curves."""
     return [
         point.orbit() for point in _evenly_spaced([p for result in results for p in result._points])

@@ -39,7 +39,7 @@ class Node(NamedTuple):
         step: The proposed length of the next step, in s.
         steps: The number of steps in this piece whose length this point has limited.
         code: The `Status`, as an integer.
-        regime: The `Regime` of a solution with events, or None.
+        regime: The `EventState` of a solution with events, or None.
     """
 
     piece: Array
@@ -127,9 +127,9 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         state: tuple,
     ) -> tuple:
         node, kept, last_speed = state
-        lend = functools.partial(self.problem.lend, start=args[0])
+        error_scales = functools.partial(self.problem.error_scales, start=args[0])
         trial = Step(node.piece, s0, s1, y0, y1, y_error)
-        error, new_speed = relative_error(trial, self.rtol, last_speed, lend)
+        error, new_speed = relative_error(trial, self.rtol, last_speed, error_scales)
         error = jnp.where(node.code != 0, 0, jnp.where(jnp.isnan(error), jnp.inf, error))
         worst = across_block(error, self.axis)
         accept = worst <= 1

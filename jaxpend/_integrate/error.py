@@ -45,23 +45,23 @@ class Step(NamedTuple):
 
 
 def relative_error(
-    step: Step, tol: Array, last_speed: PyTree, lend: Callable
+    step: Step, tol: Array, last_speed: PyTree, error_scales: Callable
 ) -> tuple[Array, Array | None]:
     """Return the largest ratio of an error to its tolerance, or NaN; and the new `last_speed`.
 
     Args:
         last_speed: The speed of each coordinate in the last trial that was not very short, or −1.
-        lend: `Problem.lend`, which supplies sizes for coordinates that have none yet.
+        error_scales: `Problem.lend`, which supplies sizes for coordinates that have none yet.
     """
     if isinstance(step.y0, tuple):
-        return _in_a_block(step, tol, lend), None
+        return _in_a_block(step, tol, error_scales), None
     _, s0, s1, a, b, error = step
     size = jnp.abs(a) + jnp.abs(b)
     size *= jnp.where(step.is_rising(a, b), jnp.maximum(_RISE_TIME / s1, 1), 1)
     # Unlike a singularity, a jump moves the state no faster in the shortest step than before.
     jump_allowance = jnp.where(s1 - s0 <= SHORTEST, 10 * (s1 - s0) * jnp.maximum(last_speed, 0), 0)
     jump_allowance = jnp.where((s1 - s0 <= SHORTEST) & (size == 0), jnp.inf, jump_allowance)
-    allowed = tol * lend(size, step.is_new(a, b)) + jump_allowance + UNDERFLOW
+    allowed = tol * error_scales(size, step.is_new(a, b)) + jump_allowance + UNDERFLOW
     speed = jnp.abs(b - a) / (s1 - s0)
     last_speed = jnp.where(
         ((s1 - s0 >= _SHORT) | (last_speed < 0)) & (speed < jnp.inf), speed, last_speed
@@ -69,14 +69,14 @@ def relative_error(
     return jnp.max(jnp.abs(error) / allowed + 0 * b), last_speed  # 0 · b is NaN on overflow.
 
 
-def _in_a_block(step: Step, tol: Array, lend: Callable) -> Array:
+def _in_a_block(step: Step, tol: Array, error_scales: Callable) -> Array:
     """Return the largest ratio of an error to its tolerance, for states that are tuples.
 
     A field with a Taylor series has no jumps, so the speeds, which are slow to carry, are omitted.
     """
     _, s0, s1, y0, y1, errors = step
     sizes = tuple(jnp.abs(a) + jnp.abs(b) for a, b in zip(y0, y1, strict=True))
-    sizes = lend(sizes, tuple(map(step.is_new, y0, y1)))
+    sizes = error_scales(sizes, tuple(map(step.is_new, y0, y1)))
     is_shortest = s1 - s0 <= SHORTEST
     tol = jnp.where(is_shortest, _TOL_OF_SHORTEST, tol)
     at_zero = jnp.where(is_shortest, jnp.inf, UNDERFLOW)

@@ -21,7 +21,7 @@ from .guards import Cause, Guards, Place, beyond, settle
 from .kinks import rests_on_a_kink
 from .modes import Mode, Modes, is_sliding
 from .problem import Problem, Start, Transition, reset
-from .regime import Regime
+from .regime import EventState
 from .stiction import about_to_slide, drift, settle_or_stick
 
 _BRIEF = 1e-9  # In periods. A long run of events this close together is chatter.
@@ -213,7 +213,7 @@ class Events:
         event = Transition(node.piece, before, mode, jnp.argmax(due.ravel()), impacts, push)
         y = jnp.where(is_event, self.problem.jump(node.s, node.y, self.start, event), node.y)
         regime = self._recorded(node, current, due, mode, fired)
-        is_endless = regime.idle > 4 * modes.switches.count + 16
+        is_endless = regime.chatter_count > 4 * modes.switches.count + 16
         slides = (is_sliding(before) | is_sliding(mode)) & ~fired.any()
         code = first_failure(
             (is_irreversible, Status.IRREVERSIBLE),
@@ -228,7 +228,7 @@ class Events:
 
     def _recorded(
         self, node: Node, current: _GuardState, due: Array, mode: Mode, fired: Array
-    ) -> Regime:
+    ) -> EventState:
         """Return the regime, with its event log updated, after a transition to `mode`."""
         modes, regime, log = self.modes, node.regime, node.regime.log
         now, is_event = self.start.elapsed(node.piece, node.s), due.any()
@@ -259,7 +259,9 @@ class Events:
             held=jnp.max(jnp.where(held, self._indices, -1)),
             drift=2 * jnp.abs(surface.value),
             previous=jnp.where(is_event, now, regime.previous),
-            idle=jnp.where(is_event, (regime.idle + 1) * is_idle, regime.idle),
+            chatter_count=jnp.where(
+                is_event, (regime.chatter_count + 1) * is_idle, regime.chatter_count
+            ),
             fired=jnp.maximum(regime.fired, jnp.max(fired * (2 - abs(self._directions)))),
             step=jnp.where(counts, node.step, regime.step),
             is_first=jnp.zeros(()),

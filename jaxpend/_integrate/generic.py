@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 from .._core.settings import innermost
 from .._core.types import Jump, Scalar, Time, Vector
 from .._jax.rounding import with_rounding
-from .._series.sharp import Movement, can_be_shorter
+from .._series.pulses import Movement, can_be_shorter
 from .error import UNDERFLOW
 from .modes import may_pulse, switches_of
 
@@ -133,7 +133,7 @@ def _less_rounding(
 
 
 def _skips_a_pulse(curve: diffrax.AbstractLocalInterpolation, args: tuple) -> Array:
-    """Whether the step may have passed over a narrow pulse, by the rules of `_series/sharp.py`.
+    """Whether the step may have passed over a narrow pulse, by the rules of `_series/pulses.py`.
 
     The series of each monitored argument is that of a polynomial through samples along `curve`.
     """

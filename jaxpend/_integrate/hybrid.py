@@ -9,12 +9,12 @@ from jax import Array, lax
 
 from .._core.status import Status, first_failure
 from .control import Node, choose
+from .event_location import EventController, EventLocator, WithSwitchingFunctions
 from .events import Events
 from .guards import Place
 from .modes import Modes
-from .regime import Regime
+from .regime import EventState
 from .stepper import Stepper
-from .watch import Cutting, Watched, Watchful
 
 
 class Leap(NamedTuple):
@@ -47,7 +47,7 @@ class HybridStepper(Stepper):
         return node._replace(
             y=jnp.append(node.y, np.zeros(modes.watched)),
             code=first_failure((node.code != 0, node.code), (is_irreversible, Status.IRREVERSIBLE)),
-            regime=Regime.first(modes, modes.switches.outcomes(place.point)),
+            regime=EventState.first(modes, modes.switches.outcomes(place.point)),
         )
 
     def state(self, node: Node) -> Array:
@@ -58,17 +58,17 @@ class HybridStepper(Stepper):
 
         With `s=None` the target is the start of `piece`.
         """
-        regime, problem = node.regime, Watched(self.problem)
+        regime, problem = node.regime, WithSwitchingFunctions(self.problem)
         stop = (
             np.inf
             if s is None
             else jnp.where(node.piece < piece, np.inf, s * (node.piece == piece))
         )
-        solver = Cutting(self._solver(problem), regime.offsets, jnp.asarray(stop), self.modes)
+        solver = EventLocator(self._solver(problem), regime.offsets, jnp.asarray(stop), self.modes)
         mode = regime.mode, jnp.isfinite(regime.offsets).any(axis=0)
         begin = jnp.where(regime.is_first > 0, 1, node.s)  # The first leap takes no step.
         y, ((last, _, _), cut, kept) = self._diffeqsolve(
-            problem, solver, Watchful, node._replace(regime=None), None, begin, mode
+            problem, solver, EventController, node._replace(regime=None), None, begin, mode
         )
         turn = cut.turn * self.start.span(node.piece)[1]
         before = last._replace(y=y, regime=regime._replace(trigger=cut.trigger, turn=turn))

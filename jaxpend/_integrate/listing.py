@@ -15,9 +15,9 @@ from .._core.types import Flag, Forced, Scalar, State, Vector
 from .._jax.packing import Layout
 from .._jax.programs import program
 from .batch import integrate
+from .chunks import checkpoint_of, checkpoint_size, restore
 from .control import Node
 from .hybrid import HybridStepper, Leap
-from .legs import bookmark_of, bookmark_size, reopen
 from .modes import Mode, Modes
 from .problem import Problem, Start
 
@@ -80,7 +80,7 @@ def _describe(start: Start, leap: Leap) -> Vector:
 
 @dataclasses.dataclass(frozen=True)
 class _List:
-    """The task that returns some events, their count, whether it has finished, and a bookmark."""
+    """The task that returns some events, their count, whether it has finished, and a checkpoint."""
 
     def can_share_steps(self, differs: tuple) -> bool:
         return False
@@ -95,7 +95,7 @@ class _List:
         return [jax.ShapeDtypeStruct(*shape) for shape in shapes]
 
     def __call__(self, stepper: HybridStepper, goal: tuple) -> list:
-        bookmark, is_first, piece, s = goal
+        checkpoint, is_first, piece, s = goal
 
         def onward(state: tuple) -> tuple:
             rows, count, _, node = state
@@ -105,15 +105,17 @@ class _List:
             return rows, count, leap.has_arrived | (leap.after.code != 0), leap.resume
 
         room = jnp.zeros((_EVENTS_PER_CALL, _layout(stepper.start.size).size))
-        start = room, 0, False, reopen(stepper, bookmark, is_first)
+        start = room, 0, False, restore(stepper, checkpoint, is_first)
         *found, node = lax.while_loop(lambda s: (s[1] < _EVENTS_PER_CALL) & ~s[2], onward, start)
-        return [*found, bookmark_of(node)]
+        return [*found, checkpoint_of(node)]
 
 
 @program("some")
-def _list(start: tuple, periods: Scalar, settings: Settings, bookmark: Vector, first: Flag) -> list:
+def _list(
+    start: tuple, periods: Scalar, settings: Settings, checkpoint: Vector, first: Flag
+) -> list:
     begun = Start.of(*start)
-    goal = bookmark, first, *begun.locate(jnp.asarray(periods))
+    goal = checkpoint, first, *begun.locate(jnp.asarray(periods))
     return integrate(_List(), Problem(), begun, settings, goal)  # type: ignore[arg-type]
 
 
@@ -125,10 +127,10 @@ def instants(
     The integration runs forward in time from `x`, and raises `ArithmeticError` if it fails.
     """
     start = system, x, np.asarray(t0, float), np.asarray(shift, float)
-    bookmark, is_first, is_done = np.zeros(bookmark_size(system, len(x))), True, False
+    checkpoint, is_first, is_done = np.zeros(checkpoint_size(system, len(x))), True, False
     while not is_done:
-        found = _list(start, np.asarray(periods, float), settings, bookmark, np.bool_(is_first))
-        (rows, count, is_done, bookmark), is_first = jax.device_get(found), False
-        if bookmark[0]:
-            raise ArithmeticError(Status(int(bookmark[0])).message)
+        found = _list(start, np.asarray(periods, float), settings, checkpoint, np.bool_(is_first))
+        (rows, count, is_done, checkpoint), is_first = jax.device_get(found), False
+        if checkpoint[0]:
+            raise ArithmeticError(Status(int(checkpoint[0])).message)
         yield from (Instant(*row) for row in _layout(len(x)).rows(rows[:count]))

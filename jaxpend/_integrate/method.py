@@ -18,9 +18,9 @@ from .._core.types import Coordinates, Input, Scalar
 from .._series.record import Recording, record
 from .._series.series import convolutions
 from .._series.tape import NoSeries
+from .event_location import WithSwitchingFunctions
 from .problem import Problem, Start
 from .taylor import Taylor, TaylorOnCpu, unroll_limit
-from .watch import Watched
 
 MAX_TERMS = 600  # Beyond this, compiling the recurrences costs more than they save.
 _MIN_ORDER = 8
@@ -79,7 +79,10 @@ def choose_method(problem: Problem, start: Start, solver: Solver) -> Method:
         if start.has_events:
             if (modes := start.modes).switches.has_steep_root and solver is None:
                 raise NoSeries("the field has a root that may vanish at a switch")
-            problem, mode = Watched(problem), (np.zeros(modes.shape), np.zeros(modes.watched, bool))
+            problem, mode = (
+                WithSwitchingFunctions(problem),
+                (np.zeros(modes.shape), np.zeros(modes.watched, bool)),
+            )
         elif jax.eval_shape(lambda start: start.system.jumps, start).size:
             raise NoSeries("the forcing jumps")
         y = jax.eval_shape(problem.initial, start)

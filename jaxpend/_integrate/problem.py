@@ -233,7 +233,7 @@ class Problem:
         t = start.clock(event.piece, s)[0]
         return reset(start.system, t, jnp.add(y, event.push[1:]), event.fired)
 
-    def lend(self, sizes: Coordinates, is_new: Coordinates, start: Start) -> Coordinates:
+    def error_scales(self, sizes: Coordinates, is_new: Coordinates, start: Start) -> Coordinates:
         """Return the sizes against which a step's errors are measured, from its own `sizes`.
 
         A subclass may enlarge those that `is_new` flags as still rising from zero.
@@ -313,7 +313,7 @@ class Tangents(Problem):
         delays = -gaps / jnp.where(along[-1] == 0, np.inf, along[-1])
         return jnp.append(moved[0], moved[1:] + delays * (along[:-1] - after))
 
-    def lend(self, sizes: Coordinates, is_new: Coordinates, start: Start) -> Coordinates:
+    def error_scales(self, sizes: Coordinates, is_new: Coordinates, start: Start) -> Coordinates:
         """Return the sizes for error control, enlarged for tangent entries that rise from zero.
 
         Far from the diagonal, the entries of a large Jacobian start as high powers of t. While
@@ -325,7 +325,7 @@ class Tangents(Problem):
         own, tangents = rows[0], rows[1:]
         column = jnp.max(jnp.where(own > 0, tangents / own, 0), axis=1, keepdims=True)
         tangents = jnp.where(new[1:], jnp.fmax(own * column, tangents), tangents)
-        lent = jnp.append(self.base.lend(own, new[0], start), tangents)
+        lent = jnp.append(self.base.error_scales(own, new[0], start), tangents)
         return tuple(lent) if isinstance(sizes, tuple) else lent
 
     def columns(self, start: Start) -> int:

@@ -31,7 +31,7 @@ class Log(NamedTuple):
     kinked: Array
 
 
-class Regime(NamedTuple):
+class EventState(NamedTuple):
     """The mode and the event bookkeeping that a `Node` holds beside the state.
 
     Attributes:
@@ -42,7 +42,7 @@ class Regime(NamedTuple):
         held: The index of the guard of the surface on which the state has just been sliding, or −1.
         drift: The distance within which the state still counts as on that surface.
         previous: The time of the last event, in periods.
-        idle: The number of consecutive events at about that time.
+        chatter_count: The number of consecutive events at about that time.
         fired: 1 if an impact happened in the last instant, or 2 if it acts in either direction.
         step: The step size before the last event, kept because modes tend to alternate.
         met: The mode after the last event, before the time was reset for a new piece.
@@ -56,7 +56,7 @@ class Regime(NamedTuple):
     held: Array
     drift: Array
     previous: Array
-    idle: Array
+    chatter_count: Array
     fired: Array
     step: Array
     met: Mode
@@ -64,7 +64,7 @@ class Regime(NamedTuple):
     log: Log
 
     @classmethod
-    def first(cls, modes: Modes, outcomes: Array) -> "Regime":
+    def first(cls, modes: Modes, outcomes: Array) -> "EventState":
         zero, none, far = jnp.zeros(()), jnp.array(-1.0), jnp.array(np.inf)
         log, offsets = Log(-far, far, zero, far, zero, zero), jnp.zeros((2, modes.watched))
         mode = modes.plain(jnp.nan_to_num(outcomes))

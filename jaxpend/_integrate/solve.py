@@ -12,7 +12,7 @@ from .._core.limits import MAX_COUNT
 from .._core.settings import Settings
 from .._core.status import Status, first_failure, nan_where
 from .._core.types import Forced, Scalar, State, Times
-from .._jax.tangents import is_perturbed, poison
+from .._jax.tangents import is_perturbed, nan_tangent
 from .batch import integrate
 from .control import Node
 from .modes import Modes
@@ -76,7 +76,7 @@ def _solve_jvp(problem: Problem, primals: tuple, tangents: tuple) -> tuple:
         rate = jax.vmap(problem.rate, (0, 0, None, 0, 0))(s, y, start, piece, [*events, None][0])
         dy += jnp.where(failed, 1, rate) * ds[:, None]
     still = np.zeros(code.shape, jax.dtypes.float0), *map(jnp.zeros_like, events)
-    return [y, code, *events], [poison(dy, failed), *still]
+    return [y, code, *events], [nan_tangent(dy, failed), *still]
 
 
 def solve(

@@ -24,8 +24,8 @@ from .._core.types import Jump, Time
 from .._jax.kernel import MAX_LOOP_INPUTS, reduces_in_order, second_lane
 from .._jax.rounding import EPS
 from .._series import series, trig
+from .._series.pulses import Movement, can_be_shorter
 from .._series.record import Recording, record
-from .._series.sharp import Movement, can_be_shorter
 
 _MAX_ORDER = 40
 _STALLED_CHANGE = 1e-5  # A step that changes a coordinate by a smaller fraction hardly moves it.

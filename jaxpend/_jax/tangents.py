@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 _poison = Primitive("poison")
 
 
-def poison(tangent: Array, failed: Array) -> Array:
+def nan_tangent(tangent: Array, failed: Array) -> Array:
     """`tangent`, times NaN where `failed`, with the rule that zero times NaN is zero.
 
     The derivative of a failed result is then NaN, and yet in reverse mode the result adds nothing
@@ -30,15 +30,15 @@ def _poisoned(tangent: Array, failed: Array) -> Array:
 
 def _poison_batch(args: tuple, axes: tuple) -> tuple[Array, int]:
     first = [a[None] if i is None else jnp.moveaxis(a, i, 0) for a, i in zip(args, axes)]
-    return poison(*first), 0
+    return nan_tangent(*first), 0
 
 
 _poison.def_impl(_poisoned)
 _poison.def_abstract_eval(lambda tangent, failed: tangent)
 mlir.register_lowering(_poison, mlir.lower_fun(_poisoned, multiple_results=False))
-ad.defjvp(_poison, lambda dot, tangent, failed: poison(dot, failed), None)
+ad.defjvp(_poison, lambda dot, tangent, failed: nan_tangent(dot, failed), None)
 ad.primitive_transposes[_poison] = lambda cotangent, tangent, failed: [
-    poison(ad.instantiate_zeros(cotangent), failed),
+    nan_tangent(ad.instantiate_zeros(cotangent), failed),
     None,
 ]
 batching.primitive_batchers[_poison] = _poison_batch

@@ -24,10 +24,10 @@ from .._core.types import Input, Integer, Numbers, Scalar, State, States, Times
 from .._integrate.solve import solve
 from .._jax.programs import on_device
 from .._jax.tracing import is_concrete, is_eager
-from .clock import prepare_flow
 from .defect import checked_states
 from .points import for_each_point
 from .states import states_at, wants_blocks
+from .time_scale import prepare_flow
 
 _SAMPLED = 1024  # In a batch, the defect is checked for one state in this many, and four at most.
 

@@ -13,10 +13,10 @@ from .._core.system import System
 from .._core.types import Forced, Input, Integer, Scalar, State
 from .._integrate.solve import solve
 from .._numerics.derivatives import implicit
-from .clock import prepare_flow
 from .crossing import Surface, find_crossing
 from .points import for_each_point
 from .section import Section, as_surface
+from .time_scale import prepare_flow
 
 
 class Crossing(Result):

@@ -3,8 +3,8 @@
 The number of output times is not compiled in, and up to a few hundred neither is the number of
 points. So all callers with one equation share one compiled integrator, and large batches another.
 
-A leg is one call of that integrator, for a fixed number of output times. It ends in a bookmark, the
-solver's state from which the next leg resumes. A block is a group of points that share their steps.
+One call of that integrator computes a chunk of output times. It ends in a checkpoint, the
+solver's state from which the next chunk resumes. The points of a block share their steps.
 """
 
 import functools
@@ -19,42 +19,44 @@ from jax import Array, lax
 from .._core.settings import Settings
 from .._core.system import System, with_params
 from .._core.types import Forced, Integer, Matrix, Params, Scalar, States
-from .._integrate.legs import Leg, bookmark_size, run_leg
+from .._integrate.chunks import OutputChunk, checkpoint_size, run_chunk
 from .._integrate.problem import extra_coordinates
 from .._jax.compile import cores
 from .._jax.parallel import UNIT, aligned, chunk_size, map_rows, pad, sharded
 from .._jax.programs import program
 
 _ROWS = 16  # Points in one call, when they are integrated one after another.
-_LEG, _LEG_OF_BLOCKS = 256, 64  # The most output times in one call.
+_CHUNK, _CHUNK_OF_BLOCKS = 256, 64  # The most output times in one call.
 _MIN_BLOCK_WORK = 2**14  # Up to this many points × periods, compiling for blocks does not pay.
 
-Rows = tuple[States, Matrix, Params]  # Initial states, bookmarks, and each point's own parameters.
-Shared = tuple[Forced, Leg, Settings]
+Rows = tuple[
+    States, Matrix, Params
+]  # Initial states, checkpoints, and each point's own parameters.
+Shared = tuple[Forced, OutputChunk, Settings]
 
 
 def _run_row(row: Rows, shared: Shared, is_whole: bool = False) -> list[Array]:
-    (x, bookmark, params), (system, leg, settings) = row, shared
+    (x, checkpoint, params), (system, chunk, settings) = row, shared
     system = with_params(cast(System, system), params) if params else system
-    return run_leg(system, x, bookmark, leg, settings, is_whole)
+    return run_chunk(system, x, checkpoint, chunk, settings, is_whole)
 
 
 @program("some")
 def _in_turn(rows: Rows, count: Integer, shared: Shared) -> list[Array]:
-    """Integrate one leg for the first `count` rows, one after another."""
-    (xs, bookmarks, _), (system, leg, _) = rows, shared
+    """Integrate one chunk for the first `count` rows, one after another."""
+    (xs, checkpoints, _), (system, chunk, _) = rows, shared
 
     def one(k: Array, results: list[Array]) -> list[Array]:
         new = _run_row(jax.tree.map(lambda a: a[k], rows), shared)
         return [lax.dynamic_update_index_in_dim(a, row, k, 0) for a, row in zip(results, new)]
 
-    room = jnp.zeros((len(xs), len(leg.periods), xs.shape[1] + extra_coordinates(system)))
-    return lax.fori_loop(0, count, one, [room, bookmarks])
+    room = jnp.zeros((len(xs), len(chunk.periods), xs.shape[1] + extra_coordinates(system)))
+    return lax.fori_loop(0, count, one, [room, checkpoints])
 
 
 @program("full")
 def _in_blocks(rows: Rows, shared: Shared, *, is_whole: bool) -> list[Array]:
-    """Integrate one leg for all rows, in blocks. `is_whole` says that the times are integers."""
+    """Integrate one chunk for all rows, in blocks. `is_whole` says that the times are integers."""
     one = functools.partial(_run_row, is_whole=is_whole)
     return sharded(jax.vmap(one, (0, None)), rows, shared)
 
@@ -75,15 +77,15 @@ def _rows_of_blocks(points: int, floats: int, has_params: bool) -> int:
     """
     if has_params and jax.default_backend() == "cpu":
         return UNIT * jax.local_device_count() * (2 if cores() == 1 else 1)
-    return chunk_size(points, _LEG_OF_BLOCKS, floats) if points > 2 * UNIT else points
+    return chunk_size(points, _CHUNK_OF_BLOCKS, floats) if points > 2 * UNIT else points
 
 
-def _legs(t0: Scalar, shift: Scalar, periods: np.ndarray, length: int) -> Iterator[Leg]:
-    """Split the output times into legs, each padded to `length` times."""
+def _chunks(t0: Scalar, shift: Scalar, periods: np.ndarray, length: int) -> Iterator[OutputChunk]:
+    """Split the output times into chunks, each padded to `length` times."""
     t0, shift, direction = np.array([t0, shift, -1 if periods[-1] < 0 else 1], float)
     for first in range(0, len(periods), length):
         part = periods[first : first + length].astype(float)
-        yield Leg(
+        yield OutputChunk(
             t0, shift, direction, pad(part, length), np.int64(len(part)), np.bool_(first == 0)
         )
 
@@ -112,7 +114,7 @@ def states_at(
     """
     d, work = xs.shape[1] + extra_coordinates(system), max(abs(periods[-1]), len(periods))
     in_blocks = wants_blocks(len(xs), work) if in_blocks is None else in_blocks
-    length = _LEG_OF_BLOCKS if in_blocks else min(max(2048 // d, 16), _LEG)
+    length = _CHUNK_OF_BLOCKS if in_blocks else min(max(2048 // d, 16), _CHUNK)
     size = _rows_of_blocks(len(xs), length * d, bool(params)) if in_blocks else _ROWS
     run: Callable = functools.partial(_in_blocks, is_whole=periods.dtype.kind == "i")
 
@@ -122,16 +124,16 @@ def states_at(
         if params and not jax.debug_nans.value:
             starts[count:] = np.nan  # So that the padding takes no steps.
         states = aligned((count, len(periods), d), xs.dtype)
-        bookmarks: Matrix = np.zeros((size, bookmark_size(system, d)))
-        for leg in _legs(t0, shift, periods, length):
-            rows, shared = (starts, bookmarks, own), (system, leg, settings)
+        checkpoints: Matrix = np.zeros((size, checkpoint_size(system, d)))
+        for chunk in _chunks(t0, shift, periods, length):
+            rows, shared = (starts, checkpoints, own), (system, chunk, settings)
             if in_blocks:
-                found, bookmarks = run(rows, shared)
+                found, checkpoints = run(rows, shared)
             else:
-                found, bookmarks = _in_turn(rows, np.int64(count), shared)
-            used = int(leg.used)
+                found, checkpoints = _in_turn(rows, np.int64(count), shared)
+            used = int(chunk.used)
             states[:, done : (done := done + used)] = np.asarray(found)[:count, :used]
-        return states, np.asarray(bookmarks)[:count, 0].astype(int)
+        return states, np.asarray(checkpoints)[:count, 0].astype(int)
 
     if not len(xs):
         return np.zeros((0, len(periods), d)), np.zeros(0, int)

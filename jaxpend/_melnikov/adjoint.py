@@ -18,7 +18,7 @@ from .._core.types import Code, Flag, Integer, Nodes, Scalar, State, States, Tim
 from .._integrate.solve import solve
 from .._numerics.linear import Cyclic, across, times
 from .._orbits.multipliers import product
-from .._orbits.shooting import Cycle
+from .._orbits.shooting import ShootingProblem
 
 _GRID = 31  # The least number of intervals. No symmetry puts an event at the end of one.
 _RESONANT = 1e-6  # A multiplier μ is resonant if μ^loops is within this of 1, beyond its error.
@@ -40,7 +40,7 @@ class Adjoint(NamedTuple):
     code: Code
 
 
-def _states(cycle: Cycle, nodes: Nodes, periods: Times) -> tuple[Array, Array]:
+def _states(cycle: ShootingProblem, nodes: Nodes, periods: Times) -> tuple[Array, Array]:
     """The states of the orbit at `periods`, in one pass over each segment, and the status."""
     length, order = cycle.m / len(nodes), jnp.argsort(periods)
 
@@ -53,7 +53,7 @@ def _states(cycle: Cycle, nodes: Nodes, periods: Times) -> tuple[Array, Array]:
     return states[own, jnp.argsort(order)], codes.max()
 
 
-def _flow_jacobian(cycle: Cycle, x: State, periods: Scalar) -> tuple:
+def _flow_jacobian(cycle: ShootingProblem, x: State, periods: Scalar) -> tuple:
     """The Jacobian of the flow from `x` over `periods`, the velocity at the end, and the status."""
 
     def end(x: State, periods: Scalar) -> tuple[Array, Array]:
@@ -103,7 +103,9 @@ def _classify(blocks: Array, flows: Array, loops: Integer, error: Scalar, noise:
     return in_family, left[:, -1], jnp.minimum(values[-2], 1), code
 
 
-def _energy_factor(cycle: Cycle, ends: Nodes, flows: Nodes, z: Nodes, unit: State) -> Scalar:
+def _energy_factor(
+    cycle: ShootingProblem, ends: Nodes, flows: Nodes, z: Nodes, unit: State
+) -> Scalar:
     """The factor that scales z to the gradient of the energy, which the field alone leaves open.
 
     In canonical coordinates, in any order, the entries of ∇H are those of the field up to sign. So
@@ -120,7 +122,7 @@ def _energy_factor(cycle: Cycle, ends: Nodes, flows: Nodes, z: Nodes, unit: Stat
 
 
 def adjoint(
-    cycle: Cycle, nodes: Nodes, periods: Times, loops: Integer = 1, gap: Scalar = 0.0
+    cycle: ShootingProblem, nodes: Nodes, periods: Times, loops: Integer = 1, gap: Scalar = 0.0
 ) -> Adjoint:
     """The periodic solution of the adjoint equation, at the times `periods` after the first node.
 

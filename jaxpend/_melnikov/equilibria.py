@@ -15,7 +15,7 @@ from .._core.types import Input, State, States
 from .._jax.programs import program
 from .._numerics.newton import Linearization, newton
 from .period import has_kinks
-from .rescaled import Rescaled, at_any_pace
+from .rescaled import Rescaled, rescale_around
 
 _ROUNDING = 4 * np.finfo(float).eps
 _RING = np.exp(2j * np.pi * np.arange(16) / 16).view(float).reshape(-1, 2)  # Unit vectors.
@@ -130,7 +130,7 @@ def _from_seeds(original: PerturbedHamiltonian, seeds: States) -> tuple:
         kind (1 for a centre, −1 for a saddle, 0 if degenerate) and H there.
     """
     middle, width = seeds.mean(axis=0), jnp.ptp(seeds, axis=0)
-    size = at_any_pace(original, middle).unit
+    size = rescale_around(original, middle).unit
     system = Rescaled.of_size(
         original, middle, jnp.where(width > 0, jnp.minimum(size, width), size)
     )

@@ -28,7 +28,7 @@ from .._jax.tracing import is_concrete
 from .._numerics.zeros import periodic_zeros
 from .loop import loop_through, track_of
 from .period import Unperturbed, orbit_period
-from .quadrature import BATCH, NODES, Track, integrate_power
+from .quadrature import BATCH, NODES, SampledOrbit, integrate_power
 
 
 def _gap(system: PerturbedHamiltonian, points: States) -> Scalar:
@@ -39,17 +39,21 @@ def _gap(system: PerturbedHamiltonian, points: States) -> Scalar:
 
 
 @program("some")
-def _sample(system: PerturbedHamiltonian, x: State, periods: Scalar, settings: Settings) -> Track:
+def _sample(
+    system: PerturbedHamiltonian, x: State, periods: Scalar, settings: Settings
+) -> SampledOrbit:
     duration = periods * system.period
     points, codes = solve(Unperturbed(system, duration), x, 0.0, NODES, settings.tighter())
     is_open = (gap := lax.stop_gradient(_gap(system, points))) > 1e-6 + 1e3 * settings.tol
     code = first_failure((codes[-1] != 0, codes[-1]), (is_open, Status.NOT_CLOSED))
-    return Track.of(system, duration * NODES, points, code, settings)._replace(error=10 * gap)
+    return SampledOrbit.of(system, duration * NODES, points, code, settings)._replace(
+        error=10 * gap
+    )
 
 
 def sample_loop(
     system: PerturbedHamiltonian, x: State, m: Integer, n: Integer, settings: Settings
-) -> Track:
+) -> SampledOrbit:
     """Sample the unperturbed orbit through `x` over mT/n. Raise if it is known not to close."""
     loop = _sample(system, x, m / n, settings)
     if is_concrete((loop.code, system, x)) and np.asarray(loop.code) == Status.NOT_CLOSED:
@@ -62,7 +66,7 @@ def sample_loop(
     return loop
 
 
-def require_method(track: Track) -> Track:
+def require_method(track: SampledOrbit) -> SampledOrbit:
     """Return `track`, but raise if its status says that Melnikov's method does not apply."""
     reasons = Status.NOT_HYPERBOLIC, Status.INTERNAL_RESONANCE
     if is_concrete(track.code) and (status := Status(int(track.code))) in reasons:
@@ -73,7 +77,9 @@ def require_method(track: Track) -> Track:
     return track
 
 
-def _track(system: Perturbed, x: Input, m: Integer, settings: Settings) -> tuple[Perturbed, Track]:
+def _track(
+    system: Perturbed, x: Input, m: Integer, settings: Settings
+) -> tuple[Perturbed, SampledOrbit]:
     """Check the system, and return it with its unperturbed orbit through `x`, sampled over mT."""
     require_perturbed(system)
     system, x = prepare(system, x)
@@ -149,13 +155,13 @@ class MelnikovZeros:
     status: Status = dataclasses.field(repr=False)
 
 
-def noise_of(loop: Track, settings: Settings) -> float:
+def noise_of(loop: SampledOrbit, settings: Settings) -> float:
     """An estimate of the absolute error of the Melnikov function along `loop`."""
     relative = settings.noise * (1 if loop.is_resolved else 100) + float(loop.error)
     return float(relative * float(loop.size))
 
 
-def find_zeros(system: Perturbed, loop: Track, settings: Settings) -> MelnikovZeros:
+def find_zeros(system: Perturbed, loop: SampledOrbit, settings: Settings) -> MelnikovZeros:
     """The simple zeros in [0, T) of the Melnikov function along the sampled orbit `loop`."""
     codes = [0]
 

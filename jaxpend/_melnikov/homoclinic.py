@@ -26,9 +26,9 @@ from .._jax.tracing import is_concrete, is_eager
 from .._maps.poincare import cross
 from .._numerics.derivatives import implicit
 from .equilibria import gradient, settle
-from .period import Gate, Unperturbed
-from .quadrature import NODES, Track, integrate_power
-from .rescaled import Rescaled, at_any_pace
+from .period import LocalSection, Unperturbed
+from .quadrature import NODES, SampledOrbit, integrate_power
+from .rescaled import Rescaled, rescale_around
 
 _NEAR = 1e-6  # Within this of a saddle the flow is taken as linear, with an error of its square.
 _TAIL = 24  # The linear part is followed for this many e-foldings.
@@ -89,7 +89,7 @@ def _approach(
 @program("full")
 def _half(
     original: PerturbedHamiltonian, x: State, sign: Scalar, settings: Settings
-) -> tuple[Track, Track, Array]:
+) -> tuple[SampledOrbit, SampledOrbit, Array]:
     """Sample half of the separatrix, from a saddle to `x`.
 
     Integration toward a saddle drifts off the separatrix, so this runs away from it.
@@ -101,7 +101,7 @@ def _half(
         The part on which the flow is linearized, the rest, and the time at which the rest ends,
         which is 0 to rounding.
     """
-    system, tight = at_any_pace(original, x), settings.tighter()
+    system, tight = rescale_around(original, x), settings.tighter()
     x = system.inward(x)
     saddle, point, code = _approach(*lax.stop_gradient((system, x, sign, tight)))
     saddle, _ = implicit(gradient, saddle, system, code != 0)
@@ -114,7 +114,9 @@ def _half(
     offset = lax.stop_gradient(distance / jnp.linalg.norm(eigenvector)) * eigenvector
 
     flow = Unperturbed.near(system, x, -sign)
-    gate = Gate.at(system, x, 10 * (_OFF_LEVEL + 10 * system.grain) * (1 + jnp.abs(x).max()))
+    gate = LocalSection.at(
+        system, x, 10 * (_OFF_LEVEL + 10 * system.grain) * (1 + jnp.abs(x).max())
+    )
     arrival = cross(saddle + offset, flow, 1, 0.0, gate, -sign, tight)
     points, codes = solve(Unperturbed(system, arrival.t, -sign), saddle + offset, 0.0, NODES, tight)
     code = first_failure((code != 0, code), (arrival.code != 0, arrival.code), (True, codes[-1]))
@@ -128,8 +130,8 @@ def _half(
         times[0] + sign * decay / rate,
         system.outward(saddle + offset * np.exp(-decay)[:, None]),
     )
-    tail = Track.of(original, *linear, code, settings)
-    rest = Track.of(original, times, system.outward(points), code, settings)
+    tail = SampledOrbit.of(original, *linear, code, settings)
+    rest = SampledOrbit.of(original, times, system.outward(points), code, settings)
     # A failed track is NaN by either method, so spare it the compilation of the slow one.
     return tail, rest._replace(is_resolved=rest.is_resolved | (code != 0)), end
 

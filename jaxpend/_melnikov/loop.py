@@ -21,9 +21,9 @@ from .._numerics.derivatives import implicit, isolated
 from .._numerics.newton import Linearization, Units, newton
 from .._orbits.orbit import Orbit
 from .._orbits.returns import near_return, watch
-from .._orbits.shooting import Cycle
+from .._orbits.shooting import ShootingProblem
 from .adjoint import adjoint
-from .quadrature import NODES, STRETCHES, Stretches, Track
+from .quadrature import NODES, STRETCHES, SampledOrbit, Stretches
 
 
 class Loop(NamedTuple):
@@ -92,7 +92,9 @@ def loop_through(system: Autonomous, x: State, within: Scalar, settings: Setting
 
 
 @program("some")
-def track_of(system: Perturbed, loop: Loop, m: Integer, n: Integer, settings: Settings) -> Track:
+def track_of(
+    system: Perturbed, loop: Loop, m: Integer, n: Integer, settings: Settings
+) -> SampledOrbit:
     """Sample an orbit and its adjoint solution over `n` loops, for Melnikov's integral.
 
     If `n` is 0, it is the number of loops that is nearest to `m` forcing periods. A limit cycle may
@@ -105,7 +107,7 @@ def track_of(system: Perturbed, loop: Loop, m: Integer, n: Integer, settings: Se
     def sample(args: tuple) -> tuple:
         system, loop = args
         free = with_period(system.free, loop.period)
-        cycle = Cycle(free, 0.0, 1, loop.winding, settings, loop.scale)
+        cycle = ShootingProblem(free, 0.0, 1, loop.winding, settings, loop.scale)
         found = adjoint(cycle, loop.nodes, n * shares, n, loop.gap)
         ratio = n * loop.period / (m * system.period)  # The factor that rescales time.
         is_open = found.in_family & (jnp.abs(ratio - 1) > 1e-6 + 1e3 * settings.tol)
@@ -118,7 +120,7 @@ def track_of(system: Perturbed, loop: Loop, m: Integer, n: Integer, settings: Se
     (times, points, z), (ends, states, covectors) = zip(
         *(jnp.split(a, [len(NODES)]) for a in along)
     )
-    track = Track.of(system, times, points, code, settings, ratio * z)
+    track = SampledOrbit.of(system, times, points, code, settings, ratio * z)
     return track._replace(
         error=lax.stop_gradient(error),
         stretches=Stretches(ends, states, covectors, ratio, in_family > 0),

@@ -20,7 +20,7 @@ from .._integrate.problem import Extended
 from .._maps.crossing import find_crossing
 from .._maps.poincare import differentiable_crossing
 from .._maps.points import for_each_point
-from .rescaled import Rescaled, at_any_pace
+from .rescaled import Rescaled, rescale_around
 
 
 class Unperturbed(eqx.Module):
@@ -78,7 +78,7 @@ def _heading(system: Rescaled, x: State) -> Array:
     return f
 
 
-class Gate(eqx.Module):
+class LocalSection(eqx.Module):
     """A local Poincaré section: a short segment through `x`, normal to the flow.
 
     It is the only section that every orbit is sure to cross. Crossings further than `width` from
@@ -91,7 +91,7 @@ class Gate(eqx.Module):
     normal: State
 
     @classmethod
-    def at(cls, system: Rescaled, x: State, width: Scalar) -> "Gate":
+    def at(cls, system: Rescaled, x: State, width: Scalar) -> "LocalSection":
         f = _heading(system, x)
         return cls(system, x, width, f / jnp.sqrt(jnp.sum(f * f)))
 
@@ -104,9 +104,9 @@ class Gate(eqx.Module):
         return jnp.all(jnp.abs(wrap(self.system, y[:2] - self.x)) <= self.width).astype(float)
 
 
-def _gate(system: Rescaled, x: State, settings: Settings) -> Gate:
+def _gate(system: Rescaled, x: State, settings: Settings) -> LocalSection:
     width = jnp.sqrt(settings.noise + system.grain) * (1 + jnp.abs(x).max())
-    return Gate.at(system, x, lax.stop_gradient(width))
+    return LocalSection.at(system, x, lax.stop_gradient(width))
 
 
 def _action_rate(flow: Unperturbed, t: Scalar, x: State) -> Array:
@@ -141,7 +141,7 @@ def period_of(x: State, system: Rescaled, settings: Settings) -> tuple[Array, Ar
 
 def _period_anywhere(x: State, system: PerturbedHamiltonian, settings: Settings) -> tuple:
     """The period of the unperturbed orbit through `x` in the user's units, and the status."""
-    rescaled = at_any_pace(system, x)
+    rescaled = rescale_around(system, x)
     return period_of(rescaled.inward(x), rescaled, settings)
 
 

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from jaxtyping import PyTree
 
-from .._core.perturbed import HASTE, Perturbed, PerturbedHamiltonian
+from .._core.perturbed import TIME_RESCALING, Perturbed, PerturbedHamiltonian
 from .._core.settings import Settings
 from .._core.status import Status, first_failure
 from .._core.system import with_hidden, with_params, wrap
@@ -45,14 +45,14 @@ class Stretches(NamedTuple):
     """The times, states and adjoint solution z at the ends of equal parts of a loop.
 
     Attributes:
-        haste: The factor on the field that makes the loops last exactly m forcing periods.
+        time_rescaling: The factor on the field that makes the loops last exactly m forcing periods.
         in_family: Whether the orbit lies in a conservative family, and is not a limit cycle.
     """
 
     times: Times
     points: States
     z: States
-    haste: Scalar
+    time_rescaling: Scalar
     in_family: Flag
 
 
@@ -63,7 +63,7 @@ def _terms(system: Perturbed, times: Times, points: States, z: States | None) ->
     return jax.vmap(system._first_order)(times, points) * z
 
 
-class Track(NamedTuple):
+class SampledOrbit(NamedTuple):
     """An unperturbed path, sampled at the quadrature's `NODES` between two times.
 
     Attributes:
@@ -92,7 +92,7 @@ class Track(NamedTuple):
         code: Array,
         settings: Settings,
         z: Array | None = None,
-    ) -> "Track":
+    ) -> "SampledOrbit":
         """Build a track from its samples, and test whether they resolve the integrand."""
         terms = lax.stop_gradient(
             jax.vmap(lambda t0: _terms(system, times + t0, points, z))(_PROBES * system.period)
@@ -116,7 +116,7 @@ def _work(system: PerturbedHamiltonian | Rescaled, t: Scalar, x: State) -> Array
     return system.work(t, x)
 
 
-def off_the_surfaces(system: PerturbedHamiltonian, track: Track, t0: Scalar) -> Array:
+def off_the_surfaces(system: PerturbedHamiltonian, track: SampledOrbit, t0: Scalar) -> Array:
     """The index of a node that is far from every surface of impact."""
     nodes = track.times[_STARTS] + t0, track.points[_STARTS]
     heights = jnp.abs(jax.vmap(with_params(system, {"eps": 0.0}).surfaces)(*nodes))
@@ -135,7 +135,7 @@ def energy_gain(
     return y[:2], y[2], code
 
 
-def _by_quadrature(system: Perturbed, track: Track, settings: Settings, t0: Times) -> tuple:
+def _by_quadrature(system: Perturbed, track: SampledOrbit, settings: Settings, t0: Times) -> tuple:
     """Melnikov's integral at one `t0` by Clenshaw–Curtis quadrature, and the status."""
 
     def integral(args: tuple) -> Array:
@@ -147,7 +147,7 @@ def _by_quadrature(system: Perturbed, track: Track, settings: Settings, t0: Time
     return isolated(integral, args, track.code != 0), track.code
 
 
-def _by_variation(system: Perturbed, track: Track, settings: Settings, t0: Times) -> tuple:
+def _by_variation(system: Perturbed, track: SampledOrbit, settings: Settings, t0: Times) -> tuple:
     """Melnikov's integral at one `t0` by the variational equation in eps, and the status.
 
     It is the sum over the parts of the loop of z · ∂x/∂eps at the end of each. That holds with
@@ -155,7 +155,10 @@ def _by_variation(system: Perturbed, track: Track, settings: Settings, t0: Times
     """
     times, points, z, ratio, _ = cast(Stretches, track.stretches)
     times, points, z, ratio = isolated(lambda a: a, (times, points, z, ratio), track.code != 0)
-    rescaled, periods = (with_hidden(system, {HASTE: ratio}), (times[1] - times[0]) / system.period)
+    rescaled, periods = (
+        with_hidden(system, {TIME_RESCALING: ratio}),
+        (times[1] - times[0]) / system.period,
+    )
 
     def sensitivity(t: Scalar, x: State) -> tuple[Array, Array]:
         def end(eps: Scalar) -> tuple[Array, Array]:
@@ -167,7 +170,9 @@ def _by_variation(system: Perturbed, track: Track, settings: Settings, t0: Times
     return jnp.sum(z[1:] * moves), first_failure((track.code != 0, track.code), (True, codes.max()))
 
 
-def _by_energy(system: PerturbedHamiltonian, track: Track, settings: Settings, t0: Times) -> tuple:
+def _by_energy(
+    system: PerturbedHamiltonian, track: SampledOrbit, settings: Settings, t0: Times
+) -> tuple:
     """Melnikov's integral at one `t0` by an adaptive integration of f ∧ g, and the status.
 
     For a planar Hamiltonian this handles jumps, kinks, impacts and fine detail with no derivative.
@@ -201,7 +206,7 @@ def _evaluate(args: tuple, t0: Times, *, method: Callable, with_slope: bool) -> 
 
 
 def integrate_power(
-    system: Perturbed, track: Track, t0: Times, settings: Settings, with_slope: bool = False
+    system: Perturbed, track: SampledOrbit, t0: Times, settings: Settings, with_slope: bool = False
 ) -> tuple[PyTree, Array]:
     """∫ z · g(t + t0) dt along the track, with its derivative in t0 if asked, and the statuses."""
     args, adaptive = (system, track, settings), _by_energy if track.z is None else _by_variation

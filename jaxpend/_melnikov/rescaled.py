@@ -110,6 +110,6 @@ class _UnperturbedField(Derived):
         return self.system.unperturbed(x)
 
 
-def at_any_pace(system: PerturbedHamiltonian, x: State) -> Rescaled:
+def rescale_around(system: PerturbedHamiltonian, x: State) -> Rescaled:
     """Rescale around `x`, without assuming that the orbits there are as fast as the forcing."""
     return Rescaled.around(system, x, 1e-12 / system.period)

@@ -16,14 +16,14 @@ from .._jax.programs import program
 from .._jax.tracing import is_eager
 from .._numerics.derivatives import isolated
 from .._orbits.orbit import Orbit
-from .._orbits.shooting import Cycle
+from .._orbits.shooting import ShootingProblem
 from .adjoint import adjoint
 
 _BATCH = 256
 
 
 @program("some")
-def _at(cycle: Cycle, nodes: Nodes, t: Times, code: Code) -> tuple[Array, Array]:
+def _at(cycle: ShootingProblem, nodes: Nodes, t: Times, code: Code) -> tuple[Array, Array]:
     """The phase response at the times `t`, and the status. `code` is the status of the cycle."""
 
     def gradient(args: tuple) -> tuple:
@@ -38,7 +38,9 @@ def _at(cycle: Cycle, nodes: Nodes, t: Times, code: Code) -> tuple[Array, Array]
     return isolated(lambda z: z, z, code != 0), code
 
 
-def _in_batches(cycle: Cycle, nodes: Nodes, t: Times, code: Code) -> tuple[Numbers, Numbers]:
+def _in_batches(
+    cycle: ShootingProblem, nodes: Nodes, t: Times, code: Code
+) -> tuple[Numbers, Numbers]:
     """The phase response at concrete times, in batches, so that one program serves any number."""
     cycle, codes = cycle.on_host(), [np.asarray(code)]
 

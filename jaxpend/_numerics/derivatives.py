@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 
 from .._core.status import nan_where
 from .._core.types import Numbers, Vector
-from .._jax.tangents import is_perturbed, poison, restrict
+from .._jax.tangents import is_perturbed, nan_tangent, restrict
 from .linear import Dense
 
 
@@ -56,7 +56,7 @@ def _nan_if_failed(failed: Array, value: PyTree, inputs: PyTree) -> PyTree:
 def _nan_if_failed_jvp(primals: tuple, tangents: tuple) -> tuple:
     (failed, value, _), (_, dvalue, dinputs) = primals, tangents
     moved = sum(map(jnp.sum, filter(is_perturbed, jax.tree.leaves(dinputs))), jnp.zeros(()))
-    nan = poison(moved, failed)
+    nan = nan_tangent(moved, failed)
 
     def marked(a: Array, dot: Array) -> Array:
         return jnp.where(failed, nan, dot if is_perturbed(dot) else jnp.zeros_like(a))

@@ -17,13 +17,11 @@ from .._core.types import Jacobian, Nodes, Scalar, State, States
 from .._jax.tracing import is_eager
 from .._maps.defect import checked_states
 from .orbit import Orbit
-from .shooting import Cycle
+from .shooting import ShootingProblem
 
 # The finite-difference steps, in units of the square root of the integration error.
 _STEPS = np.array([300.0, -300, 10, -10])
-_STEP_REDUCTION = (
-    1 / 300
-)  # A second test shortens the steps by this factor, in case they were too long.
+_STEP_REDUCTION = 1 / 300  # A second test shortens the steps so, in case they were too long.
 _CONVERGED = 0.1  # Differences that then change by more than this fraction have not converged.
 _SAFETY = 1e4  # The error of an integration, in tolerances, beyond what its conditioning explains.
 
@@ -36,7 +34,7 @@ class Claim(NamedTuple):
         error: The estimated error of the nodes, relative to `scale`.
     """
 
-    cycle: Cycle
+    cycle: ShootingProblem
     nodes: Nodes
     monodromy: Jacobian
     scale: State

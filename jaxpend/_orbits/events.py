@@ -7,7 +7,7 @@ import numpy as np
 
 from .._core.types import Nodes, State
 from .._integrate.listing import Instant, instants
-from .shooting import Cycle
+from .shooting import ShootingProblem
 
 # Each segment is searched with this delay, in periods, so that an event at a node counts once.
 _OVERLAP = 1.3e-7
@@ -56,7 +56,7 @@ def _kind(instant: Instant) -> str:
     return "switch" if instant.matters else ""
 
 
-def events_of(cycle: Cycle, nodes: Nodes) -> list[Event]:
+def events_of(cycle: ShootingProblem, nodes: Nodes) -> list[Event]:
     """The events of the orbit through `nodes` in [t0, t0 + mT), in order of time."""
     if not cycle.has_events:
         return []

@@ -32,14 +32,14 @@ from .._numerics.linear import times
 from .._numerics.newton import MAX_ITERATIONS, Linearization, Root, Units, newton
 from .check import checked
 from .multipliers import Floquet, floquet
+from .node_shift import at_t0, best_node_shift, carry
 from .orbit import Orbit
-from .phase import at_t0, carry, clearest
-from .shooting import Cycle, Sizes, gaps, shoot, solve_gaps, subdivide, units_of
+from .shooting import ShootingProblem, Sizes, gaps, shoot, solve_gaps, subdivide, units_of
 
 _MIN_CLEARANCE = 1e-4  # An event this many periods from a node is surely on its own side of it.
 
 
-def assemble(cycle: Cycle, nodes: Nodes, spectrum: Floquet, root: Root) -> Orbit:
+def assemble(cycle: ShootingProblem, nodes: Nodes, spectrum: Floquet, root: Root) -> Orbit:
     """Build an `Orbit` from its nodes, its multipliers and the result of Newton's method."""
     d = nodes.shape[1]
     residual = jnp.abs(root.value.residual).max()
@@ -50,24 +50,24 @@ def assemble(cycle: Cycle, nodes: Nodes, spectrum: Floquet, root: Root) -> Orbit
     )
 
 
-def _revise(z: Vector, cycle: Cycle, notes: tuple[Sizes]) -> tuple[Sizes]:
+def _revise(z: Vector, cycle: ShootingProblem, notes: tuple[Sizes]) -> tuple[Sizes]:
     """Update the typical sizes between Newton steps, if the nodes have moved far."""
     return (notes[0].revised(cycle, z.reshape(notes[0].nodes.shape)),)
 
 
-def _linearize(z: Vector, cycle: Cycle, sizes: Sizes) -> Linearization:
+def _linearize(z: Vector, cycle: ShootingProblem, sizes: Sizes) -> Linearization:
     shot = shoot(cycle, z.reshape(sizes.nodes.shape), sizes)
     jacobian = shot.dense if len(shot.blocks) == 1 else shot.equations.jacobian
     return shot.equations._replace(jacobian=jacobian, extra=shot)
 
 
-def spectrum_of(z: Vector, cycle: Cycle) -> Floquet:
+def spectrum_of(z: Vector, cycle: ShootingProblem) -> Floquet:
     """The monodromy matrix and Floquet multipliers of the orbit with the flattened nodes `z`."""
     nodes = z.reshape(-1, len(cycle.winding))
     return floquet(cycle, nodes, shoot(cycle, nodes, Sizes.roughly(cycle, nodes)))
 
 
-def converge(cycle: Cycle, x: State | Nodes, **options: Any) -> Orbit:
+def converge(cycle: ShootingProblem, x: State | Nodes, **options: Any) -> Orbit:
     """Solve the shooting problem `cycle` by Newton's method, without verifying the result.
 
     Args:
@@ -80,7 +80,7 @@ def converge(cycle: Cycle, x: State | Nodes, **options: Any) -> Orbit:
     return _converge_from(cycle, x, options)[0]
 
 
-def _converge_from(cycle: Cycle, x: State | Nodes, options: dict) -> tuple[Orbit, Scalar]:
+def _converge_from(cycle: ShootingProblem, x: State | Nodes, options: dict) -> tuple[Orbit, Scalar]:
     """Run the compiled Newton solve from `x`: the orbit, and the least time from node to event."""
     first = cycle.survey(x, cycle.shifts(1)[0], False) if is_eager() and x.ndim == 1 else None
     static = {name: value for name, value in options.items() if name != "budget"}
@@ -88,7 +88,7 @@ def _converge_from(cycle: Cycle, x: State | Nodes, options: dict) -> tuple[Orbit
     return _converge(cycle, x, first, budget, **static)
 
 
-def _converge_among_events(cycle: Cycle, x: State | Nodes, options: dict) -> Orbit:
+def _converge_among_events(cycle: ShootingProblem, x: State | Nodes, options: dict) -> Orbit:
     """Solve for an orbit of a system with events, from nodes that are shifted away from them.
 
     Outside JAX's transformations the unshifted nodes are tried first. That result stands if no
@@ -106,7 +106,7 @@ def _converge_among_events(cycle: Cycle, x: State | Nodes, options: dict) -> Orb
         nodes = np.asarray(first.nodes) if first.converged else nodes
     elif len(nodes) > 1 and x.ndim == 1:
         nodes = subdivide(cycle, x[None], len(nodes))
-    periods, moved, clearance = clearest(cycle, nodes)
+    periods, moved, clearance = best_node_shift(cycle, nodes)
     # Where the guess itself fails, Newton's method says why.
     periods, moved = xp.where(clearance < 0, 0, periods), xp.where(clearance < 0, nodes, moved)
     orbit, _ = _converge_from(
@@ -128,7 +128,7 @@ def _converge_among_events(cycle: Cycle, x: State | Nodes, options: dict) -> Orb
 
 @program("some")
 def _converge(
-    cycle: Cycle,
+    cycle: ShootingProblem,
     x: State | Nodes,
     first: Survey | None,
     budget: Integer,
@@ -252,7 +252,7 @@ def find_orbit(
     system, x = prepare(system, x, batch=True)
     turns = as_winding(winding, system, x.shape[-1])
     settings = Settings.checked(**options)
-    cycle = Cycle(system, as_scalar(t0, "t0"), as_integer(m, "m", 1), turns, settings)
+    cycle = ShootingProblem(system, as_scalar(t0, "t0"), as_integer(m, "m", 1), turns, settings)
     limit = as_iterations(max_iterations, d := x.shape[-1])
     require_memory(100 * segments * d * d, f"{segments:.6g} segments", "Lower segments")
     orbit = converge(cycle, x, damped=bool(damped), segments=segments, max_iterations=limit)
@@ -300,11 +300,14 @@ def _linearize_return(z: Vector, args: tuple) -> Linearization:
 def _section_spectrum(z: Vector, args: tuple) -> Floquet:
     """The monodromy matrix and the Floquet multipliers of the orbit through z = (x, t0)."""
     system, m, *_, settings, scale = args
-    cycle, nodes = Cycle(system, z[-1], m, np.zeros(len(z) - 1), settings, scale), z[None, :-1]
+    cycle, nodes = (
+        ShootingProblem(system, z[-1], m, np.zeros(len(z) - 1), settings, scale),
+        z[None, :-1],
+    )
     if not cycle.has_events:
         return spectrum_of(nodes, cycle)
     cycle = cycle._replace(lead=0.0)
-    periods = clearest(cycle, nodes)[0]
+    periods = best_node_shift(cycle, nodes)[0]
     cycle, nodes = cycle._replace(lead=periods), carry(cycle, nodes, periods)[0]
     return spectrum_of(nodes, cycle)._replace(monodromy=at_t0(cycle, nodes)[1])
 
@@ -324,7 +327,9 @@ def _converge_on_section(
         _section_equations, root.z, args, root.code != 0, _section_spectrum, known, scale=unit
     )
     turns = jnp.nan_to_num(root.value.extra).astype(int)
-    return assemble(Cycle(system, z[-1], m, turns, settings, scale), z[None, :-1], spectrum, root)
+    return assemble(
+        ShootingProblem(system, z[-1], m, turns, settings, scale), z[None, :-1], spectrum, root
+    )
 
 
 @with_options

@@ -22,8 +22,8 @@ from .._jax.programs import program
 from .._jax.tracing import is_eager, library
 from .._maps.extremes import extremes
 from .._maps.harmonics import fourier_integral
-from .phase import at_t0, carry
-from .shooting import Cycle
+from .node_shift import at_t0, carry
+from .shooting import ShootingProblem
 
 _ROWS = 32  # Segments in one call.
 _LEAD = 0.381966  # A shift of the nodes, in periods, to where no symmetry puts an event.
@@ -32,25 +32,25 @@ _LEAD = 0.381966  # A shift of the nodes, in periods, to where no symmetry puts 
 class Loop(NamedTuple):
     """A periodic orbit, as its shooting problem and its nodes."""
 
-    cycle: Cycle
+    cycle: ShootingProblem
     nodes: Nodes
 
 
 def _extremes(
-    cycle: Cycle, x: State, shift: Scalar, length: Scalar, with_derivatives: bool = False
+    cycle: ShootingProblem, x: State, shift: Scalar, length: Scalar, with_derivatives: bool = False
 ) -> tuple[Array, Array]:
     start = Start.of(cycle.system, x, cycle.t0, shift)
     return extremes(start, length, cycle.settings, with_derivatives)
 
 
 def _fourier(
-    cycle: Cycle, x: State, shift: Scalar, length: Scalar, origin: State, k: Scalar
+    cycle: ShootingProblem, x: State, shift: Scalar, length: Scalar, origin: State, k: Scalar
 ) -> tuple[Array, Array]:
     system, t0, m, _, settings, *_ = cycle
     return fourier_integral(system, x, t0, length, settings, shift, k / m, origin)
 
 
-def _with_halt(cycle: Cycle, halt: Numbers) -> Cycle:
+def _with_halt(cycle: ShootingProblem, halt: Numbers) -> ShootingProblem:
     """The problem with another interrupt flag, through which Ctrl-C reaches the solver."""
     return cycle._replace(settings=dataclasses.replace(cycle.settings, halt=halt))
 
@@ -71,7 +71,7 @@ def _in_turn(
     return lax.fori_loop(0, count, enter, room)
 
 
-def _bare(cycle: Cycle) -> Cycle:
+def _bare(cycle: ShootingProblem) -> ShootingProblem:
     """The problem without its interrupt flag, scale and lead, which no measurement needs."""
     return _with_halt(cycle, np.zeros(2))._replace(scale=None, lead=None)
 

@@ -18,7 +18,7 @@ from .._core.types import Blocks, Flags, Jacobian, Multipliers, Nodes, Numbers, 
 from .._jax.tracing import library
 from .._numerics.newton import Root
 from .._numerics.schur import eigenvalues_of_product
-from .shooting import Cycle, Shot, Sizes, shoot, subdivide
+from .shooting import ShootingProblem, Shot, Sizes, shoot, subdivide
 
 _FACTORS = 8  # Above two dimensions, the orbit is cut into at least about this many segments.
 
@@ -51,7 +51,7 @@ def product(blocks: Blocks) -> Array:
     return lax.scan(lambda total, block: (block @ total, None), blocks[0], blocks[1:])[0]
 
 
-def _factors(cycle: Cycle, nodes: Nodes, shot: Shot) -> tuple[Array, Scalar]:
+def _factors(cycle: ShootingProblem, nodes: Nodes, shot: Shot) -> tuple[Array, Scalar]:
     """Jacobians of short segments, whose product has the multipliers, and their relative error.
 
     The orbit is subdivided to get them. If that integration fails, those of `shot` serve.
@@ -70,7 +70,7 @@ def _factors(cycle: Cycle, nodes: Nodes, shot: Shot) -> tuple[Array, Scalar]:
     return blocks, jnp.where(has_failed, shot.accuracy, finer.accuracy)
 
 
-def floquet(cycle: Cycle, nodes: Nodes, shot: Shot) -> Floquet:
+def floquet(cycle: ShootingProblem, nodes: Nodes, shot: Shot) -> Floquet:
     """The monodromy matrix, the Floquet multipliers and their error, from an orbit's segments."""
     count, d, inner = len(nodes), cycle.multiplier_count, jnp.zeros(())
     if d <= 1:

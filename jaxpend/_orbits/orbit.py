@@ -35,7 +35,7 @@ from .._maps.states import states_at
 from .events import Event, events_of
 from .measures import Loop, harmonics, ranges
 from .multipliers import classify, is_stable
-from .shooting import Cycle
+from .shooting import ShootingProblem
 
 
 class Orbit(Result):
@@ -55,7 +55,7 @@ class Orbit(Result):
         errors: The error estimate of each coordinate of `x`, in its unit; `error` is the largest.
     """
 
-    cycle: Cycle
+    cycle: ShootingProblem
     x: Array
     nodes: Nodes
     monodromy: Array
@@ -250,7 +250,7 @@ def format_multipliers(multipliers: Multipliers) -> str:
     return ", ".join(f"{z.real:.6g}" + (f"±{z.imag:.6g}i" if z.imag else "") for z in upper)
 
 
-def _locate(cycle: Cycle, count: int, t: Times) -> tuple[Times, Times, Times]:
+def _locate(cycle: ShootingProblem, count: int, t: Times) -> tuple[Times, Times, Times]:
     """For each time: the whole orbits before it, the last node passed, and the periods since that.
 
     The orbit has `count` nodes. Each time is reached from the node before it, so that an
@@ -262,7 +262,7 @@ def _locate(cycle: Cycle, count: int, t: Times) -> tuple[Times, Times, Times]:
 
 
 @jax.jit
-def _at(cycle: Cycle, nodes: Nodes, times: Times) -> tuple[Array, Array]:
+def _at(cycle: ShootingProblem, nodes: Nodes, times: Times) -> tuple[Array, Array]:
     """The states of an orbit at `times`, and their statuses, under JAX's transformations."""
 
     def state(t: Times) -> tuple[Array, Array]:
@@ -275,7 +275,7 @@ def _at(cycle: Cycle, nodes: Nodes, times: Times) -> tuple[Array, Array]:
     return states.reshape(*times.shape, nodes.shape[1]), code
 
 
-def states_of(cycle: Cycle, nodes: Nodes, times: Times) -> tuple[np.ndarray, np.ndarray]:
+def states_of(cycle: ShootingProblem, nodes: Nodes, times: Times) -> tuple[np.ndarray, np.ndarray]:
     """The states of an orbit at concrete `times`, and their statuses, in one pass per segment."""
     cycle, starts = cycle.on_host(), np.asarray(nodes)
     laps, index, rest = _locate(cycle, len(starts), times.ravel())

@@ -20,7 +20,7 @@ from .._core.system import System, is_angle, wrap
 from .._core.types import Code, Flag, Scalar, State, States, Turns
 from .._integrate.solve import solve_with_log
 from .._jax.rounding import with_rounding
-from .._maps.clock import quickest
+from .._maps.time_scale import shortest_time_scale
 from .shooting import clearance_of
 
 _SAMPLES = 2048
@@ -105,7 +105,7 @@ def _sampled(system: System, x: State, skip: Scalar, length: Scalar, settings: S
 
 def first_length(system: System, x: State) -> Array:
     """The duration of the first window from `x`, which holds one loop at most."""
-    time = quickest(system, x)
+    time = shortest_time_scale(system, x)
     return jnp.where(time < jnp.inf, 8 * time, 1)
 
 

@@ -21,7 +21,7 @@ from jaxtyping import PyTree
 
 from .._core.autonomous import PERIOD, is_free
 from .._core.perturbed import PerturbedHamiltonian
-from .._core.scales import Local, Survey, frequency, in_proportion, local, look_around
+from .._core.scales import Local, Survey, balanced_sizes, frequency, infer_scales, local
 from .._core.settings import Settings
 from .._core.status import Status
 from .._core.types import Code, Forced, Integer, Nodes, Numbers, Scalar, State, Turns, Vector
@@ -36,17 +36,17 @@ from .._numerics.linear import Cyclic, across, times
 from .._numerics.newton import Linearization, Units
 from .varied import Varied
 
-VANISHED = EPS**1.5  # A motion below this fraction of its scale counts as rest.
+AT_REST = EPS**1.5  # A motion below this fraction of its scale counts as rest.
 
 
-class Cycle(NamedTuple):
+class ShootingProblem(NamedTuple):
     """The periodic boundary-value problem x(t0 + mT) = x(t0) + 2π · winding.
 
     The unknowns are the nodes, of shape (segments, d): the states at equally spaced times.
 
     Attributes:
         scale: The typical size of each coordinate. Where the state moves, a node has its own.
-        lead: The periods from `t0` to the first node, for a system with events; see `phase.py`.
+        lead: The periods from `t0` to the first node, if there are events; see `node_shift.py`.
     """
 
     system: Any
@@ -71,7 +71,7 @@ class Cycle(NamedTuple):
         shifts = np.arange(count) * (self.m / count) if count > 1 else np.zeros(1)
         return shifts if self.lead is None else shifts + self.lead
 
-    def on_host(self) -> "Cycle":
+    def on_host(self) -> "ShootingProblem":
         """A copy with NumPy arrays, because each eager operation on JAX's costs a compilation."""
         cycle = jax.tree.map(np.asarray, self)
         return cycle._replace(settings=dataclasses.replace(cycle.settings, halt=flag()))
@@ -79,7 +79,7 @@ class Cycle(NamedTuple):
     def survey(self, x: State, shift: Scalar = 0.0, is_thorough: bool = True) -> Survey:
         """Infer the typical sizes around the state `x`, at the time `shift` periods after `t0`."""
         system, t = self.system, self.t0 + shift * self.system.period
-        return look_around(system, x, t, frequency(system, self.m), is_thorough)
+        return infer_scales(system, x, t, frequency(system, self.m), is_thorough)
 
 
 class Shot(NamedTuple):
@@ -168,12 +168,12 @@ def solve_gaps(apply: Callable, f: Array, scale: Array) -> Vector:
     return unknowns * Cyclic(blocks).solve(f / rows)
 
 
-def _gaps(cycle: Cycle, nodes: Nodes, ends: Array) -> Vector:
+def _gaps(cycle: ShootingProblem, nodes: Nodes, ends: Array) -> Vector:
     targets = jnp.concatenate([nodes[1:], nodes[:1] + 2 * np.pi * cycle.winding])
     return (ends - targets).ravel()
 
 
-def each_segment(function: Callable, cycle: Cycle, nodes: Nodes) -> PyTree:
+def each_segment(function: Callable, cycle: ShootingProblem, nodes: Nodes) -> PyTree:
     """Evaluate `function(node, shift, length)` for each segment, with both times in periods."""
     count = len(nodes)
     if count == 1:
@@ -181,7 +181,7 @@ def each_segment(function: Callable, cycle: Cycle, nodes: Nodes) -> PyTree:
     return jax.vmap(function, (0, 0, None))(nodes, cycle.shifts(count), cycle.m / count)
 
 
-def ends_of(cycle: Cycle, nodes: Nodes) -> Array:
+def ends_of(cycle: ShootingProblem, nodes: Nodes) -> Array:
     """The state at the end of each segment."""
 
     def end(x: State, shift: Scalar, length: Scalar) -> Array:
@@ -190,13 +190,13 @@ def ends_of(cycle: Cycle, nodes: Nodes) -> Array:
     return each_segment(end, cycle, nodes)
 
 
-def gaps(z: Vector, cycle: Cycle) -> Vector:
+def gaps(z: Vector, cycle: ShootingProblem) -> Vector:
     """The shooting residual, without its Jacobian, for the flattened nodes `z`."""
     nodes = z.reshape(-1, len(cycle.winding))
     return _gaps(cycle, nodes, ends_of(cycle, nodes))
 
 
-def _with_integrals(cycle: Cycle, system: Forced, power: Scalar | None) -> Extended:
+def _with_integrals(cycle: ShootingProblem, system: Forced, power: Scalar | None) -> Extended:
     """Extend the system by the integrals that are needed along an orbit.
 
     The first is that of the divergence, for Liouville's formula, where that holds and is of use.
@@ -252,7 +252,7 @@ def _with_events(shot: Shot, log: Log, length: Scalar) -> Shot:
     return Shot(*shot[:4], log_det, shot.integral, shot.velocities, sign, *events, log.kinked.max())
 
 
-def around(cycle: Cycle, nodes: Nodes) -> Local:
+def around(cycle: ShootingProblem, nodes: Nodes) -> Local:
     """The local rates, sizes of motion and rounding errors of the field at each node."""
 
     system = cycle.system
@@ -267,7 +267,7 @@ class Sizes(NamedTuple):
     """The typical size of each coordinate at each of the `nodes`.
 
     Attributes:
-        is_moving: Whether a size is that of the local motion, and not taken from `Cycle.scale`.
+        is_moving: Whether a size is that of the local motion, and not the problem's `scale`.
         field: The local rates, sizes of motion and rounding errors of the field at the nodes.
     """
 
@@ -277,14 +277,14 @@ class Sizes(NamedTuple):
     field: Local
 
     @classmethod
-    def at(cls, cycle: Cycle, nodes: Nodes, here: Local | None = None) -> "Sizes":
+    def at(cls, cycle: ShootingProblem, nodes: Nodes, here: Local | None = None) -> "Sizes":
         here = around(cycle, nodes) if here is None else here
-        is_moving = ~here.at_rest & (here.motion > VANISHED * cycle.scale)
-        typical = jax.vmap(in_proportion, (0, 0, None))(here, is_moving, cycle.scale)
+        is_moving = ~here.at_rest & (here.motion > AT_REST * cycle.scale)
+        typical = jax.vmap(balanced_sizes, (0, 0, None))(here, is_moving, cycle.scale)
         return lax.stop_gradient(cls(nodes, typical, is_moving, here))
 
     @classmethod
-    def roughly(cls, cycle: Cycle, nodes: Nodes) -> "Sizes":
+    def roughly(cls, cycle: ShootingProblem, nodes: Nodes) -> "Sizes":
         """Use `cycle.scale` at every node, for where only the proportions of the sizes matter."""
         typical = jnp.broadcast_to(cycle.scale, nodes.shape)
         grain = EPS * jnp.max(jnp.abs(nodes) / typical) * typical  # The coarsest spreads to all.
@@ -292,7 +292,7 @@ class Sizes(NamedTuple):
         field = Local(unknown, typical, grain, typical, unknown, gain)
         return lax.stop_gradient(cls(nodes, typical, typical > 0, field))
 
-    def revised(self, cycle: Cycle, nodes: Nodes) -> "Sizes":
+    def revised(self, cycle: ShootingProblem, nodes: Nodes) -> "Sizes":
         """The sizes at new `nodes`: inferred again if those have moved far, and else unchanged."""
         has_left = jnp.any(jnp.abs(nodes - self.nodes) > self.typical / 4)
         return seldom(has_left, functools.partial(Sizes.at, cycle), nodes, self)
@@ -312,7 +312,11 @@ def _tightened(settings: Settings, sizes: Sizes) -> tuple[Settings, Nodes]:
 
 
 def shoot(
-    cycle: Cycle, nodes: Nodes, sizes: Sizes, by_values: bool = False, power: Scalar | None = None
+    cycle: ShootingProblem,
+    nodes: Nodes,
+    sizes: Sizes,
+    by_values: bool = False,
+    power: Scalar | None = None,
 ) -> Shot:
     """Integrate each segment from its node, with its Jacobian by `jax.jacfwd`.
 
@@ -353,7 +357,7 @@ def shoot(
         delays = [velocities * cycle.m / count, *(times(slopes[:, :d], a) for a in values)]
         noise += cycle.settings.noise * sum(map(jnp.abs, delays))
     accuracy = cycle.settings.noise + jnp.max(
-        position_error / jnp.fmax(sizes.field.straight, sizes.typical)
+        position_error / jnp.fmax(sizes.field.linear_range, sizes.typical)
     )
     size = sizes.typical + 1e-7 * jnp.abs(nodes)  # No motion is too small to be isolated.
     equations = Linearization(
@@ -368,12 +372,12 @@ def shoot(
     return shot if log is None else _with_events(shot, log, cycle.m / count)
 
 
-def by_period(cycle: Cycle, velocities: Nodes) -> Vector:
+def by_period(cycle: ShootingProblem, velocities: Nodes) -> Vector:
     """The derivative of the gaps in the period, for an autonomous system."""
     return velocities.ravel() * (cycle.m / len(velocities) / cycle.system.period)
 
 
-def phase_row(cycle: Cycle, nodes: Nodes, unit: Vector) -> Vector:
+def phase_row(cycle: ShootingProblem, nodes: Nodes, unit: Vector) -> Vector:
     """The gradient of the phase condition: the flow at the nodes, over `unit`, with norm 1.
 
     Every shift in time of an autonomous system's cycle is a cycle too. The one whose nodes differ
@@ -385,7 +389,7 @@ def phase_row(cycle: Cycle, nodes: Nodes, unit: Vector) -> Vector:
     return flow / jnp.sqrt(jnp.sum(flow * flow))
 
 
-def subdivide(cycle: Cycle, nodes: Nodes, factor: int) -> Array:
+def subdivide(cycle: ShootingProblem, nodes: Nodes, factor: int) -> Array:
     """The nodes of the same orbit with `factor` times as many segments."""
 
     def inner(x: State, shift: Scalar, length: Scalar) -> Array:

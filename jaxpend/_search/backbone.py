@@ -12,9 +12,9 @@ import numpy as np
 
 from .._continuation.branch import Branch
 from .._continuation.drivers import as_bounds, as_branch, follow_and_report
-from .._continuation.fates import is_conservative
 from .._continuation.follow import MAX_POINTS
 from .._continuation.path import Path, Point, Rejected
+from .._continuation.termination import is_conservative
 from .._continuation.units import Range
 from .._core.autonomous import FREQUENCY, Autonomous, unfolded
 from .._core.checks import prepare_free
@@ -25,7 +25,7 @@ from .._core.settings import Options, Settings, with_options
 from .._core.status import Status
 from .._core.types import Input, State, Turns
 from .._jax.tracing import is_eager
-from .._orbits.shooting import Cycle
+from .._orbits.shooting import ShootingProblem
 from .modes import Modes, NoMode
 
 _FIRST_AMPLITUDE = 1e-4  # Relative to the amplitude at which the mode stops being linear.
@@ -43,7 +43,7 @@ def family_path(
     system: Autonomous, winding: Turns, sizes: State, to: float, settings: Settings
 ) -> Path:
     """Set up the continuation of an `unfolded` system from its own frequency toward `to`."""
-    cycle = Cycle(system, np.zeros(()), np.int64(1), winding, settings)
+    cycle = ShootingProblem(system, np.zeros(()), np.int64(1), winding, settings)
     frequency = 2 * np.pi / float(system.period)
     return Path.of(cycle, sizes[None], {FREQUENCY: Range.toward(frequency, to)})
 

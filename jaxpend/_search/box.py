@@ -26,7 +26,7 @@ from .._numerics.newton import MAX_ITERATIONS
 from .._orbits.check import checked
 from .._orbits.find import as_winding, converge
 from .._orbits.orbit import Orbit
-from .._orbits.shooting import Cycle
+from .._orbits.shooting import ShootingProblem
 
 # Single shooting finds a saddle whose log multiplier exceeds this only by luck.
 _MAX_GROWTH = math.log(1e3)
@@ -46,7 +46,7 @@ def spread(box: np.ndarray, count: int) -> np.ndarray:
     return box[:, 0] + unit * (box[:, 1] - box[:, 0])
 
 
-def _solve_from(x: State, cycle: Cycle, segments: int) -> Orbit:
+def _solve_from(x: State, cycle: ShootingProblem, segments: int) -> Orbit:
     """Run damped Newton shooting from the state `x`.
 
     With several segments, `x` is the guess for every node, which suits an orbit that stays near it.
@@ -56,7 +56,9 @@ def _solve_from(x: State, cycle: Cycle, segments: int) -> Orbit:
     return converge(cycle, guess, damped=True, segments=segments, max_iterations=limit)
 
 
-def _solve_from_each(seeds: np.ndarray, cycle: Cycle, segments: int, progress: bool) -> Orbit:
+def _solve_from_each(
+    seeds: np.ndarray, cycle: ShootingProblem, segments: int, progress: bool
+) -> Orbit:
     """Run Newton shooting from each seed, and return one batched `Orbit` of NumPy arrays.
 
     Its `cycle` field holds only the scale of each orbit; `_converged` restores the rest.
@@ -89,7 +91,7 @@ def _linearized(system: System, seeds: States) -> tuple[Array, Array]:
 
 
 def _near_strong_saddles(
-    cycle: Cycle, seeds: np.ndarray, box: np.ndarray
+    cycle: ShootingProblem, seeds: np.ndarray, box: np.ndarray
 ) -> tuple[np.ndarray, float]:
     """Select the seeds near a strongly unstable equilibrium of the time-averaged field.
 
@@ -128,7 +130,7 @@ class _Found(NamedTuple):
         return bool((np.abs(wrap(orbit.system, points - orbit.x)) <= radius).all(axis=1).any())
 
 
-def _converged(orbits: Orbit, cycle: Cycle) -> list[_Found]:
+def _converged(orbits: Orbit, cycle: ShootingProblem) -> list[_Found]:
     """Return the converged orbits of a batch, each with its state at every forcing period."""
     orbits = jax.tree.map(lambda a: a[orbits.code == 0], orbits)
     system, t0, m, _, settings, *_ = cycle
@@ -164,7 +166,7 @@ def _distinct(found: list[_Found], box: np.ndarray) -> list[Orbit]:
 
 
 def _by_multiple_shooting(
-    cycle: Cycle, seeds: np.ndarray, box: np.ndarray, progress: bool
+    cycle: ShootingProblem, seeds: np.ndarray, box: np.ndarray, progress: bool
 ) -> list[_Found]:
     (seeds, growth), m = _near_strong_saddles(cycle, seeds, box), int(cycle.m)
     if not len(seeds):
@@ -173,7 +175,7 @@ def _by_multiple_shooting(
     return _converged(_solve_from_each(seeds, cycle, m * each, progress), cycle)
 
 
-def strong_saddles(cycle: Cycle, seeds: np.ndarray, box: np.ndarray) -> list[Orbit]:
+def strong_saddles(cycle: ShootingProblem, seeds: np.ndarray, box: np.ndarray) -> list[Orbit]:
     """Find orbits by multiple shooting near strongly unstable equilibria of the averaged field."""
     return _distinct(_by_multiple_shooting(cycle, seeds, box, False), box)
 
@@ -214,7 +216,7 @@ def search_orbits(
     system, _ = prepare(system, seeds, batch=True, name="box")
     settings = Settings.checked(**options)
     turns = as_winding(winding, system, len(box))
-    cycle = Cycle(system, as_scalar(t0, "t0"), np.int64(m), turns, settings)
+    cycle = ShootingProblem(system, as_scalar(t0, "t0"), np.int64(m), turns, settings)
     orbits = _solve_from_each(seeds, cycle, 1, progress)
     if not np.isfinite(orbits.newton_residuals).any():  # Nothing was searched at all.
         report("search_orbits", orbits.code)

@@ -4,7 +4,7 @@ At each phase of the forcing, exactly one detuning makes the cycle periodic. The
 closed one-parameter family, on which the detuning is eps · M to first order, with M the Melnikov
 function (Malkin's theorem). The code does not stop at first order: it continues the family
 numerically, so the edges of the Arnold tongue are the true ones, even where M vanishes. The
-detuning is varied by rescaling time, with the factor `HASTE` on the whole vector field.
+detuning is varied by rescaling time, with the factor `TIME_RESCALING` on the whole vector field.
 """
 
 import dataclasses
@@ -14,20 +14,20 @@ import jax
 import numpy as np
 
 from .._continuation.branch import Branch
+from .._continuation.branch_data import BranchData, joined, turned
 from .._continuation.follow import follow
 from .._continuation.path import Path, Point, Rejected
-from .._continuation.trail import Trail, joined, turned
 from .._continuation.units import Range
-from .._core.perturbed import HASTE, Perturbed
+from .._core.perturbed import TIME_RESCALING, Perturbed
 from .._core.settings import Settings
 from .._core.status import Status, warn
 from .._core.system import with_hidden
 from .._core.types import Integer, Scalar, State, Times, Vector
 from .._melnikov.function import noise_of, require_method
 from .._melnikov.loop import Loop, track_of
-from .._melnikov.quadrature import BATCH, Track, integrate_power
+from .._melnikov.quadrature import BATCH, SampledOrbit, integrate_power
 from .._orbits.orbit import Orbit
-from .._orbits.shooting import Cycle
+from .._orbits.shooting import ShootingProblem
 
 _PERIOD_RANGE = 1.5  # A family that does not close is followed to this factor in the period.
 _GENERIC_SAMPLE = 23  # The index of a phase at which no symmetry puts an edge of the tongue.
@@ -44,7 +44,7 @@ class Resonant(NamedTuple):
     orbit: Orbit
     m: Integer
     n: Integer
-    track: Track
+    track: SampledOrbit
     settings: Settings
 
     @classmethod
@@ -67,14 +67,14 @@ class Resonant(NamedTuple):
         reach = np.abs(np.asarray(self.track.z)) @ self.sizes
         return float(np.mean(reach) / size) if (size := float(self.track.size)) else np.inf
 
-    def cycle(self, system: Perturbed, t0: Scalar = 0.0) -> Cycle:
+    def cycle(self, system: Perturbed, t0: Scalar = 0.0) -> ShootingProblem:
         """Return the shooting problem for an m:n orbit of `system` that starts at time `t0`."""
         winding = self.n * np.asarray(self.orbit.winding)
-        return Cycle(system, np.float64(t0), self.m, winding, self.settings, self.sizes)
+        return ShootingProblem(system, np.float64(t0), self.m, winding, self.settings, self.sizes)
 
     def state(self, t0: Times) -> np.ndarray:
         """Return the state at time 0 of the free orbit that passes the track's start at `t0`."""
-        return np.asarray(self.orbit.at(-t0 * float(self.track.stretches.haste)))
+        return np.asarray(self.orbit.at(-t0 * float(self.track.stretches.time_rescaling)))
 
     def samples(self) -> tuple[Times, np.ndarray, np.ndarray]:
         """Return phases t0 in [0, T/n), and the Melnikov function M and its slope M' at them.
@@ -113,10 +113,10 @@ def _first_locked_orbit(resonant: Resonant, max_points: int) -> Point:
     system, eps = resonant.system, float(resonant.system.params["eps"])
     t0, _, slopes = resonant.samples()
     phase = t0[np.argmax(eps * slopes) if slopes.any() else _GENERIC_SAMPLE]
-    x, haste = resonant.state(phase), float(resonant.track.stretches.haste)
-    rescaled = with_hidden(system, {HASTE: np.float64(haste)})
+    x, time_rescaling = resonant.state(phase), float(resonant.track.stretches.time_rescaling)
+    rescaled = with_hidden(system, {TIME_RESCALING: np.float64(time_rescaling)})
     unit = min(4 * abs(eps), resonant.eps_scale)
-    ranges = {HASTE: Range.fixed(haste, 0.25), "eps": Range.fixed(0.0, unit)}
+    ranges = {TIME_RESCALING: Range.fixed(time_rescaling, 0.25), "eps": Range.fixed(0.0, unit)}
     path = Path.of(resonant.cycle(rescaled), resonant.sizes[None], ranges)
     path, nodes = path.clear_start(x[None])
     trail = follow(path.start(nodes, np.sign(eps)), eps, stop_at_fold=True, max_points=max_points)
@@ -125,23 +125,25 @@ def _first_locked_orbit(resonant: Resonant, max_points: int) -> Point:
     return trail.end
 
 
-def _locked_family(point: Point, max_points: int) -> Trail | None:
+def _locked_family(point: Point, max_points: int) -> BranchData | None:
     """Continue the locked orbits through `point` in the detuning, at fixed eps.
 
     Return `None` if the tongue is too narrow to resolve.
     """
     cycle, size = point.split()[0], point.sizes.size
-    haste, error = float(point.z[size]), point.errors[size] * point.path.scale[size]
+    time_rescaling, error = float(point.z[size]), point.errors[size] * point.path.scale[size]
     # The rate of change of the time rescaling with the phase estimates the width of the tongue.
     # That becomes the unit of the parameter, which the path enlarges where it is too fine.
     slope = np.linalg.svd(point.jacobian[:size, : size + 1])[2][-1]
     width = abs(slope[-1]) / np.linalg.norm(slope[:-1]) * point.path.scale[size]
     if width < _MIN_WIDTH * error:
         return None
-    path = Path.of(cycle, point.path.sizes, {HASTE: Range.fixed(haste, min(width, 0.25))})
+    path = Path.of(
+        cycle, point.path.sizes, {TIME_RESCALING: Range.fixed(time_rescaling, min(width, 0.25))}
+    )
     way = slope * point.path.scale[: size + 1] / path.scale * np.sign(slope[-1])
     start = path.point(point.z[:-1] / path.scale, way / np.linalg.norm(way))
-    bounds = min(haste, 1) / _PERIOD_RANGE, max(haste, 1) * _PERIOD_RANGE
+    bounds = min(time_rescaling, 1) / _PERIOD_RANGE, max(time_rescaling, 1) * _PERIOD_RANGE
     ahead = follow(start, bounds[1], bounds, max_points=max_points)
     if ahead.status == Status.CLOSED:
         return ahead

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._core.autonomous import Autonomous, with_period
-from .._core.scales import look_around
+from .._core.scales import infer_scales
 from .._core.status import Status
 from .._core.types import Scalar, State
 from .._jax.programs import program
@@ -67,7 +67,7 @@ class Modes(NamedTuple):
     def near(cls, system: Autonomous, x: State, frequency: Scalar) -> "Modes":
         """Linearize at the equilibrium near `x`. `frequency` is roughly that of the modes."""
         system, slowest = with_period(system, 2 * np.pi / np.asarray(frequency)), frequency / 100
-        seen = look_around(system, x, 0.0, slowest)
+        seen = infer_scales(system, x, 0.0, slowest)
         found = _find_equilibrium(system, x, seen.surroundings, seen.here.rate)
         centre, code, jacobian, heights, slopes = jax.device_get(found)
         if code:
@@ -80,7 +80,7 @@ class Modes(NamedTuple):
                 f"A mode needs an equilibrium near x = {_shown(x)}, and that {reason}. Start "
                 "nearer to one, and leave out coordinates in which the system moves freely."
             )
-        *_, span, bends = jax.device_get(look_around(system, centre, 0.0, slowest))
+        *_, span, bends = jax.device_get(infer_scales(system, centre, 0.0, slowest))
         values, vectors = np.linalg.eig(jacobian * span / span[:, None])
         order = [
             k for k in np.argsort(values.imag) if values[k].imag > abs(values[k].real) / _EXACT

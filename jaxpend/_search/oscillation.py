@@ -9,9 +9,9 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from .._continuation.fates import is_conservative
 from .._continuation.follow import MAX_POINTS, follow
 from .._continuation.path import Point, Rejected
+from .._continuation.termination import is_conservative
 from .._core.autonomous import Autonomous, unfolded
 from .._core.checks import prepare, require_perturbed
 from .._core.dimension import dimension_of
@@ -22,7 +22,7 @@ from .._core.settings import Settings
 from .._core.status import Status
 from .._core.types import Input, Scalar, State
 from .._jax.programs import program
-from .._orbits.free import search_cycle
+from .._orbits.cycle_search import search_cycle
 from .._orbits.orbit import Orbit
 from .._orbits.returns import Return, first_length, near_return, watch
 from .backbone import NotConservative, family_path, first_of_mode

@@ -30,11 +30,11 @@ from .._jax.tracing import is_eager
 from .._melnikov import bifurcation
 from .._melnikov.function import MelnikovZeros, find_zeros, sample_loop
 from .._melnikov.period import has_kinks
-from .._melnikov.quadrature import Track
+from .._melnikov.quadrature import SampledOrbit
 from .._melnikov.resonance import check_resonance, find_level
 from .._numerics.zeros import periodic_zeros
 from .._orbits.orbit import Orbit
-from .._orbits.shooting import Cycle
+from .._orbits.shooting import ShootingProblem
 from .locking import Resonant, locked_orbits, to_first_order
 from .oscillation import oscillation, prepare_near
 
@@ -103,7 +103,7 @@ def _distinct(seeds: list, n: Integer) -> list:
     return seeds[: -(-len(seeds) // int(n))]
 
 
-def _start_in_energy(cycle: Cycle, seed: Seed, size: float) -> Point:
+def _start_in_energy(cycle: ShootingProblem, seed: Seed, size: float) -> Point:
     """Return the first point of a continuation in eps, with the energy balance as an equation.
 
     `size` is the magnitude that the Melnikov function would have without cancellation.
@@ -140,7 +140,7 @@ def _start_at_small_eps(resonant: Resonant, t0: float) -> Point:
     raise Rejected(cause)
 
 
-def _zeros(system: Perturbed, loop: Track, settings: Settings) -> MelnikovZeros | None:
+def _zeros(system: Perturbed, loop: SampledOrbit, settings: Settings) -> MelnikovZeros | None:
     zeros = find_zeros(system, loop, settings)
     if zeros.status:
         warn(f"resonant_orbits could not compute Melnikov's function: {zeros.status.message}.")
@@ -207,7 +207,7 @@ def _in_the_plane(
     winding = np.round(is_angle(system, 2) * (points[-1] - x) / (2 * np.pi)).astype(np.int64)
     # A rotation has no extent of its own in the angle, and little in the speed.
     scale = np.asarray(rescaled.unit) if winding.any() else np.ptp(points, axis=0) / 2
-    cycle = Cycle(system, np.zeros(()), m, winding, settings, scale)
+    cycle = ShootingProblem(system, np.zeros(()), m, winding, settings, scale)
     size, eps = float(loop.size), float(system.params["eps"])
     return [
         _follow(functools.partial(_start_in_energy, cycle, seed, size), seed[0], eps, most)

@@ -14,11 +14,11 @@ from typing import Any, NamedTuple, Unpack
 import numpy as np
 
 from .._continuation.arc import Arc
+from .._continuation.branch_data import backward, turned
 from .._continuation.curve import Curve
 from .._continuation.follow import MAX_POINTS, follow
 from .._continuation.kinds import FOLD
 from .._continuation.path import Path, Point, Rejected
-from .._continuation.trail import backward, turned
 from .._continuation.units import Range
 from .._core.inputs import as_count, as_resonance, as_scalar, require_known
 from .._core.limits import MAX_BOUND
@@ -29,7 +29,7 @@ from .._core.status import Status, warn
 from .._core.system import with_params
 from .._core.types import Input, Integer, Scalar, State, States, Vector
 from .._jax.tracing import is_eager
-from .._orbits.free import search_cycle
+from .._orbits.cycle_search import search_cycle
 from .._orbits.orbit import Orbit
 from .locking import Resonant, to_first_order
 from .oscillation import limit_cycle, prepare_near

@@ -74,13 +74,13 @@ class Forms:
 
     Attributes:
         zeros: The nodes that are known to be zero.
-        singled_out: The switching functions u, without their constant factors, for which the user's
+        zero_cases: The switching functions u, without their constant factors, for which the user's
             function has a separate case u == 0.
     """
 
     def __init__(self, graph: Graph) -> None:
         self.graph, self.algebra, self.zero = graph, Algebra(graph), graph.constant(0.0)
-        self.zeros, self.singled_out = {self.zero}, set[Node]()
+        self.zeros, self.zero_cases = {self.zero}, set[Node]()
         self._surfaces: set[Node] = set()
         self._signs: dict[Node, Node] = {}  # Maps each `sign` of the user's to its argument.
         self._factors: dict[Node, _Factored | None] = {}
@@ -134,7 +134,7 @@ class Forms:
         inner = unwrapped(u)
         if root := inner.args[1] if inner.name == "modulus" else squared(inner):
             # |r| and r² touch zero without crossing it, so the switch is that of r.
-            self.singled_out.add(unscaled(root := unwrapped(root)))
+            self.zero_cases.add(unscaled(root := unwrapped(root)))
             side = self.side(root, self.zero, jumps)
             return self.graph.apply(
                 lambda n: jnp.abs(n).reshape(u.shape), side, shape=u.shape, key=("touch", u.shape)
@@ -187,7 +187,7 @@ class Forms:
 
     def single_out(self, a: Node, b: Node) -> None:
         """Make a == b a switching surface with a separate case, which may hold the state on it."""
-        self.singled_out |= (surfaces := self._surfaces_of(a, b))
+        self.zero_cases |= (surfaces := self._surfaces_of(a, b))
         self._surfaces |= surfaces
 
     def equality(self, test: Callable, a: Node, b: Node, is_the_users: bool) -> Node | None:

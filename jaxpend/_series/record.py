@@ -26,7 +26,7 @@ from .._jax.jaxprs import (
 )
 from .._jax.tracing import eagerly, is_concrete
 from . import rules
-from .sharp import Sharp, sharp_parts
+from .pulses import PulseSource, sharp_parts
 from .tape import NoSeries, Tape, Term, Value, degree
 
 # Primitives that NumPy evaluates on constants: they are common, and JAX would compile each.
@@ -52,7 +52,7 @@ class Recording:
     constants: list[Term]
     rates: list[Value]
     terms: list[Term]
-    sharp: list[Sharp]
+    sharp: list[PulseSource]
 
     @property
     def has_branch_points(self) -> bool:

@@ -14,7 +14,7 @@ from jaxtyping import PyTree
 from .algebra import unscaled
 from .freeze import Freezer
 from .graph import OUTCOME, PARAMS, STATE, TIME, Node, Switch
-from .sharp import sharp_parts
+from .pulses import sharp_parts
 from .steps import SIDE
 
 
@@ -60,7 +60,7 @@ class Switches:
         self.on_state = self._each(lambda node: node.args[0].sources & STATE)
         self.jumps = self._each(lambda node: node.jumps)
         self.is_side = self._each(lambda node: node.step is SIDE)
-        own_cases = freezer.forms.singled_out
+        own_cases = freezer.forms.zero_cases
         self.holds = self._each(
             lambda node: unscaled(node.args[0]) in own_cases and not node.args[0].sources & OUTCOME
         )

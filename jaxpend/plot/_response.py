@@ -18,7 +18,7 @@ from .._core.types import Input
 from .._orbits.measures import Loop, reported_ranges
 from .._orbits.multipliers import is_stable
 from .._orbits.orbit import Orbit
-from .._search.diagram.region import is_clear_of_failure
+from .._search.diagram.region import is_away_from_early_ends
 from .._search.diagram.result import Diagram
 from ._points import wrapped, wrapped_line
 from ._style import BLUE, GREY, PALETTE, legend, mark, mark_peak, new_axes, symbol
@@ -216,7 +216,9 @@ def _add_legend_lines(ax: Axes, colors: dict[int, str], branches: list[Branch]) 
 def _keep_in_sight(ax: Axes, diagram: Diagram, drawn: list[np.ndarray]) -> None:
     """Crop the view if a branch runs off to infinity, as at an undamped resonance."""
     pairs = zip(diagram.branches, drawn, strict=True)
-    bounded = [line[is_clear_of_failure(one, line[:, 0], diagram.bounds), 1] for one, line in pairs]
+    bounded = [
+        line[is_away_from_early_ends(one, line[:, 0], diagram.bounds), 1] for one, line in pairs
+    ]
     (bottom, top), heights = ax.get_ylim(), np.concatenate([np.zeros(0), *bounded])
     if len(heights) and top - bottom > 100 * (span := np.ptp(heights)) > 0:
         ax.set_ylim(heights.min() - span / 20, heights.max() + span / 20)

@@ -10,14 +10,14 @@ import numpy as np
 
 from ..._continuation.bifurcation import Bifurcation
 from ..._continuation.branch import Branch
+from ..._continuation.branch_data import BranchData, backward, joined, turned
 from ..._continuation.control import FIRST_STEP
 from ..._continuation.copies import Copies
-from ..._continuation.detect import bifurcations, fork_at_end
+from ..._continuation.detect import bifurcations, branch_point_at_end
 from ..._continuation.follow import follow
 from ..._continuation.kinds import BRANCH_POINT, named
 from ..._continuation.path import Point
-from ..._continuation.starts import first_point, off_fork
-from ..._continuation.trail import Trail, backward, joined, turned
+from ..._continuation.starts import first_point, start_of_new_branch
 from ..._core.settings import Settings
 from ..._core.status import Status
 from ..._numerics.newton import MAX_ITERATIONS
@@ -74,7 +74,7 @@ class Atlas:
             self.gaps += [gap] * (gap not in self.gaps)
         return not is_full
 
-    def _follow(self, start: Point, to: float, step: float = FIRST_STEP) -> Trail:
+    def _follow(self, start: Point, to: float, step: float = FIRST_STEP) -> BranchData:
         trail = follow(start, to, self.bounds, step=step, max_points=self.max_points)
         trail.status = Status.BOUND if trail.status == Status.SUCCESS else trail.status
         return trail
@@ -105,7 +105,7 @@ class Atlas:
             return
         far = max(self.bounds, key=lambda bound: abs(bound - fork.value))
         try:
-            start, step = off_fork(fork, far)
+            start, step = start_of_new_branch(fork, far)
         except ValueError:
             self.gaps.append(f"the branch from {_describe(fork)}, which is degenerate")
             return
@@ -114,7 +114,7 @@ class Atlas:
         if named(fork.kind) is not BRANCH_POINT:
             trail.back_status = Status.COLLAPSED
         elif trail.status == Status.CLOSED:
-            found.append(fork_at_end(trail))
+            found.append(branch_point_at_end(trail))
         else:
             back = self._follow(turned(start), far, step=step)
             later = [one._replace(arc=one.arc + len(back.arcs)) for one in found]
@@ -136,7 +136,7 @@ class Atlas:
             m = fork._point.path.cycle.m
             is_wanted = named(fork.kind) is BRANCH_POINT or 2 * m <= self.max_m
             if (
-                named(fork.kind).has_offspring
+                named(fork.kind).has_new_branch
                 and not self._mark_if_known(fork._point)
                 and is_wanted
             ):
@@ -177,13 +177,13 @@ def _describe(fork: Bifurcation) -> str:
     return f"the {fork.kind} at {fork.parameter} = {fork.value:.10g}"
 
 
-def _middle(trail: Trail) -> Copies:
+def _middle(trail: BranchData) -> Copies:
     """Return the time-shifted copies of an accurate orbit of `trail`, well away from its forks."""
     points = [arc.b for arc in trail.arcs] or [trail.start]
     return Copies.of(min(points[len(points) // 4 :], key=lambda point: point.error))
 
 
-def _is_part(trail: Trail, branch: Branch) -> bool:
+def _is_part(trail: BranchData, branch: Branch) -> bool:
     """Whether `trail` is a part of `branch`, judged by three of its orbits."""
     quarters = [trail.arcs[len(trail.arcs) * k // 8].a for k in (1, 4, 7) if trail.arcs]
     return all(contains(branch, Copies.of(point)) for point in quarters or [trail.start])

@@ -18,7 +18,7 @@ from ..._core.system import System
 from ..._core.types import Input
 from ..._jax.tracing import eagerly, is_concrete
 from .atlas import Atlas
-from .leads import TRANSIENT_PERIODS
+from .initial_guesses import TRANSIENT_PERIODS
 from .region import values_between
 from .result import Diagram, Searched
 from .search import Search

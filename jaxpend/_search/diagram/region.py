@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._continuation.branch import Branch
-from ..._core.scales import frequency, look_around
+from ..._core.scales import frequency, infer_scales
 from ..._core.system import System, is_angle
 from ..._core.types import Box, Scalar, State
 from ..box import spread
@@ -39,7 +39,7 @@ def _spans(system: System, x: State, t0: Scalar) -> tuple[State, State]:
     The first is `_SPANS` times the distance from `x` over which the field is about linear, or 0 if
     it is linear everywhere.
     """
-    survey = look_around(system, x, t0, frequency(system))
+    survey = infer_scales(system, x, t0, frequency(system))
     spans = _SPANS * np.asarray(survey.span) * np.asarray(survey.bends)
     return spans, np.asarray(survey.surroundings if survey.bends else survey.typical)
 
@@ -55,7 +55,9 @@ def zoomed(system: System, box: Box, zoom: float) -> Box:
     return _box(system, np.zeros(len(box)), zoom * box[:, 1])
 
 
-def is_clear_of_failure(branch: Branch, values: np.ndarray, bounds: Sequence[float]) -> np.ndarray:
+def is_away_from_early_ends(
+    branch: Branch, values: np.ndarray, bounds: Sequence[float]
+) -> np.ndarray:
     """Whether each of `values` is away from the parameter values at which `branch` ended early.
 
     Near such an end its orbits may have grown without bound.
@@ -71,7 +73,7 @@ def box_around(
     points = [
         branch._points[k]
         for branch in branches
-        for k in np.flatnonzero(is_clear_of_failure(branch, branch.values, bounds))
+        for k in np.flatnonzero(is_away_from_early_ends(branch, branch.values, bounds))
     ] or [branch._points[0] for branch in branches]
     nodes = np.vstack([point.z[:-1].reshape(point.sizes.shape) for point in points])
     motions = np.vstack([point.sizes for point in points])

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..._continuation.bifurcation import Bifurcation, in_their_place
+from ..._continuation.bifurcation import Bifurcation, with_bifurcation_orbits
 from ..._continuation.branch import Branch
 from ..._continuation.kinds import BRANCH_POINT
 from ..._core.inputs import as_scalar
@@ -72,7 +72,9 @@ class Diagram:
                 "Make one with wider bounds."
             )
         orbits = [orbit for branch in self.branches for orbit in branch.at(value)]
-        return in_their_place([one for one in self.bifurcations if one._is_at(value)], orbits)
+        return with_bifurcation_orbits(
+            [one for one in self.bifurcations if one._is_at(value)], orbits
+        )
 
     def peaks(self, coordinate: int = 0) -> list[Orbit]:
         """The orbits at the local maxima of the amplitude on all branches; see `Branch.peaks`."""

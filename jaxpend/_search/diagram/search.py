@@ -15,10 +15,10 @@ from ..._maps.states import states_at
 from ..._numerics.newton import MAX_ITERATIONS
 from ..._orbits.find import converge
 from ..._orbits.orbit import Orbit
-from ..._orbits.shooting import Cycle
+from ..._orbits.shooting import ShootingProblem
 from ..box import strong_saddles
 from .atlas import Atlas
-from .leads import TRANSIENT_PERIODS, GuessRanking, InitialGuess, KnownPoints, points_on
+from .initial_guesses import TRANSIENT_PERIODS, GuessRanking, InitialGuess, KnownPoints, points_on
 from .region import box_around, first_box, seeds_in, zoomed
 
 _TRIAL_STEPS = 3000  # The most solver steps per period from a guess, until that proves too few.
@@ -63,8 +63,8 @@ class Search:
             settings, max_steps=np.minimum(settings.max_steps, self.max_steps)
         )
 
-    def _cycle(self, value: float, m: int, winding: Turns, settings: Settings) -> Cycle:
-        return Cycle(self._at(value), self.t0, np.int64(m), winding, settings)
+    def _cycle(self, value: float, m: int, winding: Turns, settings: Settings) -> ShootingProblem:
+        return ShootingProblem(self._at(value), self.t0, np.int64(m), winding, settings)
 
     def _iterates(self, values: np.ndarray, box: Box, sizes: tuple[float, ...]) -> np.ndarray:
         """Return stroboscopic trajectories from the box, of shape (values, seeds, periods, d).

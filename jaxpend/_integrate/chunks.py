@@ -1,7 +1,7 @@
-"""Integrate without derivatives in resumable calls (legs), each continuing exactly from the last.
+"""Integrate without derivatives in resumable calls, each continuing exactly from the last.
 
-A leg has room for a fixed number of output times, so one program serves any number of them. It ends
-in a bookmark: the state of the integrator, packed into one vector.
+A chunk has room for a fixed number of output times, so one program serves any number of them. It
+ends in a checkpoint: the state of the integrator, packed into one vector.
 """
 
 import dataclasses
@@ -19,26 +19,26 @@ from .batch import integrate
 from .control import Node, across_block
 from .modes import Modes, modes_of
 from .problem import Problem, Start, entry
-from .regime import Regime
+from .regime import EventState
 from .stepper import Stepper
 
-_HEADER = 5  # The count of numbers before the state in a bookmark. The first is the status.
+_HEADER = 5  # The count of numbers before the state in a checkpoint. The first is the status.
 
 
-def bookmark_size(system: Forced, d: int) -> int:
+def checkpoint_size(system: Forced, d: int) -> int:
     """Return the length of the packed integrator state, for a system with `d` coordinates."""
     modes = modes_of(system, d)
-    return _HEADER + d + (modes.watched + Regime.size(modes) if modes else 0)
+    return _HEADER + d + (modes.watched + EventState.size(modes) if modes else 0)
 
 
-class Leg(NamedTuple):
+class OutputChunk(NamedTuple):
     """The times of one resumable call of the integrator.
 
     Attributes:
         t0, shift, periods: The start and the output times, as `solve` takes them.
         direction: 1 forward in time and −1 backward.
         used: The number of leading entries of `periods` that are in use.
-        is_first: Whether to begin at the initial state, and not at a bookmark.
+        is_first: Whether to begin at the initial state, and not at a checkpoint.
     """
 
     t0: Scalar
@@ -50,41 +50,41 @@ class Leg(NamedTuple):
 
 
 class _Goal(NamedTuple):
-    bookmark: Vector
+    checkpoint: Vector
     piece: Array
     s: Array | None
     used: Integer
     is_first: Flag
 
 
-def bookmark_of(node: Node) -> Array:
-    """Pack a node into one vector, from which `reopen` restores it."""
+def checkpoint_of(node: Node) -> Array:
+    """Pack a node into one vector, from which `restore` restores it."""
     place = jnp.array([node.code, node.steps, node.piece, node.s, node.step], float)
     rest = map(jnp.ravel, jax.tree.leaves(node.regime))
     return jnp.concatenate([place, jnp.asarray(node.y), *rest])
 
 
-def reopen(stepper: Stepper, bookmark: Vector, is_first: Flag) -> Node:
-    """Return the node that is packed in `bookmark`, or the initial node if `is_first`."""
+def restore(stepper: Stepper, checkpoint: Vector, is_first: Flag) -> Node:
+    """Return the node that is packed in `checkpoint`, or the initial node if `is_first`."""
     first = stepper.first()
-    code, steps, *shared = bookmark[:_HEADER]
+    code, steps, *shared = checkpoint[:_HEADER]
     piece, s, step = (across_block(a, stepper.axis) for a in shared)
-    y, regime = bookmark[_HEADER : (end := _HEADER + len(first.y))], None
+    y, regime = checkpoint[_HEADER : (end := _HEADER + len(first.y))], None
     if first.regime is not None:
-        regime = ravel_pytree(first.regime)[1](jnp.asarray(bookmark[end:]))
+        regime = ravel_pytree(first.regime)[1](jnp.asarray(checkpoint[end:]))
     node = Node(piece, s, tuple(y) if isinstance(first.y, tuple) else y, step, steps, code, regime)
     return jax.tree.map(lambda a, b: jnp.where(is_first, a, b.astype(a.dtype)), first, node)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Resume:
-    """The task that computes the states of one leg, and the bookmark for the next."""
+    """The task that computes the states of one chunk, and the checkpoint for the next."""
 
     def can_share_steps(self, differs: _Goal) -> bool:
         return not any(differs[1:])
 
     def shapes(self, y: jax.ShapeDtypeStruct, goal: _Goal, modes: Modes | None) -> list:
-        shapes = (len(goal.piece), *y.shape), goal.bookmark.shape
+        shapes = (len(goal.piece), *y.shape), goal.checkpoint.shape
         return [jax.ShapeDtypeStruct(shape, float) for shape in shapes]
 
     def __call__(self, stepper: Stepper, goal: _Goal) -> list[Array]:
@@ -96,21 +96,26 @@ class _Resume:
             )
 
         room = jnp.zeros((len(goal.piece), stepper.start.size))
-        first = reopen(stepper, goal.bookmark, goal.is_first)
+        first = restore(stepper, goal.checkpoint, goal.is_first)
         node, states = lax.fori_loop(0, goal.used, visit, (first, room))
-        return [states, bookmark_of(node)]
+        return [states, checkpoint_of(node)]
 
 
-def run_leg(
-    system: Forced, x: State, bookmark: Vector, leg: Leg, settings: Settings, is_whole: bool = False
+def run_chunk(
+    system: Forced,
+    x: State,
+    checkpoint: Vector,
+    chunk: OutputChunk,
+    settings: Settings,
+    is_whole: bool = False,
 ) -> list[Array]:
-    """Return the states at the output times of `leg` and the next bookmark, without derivatives.
+    """Return the states at the times of `chunk` and the next checkpoint, without derivatives.
 
     Args:
         is_whole: Whether all times are whole periods, which is quicker.
     """
-    start = Start.of(system, x, leg.t0, leg.shift, leg.direction)
-    piece, s = start.locate(start.direction * leg.periods)
+    start = Start.of(system, x, chunk.t0, chunk.shift, chunk.direction)
+    piece, s = start.locate(start.direction * chunk.periods)
     is_whole = is_whole and not system.jumps.size
-    goal = _Goal(bookmark, piece, None if is_whole else s, leg.used, leg.is_first)
+    goal = _Goal(checkpoint, piece, None if is_whole else s, chunk.used, chunk.is_first)
     return integrate(_Resume(), Problem(), start, settings, goal)

@@ -41,7 +41,7 @@ _FULL_GROWTH = 3.9  # Just below the factor 4 by which `Controller` lets a step 
 
 
 @dataclasses.dataclass(frozen=True)
-class Watched(Problem):
+class WithSwitchingFunctions(Problem):
     """The problem `base`, with the switching functions `Modes.arguments` as further coordinates.
 
     Its `mode` argument is a pair: the mode, and a flag for each of those functions that is in use.
@@ -67,9 +67,9 @@ class Watched(Problem):
         # A single switching function is always in use. Unmasked, it shares the state's series.
         return jnp.append(rate, jnp.where(is_used, slopes, 0) if len(slopes) > 1 else slopes)
 
-    def lend(self, sizes: Coordinates, is_new: Coordinates, start: Start) -> Coordinates:
+    def error_scales(self, sizes: Coordinates, is_new: Coordinates, start: Start) -> Coordinates:
         end = -start.modes.watched
-        return jnp.append(self.base.lend(sizes[:end], is_new[:end], start), sizes[end:])
+        return jnp.append(self.base.error_scales(sizes[:end], is_new[:end], start), sizes[end:])
 
 
 class Cut(NamedTuple):
@@ -112,8 +112,8 @@ def _lowest_point(polygon: Array, guard: Array) -> tuple[Array, Array]:
     return end, horner(guard, end) < 0
 
 
-class Cutting(Wrapper):
-    """A solver for a `Watched` problem, which cuts each step at the first event or at `stop`."""
+class EventLocator(Wrapper):
+    """A solver that cuts each step at `stop`, or at the first event of the problem."""
 
     offsets: Array
     stop: Array
@@ -222,8 +222,8 @@ class Cutting(Wrapper):
         return y, _Trial(y1, error, 1.0 * is_unclear, cut), dense, new_state, result
 
 
-class Watchful(Controller):
-    """The step controller for a `Cutting` solver, which ends the solve at an event.
+class EventController(Controller):
+    """The step controller for a `EventLocator` solver, which ends the solve at an event.
 
     Its state also holds the cut, and the node at which the cut step began.
     """

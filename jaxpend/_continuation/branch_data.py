@@ -22,7 +22,7 @@ def _described(point: Point, status: Status, cause: Status | None) -> str:
 
 
 @dataclasses.dataclass
-class Trail:
+class BranchData:
     """The arcs of a path so far, and why it ended.
 
     Attributes:
@@ -90,8 +90,8 @@ def backward(arcs: list[Arc]) -> list[Arc]:
     ]
 
 
-def joined(back: Trail, ahead: Trail) -> Trail:
+def joined(back: BranchData, ahead: BranchData) -> BranchData:
     """Join two trails that set off from one orbit in opposite directions."""
     arcs = backward(back.arcs) + ahead.arcs
     start = arcs[0].a if back.arcs else ahead.start
-    return Trail(start, arcs, ahead.status, ahead.cause, back.status, back.cause)
+    return BranchData(start, arcs, ahead.status, ahead.cause, back.status, back.cause)

@@ -2,7 +2,7 @@
 
 Where an event falls on a node, the map has a kink or a jump there, and rounding decides whether
 the monodromy counts that event twice, once or never. So all nodes are advanced by a time
-`Cycle.lead`. The clearance of the nodes is the least time between one of them and an event.
+`ShootingProblem.lead`. The clearance of the nodes is the least time from one of them to an event.
 """
 
 import functools
@@ -17,7 +17,7 @@ from .._integrate.problem import OneSided
 from .._integrate.solve import solve_with_log
 from .._jax.programs import program
 from .._jax.tracing import is_eager, library
-from .shooting import Cycle, clearance_of, each_segment
+from .shooting import ShootingProblem, clearance_of, each_segment
 
 # The shifts that are tried, as fractions of a segment or of a period, whichever is shorter.
 _TRIALS = (np.arange(12) + 0.381966) / 12
@@ -26,7 +26,7 @@ _AMPLE = 0.03
 
 
 @program("some")
-def _carry(cycle: Cycle, nodes: Nodes, periods: Scalar, *, with_blocks: bool) -> tuple:
+def _carry(cycle: ShootingProblem, nodes: Nodes, periods: Scalar, *, with_blocks: bool) -> tuple:
     def segment(x: State, shift: Scalar, _: Scalar) -> tuple:
         def end(x: State) -> tuple:
             y, _, log = solve_with_log(
@@ -40,7 +40,9 @@ def _carry(cycle: Cycle, nodes: Nodes, periods: Scalar, *, with_blocks: bool) ->
     return ends, blocks, jnp.where(jnp.isnan(ends).any(), -1, clearance.min())
 
 
-def carry(cycle: Cycle, nodes: Nodes, periods: Scalar, with_blocks: bool = False) -> tuple:
+def carry(
+    cycle: ShootingProblem, nodes: Nodes, periods: Scalar, with_blocks: bool = False
+) -> tuple:
     """Advance each node along the flow by `periods`.
 
     Returns:
@@ -52,7 +54,7 @@ def carry(cycle: Cycle, nodes: Nodes, periods: Scalar, with_blocks: bool = False
     return jax.device_get(found) if is_eager() else found
 
 
-def clearest(cycle: Cycle, nodes: Nodes) -> tuple[Scalar, Nodes, Scalar]:
+def best_node_shift(cycle: ShootingProblem, nodes: Nodes) -> tuple[Scalar, Nodes, Scalar]:
     """Choose a shift of the nodes that takes them far from all events.
 
     Returns:
@@ -69,23 +71,23 @@ def clearest(cycle: Cycle, nodes: Nodes) -> tuple[Scalar, Nodes, Scalar]:
     return trials[best], ends[best], clearances[best]
 
 
-def at_t0(cycle: Cycle, nodes: Nodes) -> tuple[Array, Array]:
+def at_t0(cycle: ShootingProblem, nodes: Nodes) -> tuple[Array, Array]:
     """Undo `cycle.lead`: the nodes of the same orbit from t0 on, and the monodromy matrix at t0."""
     xp, count = np if is_eager() else jnp, len(nodes)
     length = cycle.m / count
     ahead = xp.floor(cycle.lead / length) + 1
     rest = ahead * length - cycle.lead
 
-    def leg(start: tuple[Scalar, Nodes], periods: Scalar) -> tuple:
+    def advance(start: tuple[Scalar, Nodes], periods: Scalar) -> tuple:
         ends, blocks, _ = carry(cycle._replace(lead=xp.asarray(start[0])), start[1], periods, True)
         return (start[0] + periods, ends), (ends, blocks)
 
     if is_eager():
-        middle, (ends, arrivals) = leg((cycle.lead, nodes), rest)
-        departures = leg(middle, length - rest)[1][1]
+        middle, (ends, arrivals) = advance((cycle.lead, nodes), rest)
+        departures = advance(middle, length - rest)[1][1]
     else:
         _, ((ends, _), (arrivals, departures)) = lax.scan(
-            leg, (cycle.lead, nodes), jnp.stack([rest, length - rest])
+            advance, (cycle.lead, nodes), jnp.stack([rest, length - rest])
         )
     laps, order = xp.divmod(np.arange(count) - ahead.astype(int), count)
     blocks = xp.roll(arrivals[order], -1, axis=0) @ departures[order]

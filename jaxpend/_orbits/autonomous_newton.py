@@ -24,7 +24,7 @@ from .._numerics.newton import Linearization, Root, Units, newton
 from .find import assemble, spectrum_of
 from .multipliers import Floquet, floquet
 from .orbit import Orbit
-from .shooting import Cycle, Sizes, by_period, gaps, phase_row, shoot
+from .shooting import ShootingProblem, Sizes, by_period, gaps, phase_row, shoot
 
 _DIVISORS = np.arange(128, 1, -1)  # The multiples of the minimal period that are tested for.
 # A solution is taken for an equilibrium if speed × period, relative to the scale, is below the
@@ -33,7 +33,7 @@ _NEARLY_AT_REST = 1e-4
 _AT_REST = 1e-9
 
 
-class Setting(NamedTuple):
+class PhasedProblem(NamedTuple):
     """The shooting problem of an autonomous system, with its phase condition.
 
     Attributes:
@@ -43,12 +43,12 @@ class Setting(NamedTuple):
         unit: The typical size of each unknown.
     """
 
-    cycle: Cycle
+    cycle: ShootingProblem
     guess: Vector
     row: Vector
     unit: Vector
 
-    def split(self, z: Vector) -> tuple[Cycle, Nodes]:
+    def split(self, z: Vector) -> tuple[ShootingProblem, Nodes]:
         """The problem with the period in `z`, and the nodes in `z`."""
         cycle = self.cycle._replace(system=with_period(self.cycle.system, z[-1]))
         return cycle, z[:-1].reshape(-1, len(cycle.winding))
@@ -58,18 +58,18 @@ class Setting(NamedTuple):
         return jnp.sum(self.row * (z - self.guess)[:-1] / self.unit[:-1])
 
 
-Closed = tuple[Root, Setting]
+Closed = tuple[Root, PhasedProblem]
 
 
-def _equations(z: Vector, setting: Setting) -> Vector:
+def _equations(z: Vector, setting: PhasedProblem) -> Vector:
     return jnp.append(gaps(z[:-1], setting.split(z)[0]), setting.phase(z))
 
 
-def _spectrum(z: Vector, setting: Setting) -> Floquet:
+def _spectrum(z: Vector, setting: PhasedProblem) -> Floquet:
     return spectrum_of(z[:-1], setting.split(z)[0])
 
 
-def _linearize(z: Vector, setting: Setting) -> Linearization:
+def _linearize(z: Vector, setting: PhasedProblem) -> Linearization:
     (cycle, nodes), row = setting.split(z), setting.row / setting.unit[:-1]
     shot = shoot(cycle, nodes, Sizes.at(cycle, nodes))
     value, column = shot.equations, by_period(cycle, shot.velocities)
@@ -83,16 +83,18 @@ def _linearize(z: Vector, setting: Setting) -> Linearization:
     )
 
 
-def _solve(cycle: Cycle, z: Vector, room: int) -> Closed:
+def _solve(cycle: ShootingProblem, z: Vector, room: int) -> Closed:
     """Run Newton's method from the guess `z`, for at most `room` iterations.
 
     `cycle.scale` must be the range of each coordinate along the guess, or 0 for one at rest.
     """
-    setting = Setting(cycle, z, z[:-1], z)
+    setting = PhasedProblem(cycle, z, z[:-1], z)
     timed, nodes = setting.split(z)
     scale = jnp.fmax(cycle.scale / 2, timed.survey(nodes[0], is_thorough=False).typical)
     unit = jnp.append(jnp.broadcast_to(scale, nodes.shape), z[-1] / np.pi)
-    setting = Setting(cycle._replace(scale=scale), z, phase_row(timed, nodes, unit[:-1]), unit)
+    setting = PhasedProblem(
+        cycle._replace(scale=scale), z, phase_row(timed, nodes, unit[:-1]), unit
+    )
     units, tol = Units(unit, unit.at[-1].set(1)), cycle.settings.tol
     root = newton(_linearize, z, setting, tol, units, max_iterations=room)
     # An equilibrium solves these equations with any period, and any state does with period 0.
@@ -105,7 +107,7 @@ def _solve(cycle: Cycle, z: Vector, room: int) -> Closed:
     return root._replace(code=code), setting
 
 
-def _repeats(root: Root, setting: Setting) -> Array:
+def _repeats(root: Root, setting: PhasedProblem) -> Array:
     """The ratio of the solution's period to its minimal period; 1 if the solve failed."""
     cycle, nodes = setting.split(root.z)
     states, _ = solve(cycle.system, nodes[0], 0.0, 1 / _DIVISORS, cycle.settings)
@@ -121,7 +123,9 @@ def _repeats(root: Root, setting: Setting) -> Array:
     return jnp.where((root.code == 0) & closes.any(), jnp.max(closes * _DIVISORS), 1)
 
 
-def unknowns(cycle: Cycle, x: State, period: Scalar, segments: int, way: Scalar) -> Vector:
+def unknowns(
+    cycle: ShootingProblem, x: State, period: Scalar, segments: int, way: Scalar
+) -> Vector:
     """The vector of unknowns for a guess: nodes on the trajectory of `x`, and then `period`.
 
     Args:
@@ -135,13 +139,13 @@ def unknowns(cycle: Cycle, x: State, period: Scalar, segments: int, way: Scalar)
     return jnp.append(jnp.where(way > 0, nodes, behind), period)
 
 
-def blank(cycle: Cycle, z: Vector, room: int) -> Closed:
+def blank(cycle: ShootingProblem, z: Vector, room: int) -> Closed:
     """A placeholder of zeros with the structure of the result of `close`, for `room` iterations."""
     shapes = jax.eval_shape(functools.partial(_solve, room=room), cycle, z)
     return jax.tree.map(jnp.zeros_like, shapes)
 
 
-def close(cycle: Cycle, z: Vector, way: Scalar, like: Closed) -> Closed:
+def close(cycle: ShootingProblem, z: Vector, way: Scalar, like: Closed) -> Closed:
     """Converge the guess `z` to a periodic orbit with its minimal period, without derivatives.
 
     A solution that goes round its orbit k times is solved again with 1/k of the period.
@@ -162,7 +166,7 @@ def close(cycle: Cycle, z: Vector, way: Scalar, like: Closed) -> Closed:
     return while_loop(lambda state: state[0], again, (True, z, cycle.winding, like))[-1]
 
 
-def as_orbit(cycle: Cycle, root: Root, setting: Setting) -> Orbit:
+def as_orbit(cycle: ShootingProblem, root: Root, setting: PhasedProblem) -> Orbit:
     """Turn the result of `close` into an `Orbit`, differentiable in the parameters of `cycle`."""
     shot, setting = root.value.extra, lax.stop_gradient(setting)
     known = floquet(*setting.split(root.z), shot).at_root(root)

@@ -76,7 +76,7 @@ def _drift_time(system: System, x: State) -> Array:
     return jnp.where(longest > 0, 2.0 ** jnp.round(jnp.log2(longest)), jnp.inf)
 
 
-def quickest(system: System, x: State) -> Array:
+def shortest_time_scale(system: System, x: State) -> Array:
     """The shortest time scale of the motion near `x`; infinite if the field shows none."""
     system, x = lax.stop_gradient((with_any_period(system), x))
     linear, drift = _jacobian_time(system, x), _drift_time(system, x)
@@ -89,7 +89,7 @@ def quickest(system: System, x: State) -> Array:
 @program("none")
 def _unit(system: System, rows: States, span: Scalar) -> Array:
     """The unit of time for integrating the states `rows` over a time `span`, if that is known."""
-    times = jnp.sort(jax.vmap(quickest, (None, 0))(system, rows))
+    times = jnp.sort(jax.vmap(shortest_time_scale, (None, 0))(system, rows))
     unit = _PIECE * times[(jnp.sum(times < jnp.inf) - 1) // 2]  # The median ignores an outlier.
     span = 2.0 ** jnp.round(jnp.log2(jnp.abs(lax.stop_gradient(span))))
     bounded = jnp.clip(unit, span / _MOST_PIECES, 64 * span)

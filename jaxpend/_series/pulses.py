@@ -72,7 +72,7 @@ def _divisor(u: Movement, _: Array) -> Array:
     )
 
 
-class Sharp(NamedTuple):
+class PulseSource(NamedTuple):
     """An operation of the field that can make a narrow pulse.
 
     Attributes:
@@ -123,7 +123,7 @@ def _is_exponential(value: Any) -> bool:
     return value.name in _EXPONENTIAL
 
 
-def sharp_parts(operations: Iterable, powers: Iterable[tuple[Any, int]]) -> list[Sharp]:
+def sharp_parts(operations: Iterable, powers: Iterable[tuple[Any, int]]) -> list[PulseSource]:
     """Find the `operations`, which are terms or nodes, that can make a narrow pulse.
 
     Args:
@@ -133,16 +133,18 @@ def sharp_parts(operations: Iterable, powers: Iterable[tuple[Any, int]]) -> list
     for operation in filter(_varies, operations):
         name, args = operation.name, operation.args
         if name in _EXPONENTIAL or name == "atan":
-            found.append(Sharp(_exponent, args[0]))
+            found.append(PulseSource(_exponent, args[0]))
         elif name in _POWERS and _varies(args[1]):
-            found.append(Sharp(_exponent, args[1], args[0]))
+            found.append(PulseSource(_exponent, args[1], args[0]))
         elif name in _POWERS:
             powers.append(args)
         elif name in ("div", "rsqrt"):
             divisors.append(args[-1])
     for base, exponent in powers:
         is_known = isinstance(exponent, int | float)
-        found += [Sharp(_base, base, exponent)] * (not is_known or abs(exponent) >= _SHARP_EXPONENT)
+        found += [PulseSource(_base, base, exponent)] * (
+            not is_known or abs(exponent) >= _SHARP_EXPONENT
+        )
         divisors += [base] * (not is_known or exponent < 0)
-    found += [Sharp(_divisor, value) for value in _sum_factors(divisors)]
+    found += [PulseSource(_divisor, value) for value in _sum_factors(divisors)]
     return list(dict.fromkeys(part for part in found if _varies(part.argument)))

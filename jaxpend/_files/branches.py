@@ -7,15 +7,15 @@ import numpy as np
 from .._continuation.arc import Arc
 from .._continuation.border import Corner
 from .._continuation.branch import Branch
+from .._continuation.branch_data import BranchData
 from .._continuation.curve import Curve
-from .._continuation.detect import Special
+from .._continuation.detect import SpecialPoint
 from .._continuation.kinds import BORDER, GRAZING, KINDS, Kind
 from .._continuation.path import Path, Point
-from .._continuation.trail import Trail
 from .._continuation.units import inner_range
 from .._core.system import hidden_of
-from .._orbits.shooting import Cycle
-from .cycles import Given, cycle_tree, read_cycle, require_usable
+from .._orbits.shooting import ShootingProblem
+from .cycles import LoadContext, cycle_tree, read_cycle, require_usable
 from .group import Group, Tree, known
 from .points import read_section, section_tree
 
@@ -24,7 +24,7 @@ _CURVES = {kind.name: kind for kind in KINDS if kind.has_curve}
 _REASONS = ("cause", "back_status", "back_cause")  # Statuses that a trail may lack.
 
 
-def _sections(trail: Trail, others: Iterable[Point]) -> list[list[Point]]:
+def _sections(trail: BranchData, others: Iterable[Point]) -> list[list[Point]]:
     """The distinct points of `trail` and `others`, grouped by the `Path` that they share."""
     ends = (point for arc in trail.arcs for point in (arc.a, arc.b))
     borders = (arc.point for arc in trail.arcs if isinstance(arc, Corner))
@@ -38,7 +38,7 @@ def _integers(values: Iterable) -> np.ndarray:
     return np.array(list(values), np.int64)
 
 
-def _trail_tree(trail: Trail, others: Iterable[Point] = ()) -> tuple[Tree, dict[Point, int]]:
+def _trail_tree(trail: BranchData, others: Iterable[Point] = ()) -> tuple[Tree, dict[Point, int]]:
     """The points, arcs and statuses of `trail` as arrays to save, and the index of each point."""
     sections, path = _sections(trail, others), trail.start.path
     index = {point: k for k, point in enumerate(p for points in sections for p in points)}
@@ -74,7 +74,7 @@ def curve_tree(curve: Curve) -> Tree:
     return _trail_tree(curve._trail)[0] | {"kind": curve.kind}
 
 
-def _read_problem(group: Group, given: Given, free: int) -> tuple[Cycle, list[str]]:
+def _read_problem(group: Group, given: LoadContext, free: int) -> tuple[ShootingProblem, list[str]]:
     """The boundary-value problem and the names of the free parameters, checked for integration."""
     require_usable(group, cycle := read_cycle(group, given))
     numbers = cycle.system.params | hidden_of(cycle.system)
@@ -96,7 +96,9 @@ def _read_special_points(
     return zip(where, group.texts("kind", len(where)), marked)
 
 
-def _read_trail(group: Group, given: Given, kind: Kind | None) -> tuple[Trail, list[Point]]:
+def _read_trail(
+    group: Group, given: LoadContext, kind: Kind | None
+) -> tuple[BranchData, list[Point]]:
     cycle, names = _read_problem(group, given, 2 if kind else 1)
     points = [p for part in group.each("sections") for p in read_section(part, cycle, names, kind)]
     ends = [(points[a], points[b]) for a, b in group.indices("arcs", (None, 2), len(points))]
@@ -106,15 +108,17 @@ def _read_trail(group: Group, given: Given, kind: Kind | None) -> tuple[Trail, l
         arcs[k] = Corner(*ends[k], known(name, _KINDS, "bifurcation") if name else None, point)
     reasons = {name: group.status(name) if group.text(name) else None for name in _REASONS}
     start = points[group.index("start", len(points))]
-    return Trail(start, arcs, status=group.status("status"), **reasons), points
+    return BranchData(start, arcs, status=group.status("status"), **reasons), points
 
 
-def read_branch(group: Group, given: Given) -> Branch:
+def read_branch(group: Group, given: LoadContext) -> Branch:
     trail, points = _read_trail(group, given, None)
     marks = _read_special_points(group["bifurcations"], len(trail.arcs), points)
     # The distance along an arc only sorts bifurcations, and these are in order, so 0 will do.
-    return Branch(trail, [Special(k, 0, known(n, _KINDS, "bifurcation"), p) for k, n, p in marks])
+    return Branch(
+        trail, [SpecialPoint(k, 0, known(n, _KINDS, "bifurcation"), p) for k, n, p in marks]
+    )
 
 
-def read_curve(group: Group, given: Given) -> Curve:
+def read_curve(group: Group, given: LoadContext) -> Curve:
     return Curve(_read_trail(group, given, known(group.text("kind"), _CURVES, "curve"))[0])

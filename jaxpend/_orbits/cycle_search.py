@@ -1,8 +1,8 @@
 """Find a limit cycle of an autonomous system, from the close returns of a trajectory.
 
 The search goes in rounds. Each samples a window of the trajectory, takes its best close return as a
-guess (`returns.py`), and runs Newton's method from that (`closing.py`). A round backward in time
-finds a cycle that repels.
+guess (`returns.py`), and runs Newton's method from that (`autonomous_newton.py`). A round backward
+in time finds a cycle that repels.
 """
 
 import functools
@@ -24,13 +24,13 @@ from .._integrate.control import choose
 from .._jax.programs import program
 from .._jax.tracing import is_eager, while_loop
 from .._numerics.newton import MAX_ITERATIONS
+from .autonomous_newton import Closed, as_orbit, blank, close, unknowns
 from .check import checked
-from .closing import Closed, as_orbit, blank, close, unknowns
 from .find import as_guess, as_iterations
 from .multipliers import product
 from .orbit import Orbit
 from .returns import Return, Window, first_length, near_return, watch
-from .shooting import Cycle, ends_of
+from .shooting import ShootingProblem, ends_of
 
 # The indices of the rounds: forward from x, backward from x, further backward, and from `_ONWARD`
 # on ever further forward.
@@ -76,7 +76,7 @@ class _Search(NamedTuple):
 
 
 def _window_and_return(
-    cycle: Cycle, x: State, period: Scalar, state: _Search
+    cycle: ShootingProblem, x: State, period: Scalar, state: _Search
 ) -> tuple[Window, Return]:
     """Sample the window of this round, and find its best close return.
 
@@ -111,7 +111,7 @@ def _attracts(closed: Closed) -> Flag:
     return jnp.all(jnp.abs(jnp.linalg.eigvals(monodromy)) <= 1) if monodromy.size else True
 
 
-def _round(cycle: Cycle, x: State, period: Scalar, state: _Search) -> _Search:
+def _round(cycle: ShootingProblem, x: State, period: Scalar, state: _Search) -> _Search:
     """One round of the search: sample a window, run Newton's method, and choose the next round."""
     k, is_back = state.round, state.is_back
     has_period, direction = (period > 0) & (k <= _ONWARD), jnp.where(is_back, -1.0, 1.0)
@@ -167,7 +167,7 @@ def _round(cycle: Cycle, x: State, period: Scalar, state: _Search) -> _Search:
 
 @program("some")
 def _search(
-    cycle: Cycle, x: State, period: Scalar, *, segments: int, room: int
+    cycle: ShootingProblem, x: State, period: Scalar, *, segments: int, room: int
 ) -> tuple[Orbit, Flag]:
     """Search from `x`: the cycle, and whether it needs more segments.
 
@@ -188,7 +188,7 @@ def _search(
 
 
 @program("some")
-def _from_nodes(cycle: Cycle, nodes: Nodes, period: Scalar, *, room: int) -> Orbit:
+def _from_nodes(cycle: ShootingProblem, nodes: Nodes, period: Scalar, *, room: int) -> Orbit:
     """The cycle that Newton's method finds from a guess for each node and for the period."""
     fixed, nodes, period = lax.stop_gradient((cycle, nodes, period))
     gained = ends_of(fixed._replace(system=with_period(fixed.system, period)), nodes)[-1] - nodes[0]
@@ -221,9 +221,9 @@ def search_cycle(
     return finer if finer.converged else orbit
 
 
-def _shooting_problem(system: Autonomous, d: int, settings: Settings) -> Cycle:
+def _shooting_problem(system: Autonomous, d: int, settings: Settings) -> ShootingProblem:
     """The shooting problem of an autonomous system, with its period and winding still unknown."""
-    return Cycle(
+    return ShootingProblem(
         with_any_period(system), np.zeros(()), np.int64(1), np.zeros(d, np.int64), settings
     )
 
