@@ -52,7 +52,8 @@ def _load(spec: str) -> System:
         return getattr(systems, spec)()
     file, _, name = spec.rpartition(":")
     if not file or not name:
-        raise ValueError(f"--system must be FILE.py:NAME, pendulum or duffing, got {spec!r}.")
+        known = ", ".join(systems.__all__)
+        raise ValueError(f"--system must be FILE.py:NAME or one of {known}, got {spec!r}.")
     if not Path(file).is_file():
         raise ValueError(f"There is no file {file!r}.")
     sys.path.insert(0, str(Path(file).resolve().parent))  # It may import its neighbours.
