@@ -55,6 +55,21 @@ def test_a_branch_ends_where_the_free_motion_fits_into_the_clearance():
     close(branch.values[-1], np.hypot(1, 0.04 / 0.8), 1e-6)
 
 
+def test_a_yield_limit_that_is_left_tangentially_is_no_edge_of_a_continuum():
+    """Bilinear hysteresis (Caughey, 1960). The multipliers are from SciPy's events."""
+
+    def field(t, x, p):
+        u, v, z = x
+        yields = (z >= 1) & (v > 0) | (z <= -1) & (v < 0)
+        force = 0.6 * jnp.cos(p["w"] * t) - 0.02 * v - 0.3 * u - 0.7 * z
+        return [v, force, jnp.where(yields, 0, v)]
+
+    system = jp.System(field, lambda p: 2 * np.pi / p["w"], {"w": 0.8})
+    branch = jp.continue_orbit(jp.find_orbit(system, [0, 0, 0]), "w", 0.7)
+    assert branch.status == jp.Status.SUCCESS
+    close(np.abs(branch.multipliers[0, 0]), 0.2137566, 1e-7)
+
+
 def test_the_converters_doublings_have_a_multiplier_of_minus_one_in_scipy():
     def above(t, x):
         return 8.4 * (x[0] - 11.3) - 3.8 - 4.4 * t / 400e-6

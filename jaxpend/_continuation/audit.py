@@ -9,6 +9,7 @@ import numpy as np
 
 from .._core.status import Status
 from .._orbits.check import Claim, is_refuted
+from .._orbits.multipliers import margins
 from .branch_data import BranchData
 from .control import has_same_events
 from .path import Point, Rejected
@@ -48,12 +49,17 @@ def _is_shallow(point: Point) -> bool:
     return bool((2 * np.pi * point.turn) ** 2 / 2 < _ERROR_BOUNDS * point.error < np.inf)
 
 
-def _has_uncertain_events(point: Point) -> bool:
-    """Whether an orbit within the error of this one has other events."""
+def _has_multiplier_one(point: Point) -> bool:
+    margin = margins(point.nontrivial, np.asarray(point.uncertainty))
+    return bool(np.any(np.abs(point.nontrivial - 1) <= margin))
+
+
+def _borders_a_continuum(point: Point) -> bool:
+    """Whether an orbit within the error of this one has other events, and a multiplier 1."""
     beside = point.w + _ERROR_BOUNDS * np.outer([1, -1], point.errors)
     with contextlib.suppress(Rejected):
         others = point.path.points(beside, point.tangent, iterate=False)
-        return not all(has_same_events(point, other) for other in others)
+        return any(_has_multiplier_one(a) and not has_same_events(point, a) for a in others)
     return False
 
 
@@ -68,7 +74,7 @@ def _first_on_an_edge(points: list[Point]) -> int | None:
             stretch = [k for k, _ in group]
             first, middle, last = (points[stretch[k]] for k in (0, len(stretch) // 2, -1))
             length = abs(last.value - first.value) / middle.path.scale[-1]
-            if length > _GRAZING_ZONE * middle.error**0.5 and _has_uncertain_events(middle):
+            if length > _GRAZING_ZONE * middle.error**0.5 and _borders_a_continuum(middle):
                 return stretch[0]
     return None
 

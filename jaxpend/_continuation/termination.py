@@ -31,9 +31,8 @@ def _nears_hopf_point(arc: Arc, slack: float) -> bool:
     the amplitude.
     """
     a, b = arc.a, arc.b
-    allowance = max(
-        slack, float(b.path.cycle.settings.noise) / _HOPF_DISTANCE
-    )  # Nothing finer is resolved.
+    # Nothing finer than the noise is resolved.
+    allowance = max(slack, float(b.path.cycle.settings.noise) / _HOPF_DISTANCE)
     if np.abs(b.multipliers - 1).min() > min(1e-5 * allowance, 1e-2):
         return False
     before, after = (np.linalg.norm(p.speed / b.path.scale[: len(p.speed)]) for p in (a, b))
