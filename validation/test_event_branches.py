@@ -38,6 +38,25 @@ def test_a_soft_stop_and_the_onset_of_sticking_are_no_bifurcations():
     assert [event.kind for event in branch.orbits[-1].events] == ["stick", "slip"] * 2
 
 
+def _stop(t, x, p):
+    spring = x[0] + p["k"] * jnp.maximum(x[0] - 1, 0)
+    return [x[1], p["A"] * jnp.cos(p["w"] * t) - p["c"] * x[1] - spring]
+
+
+@pytest.mark.parametrize(("A", "c", "k"), [(0.86, 0.019, 6668), (0.74, 0.012, 4099)])
+def test_at_a_stiff_stop_each_change_of_stability_is_a_true_bifurcation(A, c, k):
+    """Folds and doublings lie within 1e-9 of the first touch, where the multipliers are steep."""
+    system = jp.System(_stop, lambda p: 2 * np.pi / p["w"], {"A": A, "w": 2, "c": c, "k": k})
+    branch = jp.continue_orbit(jp.find_orbit(system, [0, 0]), "w", 0.45, bounds=(0.45, 2.5))
+    changes = np.flatnonzero(np.diff(branch.stable))
+    marked = np.array([point.index for point in branch.bifurcations])
+    assert len(changes) > 5
+    assert np.abs(changes[:, None] + 0.5 - marked).min(axis=1).max() < 2
+    doublings = [point for point in branch.bifurcations if point.kind == "period-doubling"]
+    assert len(doublings) >= 4
+    close([np.abs(point.orbit.multipliers + 1).min() for point in doublings], 0, 1e-4)
+
+
 @pytest.mark.parametrize("stiffness", [0.01, 1, 1e4])
 def test_no_branch_runs_along_the_edge_of_a_clearance(stiffness):
     """Every offset of the free motion is an orbit, and Newton's method ends on the outermost."""

@@ -9,7 +9,6 @@ import numpy as np
 
 from .._core.status import Status
 from .._orbits.check import Claim, is_refuted
-from .._orbits.multipliers import margins
 from .branch_data import BranchData
 from .control import has_same_events
 from .path import Point, Rejected
@@ -50,8 +49,7 @@ def _is_shallow(point: Point) -> bool:
 
 
 def _has_multiplier_one(point: Point) -> bool:
-    margin = margins(point.nontrivial, np.asarray(point.uncertainty))
-    return bool(np.any(np.abs(point.nontrivial - 1) <= margin))
+    return bool(np.any(np.abs(point.nontrivial - 1) <= point.margins))
 
 
 def _borders_a_continuum(point: Point) -> bool:

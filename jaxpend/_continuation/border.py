@@ -28,7 +28,7 @@ class Corner(Arc):
     """The short arc across a border, where the events of the orbit change. It has no smooth model.
 
     Attributes:
-        kind: The bifurcation there, if the multipliers jump or diverge.
+        kind: The bifurcation there, if the multipliers jump or diverge, or the stability changes.
         point: The orbit at the border, from the side on which it is the better conditioned.
     """
 
@@ -85,6 +85,10 @@ def _kind(a: Point, b: Point) -> Kind:
     return GRAZING if min(a.turn, b.turn) < _GRAZING_TIME else BORDER
 
 
+def _unstable_count(point: Point) -> int:
+    return int(np.sum(np.abs(point.nontrivial) > 1 + point.margins))
+
+
 def corner(point: Point) -> Corner | None:
     """The arc across the border at which the path has stalled, or `None` if there is no border.
 
@@ -99,8 +103,10 @@ def corner(point: Point) -> Corner | None:
         # but do not jump.
         drift = multiplier_change(far, new) + multiplier_change(near, _step(near, -reach) or near)
         jumps = multiplier_change(near, far) > min(max(drift, 1e-7), 0.5)
+        # They may be so steep that a fold or a doubling cannot be told from the border.
+        is_bifurcation = jumps or _unstable_count(near) != _unstable_count(new)
         best = min(near, far, key=lambda point: point.growth)
-        return Corner(near, new, _kind(near, far) if jumps else None, best)
+        return Corner(near, new, _kind(near, far) if is_bifurcation else None, best)
     if (probe := next(_probes(near, _SEARCH_DISTANCES[0]), None)) is None:
         return None
     kind = _kind(near, probe) if multiplier_change(near, probe) > 1e-2 else None

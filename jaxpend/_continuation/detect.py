@@ -153,8 +153,24 @@ def _refine(model: Model, s: float, kind: Kind) -> Point:
         while 1e-10 < abs(step := float(point.tests[kind.index] / evaluate(slope, s))) < last:
             s, last = s - step, abs(step) / 4
             point = model.point(s, iterate)
+        return point if model.is_accurate else _bisect(model, s, point, kind)
     except Rejected:  # Two singularities coincide.
         return model.point(s, iterate=False)
+
+
+def _bisect(model: Model, s: float, point: Point, kind: Kind) -> Point:
+    """The zero of a test between the `point` at `s` and an end of the arc, by bisection.
+
+    This needs no slope, so it serves where no polynomial resolves the test, as beside a grazing.
+    """
+    ends, sign = {-1.0: model.arc.a, 1.0: model.arc.b}, point.signs[kind.index]
+    others = [at for at, end in ends.items() if end.signs[kind.index] * sign < 0]
+    if not others:
+        return point
+    other = min(others, key=lambda at: abs(at - s))
+    while point.signs[kind.index] and (middle := (s + other) / 2) not in (s, other):
+        point = model.point(middle, kind.is_regular)
+        s, other = (middle, other) if point.signs[kind.index] == sign else (s, middle)
     return point
 
 

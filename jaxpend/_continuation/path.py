@@ -11,10 +11,11 @@ import numpy as np
 from .._core.autonomous import is_free
 from .._core.status import Status
 from .._core.system import with_params
-from .._core.types import Jacobian, Matrix, Multipliers, Nodes, Scalar, Vector
+from .._core.types import Jacobian, Matrix, Multipliers, Nodes, Numbers, Scalar, Vector
 from .._jax.interrupt import flag
 from .._jax.packing import Frame
 from .._maps.states import states_at
+from .._orbits.multipliers import margins
 from .._orbits.node_shift import at_t0, best_node_shift, carry
 from .._orbits.orbit import Orbit
 from .._orbits.shooting import ShootingProblem
@@ -65,6 +66,11 @@ class Point(Solution):
     def nontrivial(self) -> Multipliers:
         """The Floquet multipliers, without the trivial one of a free cycle."""
         return self.multipliers[: self.path.cycle.multiplier_count]
+
+    @property
+    def margins(self) -> Numbers:
+        """The error of each of the `nontrivial` multipliers."""
+        return margins(self.nontrivial, np.asarray(self.uncertainty))
 
     def split(self) -> tuple[ShootingProblem, Nodes]:
         """The cycle at the parameter values of this point, and the nodes."""
