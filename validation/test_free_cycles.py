@@ -153,6 +153,21 @@ def test_a_canard_explosion_has_its_fold_where_the_multiplier_is_1():
     close(branch.values[-1], (v + 0.7) / 0.8 - v + v**3 / 3, 1e-7)
 
 
+def test_a_branch_keeps_its_direction_when_it_gets_more_segments():
+    """FitzHugh and Nagumo's neuron with slow feedback. A reversal would pass for an isola."""
+
+    def field(x, p):
+        u, v, w = x
+        fast = u - u**3 / 3 - v + 0.2613 * w + p["I"]
+        return [fast, 0.0506 * (u + 0.0681 - 0.2806 * v), 0.0765 * (u - w)]
+
+    cycle = jp.find_cycle(jp.Autonomous(field, {"I": 0.2427}), [1, 0, 0])
+    with pytest.warns(jp.ConvergenceWarning, match="max_points"):
+        branch = jp.continue_orbit(cycle, "I", -8, bounds=(-8, 12), max_points=68)
+    assert len(branch.orbits[-1].nodes) == 16
+    assert np.all(np.diff(branch.values) < 0)
+
+
 def test_an_integrate_and_fire_neuron_has_its_period_phase_response_and_locking():
     spike = jp.Impact(lambda t, x, p: 1 - x[0], lambda t, x, p: 0 * x)
     neuron = jp.Perturbed(

@@ -277,6 +277,9 @@ def with_segments(point: Point) -> Point:
     scale = np.append(np.tile(2 * largest, len(finer)), path.scale[-count:])
     normal = np.zeros(len(scale))
     normal[:d] = 4 * point.tangent[:d] * path.scale[:d] / scale[:d]
+    if is_free(path.cycle.system):  # The new phase condition changes the part along the flow.
+        flow = point.speed / scale[:d]
+        normal[:d] -= (normal[:d] @ flow) / (flow @ flow) * flow
     normal[-count:] = point.tangent[-count:]
     new = dataclasses.replace(path, scale=scale)
     return new.point(np.append(finer, point.z[-count:]) / scale, normal)
