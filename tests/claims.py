@@ -7,7 +7,7 @@ import jaxpend as jp
 from jaxpend._core.autonomous import with_period
 from jaxpend._core.settings import Settings
 from jaxpend._core.system import as_read
-from jaxpend._orbits.shooting import ShootingProblem
+from jaxpend._orbits.problem import ShootingProblem
 
 mp = mpmath.mp.clone()
 mp.dps = 40

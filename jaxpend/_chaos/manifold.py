@@ -20,7 +20,7 @@ from .._core.status import Status, warn
 from .._jax.interrupt import interruptible
 from .._maps.states import states_at
 from .._orbits.orbit import Orbit, require_orbit
-from .._orbits.shooting import ShootingProblem
+from .._orbits.problem import ShootingProblem
 
 _SPACING = 0.01  # The default, relative to the distance over which the field bends.
 _INITIAL_CHORDS = 8  # The number of chords into which the fundamental domain is first divided.

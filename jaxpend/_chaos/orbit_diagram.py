@@ -16,7 +16,7 @@ from .._core.system import System, with_params
 from .._core.types import Code, Input, Integer, Params, Scalar, State, Vector
 from .._integrate.solve import solve
 from .._jax.parallel import aligned, progress_bar
-from .._jax.programs import program
+from .._jax.programs import on_device, program
 from .._jax.tracing import is_concrete, is_eager, library
 from .._maps.states import states_at
 from .._numerics.derivatives import isolated
@@ -99,7 +99,7 @@ def _images(
         return _transformable(system, x, values, run, parameter=parameter, carry=carry)
     drive = _in_sequence if carry else _in_parallel
     images, code = drive(system, x, parameter, values, run, progress)
-    return jax.device_put(images, may_alias=True), code
+    return on_device(images), code
 
 
 def _as_values(system: System, parameter: str, given: Input) -> Vector:

@@ -10,7 +10,7 @@ from .._core.autonomous import is_free
 from .._core.system import wrap
 from .._core.types import Matrix, Nodes, Vector
 from .._orbits.orbit import states_of
-from .._orbits.shooting import ShootingProblem
+from .._orbits.problem import ShootingProblem
 from .path import Path, Point
 
 _TRIALS, _ROUNDS = 256, 8

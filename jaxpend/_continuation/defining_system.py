@@ -24,7 +24,9 @@ from .._numerics.derivatives import implicit
 from .._numerics.linear import Cyclic, inverse, times
 from .._numerics.newton import Linearization, Root, Units, newton
 from .._orbits.multipliers import Floquet, floquet
-from .._orbits.shooting import ShootingProblem, Shot, Sizes, shoot, units_of
+from .._orbits.problem import ShootingProblem
+from .._orbits.shooting import Shot, shoot, units_of
+from .._orbits.sizes import Sizes
 from .kinds import Kind, Segments
 
 # The stages of an attempt: take the units at the guess; close the orbit at the given parameter;

@@ -26,7 +26,9 @@ from .._core.types import Matrix, Multipliers, Nodes, Scalar, State, Vector
 from .._numerics.linear import null_vector
 from .._numerics.newton import Linearization, Units, newton
 from .._orbits.multipliers import floquet, product
-from .._orbits.shooting import ShootingProblem, Shot, Sizes, phase_row, shoot, units_of
+from .._orbits.problem import ShootingProblem
+from .._orbits.shooting import Shot, phase_row, shoot, units_of
+from .._orbits.sizes import Sizes
 from .kinds import KINDS, TORUS, Kind, Signs
 from .solution import Solution
 from .units import as_sizes

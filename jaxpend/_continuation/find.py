@@ -24,7 +24,7 @@ from .._orbits.check import checked
 from .._orbits.find import as_guess, as_winding
 from .._orbits.node_shift import at_t0, best_node_shift
 from .._orbits.orbit import Orbit
-from .._orbits.shooting import ShootingProblem, subdivide
+from .._orbits.problem import ShootingProblem, subdivide
 from .._orbits.varied import Varied
 from .bifurcation import LOCATED, Bifurcation
 from .defining_system import BifurcationRoot, solve_defining_system

@@ -22,7 +22,7 @@ from .._core.types import Blocks, Matrix, Multipliers, Nodes, Scalar, State, Vec
 from .._integrate.problem import Derived, Problem, Start
 from .._integrate.solve import solve_with_log
 from .._jax.programs import program
-from .._orbits.shooting import ShootingProblem
+from .._orbits.problem import ShootingProblem
 
 
 class _Curved(Derived):

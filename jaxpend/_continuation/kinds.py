@@ -34,7 +34,7 @@ from .._jax.rounding import EPS
 from .._jax.tracing import library
 from .._numerics.schur import eigenvalues_of_product
 from .._orbits.multipliers import Floquet, margins
-from .._orbits.shooting import ShootingProblem
+from .._orbits.problem import ShootingProblem
 from .forms import Form, complex_form, real_form
 from .jets import Jets
 from .spectral import Kernel, cyclic_matrix, simple_multiplier

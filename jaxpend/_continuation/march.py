@@ -19,7 +19,7 @@ from .._jax.kernel import on_this_device
 from .._jax.packing import Frame, Layout
 from .._jax.programs import program
 from .._jax.tracing import while_loop
-from .._orbits.shooting import ShootingProblem
+from .._orbits.problem import ShootingProblem
 from .adaptation import is_well_posed, needs_rescaling, needs_segments, wanted_scale
 from .control import (
     MAX_ERROR_RATIO,

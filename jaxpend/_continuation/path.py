@@ -18,7 +18,7 @@ from .._maps.states import states_at
 from .._orbits.multipliers import margins
 from .._orbits.node_shift import at_t0, best_node_shift, carry
 from .._orbits.orbit import Orbit
-from .._orbits.shooting import ShootingProblem
+from .._orbits.problem import ShootingProblem
 from .._orbits.varied import Varied
 from .adaptation import is_well_posed, needs_rescaling, needs_segments
 from .control import StepState

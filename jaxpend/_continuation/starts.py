@@ -13,7 +13,7 @@ import numpy as np
 from .._core.limits import MAX_UNKNOWNS, require_at_most
 from .._core.system import value_of
 from .._orbits.orbit import Orbit
-from .._orbits.shooting import AT_REST
+from .._orbits.sizes import AT_REST
 from .bifurcation import Bifurcation
 from .control import multiplier_change
 from .kinds import Kind, named

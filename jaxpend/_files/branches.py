@@ -14,7 +14,7 @@ from .._continuation.kinds import BORDER, GRAZING, KINDS, Kind
 from .._continuation.path import Path, Point
 from .._continuation.units import inner_range
 from .._core.system import hidden_of
-from .._orbits.shooting import ShootingProblem
+from .._orbits.problem import ShootingProblem
 from .cycles import LoadContext, cycle_tree, read_cycle, require_usable
 from .group import Group, Tree, known
 from .points import read_section, section_tree

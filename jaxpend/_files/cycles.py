@@ -11,7 +11,7 @@ from .._core.settings import MIN_TOL, Settings, Solver
 from .._core.system import System, hidden_of, with_hidden, with_params
 from .._core.types import Flags, Params
 from .._jax.interrupt import flag
-from .._orbits.shooting import ShootingProblem
+from .._orbits.problem import ShootingProblem
 from .archive import Refusal
 from .group import Group, Tree
 from .solvers import name_of, solver_named

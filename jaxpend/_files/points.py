@@ -15,7 +15,7 @@ from .._continuation.path import Path, Point, Rejected
 from .._continuation.units import Range, as_sizes
 from .._core.limits import require_memory
 from .._core.types import Vector
-from .._orbits.shooting import ShootingProblem
+from .._orbits.problem import ShootingProblem
 from .group import Group, Tree
 
 _SCALARS = ("error", "residual", "misfit", "uncertainty")

@@ -18,7 +18,7 @@ from .._core.types import Code, Flag, Integer, Nodes, Scalar, State, States, Tim
 from .._integrate.solve import solve
 from .._numerics.linear import Cyclic, across, times
 from .._orbits.multipliers import product
-from .._orbits.shooting import ShootingProblem
+from .._orbits.problem import ShootingProblem
 
 _GRID = 31  # The least number of intervals. No symmetry puts an event at the end of one.
 _RESONANT = 1e-6  # A multiplier μ is resonant if μ^loops is within this of 1, beyond its error.

@@ -20,8 +20,8 @@ from .._jax.programs import program
 from .._numerics.derivatives import implicit, isolated
 from .._numerics.newton import Linearization, Units, newton
 from .._orbits.orbit import Orbit
+from .._orbits.problem import ShootingProblem
 from .._orbits.returns import near_return, watch
-from .._orbits.shooting import ShootingProblem
 from .adjoint import adjoint
 from .quadrature import NODES, STRETCHES, SampledOrbit, Stretches
 

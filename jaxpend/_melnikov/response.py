@@ -16,7 +16,7 @@ from .._jax.programs import program
 from .._jax.tracing import is_eager
 from .._numerics.derivatives import isolated
 from .._orbits.orbit import Orbit
-from .._orbits.shooting import ShootingProblem
+from .._orbits.problem import ShootingProblem
 from .adjoint import adjoint
 
 _BATCH = 256

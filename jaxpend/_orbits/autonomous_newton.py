@@ -24,7 +24,9 @@ from .._numerics.newton import Linearization, Root, Units, newton
 from .find import assemble, spectrum_of
 from .multipliers import Floquet, floquet
 from .orbit import Orbit
-from .shooting import ShootingProblem, Sizes, by_period, gaps, phase_row, shoot
+from .problem import ShootingProblem
+from .shooting import by_period, gaps, phase_row, shoot
+from .sizes import Sizes
 
 _DIVISORS = np.arange(128, 1, -1)  # The multiples of the minimal period that are tested for.
 # A solution is taken for an equilibrium if speed × period, relative to the scale, is below the

@@ -17,7 +17,7 @@ from .._core.types import Jacobian, Nodes, Scalar, State, States
 from .._jax.tracing import is_eager
 from .._maps.defect import checked_states
 from .orbit import Orbit
-from .shooting import ShootingProblem
+from .problem import ShootingProblem
 
 # The finite-difference steps, in units of the square root of the integration error.
 _STEPS = np.array([300.0, -300, 10, -10])

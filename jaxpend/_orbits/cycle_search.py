@@ -29,8 +29,8 @@ from .check import checked
 from .find import as_guess, as_iterations
 from .multipliers import product
 from .orbit import Orbit
+from .problem import ShootingProblem, ends_of
 from .returns import Return, Window, first_length, near_return, watch
-from .shooting import ShootingProblem, ends_of
 
 # The indices of the rounds: forward from x, backward from x, further backward, and from `_ONWARD`
 # on ever further forward.

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._core.types import Nodes, State
 from .._integrate.listing import Instant, instants
-from .shooting import ShootingProblem
+from .problem import ShootingProblem
 
 # Each segment is searched with this delay, in periods, so that an event at a node counts once.
 _OVERLAP = 1.3e-7

@@ -34,7 +34,9 @@ from .check import checked
 from .multipliers import Floquet, floquet
 from .node_shift import at_t0, best_node_shift, carry
 from .orbit import Orbit
-from .shooting import ShootingProblem, Sizes, gaps, shoot, solve_gaps, subdivide, units_of
+from .problem import ShootingProblem, subdivide
+from .shooting import gaps, shoot, solve_gaps, units_of
+from .sizes import Sizes
 
 _MIN_CLEARANCE = 1e-4  # An event this many periods from a node is surely on its own side of it.
 

@@ -23,7 +23,7 @@ from .._jax.tracing import is_eager, library
 from .._maps.extremes import extremes
 from .._maps.harmonics import fourier_integral
 from .node_shift import at_t0, carry
-from .shooting import ShootingProblem
+from .problem import ShootingProblem
 
 _ROWS = 32  # Segments in one call.
 _LEAD = 0.381966  # A shift of the nodes, in periods, to where no symmetry puts an event.

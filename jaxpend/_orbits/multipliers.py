@@ -18,7 +18,9 @@ from .._core.types import Blocks, Flags, Jacobian, Multipliers, Nodes, Numbers, 
 from .._jax.tracing import library
 from .._numerics.newton import Root
 from .._numerics.schur import eigenvalues_of_product
-from .shooting import ShootingProblem, Shot, Sizes, shoot, subdivide
+from .problem import ShootingProblem, subdivide
+from .shooting import Shot, shoot
+from .sizes import Sizes
 
 _FACTORS = 8  # Above two dimensions, the orbit is cut into at least about this many segments.
 

@@ -17,7 +17,8 @@ from .._integrate.problem import OneSided
 from .._integrate.solve import solve_with_log
 from .._jax.programs import program
 from .._jax.tracing import is_eager, library
-from .shooting import ShootingProblem, clearance_of, each_segment
+from .problem import ShootingProblem, each_segment
+from .shooting import clearance_of
 
 # The shifts that are tried, as fractions of a segment or of a period, whichever is shorter.
 _TRIALS = (np.arange(12) + 0.381966) / 12

@@ -35,7 +35,7 @@ from .._maps.states import states_at
 from .events import Event, events_of
 from .measures import Loop, harmonics, ranges
 from .multipliers import classify, is_stable
-from .shooting import ShootingProblem
+from .problem import ShootingProblem
 
 
 class Orbit(Result):

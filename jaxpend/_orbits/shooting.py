@@ -7,7 +7,6 @@ system, whose period is a parameter of that system.
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
@@ -15,71 +14,23 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.tree_util import Partial
-from jaxtyping import PyTree
 
 from .._core.autonomous import PERIOD, is_free
 from .._core.perturbed import PerturbedHamiltonian
-from .._core.scales import Local, Survey, balanced_sizes, frequency, infer_scales, local
 from .._core.settings import Settings
 from .._core.status import Status
-from .._core.types import Code, Forced, Integer, Nodes, Numbers, Scalar, State, Turns, Vector
-from .._integrate.modes import modes_of
+from .._core.types import Code, Forced, Nodes, Scalar, State, Vector
 from .._integrate.problem import Extended, OneSided
 from .._integrate.regime import Log
-from .._integrate.solve import solve, solve_with_log
-from .._jax.interrupt import flag
+from .._integrate.solve import solve_with_log
 from .._jax.rounding import EPS
-from .._jax.tracing import seldom
 from .._numerics.linear import Cyclic, across, times
 from .._numerics.newton import Linearization, Units
+from .problem import ShootingProblem, each_segment, ends_of
+from .sizes import Sizes
 from .varied import Varied
-
-AT_REST = EPS**1.5  # A motion below this fraction of its scale counts as rest.
-
-
-class ShootingProblem(NamedTuple):
-    """The periodic boundary-value problem x(t0 + mT) = x(t0) + 2π · winding.
-
-    The unknowns are the nodes, of shape (segments, d): the states at equally spaced times.
-
-    Attributes:
-        scale: The typical size of each coordinate. Where the state moves, a node has its own.
-        lead: The periods from `t0` to the first node, if there are events; see `node_shift.py`.
-    """
-
-    system: Any
-    t0: Scalar
-    m: Integer
-    winding: Turns
-    settings: Settings
-    scale: Any = None
-    lead: Any = None
-
-    @property
-    def has_events(self) -> bool:
-        return modes_of(self.system, len(self.winding)) is not None
-
-    @property
-    def multiplier_count(self) -> int:
-        """The number of nontrivial multipliers: d, or d − 1 for an autonomous system."""
-        return len(self.winding) - is_free(self.system)
-
-    def shifts(self, count: int) -> Any:
-        """The time of each of `count` nodes, in periods after `t0`."""
-        shifts = np.arange(count) * (self.m / count) if count > 1 else np.zeros(1)
-        return shifts if self.lead is None else shifts + self.lead
-
-    def on_host(self) -> "ShootingProblem":
-        """A copy with NumPy arrays, because each eager operation on JAX's costs a compilation."""
-        cycle = jax.tree.map(np.asarray, self)
-        return cycle._replace(settings=dataclasses.replace(cycle.settings, halt=flag()))
-
-    def survey(self, x: State, shift: Scalar = 0.0, is_thorough: bool = True) -> Survey:
-        """Infer the typical sizes around the state `x`, at the time `shift` periods after `t0`."""
-        system, t = self.system, self.t0 + shift * self.system.period
-        return infer_scales(system, x, t, frequency(system, self.m), is_thorough)
 
 
 class Shot(NamedTuple):
@@ -173,23 +124,6 @@ def _gaps(cycle: ShootingProblem, nodes: Nodes, ends: Array) -> Vector:
     return (ends - targets).ravel()
 
 
-def each_segment(function: Callable, cycle: ShootingProblem, nodes: Nodes) -> PyTree:
-    """Evaluate `function(node, shift, length)` for each segment, with both times in periods."""
-    count = len(nodes)
-    if count == 1:
-        return jax.tree.map(lambda a: a[None], function(nodes[0], cycle.shifts(1)[0], cycle.m))
-    return jax.vmap(function, (0, 0, None))(nodes, cycle.shifts(count), cycle.m / count)
-
-
-def ends_of(cycle: ShootingProblem, nodes: Nodes) -> Array:
-    """The state at the end of each segment."""
-
-    def end(x: State, shift: Scalar, length: Scalar) -> Array:
-        return solve(cycle.system, x, cycle.t0, length, cycle.settings, shift)[0]
-
-    return each_segment(end, cycle, nodes)
-
-
 def gaps(z: Vector, cycle: ShootingProblem) -> Vector:
     """The shooting residual, without its Jacobian, for the flattened nodes `z`."""
     nodes = z.reshape(-1, len(cycle.winding))
@@ -250,52 +184,6 @@ def _with_events(shot: Shot, log: Log, length: Scalar) -> Shot:
         log_det = jnp.log(jnp.abs(jnp.where(is_lost, 1, factors))).sum()
     events = log.signature.sum(), log.turn.min(), jnp.min(clearance_of(log, length))
     return Shot(*shot[:4], log_det, shot.integral, shot.velocities, sign, *events, log.kinked.max())
-
-
-def around(cycle: ShootingProblem, nodes: Nodes) -> Local:
-    """The local rates, sizes of motion and rounding errors of the field at each node."""
-
-    system = cycle.system
-
-    def at(x: State, shift: Scalar, _: Scalar) -> Local:
-        return local(system, x, cycle.t0 + shift * system.period, frequency(system, cycle.m))
-
-    return each_segment(at, cycle, nodes)
-
-
-class Sizes(NamedTuple):
-    """The typical size of each coordinate at each of the `nodes`.
-
-    Attributes:
-        is_moving: Whether a size is that of the local motion, and not the problem's `scale`.
-        field: The local rates, sizes of motion and rounding errors of the field at the nodes.
-    """
-
-    nodes: Nodes
-    typical: Nodes
-    is_moving: Numbers
-    field: Local
-
-    @classmethod
-    def at(cls, cycle: ShootingProblem, nodes: Nodes, here: Local | None = None) -> "Sizes":
-        here = around(cycle, nodes) if here is None else here
-        is_moving = ~here.at_rest & (here.motion > AT_REST * cycle.scale)
-        typical = jax.vmap(balanced_sizes, (0, 0, None))(here, is_moving, cycle.scale)
-        return lax.stop_gradient(cls(nodes, typical, is_moving, here))
-
-    @classmethod
-    def roughly(cls, cycle: ShootingProblem, nodes: Nodes) -> "Sizes":
-        """Use `cycle.scale` at every node, for where only the proportions of the sizes matter."""
-        typical = jnp.broadcast_to(cycle.scale, nodes.shape)
-        grain = EPS * jnp.max(jnp.abs(nodes) / typical) * typical  # The coarsest spreads to all.
-        unknown, gain = jnp.zeros(nodes.shape), jnp.zeros((*nodes.shape, nodes.shape[1]))
-        field = Local(unknown, typical, grain, typical, unknown, gain)
-        return lax.stop_gradient(cls(nodes, typical, typical > 0, field))
-
-    def revised(self, cycle: ShootingProblem, nodes: Nodes) -> "Sizes":
-        """The sizes at new `nodes`: inferred again if those have moved far, and else unchanged."""
-        has_left = jnp.any(jnp.abs(nodes - self.nodes) > self.typical / 4)
-        return seldom(has_left, functools.partial(Sizes.at, cycle), nodes, self)
 
 
 def _tightened(settings: Settings, sizes: Sizes) -> tuple[Settings, Nodes]:
@@ -387,13 +275,3 @@ def phase_row(cycle: ShootingProblem, nodes: Nodes, unit: Vector) -> Vector:
     flow = jax.vmap(cycle.system.field)(times, nodes).ravel() / unit
     flow /= jnp.abs(flow).max()
     return flow / jnp.sqrt(jnp.sum(flow * flow))
-
-
-def subdivide(cycle: ShootingProblem, nodes: Nodes, factor: int) -> Array:
-    """The nodes of the same orbit with `factor` times as many segments."""
-
-    def inner(x: State, shift: Scalar, length: Scalar) -> Array:
-        periods = np.arange(factor) / factor * length
-        return solve(cycle.system, x, cycle.t0, periods, cycle.settings, shift)[0]
-
-    return each_segment(inner, cycle, nodes).reshape(-1, nodes.shape[1])

@@ -25,7 +25,7 @@ from .._core.settings import Options, Settings, with_options
 from .._core.status import Status
 from .._core.types import Input, State, Turns
 from .._jax.tracing import is_eager
-from .._orbits.shooting import ShootingProblem
+from .._orbits.problem import ShootingProblem
 from .modes import Modes, NoMode
 
 _FIRST_AMPLITUDE = 1e-4  # Relative to the amplitude at which the mode stops being linear.

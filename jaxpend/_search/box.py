@@ -26,7 +26,7 @@ from .._numerics.newton import MAX_ITERATIONS
 from .._orbits.check import checked
 from .._orbits.find import as_winding, converge
 from .._orbits.orbit import Orbit
-from .._orbits.shooting import ShootingProblem
+from .._orbits.problem import ShootingProblem
 
 # Single shooting finds a saddle whose log multiplier exceeds this only by luck.
 _MAX_GROWTH = math.log(1e3)
@@ -180,7 +180,7 @@ def strong_saddles(cycle: ShootingProblem, seeds: np.ndarray, box: np.ndarray) -
     return _distinct(_by_multiple_shooting(cycle, seeds, box, False), box)
 
 
-def _on_device(orbit: Orbit) -> Orbit:
+def _with_jax_arrays(orbit: Orbit) -> Orbit:
     return dataclasses.replace(jax.device_put(orbit), cycle=orbit.cycle)
 
 
@@ -222,6 +222,6 @@ def search_orbits(
         report("search_orbits", orbits.code)
     found = _converged(orbits, cycle)
     found += [] if turns.any() else _by_multiple_shooting(cycle, seeds, box, progress)
-    distinct = [checked(_on_device(orbit)) for orbit in _distinct(found, box)]
+    distinct = [checked(_with_jax_arrays(orbit)) for orbit in _distinct(found, box)]
     report("search_orbits", np.array([orbit.code for orbit in distinct]))
     return [orbit for orbit in distinct if orbit.converged]

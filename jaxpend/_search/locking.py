@@ -27,7 +27,7 @@ from .._melnikov.function import noise_of, require_method
 from .._melnikov.loop import Loop, track_of
 from .._melnikov.quadrature import BATCH, SampledOrbit, integrate_power
 from .._orbits.orbit import Orbit
-from .._orbits.shooting import ShootingProblem
+from .._orbits.problem import ShootingProblem
 
 _PERIOD_RANGE = 1.5  # A family that does not close is followed to this factor in the period.
 _GENERIC_SAMPLE = 23  # The index of a phase at which no symmetry puts an edge of the tongue.

@@ -34,7 +34,7 @@ from .._melnikov.quadrature import SampledOrbit
 from .._melnikov.resonance import check_resonance, find_level
 from .._numerics.zeros import periodic_zeros
 from .._orbits.orbit import Orbit
-from .._orbits.shooting import ShootingProblem
+from .._orbits.problem import ShootingProblem
 from .locking import Resonant, locked_orbits, to_first_order
 from .oscillation import oscillation, prepare_near
 

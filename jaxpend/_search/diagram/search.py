@@ -15,7 +15,7 @@ from ..._maps.states import states_at
 from ..._numerics.newton import MAX_ITERATIONS
 from ..._orbits.find import converge
 from ..._orbits.orbit import Orbit
-from ..._orbits.shooting import ShootingProblem
+from ..._orbits.problem import ShootingProblem
 from ..box import strong_saddles
 from .atlas import Atlas
 from .initial_guesses import TRANSIENT_PERIODS, GuessRanking, InitialGuess, KnownPoints, points_on
