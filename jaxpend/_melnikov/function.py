@@ -26,7 +26,7 @@ from .._integrate.solve import solve
 from .._jax.programs import program
 from .._jax.tracing import is_concrete
 from .._numerics.zeros import periodic_zeros
-from .loop import loop_through, track_of
+from .loop import allowed_gap, loop_through, track_of
 from .period import Unperturbed, orbit_period
 from .quadrature import BATCH, NODES, SampledOrbit, integrate_power
 
@@ -44,7 +44,7 @@ def _sample(
 ) -> SampledOrbit:
     duration = periods * system.period
     points, codes = solve(Unperturbed(system, duration), x, 0.0, NODES, settings.tighter())
-    is_open = (gap := lax.stop_gradient(_gap(system, points))) > 1e-6 + 1e3 * settings.tol
+    is_open = (gap := lax.stop_gradient(_gap(system, points))) > allowed_gap(settings)
     code = first_failure((codes[-1] != 0, codes[-1]), (is_open, Status.NOT_CLOSED))
     return SampledOrbit.of(system, duration * NODES, points, code, settings)._replace(
         error=10 * gap

@@ -26,6 +26,11 @@ from .adjoint import adjoint
 from .quadrature import NODES, STRETCHES, SampledOrbit, Stretches
 
 
+def allowed_gap(settings: Settings) -> Scalar:
+    """The relative gap up to which an unperturbed orbit counts as closed."""
+    return 1e-6 + 1e3 * settings.tol
+
+
 class Loop(NamedTuple):
     """A periodic orbit of the unperturbed, autonomous system.
 
@@ -84,7 +89,7 @@ def loop_through(system: Autonomous, x: State, within: Scalar, settings: Setting
     args, guess = (system, x, lax.stop_gradient(unit), settings), jnp.atleast_1d(back.period)
     root = newton(_linearize, guess, args, settings.tol, Units(guess, np.ones(1)))
     gap = jnp.abs(root.value.extra).max()
-    is_closed = (back.distance < jnp.inf) & (root.code == 0) & (gap <= 1e-6 + 1e3 * settings.tol)
+    is_closed = (back.distance < jnp.inf) & (root.code == 0) & (gap <= allowed_gap(settings))
     has_failed = (window.code != 0) & (window.code != Status.EQUILIBRIUM.value)
     code = first_failure((is_closed, 0), (has_failed, window.code), (True, Status.NOT_CLOSED))
     period, _ = implicit(_overshoot_only, root.z, args, code != 0, scale=guess)
@@ -110,7 +115,7 @@ def track_of(
         cycle = ShootingProblem(free, 0.0, 1, loop.winding, settings, loop.scale)
         found = adjoint(cycle, loop.nodes, n * shares, n, loop.gap)
         ratio = n * loop.period / (m * system.period)  # The factor that rescales time.
-        is_open = found.in_family & (jnp.abs(ratio - 1) > 1e-6 + 1e3 * settings.tol)
+        is_open = found.in_family & (jnp.abs(ratio - 1) > allowed_gap(settings))
         code = first_failure((found.code != 0, found.code), (is_open, Status.NOT_CLOSED))
         times = loop.delay / ratio + m * system.period * shares
         return (times, found.states, found.z, ratio, found.error, 1.0 * found.in_family, 1.0 * code)
