@@ -34,6 +34,11 @@ SLOWEST = [
 ]
 
 
+def pytest_sessionfinish():
+    """Pytest's last collections of garbage would take so long that a worker is interrupted."""
+    gc.freeze()
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """The slowest files go first, so that the workers finish together."""
