@@ -1,6 +1,7 @@
 """Poincaré sections."""
 
 import dataclasses
+import inspect
 from collections.abc import Callable
 
 import equinox as eqx
@@ -14,6 +15,14 @@ from .._core.types import Scalar, State
 from .._jax.jaxprs import type_of
 from .._jax.traced import trace
 from .crossing import Surface
+
+
+def _takes_one_argument(function: Callable) -> bool:
+    try:
+        inspect.signature(function, follow_wrapped=False).bind(None)
+    except (TypeError, ValueError) as error:
+        return isinstance(error, ValueError)  # Some built-in functions have no signature.
+    return True
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,6 +41,8 @@ class Section:
     def __post_init__(self) -> None:
         if not callable(self.h):
             raise TypeError(f"Expected a function h(x), got {self.h!r}.")
+        if not _takes_one_argument(self.h):
+            raise TypeError("A section's h takes the state alone: write h(x), without t or p.")
         if self.direction not in (None, 1, -1):
             raise ValueError(f"direction must be 1, -1 or None, got {self.direction!r}.")
 

@@ -61,6 +61,7 @@ REFUSED = {
     "one for each of the 4 segments": lambda: jp.find_orbit(third(), np.eye(2), segments=4),
     "lo <= hi": lambda: jp.search_orbits(third(), [(1, 0), (0, 1)]),
     "must return one number": lambda: jp.poincare(third(), X, section=jp.Section(lambda x: x)),
+    "takes the state alone": lambda: jp.Section(lambda t, x, p: x[0]),
     "JAX cannot trace": lambda: jax.jit(lambda e: jp.resonant_orbits(third(e), 3))(0.1),
 }
 
