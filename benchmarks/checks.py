@@ -11,10 +11,10 @@ import response
 from common import cloud, seconds, show, user_system
 
 import jaxpend as jp
-from jaxpend._continuation import follow
 from jaxpend._maps import flow
 from jaxpend._maps.states import states_at
 from jaxpend._orbits import check
+from jaxpend._problems import orbits
 
 
 @contextlib.contextmanager
@@ -22,7 +22,7 @@ def unchecked() -> Iterator[None]:
     with (
         mock.patch.multiple(flow, checked_states=states_at, _has_defects=lambda *_: False),
         mock.patch.object(check, "is_refuted", lambda _: False),
-        mock.patch.object(follow, "audited", lambda trail: trail),
+        mock.patch.object(orbits, "audited", lambda trail: trail),
     ):
         yield
 

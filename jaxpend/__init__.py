@@ -8,16 +8,16 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from . import systems, variational
+from ._branches.bifurcation import Bifurcation
+from ._branches.branch import Branch
+from ._branches.curve import CodimensionTwoPoint, Curve
+from ._branches.drivers import continue_bifurcation, continue_orbit, switch_branch
+from ._branches.find import find_bifurcation
 from ._chaos.basins import basins
 from ._chaos.lyapunov import lyapunov
 from ._chaos.manifold import manifold
 from ._chaos.orbit_diagram import orbit_diagram
 from ._chaos.rotation import rotation_number
-from ._continuation.bifurcation import Bifurcation
-from ._continuation.branch import Branch
-from ._continuation.curve import CodimensionTwoPoint, Curve
-from ._continuation.drivers import continue_bifurcation, continue_orbit, switch_branch
-from ._continuation.find import find_bifurcation
 from ._core.autonomous import Autonomous
 from ._core.impact import Impact
 from ._core.perturbed import Perturbed, PerturbedHamiltonian

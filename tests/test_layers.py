@@ -47,6 +47,12 @@ def test_a_layer_imports_only_from_those_above_it():
     assert wrong == []
 
 
+def test_the_follower_knows_no_system():
+    used = {name for p in SOURCES if layer_of(p) == "_continuation" for name in names_in(p)}
+    of_core = {name.split(".")[2] for name in used if name.startswith("jaxpend._core.")}
+    assert of_core == {"status", "types", "settings"}
+
+
 def test_only_one_layer_leans_on_the_insides_of_jax():
     leaning = {layer_of(p) for p in SOURCES if any(n.startswith(INSIDES) for n in names_in(p))}
     assert leaning == {"_jax"}

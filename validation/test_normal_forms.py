@@ -13,7 +13,7 @@ from references import TWO_THIRDS
 from scipy.optimize import brentq, fsolve
 
 import jaxpend as jp
-from jaxpend._continuation.jets import CriticalOrbit, Jets
+from jaxpend._bifurcations.jets import CriticalOrbit, Jets
 
 SUPER, SUB = "supercritical", "subcritical"
 DEFAULTS = dict(a=0, b=-0.2, c=0, e=0, g=0.3, k=0.4, l=-1, mu=-0.1, s=0, w=0, h=0, turn=0.5)

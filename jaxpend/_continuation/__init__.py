@@ -1,6 +1,6 @@
-"""Pseudo-arclength continuation of periodic orbits, and the location of their bifurcations.
+"""Pseudo-arclength continuation of the zeros of F: R^(n+1) → R^n. It knows no ODE.
 
-A "path" is any solution curve that is continued: a branch of orbits in one parameter, or a curve
-of bifurcations in two. Its "leading" parameter is the one that has a target. A "free cycle" is a
-periodic orbit of an autonomous system, and a "fork" is a branch point.
+A `Problem` has the equations, its monitors watch the solutions, and `follow` traces them. A "path"
+is a solution curve in scaled unknowns. The last unknown is the "leading" parameter: the one that
+has a target.
 """

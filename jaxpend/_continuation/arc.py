@@ -10,26 +10,28 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
+from typing import Generic
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from .._core.status import Status
 from .._core.types import Scalar, Vector
 from .._numerics.chebyshev import derivative, evaluate, real_roots
-from .kinds import BRANCH_POINT, FOLD, Kind
-from .path import Point, Rejected
+from .monitors import BRANCH_POINT, FOLD, TestFunction
+from .point import P, Rejected
 
 NODES = -np.cos(np.pi * np.arange(16) / 15)  # Chebyshev points; a coarse model uses every third.
 FITS = {k: np.linalg.inv(chebyshev.chebvander(NODES[::k], 15 // k)) for k in (1, 3)}
-_ACCURACY = 1e-9
-_MAX_SPLITS = 2
+_ACCURACY = 1e-9  # A series has converged if its last terms are below this, plus the noise.
+_MAX_SPLITS = 2  # An arc whose series do not converge on quarters of it is not smooth.
 _FINE = chebyshev.chebvander(np.linspace(-1, 1, 65), 5)
 
 
-class Arc:
+class Arc(Generic[P]):
     """The part of a path from `a` to `b`. Its coordinate s runs from −1 to 1 along the chord."""
 
-    def __init__(self, a: Point, b: Point) -> None:
+    def __init__(self, a: P, b: P) -> None:
         self.a, self.b = a, b
         self.length = math.dist(a.w.tolist(), b.w.tolist())
 
@@ -37,9 +39,9 @@ class Arc:
     def chord(self) -> Vector:
         return (self.b.w - self.a.w) / self.length
 
-    def changes_sign(self, kind: Kind) -> bool:
-        """Whether the test function of `kind` passes zero, or enters or leaves its noise band."""
-        return self.a.signs[kind.index] != self.b.signs[kind.index]
+    def changes_sign(self, function: TestFunction) -> bool:
+        """Whether a test function passes zero, or enters or leaves its noise band."""
+        return self.a.sign(function) != self.b.sign(function)
 
     def cubic(self, s: Sequence[float] | np.ndarray) -> np.ndarray:
         """The positions at `s` on the cubic Hermite interpolant of both ends and their tangents."""
@@ -48,18 +50,18 @@ class Arc:
         bulge = self.length * u * (1 - u) * ((1 - u) * bend_a - u * bend_b)
         return a.w + u * (b.w - a.w) + bulge
 
-    def points(self, s: Sequence[float] | np.ndarray) -> list[Point]:
+    def points(self, s: Sequence[float] | np.ndarray) -> list[P]:
         """The points of the path at `s`, corrected from the cubic Hermite interpolant."""
         return self.a.path.points(self.cubic(s), self.chord)
 
-    def models(self, splits: int = _MAX_SPLITS) -> list["Model"]:
+    def models(self, splits: int = _MAX_SPLITS) -> list["Model[P]"]:
         """Chebyshev models of consecutive parts of the arc, as many as it takes to be accurate."""
         with contextlib.suppress(Rejected) if splits else contextlib.nullcontext():
             if self._model.is_accurate or not splits:
                 return [self._model]
-        return [model for part in self._parts for model in part.models(splits - 1)]
+        return [model for part in self.parts for model in part.models(splits - 1)]
 
-    def coarse_models(self) -> list["Model"]:
+    def coarse_models(self) -> list["Model[P]"]:
         """Chebyshev models only as accurate as it takes to be sure of the test functions' signs."""
         with contextlib.suppress(Rejected):
             if self._rough.coarse_suffices:
@@ -67,7 +69,7 @@ class Arc:
         return self.models()
 
     @functools.cached_property
-    def _parts(self) -> tuple["Arc", "Arc"]:
+    def parts(self) -> tuple["Arc[P]", "Arc[P]"]:
         """The arc in two parts, cut off-centre because a singular point is likely at its middle."""
         try:
             (cut,) = self.points([-0.2])
@@ -76,18 +78,18 @@ class Arc:
         return Arc(self.a, cut), Arc(cut, self.b)
 
     @functools.cached_property
-    def _rough(self) -> "Model":
+    def _rough(self) -> "Model[P]":
         return self._fit(3)
 
     @functools.cached_property
-    def _model(self) -> "Model":
+    def _model(self) -> "Model[P]":
         return self._fit(1)
 
     @functools.cached_property
-    def _at_nodes(self) -> dict[int, Point]:
+    def _at_nodes(self) -> dict[int, P]:
         return {0: self.a, len(NODES) - 1: self.b}
 
-    def _fit(self, stride: int) -> "Model":
+    def _fit(self, stride: int) -> "Model[P]":
         indices = range(0, len(NODES), stride)
         missing = [k for k in indices if k not in self._at_nodes]
         self._at_nodes.update(zip(missing, self.points(NODES[missing])))
@@ -96,44 +98,97 @@ class Arc:
         tests = FITS[stride] @ [p.tests for p in points]
         parameter_noise = self.a.uncertainty
         if stride == 1:  # Near a branch point the tangents are noisy, and the positions are not.
-            tests[:, FOLD.index] = np.append(derivative(w[:, -1]), 0) * 2 / self.length
+            fold = self.a.path.columns[FOLD.name]
+            tests[:, fold] = np.append(derivative(w[:, -1]), 0) * 2 / self.length
             parameter_noise += 20 * max(p.errors[-1] for p in points[1:-1])
         # On an arc that ends at a branch point, the noise grows toward it and is infinite there.
-        has_fork = math.inf in (self.a.error, self.b.error)
-        noise = sorted(p.noise for p in points)[-2 if has_fork else len(points) // 2]
-        return Model(self, w, tests, noise, parameter_noise / self.length)
+        is_singular = self.a.is_singular or self.b.is_singular
+        noise = sorted(p.noise for p in points)[-2 if is_singular else len(points) // 2]
+        return Model(self, points, w, tests, noise, parameter_noise / self.length)
+
+
+class Corner(Arc[P]):
+    """The short arc across a place where the equations are not smooth. It has no model.
+
+    Attributes:
+        kind: The name of the bifurcation there, if it is one.
+        point: The solution there, from the side on which it is the better conditioned.
+    """
+
+    def __init__(self, a: P, b: P, kind: str | None, point: P) -> None:
+        super().__init__(a, b)
+        self.kind, self.point = kind, point
+
+    def changes_sign(self, function: TestFunction) -> bool:
+        return False
+
+    def models(self, splits: int = 0) -> list["Model[P]"]:
+        raise Rejected(Status.BORDER)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Model:
+class Series(Generic[P]):
+    """The Chebyshev series of one test function on the arc of a model.
+
+    Attributes:
+        noise: The level below which it has no sign.
+        has_converged: Whether its last terms are lost in the noise.
+    """
+
+    model: "Model[P]"
+    coefficients: np.ndarray
+    noise: Scalar
+    has_converged: bool
+
+
+def _truncation_error(coefficients: np.ndarray) -> float:
+    """A bound on the error of a series that has not converged."""
+    return 10 * np.abs(coefficients[-3:]).max()
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Model(Generic[P]):
     """Chebyshev series in s of the position along an arc and of the test functions.
 
     Attributes:
+        points: The points that are interpolated.
         shift: The coefficients of the position, relative to the start of the arc.
         noise: The level below which a test function has no sign.
         fold_noise: The further noise of the fold test, which is a derivative and so is noisier
             on a short arc.
     """
 
-    arc: Arc
+    arc: Arc[P]
+    points: list[P]
     shift: np.ndarray
     tests: np.ndarray
     noise: Scalar
     fold_noise: Scalar
 
-    def test(self, kind: Kind) -> np.ndarray:
-        return self.tests[:, kind.index]
+    def test(self, function: TestFunction) -> np.ndarray:
+        """The coefficients of one of the problem's test functions."""
+        return self.tests[:, self.arc.a.path.columns[function.name]]
 
-    def noise_of(self, kind: Kind) -> Scalar:
-        """The noise of one test function, with the truncation error of an unconverged series."""
-        is_sure = len(self.tests) < len(NODES) or self.is_accurate
-        tail = 0 if is_sure else 10 * np.abs(self.test(kind)[-3:]).max()
-        return self.noise + tail + self.fold_noise * (kind is FOLD)
+    def series(self, function: TestFunction) -> Series[P]:
+        """The series of one of the problem's test functions."""
+        coefficients, is_sure = self.test(function), self.is_accurate or self.coarse_suffices
+        noise = self.noise + self.fold_noise * (function.name == FOLD.name)
+        noise += 0 if is_sure else _truncation_error(coefficients)
+        return Series(self, coefficients, noise, self.is_accurate)
+
+    def interpolate(self, values: Sequence[float], noise: float) -> Series[P]:
+        """The series of any function, from its `values` at the `points` of a full model."""
+        coefficients = FITS[1] @ values
+        tail, size = np.abs(coefficients[-2:]).max(), np.abs(coefficients).max()
+        has_converged = bool(tail <= _ACCURACY * size + noise)
+        noise += 0 if has_converged else _truncation_error(coefficients)
+        return Series(self, coefficients, noise, has_converged)
 
     @functools.cached_property
     def is_accurate(self) -> bool:
         """Whether the last terms of the series are lost in the noise."""
-        tail = np.abs(np.delete(self.tests[-2:], FOLD.index, axis=1)).max()
+        fold = self.arc.a.path.columns[FOLD.name]
+        tail = np.abs(np.delete(self.tests[-2:], fold, axis=1)).max()
         tail /= max(1, np.abs(self.tests).max())
         return bool(max(np.abs(self.shift[-2:]).max(), tail) <= _ACCURACY + self.noise)
 
@@ -151,12 +206,13 @@ class Model:
         is_far = (values.min(axis=0) > error) | (values.max(axis=0) < -error)
         is_steep = (rise.min(axis=0) > error) | (rise.max(axis=0) < -error)
         is_zero = np.abs(values).max(axis=0) < self.noise
-        return bool(is_far[BRANCH_POINT.index] and (is_far | is_steep | is_zero).all())
+        is_regular = is_far[self.arc.a.path.columns[BRANCH_POINT.name]]
+        return bool(is_regular and (is_far | is_steep | is_zero).all())
 
     def position(self, s: float) -> Vector:
         return self.arc.a.w + evaluate(self.shift, s)
 
-    def point(self, s: float, iterate: bool = True) -> Point:
+    def point(self, s: float, iterate: bool = True) -> P:
         return self.arc.a.path.point(self.position(s), self.arc.chord, iterate=iterate)
 
     def passes(self, value: float) -> list[float]:
@@ -165,7 +221,7 @@ class Model:
         series[0] += self.arc.a.w[-1] - value / self.arc.a.path.scale[-1]
         return real_roots(series)
 
-    def point_at(self, s: float, value: float) -> Point:
+    def point_at(self, s: float, value: float) -> P:
         """The point near `s` whose parameter is exactly `value`."""
         path, w = self.arc.a.path, self.position(s)
         w[-1] = value / path.scale[-1]

@@ -2,12 +2,11 @@
 
 import dataclasses
 import functools
+from typing import Generic
 
 from .._core.status import Status
-from .arc import Arc
-from .border import Corner
-from .kinds import BRANCH_POINT, FOLD
-from .path import Point
+from .arc import Arc, Corner
+from .point import P, Point
 
 _NATURAL = (
     *(Status.SUCCESS, Status.BOUND, Status.CLOSED, Status.COLLAPSED),
@@ -22,7 +21,7 @@ def _described(point: Point, status: Status, cause: Status | None) -> str:
 
 
 @dataclasses.dataclass
-class BranchData:
+class BranchData(Generic[P]):
     """The arcs of a path so far, and why it ended.
 
     Attributes:
@@ -30,25 +29,25 @@ class BranchData:
         back_status, back_cause: The status and the cause at `start`, if it was followed both ways.
     """
 
-    start: Point
-    arcs: list[Arc] = dataclasses.field(default_factory=list)
+    start: P
+    arcs: list[Arc[P]] = dataclasses.field(default_factory=list)
     status: Status = Status.MAX_POINTS
     cause: Status | None = None
     back_status: Status | None = None
     back_cause: Status | None = None
 
     @property
-    def end(self) -> Point:
+    def end(self) -> P:
         return self.arcs[-1].b if self.arcs else self.start
 
     @property
-    def ends(self) -> list[tuple[Point, Status]]:
+    def ends(self) -> list[tuple[P, Status]]:
         """Each last point with its status: ahead, and then behind if followed both ways."""
         behind = [] if self.back_status is None else [(self.start, self.back_status)]
         return [(self.end, self.status), *behind]
 
     @property
-    def early_ends(self) -> list[Point]:
+    def early_ends(self) -> list[P]:
         """The ends at which the continuation failed or was cut short."""
         return [point for point, status in self.ends if status not in _NATURAL]
 
@@ -72,16 +71,9 @@ class BranchData:
         return f"{behind}, and {ahead}"
 
 
-def turned(point: Point) -> Point:
-    """The point with its tangent reversed, and with it the fold and branch-point tests."""
-    tests = point.tests.copy()
-    tests[[FOLD.index, BRANCH_POINT.index]] *= -1
-    return dataclasses.replace(point, tangent=-point.tangent, tests=tests)
-
-
-def backward(arcs: list[Arc]) -> list[Arc]:
+def backward(arcs: list[Arc[P]]) -> list[Arc[P]]:
     """The arcs of a path as seen from its other end."""
-    other = functools.cache(turned)  # Arcs that share a point must still do so.
+    other = functools.cache(Point.turned)  # Arcs that share a point must still do so.
     return [
         Corner(other(arc.b), other(arc.a), arc.kind, other(arc.point))
         if isinstance(arc, Corner)
@@ -90,8 +82,8 @@ def backward(arcs: list[Arc]) -> list[Arc]:
     ]
 
 
-def joined(back: BranchData, ahead: BranchData) -> BranchData:
-    """Join two trails that set off from one orbit in opposite directions."""
+def joined(back: BranchData[P], ahead: BranchData[P]) -> BranchData[P]:
+    """Join two trails that set off from one point in opposite directions."""
     arcs = backward(back.arcs) + ahead.arcs
     start = arcs[0].a if back.arcs else ahead.start
     return BranchData(start, arcs, ahead.status, ahead.cause, back.status, back.cause)

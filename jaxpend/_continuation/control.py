@@ -1,8 +1,8 @@
-"""Step-size control: whether to accept a continuation step, and how long the next one should be.
+"""The predictor and the step-size control: whether to accept a step, and the length of the next.
 
 The step is scaled so that measures of its difficulty keep nominal values, as in Allgower and Georg
-(1990). The measures here are the turn of the tangent, the change of the Floquet multipliers and
-the error of the predicted velocity, and not the contraction of the corrector.
+(1990). The measures here are the turn of the tangent, the change of the test functions and those of
+the problem's monitors, and not the contraction of the corrector.
 """
 
 import functools
@@ -10,18 +10,15 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from .._core.types import Flag, Numbers, Scalar, State, Vector
-from .._jax.packing import Layout
-from .._jax.tracing import library
-from .solution import Solution
+from .._core.types import Flag, Numbers, Scalar, Vector
+from .point import Point
 
-FIRST_STEP, MIN_STEP, MAX_STEP = 0.02, 1e-9, 0.15  # In the units of the path.
-MAX_FREE_STEP = 0.4  # A limit cycle has no narrow resonances to step over.
+FIRST_STEP, MIN_STEP = 0.02, 1e-9  # In the units of the path.
 TURN = 0.2  # The angle, in radians, by which the tangent should turn in a step.
-_MULTIPLIER_CHANGE = 0.3  # The nominal value of `multiplier_change` in a step.
-_PREDICTOR_ERROR = 0.1  # The nominal value of `_predictor_error` in a step.
-MAX_ERROR_RATIO = 2  # A step that does more than twice its nominal change is taken again.
-_DECAY = 0.95  # A motion that shrinks to this fraction in one step, or below, is dying down.
+_CHANGE = 0.3  # The nominal value of `Problem.change` in a step.
+_MAX_DIFFICULTY = 2  # A step that does more than twice its nominal change is taken again.
+_MAX_GROWTH = 2  # A step is at most so many times as long as the last.
+_SHORT_OF_CAP = 0.95  # A step aims at this share of `max_step`, as the corrector may add to it.
 
 
 class StepState(NamedTuple):
@@ -31,98 +28,51 @@ class StepState(NamedTuple):
         step: The length of the next step.
         taken: The length of the step that led here.
         cause: The status of the last correction that failed, or 0.
-        curvature: The derivative of the tangent in arclength, for a predictor of second order.
         wanted: The scale of each unknown that would be best here.
-        displacement: The change of the unknowns since the last point, in the user's units.
-        velocity_change: The change of the field at the first node since the last point.
-        sustained: 1 for each coordinate whose motion was not dying down, else 0.
     """
 
     step: Scalar
     taken: Scalar
     cause: Scalar
-    curvature: Vector
     wanted: Vector
-    displacement: Vector
-    velocity_change: State
-    sustained: State
-
-    @staticmethod
-    @functools.cache
-    def layout(n: int, d: int) -> Layout:
-        vectors = dict.fromkeys(["curvature", "wanted", "displacement"], (n,))
-        return Layout(step=(), taken=(), cause=(), **vectors, velocity_change=(d,), sustained=(d,))
-
-    def limited(self, point: Solution, limits: Vector) -> "StepState":
-        """This state with its step cut to go only just past the nearest parameter limit ahead."""
-        distances = (limits - point.w[-1]) / point.tangent[-1]
-        nearest = jnp.where(distances > 0, distances, jnp.inf).min()
-        return self._replace(step=jnp.minimum(self.step, 1.05 * nearest + self.step / 32))
-
-    def guess(self, point: Solution) -> Vector:
-        """The second-order predictor of the next point."""
-        return point.w + self.step * point.tangent + self.step**2 / 2 * self.curvature
 
 
 def norm(vector: Numbers) -> Scalar:
     return jnp.sqrt(jnp.sum(vector * vector))
 
 
-def multiplier_change(a: Solution, b: Solution) -> Scalar:
-    """How much the multipliers of two orbits differ, by their characteristic polynomials.
+def limited(step: Scalar, point: Point, limits: Vector, cap: Scalar) -> Scalar:
+    """Cut a step so that the parameter only just passes its `limits`, and changes by `cap` at most.
 
-    The arcsinh makes the change absolute for small coefficients, and relative for large ones.
+    A step that ended on a limit, or just before it, would leave a tiny arc to follow.
     """
-    xp = library(a.polynomial)
-    return abs(xp.arcsinh(b.polynomial) - xp.arcsinh(a.polynomial)).max()
+    slope = point.tangent[-1]
+    distances = (limits - point.w[-1]) / slope
+    past_limit = 1.05 * jnp.where(distances > 0, distances, jnp.inf).min() + step / 32
+    return jnp.minimum(jnp.minimum(step, past_limit), _SHORT_OF_CAP * cap / jnp.abs(slope))
 
 
-def has_same_events(a: Solution, b: Solution) -> Flag:
-    """Whether two orbits have the same events."""
-    return (a.signature - b.signature) ** 2 < 1e-14
+def predict(before: Point, point: Point, step: Scalar) -> Vector:
+    """Extrapolate the path by a parabola, or along its tangent if no point came `before`."""
+    curvature = (point.tangent - before.tangent) / norm(point.w - before.w)
+    return point.w + step * point.tangent + step**2 / 2 * jnp.nan_to_num(curvature)
 
 
-def passes_equilibrium(a: Solution, b: Solution, scale: Vector) -> Flag:
-    """Whether a free cycle has shrunk abruptly, or through an equilibrium and out again."""
-    before, after = (point.speed / scale[: len(a.speed)] for point in (a, b))
-    return jnp.sum(before * after) < jnp.sum(before * before) / 4
-
-
-def relative_velocity_change(change: State, a: Solution, b: Solution) -> State:
-    """A change of velocity over the typical speed of two orbits; 0 for a coordinate at rest."""
-    pace = jnp.maximum(a.pace, b.pace)
-    return jnp.abs(change) / jnp.where(pace > 0, pace, jnp.inf)
-
-
-def _predictor_error(a: Solution, b: Solution, last: StepState, scale: Vector) -> Scalar:
-    """The relative change of velocity that the `last` step did not predict.
-
-    Coordinates whose motion was dying down do not count. The units of the path may be far larger
-    than the motion, and then only this error warns of a resonance ahead.
-    """
-    change, predicted = (
-        b.speed - a.speed,
-        norm(b.w - a.w) / norm(last.displacement / scale) * last.velocity_change,
-    )
-    miss = relative_velocity_change(jnp.fmin(jnp.abs(change), jnp.abs(change - predicted)), a, b)
-    return jnp.max(miss * last.sustained)
-
-
-def error_ratio(a: Solution, b: Solution, last: StepState, scale: Vector) -> Scalar:
+def difficulty(before: Point, a: Point, b: Point) -> Scalar:
     """The difficulty of the step from `a` to `b`, as a multiple of its nominal value.
 
-    It counts the turn of the tangent against the chord, which is large after a jump to another
-    branch, and the movement of the multipliers, so that the tests are sampled densely enough.
+    The turn of the tangents against the chord is large after a jump to another branch. The
+    problem's `change` has the test functions sampled densely enough.
     """
-    chord = (b.w - a.w) / norm(b.w - a.w)
-    turn = jnp.maximum(norm(a.tangent - chord), norm(b.tangent - chord))
-    predictor_ratio = jnp.sqrt(_predictor_error(a, b, last, scale) / _PREDICTOR_ERROR)
+    problem, chord = a.path.problem, (b.w - a.w) / norm(b.w - a.w)
+    turn = 2 * jnp.maximum(norm(a.tangent - chord), norm(b.tangent - chord))
+    others = (monitor.difficulty(before, a, b) for monitor in problem.monitors)
     return jnp.maximum(
-        2 * turn / TURN, jnp.fmax(multiplier_change(a, b) / _MULTIPLIER_CHANGE, predictor_ratio)
+        turn / TURN, functools.reduce(jnp.fmax, others, problem.change(a, b) / _CHANGE)
     )
 
 
-def parameter_jumps(a: Solution, b: Solution) -> Flag:
+def _parameter_jumps(a: Point, b: Point) -> Flag:
     """Whether the change of the parameter, however small, disagrees with the two tangents.
 
     This reveals a jump between the two flanks of a resonance that is narrow compared with the
@@ -135,30 +85,16 @@ def parameter_jumps(a: Solution, b: Solution) -> Flag:
     return jnp.abs(b.w[-1] - a.w[-1] - (first + second) / 2) > allowed
 
 
-def next_step_state(
-    a: Solution,
-    b: Solution,
-    last: StepState,
-    ratio: Scalar,
-    scale: Vector,
-    wanted: Vector,
-    most: float,
-) -> StepState:
-    """The state of the step-size control at `b`, once the step from `a` is accepted.
+def is_acceptable(a: Point, b: Point, ratio: Scalar, cap: Scalar) -> Flag:
+    """Whether to keep a step of the difficulty `ratio`, if the parameter may change by `cap`."""
+    is_short = (ratio <= _MAX_DIFFICULTY) & (jnp.abs(b.w[-1] - a.w[-1]) <= cap)
+    return (b.code == 0) & is_short & ~_parameter_jumps(a, b)
 
-    Args:
-        ratio: The `error_ratio` of that step.
-        wanted: The scale of each unknown that would be best at `b`.
-        most: The longest step, which is raised where `wanted` exceeds `scale`.
+
+def next_step(step: Scalar, ratio: Scalar, point: Point, wanted: Vector) -> Scalar:
+    """The step from `point`, after one of this length and of the difficulty `ratio`.
+
+    The longest step is raised where the `wanted` units exceed the present ones.
     """
-    longest = most * jnp.fmax(1, jnp.max(wanted / scale))
-    return StepState(
-        step=jnp.minimum(last.step / jnp.maximum(ratio, 0.5), longest),
-        taken=last.step,
-        cause=last.cause,
-        curvature=(b.tangent - a.tangent) / norm(b.w - a.w),
-        wanted=wanted,
-        displacement=(b.w - a.w) * scale,
-        velocity_change=b.speed - a.speed,
-        sustained=b.pace > _DECAY * a.pace,
-    )
+    longest = point.path.problem.longest_step * jnp.fmax(1, jnp.max(wanted / point.path.scale))
+    return jnp.minimum(step / jnp.maximum(ratio, 1 / _MAX_GROWTH), longest)

@@ -1,333 +1,222 @@
-"""The scaled equations of a path, its points, and the calls of the compiled loop that make them."""
+"""A problem in scaled unknowns, and the calls of the compiled loop that make its points."""
 
 import dataclasses
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any, Generic, NamedTuple
 
-import jax
 import numpy as np
 
-from .._core.autonomous import is_free
 from .._core.status import Status
-from .._core.system import with_params
-from .._core.types import Jacobian, Matrix, Multipliers, Nodes, Numbers, Scalar, Vector
+from .._core.types import Matrix, Numbers, Scalar, Vector
 from .._jax.interrupt import flag
+from .._jax.kernel import on_this_device
 from .._jax.packing import Frame
-from .._maps.states import states_at
-from .._orbits.multipliers import margins
-from .._orbits.node_shift import at_t0, best_node_shift, carry
-from .._orbits.orbit import Orbit
-from .._orbits.problem import ShootingProblem
-from .._orbits.varied import Varied
-from .adaptation import is_well_posed, needs_rescaling, needs_segments
+from .._jax.programs import program
+from .._jax.tracing import library
 from .control import StepState
-from .equations import MAX_ITERATIONS
-from .kinds import Kind
-from .march import LISTED, Request, Shape, march
-from .solution import Solution
-from .units import Range, as_sizes, in_powers_of_two, inner_range, units
-
-_MARGIN = 0.01  # The time, in periods, to keep between a node and an event where possible.
+from .corrector import MAX_ITERATIONS
+from .march import LISTED, Layouts, Request, Shape, layouts_of, march
+from .point import P, Rejected
+from .problem import Problem
+from .units import Range, in_powers_of_two
 
 
-class Rejected(Exception):
-    """A point could not be computed, or cannot be trusted."""
-
-    def __init__(self, cause: Status = Status.MIN_STEP) -> None:
-        self.cause = cause
-
-
-@dataclasses.dataclass(eq=False)
-class Point(Solution):
-    """A `Solution` together with the path that it is on.
+class Position(NamedTuple):
+    """All that the next step depends on.
 
     Attributes:
-        value: The value of the leading parameter.
-        signs: The sign of each test function, or 0 within the noise.
+        before: The point before `point`, if it is on the same path.
+        jacobian: The Jacobian at `point`, if it is at hand. No other point keeps one.
     """
 
-    path: "Path"
+    point: Any
+    control: StepState
+    before: Any = None
+    jacobian: Matrix | None = None
 
-    def __post_init__(self) -> None:
-        noise = float(self.noise)
-        self.value: float = self.w.item(-1) * self.path.scale.item(-1)
-        self.signs = [(test > noise) - (test < -noise) for test in self.tests.tolist()]
-
-    @property
-    def z(self) -> Vector:
-        """The unknowns in the user's units."""
-        return self.w * self.path.scale
-
-    def with_error(self, error: Scalar) -> "Point":
-        return dataclasses.replace(self, errors=np.full(len(self.w), error), error=float(error))
-
-    @property
-    def nontrivial(self) -> Multipliers:
-        """The Floquet multipliers, without the trivial one of a free cycle."""
-        return self.multipliers[: self.path.cycle.multiplier_count]
-
-    @property
-    def margins(self) -> Numbers:
-        """The error of each of the `nontrivial` multipliers."""
-        return margins(self.nontrivial, np.asarray(self.uncertainty))
-
-    def split(self) -> tuple[ShootingProblem, Nodes]:
-        """The cycle at the parameter values of this point, and the nodes."""
-        return self.path.split(self.w)
-
-    @functools.cached_property
-    def at_t0(self) -> tuple[Nodes, Jacobian]:
-        """The nodes and the monodromy from `t0`, undoing any phase shift that avoids events."""
-        if self.path.cycle.lead:
-            return at_t0(*self.split())
-        return self.z[: self.sizes.size].reshape(self.sizes.shape), self.monodromy
-
-    def orbit(self) -> Orbit:
-        cycle, (nodes, monodromy) = self.split()[0]._replace(lead=None), self.at_t0
-        sizes = np.where(self.sizes > 0, self.sizes, self.path.sizes)
-        errors = (self.errors * self.path.scale)[: nodes.shape[1]]
-        numbers = monodromy, self.nontrivial, self.uncertainty, self.residual, errors.max()
-        record = nodes[:1], np.array([self.residual])
-        arrays = nodes[0], nodes, *map(np.asarray, numbers), *record, errors
-        code, *rest = jax.device_put((np.zeros((), int), *arrays))
-        return Orbit(code, cycle._replace(scale=sizes.max(axis=0)), *rest)
-
-
-def _packed(cycle: ShootingProblem, names: Sequence[str]) -> tuple[Frame, Vector]:
-    return Frame.of(cycle._replace(system=Varied.of(cycle.system, names)))
+    @classmethod
+    def at(cls, point: P, step: Scalar, cause: Scalar = 0) -> "Position":
+        """The position at `point`, with a first step of this length and no history."""
+        return cls(point, StepState(step, 0.0, cause, point.path.scale))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Path:
-    """The equations of a path, in units in which its features have a size near 1.
+class Path(Generic[P]):
+    """The solution curve of a problem, in units in which its features have a size near 1.
 
     Attributes:
-        names: The free parameters.
-        kind: With two free parameters, the bifurcation that the orbit must be at.
         scale: The unit of each unknown.
-        ranges: The rule for the unit of each free parameter.
-        energy: The size of Melnikov's function, for the form that is regular at eps = 0; or 0.
-        packed: The cycle with the free parameters `Varied`, as its static part and its numbers.
-        margin: The nodes shift in phase when an event comes nearer to one than so many periods.
+        ranges, names: For each parameter among the unknowns, the rule for its unit, and its name.
+        packed: The problem as its static part and its numbers.
     """
 
-    cycle: ShootingProblem
-    names: tuple[str, ...]
-    kind: Kind | None
+    problem: Any
     scale: Vector
     ranges: tuple[Range, ...]
-    energy: float
-    packed: tuple[Frame, Vector]
-    margin: float = _MARGIN
+    names: tuple[str, ...] = ()
+    packed: Any = None
 
     @classmethod
-    def of(
-        cls,
-        cycle: ShootingProblem,
-        sizes: Nodes,
-        ranges: dict[str, Range],
-        kind: Kind | None = None,
-        energy: float = 0.0,
-    ) -> "Path":
-        """The path for nodes of these typical `sizes`, with the parameters in `ranges` free.
+    def of(cls, problem: Problem[P], units: Numbers, ranges: dict[str, Range]) -> "Path[P]":
+        """The path with the parameters in `ranges`, and these `units` for the other unknowns."""
+        path = cls(problem, np.zeros(0), (), tuple(ranges), Frame.of(problem))
+        return path.with_units(units, list(ranges.values()))
 
-        A free cycle gets its period, or its unfolding parameter, as a further unknown.
-        """
-        cycle = cycle._replace(scale=None).on_host()
-        names = tuple(ranges := inner_range(cycle.system) | ranges)
-        if cycle.lead is None and cycle.has_events:
-            cycle = cycle._replace(lead=np.zeros(()))
-        path = cls(cycle, names, kind, np.zeros(0), (), energy, _packed(cycle, names))
-        return path.with_units(sizes, list(ranges.values()))
-
-    def at(self, values: Vector) -> ShootingProblem:
-        """The cycle at these values of the free parameters."""
-        params = dict(zip(self.names, values, strict=True))
-        return self.cycle._replace(system=with_params(self.cycle.system, params))
-
-    def split(self, w: Vector) -> tuple[ShootingProblem, Nodes]:
-        """The cycle at the parameter values in `w`, and the nodes."""
-        z, free = w * self.scale, len(self.names)
-        return self.at(z[-free:]), z[:-free].reshape(-1, self.shape.d)
-
-    def clear_start(self, nodes: Nodes) -> tuple["Path", np.ndarray]:
-        """The path and its first orbit's nodes, shifted in phase if an event is near a node."""
-        values = np.array([r.start for r in self.ranges])
-        w = np.append(nodes, values) / self.scale
-        if (
-            self.cycle.lead is None
-            or self.point(w, self.leading, iterate=False).clearance > _MARGIN
-        ):
-            return self, np.asarray(nodes)
-        new, _, moved = clear_of_events(self, nodes, values)
-        return new, np.asarray(moved)
-
-    def with_units(self, sizes: Nodes, ranges: Sequence[Range]) -> "Path":
-        table = Range(*np.array(ranges).T)
-        scale = in_powers_of_two(units(sizes, table, table.start))
+    def with_units(self, units: Numbers, ranges: Sequence[Range]) -> "Path[P]":
+        scale = in_powers_of_two(np.append(units, [r.unit(r.start) for r in ranges]))
         return dataclasses.replace(self, scale=scale, ranges=tuple(ranges))
 
-    @functools.cached_property
-    def shape(self) -> Shape:
-        d, free = len(self.cycle.winding), len(self.names)
-        return Shape((len(self.scale) - free) // d, d, free)
+    def with_problem(self, problem: Problem[P]) -> "Path[P]":
+        return dataclasses.replace(self, problem=problem, packed=Frame.of(problem))
 
     @property
-    def sizes(self) -> Nodes:
-        """The typical sizes at the nodes, as the units imply them."""
-        return as_sizes(self.scale[: -len(self.names)], self.shape.d)
+    def size(self) -> int:
+        """The number of unknowns that are not parameters."""
+        return len(self.scale) - len(self.ranges)
 
     @property
     def leading(self) -> Vector:
         """The unit vector of the leading parameter."""
         return np.eye(1, len(self.scale), len(self.scale) - 1)[0]
 
+    def parameter_units(self, z: Vector) -> Vector:
+        """The unit that its `Range` gives to each parameter, at the unknowns `z`."""
+        return library(z).array([r.unit(z[self.size + k]) for k, r in enumerate(self.ranges)])
+
+    def at_start(self, state: Numbers) -> Vector:
+        """The scaled unknowns for this `state`, with each parameter at the start of its range."""
+        return np.append(state, [r.start for r in self.ranges]) / self.scale
+
+    @functools.cached_property
+    def columns(self) -> dict[str, int]:
+        """The position of each test function, by name, in the `tests` of a point."""
+        return {function.name: k for k, function in enumerate(self.problem.tests)}
+
+    @functools.cached_property
+    def _shape(self) -> Shape:
+        n, problem = len(self.scale), self.problem
+        shapes = dict.fromkeys(["w", "tangent", "errors"], (n,)) | problem.shapes(self.size)
+        shapes["tests"] = (len(problem.tests),)
+        names = [field.name for field in dataclasses.fields(problem.point_type)[1:]]
+        return Shape(n, len(self.ranges), tuple((name, shapes.get(name, ())) for name in names))
+
+    @functools.cached_property
+    def _layouts(self) -> Layouts:
+        return layouts_of(self._shape)
+
     @functools.cached_property
     def _blank(self) -> Request:
-        blank = Request(**self.shape.request.unpack(np.zeros(self.shape.request.size)))
-        ranges = np.array(self.ranges).T
-        return blank._replace(
-            scale=self.scale, energy=self.energy, ranges=ranges, margin=self.margin
-        )
+        layout = self._layouts.request
+        blank = Request(**layout.unpack(np.zeros(layout.size)))
+        return blank._replace(scale=self.scale, ranges=np.array(self.ranges))
 
-    def _run(self, request: Request) -> tuple[list[Point], Matrix]:
-        """Call the compiled loop: the new points, and their packed step states plus the last."""
-        shape, (frame, numbers) = self.shape, self.packed
-        packed = np.concatenate([shape.request.pack(request._asdict()), numbers])
-        rows = np.asarray(march(packed, flag(), shape=shape, frame=frame, kind=self.kind))
+    def _points_in(self, rows: Matrix) -> list[P]:
+        point_type = self.problem.point_type
+        return [point_type(self, *fields) for fields in self._layouts.point.rows(rows)]
+
+    def blank_point(self) -> P:
+        """A point whose numbers are all zero."""
+        return self._points_in(np.zeros((1, self._layouts.point.size)))[0]
+
+    def _run(self, request: Request, jacobian: Matrix) -> tuple[list[P], Matrix, Matrix]:
+        """Call the loop: the points, their packed step states and the last, the last Jacobian."""
+        layouts, (frame, numbers) = self._layouts, self.packed
+        packed = np.concatenate([layouts.request.pack(request._asdict()), numbers])
+        result, jacobian = _march(packed, jacobian, flag(), shape=self._shape, frame=frame)
+        rows = np.asarray(result)
         rows = np.concatenate([rows[: int(rows[-1, 0])], rows[-1:]])
-        points = [Point(*fields) for fields in shape.solution.rows(rows[:-1], self)]
-        return points, rows[:, shape.solution.size :]
+        return self._points_in(rows[:-1]), rows[:, layouts.point.size :], jacobian
 
-    def points(self, guesses: Matrix, normal: Vector, *, iterate: bool = True) -> list[Point]:
+    def _correct(self, guesses: Matrix, normal: Vector, iterate: bool) -> tuple[list[P], Matrix]:
+        """The points for as many `guesses` as one call takes, and the Jacobian at the last."""
+        n, count = len(normal), min(len(guesses), LISTED, self._layouts.capacity)
+        table = np.zeros((LISTED, n))
+        table[:count] = guesses[:count]
+        request = self._blank._replace(
+            wanted=count, budget=MAX_ITERATIONS * iterate, is_listed=1, guesses=table, normal=normal
+        )
+        points, _, jacobian = self._run(request, np.zeros((n - 1, n)))
+        return points, jacobian
+
+    def points(self, guesses: Matrix, normal: Vector, *, iterate: bool = True) -> list[P]:
         """The points of the path in the hyperplanes through `guesses`; tangents follow `normal`.
 
         With `iterate=False` they are the guesses, for where Newton's matrix is singular.
         """
-        found: list[Point] = []
-        while count := len(part := guesses[len(found) :][: min(LISTED, self.shape.capacity)]):
-            table = np.zeros((2, LISTED, len(normal)))
-            table[0, :count], table[1] = part, normal
-            listed = {"guesses": table[0], "normals": table[1], "is_listed": 1}
-            request = self._blank._replace(wanted=count, budget=MAX_ITERATIONS * iterate, **listed)
-            found += self._run(request)[0]
-            if code := found[-1].code:
-                raise Rejected(Status(int(code)))
+        found: list[P] = []
+        while len(found) < len(guesses):
+            found += self._correct(guesses[len(found) :], normal, iterate)[0]
+            _require_success(found[-1])
         return found
 
-    def point(self, w: Vector, normal: Vector, *, iterate: bool = True) -> Point:
+    def point(self, w: Vector, normal: Vector, *, iterate: bool = True) -> P:
         (point,) = self.points(w[None], normal, iterate=iterate)
         if not normal[:-1].any():  # A parameter that was held fixed keeps its last digit.
             return dataclasses.replace(point, w=np.append(point.w[:-1], w[-1]))
         return point
 
-    def steps(
-        self, start: Point, step_state: StepState, count: int, limits: Sequence[float]
-    ) -> tuple[list[tuple[Point, StepState]], StepState]:
-        """Up to `count` further points with their step states, and the state to go on with."""
-        shape = self.shape
-        request = self._blank._replace(
-            wanted=min(count, shape.capacity),
-            budget=MAX_ITERATIONS,
-            start=shape.solution.pack(vars(start)),
-            step_state=shape.step_state.pack(step_state._asdict()),
-            limits=np.array([*limits, math.nan, math.nan][:3]),
-        )
-        points, step_states = self._run(request)
-        *each, final = (StepState(*fields) for fields in shape.step_state.rows(step_states))
-        return list(zip(points, each)), final
+    def linearized(self, w: Vector, normal: Vector) -> tuple[P, np.ndarray]:
+        """The uncorrected point `w`, and the Jacobian there in the scaled unknowns."""
+        (point,), jacobian = self._correct(w[None], normal, False)
+        return _require_success(point), np.asarray(jacobian)
 
-    def step_state(self, step: Scalar) -> StepState:
-        """A state of the step-size control with this `step`, and no history."""
-        blank = self.shape.step_state.unpack(np.zeros(self.shape.step_state.size))
-        return StepState(**blank)._replace(step=step, wanted=self.scale)
+    def jacobian(self, w: Vector) -> np.ndarray:
+        """The Jacobian of the equations in the scaled unknowns, at `w`."""
+        return np.asarray(self._correct(w[None], self.leading, False)[1])
 
-    def start(self, nodes: Nodes, direction: float) -> Point:
+    def start(self, state: Numbers, direction: float) -> P:
         """The first point, with its tangent toward larger or smaller values of the parameter."""
-        w = np.append(nodes, [r.start for r in self.ranges]) / self.scale
+        w = self.at_start(state)
         try:
             return self.point(w, direction * self.leading)
         except Rejected:  # At a fold the parameter cannot be held fixed.
             return self.point(w, self.point(w, direction * self.leading, iterate=False).tangent)
 
-
-def _rescaled(point: Point, wanted: Vector) -> Point:
-    """Restate `point` on a path whose units are `wanted`, rounded to powers of two."""
-    path, scale = point.path, in_powers_of_two(wanted)
-    new = dataclasses.replace(path, scale=scale)
-    tangent = point.tangent * path.scale / scale
-    return new.point(point.z / scale, tangent / np.linalg.norm(tangent), iterate=False)
-
-
-def _quartered(cycle: ShootingProblem, nodes: Nodes) -> Nodes:
-    length, (system, t0, _, _, settings, *_) = cycle.m / len(nodes), cycle
-    parts = [
-        states_at(system, x[None], t0, np.arange(4) / 4 * length, settings, shift)[0][0]
-        for shift, x in zip(cycle.shifts(len(nodes)), nodes, strict=True)
-    ]
-    return np.vstack(parts)
-
-
-def with_segments(point: Point) -> Point:
-    """Restate `point` on a path with four times as many shooting segments."""
-    path, (_, d, count) = point.path, point.path.shape
-    finer = _quartered(*point.split())
-    largest = path.scale[:-count].reshape(-1, d).max(axis=0)
-    scale = np.append(np.tile(2 * largest, len(finer)), path.scale[-count:])
-    normal = np.zeros(len(scale))
-    normal[:d] = 4 * point.tangent[:d] * path.scale[:d] / scale[:d]
-    if is_free(path.cycle.system):  # The new phase condition changes the part along the flow.
-        flow = point.speed / scale[:d]
-        normal[:d] -= (normal[:d] @ flow) / (flow @ flow) * flow
-    normal[-count:] = point.tangent[-count:]
-    new = dataclasses.replace(path, scale=scale)
-    return new.point(np.append(finer, point.z[-count:]) / scale, normal)
+    def steps(
+        self, position: Position, count: int, limits: Sequence[float], max_step: float
+    ) -> tuple[list[Position], Position]:
+        """The positions after each of up to `count` steps, and the one to go on from."""
+        (point, control, before, jacobian), layouts = position, self._layouts
+        request = self._blank._replace(
+            wanted=min(count, layouts.capacity),
+            budget=MAX_ITERATIONS,
+            before=layouts.point.pack(vars(before)) if before else self._blank.before + np.nan,
+            start=layouts.point.pack(vars(point)),
+            step_state=layouts.step_state.pack(control._asdict()),
+            limits=np.array([*limits, math.nan, math.nan][:3]),
+            max_step=max_step,
+        )
+        jacobian = self.jacobian(point.w) if jacobian is None else jacobian
+        points, controls, jacobian = self._run(request, jacobian)
+        *each, final = (StepState(*fields) for fields in layouts.step_state.rows(controls))
+        steps = list(map(Position, points, each, [point, *points]))
+        return steps, [position, *steps][-1]._replace(control=final, jacobian=jacobian)
 
 
-def clear_of_events(path: Path, nodes: Nodes, values: Vector) -> tuple[Path, Scalar, Nodes]:
-    """Shift the nodes in phase, away from events: the new path, the shift in periods, the nodes."""
-    periods, moved, clearance = best_node_shift(path.at(values), nodes)
-    cycle = path.cycle._replace(lead=np.asarray(path.cycle.lead + periods))
-    margin = min(float(clearance) / 4, _MARGIN)
-    new = dataclasses.replace(path, cycle=cycle, packed=_packed(cycle, path.names), margin=margin)
-    return new, periods, moved
+@program("some")
+def _march(
+    packed: Vector, jacobian: Matrix, halt: Numbers, *, shape: Shape, frame: Frame
+) -> list[Matrix]:
+    """The program of `march`.
 
-
-def _with_shifted_phase(point: Point) -> Point:
-    """Restate `point` on a path whose nodes are shifted in phase, away from events."""
-    path, free = point.path, len(point.path.names)
-    new, periods, _ = clear_of_events(path, point.split()[1], point.z[-free:])
-
-    def carried(w: Vector) -> Vector:
-        z = w * path.scale
-        nodes = carry(path.at(z[-free:]), z[:-free].reshape(point.sizes.shape), periods)[0]
-        return np.append(nodes, z[-free:]) / path.scale
-
-    tangent = (w := carried(point.w)) - carried(point.w - 1e-8 * point.tangent)
-    return new.point(w, tangent / np.linalg.norm(tangent))
-
-
-def reformulated(point: Point, step_state: StepState) -> tuple[Point, StepState]:
-    """The point and its step state, on a better conditioned path if the present one needs it.
-
-    This may shift the nodes away from events, leave the energy form, rescale or add segments.
+    Args:
+        packed: A `Request`, and then the numbers of the problem, for its `frame`.
+        halt: The flag by which Ctrl-C stops a long computation.
     """
-    path = point.path
-    if point.clearance < path.margin:
-        new = _with_shifted_phase(point)
-        return reformulated(
-            new, new.path.step_state(step_state.step)._replace(cause=step_state.cause)
-        )
-    if path.energy and is_well_posed(point):
-        new = dataclasses.replace(path, energy=0.0).point(point.w, point.tangent)
-    elif needs_rescaling(step_state.wanted / path.scale):
-        new = _rescaled(point, step_state.wanted)
-    elif needs_segments(point, is_free(path.cycle.system)):
-        new = with_segments(point)
-        return reformulated(
-            new, new.path.step_state(step_state.step)._replace(cause=step_state.cause)
-        )
-    else:
-        return point, step_state
-    return new, step_state._replace(curvature=0 * step_state.curvature, wanted=new.path.scale)
+    layouts = layouts_of(shape)
+
+    def loop(packed: Vector, jacobian: Matrix, halt: Numbers) -> list[Matrix]:
+        problem = frame.filled(packed[layouts.request.size :]).with_halt(halt)
+        request = Request(**layouts.request.unpack(packed))
+        ranges = tuple(Range(*row) for row in request.ranges)
+        return march(Path(problem, request.scale, ranges), request, jacobian, layouts)
+
+    return on_this_device(loop, (packed, jacobian, halt), 2)
+
+
+def _require_success(point: P) -> P:
+    if point.code:
+        raise Rejected(Status(int(point.code)))
+    return point

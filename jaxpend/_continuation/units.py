@@ -8,18 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.autonomous import GROWTH, PERIOD, is_free, is_unfolded
-from .._core.system import System
-from .._core.types import Nodes, Scalar, Vector
+from .._core.types import Flag, Scalar, Vector
 from .._jax.tracing import library
 
-_UNIT_PER_SIZE = 2  # The unit of a coordinate, as a multiple of its typical size.
+_TOO_SMALL, _TOO_LARGE = 4, 8  # By these factors a unit may be off before it is changed.
 
 
 class Range(NamedTuple):
     """The rule for a parameter's unit: its own magnitude, within limits.
-
-    For several parameters, the fields are arrays.
 
     Attributes:
         start: The value of the parameter at the start of the path.
@@ -54,27 +50,9 @@ class Range(NamedTuple):
         return xp.minimum(xp.maximum(abs(value), self.least), most)
 
 
-def inner_range(system: System) -> dict[str, Range]:
-    """The `Range` of a free cycle's extra unknown, by name: its period or unfolding parameter."""
-    if not is_free(system):
-        return {}
-    period = float(system.period)
-    if is_unfolded(system):
-        return {GROWTH: Range.fixed(0.0, 1 / period)}
-    return {PERIOD: Range(period, 0.0, period)}
-
-
-def units(sizes: Nodes, ranges: Range, values: Vector | Scalar) -> Vector:
-    """The unit of each unknown: for nodes of these typical `sizes`, and then for the parameters."""
-    return library(values).append(
-        _UNIT_PER_SIZE * math.sqrt(len(sizes)) * sizes, ranges.unit(values)
-    )
-
-
-def as_sizes(scale: Vector, d: int) -> Nodes:
-    """The typical sizes at the nodes, given their units: the inverse of `units`."""
-    nodes = scale.reshape(-1, d)
-    return nodes / (_UNIT_PER_SIZE * math.sqrt(len(nodes)))
+def needs_rescaling(ratio: Vector) -> Flag:
+    """Whether the units must change, given the ratio of the best units to the present ones."""
+    return ((ratio > _TOO_SMALL) | (ratio < 1 / _TOO_LARGE)).any()
 
 
 def in_powers_of_two(scale: Vector) -> np.ndarray:

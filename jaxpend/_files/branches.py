@@ -4,17 +4,17 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from .._continuation.arc import Arc
-from .._continuation.border import Corner
-from .._continuation.branch import Branch
+from .._bifurcations.kinds import BORDER, GRAZING, KINDS, Kind
+from .._branches.branch import Branch
+from .._branches.curve import Curve
+from .._continuation.arc import Arc, Corner
 from .._continuation.branch_data import BranchData
-from .._continuation.curve import Curve
-from .._continuation.detect import SpecialPoint
-from .._continuation.kinds import BORDER, GRAZING, KINDS, Kind
-from .._continuation.path import Path, Point
-from .._continuation.units import inner_range
+from .._continuation.locate import SpecialPoint
+from .._continuation.path import Path
 from .._core.system import hidden_of
 from .._orbits.problem import ShootingProblem
+from .._problems.cycles import problem_for
+from .._problems.point import OrbitPoint
 from .cycles import LoadContext, cycle_tree, read_cycle, require_usable
 from .group import Group, Tree, known
 from .points import read_section, section_tree
@@ -24,11 +24,11 @@ _CURVES = {kind.name: kind for kind in KINDS if kind.has_curve}
 _REASONS = ("cause", "back_status", "back_cause")  # Statuses that a trail may lack.
 
 
-def _sections(trail: BranchData, others: Iterable[Point]) -> list[list[Point]]:
+def _sections(trail: BranchData, others: Iterable[OrbitPoint]) -> list[list[OrbitPoint]]:
     """The distinct points of `trail` and `others`, grouped by the `Path` that they share."""
     ends = (point for arc in trail.arcs for point in (arc.a, arc.b))
     borders = (arc.point for arc in trail.arcs if isinstance(arc, Corner))
-    sections: dict[Path, list[Point]] = {}
+    sections: dict[Path, list[OrbitPoint]] = {}
     for point in dict.fromkeys([trail.start, *ends, *borders, *others]):
         sections.setdefault(point.path, []).append(point)
     return list(sections.values())
@@ -38,7 +38,9 @@ def _integers(values: Iterable) -> np.ndarray:
     return np.array(list(values), np.int64)
 
 
-def _trail_tree(trail: BranchData, others: Iterable[Point] = ()) -> tuple[Tree, dict[Point, int]]:
+def _trail_tree(
+    trail: BranchData, others: Iterable[OrbitPoint] = ()
+) -> tuple[Tree, dict[OrbitPoint, int]]:
     """The points, arcs and statuses of `trail` as arrays to save, and the index of each point."""
     sections, path = _sections(trail, others), trail.start.path
     index = {point: k for k, point in enumerate(p for points in sections for p in points)}
@@ -53,10 +55,10 @@ def _trail_tree(trail: BranchData, others: Iterable[Point] = ()) -> tuple[Tree, 
         "corners": {
             "arc": _integers(corners),
             "point": _integers(index[arc.point] for arc in corners.values()),
-            "kind": np.array([arc.kind.name if arc.kind else "" for arc in corners.values()], str),
+            "kind": np.array([arc.kind or "" for arc in corners.values()], str),
         },
     }
-    return cycle_tree(path.cycle) | tree, index
+    return cycle_tree(trail.start.cycle) | tree, index
 
 
 def branch_tree(branch: Branch) -> Tree:
@@ -79,7 +81,7 @@ def _read_problem(group: Group, given: LoadContext, free: int) -> tuple[Shooting
     require_usable(group, cycle := read_cycle(group, given))
     numbers = cycle.system.params | hidden_of(cycle.system)
     scalars = {name for name, value in numbers.items() if not np.ndim(value)}
-    inner = list(inner_range(cycle.system))
+    inner = list(problem_for(cycle.system).own_unknowns(cycle.system))
     names = group.texts("free", len(inner) + free)
     is_named = len(scalars & {*names}) == len(names) and names[: len(inner)] == inner
     group.require(is_named, "free", "does not name parameters")
@@ -87,8 +89,8 @@ def _read_problem(group: Group, given: LoadContext, free: int) -> tuple[Shooting
 
 
 def _read_special_points(
-    group: Group, arcs: int, points: Sequence[Point]
-) -> Iterable[tuple[int, str, Point]]:
+    group: Group, arcs: int, points: Sequence[OrbitPoint]
+) -> Iterable[tuple[int, str, OrbitPoint]]:
     """The saved corners or bifurcations: the index of the arc, the kind and the point of each."""
     where = group.indices("arc", (None,), arcs).tolist()
     group.require(where == sorted(where), "arc", "is out of order")
@@ -98,14 +100,14 @@ def _read_special_points(
 
 def _read_trail(
     group: Group, given: LoadContext, kind: Kind | None
-) -> tuple[BranchData, list[Point]]:
+) -> tuple[BranchData, list[OrbitPoint]]:
     cycle, names = _read_problem(group, given, 2 if kind else 1)
     points = [p for part in group.each("sections") for p in read_section(part, cycle, names, kind)]
     ends = [(points[a], points[b]) for a, b in group.indices("arcs", (None, 2), len(points))]
     group.require(all(len(a.w) == len(b.w) for a, b in ends), "arcs", "join unlike points")
     arcs = [Arc(a, b) for a, b in ends]
     for k, name, point in _read_special_points(group["corners"], len(arcs), points):
-        arcs[k] = Corner(*ends[k], known(name, _KINDS, "bifurcation") if name else None, point)
+        arcs[k] = Corner(*ends[k], known(name, _KINDS, "bifurcation").name if name else None, point)
     reasons = {name: group.status(name) if group.text(name) else None for name in _REASONS}
     start = points[group.index("start", len(points))]
     return BranchData(start, arcs, status=group.status("status"), **reasons), points

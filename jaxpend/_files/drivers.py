@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, cast
 
-from .._continuation.branch import Branch
-from .._continuation.curve import Curve
+from .._branches.branch import Branch
+from .._branches.curve import Curve
 from .._core.settings import Solver, require_usable
 from .._core.system import System
 from .._jax.interrupt import interruptible

@@ -10,18 +10,23 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._continuation.kinds import Kind
-from .._continuation.path import Path, Point, Rejected
-from .._continuation.units import Range, as_sizes
+from .._bifurcations.curves import AtBifurcation
+from .._bifurcations.kinds import Kind
+from .._branches.starts import path_of
+from .._continuation.path import Path
+from .._continuation.point import Rejected
+from .._continuation.units import Range
 from .._core.limits import require_memory
 from .._core.types import Vector
 from .._orbits.problem import ShootingProblem
+from .._problems.point import OrbitPoint
+from .._problems.scaling import sizes_of
 from .group import Group, Tree
 
 _SCALARS = ("error", "residual", "misfit", "uncertainty")
 
 
-def section_tree(points: Sequence[Point]) -> Tree:
+def section_tree(points: Sequence[OrbitPoint]) -> Tree:
     """The `points` as arrays in the user's units. The scales are powers of two, so none rounds."""
     path = points[0].path
 
@@ -30,7 +35,7 @@ def section_tree(points: Sequence[Point]) -> Tree:
 
     tree = {
         "units": path.scale,
-        "lead": float(path.cycle.lead or 0),
+        "lead": float(path.problem.cycle.lead or 0),
         "unknowns": column("w") * path.scale,
         "tangent": column("tangent") * path.scale,
         "errors": column("errors") * path.scale,
@@ -55,18 +60,19 @@ def _read_path(
     # Only continuation steps use the ranges, and a path that is loaded takes no steps.
     ranges = {name: Range.fixed(0.0, unit) for name, unit in zip(names, units[-free:])}
     cycle = cycle._replace(lead=lead if lead else None)
-    return dataclasses.replace(
-        Path.of(cycle, as_sizes(units[:-free], d), ranges, kind), scale=units
+    path = path_of(
+        cycle, units[:-free].reshape(-1, d), ranges, AtBifurcation(kind) if kind else None
     )
+    return dataclasses.replace(path, scale=units)
 
 
 def _read_columns(group: Group, path: Path) -> dict[str, Sequence | np.ndarray]:
     """The saved attributes of the points, by name, scaled to the units of `path`."""
-    (segments, d, _), n = path.shape, path.shape.n
+    (segments, d), n = sizes_of(path).shape, len(path.scale)
     count = len(unknowns := group.array("unknowns", (None, n)))
     group.require(np.isfinite(unknowns).all(), "unknowns", "are not finite")
-    # Each point keeps a dense matrix, and the compiled corrector some more.
-    require_memory((count + 32) * n * n, f"its {count} points", "Use a larger machine")
+    # Each point keeps a matrix for each segment, and the compiled corrector some dense ones.
+    require_memory(2 * count * n * d + 32 * n * n, f"its {count} points", "Use a larger machine")
     multipliers = group.array("multipliers", (count, d), complex)
     return {
         "w": unknowns / path.scale,
@@ -80,26 +86,25 @@ def _read_columns(group: Group, path: Path) -> dict[str, Sequence | np.ndarray]:
     }
 
 
-def _evaluated(path: Path, w: Vector, tangent: Vector) -> Point:
+def _evaluated(path: Path, w: Vector, tangent: Vector) -> OrbitPoint:
     """The point at the unknowns `w`, evaluated without correction; all zeros if it is rejected."""
     try:
         return path.points(w[None], tangent, iterate=False)[0]
     except Rejected:
         # Rounding may reject the last point of a curve of tori, say. The saved numbers still hold.
-        layout = path.shape.solution
-        return Point(*layout.rows(np.zeros((1, layout.size)), path)[0])
+        return path.blank_point()
 
 
 def read_section(
     group: Group, cycle: ShootingProblem, names: Sequence[str], kind: Kind | None
-) -> list[Point]:
+) -> list[OrbitPoint]:
     """The points of a saved section: each is evaluated again, and then given its saved numbers."""
     path = _read_path(group, cycle, names, kind)
     columns = _read_columns(group, path)
     rows = (dict(zip(columns, row)) for row in zip(*columns.values()))
     points = [dataclasses.replace(_evaluated(path, r["w"], r["tangent"]), **r) for r in rows]
-    if path.cycle.lead:
-        segments, d, _ = path.shape
+    if path.problem.cycle.lead:
+        segments, d = sizes_of(path).shape
         nodes = group.array("nodes_at_t0", (len(points), segments, d))
         monodromies = group.array("monodromy_at_t0", (len(points), d, d))
         for point, *at_t0 in zip(points, nodes, monodromies):

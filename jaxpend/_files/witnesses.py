@@ -6,7 +6,7 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from .._continuation.followed import ContinuationResult
+from .._branches.followed import ContinuationResult
 from .._core.system import System, with_numbers
 from .._orbits.check import Claim, is_open
 from .._orbits.orbit import Orbit

@@ -33,13 +33,13 @@ class Layout:
         batch = packed.shape[:-1]
         return {name: packed[..., part].reshape(batch + shape) for name, shape, part in self._parts}
 
-    def rows(self, packed: Array | np.ndarray, *shared: object) -> list[tuple]:
-        """A tuple for each row of `packed`: its parts, with Python scalars, and then `shared`."""
+    def rows(self, packed: Array | np.ndarray) -> list[tuple]:
+        """A tuple for each row of `packed`: its parts, with Python scalars."""
         columns = [
             packed[:, part].reshape(-1, *shape) if shape else packed[:, part.start].tolist()
             for _, shape, part in self._parts
         ]
-        return list(zip(*columns, *map(itertools.repeat, shared)))
+        return list(zip(*columns))
 
 
 class Frame(NamedTuple):

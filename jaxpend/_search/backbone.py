@@ -10,11 +10,12 @@ from typing import Unpack
 
 import numpy as np
 
-from .._continuation.branch import Branch
-from .._continuation.drivers import as_bounds, as_branch, follow_and_report
+from .._branches.branch import Branch
+from .._branches.drivers import as_bounds, as_branch, follow_and_report
+from .._branches.starts import path_of
 from .._continuation.follow import MAX_POINTS
-from .._continuation.path import Path, Point, Rejected
-from .._continuation.termination import is_conservative
+from .._continuation.path import Path
+from .._continuation.point import Rejected
 from .._continuation.units import Range
 from .._core.autonomous import FREQUENCY, Autonomous, unfolded
 from .._core.checks import prepare_free
@@ -26,6 +27,8 @@ from .._core.status import Status
 from .._core.types import Input, State, Turns
 from .._jax.tracing import is_eager
 from .._orbits.problem import ShootingProblem
+from .._problems.cycles import is_conservative
+from .._problems.point import OrbitPoint
 from .modes import Modes, NoMode
 
 _FIRST_AMPLITUDE = 1e-4  # Relative to the amplitude at which the mode stops being linear.
@@ -45,12 +48,12 @@ def family_path(
     """Set up the continuation of an `unfolded` system from its own frequency toward `to`."""
     cycle = ShootingProblem(system, np.zeros(()), np.int64(1), winding, settings)
     frequency = 2 * np.pi / float(system.period)
-    return Path.of(cycle, sizes[None], {FREQUENCY: Range.toward(frequency, to)})
+    return path_of(cycle, sizes[None], {FREQUENCY: Range.toward(frequency, to)})
 
 
 def first_of_mode(
     system: Autonomous, modes: Modes, mode: int, to: float, settings: Settings
-) -> Point:
+) -> OrbitPoint:
     """Return a nearly linear orbit of `mode`, with its tangent toward larger amplitudes."""
     modes.require(mode)
     frequency, shape = modes.frequencies[mode], modes.shapes[mode]

@@ -13,10 +13,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._continuation.branch import Branch
-from .._continuation.branch_data import BranchData, joined, turned
+from .._branches.branch import Branch
+from .._branches.starts import path_of
+from .._continuation.branch_data import BranchData, joined
 from .._continuation.follow import follow
-from .._continuation.path import Path, Point, Rejected
+from .._continuation.path import Path
+from .._continuation.point import Rejected
 from .._continuation.units import Range
 from .._core.perturbed import TIME_RESCALING, Perturbed
 from .._core.settings import Settings
@@ -28,6 +30,10 @@ from .._melnikov.loop import Loop, track_of
 from .._melnikov.quadrature import BATCH, SampledOrbit, integrate_power
 from .._orbits.orbit import Orbit
 from .._orbits.problem import ShootingProblem
+from .._problems.mesh import clear_start
+from .._problems.orbits import PhasedOrbits
+from .._problems.point import OrbitPoint
+from .._problems.scaling import sizes_of
 
 _PERIOD_RANGE = 1.5  # A family that does not close is followed to this factor in the period.
 _GENERIC_SAMPLE = 23  # The index of a phase at which no symmetry puts an edge of the tongue.
@@ -95,17 +101,15 @@ def to_first_order(path: Path, z: Vector, eps: float) -> Vector:
 
     `z` belongs to an orbit that survives the perturbation. Newton's method alone would not do: near
     eps = 0 its matrix is almost singular, and the error in it is as large as its small part.
-
-    Newton's method alone would not do: its matrix is as wrong there as it is small.
     """
-    point = path.point(z / path.scale, path.leading, iterate=False)
-    gaps, flow = point.jacobian[: (d := path.shape.d)], point.speed / path.scale[:d]
+    point, jacobian = path.linearized(z / path.scale, path.leading)
+    gaps, flow = jacobian[: (d := len(point.speed))], point.speed / path.scale[:d]
     matrix = np.vstack([gaps[:, :-1], np.pad(flow / np.linalg.norm(flow), (0, len(z) - 1 - d))])
     slope = np.linalg.lstsq(matrix, -np.append(gaps[:, -1], 0))[0]
     return point.w + np.append(slope, 1) * eps / path.scale[-1]
 
 
-def _first_locked_orbit(resonant: Resonant, max_points: int) -> Point:
+def _first_locked_orbit(resonant: Resonant, max_points: int) -> OrbitPoint:
     """Continue one locked orbit from eps = 0 to the system's eps, with the detuning left free.
 
     The phase is that of the most stable orbit, as the slope of the Melnikov function predicts it.
@@ -117,15 +121,15 @@ def _first_locked_orbit(resonant: Resonant, max_points: int) -> Point:
     rescaled = with_hidden(system, {TIME_RESCALING: np.float64(time_rescaling)})
     unit = min(4 * abs(eps), resonant.eps_scale)
     ranges = {TIME_RESCALING: Range.fixed(time_rescaling, 0.25), "eps": Range.fixed(0.0, unit)}
-    path = Path.of(resonant.cycle(rescaled), resonant.sizes[None], ranges)
-    path, nodes = path.clear_start(x[None])
+    path = path_of(resonant.cycle(rescaled), resonant.sizes[None], ranges, problem=PhasedOrbits)
+    path, nodes = clear_start(path, x[None])
     trail = follow(path.start(nodes, np.sign(eps)), eps, stop_at_fold=True, max_points=max_points)
     if trail.status != Status.SUCCESS:
         raise Rejected(trail.cause or trail.status)
     return trail.end
 
 
-def _locked_family(point: Point, max_points: int) -> BranchData | None:
+def _locked_family(point: OrbitPoint, max_points: int) -> BranchData | None:
     """Continue the locked orbits through `point` in the detuning, at fixed eps.
 
     Return `None` if the tongue is too narrow to resolve.
@@ -134,12 +138,12 @@ def _locked_family(point: Point, max_points: int) -> BranchData | None:
     time_rescaling, error = float(point.z[size]), point.errors[size] * point.path.scale[size]
     # The rate of change of the time rescaling with the phase estimates the width of the tongue.
     # That becomes the unit of the parameter, which the path enlarges where it is too fine.
-    slope = np.linalg.svd(point.jacobian[:size, : size + 1])[2][-1]
+    slope = np.linalg.svd(point.path.jacobian(point.w)[:size, : size + 1])[2][-1]
     width = abs(slope[-1]) / np.linalg.norm(slope[:-1]) * point.path.scale[size]
     if width < _MIN_WIDTH * error:
         return None
-    path = Path.of(
-        cycle, point.path.sizes, {TIME_RESCALING: Range.fixed(time_rescaling, min(width, 0.25))}
+    path = path_of(
+        cycle, sizes_of(point.path), {TIME_RESCALING: Range.fixed(time_rescaling, min(width, 0.25))}
     )
     way = slope * point.path.scale[: size + 1] / path.scale * np.sign(slope[-1])
     start = path.point(point.z[:-1] / path.scale, way / np.linalg.norm(way))
@@ -147,7 +151,7 @@ def _locked_family(point: Point, max_points: int) -> BranchData | None:
     ahead = follow(start, bounds[1], bounds, max_points=max_points)
     if ahead.status == Status.CLOSED:
         return ahead
-    return joined(follow(turned(start), bounds[0], bounds, max_points=max_points), ahead)
+    return joined(follow(start.turned(), bounds[0], bounds, max_points=max_points), ahead)
 
 
 def locked_orbits(resonant: Resonant, max_points: int) -> list[Orbit]:

@@ -10,8 +10,7 @@ import jax
 import numpy as np
 
 from .._continuation.follow import MAX_POINTS, follow
-from .._continuation.path import Point, Rejected
-from .._continuation.termination import is_conservative
+from .._continuation.point import Rejected
 from .._core.autonomous import Autonomous, unfolded
 from .._core.checks import prepare, require_perturbed
 from .._core.dimension import dimension_of
@@ -25,6 +24,9 @@ from .._jax.programs import program
 from .._orbits.cycle_search import search_cycle
 from .._orbits.orbit import Orbit
 from .._orbits.returns import Return, first_length, near_return, watch
+from .._problems.cycles import is_conservative
+from .._problems.mesh import clear_start
+from .._problems.point import OrbitPoint
 from .backbone import NotConservative, family_path, first_of_mode
 from .modes import Modes, NoMode
 
@@ -48,7 +50,9 @@ def _return_of(system: Autonomous, x: State, settings: Settings) -> tuple[Return
     return near_return(system, window), window.states.mean(axis=0)
 
 
-def _orbit_through(system: Autonomous, near: State, to: float, settings: Settings) -> Point | None:
+def _orbit_through(
+    system: Autonomous, near: State, to: float, settings: Settings
+) -> OrbitPoint | None:
     """Return the conservative periodic orbit through `near` as a start of its family, or `None`."""
     back, middle = jax.device_get(_return_of(system, near, settings))
     if not back.distance < _RETURN_TOLERANCE:
@@ -57,23 +61,22 @@ def _orbit_through(system: Autonomous, near: State, to: float, settings: Setting
     family = unfolded(system, frequency, middle * ~back.winding.any())
     sizes = np.where(back.extent > 0, back.extent / 2, typical(family, back.x, 0.0, frequency))
     with contextlib.suppress(Rejected):
-        path, nodes = family_path(family, back.winding, sizes, to, settings).clear_start(
-            back.x[None]
-        )
+        path = family_path(family, back.winding, sizes, to, settings)
+        path, nodes = clear_start(path, back.x[None])
         start = path.start(nodes, np.copysign(1, to - frequency))
         if np.abs(start.w[: len(near)] - nodes[0] / path.scale[: len(near)]).max() < 0.1:
             return start
     return None
 
 
-def _heads_for(start: Point, to: float) -> bool:
+def _heads_for(start: OrbitPoint, to: float) -> bool:
     """Whether the continuation parameter moves toward `to` along the tangent at `start`."""
     return bool(start.tangent[-1] * (to - start.value) > 0)
 
 
 def _starts(
     system: Autonomous, modes: Modes | None, near: State | None, to: float, settings: Settings
-) -> Iterator[tuple[str, Point]]:
+) -> Iterator[tuple[str, OrbitPoint]]:
     """Yield a name and a first point for each family that may reach `to`, likeliest first."""
     if near is not None and (start := _orbit_through(system, near, to, settings)) is not None:
         yield "the family through near", start

@@ -15,8 +15,9 @@ from typing import Unpack
 import jax
 import numpy as np
 
+from .._branches.starts import path_of
 from .._continuation.follow import MAX_POINTS, follow
-from .._continuation.path import Path, Point, Rejected
+from .._continuation.point import Rejected
 from .._continuation.units import Range
 from .._core.inputs import as_count, as_resonance
 from .._core.limits import MAX_BOUND
@@ -35,6 +36,9 @@ from .._melnikov.resonance import check_resonance, find_level
 from .._numerics.zeros import periodic_zeros
 from .._orbits.orbit import Orbit
 from .._orbits.problem import ShootingProblem
+from .._problems.gaps import EnergyBalance
+from .._problems.mesh import clear_start
+from .._problems.point import OrbitPoint
 from .locking import Resonant, locked_orbits, to_first_order
 from .oscillation import oscillation, prepare_near
 
@@ -80,7 +84,7 @@ def _from_bifurcation_function(
     return [(t, start, chosen) for t, start in zip(t0, starts, strict=True)]
 
 
-def _follow(start: Callable[[], Point], t0: float, to: float, max_points: int) -> Orbit | None:
+def _follow(start: Callable[[], OrbitPoint], t0: float, to: float, max_points: int) -> Orbit | None:
     """Continue an orbit in eps to `to`. If it ends before, warn and return `None`."""
     try:
         trail = follow(first := start(), to, stop_at_fold=True, max_points=max_points)
@@ -103,7 +107,7 @@ def _distinct(seeds: list, n: Integer) -> list:
     return seeds[: -(-len(seeds) // int(n))]
 
 
-def _start_in_energy(cycle: ShootingProblem, seed: Seed, size: float) -> Point:
+def _start_in_energy(cycle: ShootingProblem, seed: Seed, size: float) -> OrbitPoint:
     """Return the first point of a continuation in eps, with the energy balance as an equation.
 
     `size` is the magnitude that the Melnikov function would have without cancellation.
@@ -113,12 +117,14 @@ def _start_in_energy(cycle: ShootingProblem, seed: Seed, size: float) -> Point:
     # At this eps the perturbation would change the energy by its own size.
     eps_scale = cycle.scale.prod() / (size * cycle.system.period)
     range_ = Range.fixed(eps, min(4 * abs(to), 4 * eps_scale) or eps_scale)
-    path = Path.of(cycle._replace(t0=t0), cycle.scale[None], {"eps": range_}, energy=size / 4)
-    path, nodes = path.clear_start(x[None])
+    path = path_of(
+        cycle._replace(t0=t0), cycle.scale[None], {"eps": range_}, EnergyBalance(size / 4)
+    )
+    path, nodes = clear_start(path, x[None])
     return path.point(np.append(nodes, eps) / path.scale, np.copysign(1, to) * path.leading)
 
 
-def _start_at_small_eps(resonant: Resonant, t0: float) -> Point:
+def _start_at_small_eps(resonant: Resonant, t0: float) -> OrbitPoint:
     """Return the first point of a continuation in eps, at a small nonzero eps.
 
     Without a known energy the shooting equations are singular at eps = 0, but not just past it.
@@ -127,9 +133,9 @@ def _start_at_small_eps(resonant: Resonant, t0: float) -> Point:
     for share in _FIRST_EPS_SHARES:
         eps = math.copysign(min(share * resonant.eps_scale, abs(to)), to)
         ranges = {"eps": Range.fixed(eps, 4 * min(abs(to), resonant.eps_scale))}
-        path = Path.of(resonant.cycle(resonant.system, t0), resonant.sizes[None], ranges)
+        path = path_of(resonant.cycle(resonant.system, t0), resonant.sizes[None], ranges)
         try:
-            path, nodes = path.clear_start(x[None])
+            path, nodes = clear_start(path, x[None])
             w = to_first_order(path, np.append(nodes, 0), eps)
             start = path.point(w, np.sign(to) * path.leading)
             if np.abs(start.w - w).max() < 0.02:

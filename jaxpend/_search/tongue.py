@@ -13,12 +13,14 @@ from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
+from .._bifurcations.curves import AtBifurcation
+from .._bifurcations.kinds import FOLD
+from .._branches.curve import Curve
+from .._branches.starts import path_of
 from .._continuation.arc import Arc
-from .._continuation.branch_data import backward, turned
-from .._continuation.curve import Curve
+from .._continuation.branch_data import backward
 from .._continuation.follow import MAX_POINTS, follow
-from .._continuation.kinds import FOLD
-from .._continuation.path import Path, Point, Rejected
+from .._continuation.point import Rejected
 from .._continuation.units import Range
 from .._core.inputs import as_count, as_resonance, as_scalar, require_known
 from .._core.limits import MAX_BOUND
@@ -31,6 +33,8 @@ from .._core.types import Input, Integer, Scalar, State, States, Vector
 from .._jax.tracing import is_eager
 from .._orbits.cycle_search import search_cycle
 from .._orbits.orbit import Orbit
+from .._problems.mesh import clear_start
+from .._problems.point import OrbitPoint
 from .locking import Resonant, to_first_order
 from .oscillation import limit_cycle, prepare_near
 
@@ -138,7 +142,7 @@ def _locked_at_phases(
     """Correct each row (state, parameter value) to the locked orbit of the same phase at `eps`."""
     system = with_params(resonant.system, {"eps": np.float64(eps)})
     ranges = {name: Range.fixed(tip.value, 0.25 / abs(tip.slope))}
-    path = Path.of(resonant.cycle(system), resonant.sizes[None], ranges)
+    path = path_of(resonant.cycle(system), resonant.sizes[None], ranges)
 
     def closed(z: Vector) -> Vector:
         flow = np.append(path.point(z / path.scale, path.leading, iterate=False).speed, 0)
@@ -166,27 +170,26 @@ def _higher_order(resonant: Resonant, name: str, tip: _Tip, eps: float, to: floa
     return [_Edge(t0[k], locked[k, :-1], locked[k, -1], eps, False) for k in ends]
 
 
-def _from_tip(resonant: Resonant, first: Point, t0: Scalar, value: float) -> Arc:
+def _from_tip(resonant: Resonant, first: OrbitPoint, t0: Scalar, value: float) -> Arc:
     """Return the arc from the tip of the tongue to the `first` computed point of an edge.
 
     At the tip every phase is an orbit, so nothing can be solved, and no test function has a sign.
     The tip gets the phase near `t0` to which the tangent at `first` extrapolates.
     """
-    path, d = first.path, first.path.shape.d
+    path, d = first.path, len(first.speed)
     aim = (first.w - first.tangent * first.w[-1] / first.tangent[-1])[:d]
-    t0, step = t0 - path.cycle.shifts(1)[0] * resonant.system.period, 1e-7 * resonant.system.period
+    t0, step = t0 - first.cycle.shifts(1)[0] * resonant.system.period, 1e-7 * resonant.system.period
     for _ in range(3):
         here, there = resonant.state(t0 + np.array([0, step])) / path.scale[:d]
         t0 += step * (aim - here) @ (there - here) / np.sum((there - here) ** 2)
     w = np.append(here, [value / path.scale[d], 0])
-    tip, chord = path.point(w, path.leading, iterate=False), first.w - w
-    tangent = chord / np.linalg.norm(chord)
-    return Arc(dataclasses.replace(tip, tangent=tangent, tests=first.tests, error=math.inf), first)
+    tip = path.point(w, path.leading, iterate=False)
+    return Arc(tip.as_singular(first.w - w, first.tests), first)
 
 
-def _toward_tip(start: Point) -> list[Arc]:
+def _toward_tip(start: OrbitPoint) -> list[Arc]:
     """Return the arcs of an edge up to `start`, from as near the tip as rounding allows."""
-    arcs = follow(turned(start), start.value / 8, max_points=8).arcs
+    arcs = follow(start.turned(), start.value / 8, max_points=8).arcs
     return backward(list(itertools.takewhile(lambda arc: arc.b.error < 1e-4, arcs)))
 
 
@@ -195,8 +198,10 @@ def _curve(
 ) -> Curve:
     """Continue one edge as a curve of folds to eps = `to`, and extend it back to the tip."""
     ranges = {name: Range.fixed(edge.value, unit), "eps": Range.fixed(edge.eps, abs(to))}
-    path = Path.of(resonant.cycle(resonant.system), resonant.sizes[None], ranges, FOLD)
-    path, nodes = path.clear_start(edge.x[None])
+    path = path_of(
+        resonant.cycle(resonant.system), resonant.sizes[None], ranges, AtBifurcation(FOLD)
+    )
+    path, nodes = clear_start(path, edge.x[None])
     if edge.is_first_order:
         w = to_first_order(path, np.append(nodes, [tip.value, 0]), edge.eps)
         start = path.point(w, np.sign(to) * path.leading)

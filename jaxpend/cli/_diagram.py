@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .._continuation.bifurcation import Bifurcation
-from .._continuation.branch import Branch
+from .._branches.bifurcation import Bifurcation
+from .._branches.branch import Branch
 from .._files.drivers import save
 from .._orbits.orbit import Orbit
 from .._search.diagram.driver import diagram

@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.markers import MarkerStyle
 from matplotlib.transforms import Affine2D
 
-from .._continuation.border import Corner
-from .._continuation.branch import Branch
-from .._continuation.curve import Curve
+from .._branches.branch import Branch
+from .._branches.curve import Curve
+from .._continuation.arc import Corner
 from .._orbits.orbit import Orbit, require_orbit
 from ._style import BLUE, GREY, PALETTE, legend, mark, new_axes, plain, symbol
 

@@ -8,23 +8,23 @@ import numpy as np
 from matplotlib import rcParams
 from matplotlib.axes import Axes
 
+from .._branches.branch import Branch
+from .._branches.samples import samples
 from .._chaos.orbit_diagram import orbit_diagram
-from .._continuation.branch import Branch
-from .._continuation.path import Point
-from .._continuation.samples import samples
 from .._core.autonomous import FREQUENCY
 from .._core.inputs import as_index, as_real
 from .._core.types import Input
 from .._orbits.measures import Loop, reported_ranges
 from .._orbits.multipliers import is_stable
 from .._orbits.orbit import Orbit
+from .._problems.point import OrbitPoint
 from .._search.diagram.region import is_away_from_early_ends
 from .._search.diagram.result import Diagram
 from ._points import wrapped, wrapped_line
 from ._style import BLUE, GREY, PALETTE, legend, mark, mark_peak, new_axes, symbol
 from ._style import coordinate as letter
 
-Heights: TypeAlias = Callable[[list[Point]], np.ndarray]  # A row of ordinates for each point.
+Heights: TypeAlias = Callable[[list[OrbitPoint]], np.ndarray]  # A row of ordinates for each point.
 
 _THIN = 0.7  # The relative line width of a backbone.
 # The brute-force orbit diagram: its parameter values, and the periods shown and skipped at each.
@@ -39,7 +39,7 @@ class _Measure(NamedTuple):
     is_angle: bool = False
 
 
-def _ranges(points: list[Point], index: int) -> np.ndarray:
+def _ranges(points: list[OrbitPoint], index: int) -> np.ndarray:
     return reported_ranges("plot", [Loop(*point.split()) for point in points])[..., index]
 
 
@@ -59,7 +59,7 @@ def _at_t0(index: int, d: int) -> _Measure:
 
 
 def _stroboscopic(index: int, d: int, is_angle: bool) -> _Measure:
-    def heights(points: list[Point]) -> np.ndarray:
+    def heights(points: list[OrbitPoint]) -> np.ndarray:
         return np.array([np.asarray(point.orbit().points())[:, index] for point in points])
 
     return _Measure(f"${letter(index, d)}(t_0 + kT)$", heights, is_angle)
@@ -72,7 +72,7 @@ def _of_function(function: Callable[[Orbit], float]) -> _Measure:
 
 
 def _stability_runs(
-    points: list[Point], is_special: np.ndarray
+    points: list[OrbitPoint], is_special: np.ndarray
 ) -> Iterator[tuple[bool, list[int]]]:
     """Yield (stable, indices) for each run of points of one stability.
 
@@ -252,7 +252,7 @@ def diagram(
     )
     if measure is not None and (has_cloud or not callable(measure)):
         raise ValueError("measure must be a function of an orbit, and cannot go with a cloud.")
-    is_angle = any(index in branch._trail.start.path.cycle.system.angles for branch in branches)
+    is_angle = any(index in branch._trail.start.cycle.system.angles for branch in branches)
     shown = _of_function(measure) if measure else _amplitude(index, d)
     shown = _stroboscopic(index, d, is_angle) if has_cloud else shown
     dots = None if isinstance(cloud, bool | None) else _as_cloud(cloud, d)

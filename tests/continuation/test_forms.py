@@ -8,7 +8,7 @@ import pytest
 from cases import DUFFING, close, forcing_period
 
 import jaxpend as jp
-from jaxpend._continuation.forms import Form, verdict
+from jaxpend._bifurcations.forms import Form, verdict
 
 NEAR_THE_FOLD = DUFFING.replace(omega=1.35), [-0.7, 0.2]
 

@@ -1,14 +1,16 @@
 """The tests of the kinds of bifurcation, on multipliers alone."""
 
+from types import SimpleNamespace
+
 import jax
 import numpy as np
 import pytest
 
-from jaxpend._continuation.kinds import Signs, named
+from jaxpend._bifurcations.kinds import named
 
 
 def torus_test(multipliers):
-    return named("torus").test(Signs(None, None, multipliers, None, None))
+    return named("torus").test(SimpleNamespace(multipliers=multipliers))
 
 
 @pytest.mark.parametrize("pairs", [1, 3, 60])

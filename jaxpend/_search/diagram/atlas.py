@@ -8,22 +8,23 @@ import dataclasses
 
 import numpy as np
 
-from ..._continuation.bifurcation import Bifurcation
-from ..._continuation.branch import Branch
-from ..._continuation.branch_data import BranchData, backward, joined, turned
+from ..._bifurcations.detect import bifurcations, branch_point_at_end
+from ..._bifurcations.kinds import BRANCH_POINT, named
+from ..._branches.bifurcation import Bifurcation
+from ..._branches.branch import Branch
+from ..._branches.starts import first_point
+from ..._continuation.branch_data import BranchData, backward, joined
 from ..._continuation.control import FIRST_STEP
-from ..._continuation.copies import Copies
-from ..._continuation.detect import bifurcations, branch_point_at_end
 from ..._continuation.follow import follow
-from ..._continuation.kinds import BRANCH_POINT, named
-from ..._continuation.path import Point
-from ..._continuation.starts import first_point, start_of_new_branch
+from ..._continuation.point import Rejected
 from ..._core.settings import Settings
 from ..._core.status import Status
 from ..._numerics.newton import MAX_ITERATIONS
 from ..._orbits.find import converge
 from ..._orbits.orbit import Orbit
-from .identity import contains, is_same_fork, repetitions_of
+from ..._problems.copies import OrbitCopies
+from ..._problems.point import OrbitPoint
+from .identity import contains, copies_of, is_same_fork, repetitions_of
 
 
 @dataclasses.dataclass
@@ -45,7 +46,7 @@ class Atlas:
     max_branches: int
     branches: list[Branch] = dataclasses.field(default_factory=list)
     forks: list[Bifurcation] = dataclasses.field(default_factory=list)
-    passed: list[Point] = dataclasses.field(default_factory=list)
+    passed: list[OrbitPoint] = dataclasses.field(default_factory=list)
     gaps: list[str] = dataclasses.field(default_factory=list)
     stuck: list[tuple[Orbit, str]] = dataclasses.field(default_factory=list)
 
@@ -59,7 +60,7 @@ class Atlas:
 
     def _is_known(self, orbit: Orbit) -> bool:
         value = np.array([orbit.system.params[self.parameter]])
-        copies = Copies(orbit.cycle.on_host(), np.asarray(orbit.nodes), value)
+        copies = OrbitCopies(orbit.cycle.on_host(), np.asarray(orbit.nodes), value)
         return any(contains(branch, copies) for branch in self.branches)
 
     def all_gaps(self) -> tuple[str, ...]:
@@ -74,7 +75,7 @@ class Atlas:
             self.gaps += [gap] * (gap not in self.gaps)
         return not is_full
 
-    def _follow(self, start: Point, to: float, step: float = FIRST_STEP) -> BranchData:
+    def _follow(self, start: OrbitPoint, to: float, step: float = FIRST_STEP) -> BranchData:
         trail = follow(start, to, self.bounds, step=step, max_points=self.max_points)
         trail.status = Status.BOUND if trail.status == Status.SUCCESS else trail.status
         return trail
@@ -87,13 +88,12 @@ class Atlas:
         value, (lo, hi) = float(orbit.system.params[self.parameter]), self.bounds
         try:
             starts = {to: first_point(orbit, self.parameter, to, {}) for to in {lo, hi} - {value}}
-        except ValueError as error:
-            cause = str(error).partition(". ")[0].partition(": ")[2] or str(error)
+        except (Rejected, ValueError) as cause:
             self.stuck.append((orbit, f"an orbit at {self.parameter} = {value:.10g} ({cause})"))
             return
-        up, down = starts.get(hi) or turned(starts[lo]), starts.get(lo) or turned(starts[hi])
+        up, down = starts.get(hi) or starts[lo].turned(), starts.get(lo) or starts[hi].turned()
         if (up.tangent * up.path.scale / down.path.scale) @ down.tangent > 0:  # At a fold.
-            down = turned(down)
+            down = down.turned()
         ahead = self._follow(up, hi)
         trail = ahead if ahead.status == Status.CLOSED else joined(self._follow(down, lo), ahead)
         self._register(Branch(trail, bifurcations(trail.arcs)))
@@ -105,8 +105,8 @@ class Atlas:
             return
         far = max(self.bounds, key=lambda bound: abs(bound - fork.value))
         try:
-            start, step = start_of_new_branch(fork, far)
-        except ValueError:
+            start, step = fork._new_branch(far)
+        except Rejected:
             self.gaps.append(f"the branch from {_describe(fork)}, which is degenerate")
             return
         trail = self._follow(start, far, step=step)
@@ -116,7 +116,7 @@ class Atlas:
         elif trail.status == Status.CLOSED:
             found.append(branch_point_at_end(trail))
         else:
-            back = self._follow(turned(start), far, step=step)
+            back = self._follow(start.turned(), far, step=step)
             later = [one._replace(arc=one.arc + len(back.arcs)) for one in found]
             trail, found = joined(back, trail), bifurcations(backward(back.arcs)) + later
         if not trail.arcs:
@@ -133,7 +133,7 @@ class Atlas:
             old for old in self.branches if old._trail.is_complete or not _is_part(old._trail, new)
         ] + [new]
         for fork in new.bifurcations:
-            m = fork._point.path.cycle.m
+            m = fork._point.cycle.m
             is_wanted = named(fork.kind) is BRANCH_POINT or 2 * m <= self.max_m
             if (
                 named(fork.kind).has_new_branch
@@ -146,7 +146,7 @@ class Atlas:
                 self.passed.append(end)
                 self._add_parent(end)
 
-    def _mark_if_known(self, point: Point) -> bool:
+    def _mark_if_known(self, point: OrbitPoint) -> bool:
         """Whether the fork at `point` was met before. If so, both its branches are known.
 
         Such a fork moves from the queue `forks` to `passed`.
@@ -156,7 +156,7 @@ class Atlas:
         self.passed += [fork._point for fork in met]
         return any(is_same_fork(known, point) for known in self.passed)
 
-    def _add_parent(self, end: Point) -> None:
+    def _add_parent(self, end: OrbitPoint) -> None:
         """Add the branch of shorter period onto which another has collapsed at `end`.
 
         It has half the period, or possibly less at a border collision.
@@ -177,13 +177,13 @@ def _describe(fork: Bifurcation) -> str:
     return f"the {fork.kind} at {fork.parameter} = {fork.value:.10g}"
 
 
-def _middle(trail: BranchData) -> Copies:
+def _middle(trail: BranchData) -> OrbitCopies:
     """Return the time-shifted copies of an accurate orbit of `trail`, well away from its forks."""
     points = [arc.b for arc in trail.arcs] or [trail.start]
-    return Copies.of(min(points[len(points) // 4 :], key=lambda point: point.error))
+    return copies_of(min(points[len(points) // 4 :], key=lambda point: point.error))
 
 
 def _is_part(trail: BranchData, branch: Branch) -> bool:
     """Whether `trail` is a part of `branch`, judged by three of its orbits."""
     quarters = [trail.arcs[len(trail.arcs) * k // 8].a for k in (1, 4, 7) if trail.arcs]
-    return all(contains(branch, Copies.of(point)) for point in quarters or [trail.start])
+    return all(contains(branch, copies_of(point)) for point in quarters or [trail.start])

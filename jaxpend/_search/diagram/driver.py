@@ -5,7 +5,7 @@ from typing import Unpack
 
 import numpy as np
 
-from ..._continuation.branch import Branch
+from ..._branches.branch import Branch
 from ..._continuation.follow import MAX_POINTS
 from ..._core.checks import prepare
 from ..._core.dimension import dimension_of

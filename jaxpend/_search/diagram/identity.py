@@ -2,23 +2,27 @@
 
 import numpy as np
 
-from ..._continuation.arc import Arc
-from ..._continuation.border import Corner
-from ..._continuation.branch import Branch
-from ..._continuation.copies import Copies
-from ..._continuation.ending import passing
-from ..._continuation.path import Point, Rejected
+from ..._branches.branch import Branch
+from ..._continuation.arc import Arc, Corner
+from ..._continuation.point import Rejected
+from ..._problems.copies import OrbitCopies
+from ..._problems.point import OrbitPoint
 
 # Distances below which two orbits, or two forks, are the same, in the scaled units of a path. Near
 # a fork the state varies as the square root of the parameter, whose tolerance is thus the square.
 _SAME, _SAME_FORK = 1e-7, 1e-3
 
 
-def _is_on(arc: Arc, copies: Copies) -> bool:
+def copies_of(point: OrbitPoint) -> OrbitCopies:
+    """The time-shifted copies of the orbit at `point`."""
+    return point.path.problem.copies(point)
+
+
+def _is_on(arc: Arc, copies: OrbitCopies) -> bool:
     """Whether one of the time-shifted `copies` of an orbit lies on this arc of a branch."""
     if isinstance(arc, Corner) or not arc.length:
         return copies.distance(arc.a) <= 2 * arc.length + _SAME
-    for offset in passing(arc, copies):
+    for offset in copies.beside(arc):
         try:
             (point,) = arc.points([2 * float(offset @ arc.chord) / arc.length - 1])
         except Rejected:  # Too near a singular point to tell the orbits apart.
@@ -28,10 +32,10 @@ def _is_on(arc: Arc, copies: Copies) -> bool:
     return False
 
 
-def contains(branch: Branch, copies: Copies) -> bool:
+def contains(branch: Branch, copies: OrbitCopies) -> bool:
     """Whether `branch` contains the orbit whose time-shifted `copies` are given."""
     trail, value = branch._trail, copies.values[-1]
-    cycle = trail.start.path.cycle
+    cycle = trail.start.cycle
     if cycle.m != copies.cycle.m or (cycle.winding != copies.cycle.winding).any():
         return False
     if not trail.arcs:
@@ -44,22 +48,20 @@ def contains(branch: Branch, copies: Copies) -> bool:
     return any(_is_on(arc, copies) for arc in near)
 
 
-def repetitions_of(end: Point) -> int:
+def repetitions_of(end: OrbitPoint) -> int:
     """Count how often the orbit at the end of a collapsed branch repeats its shorter period."""
-    gaps = np.abs(Copies.of(end).offsets(end)).max(axis=1)
+    gaps = np.abs(copies_of(end).offsets(end)).max(axis=1)
     return int((gaps <= max(100 * gaps[1:].min(), 100 * _SAME)).sum())
 
 
-def is_same_fork(a: Point, b: Point) -> bool:
+def is_same_fork(a: OrbitPoint, b: OrbitPoint) -> bool:
     """Whether two points are the same branch point or period doubling.
 
     One may have twice the period of the other, as the two branches at a period doubling do.
     """
-    short, long = sorted((a, b), key=lambda point: int(point.path.cycle.m))
-    repetitions, rest = divmod(long.path.cycle.m, short.path.cycle.m)
-    is_alike = (
-        not rest and (long.path.cycle.winding == repetitions * short.path.cycle.winding).all()
-    )
+    short, long = sorted((a, b), key=lambda point: int(point.cycle.m))
+    repetitions, rest = divmod(long.cycle.m, short.cycle.m)
+    is_alike = not rest and (long.cycle.winding == repetitions * short.cycle.winding).all()
     if not is_alike or abs(a.value - b.value) > _SAME_FORK**2 * a.path.scale[-1]:
         return False
-    return Copies.of(long).distance(short) < _SAME_FORK
+    return copies_of(long).distance(short) < _SAME_FORK

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._continuation.branch import Branch
-from ..._continuation.copies import Copies
+from ..._branches.branch import Branch
 from ..._core.system import System, is_angle, wrap
 from ..._core.types import Box, State, States, Turns
+from .identity import copies_of
 
 TRANSIENT_PERIODS = 40  # The forcing periods for which each initial state is integrated.
 # The iterates of each trajectory that are candidates for a guess.
@@ -41,12 +41,12 @@ def points_on(branch: Branch, values: np.ndarray) -> KnownPoints:
     steps, index = np.nonzero((own[:-1, None] - values) * (own[1:, None] - values) <= 0)
     (d,), found = points[0].multipliers.shape, {}
     for k in {*steps, *(steps + 1)}:
-        found[k] = Copies.of(points[k]).stroboscopic_points()
+        found[k] = copies_of(points[k]).stroboscopic_points()
     a, b = (np.reshape([found[k] for k in ks], (-1, branch.m, d)) for ks in (steps, steps + 1))
     units = np.reshape([points[k].path.scale[[*range(d), -1]] for k in steps], (-1, 1, d + 1))
     rise = (own[steps + 1] - own[steps])[:, None, None]
     share = (values[index] - own[steps])[:, None, None] / np.where(rise, rise, np.inf)
-    change = wrap(points[0].path.cycle.system, b - a)
+    change = wrap(points[0].cycle.system, b - a)
     length = np.maximum(np.abs(change / units[..., :d]).max(axis=2), np.abs(rise / units)[..., -1])
     radius = _CHORD_ERROR * np.minimum(length, 0.3)[..., None] * units[..., :d]
     return KnownPoints(

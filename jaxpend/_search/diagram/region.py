@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._continuation.branch import Branch
+from ..._branches.branch import Branch
 from ..._core.scales import frequency, infer_scales
 from ..._core.system import System, is_angle
 from ..._core.types import Box, Scalar, State

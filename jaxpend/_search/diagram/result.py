@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..._continuation.bifurcation import Bifurcation, with_bifurcation_orbits
-from ..._continuation.branch import Branch
-from ..._continuation.kinds import BRANCH_POINT
+from ..._bifurcations.kinds import BRANCH_POINT
+from ..._branches.bifurcation import Bifurcation, with_bifurcation_orbits
+from ..._branches.branch import Branch
 from ..._core.inputs import as_scalar
 from ..._core.optional import require_extra
 from ..._core.types import Box
@@ -139,7 +139,7 @@ class Diagram:
         (lo, hi), count = self.bounds, _counted(len(self.branches), "branch")
         lines = [f"Diagram of {count}, for {self.parameter} from {lo:.10g} to {hi:.10g}"]
         for k, branch in enumerate(self.branches):
-            winding = branch._trail.start.path.cycle.winding
+            winding = branch._trail.start.cycle.winding
             turns = f", winding {tuple(winding.tolist())}" * bool(winding.any())
             early = "" if branch._trail.is_complete else "ENDED EARLY: "
             title = f"Branch {k}, m = {branch.m}{turns}, {_stability(branch)}"

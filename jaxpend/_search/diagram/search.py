@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ..._continuation.branch import Branch
+from ..._branches.branch import Branch
 from ..._core.settings import Settings
 from ..._core.status import Status
 from ..._core.system import System, with_params, wrap

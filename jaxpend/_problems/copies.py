@@ -4,20 +4,27 @@ A "copy" of a forced orbit is that orbit shifted by whole forcing periods, or by
 angle. A copy of a free cycle is that cycle shifted by any time.
 """
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
-from .._core.autonomous import is_free
+from .._continuation.arc import Arc
+from .._continuation.closing import Copies
+from .._continuation.path import Path
+from .._continuation.point import Point
 from .._core.system import wrap
 from .._core.types import Matrix, Nodes, Vector
 from .._orbits.orbit import states_of
 from .._orbits.problem import ShootingProblem
-from .path import Path, Point
 
-_TRIALS, _ROUNDS = 256, 8
+if TYPE_CHECKING:
+    from .point import OrbitPoint
+
+_TRIALS, _ROUNDS = 256, 8  # The shifts to try for a free cycle, and the refinements of the best.
 
 
-class Copies:
-    """The time-shifted copies of one orbit, for comparison with the points of any path.
+class OrbitCopies(Copies):
+    """The time-shifted copies of a forced orbit, for comparison with the points of any path.
 
     Attributes:
         values: The values of the free parameters at the orbit.
@@ -26,11 +33,6 @@ class Copies:
     def __init__(self, cycle: ShootingProblem, nodes: Nodes, values: Vector) -> None:
         self.cycle, self.nodes, self.values = cycle, nodes, values
         self._known: dict[tuple[int, float], np.ndarray] = {}
-
-    @staticmethod
-    def of(point: Point) -> "Copies":
-        kind = _Shifts if is_free(point.path.cycle.system) else Copies
-        return kind(*point.split(), point.z[point.sizes.size :])
 
     def _at(self, periods: np.ndarray) -> np.ndarray:
         """The states so many periods after `t0`."""
@@ -52,23 +54,27 @@ class Copies:
         return self._states(1, 0.0)[:, 0]
 
     def _gaps(self, path: Path, nodes: Nodes) -> Matrix:
-        states = self._states(len(nodes), float(path.cycle.shifts(1)[0]))
-        gaps = wrap(path.cycle.system, states - nodes).reshape(len(states), -1)
+        states = self._states(len(nodes), float(path.problem.cycle.shifts(1)[0]))
+        gaps = wrap(self.cycle.system, states - nodes).reshape(len(states), -1)
         return gaps / path.scale[: nodes.size]
 
     def offsets(self, point: Point) -> Matrix:
-        """The vector from `point` to each copy, a row each, in the units of the point's path."""
-        path, size = point.path, point.sizes.size
-        gaps = self._gaps(path, point.z[:size].reshape(point.sizes.shape))
+        path, size = point.path, point.path.size
+        gaps = self._gaps(path, point.z[:size].reshape(-1, self.nodes.shape[1]))
         rest = self.values / path.scale[size:] - point.w[size:]
         return np.hstack([gaps, np.tile(rest, (len(gaps), 1))])
 
-    def distance(self, point: Point) -> float:
-        return float(np.abs(self.offsets(point)).max(axis=1).min())
 
-
-class _Shifts(Copies):
+class CycleCopies(OrbitCopies):
     """The copies of a free cycle, of which only the one at the nearest phase counts."""
+
+    drift_rounds = 4
+
+    def may_lie_ahead(self, arc: Arc) -> bool:
+        """Whether the parameters are ahead. Comparing the nodes would cost an integration."""
+        size = arc.a.path.size
+        ahead = self.values / arc.a.path.scale[size:] - arc.a.w[size:]
+        return bool(ahead @ arc.chord[size:] > 0)
 
     def _gaps(self, path: Path, nodes: Nodes) -> Matrix:
         cycle, unit = self.cycle, path.scale[: nodes.size].reshape(nodes.shape)
@@ -89,7 +95,7 @@ class _Shifts(Copies):
         return here[None]
 
 
-def distance_to_shorter_period(point: Point, may_halve: bool = False) -> float:
+def distance_to_shorter_period(point: "OrbitPoint", may_halve: bool = False) -> float:
     """The distance from an orbit to its nearest time-shifted copy, in the units of its path.
 
     It is zero if the orbit has a shorter period, and infinite if there is no shift to try.
@@ -98,10 +104,10 @@ def distance_to_shorter_period(point: Point, may_halve: bool = False) -> float:
         may_halve: Whether to shift by half the period, as a free cycle needs, in place of whole
             forcing periods.
     """
-    if point.path.cycle.m == 1 and not may_halve:
+    if point.path.problem.cycle.m == 1 and not may_halve:
         return np.inf
     (cycle, nodes), scale = point.split(), point.path.scale
-    copies = Copies(cycle, nodes, point.z[nodes.size :])
+    copies = OrbitCopies(cycle, nodes, point.z[nodes.size :])
     if may_halve:
         gaps = wrap(cycle.system, copies._at(cycle.shifts(len(nodes)) + cycle.m / 2) - nodes)
         return float(np.abs(gaps.ravel() / scale[: nodes.size]).max())

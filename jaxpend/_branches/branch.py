@@ -4,20 +4,21 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._core.autonomous import PERIOD, is_free
+from .._bifurcations.kinds import BRANCH_POINT, FOLD, KINDS
+from .._continuation.arc import Arc
+from .._continuation.branch_data import BranchData
+from .._continuation.locate import SpecialPoint
+from .._core.autonomous import is_free
 from .._core.inputs import as_index
 from .._core.optional import require_extra
 from .._core.status import Status
 from .._jax.interrupt import interruptible
 from .._jax.tracing import eagerly
 from .._orbits.orbit import Orbit, format_multipliers
-from .arc import Arc
+from .._problems.cycles import LimitCycles
+from .._problems.point import OrbitPoint
 from .bifurcation import Bifurcation, with_bifurcation_orbits
-from .branch_data import BranchData
-from .detect import SpecialPoint
 from .followed import ContinuationResult, points_of
-from .kinds import BRANCH_POINT, FOLD, KINDS
-from .path import Point
 from .peaks import peaks
 
 if TYPE_CHECKING:
@@ -69,10 +70,10 @@ class Branch(ContinuationResult):
         return list(self._peaks[index])
 
     @property
-    def _excluded_from_peaks(self) -> list[Point]:
+    def _excluded_from_peaks(self) -> list[OrbitPoint]:
         """The branch's ends, and its branch points, where symmetry alone turns the amplitude."""
         trail, forks = self._trail, [s.point for s in self._specials if s.kind is BRANCH_POINT]
-        is_open = trail.status != Status.CLOSED or not trail.arcs or trail.arcs[0].a.error == np.inf
+        is_open = trail.status != Status.CLOSED or not trail.arcs or trail.arcs[0].a.is_singular
         return forks + [trail.start, trail.end] * is_open
 
     def to_dataset(self) -> "Dataset":
@@ -107,7 +108,7 @@ class Branch(ContinuationResult):
             ("end", len(self) - 1),
         ]
         columns = {self.parameter: self.values}
-        if PERIOD in self._trail.start.path.names:
+        if isinstance(self._trail.start.path.problem, LimitCycles):
             columns["period" + "_" * (self.parameter == "period")] = self.period
         cells = [
             [name, *(f"{column[k]:.10g}" for _, k in rows)] for name, column in columns.items()

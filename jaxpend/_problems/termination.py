@@ -6,11 +6,12 @@ the branch is ended once the parameter has all but converged.
 
 import numpy as np
 
-from .._core.autonomous import GROWTH, is_free
+from .._continuation.arc import Arc
+from .._continuation.follow import Follower
+from .._continuation.monitors import Monitor
 from .._core.status import Status
 from .._orbits.measures import Loop, ranges
-from .arc import Arc
-from .path import Point
+from .point import OrbitPoint
 
 _HOPF_DISTANCE = 1e-9  # A branch ends this near to a Hopf point, in the parameter's unit.
 _PARAMETER_DRIFT = 1e-6  # A parameter that moves less than this, in its unit, has converged.
@@ -19,7 +20,7 @@ _PERIOD_GROWTH = 1.5  # The period diverges if it grows by this factor at a conv
 _SIZE_CHANGE = 0.02  # A cycle whose size changes by more meanwhile may be in a canard explosion.
 
 
-def _unit(point: Point) -> float:
+def _unit(point: OrbitPoint) -> float:
     """The unit of the leading parameter, before any sharp feature made it finer."""
     return float(point.path.ranges[-1].unit(point.value))
 
@@ -32,7 +33,7 @@ def _nears_hopf_point(arc: Arc, slack: float) -> bool:
     """
     a, b = arc.a, arc.b
     # Nothing finer than the noise is resolved.
-    allowance = max(slack, float(b.path.cycle.settings.noise) / _HOPF_DISTANCE)
+    allowance = max(slack, float(b.path.problem.cycle.settings.noise) / _HOPF_DISTANCE)
     if np.abs(b.multipliers - 1).min() > min(1e-5 * allowance, 1e-2):
         return False
     before, after = (np.linalg.norm(p.speed / b.path.scale[: len(p.speed)]) for p in (a, b))
@@ -60,19 +61,16 @@ def _nears_infinite_period(arcs: list[Arc], slack: float) -> bool:
     return False
 
 
-def is_conservative(point: Point) -> bool:
-    """Whether the unfolding parameter of a conservative family is zero, as it must be."""
-    if GROWTH not in point.path.names:
-        return True
-    k = point.sizes.size
-    return bool(abs(point.w[k]) <= 100 * point.errors[k] + 1e-12)
-
-
 def termination_status(arcs: list[Arc], has_stalled: bool = False) -> Status | None:
     """`EQUILIBRIUM` or `INFINITE_PERIOD` if a branch of free cycles has come to either."""
-    if not arcs or not is_free(arcs[-1].b.path.cycle.system):
-        return None
     slack = _STALLED_SLACK if has_stalled else 1
-    if _nears_hopf_point(arcs[-1], slack):
+    if arcs and _nears_hopf_point(arcs[-1], slack):
         return Status.EQUILIBRIUM
-    return Status.INFINITE_PERIOD if _nears_infinite_period(arcs, slack) else None
+    return Status.INFINITE_PERIOD if arcs and _nears_infinite_period(arcs, slack) else None
+
+
+class Termination(Monitor[OrbitPoint]):
+    """Ends a branch of free cycles at a Hopf point, or where its period grows without bound."""
+
+    def status(self, follower: Follower[OrbitPoint]) -> Status | None:
+        return termination_status(follower.trail.arcs)

@@ -5,30 +5,22 @@ import functools
 
 import numpy as np
 
+from .._bifurcations.forms import error_of, verdict
+from .._bifurcations.jets import CriticalOrbit, Jets, with_location_error
+from .._bifurcations.kinds import KINDS, named
+from .._continuation.point import Rejected
 from .._core.status import Status, warn
 from .._core.system import wrap
 from .._core.types import Each, Vector
 from .._jax.interrupt import interruptible
 from .._jax.tracing import eagerly
 from .._orbits.orbit import Orbit
-from .forms import error_of, verdict
-from .jets import CriticalOrbit, Jets, NoJet
-from .kinds import KINDS, named
-from .path import Point
+from .._problems.point import OrbitPoint
+from .starts import start_of_new_branch
 
 # An orbit this near to a bifurcation's, relative to the typical sizes, has merged with it. Orbits
 # separate there as the square root of a change of the parameter.
 _MERGED = 1e-4
-_SINGULAR_ERROR = 1e-6  # An error bound from this size on means that Newton's matrix is singular.
-LOCATED = 1e-9  # How well a special point is located, in the units of its path.
-
-
-def with_location_error(point: Point) -> Point:
-    """A bifurcation point with error bounds that allow for how well it was located."""
-    distance = np.abs(np.abs(point.multipliers) - 1).min()  # Zero but for the error.
-    if not point.error < _SINGULAR_ERROR:
-        point = point.with_error(max(point.misfit**0.5, LOCATED))
-    return dataclasses.replace(point, uncertainty=max(point.uncertainty, 2 * distance))
 
 
 def with_bifurcation_orbits(bifurcations: list["Bifurcation"], orbits: list[Orbit]) -> list[Orbit]:
@@ -44,15 +36,6 @@ def with_bifurcation_orbits(bifurcations: list["Bifurcation"], orbits: list[Orbi
         rest.insert(merges.index(True) if any(merges) else len(rest), exact)
         orbits = rest
     return orbits
-
-
-def site_of(point: Point) -> CriticalOrbit:
-    """The orbit at `point` with its units and its error, as the normal forms need it."""
-    path, count = point.path, point.sizes.size
-    units = dict(zip(path.names, path.scale[count:].tolist(), strict=True))
-    sizes = path.scale[:count].reshape(point.sizes.shape)
-    error = max(float(with_location_error(point).error), LOCATED)
-    return CriticalOrbit(*point.split(), point.multipliers, sizes, units, error)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -72,7 +55,7 @@ class Bifurcation:
     parameter: str
     value: float
     index: int
-    _point: Point
+    _point: OrbitPoint
     _heading: Vector  # Roughly the tangent of the branch, which a branch point does not define.
 
     @functools.cached_property
@@ -80,6 +63,10 @@ class Bifurcation:
         """The orbit at the bifurcation."""
         is_smooth = named(self.kind) in KINDS
         return (with_location_error(self._point) if is_smooth else self._point).orbit()
+
+    def _new_branch(self, to: float) -> tuple[OrbitPoint, float]:
+        """The start of the branch that is born here, and a first step length."""
+        return start_of_new_branch(named(self.kind), self._point, self._heading, to)
 
     def _is_at(self, value: float) -> bool:
         return abs(self.value - float(value)) <= 1e-13 * self._point.path.scale.item(-1)
@@ -117,13 +104,13 @@ class Bifurcation:
         try:
             form = kind.normal_form(Jets(site := self._site))
             return verdict(form, error_of(form, kind.normal_form, site))
-        except NoJet as failure:
+        except Rejected as failure:
             warn(f"The normal form of {self} failed: {failure.cause.message}.")
             return None
 
     @property
     def _site(self) -> CriticalOrbit:
-        return site_of(self._point)
+        return CriticalOrbit.at(self._point)
 
     def __repr__(self) -> str:
         return f"Bifurcation({self.kind}, {self.parameter}={self.value:.12g})"

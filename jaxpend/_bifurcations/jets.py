@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._continuation.point import Rejected
 from .._core.autonomous import is_free
 from .._core.settings import MIN_TOL, Settings
 from .._core.status import Status, first_failure
@@ -23,6 +24,10 @@ from .._integrate.problem import Derived, Problem, Start
 from .._integrate.solve import solve_with_log
 from .._jax.programs import program
 from .._orbits.problem import ShootingProblem
+from .._problems.point import OrbitPoint
+
+SINGULAR_ERROR = 1e-6  # An error bound from this size on means that Newton's matrix is singular.
+LOCATED = 1e-9  # How well a special point is located, in the units of its path.
 
 
 class _Curved(Derived):
@@ -91,11 +96,12 @@ def _jet(system: System, curve: Matrix, times: Vector, settings: Settings) -> tu
     return jnp.stack(derivatives), code
 
 
-class NoJet(Exception):
-    """The integration of the derivatives failed."""
-
-    def __init__(self, cause: Status) -> None:
-        self.cause = cause
+def with_location_error(point: OrbitPoint) -> OrbitPoint:
+    """A bifurcation point with error bounds that allow for how well it was located."""
+    distance = np.abs(np.abs(point.multipliers) - 1).min()  # Zero but for the error.
+    if not point.error < SINGULAR_ERROR:
+        point = point.with_error(max(point.misfit**0.5, LOCATED))
+    return dataclasses.replace(point, uncertainty=max(point.uncertainty, 2 * distance))
 
 
 class CriticalOrbit(NamedTuple):
@@ -113,6 +119,14 @@ class CriticalOrbit(NamedTuple):
     sizes: Nodes
     units: dict[str, float]
     error: float
+
+    @classmethod
+    def at(cls, point: OrbitPoint) -> "CriticalOrbit":
+        path, count = point.path, point.sizes.size
+        units = dict(zip(path.names, path.scale[count:].tolist(), strict=True))
+        sizes = path.scale[:count].reshape(point.sizes.shape)
+        error = max(float(with_location_error(point).error), LOCATED)
+        return cls(*point.split(), point.multipliers, sizes, units, error)
 
     def perturbed(self, seed: int, looser: float) -> "CriticalOrbit":
         """A copy moved at random within the error, with its tolerance multiplied by `looser`."""
@@ -154,7 +168,7 @@ class Jets:
             times = np.array([cycle.t0, shift, cycle.m / len(nodes)])
             jet, code = map(np.asarray, _jet(cycle.system, curve, times, cycle.settings))
             if code or not np.isfinite(jet).all():
-                raise NoJet(Status(int(code) or Status.BLOW_UP))
+                raise Rejected(Status(int(code) or Status.BLOW_UP))
             jets.append(jet)
         return (np.stack(jets, axis=1) / units).reshape(3, -1)
 

@@ -4,6 +4,11 @@ import functools
 
 import numpy as np
 
+from .._bifurcations.jets import LOCATED
+from .._bifurcations.kinds import FOLD
+from .._continuation.arc import Arc
+from .._continuation.branch_data import BranchData
+from .._continuation.point import Rejected
 from .._core.inputs import as_scalar
 from .._core.status import Status, warn
 from .._jax.interrupt import interruptible
@@ -11,17 +16,13 @@ from .._jax.tracing import eagerly
 from .._orbits.measures import Loop, reported_ranges
 from .._orbits.multipliers import is_stable
 from .._orbits.orbit import Orbit
-from .arc import Arc
-from .branch_data import BranchData
-from .copies import Copies
-from .kinds import FOLD
-from .path import Point, Rejected
+from .._problems.point import OrbitPoint
 
 
 class ContinuationResult:
     """The orbits along a continuation. The arrays have one row for each point."""
 
-    def __init__(self, trail: BranchData, points: list[Point]) -> None:
+    def __init__(self, trail: BranchData, points: list[OrbitPoint]) -> None:
         self._trail, self._points = trail, points
 
     @property
@@ -32,7 +33,7 @@ class ContinuationResult:
     @property
     def m(self) -> int:
         """The period of the orbits, in forcing periods."""
-        return int(self._trail.start.path.cycle.m)
+        return int(self._trail.start.cycle.m)
 
     @property
     def values(self) -> np.ndarray:
@@ -124,10 +125,10 @@ class ContinuationResult:
                 if not near:
                     cause = rejection.cause.message
                     warn(f"An orbit at {self.parameter} = {value} is left out: {cause}.")
-        distinct: list[Point] = []
+        distinct: list[OrbitPoint] = []
         for point in found:
             radius = 1e-9 + min(point.error, 1e-6)
-            if all(Copies.of(other).distance(point) > radius for other in distinct):
+            if all(other.path.problem.copies(other).distance(point) > radius for other in distinct):
                 distinct.append(point)
         return [point.orbit() for point in distinct]
 
@@ -138,10 +139,7 @@ class ContinuationResult:
         return len(self._points)
 
 
-def points_of(trail: BranchData) -> list[Point]:
-    """The points of `trail`, with a finite error estimate at any branch point that ends it.
-
-    The infinite error there served only to keep the test functions from having a sign.
-    """
+def points_of(trail: BranchData) -> list[OrbitPoint]:
+    """The points of `trail`, with a finite error estimate at any branch point that ends it."""
     points = trail.start, *(arc.b for arc in trail.arcs)
-    return [p.with_error(max(p.misfit**0.5, 1e-9)) if p.error == np.inf else p for p in points]
+    return [p.with_error(max(p.misfit**0.5, LOCATED)) if p.is_singular else p for p in points]

@@ -8,7 +8,6 @@ multipliers, not from a bialternate product.
 To add a kind, add a class here and an instance of it to `KINDS`.
 """
 
-import functools
 import itertools
 from typing import NamedTuple
 
@@ -17,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._continuation.monitors import BranchPoint, Fold, TestFunction
 from .._core.status import Status, first_failure
 from .._core.types import (
     Blocks,
@@ -35,24 +35,13 @@ from .._jax.tracing import library
 from .._numerics.schur import eigenvalues_of_product
 from .._orbits.multipliers import Floquet, margins
 from .._orbits.problem import ShootingProblem
+from .._problems import border
+from .._problems.point import OrbitPoint
 from .forms import Form, complex_form, real_form
 from .jets import Jets
 from .spectral import Kernel, cyclic_matrix, simple_multiplier
 
-
-class Signs(NamedTuple):
-    """The quantities at a point of a path from which the test functions are computed.
-
-    Attributes:
-        determinant: The determinant of the path's Jacobian, bordered by its unit `tangent`.
-        at_one, at_minus_one: The characteristic polynomial in powers of λ − 1 and of λ + 1.
-    """
-
-    tangent: Vector
-    determinant: Scalar
-    multipliers: Multipliers
-    at_one: Vector
-    at_minus_one: Vector
+_RESOLUTION = 1e-6  # Near a double multiplier, rounding leaves hardly more digits than this.
 
 
 class Segments(NamedTuple):
@@ -71,29 +60,18 @@ class Segments(NamedTuple):
     log_det: Scalar
 
 
-class Kind:
+class Kind(TestFunction[OrbitPoint]):
     """A kind of bifurcation: how to detect it, solve for it, continue it and switch branches.
 
     Attributes:
-        is_regular: Whether Newton's matrix of the branch is regular at the bifurcation.
         has_curve: Whether `condition` defines a curve in two parameters.
         has_new_branch: Whether a new branch is born at the bifurcation.
         has_criticality: Whether it can be super- or subcritical, which `normal_form` tells.
     """
 
-    name: str
-    is_regular = True
     has_curve = True
     has_new_branch = False
     has_criticality = False
-
-    def test(self, signs: Signs) -> Scalar:
-        """The test function: smooth, of size about 1 or less, changing sign at the bifurcation."""
-        raise NotImplementedError
-
-    def holds(self, multipliers: Multipliers) -> Flag:
-        """Whether a zero of the test function, with these multipliers, is such a bifurcation."""
-        return True
 
     def condition(self, monodromy: Jacobian, determinant: Scalar) -> Scalar:
         """The equation that is added to shooting on a curve; it is zero at the bifurcation.
@@ -120,21 +98,11 @@ class Kind:
         """The bifurcating orbit, restated as an orbit of the branch that is born there."""
         return cycle, nodes
 
-    @functools.cached_property
-    def index(self) -> int:
-        """The position of this kind in `KINDS`, and so in every array of test functions."""
-        return KINDS.index(self)
-
     def __reduce__(self) -> tuple:
         return named, (self.name,)
 
 
-class _Fold(Kind):
-    name = "fold"
-
-    def test(self, signs: Signs) -> Scalar:
-        return signs.tangent[-1]
-
+class _Fold(Fold, Kind):
     def condition(self, monodromy: Jacobian, determinant: Scalar) -> Scalar:
         return _has_multiplier(1, monodromy, determinant)
 
@@ -142,12 +110,11 @@ class _Fold(Kind):
         return jnp.append(segments.gaps, Kernel.of(cyclic_matrix(segments.blocks, 1)).defect)
 
 
-class _BranchPoint(Kind):
-    name, is_regular, has_curve, has_new_branch = "branch-point", False, False, True
-    has_criticality = True
+class _BranchPoint(BranchPoint, Kind):
+    has_curve, has_new_branch, has_criticality = False, True, True
 
-    def test(self, signs: Signs) -> Scalar:
-        return signs.determinant / _size(signs.at_one)
+    def test(self, point: OrbitPoint) -> Scalar:
+        return point.determinant / _size(point.at_one)
 
     def equations(self, segments: Segments) -> Vector:
         """A defining system with p · ∂gaps/∂parameter = 0, for the left null vector p.
@@ -168,8 +135,8 @@ class _BranchPoint(Kind):
 class _PeriodDoubling(Kind):
     name, has_new_branch, has_criticality = "period-doubling", True, True
 
-    def test(self, signs: Signs) -> Scalar:
-        return signs.at_minus_one[-1] / _size(signs.at_minus_one)
+    def test(self, point: OrbitPoint) -> Scalar:
+        return point.at_minus_one[-1] / _size(point.at_minus_one)
 
     def condition(self, monodromy: Jacobian, determinant: Scalar) -> Scalar:
         return _has_multiplier(-1, monodromy, determinant)
@@ -193,19 +160,20 @@ class _PeriodDoubling(Kind):
 class _Torus(Kind):
     name, has_criticality = "torus", True
 
-    def test(self, signs: Signs) -> Scalar:
+    def test(self, point: OrbitPoint) -> Scalar:
         """Π (λμ − 1) over the pairs of multipliers, scaled to about its smallest factor."""
-        if len(signs.multipliers) == 1:
+        if len(point.multipliers) == 1:
             return 1.0
-        factors = jnp.prod(_pairs(signs.multipliers), axis=0) - 1 + 1e-40
+        factors = jnp.prod(_pairs(point.multipliers), axis=0) - 1 + 1e-40
         first, second = (jnp.sum(1 / factors**k).real for k in (1, 2))
         sign = jnp.prod(jnp.where(factors.real < 0, -1.0, 1.0))
         return sign * lax.rsqrt(jnp.sqrt(1 + first**4 + second**2))
 
-    def holds(self, multipliers: Multipliers) -> Flag:
+    def holds(self, point: OrbitPoint) -> Flag:
         """Whether a complex pair lies on the unit circle; that of a neutral saddle is real."""
-        xp = library(multipliers)
-        return ((multipliers.imag > 1e-6) & (xp.abs(xp.abs(multipliers) - 1) < 1e-6)).any()
+        xp = library(point.real)
+        is_on_circle = xp.abs(xp.abs(point.multipliers) - 1) < _RESOLUTION
+        return (is_on_circle & (point.imaginary > _RESOLUTION)).any()
 
     def condition(self, monodromy: Jacobian, determinant: Scalar) -> Scalar:
         """det M − 1, within the invariant plane of the pair whose product is nearest 1."""
@@ -252,12 +220,12 @@ def _pairs(multipliers: Multipliers) -> Array:
     return jnp.take(multipliers, np.array(np.triu_indices(len(multipliers), 1)))
 
 
-def _size(polynomial: Numbers) -> Array:
-    """The norm of the three lowest coefficients, in any dimension.
+def _size(lowest: Numbers) -> Array:
+    """The norm of the three `lowest` coefficients of a polynomial.
 
     It stays away from zero when one or two roots reach zero.
     """
-    return jnp.sqrt(jnp.sum(polynomial[-3:] ** 2))
+    return jnp.sqrt(jnp.sum(lowest**2))
 
 
 def _has_multiplier(value: int, monodromy: Jacobian, determinant: Scalar) -> Scalar:
@@ -281,7 +249,7 @@ class _Nonsmooth(Kind):
         self.name = name
 
 
-GRAZING, BORDER = _Nonsmooth("grazing"), _Nonsmooth("border")
+GRAZING, BORDER = _Nonsmooth(border.GRAZING), _Nonsmooth(border.BORDER)
 FOLD, BRANCH_POINT, PERIOD_DOUBLING, TORUS = _Fold(), _BranchPoint(), _PeriodDoubling(), _Torus()
 KINDS: tuple[Kind, ...] = (FOLD, BRANCH_POINT, PERIOD_DOUBLING, TORUS)
 

@@ -9,17 +9,17 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from .._continuation.arc import Arc
 from .._orbits.multipliers import margins
-from .arc import Arc
+from .._problems.point import OrbitPoint
 from .kinds import BRANCH_POINT, PERIOD_DOUBLING, TORUS, Kind
-from .path import Point
 
 _CRITICAL = 1e-5  # A multiplier this near the circle, or the real axis, is on it.
 _ON_THE_CIRCLE = 30  # A multiplier that stays within so many uncertainties of the circle is on it.
 _HALVINGS = 44
 
 
-def _beyond(points: Sequence[Point]) -> np.ndarray:
+def _beyond(points: Sequence[OrbitPoint]) -> np.ndarray:
     """For each multiplier 1 if it is clearly outside the circle, −1 if inside, and else 0."""
     multipliers = np.array([point.nontrivial for point in points])
     margin = 10 * margins(multipliers, np.array([point.uncertainty for point in points]))
@@ -27,20 +27,20 @@ def _beyond(points: Sequence[Point]) -> np.ndarray:
     return np.sign(excess) * (np.abs(excess) > margin)
 
 
-def _critical(point: Point) -> int:
+def _critical(point: OrbitPoint) -> int:
     """The number of multipliers on the unit circle."""
     return int(np.sum(np.abs(np.abs(point.nontrivial) - 1) < _CRITICAL))
 
 
-def _excess(point: Point, rank: int) -> float:
+def _excess(point: OrbitPoint, rank: int) -> float:
     """By how much the modulus of the multiplier of this rank exceeds 1. The largest has rank 0."""
     return float(np.sort(np.abs(point.nontrivial))[::-1][rank] - 1)
 
 
-def _crossings(arc: Arc, rank: int, is_transversal: bool) -> Iterator[Point]:
+def _crossings(arc: Arc, rank: int, is_transversal: bool) -> Iterator[OrbitPoint]:
     """The points where the multiplier of this rank leaves the unit circle, by bisection."""
 
-    def is_outside(point: Point) -> bool:
+    def is_outside(point: OrbitPoint) -> bool:
         if is_transversal:
             return _excess(point, rank) > 0
         return bool(np.sum(_beyond([point]) > 0) > rank)
@@ -54,7 +54,9 @@ def _crossings(arc: Arc, rank: int, is_transversal: bool) -> Iterator[Point]:
             yield point
 
 
-def _departures(arcs: list[Arc], rank: int, first: int, last: int) -> Iterator[tuple[int, Point]]:
+def _departures(
+    arcs: list[Arc], rank: int, first: int, last: int
+) -> Iterator[tuple[int, OrbitPoint]]:
     """Where a multiplier leaves the circle on `arcs[first:last]`, with the index of each arc.
 
     The multiplier may come from inside the circle, or from a collision on it. Or it may have been
@@ -66,7 +68,7 @@ def _departures(arcs: list[Arc], rank: int, first: int, last: int) -> Iterator[t
         yield from ((k, point) for point in _crossings(arcs[k], rank, bool(lowest < -1)))
 
 
-def _kind(point: Point, rank: int) -> Kind:
+def _kind(point: OrbitPoint, rank: int) -> Kind:
     multiplier = point.nontrivial[np.argsort(-np.abs(point.nontrivial))[rank]]
     if abs(multiplier.imag) > _CRITICAL:
         return TORUS
@@ -74,8 +76,8 @@ def _kind(point: Point, rank: int) -> Kind:
 
 
 def multiple_crossings(
-    arcs: list[Arc], known: list[tuple[int, Point]]
-) -> Iterator[tuple[int, Kind, Point]]:
+    arcs: list[Arc], known: list[tuple[int, OrbitPoint]]
+) -> Iterator[tuple[int, Kind, OrbitPoint]]:
     """The crossings of several multipliers at once, each as (arc index, kind, point).
 
     Args:
@@ -93,7 +95,7 @@ def multiple_crossings(
         is_clear = neutral < neutral.min() + 2
         first = max(np.flatnonzero(is_clear[: i + 1]), default=0)
         last = i + 1 + min(np.flatnonzero(is_clear[i + 1 :]), default=len(arcs) - i - 1)
-        slow = [p for k, p in known if first <= k < last and TORUS.holds(p.multipliers)]
+        slow = [p for k, p in known if first <= k < last and TORUS.holds(p)]
         found = [p for k, p in known if k == i] + slow + [points[0], points[-1]]
         if sum(map(_critical, dict.fromkeys(found[:-2]))) > len(ranks) - 2:
             continue
@@ -104,6 +106,6 @@ def multiple_crossings(
                     yield k, _kind(point, rank), point
 
 
-def _is_same(point: Point, other: Point) -> bool:
+def _is_same(point: OrbitPoint, other: OrbitPoint) -> bool:
     is_alike = len(point.w) == len(other.w)
     return is_alike and bool(np.abs(point.w - other.z / point.path.scale).max() < _CRITICAL)

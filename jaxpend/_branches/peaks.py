@@ -5,15 +5,15 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from .._continuation.arc import FITS, NODES, Arc, Corner, Model
+from .._continuation.path import Path
+from .._continuation.point import Rejected
 from .._core.status import warn
 from .._core.types import Vector
 from .._numerics.chebyshev import derivative, evaluate, real_roots
 from .._numerics.hermite import turns
 from .._orbits.measures import Loop, reported_ranges
-from .arc import FITS, NODES, Arc, Model
-from .border import Corner
-from .copies import Copies
-from .path import Path, Point, Rejected
+from .._problems.point import OrbitPoint, split
 
 _DIFFERENCE_STEP = 1e-6  # Slopes are finite differences over this distance.
 _OVERLAP = 1e-6  # A peak this far beyond a model's end counts, so that none falls between two.
@@ -21,14 +21,14 @@ _ZOOMS = 6  # How often the interval around a maximum may be narrowed and fitted
 
 
 def _amplitudes(places: Iterable[tuple[Path, Vector]], coordinate: int) -> np.ndarray:
-    values = reported_ranges("peaks", [Loop(*path.split(w)) for path, w in places])
+    values = reported_ranges("peaks", [Loop(*split(path, w)) for path, w in places])
     return np.diff(values[..., coordinate])[:, 0] / 2
 
 
-def _noise(point: Point, coordinate: int) -> float:
+def _noise(point: OrbitPoint, coordinate: int) -> float:
     """The numerical noise of a coordinate's amplitude at `point`."""
     size = point.path.scale[coordinate] + abs(point.z[coordinate])
-    return float(point.path.cycle.settings.noise * size)
+    return float(point.cycle.settings.noise * size)
 
 
 def _ends(arcs: list[Arc], coordinate: int) -> tuple[np.ndarray, np.ndarray]:
@@ -80,7 +80,7 @@ def _maxima(model: Model, coordinate: int, lo: float, hi: float, zooms: int) -> 
         )
 
 
-def _on_arc(arc: Arc, coordinate: int) -> Iterator[Point]:
+def _on_arc(arc: Arc, coordinate: int) -> Iterator[OrbitPoint]:
     for model in arc.models():
         for s in _maxima(model, coordinate, -1, 1, _ZOOMS):
             try:
@@ -89,7 +89,7 @@ def _on_arc(arc: Arc, coordinate: int) -> Iterator[Point]:
                 yield model.point(s, iterate=False)
 
 
-def _between(arcs: list[Arc], coordinate: int) -> Point:
+def _between(arcs: list[Arc], coordinate: int) -> OrbitPoint:
     """The highest point of the arcs across a border, which are too short for a model."""
     for gap in (arc for arc in arcs if isinstance(arc, Corner)):
         return gap.point
@@ -97,7 +97,7 @@ def _between(arcs: list[Arc], coordinate: int) -> Point:
     return ends[np.argmax(_amplitudes(((end.path, end.w) for end in ends), coordinate))]
 
 
-def _found(arcs: list[Arc], coordinate: int) -> Iterator[tuple[Point, float]]:
+def _found(arcs: list[Arc], coordinate: int) -> Iterator[tuple[OrbitPoint, float]]:
     """Each peak, with the distance within which it cannot be told from another point."""
     long = [
         i
@@ -123,16 +123,16 @@ def _found(arcs: list[Arc], coordinate: int) -> Iterator[tuple[Point, float]]:
         warn(f"Peaks near {places} could not be located: {missed[0][1].message}.")
 
 
-def _is_at(a: Point, b: Point, resolution: float) -> bool:
+def _is_at(a: OrbitPoint, b: OrbitPoint, resolution: float) -> bool:
     return (
         abs(a.value - b.value) < resolution * a.path.scale.item(-1)
-        and Copies.of(b).distance(a) < resolution
+        and b.path.problem.copies(b).distance(a) < resolution
     )
 
 
-def peaks(arcs: list[Arc], coordinate: int, barred: list[Point]) -> list[Point]:
+def peaks(arcs: list[Arc], coordinate: int, barred: list[OrbitPoint]) -> list[OrbitPoint]:
     """The local maxima of a coordinate's amplitude, in the order met, but for `barred` points."""
-    distinct: list[Point] = []  # A closed path may meet one at its start and again at its end.
+    distinct: list[OrbitPoint] = []  # A closed path may meet one at its start and again at its end.
     for point, resolution in _found(arcs, coordinate):
         if not any(_is_at(point, other, resolution) for other in barred + distinct):
             distinct.append(point)

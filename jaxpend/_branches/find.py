@@ -9,6 +9,10 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from .._bifurcations.defining_system import BifurcationRoot, solve_defining_system
+from .._bifurcations.jets import LOCATED, CriticalOrbit
+from .._bifurcations.kinds import KINDS, Kind
+from .._continuation.units import Range
 from .._core.checks import prepare
 from .._core.inputs import as_integer, as_scalar, require_known
 from .._core.limits import MAX_BOUND, MAX_UNKNOWNS, require_at_most
@@ -26,12 +30,9 @@ from .._orbits.node_shift import at_t0, best_node_shift
 from .._orbits.orbit import Orbit
 from .._orbits.problem import ShootingProblem, subdivide
 from .._orbits.varied import Varied
-from .bifurcation import LOCATED, Bifurcation
-from .defining_system import BifurcationRoot, solve_defining_system
-from .jets import CriticalOrbit
-from .kinds import KINDS, Kind
-from .path import Path, Point
-from .units import Range
+from .._problems.point import OrbitPoint
+from .bifurcation import Bifurcation
+from .starts import path_of
 
 _PATH_UNIT_FACTOR = 4  # The parameter's unit on a path, as a multiple of that in Newton's method.
 
@@ -73,10 +74,10 @@ class _Found(Bifurcation):
         )
 
     @functools.cached_property
-    def _point(self) -> Point:
+    def _point(self) -> OrbitPoint:
         cycle, nodes, _, sizes, units, error = self._site
         own = Range.fixed(self.value, _PATH_UNIT_FACTOR * units[self.parameter])
-        path = Path.of(cycle, sizes, {self.parameter: own})
+        path = path_of(cycle, sizes, {self.parameter: own})
         point = path.point(np.append(nodes, self.value) / path.scale, path.leading, iterate=False)
         return point.with_error(error)
 
@@ -86,7 +87,7 @@ class _Found(Bifurcation):
 
         At a branch point it is taken orthogonal to the critical mode, as the symmetric branch is.
         """
-        jacobian = self._point.jacobian
+        jacobian = self._point.path.jacobian(self._point.w)
         if self.kind != "branch-point":
             return self._point.tangent
         u, values, vh = np.linalg.svd(jacobian[:, :-1])

@@ -5,13 +5,13 @@ import functools
 
 import numpy as np
 
+from .._bifurcations.detect import codimension_two
+from .._bifurcations.jets import with_location_error
+from .._continuation.branch_data import BranchData
 from .._jax.interrupt import interruptible
 from .._orbits.orbit import Orbit
-from .bifurcation import with_location_error
-from .branch_data import BranchData
+from .._problems.point import OrbitPoint
 from .followed import ContinuationResult, points_of
-from .path import Point
-from .scan import codimension_two
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -24,7 +24,7 @@ class CodimensionTwoPoint:
     """
 
     kind: str
-    _point: Point
+    _point: OrbitPoint
 
     @property
     def params(self) -> dict[str, float]:
@@ -50,9 +50,7 @@ class Curve(ContinuationResult):
     @property
     def kind(self) -> str:
         """The bifurcation along the curve: `"fold"`, `"period-doubling"` or `"torus"`."""
-        kind = self._trail.start.path.kind
-        assert kind is not None
-        return kind.name
+        return self._trail.start.path.problem.gaps.kind.name
 
     @property
     def params(self) -> dict[str, np.ndarray]:
@@ -65,7 +63,7 @@ class Curve(ContinuationResult):
     def bifurcations(self) -> list[CodimensionTwoPoint]:
         """The points of codimension two, in the order met. They are located on first use."""
         found = codimension_two(self._trail, self.kind)
-        return [CodimensionTwoPoint(one.kind, one.point) for one in found]
+        return [CodimensionTwoPoint(one.kind.name, one.point) for one in found]
 
     def __repr__(self) -> str:
         names = " and ".join(self.params)

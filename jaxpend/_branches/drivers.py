@@ -7,7 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from .._core.autonomous import FREQUENCY, PERIOD, is_unfolded
+from .._bifurcations.detect import bifurcations, branch_point_at_end
+from .._bifurcations.kinds import KINDS, named
+from .._continuation.branch_data import BranchData
+from .._continuation.follow import MAX_POINTS, follow
+from .._continuation.point import Rejected
+from .._continuation.units import Range
+from .._core.autonomous import FREQUENCY, is_unfolded
 from .._core.inputs import as_count, as_real, as_scalar, require_known
 from .._core.limits import MAX_BOUND
 from .._core.periodicity import require_periodic
@@ -15,17 +21,11 @@ from .._core.status import Status, warn
 from .._core.system import value_of
 from .._jax.interrupt import interruptible
 from .._orbits.orbit import Orbit, require_orbit
+from .._problems.point import OrbitPoint
 from .bifurcation import Bifurcation
 from .branch import Branch
-from .branch_data import BranchData
 from .curve import Curve
-from .detect import bifurcations, branch_point_at_end
-from .follow import MAX_POINTS, follow
-from .kinds import KINDS, named
-from .path import Point
-from .scan import with_multiplier_folds
-from .starts import first_point, start_of_new_branch
-from .units import Range
+from .starts import first_point
 
 
 def as_bounds(
@@ -57,8 +57,18 @@ def _goal(
     return value, to, limits
 
 
+def _first_point(orbit: Orbit, name: str, *arguments: Any) -> OrbitPoint:
+    try:
+        return first_point(orbit, name, *arguments)
+    except Rejected as rejection:
+        raise ValueError(
+            f"No single path in {name} leads through this orbit: {rejection}. At a branch point "
+            "use switch_branch."
+        ) from None
+
+
 def follow_and_report(
-    name: str, start: Point, to: float, bounds: list[float], max_points: int, **options: Any
+    name: str, start: OrbitPoint, to: float, bounds: list[float], max_points: int, **options: Any
 ) -> BranchData:
     """Follow a path, check the declared period along it, and warn as `name` if it ends early."""
     trail = follow(
@@ -78,9 +88,7 @@ def as_branch(trail: BranchData) -> Branch:
     A smooth collapse is a branch point, where `switch_branch` gives the shorter orbits.
     """
     found = bifurcations(trail.arcs)
-    if PERIOD in trail.start.path.names:
-        found = with_multiplier_folds(trail.arcs, found)
-    if trail.status == Status.COLLAPSED and trail.end.error == math.inf:
+    if trail.status == Status.COLLAPSED and trail.end.is_singular:
         found.append(branch_point_at_end(trail))
     return Branch(trail, found)
 
@@ -108,7 +116,7 @@ def continue_orbit(
     """
     require_orbit(orbit, "continue_orbit")
     _, to, bounds = _goal(orbit, parameter, to, bounds)
-    start = first_point(orbit, parameter, to, {})
+    start = _first_point(orbit, parameter, to, {})
     trail = follow_and_report("continue_orbit", start, to, bounds, max_points, progress=progress)
     return as_branch(trail)
 
@@ -142,7 +150,10 @@ def switch_branch(
     """
     _require_kind(bifurcation, "switch_branch", [k.name for k in KINDS if k.has_new_branch])
     value, to, bounds = _goal(bifurcation.orbit, bifurcation.parameter, to, bounds)
-    start, step = start_of_new_branch(bifurcation, to)
+    try:
+        start, step = bifurcation._new_branch(to)
+    except Rejected:
+        raise ValueError(f"No single branch is born at {bifurcation}: it is degenerate.") from None
     if (start.tangent[-1] * math.copysign(1, to - value) < -0.01) != other_side:
         start = dataclasses.replace(start, tangent=-start.tangent)
     trail = follow_and_report(
@@ -179,7 +190,7 @@ def continue_bifurcation(
         )
     _, to, bounds = _goal(bifurcation.orbit, parameter, to, bounds)
     own = {bifurcation.parameter: Range.fixed(bifurcation.value, bifurcation._point.path.scale[-1])}
-    start = first_point(bifurcation.orbit, parameter, to, own, named(bifurcation.kind))
+    start = _first_point(bifurcation.orbit, parameter, to, own, named(bifurcation.kind))
     return Curve(
         follow_and_report("continue_bifurcation", start, to, bounds, max_points, progress=progress)
     )

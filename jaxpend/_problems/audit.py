@@ -7,11 +7,13 @@ import itertools
 
 import numpy as np
 
+from .._continuation.branch_data import BranchData
+from .._continuation.point import Rejected
 from .._core.status import Status
 from .._orbits.check import Claim, is_refuted
-from .branch_data import BranchData
-from .control import has_same_events
-from .path import Point, Rejected
+from .border import has_same_events
+from .point import OrbitPoint
+from .scaling import sizes_of
 
 _SPACING = 64  # At least one in so many points of a path is checked.
 _ERROR_BOUNDS = 10  # Orbits within so many error bounds of each other cannot be told apart.
@@ -20,12 +22,12 @@ _ERROR_BOUNDS = 10  # Orbits within so many error bounds of each other cannot be
 _GRAZING_ZONE = 100
 
 
-def _is_refuted(point: Point) -> bool:
-    scale = point.path.sizes.max(axis=0)
+def _is_refuted(point: OrbitPoint) -> bool:
+    scale = sizes_of(point.path).max(axis=0)
     return is_refuted(Claim(*point.split(), point.monodromy, scale, 2 * float(point.error)))
 
 
-def _samples(points: list[Point]) -> list[int]:
+def _samples(points: list[OrbitPoint]) -> list[int]:
     """The indices of the points to check.
 
     They are the last point, every `_SPACING`th before it, and the middle of each earlier run of
@@ -37,22 +39,25 @@ def _samples(points: list[Point]) -> list[int]:
     return sorted({*chosen[:-1], *range(len(points) - 1, -1, -_SPACING)})
 
 
-def _first_refuted(points: list[Point]) -> int | None:
+def _first_refuted(points: list[OrbitPoint]) -> int | None:
     """The index of the first orbit that fails its check, by sampling and then bisection."""
     bad = next((k for k in _samples(points) if _is_refuted(points[k])), None)
     return None if bad is None else bisect.bisect_left(points, True, hi=bad, key=_is_refuted)
 
 
-def _is_shallow(point: Point) -> bool:
+def _is_shallow(point: OrbitPoint) -> bool:
     """Whether the orbit crosses an event surface by less than its error, were it sinusoidal."""
-    return bool((2 * np.pi * point.turn) ** 2 / 2 < _ERROR_BOUNDS * point.error < np.inf)
+    return (
+        bool((2 * np.pi * point.turn) ** 2 / 2 < _ERROR_BOUNDS * point.error)
+        and not point.is_singular
+    )
 
 
-def _has_multiplier_one(point: Point) -> bool:
+def _has_multiplier_one(point: OrbitPoint) -> bool:
     return bool(np.any(np.abs(point.nontrivial - 1) <= point.margins))
 
 
-def _borders_a_continuum(point: Point) -> bool:
+def _borders_a_continuum(point: OrbitPoint) -> bool:
     """Whether an orbit within the error of this one has other events, and a multiplier 1."""
     beside = point.w + _ERROR_BOUNDS * np.outer([1, -1], point.errors)
     with contextlib.suppress(Rejected):
@@ -61,7 +66,7 @@ def _borders_a_continuum(point: Point) -> bool:
     return False
 
 
-def _first_on_an_edge(points: list[Point]) -> int | None:
+def _first_on_an_edge(points: list[OrbitPoint]) -> int | None:
     """The index from which the path runs along the edge of a continuum, as in a clearance.
 
     Orbits of a continuum that just touch a surface are multiple roots, which rounding makes simple.

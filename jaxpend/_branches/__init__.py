@@ -1,0 +1,1 @@
+"""`Branch`, `Curve` and `Bifurcation`, and the public functions that compute them."""
