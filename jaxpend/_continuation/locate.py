@@ -20,6 +20,8 @@ from .point import Point, Rejected
 
 _SAME_POINT = 1e-5  # A fold this near to a branch point, in the path's units, is only its turn.
 _TOLERANCE = 1e-10  # A zero is refined until its place s on the arc moves less.
+_LARGEST_STEP = 0.1  # No series is trusted whose zero is off by more, in s.
+_ERROR_BOUNDS = 10  # Nor is the error of a converged one more than so many times its noise.
 
 
 class SpecialPoint(NamedTuple):
@@ -135,10 +137,14 @@ def _crossings(samples: list[_Sample]) -> Iterator[tuple[int, Series, float]]:
 
 
 def _refine(arc: Arc, function: TestFunction, series: Series, s: float) -> Point:
-    """Remove the error of the series from its zero `s`, by Newton's method with its slope."""
+    """Remove the error of the series from its zero `s`, by Newton's method with its slope.
+
+    No step may exceed what that error explains: beside a branch point a tangent can be anything.
+    """
     model, iterate, slope = series.model, function.is_regular, derivative(series.coefficients)
+    doubt = _ERROR_BOUNDS * series.noise / abs(evaluate(slope, s)) if series.has_converged else 1
     try:
-        point, last = model.point(s, iterate), 0.1
+        point, last = model.point(s, iterate), min(doubt, _LARGEST_STEP)
         while _TOLERANCE < abs(step := function.value(point, arc) / evaluate(slope, s)) < last:
             s, last = s - float(step), abs(float(step)) / 4
             point = model.point(s, iterate)
