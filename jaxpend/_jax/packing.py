@@ -54,7 +54,7 @@ class Frame(NamedTuple):
         leaves, structure = jax.tree.flatten(tree)
         arrays = list(map(np.asarray, leaves))
         frame = cls(structure, tuple((a.shape, a.dtype.name) for a in arrays))
-        return frame, np.concatenate(arrays, axis=None, dtype=float)
+        return frame, np.concatenate([[], *arrays], axis=None, dtype=float)
 
     def filled(self, packed: Array | np.ndarray) -> PyTree:
         """The pytree whose leaves are in `packed`: the inverse of `of`."""
