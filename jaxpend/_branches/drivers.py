@@ -14,7 +14,7 @@ from .._continuation.follow import MAX_POINTS, follow
 from .._continuation.point import Rejected
 from .._continuation.units import Range
 from .._core.autonomous import FREQUENCY, is_unfolded
-from .._core.inputs import as_count, as_real, as_scalar, require_known
+from .._core.inputs import as_count, as_positive, as_real, as_scalar, require_known
 from .._core.limits import MAX_BOUND
 from .._core.periodicity import require_periodic
 from .._core.status import Status, warn
@@ -67,13 +67,20 @@ def _first_point(orbit: Orbit, name: str, *arguments: Any) -> OrbitPoint:
         ) from None
 
 
+def as_step_limits(max_points: int, max_step: float | None) -> dict[str, Any]:
+    """The checked limits on the number and the size of the steps, as options of `follow`."""
+    is_capped = max_step is not None and not np.array_equal(max_step, math.inf)
+    return {
+        "max_points": as_count(max_points, "max_points", 1, MAX_BOUND),
+        "max_step": float(as_positive(max_step, "max_step")) if is_capped else math.inf,
+    }
+
+
 def follow_and_report(
-    name: str, start: OrbitPoint, to: float, bounds: list[float], max_points: int, **options: Any
+    name: str, start: OrbitPoint, to: float, bounds: list[float], **options: Any
 ) -> BranchData:
     """Follow a path, check the declared period along it, and warn as `name` if it ends early."""
-    trail = follow(
-        start, to, bounds, max_points=as_count(max_points, "max_points", 1, MAX_BOUND), **options
-    )
+    trail = follow(start, to, bounds, **options)
     names, (cycle, nodes) = start.path.names, start.split()
     values = np.array([arc.b.z[-len(names) :] for arc in trail.arcs] or [start.z[-len(names) :]])
     require_periodic(cycle.system, nodes, dict(zip(names, values.T, strict=True)))
@@ -101,6 +108,7 @@ def continue_orbit(
     bounds: Sequence[float] | None = None,
     *,
     max_points: int = MAX_POINTS,
+    max_step: float | None = None,
     progress: bool = True,
 ) -> Branch:
     """Follow `orbit` in a parameter, through folds, and locate its bifurcations.
@@ -113,11 +121,14 @@ def continue_orbit(
     Args:
         bounds: `(lo, hi)` for the parameter, in case the branch turns back.
         max_points: The largest number of continuation steps.
+        max_step: The largest change of the parameter in one step, in its own units. The steps adapt
+            by themselves, so this is for a denser table, or for a narrow feature with no warning.
     """
     require_orbit(orbit, "continue_orbit")
     _, to, bounds = _goal(orbit, parameter, to, bounds)
+    limits = as_step_limits(max_points, max_step)
     start = _first_point(orbit, parameter, to, {})
-    trail = follow_and_report("continue_orbit", start, to, bounds, max_points, progress=progress)
+    trail = follow_and_report("continue_orbit", start, to, bounds, progress=progress, **limits)
     return as_branch(trail)
 
 
@@ -137,6 +148,7 @@ def switch_branch(
     *,
     other_side: bool = False,
     max_points: int = MAX_POINTS,
+    max_step: float | None = None,
     progress: bool = True,
 ) -> Branch:
     """The branch that is born at a period doubling, with twice the period, or at a branch point.
@@ -150,6 +162,7 @@ def switch_branch(
     """
     _require_kind(bifurcation, "switch_branch", [k.name for k in KINDS if k.has_new_branch])
     value, to, bounds = _goal(bifurcation.orbit, bifurcation.parameter, to, bounds)
+    limits = as_step_limits(max_points, max_step)
     try:
         start, step = bifurcation._new_branch(to)
     except Rejected:
@@ -157,7 +170,7 @@ def switch_branch(
     if (start.tangent[-1] * math.copysign(1, to - value) < -0.01) != other_side:
         start = dataclasses.replace(start, tangent=-start.tangent)
     trail = follow_and_report(
-        "switch_branch", start, to, bounds, max_points, progress=progress, step=step
+        "switch_branch", start, to, bounds, progress=progress, step=step, **limits
     )
     trail.start = start.with_error(
         float(np.max(bifurcation.orbit.errors / start.path.scale[: len(start.multipliers)]))
@@ -173,6 +186,7 @@ def continue_bifurcation(
     bounds: Sequence[float] | None = None,
     *,
     max_points: int = MAX_POINTS,
+    max_step: float | None = None,
     progress: bool = True,
 ) -> Curve:
     """Follow a fold, period doubling or torus point as a second parameter changes.
@@ -189,8 +203,9 @@ def continue_bifurcation(
             f"Compute the backbone again for each value of {parameter!r}."
         )
     _, to, bounds = _goal(bifurcation.orbit, parameter, to, bounds)
+    limits = as_step_limits(max_points, max_step)
     own = {bifurcation.parameter: Range.fixed(bifurcation.value, bifurcation._point.path.scale[-1])}
     start = _first_point(bifurcation.orbit, parameter, to, own, named(bifurcation.kind))
     return Curve(
-        follow_and_report("continue_bifurcation", start, to, bounds, max_points, progress=progress)
+        follow_and_report("continue_bifurcation", start, to, bounds, progress=progress, **limits)
     )

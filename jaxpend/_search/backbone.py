@@ -11,7 +11,7 @@ from typing import Unpack
 import numpy as np
 
 from .._branches.branch import Branch
-from .._branches.drivers import as_bounds, as_branch, follow_and_report
+from .._branches.drivers import as_bounds, as_branch, as_step_limits, follow_and_report
 from .._branches.starts import path_of
 from .._continuation.follow import MAX_POINTS
 from .._continuation.path import Path
@@ -80,6 +80,7 @@ def backbone(
     *,
     bounds: Sequence[float] | None = None,
     max_points: int = MAX_POINTS,
+    max_step: float | None = None,
     progress: bool = True,
     **options: Unpack[Options],
 ) -> Branch:
@@ -107,11 +108,10 @@ def backbone(
     )
     require_at_most(len(x), MAX_UNKNOWNS, "The dimension", "Reduce the model")
     to, settings = float(as_positive(to, "to")), Settings.checked(**options)
+    steps = as_step_limits(max_points, max_step)
     modes = Modes.near(system, x, to)
     modes.require_any()
     index = as_index(mode, len(modes.frequencies), "mode")
     limits = as_bounds(bounds, FREQUENCY, modes.frequencies[index], to)
     start = first_of_mode(system, modes, index, to, settings)
-    return as_branch(
-        follow_and_report("backbone", start, to, limits, max_points, progress=progress)
-    )
+    return as_branch(follow_and_report("backbone", start, to, limits, progress=progress, **steps))

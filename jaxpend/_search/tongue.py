@@ -16,14 +16,14 @@ import numpy as np
 from .._bifurcations.curves import AtBifurcation
 from .._bifurcations.kinds import FOLD
 from .._branches.curve import Curve
+from .._branches.drivers import as_step_limits
 from .._branches.starts import path_of
 from .._continuation.arc import Arc
 from .._continuation.branch_data import backward
 from .._continuation.follow import MAX_POINTS, follow
 from .._continuation.point import Rejected
 from .._continuation.units import Range
-from .._core.inputs import as_count, as_resonance, as_scalar, require_known
-from .._core.limits import MAX_BOUND
+from .._core.inputs import as_resonance, as_scalar, require_known
 from .._core.periodicity import require_periodic
 from .._core.perturbed import Perturbed
 from .._core.settings import Options, Settings, with_options
@@ -225,6 +225,7 @@ def tongue(
     near: Input | None = None,
     *,
     max_points: int = MAX_POINTS,
+    max_step: float | None = None,
     progress: bool = True,
     **options: Unpack[Options],
 ) -> tuple[Curve, Curve]:
@@ -238,7 +239,9 @@ def tongue(
         parameter: The forcing frequency, or any other that detunes the cycle. The search for the
             tip starts from the system's value of it. The system's eps does not matter.
         near: A state that leads to the cycle. By default it is one beside the equilibrium near
-            the origin. The other arguments are those of `continue_orbit`.
+            the origin.
+        max_step: The largest change of eps in one step. The other arguments are those of
+            `continue_orbit`.
 
     Raises:
         ValueError: If there is no hyperbolic limit cycle, or no tip.
@@ -258,7 +261,7 @@ def tongue(
             "A tongue lies in the plane of eps and another parameter, such as the forcing "
             f"frequency, and ends at an eps other than 0. Got {parameter!r} and to={to:g}."
         )
-    rest = {"max_points": as_count(max_points, "max_points", 1, MAX_BOUND), "progress": progress}
+    rest = as_step_limits(max_points, max_step) | {"progress": progress}
 
     cycle = limit_cycle(system, near, settings)
     tip = _tip(system, cycle, float(m / n), parameter, settings)

@@ -40,6 +40,7 @@ def add_options(add: Callable) -> None:
     add("--to", dest="hi", type=float, required=True, metavar="B", help="the other")
     add("--m", type=int, nargs="+", default=[1], help="the periods to look for (default 1)")
     add("--max-m", type=int, default=8, help="follow doublings up to this period (default 8)")
+    add("--max-step", type=float, metavar="STEP", help="the largest step in the parameter")
     add(
         "--box",
         type=float,
@@ -106,7 +107,15 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError("--box takes LO HI for each coordinate, got an odd count of numbers.")
     system, box = system_of(args), np.reshape(args.box, (-1, 2)) if args.box else None
     with collect_warnings() as notes:
-        result = diagram(system, args.parameter, (args.lo, args.hi), box, args.m, args.max_m)
+        result = diagram(
+            system,
+            args.parameter,
+            (args.lo, args.hi),
+            box,
+            args.m,
+            args.max_m,
+            max_step=args.max_step,
+        )
         if args.save:
             save(result, args.save)
         described = _described(result) if args.json else {}

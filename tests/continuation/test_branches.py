@@ -193,3 +193,15 @@ def test_a_parameter_at_zero_under_a_root_does_not_spoil_a_branch_in_another():
     branch = jp.continue_orbit(jp.find_orbit(system, [0]), "rate", 0.2)
     close(branch.x[:, 0], branch.values / (1 + branch.values**2), 1e-12)
     assert branch.status == jp.Status.SUCCESS
+
+
+def test_max_step_caps_the_change_of_the_parameter_and_moves_no_fold():
+    dense = jp.continue_orbit(response().orbits[0], "omega", 0.5, max_step=0.004)
+    assert dense.status == jp.Status.SUCCESS and np.abs(np.diff(dense.values)).max() <= 0.004
+    close(values(dense), [1.3128100851, 1.737971779], 1e-9)
+
+
+@pytest.mark.parametrize("max_step", [0, -0.1, np.nan, [0.1, 0.2], "0.1"])
+def test_a_max_step_that_is_no_positive_number_is_refused(max_step):
+    with pytest.raises((TypeError, ValueError), match="max_step"):
+        jp.continue_orbit(response().orbits[0], "omega", 0.5, max_step=max_step)

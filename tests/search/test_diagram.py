@@ -161,3 +161,9 @@ def test_the_command_refuses_bad_input_in_one_line(more, capsys):
     with pytest.raises(SystemExit, match="2"):
         main([*COMMAND, *more])
     assert capsys.readouterr().err.count("\n") == 1
+
+
+def test_max_step_holds_on_the_whole_branch():
+    (branch,) = jp.diagram(DUFFING, "omega", (0.8, 3), max_step=0.02).branches
+    assert np.abs(np.diff(branch.values)).max() <= 0.02
+    close(sorted(point.value for point in branch.bifurcations), FOLDS, 1e-9)

@@ -5,6 +5,7 @@ period doubling.
 """
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -32,6 +33,7 @@ class Atlas:
     """The branches of a diagram that are known so far. `add` extends them from an orbit.
 
     Attributes:
+        step_limits: The options `max_points` and `max_step` of the follower.
         forks: The branch points and period doublings whose other branch is still to be followed.
         passed: The forks whose other branch is known, or cannot be followed.
         gaps: Descriptions of the orbits and branches that were met and could not be followed.
@@ -42,7 +44,7 @@ class Atlas:
     bounds: tuple[float, float]
     settings: Settings
     max_m: int
-    max_points: int
+    step_limits: dict[str, Any]
     max_branches: int
     branches: list[Branch] = dataclasses.field(default_factory=list)
     forks: list[Bifurcation] = dataclasses.field(default_factory=list)
@@ -76,7 +78,7 @@ class Atlas:
         return not is_full
 
     def _follow(self, start: OrbitPoint, to: float, step: float = FIRST_STEP) -> BranchData:
-        trail = follow(start, to, self.bounds, step=step, max_points=self.max_points)
+        trail = follow(start, to, self.bounds, step=step, **self.step_limits)
         trail.status = Status.BOUND if trail.status == Status.SUCCESS else trail.status
         return trail
 

@@ -6,11 +6,12 @@ from typing import Unpack
 import numpy as np
 
 from ..._branches.branch import Branch
+from ..._branches.drivers import as_step_limits
 from ..._continuation.follow import MAX_POINTS
 from ..._core.checks import prepare
 from ..._core.dimension import dimension_of
 from ..._core.inputs import as_box, as_count, as_finite, as_scalar, require_known
-from ..._core.limits import MAX_BOUND, MAX_SUBHARMONIC, require_memory
+from ..._core.limits import MAX_SUBHARMONIC, require_memory
 from ..._core.periodicity import require_periodic
 from ..._core.settings import Options, Settings, with_options
 from ..._core.status import Status, warn
@@ -78,6 +79,7 @@ def diagram(
     values: int = 128,
     guesses: int = 16,
     max_points: int = MAX_POINTS,
+    max_step: float | None = None,
     max_branches: int = 100,
     progress: bool = True,
     **options: Unpack[Options],
@@ -95,7 +97,9 @@ def diagram(
         max_m: The longest period to which a period doubling is followed.
         values: The number of parameter values at which to search.
         guesses: The number of initial states at each value, for each forcing period in `m`.
-        max_points: The most steps along a branch, each way. The rest is as for `find_orbit`.
+        max_points: The most steps along a branch, each way.
+        max_step: The largest change of the parameter in one step along a branch. The rest is as
+            for `find_orbit`.
     """
     if not is_concrete((system, bounds, box, t0, options)):
         raise TypeError(
@@ -115,7 +119,7 @@ def diagram(
             bounds,
             Settings.checked(**options),
             as_count(max_m, "max_m", 1),
-            as_count(max_points, "max_points", 1, MAX_BOUND),
+            as_step_limits(max_points, max_step),
             as_count(max_branches, "max_branches", 1),
         )
         search = Search(system, as_scalar(t0, "t0"), periods, between, each, atlas, progress)
