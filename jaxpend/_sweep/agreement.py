@@ -9,14 +9,14 @@ _SHAKY = 1e-6  # A result that moves by this much under a nudge is chaos, or rou
 
 
 def _columns(values: np.ndarray) -> np.ndarray:
-    """A row for each point, of real numbers."""
+    """The values as real numbers, with a row for each point."""
     values = values.reshape(len(values), -1)
     parts = [values.real, values.imag] if np.iscomplexobj(values) else [values]
     return np.hstack(parts).astype(float)
 
 
 def _distance(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """Zero between NaNs and between equal infinities, and infinite from those to anything else."""
+    """|a − b|, but 0 between NaNs or equal infinities, and infinite from those to all else."""
     gap = np.abs(a - b)
     return np.where((a == b) | (np.isnan(a) & np.isnan(b)), 0, np.where(np.isnan(gap), np.inf, gap))
 

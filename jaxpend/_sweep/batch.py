@@ -21,7 +21,7 @@ class Batch(NamedTuple):
 
 
 class Notes(NamedTuple):
-    """What sweep itself wants to know about a point.
+    """Diagnostics of each point, which come back with its results and are not stored.
 
     Attributes:
         suspect: Whether the period may be wrong there.

@@ -1,4 +1,4 @@
-"""What a Python function says, apart from its comments, its layout and its place in a file."""
+"""List the instructions of a Python function, without its comments, layout or place in a file."""
 
 import bisect
 import dis
@@ -11,7 +11,7 @@ _JUMPS = {*dis.hasjrel, *dis.hasjabs}
 
 
 def nested(code: CodeType) -> Iterator[CodeType]:
-    """Itself, and the functions and comprehensions that are written inside it."""
+    """Yield `code`, and that of the functions and comprehensions that are written inside it."""
     yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
@@ -27,7 +27,11 @@ def operands(code: CodeType, *operations: str) -> list[str]:
 
 @functools.lru_cache(maxsize=256)
 def listing(code: CodeType) -> list:
-    """The same for both ways in which `jp.f()` compiles, by whether its cell imports `jp`."""
+    """The arguments, instructions and exception handlers of `code`, in a canonical form.
+
+    A call such as `jp.f()` compiles in two ways, by whether the same notebook cell imports `jp`.
+    Both give one listing.
+    """
     bytecode = dis.Bytecode(code)
     steps = [step for step in bytecode if step.opname not in _IDLE]
     offsets = [step.offset for step in steps]

@@ -1,4 +1,4 @@
-"""A function that catches the errors of tracing seems to trace, and computes something else."""
+"""Detect a function that catches errors of tracing: it seems to trace, but to something else."""
 
 import contextlib
 import sys
@@ -16,7 +16,7 @@ _OF_TRACING = (TypeError, ValueError, IndexError, AttributeError)
 
 @contextlib.contextmanager
 def watching(function: Callable) -> Iterator[set[str]]:
-    """The errors that a tracer may have caused, and that pass through the code of `function`."""
+    """Collect the errors in the code of `function` that a tracer may have caused."""
     errors: set[str] = set()
     codes = Reach({"function": function}).codes
     files = {code.co_filename for code in codes}

@@ -9,18 +9,18 @@ from .function import failures, holds_nan
 from .grid import Grid, describe
 from .results import FAILED, Chunk, Outputs
 
-_KINDS = 5  # Of causes, in the warning.
+_KINDS = 5  # The warning quotes at most so many kinds of cause.
 
 
 class Tally:
-    """It keeps the first failure of each kind in the grid, in whatever order the chunks come."""
+    """Counts the failed points, and keeps the first of each kind in the order of the grid."""
 
     def __init__(self, grid: Grid) -> None:
         self._grid, self._failed = grid, 0
         self._first: dict[str, tuple[tuple[int, ...], str]] = {}
 
     def add(self, index: int, chunk: Chunk, causes: np.ndarray | None = None) -> int:
-        """The number of points in the chunk. One that is traced or stored has no causes."""
+        """Count in a chunk, and return its size. Only untraced calls give their `causes`."""
         mask = failures(chunk, len(self._grid.shape))
         self._failed += int(mask.sum())
         if causes is not None:

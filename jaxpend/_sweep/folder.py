@@ -1,4 +1,4 @@
-"""A store as a folder: how it comes to be there whole, and who may write it."""
+"""The folder of a store: its atomic creation, and the lock of its one writer."""
 
 import errno
 import os
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from locket import _Locker
 
 CHECKSUMS = "progress/checksums"
-SCRATCH = ".jaxpend-"  # What begins so is not yet part of a store.
+SCRATCH = ".jaxpend-"  # The prefix of folders that are not yet part of a store.
 _LOCK = f"{CHECKSUMS}/.lock"  # Inside an array, where Zarr does not look for members.
 _BUILDING, _BUILT = f"{SCRATCH}building", f"{SCRATCH}built"
 _ROOT_FILES = [".zattrs", ".zmetadata", ".zgroup"]
@@ -27,7 +27,7 @@ def nearest_folder(path: Path) -> Path:
 
 
 class Folder:
-    """The place of a store."""
+    """The folder in which a store is, or is to be."""
 
     def __init__(self, store: str | os.PathLike) -> None:
         if not isinstance(store, str | os.PathLike):
@@ -68,7 +68,7 @@ class Folder:
         self._lock, self._may_write = None, False
 
     def is_vacant(self) -> bool:
-        """Whether it holds nothing, except perhaps the beginnings of a store."""
+        """Whether the folder holds nothing, except perhaps the beginnings of a store."""
         if not self.path.is_dir():
             return not self.path.exists()
         names = os.listdir(self.path)
@@ -95,7 +95,7 @@ class Folder:
                     raise
 
     def _create_in_place(self, build: Callable[[Path], None]) -> None:
-        """The folder itself stays, since it may be a working directory or a mount point."""
+        """Fill an existing folder, which may be a working directory or a mount point."""
         (self.path / CHECKSUMS).mkdir(parents=True, exist_ok=True)
         self.lock()
         if not self.is_vacant():
@@ -109,7 +109,7 @@ class Folder:
 
 
 def _move_in(source: Path, target: Path) -> None:
-    """The group's own metadata goes last, so that no reader takes a part for the whole."""
+    """Move a store into `target`, its metadata last, so no reader takes a part for the whole."""
     names = os.listdir(source)
     for name in sorted(names, key=lambda n: _ROOT_FILES.index(n) if n in _ROOT_FILES else -1):
         if (target / name).is_dir():

@@ -65,7 +65,7 @@ def _margin(a: Array, b: Array) -> Array:
 
 
 def _is_suspect(system: System, misfits: list[Array]) -> Array:
-    """The function's own checks of the period cost nothing more, unless a `jit` hides them."""
+    """Whether the period may be wrong, by the function's own checks unless a `jit` hides them."""
     wrong: list[Flag] = [misfit.any() for misfit in misfits] or [
         ~jnp.asarray(with_period_checked(system, np.zeros(d)).is_periodic)
         for d in system._equation.dimensions
@@ -74,7 +74,7 @@ def _is_suspect(system: System, misfits: list[Array]) -> Array:
 
 
 def _at_point(function: Callable, params: dict[str, Scalar], system: System) -> tuple[dict, Notes]:
-    """If any result is of a type without NaN, one more says whether the point failed."""
+    """The results and notes at one point, with `failed` added if any result cannot be NaN."""
     read = jax.make_jaxpr(functools.partial(results_at, function), return_shape=True)
     closed, shapes = read(params, system)
     own = jax.tree.unflatten(jax.tree.structure(shapes), closed.jaxpr.outvars)

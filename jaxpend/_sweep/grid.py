@@ -45,7 +45,7 @@ class Grid:
 
     @classmethod
     def in_chunks(cls, axes: Points, size: int) -> "Grid":
-        """With chunks of at most `size` points, as even as possible."""
+        """The grid of these axes in chunks of at most `size` points, as even as possible."""
         block: list[int] = []
         for values in reversed(axes.values()):
             room = max(1, size // math.prod(block))
@@ -77,7 +77,7 @@ class Grid:
         )
 
     def points(self, chunk: int) -> Points:
-        """The parameters in a chunk. One at an edge repeats values, so that all have one size."""
+        """The parameters in a chunk. A chunk at an edge is padded to full size by repetition."""
         sides = zip(self.axes.values(), self.region(chunk), self.block, strict=True)
         mesh = np.meshgrid(
             *(np.pad(v[part], (0, b - len(v[part])), "edge") for v, part, b in sides), indexing="ij"

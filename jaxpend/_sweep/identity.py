@@ -64,7 +64,7 @@ def _is_number(attribute: str) -> bool:
 
 
 def require_same_call(folder: Folder, found: Attributes, attrs: Attributes) -> None:
-    """The same swept names, fixed numbers and shapes of results."""
+    """Refuse a store with other swept names, fixed numbers or shapes of results."""
     for key in sorted({"grid", "outputs", *filter(_is_number, [*found, *attrs])}):
         if found.get(key) != attrs.get(key):
             what = key.replace("param_", "parameter ", 1)
@@ -74,12 +74,12 @@ def require_same_call(folder: Folder, found: Attributes, attrs: Attributes) -> N
 
 
 def differing(digests: dict[str, str], others: dict[str, str]) -> list[str]:
-    """Two functions may use different parts of one equation, so only shared parts count."""
+    """The shared names whose digests differ. Two functions may use different parts."""
     return [part for part, own in digests.items() if others.get(part, own) != own]
 
 
 def other_function(code: dict[str, str], other: dict[str, str]) -> str | None:
-    """For an error, how two functions that are not traced differ, if they do."""
+    """Say how the digests of two untraced functions differ, or return `None` if they agree."""
     if not (paths := differing(code, other)):
         return None
     names = [name for name in paths[0].split("/")[1:] if not name.startswith("(")]
@@ -87,7 +87,7 @@ def other_function(code: dict[str, str], other: dict[str, str]) -> str | None:
 
 
 def require_same_function(folder: Folder, found: Attributes, job: Job | Pointwise) -> None:
-    """As far as the digests of the store can be compared with those of this process."""
+    """Refuse a store of another function, as far as its digests compare with this process's."""
     remedy = ", or pass check_function=False to resume it all the same"
     is_current, record = has_same_software(found), json.loads(found.get("pointwise", "{}"))
     is_readable = record.get("dialect") == DIALECT

@@ -1,10 +1,9 @@
-"""Collecting the `ConvergenceWarning`s of one call."""
+"""Collect the `ConvergenceWarning`s of one call."""
 
 import contextlib
 import threading
 import warnings
 from collections.abc import Iterator
-from typing import Any
 
 from .._core.status import ConvergenceWarning
 
@@ -13,22 +12,23 @@ _ALONE = threading.RLock()  # The filters of `warnings` belong to the whole proc
 
 @contextlib.contextmanager
 def listening(shown: set[tuple]) -> Iterator[list[str]]:
-    """The messages of the `ConvergenceWarning`s within the block, which one thread has at a time.
+    """Yield a list that gets the messages of the block's `ConvergenceWarning`s once it has ended.
+
+    Other warnings are shown then. One thread at a time is within such a block.
 
     Args:
         shown: The other warnings so far, which Python forgets whenever its filters change.
     """
     heard: list[str] = []
-    with _ALONE, warnings.catch_warnings():
-        warnings.simplefilter("always", ConvergenceWarning)
-        show = warnings.showwarning
-
-        def divert(message: Warning | str, category: type[Warning], *rest: Any) -> None:
-            if issubclass(category, ConvergenceWarning):
-                heard.append(str(message))
-            elif (key := (str(message), category)) not in shown:
-                shown.add(key)
-                show(message, category, *rest)
-
-        warnings.showwarning = divert  # type: ignore[assignment]
-        yield heard
+    with _ALONE:
+        try:
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", ConvergenceWarning)
+                yield heard
+        finally:
+            for one in caught:
+                if issubclass(one.category, ConvergenceWarning):
+                    heard.append(str(one.message))
+                elif (key := (str(one.message), one.category)) not in shown:
+                    shown.add(key)
+                    warnings.showwarning(one.message, one.category, one.filename, one.lineno)

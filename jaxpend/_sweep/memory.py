@@ -1,4 +1,4 @@
-"""Where the chunks of a sweep without a store go."""
+"""Collect the chunks of a sweep in memory, where it has no store."""
 
 from typing import TYPE_CHECKING
 
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 class Memory:
-    """The result as NumPy arrays."""
+    """The results as NumPy arrays, with the methods of a `Store`."""
 
     def __init__(self, grid: Grid, outputs: Outputs, attrs: Attributes) -> None:
         self.grid, self._attrs = grid, attrs
@@ -26,7 +26,7 @@ class Memory:
         return None
 
     def reserve(self) -> None:
-        """There is no other writer to keep out."""
+        """Do nothing, as there is no other writer to keep out."""
 
     def write(self, index: int, chunk: Chunk) -> None:
         for name, values in chunk.items():

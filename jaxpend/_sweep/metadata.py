@@ -23,7 +23,7 @@ def damaged(folder: Folder, name: str) -> ValueError:
 
 
 def checked_attributes(folder: Folder) -> Attributes:
-    """Those of the store, once all its metadata has proved intact."""
+    """The attributes of a store. Raise unless all its metadata is intact."""
     found = _load(folder.path / ".zattrs") or {}
     if "jaxpend_format" not in found:
         if (folder.path / CHECKSUMS).is_dir():

@@ -1,4 +1,4 @@
-"""The names of parameters and results, as those of variables and of folders."""
+"""Check that the names of parameters and results can name variables, and folders in a store."""
 
 import tempfile
 from collections.abc import Iterable
@@ -12,6 +12,7 @@ _RESERVED = ("progress", "zarr.json")
 
 
 def require_distinct(grid: Grid, outputs: Outputs) -> None:
+    """Raise if a result has the name of a dimension."""
     dimensions = {dim for name, a in outputs.items() for dim in grid.dims(name, a.ndim)}
     for name in sorted(outputs.keys() & dimensions):
         if name in grid.axes and name in (FAILED, "value"):
@@ -25,7 +26,7 @@ def require_distinct(grid: Grid, outputs: Outputs) -> None:
 
 
 def _obstacle(name: str, trial: Path) -> str | None:
-    """Why `name` cannot be that of an array. The file system is asked about its own rules."""
+    """Why no array can have this `name`, or `None`. A trial folder tests the file system."""
     if not name or name.startswith(".") or "/" in name or "\\" in name:
         return "a name there cannot be empty, begin with a dot, or hold a slash or a backslash"
     if name in _RESERVED:
@@ -40,7 +41,7 @@ def _obstacle(name: str, trial: Path) -> str | None:
 
 
 def require_storable(names: Iterable[str], path: Path) -> None:
-    """Each array of a store is a folder of its name."""
+    """Raise unless each name can be that of a folder at `path`, as an array of a store is."""
     with tempfile.TemporaryDirectory(prefix=SCRATCH, dir=nearest_folder(path)) as trial:
         for name in _RESERVED:
             Path(trial, name).mkdir()

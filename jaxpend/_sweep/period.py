@@ -17,7 +17,7 @@ from .results import Chunk
 
 
 def period_at(system: System, point: Point) -> Scalar:
-    """It raises if the period is negative."""
+    """The period of the system at a point of the grid. Raise if it is negative."""
     with np.errstate(all="ignore"):
         period = with_any_period(with_params(system, point)).period
     if period < 0:
@@ -38,7 +38,7 @@ def _check_at(job: Job, points: Points, index: int) -> None:
 
 
 def check_ends(job: Job, axes: Points) -> None:
-    """Before any work, at the three points that show most mistakes."""
+    """Check the period before any work, at the first two points and the last."""
     for index in (0, 1, -1):
         _check_at(job, axes, index)
 
@@ -62,7 +62,7 @@ def check_computed(job: Job, points: Points, rows: Chunk, notes: Notes) -> None:
 
 
 def check_stored(job: Job, grid: Grid, chunks: Iterable[int]) -> None:
-    """The same for chunks that were computed by a version that may not have checked them."""
+    """Check the period on stored chunks, which the version that computed them may not have."""
     for points in map(grid.points, chunks if job.dimensions else ()):
         for d in job.dimensions:
             if (wrong := misfits(job.system, np.zeros(d), points).any(axis=1)).any():

@@ -67,16 +67,16 @@ def _returned(result: object, heard: list[str]) -> Outcome:
 def attempt(
     function: Callable, system: System, point: Point, shown: set[tuple]
 ) -> tuple[Outcome, Exception | None]:
-    """The outcome, and the error if the function raised one that may be due to this point."""
+    """Call the function at a point: its outcome, and any error that the numbers may explain."""
     period_at(system, point)
-    with listening(shown) as heard, without_bars():
-        try:
+    try:
+        with listening(shown) as heard, without_bars():
             result = function(with_params(system, point))
-        except Exception as error:
-            if not _is_numerical(error):
-                error.add_note(f"sweep called the function at {describe(point)}.")
-                raise
-            raised = f"{type(error).__name__}: {error}".removesuffix(": ")
-            return Outcome({}, " Then ".join([*heard[:1], raised])), error
+    except Exception as error:
+        if not _is_numerical(error):
+            error.add_note(f"sweep called the function at {describe(point)}.")
+            raise
+        raised = f"{type(error).__name__}: {error}".removesuffix(": ")
+        return Outcome({}, " Then ".join([*heard[:1], raised])), error
     with _located(point):
         return _returned(result, heard), None

@@ -21,7 +21,7 @@ from .results import Chunk, Outputs
 
 @dataclasses.dataclass(frozen=True)
 class Pointwise:
-    """The counterpart of a `Job`, known by its code and by a few calls.
+    """A function that is not traced, with what its code and a few calls have shown of it.
 
     Attributes:
         dimensions: The sizes of the states with which the system has been used.
@@ -45,7 +45,7 @@ class Pointwise:
 
     @property
     def equation(self) -> dict[str, str]:
-        """Those of the system's functions: as traced, or without `dimensions` as written."""
+        """Digests of the system's functions: of their traces if any size of state is known."""
         reading, fits = Reading(self.system), []
         for d in self.dimensions:
             with contextlib.suppress(Exception):  # Then it is not the equation that had this size.
@@ -65,7 +65,7 @@ class Pointwise:
         return known or attempt(self.function, system, point, self.shown)[0]
 
     def compute(self, system: System, points: Points) -> tuple[Chunk, Notes]:
-        """One batch. At an edge it repeats points, which are called only once."""
+        """The results of one batch. A point that is repeated as padding is called only once."""
         keys, rows, causes = list(zip(*points.values(), strict=True)), {}, {}
         for key in dict.fromkeys(keys):
             point = dict(zip(points, key, strict=True))
@@ -77,7 +77,7 @@ class Pointwise:
 
 
 def _changed(before: dict[str, str], after: dict[str, str]) -> list[str]:
-    """The paths with another value, and the new entries of those."""
+    """The paths whose digest has changed, and any new paths just below them."""
     changed = {path for path in before.keys() & after.keys() if before[path] != after[path]}
     new = {path for path in after.keys() - before.keys() if path.rpartition("/")[0] in changed}
     return sorted(changed | new)
@@ -86,7 +86,7 @@ def _changed(before: dict[str, str], after: dict[str, str]) -> list[str]:
 def explore(
     function: Callable, system: System, axes: Points, obstacle: Exception, progress: bool
 ) -> Pointwise:
-    """From calls at a few points. `obstacle` is the error in which tracing ended."""
+    """Learn the form of the results from a few calls. `obstacle` is the error of tracing."""
     roots = {**system._equation.functions, "function": function}
     before, shown = Reach(roots).digests, set[tuple]()
     known = probe(function, system, axes, obstacle, shown, progress)
@@ -95,7 +95,7 @@ def explore(
 
 
 def recall(function: Callable, system: System, found: Mapping[str, Any]) -> Pointwise:
-    """From the attributes of the store that it is to resume."""
+    """Take the form of the results from the attributes `found` in the store to be resumed."""
     record, layout = json.loads(found["pointwise"]), json.loads(found["outputs"])
     outputs = {k: jax.ShapeDtypeStruct(shape, dtype) for k, (dtype, *shape) in layout.items()}
     return Pointwise(function, system, outputs, record["dimensions"], record["changing"])

@@ -14,11 +14,11 @@ from .results import Outputs, common_outputs, is_missing, not_arrays
 
 Known = dict[tuple, Outcome]  # By the values of the swept parameters.
 
-_FEWEST, _MOST = 3, 64  # Points.
+_FEWEST, _MOST = 3, 64  # The bounds on the number of first calls.
 
 
 def _scattered(axes: Points) -> Iterator[Point]:
-    """Each point once: the first, the last, the other corners, and then all over the grid."""
+    """Yield each point once: the first, the last, the other corners, and then scattered ones."""
     shape = tuple(map(len, axes.values()))
     total = math.prod(shape)
     step = next(s for s in itertools.count(round(0.618 * total)) if math.gcd(s, total) == 1)
@@ -44,7 +44,7 @@ def probe(
     shown: set[tuple],
     progress: bool,
 ) -> Known:
-    """Call it until each result has been seen. If it only ever raises, that is a mistake.
+    """Call the function until each result has been seen. If it only ever raises, raise that.
 
     Args:
         obstacle: The error in which tracing ended. If a call ends in it too, no number is to blame.
@@ -77,7 +77,7 @@ def _hopeless(point: Point, error: Exception, known: Known) -> Exception:
 
 
 def outputs_of(known: Known, axes: Points) -> Outputs:
-    """It raises if the results do not fit together, before a store is begun."""
+    """The form of the results of the first calls. Raise if they do not fit together."""
     outcomes = sorted(known.values(), key=lambda outcome: outcome.is_void)
     outputs = common_outputs([outcome.results for outcome in outcomes])
     for values, outcome in known.items():

@@ -22,7 +22,7 @@ from .origin import is_familiar, is_library, package_of
 
 # Digests can be compared within one dialect. Raise the number when the walk reads differently.
 DIALECT = f"{sys.implementation.cache_tag}/1"
-_MOST = 1000  # Values. The nearest are read first.
+_MOST = 1000  # The most values that are digested, the nearest first.
 _ATOMS = (type(None), type(...), bool, int, float, complex, str, bytes, range, np.generic)
 _BOILERPLATE = {"__repr__", "__eq__", "__hash__", "__annotate_func__", "_abc_impl"}
 _JITTED: Any = type(jax.jit(abs))
@@ -44,7 +44,7 @@ class Reach:
         changing: The paths of what the functions change themselves, such as a log or a cache.
 
     Attributes:
-        digests: Of each value, by a path such as `"function/helper/GAIN"`.
+        digests: A digest of each value, by a path such as `"function/helper/GAIN"`.
         codes: The user's own code that was met.
     """
 
@@ -110,7 +110,7 @@ class Reach:
         return "class", members | {"(bases)": class_.__bases__}
 
     def _instance(self, value: Any) -> Node:
-        """That of a library may hold caches, so only its type, its name and its fields count."""
+        """Read an object. A library's may hold caches, so only its type and its fields count."""
         if self._is_own(type(value)):
             held = dict(sorted(getattr(value, "__dict__", {}).items()))
             return "object", held | {"(type)": type(value)}

@@ -1,4 +1,4 @@
-"""A system whose equation has no past, so that tracing it always gives the same jaxpr.
+"""A fresh copy of a system, so that tracing it gives the same jaxpr whatever came before.
 
 An `Equation` remembers each size of state that it was used with, and that shows in a trace.
 """
@@ -43,7 +43,7 @@ class _Reader:
 
 
 class _Copy(Equation):
-    """It equals no equation of the user's. JAX's caches would put that one in its place."""
+    """An equation that equals none of the user's, or JAX's caches would substitute that one."""
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Copy) and super().__eq__(other)
@@ -61,7 +61,7 @@ class Reading:
 
     @property
     def parts(self) -> dict[str, Traced]:
-        """By name and size of state, such as "field(2,)"."""
+        """The traces of the functions used, by name and size of state, such as "field(2,)"."""
         return {
             name + "".join(str(shape) for shape in shapes if shape): traced
             for name, reader in self._readers.items()
@@ -70,7 +70,7 @@ class Reading:
 
     @property
     def digests(self) -> dict[str, str]:
-        """Of each of the `parts`, and of what else the system declares."""
+        """A digest of each of the `parts`, and one of the system's angles and scales."""
         system = self.system
         declared = list(self._readers), system.angles, system._numbers.get("scale")
         digests = {name: traced.fingerprint.digest for name, traced in self.parts.items()}

@@ -25,12 +25,13 @@ from .workers import compute
 if TYPE_CHECKING:
     from distributed import Client
 
-_CHUNKS, _NUDGES = 16, 4
-_FEWEST, _MOST = 32, 256  # Points. Within these bounds, as many as a chunk has.
-_FEWEST_CALLS, _MOST_CALLS = 3, 16  # Of a function that is not traced: a tenth of the work done.
+_CHUNKS, _NUDGES = 16, 4  # The most chunks to sample, and the reruns with moved parameters.
+_FEWEST, _MOST = 32, 256  # Within these bounds, as many points are compared as a chunk has.
+_FEWEST_CALLS, _MOST_CALLS = 3, 16  # If the function is not traced: a tenth of the work done.
 
 
 def require_same_results(store: Store, job: Job | Pointwise, client: "Client | None") -> None:
+    """Refuse the store unless a sample of its results comes out again."""
     finished = store.finished()
     if isinstance(job, Job):
         check_stored(job, store.grid, finished)
@@ -91,7 +92,7 @@ def _sample(store: Store, finished: list[int], count: int) -> tuple[Points, Chun
 
 
 def _nudged(points: Points, system: System, axes: Points) -> Iterator[tuple[Points, System]]:
-    """Away from zero, and not the fixed whole numbers, which may be counts or switches."""
+    """Yield slightly moved parameters. Fixed whole numbers stay: they may be counts or flags."""
     random = np.random.default_rng(0)
 
     def moved(value: Numbers, size: Numbers) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""What a function returns, as arrays that have one shape and one type at all points."""
+"""Convert what a function returns to arrays that have one shape and one type at all points."""
 
 import numbers
 from collections.abc import Iterable, Mapping
@@ -9,7 +9,7 @@ import numpy as np
 
 FAILED = "failed"
 Chunk = dict[str, np.ndarray]
-Outputs = dict[str, jax.ShapeDtypeStruct]  # Of the results at one point.
+Outputs = dict[str, jax.ShapeDtypeStruct]  # The shapes and types of the results at one point.
 
 _KINDS = {"b": "a boolean", "f": "a real number", "c": "a complex number"}
 _REMEDIES = {"f": "float(x)", "c": "complex(x), or np.asarray(x, complex)"}
@@ -38,7 +38,7 @@ def not_arrays(results: Mapping[str, object]) -> TypeError:
 
 
 def _as_array(name: str, value: object) -> np.ndarray:
-    """A copy of booleans, floats or complex numbers, with NaN for `None`.
+    """Copy one result as booleans, floats or complex numbers, with NaN for `None`.
 
     Integers become floats, because 0 at one point may well be 0.5 at the next.
     """
@@ -61,7 +61,7 @@ def _as_array(name: str, value: object) -> np.ndarray:
 
 
 def as_arrays(result: object) -> Chunk:
-    """Empty for a bare `None` or NaN, which stands for all the results."""
+    """The results of one call by name; none for a bare `None` or NaN, which stands for all."""
     results = named(result)
     require_no_flag(results)
     arrays = {name: _as_array(name, value) for name, value in results.items()}
@@ -69,12 +69,12 @@ def as_arrays(result: object) -> Chunk:
 
 
 def is_missing(array: np.ndarray) -> bool:
-    """A single NaN stands for a result of any shape and type."""
+    """Whether a result is a single NaN, which stands for one of any shape and type."""
     return not array.ndim and bool(np.isnan(array))
 
 
 def common_outputs(samples: list[Chunk]) -> Outputs:
-    """The names and shapes of the first that has them, and types that hold all the samples."""
+    """The form of the results: the first names and shapes met, and types for all the samples."""
     outputs = {}
     for name in next(filter(None, samples), ["value"]):
         found = [s[name] for s in samples if name in s and not is_missing(s[name])] or [

@@ -25,7 +25,7 @@ _UNDECODABLE = (RuntimeError, ValueError)  # What reading a file that was cut sh
 
 
 def _checksum(chunk: Chunk) -> int:
-    """Never zero, which marks a chunk that is not finished. All NaNs count as one."""
+    """The CRC-32 of a chunk plus 1, as 0 marks an unfinished one. All NaNs count as the same."""
     total = 0
     for _, values in sorted(chunk.items()):
         total = zlib.crc32(np.where(values != values, np.nan, values).tobytes(), total)
@@ -57,7 +57,7 @@ class Store:
     Opening an existing store writes nothing, and refuses one of another grid or other numbers.
 
     Attributes:
-        found: The attributes with which it was begun.
+        found: The attributes with which the store was begun.
     """
 
     def __init__(self, folder: Folder, grid: Grid, outputs: Outputs, attrs: Attributes) -> None:
@@ -80,7 +80,7 @@ class Store:
         require_disk(folder.path, self.grid, outputs, len(self.finished()))
 
     def _has_axis(self, name: str, digest: str) -> bool:
-        """False if its values are damaged, and yet the digest proves what they were."""
+        """Whether a stored axis is intact. Raise if not, unless `digest` proves what it was."""
         try:
             values = self._axes[name][:]
         except _UNDECODABLE:
@@ -98,6 +98,7 @@ class Store:
         )
 
     def repair_axes(self) -> None:
+        """Write each damaged axis again."""
         for name in self._damaged_axes:
             self.reserve()
             for file in (self._folder.path / self._axes[name].path).glob("[0-9]*"):

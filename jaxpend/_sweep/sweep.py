@@ -1,4 +1,4 @@
-"""The public function."""
+"""`sweep`: a function of a system over a grid of parameters, in chunks that can be stored."""
 
 import math
 import os
@@ -30,8 +30,8 @@ if TYPE_CHECKING:
     from distributed import Client
     from xarray import Dataset
 
-_CHUNK_POINTS, _CHUNK_BYTES = 4096, 2**26
-_CHUNK_CALLS = 64
+_CHUNK_POINTS, _CHUNK_BYTES = 4096, 2**26  # The limits of a default chunk.
+_CHUNK_CALLS = 64  # The most points in one if the function is not traced.
 
 
 def sweep(
@@ -104,7 +104,7 @@ def sweep(
 def _read(
     function: Callable, system: System, axes: Points, resumed: Folder | None, progress: bool
 ) -> Job | Pointwise:
-    """Traced if that can be done. Whether an error in tracing is a mistake, a plain call shows."""
+    """Trace the function, or else prepare to call it point by point, which shows any mistake."""
     try:
         job = survey(function, system, list(axes))
     except Exception as error:
@@ -127,7 +127,7 @@ def _default_chunk(job: Job | Pointwise, total: int) -> int:
 def _check_function(
     folder: Folder, store: Store, job: Job | Pointwise, client: "Client | None"
 ) -> None:
-    """By the fingerprints where they can tell, and otherwise by the numbers."""
+    """Refuse a store of another function: by digests where they can tell, or else by results."""
     require_same_function(folder, store.found, job)
     if isinstance(job, Pointwise) or job.calls_back or not has_same_software(store.found):
         require_same_results(store, job, client)

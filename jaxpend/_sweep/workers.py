@@ -1,4 +1,4 @@
-"""Computing batches of points, on the local devices or on a Dask cluster."""
+"""Compute batches of points, on the local devices or on a Dask cluster."""
 
 import functools
 import itertools
@@ -72,7 +72,7 @@ def _disagreement(what: str) -> ValueError:
 
 @functools.lru_cache(maxsize=8)
 def _unpack(packed: bytes, swept: tuple[str, ...]) -> Callable:
-    """The program, if this worker reads the function as the client did."""
+    """Compile the function on a worker. Raise unless it traces as it did for the client."""
     function, system, digest, equation = pickle.loads(packed)
     job = survey(function, system, list(swept))
     if job.digest != digest:
@@ -90,7 +90,7 @@ def _on_worker(packed: bytes, numbers: list, points: Points) -> tuple[Chunk, Not
 
 @functools.lru_cache(maxsize=8)
 def _unpack_pointwise(packed: bytes) -> Pointwise:
-    """The job, if this worker finds the code and the values that the client did."""
+    """Load an untraced job on a worker. Raise unless its code and values are the client's."""
     job, code, equation, _ = pickle.loads(packed)
     if differing(job.equation, equation):
         raise _disagreement("other equations")
@@ -119,14 +119,14 @@ def _task(job: Job | Pointwise) -> tuple[Callable, bytes]:
 
 
 def _on_cluster(client: "Client", job: Job | Pointwise, batches: Iterable[Batch]) -> Done:
-    """Dask schedules the batches, and repeats those of a worker that dies."""
+    """Compute the batches through Dask, which repeats those of a worker that dies."""
     task = _task(job)
     running = require_extra("distributed").as_completed(loop=client.loop)
     waiting = iter(batches)
     sent: dict[Future, Batch] = {}
 
     def top_up() -> None:
-        """Only a few batches ahead of the workers, so that memory does not grow with the grid."""
+        """Submit a few batches ahead of the workers, so memory does not grow with the grid."""
         room = 4 * max(sum(client.nthreads().values()), 1) - len(sent)
         for batch in itertools.islice(waiting, max(room, 0)):
             future = client.submit(*task, _numbers(batch.system), batch.points, pure=False)

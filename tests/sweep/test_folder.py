@@ -191,7 +191,7 @@ def test_a_grid_or_a_chunk_without_room_is_refused_at_once(tmp_path, chunk, mess
 
 
 def test_the_disk_must_hold_whole_files_for_the_missing_chunks_only(store, monkeypatch):
-    block = min(os.statvfs(store).f_frsize, 4096)
+    block = 4096
     monkeypatch.setattr(shutil, "disk_usage", lambda _: types.SimpleNamespace(free=3 * block))
     with pytest.raises(ValueError, match="in 4 files"):
         run(store.with_name("new.zarr"))
