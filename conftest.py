@@ -43,7 +43,7 @@ def pytest_sessionfinish():
 def pytest_collection_modifyitems(items):
     """The slowest files go first, so that the workers finish together."""
     for item in items:
-        if item.path.parent.name == "validation":
+        if item.path.is_relative_to(Path(__file__).parent / "validation"):
             item.add_marker("slow")
     rank = {f"test_{name}": index for index, name in enumerate(SLOWEST)}
     items.sort(key=lambda item: rank.get(item.path.stem, len(rank)))

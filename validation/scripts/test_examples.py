@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from matplotlib.image import imread
 
-FOLDER = Path(__file__).parents[1] / "examples"
+FOLDER = Path(__file__).parents[2] / "examples"
 PRINTS = {
     "absorber": "peak 4.8 mm",
     "neuron": "1:1 locks from 11.7711 Hz to 15.2219 Hz",

@@ -141,7 +141,7 @@ def test_nonlinear_damping_makes_two_isolas_and_one_is_wholly_unstable():
 
 
 def test_a_bubble_is_found_though_its_field_is_singular_at_the_origin():
-    bubble = runpy.run_path(str(Path(__file__).parents[1] / "examples/bubble.py"))["bubble"]
+    bubble = runpy.run_path(str(Path(__file__).parents[2] / "examples/bubble.py"))["bubble"]
     (branch,) = jp.diagram(bubble, "drive", (0.1, 1.2)).branches
     close(branch.x[:, 0], 2e-6, 1e-9)  # Between the pulses it rests at its radius in still water.
 

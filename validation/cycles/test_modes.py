@@ -113,7 +113,7 @@ def test_the_orbits_vanish_at_the_damping_that_melnikov_predicts(share, count):
 
 
 def test_the_command_takes_a_perturbed_system(capsys, tmp_path):
-    system = f"{Path(__file__).parents[1]}/examples/two_masses.py:masses"
+    system = f"{Path(__file__).parents[2]}/examples/two_masses.py:masses"
     command = ["orbits", "--m", "1", "--system", system, "--near", "1", "1", "0", "0"]
     assert main([*command, "--plot", str(tmp_path / "orbits.png")]) == 0
     assert capsys.readouterr().out.splitlines()[1].split()[2:6] == ["x0", "x1", "x2", "x3"]
