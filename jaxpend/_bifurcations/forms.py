@@ -1,7 +1,7 @@
 """Normal form coefficients of period doublings, branch points and Neimark–Sacker bifurcations.
 
 This is the projection method of Kuznetsov (2004), chapter 5, applied to the multiple-shooting
-matrix L(μ) of `spectral.py` in place of the Jacobian of one map. The null vector q of L(μ), and the
+matrix L(μ) of `cyclic_matrix` in place of one map's Jacobian. The null vector q of L(μ), and the
 second-order terms h that it drives, make a curve through the orbit. The third derivative of the
 segments' maps along that curve, projected on the left null vector p, is the cubic term.
 """
@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.types import Matrix, Vector
+from .._numerics.spectral import corner_block, cyclic_matrix
 from .jets import CriticalOrbit, Jets
-from .spectral import corner_block, cyclic_matrix
 
 _MARGIN = 30  # A coefficient must exceed so many times its change within the error of the orbit.
 _ANGLES = np.exp(1j * np.pi * np.arange(4) / 4)  # Phases that separate harmonics up to the third.

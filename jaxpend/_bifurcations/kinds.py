@@ -33,13 +33,13 @@ from .._core.types import (
 from .._jax.rounding import EPS
 from .._jax.tracing import library
 from .._numerics.schur import eigenvalues_of_product
+from .._numerics.spectral import Kernel, cyclic_matrix, simple_multiplier
 from .._orbits.multipliers import Floquet, margins
 from .._orbits.problem import ShootingProblem
 from .._problems import border
 from .._problems.point import OrbitPoint
 from .forms import Form, complex_form, real_form
 from .jets import Jets
-from .spectral import Kernel, cyclic_matrix, simple_multiplier
 
 _RESOLUTION = 1e-6  # Near a double multiplier, rounding leaves hardly more digits than this.
 

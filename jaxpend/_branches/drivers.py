@@ -14,7 +14,7 @@ from .._continuation.follow import MAX_POINTS, follow
 from .._continuation.point import Rejected
 from .._continuation.units import Range
 from .._core.autonomous import FREQUENCY, is_unfolded
-from .._core.inputs import as_count, as_positive, as_real, as_scalar, require_known
+from .._core.inputs import as_count, as_parameter, as_positive, as_real, as_scalar
 from .._core.limits import MAX_BOUND
 from .._core.periodicity import require_periodic
 from .._core.status import Status, warn
@@ -47,9 +47,8 @@ def _goal(
 ) -> tuple[float, float, list[float]]:
     """The checked start, target and bounds."""
     system = orbit.system
-    require_known([parameter], [*system.params, *[FREQUENCY] * is_unfolded(system)])
-    what = f"A parameter to continue, like {parameter!r},"
-    value = float(as_scalar(value_of(system, parameter), what))
+    hidden = {FREQUENCY: value_of(system, FREQUENCY)} if is_unfolded(system) else {}
+    value = float(as_parameter(parameter, system.params | hidden))
     to = float(as_scalar(to, "to"))
     limits = as_bounds(bounds, parameter, value, to)
     on_the_way = np.array([to, value + 0.381966 * (to - value)])

@@ -14,7 +14,7 @@ from .._bifurcations.jets import LOCATED, CriticalOrbit
 from .._bifurcations.kinds import KINDS, Kind
 from .._continuation.units import Range
 from .._core.checks import prepare
-from .._core.inputs import as_integer, as_scalar, require_known
+from .._core.inputs import as_integer, as_parameter, as_scalar
 from .._core.limits import MAX_BOUND, MAX_UNKNOWNS, require_at_most
 from .._core.periodicity import require_periodic
 from .._core.settings import Options, Settings, with_options
@@ -123,10 +123,7 @@ def _as_kind(name: str, d: int) -> Kind:
 
 
 def _varied(system: System, parameter: str, x: Numbers) -> Varied:
-    if not isinstance(parameter, str):
-        raise TypeError(f"parameter must be the name of one, got {parameter!r}.")
-    require_known([parameter], system.params)
-    value = as_scalar(system.params[parameter], f"A parameter to solve for, like {parameter!r},")
+    value = as_parameter(parameter, system.params, "solve for")
     if not is_concrete(system):
         return Varied(system, lax.stop_gradient(value)[None], {parameter: np.ones(1)})
     require_periodic(system, x, {parameter: 1.0381966 * value[None]})

@@ -4,7 +4,7 @@ Concrete numbers are handled with NumPy, because each eager JAX operation costs 
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 
 import jax
 import jax.numpy as jnp
@@ -114,6 +114,14 @@ def require_known(names: Iterable[str], known: Iterable[str]) -> None:
             raise ValueError(
                 f"Unknown parameter {name!r}. The system has: {', '.join(known) or 'none'}."
             )
+
+
+def as_parameter(name: str, params: Mapping[str, Input], purpose: str = "continue") -> Numbers:
+    """The value of the parameter `name`, which must be one number among `params`."""
+    if not isinstance(name, str):
+        raise TypeError(f"parameter must be the name of one, got {name!r}.")
+    require_known([name], params)
+    return as_scalar(params[name], f"A parameter to {purpose}, like {name!r},")
 
 
 def require_function(function: object, signature: str) -> Callable:

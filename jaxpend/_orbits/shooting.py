@@ -28,6 +28,7 @@ from .._integrate.solve import solve_with_log
 from .._jax.rounding import EPS
 from .._numerics.linear import Cyclic, across, times
 from .._numerics.newton import Linearization, Units
+from .._numerics.spectral import cyclic_matrix
 from .problem import ShootingProblem, each_segment, ends_of
 from .sizes import Sizes
 from .varied import Varied
@@ -98,10 +99,7 @@ class Shot(NamedTuple):
     @property
     def dense(self) -> Array:
         """The Jacobian of the gaps as one matrix: in the nodes, then in the parameters."""
-        count, d, _ = self.blocks.shape
-        diagonal = np.eye(count)[:, None, :, None] * self.blocks[:, :, None, :]
-        by_nodes = diagonal.reshape(count * d, -1) - np.roll(np.eye(count * d), d, axis=1)
-        return jnp.hstack([by_nodes, self.by_values])
+        return jnp.hstack([cyclic_matrix(self.blocks, 1), self.by_values])
 
 
 def units_of(sizes: Nodes) -> Units:

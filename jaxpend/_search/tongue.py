@@ -23,7 +23,7 @@ from .._continuation.branch_data import backward
 from .._continuation.follow import MAX_POINTS, follow
 from .._continuation.point import Rejected
 from .._continuation.units import Range
-from .._core.inputs import as_resonance, as_scalar, require_known
+from .._core.inputs import as_parameter, as_resonance, as_scalar
 from .._core.periodicity import require_periodic
 from .._core.perturbed import Perturbed
 from .._core.settings import Options, Settings, with_options
@@ -254,8 +254,7 @@ def tongue(
         float(as_scalar(to, "to")),
         Settings.checked(**options),
     )
-    require_known([parameter], system.params)
-    as_scalar(system.params[parameter], f"A parameter to continue, like {parameter!r},")
+    as_parameter(parameter, system.params)
     if parameter == "eps" or to == 0:
         raise ValueError(
             "A tongue lies in the plane of eps and another parameter, such as the forcing "

@@ -10,7 +10,7 @@ from ..._branches.drivers import as_step_limits
 from ..._continuation.follow import MAX_POINTS
 from ..._core.checks import prepare
 from ..._core.dimension import dimension_of
-from ..._core.inputs import as_box, as_count, as_finite, as_scalar, require_known
+from ..._core.inputs import as_box, as_count, as_finite, as_parameter, as_scalar
 from ..._core.limits import MAX_SUBHARMONIC, require_memory
 from ..._core.periodicity import require_periodic
 from ..._core.settings import Options, Settings, with_options
@@ -41,8 +41,7 @@ def _as_periods(m: Input) -> tuple[int, ...]:
 
 def _checked(system: System, x: np.ndarray, parameter: str, values: np.ndarray) -> System:
     system, _ = prepare(system, x, name="box")
-    require_known([parameter], system.params)
-    as_scalar(system.params[parameter], f"A parameter to continue, like {parameter!r},")
+    as_parameter(parameter, system.params)
     for bound in values[[0, -1]]:
         system.replace(**{parameter: bound})
     require_periodic(system, x, {parameter: values})
