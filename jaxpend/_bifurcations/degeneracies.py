@@ -73,7 +73,7 @@ class _Cusp(Degeneracy):
     def _carried(self, arc: Arc, null: Vector) -> list[tuple[Vector, Vector]]:
         """Null vectors along an arc that starts with `null`, so close that their signs agree."""
         end = self._form(arc.b)[0]
-        if abs(null @ end) > _ALIGNED or arc.length < _SHORTEST:
+        if abs(float(null @ end)) > _ALIGNED or arc.length < _SHORTEST:
             return [(arc.a.w, null), (arc.b.w, end * np.copysign(1, null @ end))]
         first = self._carried(arc.parts[0], null)
         return first + self._carried(arc.parts[1], first[-1][1])

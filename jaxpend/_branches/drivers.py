@@ -48,7 +48,7 @@ def _goal(
     """The checked start, target and bounds."""
     system = orbit.system
     hidden = {FREQUENCY: value_of(system, FREQUENCY)} if is_unfolded(system) else {}
-    value = float(as_parameter(parameter, system.params | hidden))
+    value = float(as_parameter(parameter, {**system.params, **hidden}))
     to = float(as_scalar(to, "to"))
     limits = as_bounds(bounds, parameter, value, to)
     on_the_way = np.array([to, value + 0.381966 * (to - value)])
@@ -68,10 +68,13 @@ def _first_point(orbit: Orbit, name: str, *arguments: Any) -> OrbitPoint:
 
 def as_step_limits(max_points: int, max_step: float | None) -> dict[str, Any]:
     """The checked limits on the number and the size of the steps, as options of `follow`."""
-    is_capped = max_step is not None and not np.array_equal(max_step, math.inf)
+    if max_step is None or np.array_equal(max_step, math.inf):
+        max_step = math.inf
+    else:
+        max_step = float(as_positive(max_step, "max_step"))
     return {
         "max_points": as_count(max_points, "max_points", 1, MAX_BOUND),
-        "max_step": float(as_positive(max_step, "max_step")) if is_capped else math.inf,
+        "max_step": max_step,
     }
 
 

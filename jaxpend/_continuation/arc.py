@@ -24,12 +24,18 @@ from .point import P, Rejected
 NODES = -np.cos(np.pi * np.arange(16) / 15)  # Chebyshev points; a coarse model uses every third.
 FITS = {k: np.linalg.inv(chebyshev.chebvander(NODES[::k], 15 // k)) for k in (1, 3)}
 _ACCURACY = 1e-9  # A series has converged if its last terms are below this, plus the noise.
-_MAX_SPLITS = 2  # An arc whose series do not converge on quarters of it is not smooth.
+_MAX_SPLITS = 2  # An arc whose series do not converge after so many cuts is not smooth.
+_DIFFERENTIATION = 20  # By about this factor a full model's derivative amplifies errors.
+_COARSE_MARGIN = 30  # A coarse model is trusted to so many times its last terms.
+_SAME_PLACE = 0.01  # A correction by more than this share of the arc has found another solution.
 _FINE = chebyshev.chebvander(np.linspace(-1, 1, 65), 5)
 
 
 class Arc(Generic[P]):
-    """The part of a path from `a` to `b`. Its coordinate s runs from −1 to 1 along the chord."""
+    """The part of a path from `a` to `b`. Its coordinate s runs from −1 to 1 along the chord.
+
+    Positions are the scaled unknowns `w` of the points, with the continuation parameter last.
+    """
 
     def __init__(self, a: P, b: P) -> None:
         self.a, self.b = a, b
@@ -57,15 +63,15 @@ class Arc(Generic[P]):
     def models(self, splits: int = _MAX_SPLITS) -> list["Model[P]"]:
         """Chebyshev models of consecutive parts of the arc, as many as it takes to be accurate."""
         with contextlib.suppress(Rejected) if splits else contextlib.nullcontext():
-            if self._model.is_accurate or not splits:
-                return [self._model]
+            if self._full.is_accurate or not splits:
+                return [self._full]
         return [model for part in self.parts for model in part.models(splits - 1)]
 
     def coarse_models(self) -> list["Model[P]"]:
         """Chebyshev models only as accurate as it takes to be sure of the test functions' signs."""
         with contextlib.suppress(Rejected):
-            if self._rough.coarse_suffices:
-                return [self._rough]
+            if self._coarse.coarse_suffices:
+                return [self._coarse]
         return self.models()
 
     @functools.cached_property
@@ -78,11 +84,11 @@ class Arc(Generic[P]):
         return Arc(self.a, cut), Arc(cut, self.b)
 
     @functools.cached_property
-    def _rough(self) -> "Model[P]":
+    def _coarse(self) -> "Model[P]":
         return self._fit(3)
 
     @functools.cached_property
-    def _model(self) -> "Model[P]":
+    def _full(self) -> "Model[P]":
         return self._fit(1)
 
     @functools.cached_property
@@ -100,8 +106,9 @@ class Arc(Generic[P]):
         if stride == 1:  # Near a branch point the tangents are noisy, and the positions are not.
             fold = self.a.path.columns[FOLD.name]
             tests[:, fold] = np.append(derivative(w[:, -1]), 0) * 2 / self.length
-            parameter_noise += 20 * max(p.errors[-1] for p in points[1:-1])
-        # On an arc that ends at a branch point, the noise grows toward it and is infinite there.
+            parameter_noise += _DIFFERENTIATION * max(p.errors[-1] for p in points[1:-1])
+        # The median ignores a node that happens to lie beside a branch point. Toward one at an end
+        # the noise grows steadily, and then the largest finite one counts.
         is_singular = self.a.is_singular or self.b.is_singular
         noise = sorted(p.noise for p in points)[-2 if is_singular else len(points) // 2]
         return Model(self, points, w, tests, noise, parameter_noise / self.length)
@@ -121,6 +128,9 @@ class Corner(Arc[P]):
 
     def changes_sign(self, function: TestFunction) -> bool:
         return False
+
+    def _fit(self, stride: int) -> "Model[P]":
+        raise Rejected(Status.BORDER)
 
     def models(self, splits: int = 0) -> list["Model[P]"]:
         raise Rejected(Status.BORDER)
@@ -142,7 +152,7 @@ class Series(Generic[P]):
 
 
 def _truncation_error(coefficients: np.ndarray) -> float:
-    """A bound on the error of a series that has not converged."""
+    """An estimate of the error of a series that has not converged: ten times its last terms."""
     return 10 * np.abs(coefficients[-3:]).max()
 
 
@@ -201,7 +211,7 @@ class Model(Generic[P]):
         if len(self.tests) == len(NODES):
             return False
         values = _FINE @ self.tests
-        error = 30 * np.abs(self.tests[-2:]).max(axis=0)
+        error = _COARSE_MARGIN * np.abs(self.tests[-2:]).max(axis=0)
         rise = np.diff(values, axis=0) * len(values)
         is_far = (values.min(axis=0) > error) | (values.max(axis=0) < -error)
         is_steep = (rise.min(axis=0) > error) | (rise.max(axis=0) < -error)
@@ -216,7 +226,7 @@ class Model(Generic[P]):
         return self.arc.a.path.point(self.position(s), self.arc.chord, iterate=iterate)
 
     def passes(self, value: float) -> list[float]:
-        """The values of s at which the leading parameter equals `value`."""
+        """The values of s at which the continuation parameter equals `value`."""
         series = self.shift[:, -1].copy()
         series[0] += self.arc.a.w[-1] - value / self.arc.a.path.scale[-1]
         return real_roots(series)
@@ -226,6 +236,6 @@ class Model(Generic[P]):
         path, w = self.arc.a.path, self.position(s)
         w[-1] = value / path.scale[-1]
         point = path.point(w, path.leading * (1 if evaluate(self.test(FOLD), s) >= 0 else -1))
-        if np.abs(point.w - w).max() > 0.01 * self.arc.length + point.error:
+        if np.abs(point.w - w).max() > _SAME_PLACE * self.arc.length + point.error:
             raise Rejected()
         return point

@@ -14,7 +14,7 @@ import numpy as np
 
 from .._core.status import Status
 from .._jax.parallel import progress_bar
-from .arc import Arc
+from .arc import Arc, Corner
 from .branch_data import BranchData
 from .control import FIRST_STEP, MIN_STEP
 from .ending import Endings, Goal
@@ -47,6 +47,15 @@ def _adapted(position: Position) -> Position:
     return position
 
 
+def _end_at(arcs: list[Arc], last: Arc) -> None:
+    """Append the `last` arc. If it is too short for a model, the one before takes its end."""
+    is_smooth = bool(arcs) and arcs[-1].b is last.a and not isinstance(arcs[-1], Corner)
+    if is_smooth and last.length <= _SAME_POINT:
+        arcs[-1] = Arc(arcs[-1].a, last.b)
+    elif last.length or not arcs:
+        arcs.append(last)
+
+
 class Follower(Generic[P]):
     """A continuation in progress. It checks each step of the compiled loop, and redoes bad ones.
 
@@ -69,20 +78,20 @@ class Follower(Generic[P]):
 
     def advance(self, count: int) -> Status | None:
         """Take up to `count` steps, and say why the path ends if it does."""
-        step, _, cause, _ = self.position.control
+        tried, cause = self.position.control.step, self.position.control.cause
         try:
             self.position = _adapted(self.position)
             limits, max_step = list(self.goal.limits), self.goal.max_step
             steps, last = self.point.path.steps(self.position, count, limits, max_step)
             for position in steps:
-                _, step, cause, _ = position.control
+                tried, cause = position.control.taken, position.control.cause
                 if (status := self._take(position.point)) is not None:
                     return status
                 self.position = position
             self.position = last
         except Rejected as rejection:
             cause = cause if rejection.cause == Status.MIN_STEP else rejection.cause
-            control = self.position.control._replace(step=step / 2, cause=cause)
+            control = self.position.control._replace(step=tried / 2, cause=cause)
             self.position = self.position._replace(control=control)
         has_stalled = not self.position.control.step >= MIN_STEP
         return self.point.path.problem.recover(self) if has_stalled else None
@@ -94,8 +103,7 @@ class Follower(Generic[P]):
             if (status := monitor.screen(arc)) is not None:
                 return status
         if ending := self._endings.on(arc):
-            is_new = np.abs(ending[0].w - arc.a.w).max() > _SAME_POINT or not arcs
-            arcs.append(Arc(arc.a if is_new else arcs.pop().a, ending[0]))
+            _end_at(arcs, Arc(arc.a, ending[0]))
             return ending[1]
         arcs.append(arc)
         for monitor in self._monitors:
@@ -116,6 +124,8 @@ def follow(
     progress: bool = False,
 ) -> BranchData[P]:
     """Follow the path from `start` along its tangent, until the leading parameter is `to`.
+
+    If it is `to` at the start, the path has no arc.
 
     Args:
         bounds: Other values of that parameter at which the path ends.

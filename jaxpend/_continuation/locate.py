@@ -173,7 +173,7 @@ def _bisect(arc: Arc, function: TestFunction, series: Series, s: float, point: P
 
 
 def zeros(arcs: list[Arc], functions: Sequence[TestFunction]) -> list[SpecialPoint]:
-    """The special points of these kinds on consecutive smooth arcs."""
+    """The zeros on consecutive smooth arcs of any of the problem's tests, or of `DeferredTest`s."""
     values, noise = _at_ends(arcs, functions)
     arcs, found = arcs[: len(values)], []
     suspects = _suspects(arcs, values, noise).T.tolist() if arcs else []
@@ -183,8 +183,11 @@ def zeros(arcs: list[Arc], functions: Sequence[TestFunction]) -> list[SpecialPoi
             end = _Sample(values.item(i, 1, k), noise.item(i, 1, k), i)
             samples += _on_suspect(arcs[i], i, function) if is_suspect else [end]
         for i, series, s in _crossings(samples):
-            if function.holds(point := _refine(arcs[i], function, series, s)):
-                found.append(SpecialPoint.on(arcs, i, function, point))
+            try:
+                if function.holds(point := _refine(arcs[i], function, series, s)):
+                    found.append(SpecialPoint.on(arcs, i, function, point))
+            except Rejected as rejection:
+                warn_of_gap(arcs[i].a, arcs[i].b, rejection)
     return found
 
 

@@ -31,7 +31,8 @@ class Problem(eqx.Module, Generic[P]):
     Its arrays are data, so problems that differ only in those share one compiled loop.
 
     Attributes:
-        tests: The test functions of the compiled loop. Two are named "fold" and "branch-point".
+        tests: The test functions of the compiled loop. Their names must differ, and include those
+            of `FOLD` and `BRANCH_POINT`.
         point_type: The class of the points that `describe` returns.
         longest_step: The longest step, in the units of the path.
     """
@@ -58,13 +59,13 @@ class Problem(eqx.Module, Generic[P]):
         return True
 
     def shapes(self, size: int) -> dict[str, tuple[int, ...]]:
-        """The shapes of the arrays that `point_type` adds, for `size` unknowns but parameters."""
+        """The shapes of the arrays that `point_type` adds; `size` is `Path.size`."""
         return {}
 
     # These methods are traced by JAX, within the compiled loop.
 
     def residual(self, z: Vector) -> Vector:
-        """F(z), with each equation divided by its typical size."""
+        """F(z), scaled so that it changes by about 1 over a unit of the unknowns."""
         raise NotImplementedError
 
     def equations(self, path: "Path", guess: Vector) -> Callable[[Vector], Linearization]:
@@ -105,11 +106,17 @@ class Problem(eqx.Module, Generic[P]):
     # These methods run in Python, between the calls of the compiled loop.
 
     def adapted(self, point: P) -> P | None:
-        """The same solution on a path with a better discretisation, if this one needs that."""
+        """The same solution on a path with a better discretisation; `None` if none is needed.
+
+        It must act exactly where `needs_adaptation` holds, or the mesh would depend on timing.
+        """
         return None
 
     def recover(self, follower: "Follower[P]") -> Status | None:
-        """Restart a path whose step has become too small, or else say why it ends."""
+        """Say why a path whose step has become too small ends, or restart it and return `None`.
+
+        Each restart must make progress, as by appending a `Corner` or by refining a bounded mesh.
+        """
         return Status.MIN_STEP
 
     def copies(self, point: P) -> Copies:

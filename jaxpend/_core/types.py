@@ -30,10 +30,10 @@ Vector: TypeAlias = Float[Numbers, "n"]
 Matrix: TypeAlias = Float[Numbers, "rows n"]
 Box: TypeAlias = Float[np.ndarray, "d 2"]
 
-# Types within the ODE solver. Where points share their steps, a state is a tuple of scalars.
+# Types within the ODE solver. In a batch with common time steps, a state is a tuple of scalars.
 Coordinates: TypeAlias = PyTree[Float[Array, "..."]]
 Time: TypeAlias = Float[Numbers, ""] | float
-Jump: TypeAlias = Bool[Numbers, ""] | bool
+Jump: TypeAlias = Bool[Numbers, ""] | bool  # Diffrax's flag that a step ended on a jump.
 
 T = TypeVar("T")
 Each: TypeAlias = T | Any  # A T for a single result, and an array of them for a batch.
@@ -62,7 +62,12 @@ class OfParams(Protocol):
 
 
 class Forced(Protocol):
-    """What the integrator needs: a pytree with a periodic field, its jumps and its impacts."""
+    """What the integrator needs: a pytree with a periodic field, its jumps and its impacts.
+
+    `jumps` are the times at which the forcing jumps. `is_periodic` is false if the declared period
+    has failed its check. Each impact has a row in `surfaces`, the function whose zero triggers it,
+    in `directions`, the sign of that crossing, and in `resets`, the state after it.
+    """
 
     @property
     def period(self) -> Scalar: ...

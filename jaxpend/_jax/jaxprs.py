@@ -14,7 +14,7 @@ from jax.extend.core import Var as Var
 
 from .fingerprint import RULES, fingerprint
 
-# Primitives that only wrap a jaxpr.
+# Primitives that only wrap a jaxpr. Those of `RULES` add a custom derivative.
 CALLS = {"jit", "closed_call", "remat2", "checkpoint", *RULES}
 
 
@@ -35,7 +35,7 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
 
 
 def literal_indices(jaxpr: Jaxpr) -> Iterator[tuple[int, int]]:
-    """Yield each literal index that JAX leaves for run time, with the size of its axis.
+    """Yield each constant index that reaches a dynamic slice, with the size of its axis.
 
     JAX does so with an index that is out of range, and then silently takes the last entry.
     """
@@ -72,6 +72,7 @@ def uses(jaxpr: Jaxpr) -> list[set[str]]:
             if name in CALLS and name not in RULES:
                 known.update(zip(eqn.outvars, walk(next(inner_jaxprs(eqn)), sources), strict=True))
                 continue
+            # "y" is the exponent of `integer_pow`. A loop or a branch counts as one operation.
             divides = name in ("div", "rem", "log") or eqn.params.get("y", 0) < 0
             for index in (merged := frozenset[int]().union(*sources)):
                 found[index] |= {name, "divisor"} if divides and index in sources[-1] else {name}
@@ -114,7 +115,10 @@ def bind(eqn: JaxprEqn, *args: object) -> object:
 
 
 def scan_arity(eqn: JaxprEqn) -> tuple[int, int]:
-    """How many operands of a scan are constants, and how many are carried."""
+    """How many operands of a scan are constants, and how many are carried.
+
+    Both keep their shape in the body, whereas a scanned operand loses an axis.
+    """
     body = open_jaxpr(eqn.params["jaxpr"])
     whole, carried = (
         sum(type_of(a).shape == type_of(b).shape for a, b in zip(outer, inner, strict=True))

@@ -1,4 +1,4 @@
-"""Checks of a finished path: that a sample of its orbits is true, and that they are isolated."""
+"""Check a finished path: that the user's own field confirms its orbits, and they are isolated."""
 
 import bisect
 import contextlib
@@ -31,7 +31,7 @@ def _samples(points: list[OrbitPoint]) -> list[int]:
     """The indices of the points to check.
 
     They are the last point, every `_SPACING`th before it, and the middle of each earlier run of
-    points with the same events.
+    points with the same events, which is to say with one `signature` but for rounding.
     """
     chosen, begin = [], 0
     for _, stretch in itertools.groupby(points, lambda point: round(float(point.signature), 5)):
@@ -40,17 +40,22 @@ def _samples(points: list[OrbitPoint]) -> list[int]:
 
 
 def _first_refuted(points: list[OrbitPoint]) -> int | None:
-    """The index of the first orbit that fails its check, by sampling and then bisection."""
+    """The index of the first orbit that fails its check, by sampling and then bisection.
+
+    The bisection assumes that a failure persists along the path once it has begun.
+    """
     bad = next((k for k in _samples(points) if _is_refuted(points[k])), None)
     return None if bad is None else bisect.bisect_left(points, True, hi=bad, key=_is_refuted)
 
 
 def _is_shallow(point: OrbitPoint) -> bool:
-    """Whether the orbit crosses an event surface by less than its error, were it sinusoidal."""
-    return (
-        bool((2 * np.pi * point.turn) ** 2 / 2 < _ERROR_BOUNDS * point.error)
-        and not point.is_singular
-    )
+    """Whether the orbit crosses an event surface by less than its error.
+
+    `turn` is the time from the crossing to the extremum, in periods. A sinusoid of unit amplitude
+    then penetrates by (2π · turn)² / 2.
+    """
+    depth = (2 * np.pi * point.turn) ** 2 / 2
+    return bool(depth < _ERROR_BOUNDS * point.error) and not point.is_singular
 
 
 def _has_multiplier_one(point: OrbitPoint) -> bool:
@@ -69,8 +74,8 @@ def _borders_a_continuum(point: OrbitPoint) -> bool:
 def _first_on_an_edge(points: list[OrbitPoint]) -> int | None:
     """The index from which the path runs along the edge of a continuum, as in a clearance.
 
-    Orbits of a continuum that just touch a surface are multiple roots, which rounding makes simple.
-    An isolated orbit grazes only at single values of a parameter.
+    In a dead zone the orbits form a family at fixed parameters. Its outermost member grazes, and
+    rounding lets it pass for a branch. An isolated orbit grazes only at single parameter values.
     """
     for is_shallow, group in itertools.groupby(enumerate(points), lambda a: _is_shallow(a[1])):
         if is_shallow:

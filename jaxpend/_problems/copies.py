@@ -21,12 +21,14 @@ if TYPE_CHECKING:
     from .point import OrbitPoint
 
 _TRIALS, _ROUNDS = 256, 8  # The shifts to try for a free cycle, and the refinements of the best.
+_DIFFERENCE = 1e-7  # The step of a difference in time, in periods: about the root of the rounding.
 
 
 class OrbitCopies(Copies):
     """The time-shifted copies of a forced orbit, for comparison with the points of any path.
 
     Attributes:
+        cycle, nodes: The shooting problem of the orbit, of `cycle.m` periods, and its solution.
         values: The values of the free parameters at the orbit.
     """
 
@@ -42,8 +44,8 @@ class OrbitCopies(Copies):
 
     def _states(self, count: int, lead: float) -> np.ndarray:
         """The states of each copy at `count` nodes, the first `lead` periods after `t0`."""
-        cycle, own = self.cycle, float(self.cycle.shifts(1)[0])
-        if cycle.m == 1 and lead == own and count in (1, len(self.nodes)):
+        cycle, own_lead = self.cycle, float(self.cycle.shifts(1)[0])
+        if cycle.m == 1 and lead == own_lead and count in (1, len(self.nodes)):
             return np.asarray(self.nodes)[None, :count]
         if (count, lead) not in self._known:
             periods = np.arange(int(cycle.m))[:, None] + np.arange(count) * (cycle.m / count) + lead
@@ -68,17 +70,17 @@ class OrbitCopies(Copies):
 class CycleCopies(OrbitCopies):
     """The copies of a free cycle, of which only the one at the nearest phase counts."""
 
-    drift_rounds = 4
+    drift_rounds = 4  # The nearest phase drifts along an arc, so it is sought again so often.
 
     def may_lie_ahead(self, arc: Arc) -> bool:
-        """Whether the parameters are ahead. Comparing the nodes would cost an integration."""
+        """Whether the arc heads toward this cycle's parameter values, which costs no flow."""
         size = arc.a.path.size
         ahead = self.values / arc.a.path.scale[size:] - arc.a.w[size:]
         return bool(ahead @ arc.chord[size:] > 0)
 
     def _gaps(self, path: Path, nodes: Nodes) -> Matrix:
         cycle, unit = self.cycle, path.scale[: nodes.size].reshape(nodes.shape)
-        spacing, step = np.arange(len(nodes)) * (cycle.m / len(nodes)), 1e-7 * cycle.m
+        spacing, step = np.arange(len(nodes)) * (cycle.m / len(nodes)), _DIFFERENCE * cycle.m
 
         def gaps(shifts: np.ndarray) -> Matrix:
             states = self._at(shifts[:, None] + spacing)
@@ -90,7 +92,7 @@ class CycleCopies(OrbitCopies):
             here, there = gaps(np.array([shift, shift + step]))
             change = step * (here @ (there - here)) / max(np.square(there - here).sum(), 1e-300)
             shift -= np.clip(np.nan_to_num(change), -trials[1], trials[1])
-            if not abs(change) > 1e-6 * step:
+            if not abs(change) > 1e-6 * step:  # That is the accuracy of the integration.
                 break
         return here[None]
 
@@ -98,7 +100,7 @@ class CycleCopies(OrbitCopies):
 def distance_to_shorter_period(point: "OrbitPoint", may_halve: bool = False) -> float:
     """The distance from an orbit to its nearest time-shifted copy, in the units of its path.
 
-    It is zero if the orbit has a shorter period, and infinite if there is no shift to try.
+    It is zero if one of the shifts tried is a period, and infinite if there is no shift to try.
 
     Args:
         may_halve: Whether to shift by half the period, as a free cycle needs, in place of whole

@@ -81,7 +81,9 @@ class EnergyBalance(Gaps):
             ),
             jnp.hstack([noise[:-2], noise[-2:].max(), gain_noise]),
         )
-        residual, jacobian, noise = (jnp.where(self.size > 0, a, b) for a, b in zip(regular, plain))
+        residual, jacobian, noise = (
+            jnp.where(self.size > 0, a, b) for a, b in zip(regular, plain[:3])
+        )
         return plain._replace(residual=residual, jacobian=jacobian, noise=noise)
 
     def is_outgrown(self, point: OrbitPoint) -> Flag:

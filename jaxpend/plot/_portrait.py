@@ -20,10 +20,11 @@ from .._orbits.orbit import Orbit, require_orbit
 from ._points import on_both_edges, sample, stroboscopic_points, wrapped
 from ._style import PALETTE, legend, mark, plane, require_plane
 
+_PIXELS = 2000  # Dots nearer than this part of the picture are one.
 _SEEDS = 64  # Starting points come in multiples of this, so that portraits share compiled programs.
 _DECAY_EFOLDS = 8  # A transient is over when it has shrunk by this many factors of e.
 _LEAST_SKIP = 200  # Periods to skip: however strong the damping, one direction may be slow.
-# A portrait is drawn once, and up to this many iterates it is done before blocks would be compiled.
+# Below this many iterates, compiling the batched integrator would cost more than it saves.
 _MAX_UNBLOCKED = 2**18
 
 
@@ -60,9 +61,11 @@ def _seeds(box: np.ndarray, orbits: Sequence[Orbit], t0: float) -> np.ndarray:
         x = stroboscopic_points(orbit, t0)[0]
         distance = np.abs((x - middle) / half).max()
         outward = (x - middle) / distance if distance > 1e-9 else up
+        # Beside a saddle, seeds trace its manifolds. Around a centre, they fill a tenth of the box.
         reach = [-1e-3, 1e-3] if orbit.kind == "saddle" else np.linspace(0.012, 0.11, 6)
         lines.append(x + np.outer(reach, outward))
     rest = _SEEDS // 2 + (_SEEDS // 2 - sum(map(len, lines))) % _SEEDS
+    # The line is off centre, so that symmetry does not draw each curve twice.
     return np.vstack([middle + np.outer(np.linspace(-0.97, 1, rest), up), *lines])
 
 
@@ -100,6 +103,7 @@ def _trajectories(
     """The iterates to draw, and whether a transient has been left out."""
     points = _iterates(system, seeds, count, t0, skip or 0)
     if skip is None and (damping := _damping(system, points[:, -1], box, t0)) * count > 1:
+        # The contraction of volume is shared among all directions.
         skip = max(math.ceil(_DECAY_EFOLDS * len(box) / damping), _LEAST_SKIP, count)
         points = _iterates(system, points[:, -1], count, t0, skip - count)
     # The line of seeds is no part of the dynamics.
@@ -117,7 +121,7 @@ def _widened(box: np.ndarray, points: np.ndarray, angles: Sequence[int]) -> np.n
 
 def _count_distinct(points: np.ndarray, box: np.ndarray) -> int:
     """Count the dots that can be told apart in the picture: all iterates on a sink make one."""
-    cells = (points[..., :2] / np.diff(box)[:2, 0] * 2000).round().reshape(-1, 2)
+    cells = (points[..., :2] / np.diff(box)[:2, 0] * _PIXELS).round().reshape(-1, 2)
     return len(np.unique(cells @ [1, 1j]))
 
 
@@ -167,13 +171,13 @@ def portrait(
     if are_orbits or isinstance(result, System):
         if system is None:
             raise ValueError("There are no orbits to draw. Pass the system, and a box, instead.")
-        is_free = box is None and not orbits
+        is_automatic = box is None and not orbits
         if box is None:
             box = _frame(orbits) if orbits else _around_the_origin(system)
         seeds, count = _seeds(box, orbits, t0), as_count(count, "count")
         result, has_settled = _trajectories(system, seeds, box, t0, count, skip)
         if has_settled:
-            box = _widened(box, wrapped(result, angles), angles) if is_free else box
+            box = _widened(box, wrapped(result, angles), angles) if is_automatic else box
             dots = _count_distinct(wrapped(result, angles), box)
     elif skip:
         raise ValueError("skip is for a system or orbits. Of an array, pass points[..., skip:, :].")
@@ -181,7 +185,7 @@ def portrait(
     points = points.reshape(math.prod(points.shape[:-2]), *points.shape[-2:])
 
     ax = plane(ax, points.shape[-1])
-    if size is None:
+    if size is None:  # From 6 points for a few dots down to 0.5 for millions, as looks best.
         size = float(np.clip(10 / ((dots or points[..., 0].size) + 1) ** 0.19, 0.5, 6))
     colors = PALETTE if color is None else [color]
     for first, shade in enumerate(colors[: len(points)]):  # Few artists draw millions quickly.

@@ -133,6 +133,12 @@ def test_units_do_not_matter(of_state, of_parameter):
     assert len(trail.arcs) < 100
 
 
+def test_the_unit_of_the_parameter_follows_it_over_many_decades():
+    trail = trace({(1, 1): 1, (0, 0): -1}, 1, 1, 1e9)
+    assert len({arc.b.path for arc in trail.arcs}) > 5 and len(trail.arcs) < 400
+    close(trail.end.z / [1e-9, 1e9], [1, 1], 1e-12)
+
+
 def switched(terms, to):
     """The old path from p = −1 along u = 0, and the start of the new one with its first step."""
     old = trace(terms, 0, -1, 1)
