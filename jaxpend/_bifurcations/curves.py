@@ -1,8 +1,8 @@
 """The equations of a curve of bifurcations in two parameters: the gaps, and one condition."""
 
+import dataclasses
 from typing import ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 
@@ -10,6 +10,7 @@ from .._continuation.corrector import with_row
 from .._continuation.path import Path
 from .._core.status import Status, first_failure
 from .._core.types import Code, Scalar, Vector
+from .._jax.record import STATIC
 from .._numerics.newton import Linearization
 from .._orbits.multipliers import product
 from .._orbits.shooting import Shot, shoot
@@ -22,7 +23,7 @@ from .kinds import Kind
 class AtBifurcation(Gaps):
     """The gaps, and then the condition that the orbit is at a bifurcation of this `kind`."""
 
-    kind: Kind = eqx.field(static=True)
+    kind: Kind = dataclasses.field(metadata=STATIC)
     is_branch: ClassVar[bool] = False
 
     def linearize(self, path: Path, z: Vector, sizes: Sizes) -> Linearization:

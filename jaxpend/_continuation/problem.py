@@ -1,15 +1,16 @@
 """The protocol between the follower and the equations that it follows."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import TYPE_CHECKING, ClassVar, Generic, Self, cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 
 from .._core.settings import TOL
 from .._core.status import Status
 from .._core.types import Flag, Matrix, Numbers, Scalar, Vector
+from .._jax.record import STATIC, Record
 from .._jax.rounding import EPS
 from .._jax.tracing import library
 from .._numerics.linear import times
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
     from .path import Path
 
 
-class Problem(eqx.Module, Generic[P]):
+class Problem(Record, Generic[P]):
     """Equations F(z) = 0 with one more unknown than equations. The parameters come last in z.
 
     A subclass needs only `residual`, or `equations` if it knows its Jacobian and its errors better.
@@ -37,8 +38,8 @@ class Problem(eqx.Module, Generic[P]):
         longest_step: The longest step, in the units of the path.
     """
 
-    tests: tuple[TestFunction, ...] = eqx.field(
-        static=True, default=(FOLD, BRANCH_POINT), kw_only=True
+    tests: tuple[TestFunction, ...] = dataclasses.field(
+        metadata=STATIC, default=(FOLD, BRANCH_POINT), kw_only=True
     )
     point_type: ClassVar[type] = Point
     longest_step: ClassVar[float] = 0.15

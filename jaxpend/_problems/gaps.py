@@ -3,12 +3,12 @@
 import dataclasses
 from typing import ClassVar
 
-import equinox as eqx
 import jax.numpy as jnp
 
 from .._continuation.path import Path
 from .._core.settings import TOL
 from .._core.types import Code, Flag, Matrix, Scalar, Vector
+from .._jax.record import Record
 from .._numerics.newton import Linearization
 from .._orbits.shooting import Shot, shoot, units_of
 from .._orbits.sizes import Sizes
@@ -26,7 +26,7 @@ def scaled_gaps(shot: Shot, jacobian: Matrix, scale: Vector) -> Linearization:
     return Linearization(value.residual / rows, jacobian / rows[:, None], noise, value.code, shot)
 
 
-class Gaps(eqx.Module):
+class Gaps(Record):
     """The gaps between the segments. A subclass restates them, or adds an equation.
 
     Attributes:
