@@ -36,13 +36,18 @@ class Copies:
         """The distance from `point` to the nearest copy."""
         return float(np.abs(self.offsets(point)).max(axis=1).min())
 
+    def is_in_reach(self, arc: "Arc") -> bool:
+        """Whether the arc, were it a tenth longer, could reach the copies' parameter value."""
+        reach = 1.1 * arc.length * arc.a.path.scale.item(-1)
+        return abs(arc.a.value - self.values.item(-1)) <= reach
+
     def may_lie_ahead(self, arc: "Arc") -> bool:
         """A cheap condition for a copy to lie on the arc, for where `offsets` is costly."""
         return True
 
     def beside(self, arc: "Arc") -> Matrix:
         """The offsets from the start of the arc to those copies that lie near the arc."""
-        if abs(arc.a.value - self.values[-1]) > 1.1 * arc.length * arc.a.path.scale[-1]:
+        if not self.is_in_reach(arc):
             return np.zeros((0, len(arc.a.w)))
         offsets, radius = self.offsets(arc.a), arc.length / 2
         along = offsets @ arc.chord

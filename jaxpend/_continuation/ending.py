@@ -82,12 +82,15 @@ class Endings(Generic[P]):
         return is_clear and here * change < 0 and abs(here) * before < 1.5 * abs(change) * now
 
     def _may_close(self, arc: Arc) -> bool:
-        is_alike = arc.a is not self._start and self._change(arc.a, self._start) < 1
+        if arc.a is self._start or not self._copies.is_in_reach(arc):
+            return False
+        is_alike = self._change(arc.a, self._start) < 1
         return bool(is_alike and self._copies.may_lie_ahead(arc) and len(self._copies.beside(arc)))
 
     def _ending(self, arc: Arc[P]) -> tuple[P, Status] | None:
         limits, closes = self._goal.limits, self._may_close(arc)
-        passed = any((arc.a.value - limit) * (arc.b.value - limit) <= 0 for limit in limits)
+        first, second = arc.a.value, arc.b.value
+        passed = any((first - limit) * (second - limit) <= 0 for limit in limits)
         # Every branch turns where it is born, and no model is exact there.
         turns = arc.changes_sign(FOLD) and not arc.a.is_singular
         # A determinant changes sign at a branch point, but also after a jump across a narrow gap.
@@ -98,7 +101,7 @@ class Endings(Generic[P]):
             return None
         # Near a turn, whether a limit is reached at all depends on the last digits.
         reach = arc.length * arc.a.path.scale[-1] * TURN
-        is_near = any(abs(arc.a.value - limit) < reach for limit in limits)
+        is_near = any(abs(first - limit) < reach for limit in limits)
         is_delicate = closes or (turns and (self._goal.stop_at_fold or is_near))
         models = arc.models() if is_delicate else arc.coarse_models()
         if not all(model.is_accurate or model.coarse_suffices for model in models):

@@ -53,15 +53,17 @@ def warn_of_gap(a: Point, b: Point, rejection: Rejected) -> None:
 
 def _at_ends(arcs: list[Arc], functions: Sequence[TestFunction]) -> np.ndarray:
     """The values and the noise, each of shape (arcs, 2 ends, functions), as far as they exist."""
+
+    def read(point: Point, arc: Arc) -> list:
+        return [f.value(point, arc) for f in functions] + [f.noise(point) for f in functions]
+
     rows: list = []
     try:
-        noise = [f.noise(arcs[0].a) for f in functions]
-        for arc in arcs:
-            values = [[f.value(point, arc) for f in functions] for point in (arc.a, arc.b)]
-            rows.append((values, (noise, noise := [f.noise(arc.b) for f in functions])))
+        for last, arc in zip([None, *arcs], arcs):
+            rows += [rows[-1] if last and last.b is arc.a else read(arc.a, arc), read(arc.b, arc)]
     except Rejected as rejection:
-        warn_of_gap(arcs[len(rows)].a, arcs[-1].b, rejection)
-    return np.reshape(rows, (-1, 2, 2, len(functions))).swapaxes(0, 1)
+        warn_of_gap(arcs[len(rows) // 2].a, arcs[-1].b, rejection)
+    return np.reshape(rows, (-1, 2, 2, len(functions))).transpose(2, 0, 1, 3)
 
 
 def _triples(arcs: list[Arc], values: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -180,8 +182,10 @@ def zeros(arcs: list[Arc], functions: Sequence[TestFunction]) -> list[SpecialPoi
     for k, function in enumerate(functions[: len(suspects)]):
         samples: list[_Sample] = []
         for i, is_suspect in enumerate(suspects[k] if any(suspects[k]) else ()):
-            end = _Sample(values.item(i, 1, k), noise.item(i, 1, k), i)
-            samples += _on_suspect(arcs[i], i, function) if is_suspect else [end]
+            if is_suspect:
+                samples += _on_suspect(arcs[i], i, function)
+            else:
+                samples.append(_Sample(values.item(i, 1, k), noise.item(i, 1, k), i))
         for i, series, s in _crossings(samples):
             try:
                 if function.holds(point := _refine(arcs[i], function, series, s)):

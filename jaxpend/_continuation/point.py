@@ -1,7 +1,6 @@
 """A computed point of a path, as the compiled loop and its driver both see it."""
 
 import dataclasses
-import functools
 import math
 from typing import TYPE_CHECKING, Self, TypeVar
 
@@ -57,7 +56,7 @@ class Point:
         """The unknowns in the user's units."""
         return self.w * self.path.scale
 
-    @functools.cached_property
+    @property
     def value(self) -> float:
         """The value of the leading parameter."""
         return self.w.item(-1) * self.path.scale.item(-1)
@@ -73,7 +72,7 @@ class Point:
 
     def sign(self, function: "TestFunction") -> int:
         """The sign of one of the problem's test functions, or 0 within the noise."""
-        value, noise = self.test(function), float(self.noise)
+        value, noise = self.tests.item(self.path.columns[function.name]), float(self.noise)
         return (value > noise) - (value < -noise)
 
     @property

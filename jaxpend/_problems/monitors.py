@@ -43,6 +43,8 @@ class KeepsPeriod(Monitor[OrbitPoint]):
     """Refuses a step that lands on an orbit of a shorter period, from one that is far from it."""
 
     def screen(self, arc: Arc[OrbitPoint]) -> None:
+        if arc.b.path.problem.cycle.m == 1:
+            return
         resolution = _ERROR_FLOOR + _ERROR_BOUNDS * arc.b.error
         before, after = arc.a.distance_to_shorter_period, arc.b.distance_to_shorter_period
         if after < resolution < _COLLAPSE * before:
@@ -83,9 +85,8 @@ class Runaway(Monitor[OrbitPoint]):
 
     def status(self, follower: Follower[OrbitPoint]) -> Status | None:
         start, end, goal = follower.trail.start, follower.trail.end, follower.goal
-        is_behind = (
-            len(goal.limits) == 1 and (end.value - start.value) * (goal.to - start.value) < 0
-        )
         ratio = end.period / start.period
         has_run = ratio > _RUNAWAY or (self.either_way and ratio < 1 / _RUNAWAY)
-        return Status.RUNAWAY if is_behind and has_run else None
+        if not has_run or len(goal.limits) > 1:
+            return None
+        return Status.RUNAWAY if (end.value - start.value) * (goal.to - start.value) < 0 else None
