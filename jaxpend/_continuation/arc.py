@@ -28,7 +28,8 @@ _MAX_SPLITS = 2  # An arc whose series do not converge after so many cuts is not
 _DIFFERENTIATION = 20  # By about this factor a full model's derivative amplifies errors.
 _COARSE_MARGIN = 30  # A coarse model is trusted to so many times its last terms.
 _SAME_PLACE = 0.01  # A correction by more than this share of the arc has found another solution.
-_FINE = chebyshev.chebvander(np.linspace(-1, 1, 65), 5)
+_FINE = chebyshev.chebvander(np.linspace(-1, 1, 65), 5)  # Evaluates a coarse model on a fine grid.
+_CUT, _SPARE_CUT = -0.2, 0.3  # Arbitrary values of s for a cut; the second if the first fails.
 
 
 class Arc(Generic[P]):
@@ -78,9 +79,9 @@ class Arc(Generic[P]):
     def parts(self) -> tuple["Arc[P]", "Arc[P]"]:
         """The arc in two parts, cut off-centre because a singular point is likely at its middle."""
         try:
-            (cut,) = self.points([-0.2])
+            (cut,) = self.points([_CUT])
         except Rejected:
-            (cut,) = self.points([0.3])
+            (cut,) = self.points([_SPARE_CUT])
         return Arc(self.a, cut), Arc(cut, self.b)
 
     @functools.cached_property
@@ -220,9 +221,11 @@ class Model(Generic[P]):
         return bool(is_regular and (is_far | is_steep | is_zero).all())
 
     def position(self, s: float) -> Vector:
+        """The scaled unknowns at `s`, by the series alone."""
         return self.arc.a.w + evaluate(self.shift, s)
 
     def point(self, s: float, iterate: bool = True) -> P:
+        """The point of the path at `s`, corrected by Newton's method if `iterate`."""
         return self.arc.a.path.point(self.position(s), self.arc.chord, iterate=iterate)
 
     def passes(self, value: float) -> list[float]:

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
 _CLOSED = 1e-6  # A path that comes this near to its start, in its units, has closed.
 _DEPARTURE = 1e-9  # A path that is still this near to its start is only setting off.
+_OVERLAP = 1.002  # An arc counts as this much longer, so that no copy falls between two arcs.
 
 
 class Copies:
@@ -52,7 +53,7 @@ class Copies:
         offsets, radius = self.offsets(arc.a), arc.length / 2
         along = offsets @ arc.chord
         aside = np.linalg.norm(offsets - along[:, None] * arc.chord, axis=1)
-        return offsets[(np.abs(along - radius) <= 1.002 * radius) & (aside < radius)]
+        return offsets[(np.abs(along - radius) <= _OVERLAP * radius) & (aside < radius)]
 
     def passages(self, model: "Model") -> Iterator[float]:
         """The places s at which the model's arc comes back to a copy."""

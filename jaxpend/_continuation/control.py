@@ -13,12 +13,18 @@ import jax.numpy as jnp
 from .._core.types import Flag, Numbers, Scalar, Vector
 from .point import Point
 
-FIRST_STEP, MIN_STEP = 0.02, 1e-9  # In the units of the path.
+FIRST_STEP, MIN_STEP = 0.02, 1e-9  # In the path's units. Below the second, a path has stalled.
 TURN = 0.2  # The angle, in radians, by which the tangent should turn in a step.
 _CHANGE = 0.3  # The nominal value of `Problem.change` in a step.
 _MAX_DIFFICULTY = 2  # A step that does more than twice its nominal change is taken again.
 _MAX_GROWTH = 2  # A step is at most so many times as long as the last.
 _SHORT_OF_CAP = 0.95  # A step aims at this share of `max_step`, as the corrector may add to it.
+# A step toward a limit aims at this multiple of the distance to it, plus 1/32 of the uncut step.
+# Both are margins, so that the limit is still passed after the correction.
+_PAST, _PARTS = 1.05, 32
+# The parameter has jumped if its change misses the trapezoidal rule of the two tangents by more
+# than this share of the larger slope's prediction, plus so many error bounds as a margin.
+_SLOPE_MISMATCH, _ERROR_BOUNDS = 0.4, 10
 
 
 class StepState(NamedTuple):
@@ -48,7 +54,7 @@ def limited(step: Scalar, point: Point, limits: Vector, cap: Scalar) -> Scalar:
     """
     slope = point.tangent[-1]
     distances = (limits - point.w[-1]) / slope
-    past_limit = 1.05 * jnp.where(distances > 0, distances, jnp.inf).min() + step / 32
+    past_limit = _PAST * jnp.where(distances > 0, distances, jnp.inf).min() + step / _PARTS
     return jnp.minimum(jnp.minimum(step, past_limit), _SHORT_OF_CAP * cap / jnp.abs(slope))
 
 
@@ -61,8 +67,8 @@ def predict(before: Point, point: Point, step: Scalar) -> Vector:
 def difficulty(before: Point, a: Point, b: Point) -> Scalar:
     """The difficulty of the step from `a` to `b`, as a multiple of its nominal value.
 
-    The turn of the tangents against the chord is large after a jump to another branch. The
-    problem's `change` has the test functions sampled densely enough.
+    The turn of the tangents against the chord is large after a jump to another branch. Limiting the
+    problem's `change` keeps the test functions sampled densely enough to see their zeros.
     """
     problem, chord = a.path.problem, (b.w - a.w) / norm(b.w - a.w)
     turn = 2 * jnp.maximum(norm(a.tangent - chord), norm(b.tangent - chord))
@@ -80,8 +86,8 @@ def _parameter_jumps(a: Point, b: Point) -> Flag:
     """
     length = norm(b.w - a.w)
     first, second = length * a.tangent[-1], length * b.tangent[-1]
-    noise = 10 * (a.errors[-1] + b.errors[-1]) + length * (a.noise + b.noise)
-    allowed = 0.4 * jnp.maximum(jnp.abs(first), jnp.abs(second)) + noise
+    noise = _ERROR_BOUNDS * (a.errors[-1] + b.errors[-1]) + length * (a.noise + b.noise)
+    allowed = _SLOPE_MISMATCH * jnp.maximum(jnp.abs(first), jnp.abs(second)) + noise
     return jnp.abs(b.w[-1] - a.w[-1] - (first + second) / 2) > allowed
 
 

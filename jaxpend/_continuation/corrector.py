@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from .path import Path
 
 MAX_ITERATIONS = 9  # A step that needs more is too long.
+_ROUNDING = 1e-15  # The relative rounding error of a sum: a few machine epsilons.
+_LEAST_SIZE = 1e-7  # An unknown's size is at least this share of its value, far above its rounding.
 
 
 def with_row(value: Linearization, residual: Scalar, row: Vector, noise: Scalar) -> Linearization:
@@ -32,7 +34,7 @@ def in_plane(
     value: Linearization, normal: Vector, w: Vector, guess: Vector, scale: Vector
 ) -> Linearization:
     """Append the equation normal · (w − guess) = 0."""
-    rounding = 1e-15 * jnp.sum(jnp.abs(normal) * (1 + jnp.abs(w)))
+    rounding = _ROUNDING * jnp.sum(jnp.abs(normal) * (1 + jnp.abs(w)))
     return with_row(value, jnp.sum(normal * (w - guess)), normal / scale, rounding)
 
 
@@ -47,7 +49,7 @@ def correct(path: "Path", guess: Vector, normal: Vector, budget: Scalar) -> tupl
 
     def bordered(z: Vector, _: None) -> Linearization:
         value = in_plane(equations(z), normal, z / scale, guess, scale)
-        return value._replace(size=scale + 1e-7 * jnp.abs(z))  # Far from 0, rounding sets a size.
+        return value._replace(size=scale + _LEAST_SIZE * jnp.abs(z))
 
     units, tol = Units(scale, jnp.ones_like(scale)), problem.tol
     root = newton(

@@ -16,6 +16,9 @@ from .point import P, Rejected
 
 _RESOLVED = 100  # An arc shorter than so many errors of its points is too noisy for a model.
 _NEAR_ZERO = 0.3  # With no slope to go by, a test function below this may be about to vanish.
+_NOISE_MARGIN = 10  # A test's change over an arc gives a slope only above so many times its noise.
+_AHEAD = 1.5  # A zero that this slope predicts within so many arcs is sought: 1, and a margin.
+_AT_START = 1e-6  # A path that starts on a limit does not end there, within this distance in s.
 
 
 class Goal(NamedTuple):
@@ -76,10 +79,10 @@ class Endings(Generic[P]):
         here, last = arc.a.test(BRANCH_POINT), self._last
         if last is None:
             return arc.a.path.problem.is_smooth and abs(here) < _NEAR_ZERO
-        before, now = (abs(one.b.value - one.a.value) for one in (last, arc))
+        last_run, run = (abs(one.b.value - one.a.value) for one in (last, arc))
         change = last.b.test(BRANCH_POINT) - last.a.test(BRANCH_POINT)
-        is_clear = last.b.value == arc.a.value and abs(change) > 10 * float(last.b.noise)
-        return is_clear and here * change < 0 and abs(here) * before < 1.5 * abs(change) * now
+        is_clear = last.b.value == arc.a.value and abs(change) > _NOISE_MARGIN * float(last.b.noise)
+        return is_clear and here * change < 0 and abs(here) * last_run < _AHEAD * abs(change) * run
 
     def _may_close(self, arc: Arc) -> bool:
         if arc.a is self._start or not self._copies.is_in_reach(arc):
@@ -108,7 +111,7 @@ class Endings(Generic[P]):
             raise Rejected()
         for model in models:
             for end in sorted(self._ends(model, turns, closes, forks), key=lambda end: end.s):
-                is_start = model.arc.a is self._start and end.s <= -1 + 1e-6
+                is_start = model.arc.a is self._start and end.s <= -1 + _AT_START
                 if not is_start or end.value != self._start.value:
                     return _point_of(model, end), end.status
         return None

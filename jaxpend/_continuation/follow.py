@@ -22,8 +22,10 @@ from .path import Position
 from .point import P, Rejected
 from .units import in_powers_of_two, needs_rescaling
 
-MAX_POINTS = 2000
-_QUICK_CALL = 0.1  # Calls that take fewer seconds than this are asked for more points.
+MAX_POINTS = 2000  # The default budget of steps, which stops a path that never ends.
+# Each call of the compiled loop has an overhead, but its steps beyond an end are wasted. So the
+# count of steps in a call grows while calls take fewer seconds than `_QUICK_CALL`, and else halves.
+_FIRST_COUNT, _MAX_COUNT, _QUICK_CALL = 8, 64, 0.1
 _SAME_POINT = 1e-11  # An end this near to the last point replaces it.
 
 
@@ -136,15 +138,15 @@ def follow(
         return BranchData(start, status=Status.SUCCESS)
     limits = {**dict.fromkeys(filter(math.isfinite, bounds), Status.BOUND), to: Status.SUCCESS}
     follower = Follower(start, Goal(to, limits, stop_at_fold, max_step), step)
-    trail, count = follower.trail, 8
+    trail, count = follower.trail, _FIRST_COUNT
     with progress_bar(None, "continuation", progress) as bar:
         while (done := len(trail.arcs)) < max_points:
-            before = time.perf_counter()
+            began = time.perf_counter()
             if (status := follower.advance(min(count, max_points - done))) is not None:
                 code = int(follower.position.control.cause) * (status == Status.MIN_STEP)
                 trail.status, trail.cause = status, Status(code) or None
                 break
-            is_quick = time.perf_counter() - before < _QUICK_CALL
-            count = min(4 * count, 64) if is_quick else -(-count // 2)
+            is_quick = time.perf_counter() - began < _QUICK_CALL
+            count = min(4 * count, _MAX_COUNT) if is_quick else -(-count // 2)
             bar.update(len(trail.arcs) - done)
     return start.path.problem.audited(trail)

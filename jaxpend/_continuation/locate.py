@@ -19,9 +19,13 @@ from .monitors import BRANCH_POINT, FOLD, TestFunction
 from .point import Point, Rejected
 
 _SAME_POINT = 1e-5  # A fold this near to a branch point, in the path's units, is only its turn.
-_TOLERANCE = 1e-10  # A zero is refined until its place s on the arc moves less.
-_LARGEST_STEP = 0.1  # No series is trusted whose zero is off by more, in s.
-_ERROR_BOUNDS = 10  # Nor is the error of a converged one more than so many times its noise.
+_TOLERANCE = 1e-10  # A zero is refined until its place s on the arc moves by less than this.
+_LARGEST_STEP = 0.1  # A refinement that would move s further is not trusted, and is not made.
+_ERROR_BOUNDS = 10  # A converged series is taken to be off by at most so many times its noise.
+_CONTRACTION = 4  # A Newton step that is not so many times shorter than the last is noise.
+# A test dips if the vertex of its parabola is nearer to zero than the parabola's own sag, which is
+# `_SAG` · |curve| · span². It counts for each arc that holds the vertex, if widened as a margin.
+_SAG, _WIDENING = 0.25, 1.5
 
 
 class SpecialPoint(NamedTuple):
@@ -87,11 +91,11 @@ def _dips(arcs: list[Arc], values: np.ndarray, noise: np.ndarray) -> np.ndarray:
     curve = ((c - b) / h1 - (b - a) / h0) / (h0 + h1)
     slope = (c - b) / h1 - curve * h1
     s = -slope / np.where(curve, 2 * curve, np.nan)
-    is_low = np.sign(curve) * (b + slope * s / 2) < 0.25 * np.abs(curve) * (h0 + h1) ** 2
+    is_low = np.sign(curve) * (b + slope * s / 2) < _SAG * np.abs(curve) * (h0 + h1) ** 2
     dips = is_low & (curve * (a + c) > 0) & (np.abs([a, b, c]).max(axis=0) > noise[:-1, 1])
     found = np.full(values[:, 0].shape, len(arcs) == 1)
-    found[:-1] |= dips & (np.abs(2 * s + h0) < 1.5 * h0)
-    found[1:] |= dips & (np.abs(2 * s - h1) < 1.5 * h1)
+    found[:-1] |= dips & (np.abs(2 * s + h0) < _WIDENING * h0)
+    found[1:] |= dips & (np.abs(2 * s - h1) < _WIDENING * h1)
     return found
 
 
@@ -144,11 +148,11 @@ def _refine(arc: Arc, function: TestFunction, series: Series, s: float) -> Point
     No step may exceed what that error explains: beside a branch point a tangent can be anything.
     """
     model, iterate, slope = series.model, function.is_regular, derivative(series.coefficients)
-    doubt = _ERROR_BOUNDS * series.noise / abs(evaluate(slope, s)) if series.has_converged else 1
+    bound = _ERROR_BOUNDS * series.noise / abs(evaluate(slope, s)) if series.has_converged else 1
     try:
-        point, last = model.point(s, iterate), min(doubt, _LARGEST_STEP)
-        while _TOLERANCE < abs(step := function.value(point, arc) / evaluate(slope, s)) < last:
-            s, last = s - float(step), abs(float(step)) / 4
+        point, limit = model.point(s, iterate), min(bound, _LARGEST_STEP)
+        while _TOLERANCE < abs(step := function.value(point, arc) / evaluate(slope, s)) < limit:
+            s, limit = s - float(step), abs(float(step)) / _CONTRACTION
             point = model.point(s, iterate)
         return point if series.has_converged else _bisect(arc, function, series, s, point)
     except Rejected:  # Two singularities coincide.

@@ -23,8 +23,8 @@ from .units import Range, needs_rescaling
 if TYPE_CHECKING:
     from .path import Path
 
-LISTED = 16  # The most guesses in one call.
-_MAX_POINTS, _MAX_NUMBERS = 64, 2**18  # The most that one call returns.
+LISTED = 16  # The most guesses in one call: enough for the Chebyshev points of an arc.
+_MAX_POINTS, _MAX_NUMBERS = 64, 2**18  # These bound the buffer that every call returns whole.
 
 
 class Request(NamedTuple):
@@ -82,7 +82,7 @@ def layouts_of(shape: Shape) -> Layouts:
         guesses=(LISTED, n),
         ranges=(shape.parameters, len(Range._fields)),
         step_state=(step_state.size,),
-        limits=(3,),
+        limits=(3,),  # The target and two bounds.
     )
     return Layouts(point, step_state, request, max(1, min(_MAX_NUMBERS // point.size, _MAX_POINTS)))
 

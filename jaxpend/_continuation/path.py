@@ -152,6 +152,7 @@ class Path(Generic[P]):
         return found
 
     def point(self, w: Vector, normal: Vector, *, iterate: bool = True) -> P:
+        """The point of the path in the hyperplane through `w` with this `normal`; see `points`."""
         (point,) = self.points(w[None], normal, iterate=iterate)
         if not normal[:-1].any():  # A parameter that was held fixed keeps its last digit.
             return dataclasses.replace(point, w=np.append(point.w[:-1], w[-1]))

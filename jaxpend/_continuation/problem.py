@@ -75,7 +75,7 @@ class Problem(Record, Generic[P]):
         def linearize(z: Vector) -> Linearization:
             jacobian = jax.jacfwd(self.residual)(z)
             rounding = EPS * (1 + times(jnp.abs(jacobian), jnp.abs(z)))
-            return Linearization(self.residual(z), jacobian, 10 * rounding)
+            return Linearization(self.residual(z), jacobian, 10 * rounding)  # Ten is a margin.
 
         return linearize
 

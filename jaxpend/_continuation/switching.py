@@ -17,6 +17,7 @@ from .units import Range
 _LONGEST, _SHORTEST = 5e-3, 1e-7  # The range of the first step onto the new path.
 _MAX_CHANGE = 0.03  # In that step `Problem.change` must be so small that no test can pass zero.
 _BEND, _MAX_BEND = 0.01, 0.03  # The wanted and the largest slope of the parameter over that step.
+_AFTER_FAILURE, _AFTER_CHANGE = 8, 4  # The step shrinks so much if it fails, or changes too much.
 
 
 def _across(jacobian: np.ndarray, heading: Vector) -> np.ndarray:
@@ -43,11 +44,11 @@ def switch(path: Path[P], z: Vector, heading: Vector) -> tuple[P, float]:
         try:
             a, b = (path.point(centre.w + step * way, way) for way in (across, -across))
         except Rejected:
-            step /= 8
+            step /= _AFTER_FAILURE
             continue
         bend = abs(a.w[-1] + b.w[-1] - 2 * centre.w[-1]) / np.linalg.norm(a.w - b.w)
         if path.problem.change(centre, a) > _MAX_CHANGE:
-            step /= 4
+            step /= _AFTER_CHANGE
         elif bend > _MAX_BEND:  # A narrow parabola, which a larger unit for the parameter opens up.
             *others, leading = path.ranges
             wider = Range.fixed(centre.value, leading.unit(centre.value) * bend / _BEND)

@@ -12,6 +12,8 @@ from .._core.types import Flag, Scalar, Vector
 from .._jax.tracing import library
 
 _TOO_SMALL, _TOO_LARGE = 4, 8  # By these factors a unit may be off before it is changed.
+_NEAR = 0.01  # A nearer target than this share of the start makes the unit no finer.
+_FINEST = 1e-6  # For a start at zero, the smallest unit is at least this share of the largest.
 
 
 class Range(NamedTuple):
@@ -34,8 +36,10 @@ class Range(NamedTuple):
         Args:
             effective: A change of the parameter that matters to the orbit.
         """
-        most = max(abs(to - start), 0.01 * abs(start)) or (effective if effective < math.inf else 1)
-        least = max(abs(start), effective, 1e-6 * most)
+        most = max(abs(to - start), _NEAR * abs(start)) or (
+            effective if effective < math.inf else 1
+        )
+        least = max(abs(start), effective, _FINEST * most)
         if start * to > 0:  # The unit must be able to shrink to the size of the target.
             least = min(least, max(abs(to), effective))
         return cls(start, min(least, most), most)
