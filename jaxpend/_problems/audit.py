@@ -15,15 +15,17 @@ from .border import has_same_events
 from .point import OrbitPoint
 from .scaling import sizes_of
 
-_SPACING = 64  # At least one in so many points of a path is checked.
+_SPACING = 64  # At least one in so many points of a path is checked; each check costs integrations.
 _ERROR_BOUNDS = 10  # Orbits within so many error bounds of each other cannot be told apart.
 # At an ordinary grazing, orbits barely touch the surface over at most this multiple of √error in
 # the parameter.
 _GRAZING_ZONE = 100
+_DECIMALS = 5  # Signatures of events that agree to so many decimals differ only by rounding.
 
 
 def _is_refuted(point: OrbitPoint) -> bool:
     scale = sizes_of(point.path).max(axis=0)
+    # The error is in the units of the path, which are at least twice the typical sizes.
     return is_refuted(Claim(*point.split(), point.monodromy, scale, 2 * float(point.error)))
 
 
@@ -34,8 +36,8 @@ def _samples(points: list[OrbitPoint]) -> list[int]:
     points with the same events, which is to say with one `signature` but for rounding.
     """
     chosen, begin = [], 0
-    for _, stretch in itertools.groupby(points, lambda point: round(float(point.signature), 5)):
-        chosen.append((begin + (begin := begin + len(list(stretch)))) // 2)
+    for _, run in itertools.groupby(points, lambda point: round(float(point.signature), _DECIMALS)):
+        chosen.append((begin + (begin := begin + len(list(run)))) // 2)
     return sorted({*chosen[:-1], *range(len(points) - 1, -1, -_SPACING)})
 
 

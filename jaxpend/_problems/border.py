@@ -23,16 +23,27 @@ from .._core.types import Flag, Scalar
 from .point import OrbitPoint
 
 GRAZING, BORDER = "grazing", "border"
+# All lengths are in the units of the path.
+_STALL_DISTANCE = 8e-9  # A path stalls within this of a border: a few times `MIN_STEP`.
 _SEARCH_DISTANCES = 10.0 ** np.arange(-7, -1)  # At which to look for orbits beyond a border.
-_BISECTION_TOLERANCE = 1e-12
+_BISECTION_TOLERANCE = 1e-12  # A border is located to this, a little above the default tolerance.
+_RESOLUTION = 1e-11  # A shorter distance than this is lost in the error of that location.
+_STRIP_WIDTHS = 1, 0.03, 30  # Guesses for the smooth strip's width, over the distance squared.
+_RESTART_DIVISOR = 16  # The first step beyond a border is so much shorter, as the path is steep.
+_SAME_SIGNATURE = 1e-14  # Signatures whose squared difference is less differ only by rounding.
+# Across a border, a change of the multipliers below the first is noise, and one above the second is
+# a jump however steep they are beside it. Where only a probe lies beyond, the third decides.
+_LEAST_JUMP, _SURE_JUMP, _PROBED_JUMP = 1e-7, 0.5, 1e-2
 _GRAZING_TIME = 1e-3  # An orbit grazes a surface if it would turn back within so many periods.
-_MERGED_LENGTH = 2e-3  # The short steps that approach a border are merged up to this length.
-_COLLAPSE = 1e-4  # An orbit this much nearer to a shorter period than usual has collapsed onto it.
+# The ever shorter steps toward a border are merged into one arc, of at most this length and this
+# change of the multipliers, so that a model still resolves it.
+_MAX_LENGTH, _MAX_CHANGE = 2e-3, 0.1
+_COLLAPSE = 1e-4  # Below this share of its usual distance from a shorter period, an orbit has it.
 
 
 def has_same_events(a: OrbitPoint, b: OrbitPoint) -> Flag:
     """Whether two orbits have the same events."""
-    return (a.signature - b.signature) ** 2 < 1e-14
+    return (a.signature - b.signature) ** 2 < _SAME_SIGNATURE
 
 
 class SameEvents(Monitor[OrbitPoint]):
@@ -52,7 +63,10 @@ def _step(point: OrbitPoint, length: float) -> OrbitPoint | None:
     guess = point.w + length * point.tangent
     with contextlib.suppress(Rejected):
         new = point.path.point(guess, point.tangent)
-        if has_same_events(point, new) and np.linalg.norm(new.w - guess) < abs(length) / 2 + 1e-11:
+        if (
+            has_same_events(point, new)
+            and np.linalg.norm(new.w - guess) < abs(length) / 2 + _RESOLUTION
+        ):
             return new
     return None
 
@@ -66,7 +80,7 @@ def _last_before_border(point: OrbitPoint, length: float) -> OrbitPoint:
 
 def _probes(point: OrbitPoint, reach: float) -> Iterator[OrbitPoint]:
     """Uncorrected points just beyond the border: no orbits, but with that side's Jacobian."""
-    for depth in (reach, *(max(factor * reach**2, 1e-11) for factor in (1, 0.03, 30))):
+    for depth in (reach, *(max(factor * reach**2, _RESOLUTION) for factor in _STRIP_WIDTHS)):
         with contextlib.suppress(Rejected):
             probe = point.path.point(point.w + depth * point.tangent, point.tangent, iterate=False)
             if not has_same_events(point, probe):
@@ -74,13 +88,13 @@ def _probes(point: OrbitPoint, reach: float) -> Iterator[OrbitPoint]:
 
 
 def _beyond(point: OrbitPoint, reach: float) -> OrbitPoint | None:
-    """An orbit with other events at about this distance, with its tangent pointing away."""
+    """An orbit with other events, within a factor of 4 of this distance, that heads away."""
     for probe, sign in itertools.product(_probes(point, reach), (1, -1)):
         way = sign * probe.tangent
         with contextlib.suppress(Rejected):
             new = point.path.point(probe.w + reach * way, way)
-            is_near = reach / 4 < np.linalg.norm(gap := new.w - point.w) < 4 * reach
-            if is_near and not has_same_events(point, new) and new.tangent @ gap > 0:
+            is_near = reach / 4 < np.linalg.norm(offset := new.w - point.w) < 4 * reach
+            if is_near and not has_same_events(point, new) and new.tangent @ offset > 0:
                 return new
     return None
 
@@ -98,7 +112,7 @@ def _corner(point: OrbitPoint) -> Corner | None:
 
     The arc has no length if no orbit continues the path on the other side.
     """
-    near = _last_before_border(point, 8e-9)
+    near = _last_before_border(point, _STALL_DISTANCE)
     for reach in _SEARCH_DISTANCES:
         if (new := _beyond(near, reach)) is None:
             continue
@@ -106,14 +120,14 @@ def _corner(point: OrbitPoint) -> Corner | None:
         # Multipliers that vary as a square root, as where a soft stop is first touched, are steep
         # but do not jump.
         drift = _change(far, new) + _change(near, _step(near, -reach) or near)
-        jumps = _change(near, far) > min(max(drift, 1e-7), 0.5)
+        jumps = _change(near, far) > min(max(drift, _LEAST_JUMP), _SURE_JUMP)
         # They may be so steep that a fold or a doubling cannot be told from the border.
         is_bifurcation = jumps or _unstable_count(near) != _unstable_count(new)
         best = min(near, far, key=lambda point: point.growth)
         return Corner(near, new, _kind(near, far) if is_bifurcation else None, best)
     if (probe := next(_probes(near, _SEARCH_DISTANCES[0]), None)) is None:
         return None
-    kind = _kind(near, probe) if _change(near, probe) > 1e-2 else None
+    kind = _kind(near, probe) if _change(near, probe) > _PROBED_JUMP else None
     return Corner(near, near, kind, near)
 
 
@@ -121,7 +135,7 @@ def _merge_last_arcs(arcs: list[Arc], end: OrbitPoint, max_step: float) -> None:
     """Make `arcs` end at `end`, in place, and merge the very short last ones into one."""
 
     def is_near(point: OrbitPoint) -> bool:
-        is_short = Arc(point, end).length <= _MERGED_LENGTH and _change(point, end) <= 0.1
+        is_short = Arc(point, end).length <= _MAX_LENGTH and _change(point, end) <= _MAX_CHANGE
         return bool(is_short and abs(point.value - end.value) <= max_step)
 
     while arcs and not isinstance(arcs[-1], Corner) and arcs[-1].b.path is end.path:
@@ -145,20 +159,20 @@ def _at_limit(gap: Corner[OrbitPoint], value: float) -> OrbitPoint:
 def cross_border(follower: Follower[OrbitPoint]) -> Status | None:
     """Restart a path beyond the border at which it has stalled, or say why it ends there."""
     arcs, goal = follower.trail.arcs, follower.goal
-    if (arcs and isinstance(arcs[-1], Corner)) or (gap := _corner(follower.point)) is None:
+    if (arcs and isinstance(arcs[-1], Corner)) or (corner := _corner(follower.point)) is None:
         return Status.MIN_STEP
-    _merge_last_arcs(arcs, gap.a, goal.max_step)
+    _merge_last_arcs(arcs, corner.a, goal.max_step)
     usual = arcs[len(arcs) // 2].a.distance_to_shorter_period if arcs else 0
-    if gap.a.distance_to_shorter_period < _COLLAPSE * usual:
+    if corner.a.distance_to_shorter_period < _COLLAPSE * usual:
         return Status.COLLAPSED
-    arcs.append(gap)
+    arcs.append(corner)
     for limit, status in goal.limits.items():
-        if (follower.point.value - limit) * (gap.b.value - limit) <= 0 < len(arcs) - 1:
-            arcs[-1] = Corner(gap.a, _at_limit(gap, limit), gap.kind, gap.point)
+        if (follower.point.value - limit) * (corner.b.value - limit) <= 0 < len(arcs) - 1:
+            arcs[-1] = Corner(corner.a, _at_limit(corner, limit), corner.kind, corner.point)
             return status
-    if gap.b is gap.a:
+    if corner.b is corner.a:
         return Status.BORDER
-    if goal.stop_at_fold and gap.a.tangent[-1] * gap.b.tangent[-1] < 0:
+    if goal.stop_at_fold and corner.a.tangent[-1] * corner.b.tangent[-1] < 0:
         return Status.FOLD
-    follower.restart(gap.b, FIRST_STEP / 16)
+    follower.restart(corner.b, FIRST_STEP / _RESTART_DIVISOR)
     return None

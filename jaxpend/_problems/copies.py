@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 _TRIALS, _ROUNDS = 256, 8  # The shifts to try for a free cycle, and the refinements of the best.
 _DIFFERENCE = 1e-7  # The step of a difference in time, in periods: about the root of the rounding.
+_CONVERGED = 1e-6  # A shift by less than this share of that step is below the default tolerance.
+_TINY = 1e-300  # Avoids 0/0 where a shift in time moves nothing.
 
 
 class OrbitCopies(Copies):
@@ -90,9 +92,9 @@ class CycleCopies(OrbitCopies):
         shift = trials[np.argmin(np.nan_to_num(np.square(gaps(trials)).sum(axis=1), nan=np.inf))]
         for _ in range(_ROUNDS):  # The Gauss–Newton method for the time shift.
             here, there = gaps(np.array([shift, shift + step]))
-            change = step * (here @ (there - here)) / max(np.square(there - here).sum(), 1e-300)
+            change = step * (here @ (there - here)) / max(np.square(there - here).sum(), _TINY)
             shift -= np.clip(np.nan_to_num(change), -trials[1], trials[1])
-            if not abs(change) > 1e-6 * step:  # That is the accuracy of the integration.
+            if not abs(change) > _CONVERGED * step:
                 break
         return here[None]
 

@@ -23,10 +23,15 @@ from .point import OrbitPoint
 from .termination import Termination, termination_status
 
 _RESTART_ERROR = 1e-6  # The largest error of a point from which a stalled path may restart.
+# The unfolding parameter is zero within this margin of error bounds, plus a floor for tiny bounds.
+_ERROR_BOUNDS, _ERROR_FLOOR = 100, 1e-12
 
 
 class _StaysACycle(Monitor[OrbitPoint]):
-    """Forbids a step in which a cycle shrinks abruptly, or through an equilibrium and out again."""
+    """Forbids a step in which a cycle shrinks abruptly, or through an equilibrium and out again.
+
+    The velocity at the first node must keep a quarter of its size along its old direction.
+    """
 
     def difficulty(self, before: OrbitPoint, a: OrbitPoint, b: OrbitPoint) -> Scalar:
         old, new = (point.speed / a.path.scale[: len(a.speed)] for point in (a, b))
@@ -37,7 +42,7 @@ def _retry_with_segments(follower: Follower[OrbitPoint]) -> Status | None:
     """Restart a stalled branch from its last accurate point, on more segments; or give up.
 
     A cycle may repel strongly on one stretch, as a canard does, and show nothing of that over a
-    whole segment.
+    whole segment. The arcs shorter than a quarter of a first step are taken as part of the stall.
     """
     arcs, segments = follower.trail.arcs, len(follower.point.sizes)
     for k, arc in reversed(list(enumerate(arcs))):
@@ -59,7 +64,7 @@ class FreeCycles(PhasedOrbits):
 
     copies_type: ClassVar[type] = CycleCopies
     trivial_multipliers: ClassVar[int] = 1
-    max_shear: ClassVar[float] = MAX_GROWTH**2.5  # Such a shear costs half the digits.
+    max_shear: ClassVar[float] = MAX_GROWTH**2.5  # About 1/√eps: it costs half the digits.
 
     @property
     def own_monitors(self) -> tuple[Monitor, ...]:
@@ -85,7 +90,7 @@ class LimitCycles(FreeCycles):
 def is_conservative(point: OrbitPoint) -> bool:
     """Whether the unfolding parameter of a conservative family is zero, within its error."""
     k = point.path.size
-    return bool(abs(point.w[k]) <= 100 * point.errors[k] + 1e-12)
+    return bool(abs(point.w[k]) <= _ERROR_BOUNDS * point.errors[k] + _ERROR_FLOOR)
 
 
 class _StaysConservative(Monitor[OrbitPoint]):

@@ -27,7 +27,7 @@ def scaled_gaps(shot: Shot, jacobian: Matrix, scale: Vector) -> Linearization:
 
 
 class Gaps(Record):
-    """The gaps between the segments. A subclass restates them, or adds an equation.
+    """The shooting equations: each segment ends at the next node. A subclass alters or adds one.
 
     Attributes:
         is_branch: Whether they ask for just an orbit, and not for a bifurcation.

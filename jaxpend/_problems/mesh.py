@@ -12,9 +12,10 @@ from .._orbits.problem import ShootingProblem
 from .point import OrbitPoint, split
 
 MARGIN = 0.01  # The time, in periods, to keep between a node and an event where possible.
-MAX_SEGMENTS = 64
-MAX_GROWTH = 1e3  # A segment that stretches more than this is cut in four.
+MAX_SEGMENTS = 64  # No mesh this fine is refined, which bounds the cost of a step.
+MAX_GROWTH = 1e3  # A segment that stretches errors more than this may be cut in four.
 _GROWTH_PER_SEGMENT = 10.0  # An orbit is very unstable if a multiplier exceeds this per segment.
+_DIFFERENCE = 1e-8  # The step of the difference that carries a tangent: about the root of rounding.
 
 
 def needs_segments(point: OrbitPoint, max_shear: float) -> Flag:
@@ -25,6 +26,7 @@ def needs_segments(point: OrbitPoint, max_shear: float) -> Flag:
     """
     count, modulus_squared = len(point.sizes), point.real[0] ** 2 + point.imaginary[0] ** 2
     is_unstable = modulus_squared >= _GROWTH_PER_SEGMENT ** (2 * min(count, MAX_SEGMENTS))
+    # Near a grazing the growth goes as 1 / turn, so there their product stays far below the limit.
     is_steep = (point.growth > MAX_GROWTH) & (point.growth * point.turn > MAX_GROWTH / 10)
     return is_steep & (is_unstable | (point.growth > max_shear)) & (count < MAX_SEGMENTS)
 
@@ -43,7 +45,7 @@ def with_segments(point: OrbitPoint) -> OrbitPoint:
     path, n, d = point.path, point.sizes.size, len(point.speed)
     finer = _quartered(*point.split())
     largest = path.scale[:n].reshape(-1, d).max(axis=0)
-    scale = np.append(np.tile(2 * largest, len(finer)), path.scale[n:])
+    scale = np.append(np.tile(2 * largest, len(finer)), path.scale[n:])  # Units go as √segments.
     first = 4 * point.tangent[:d] * path.scale[:d] / scale[:d]
     if path.problem.has_phase:  # The new phase condition changes the part along the flow.
         flow = point.speed / scale[:d]
@@ -57,7 +59,7 @@ def _clear_of_events(path: Path, w: Vector) -> tuple[Path, Scalar, Nodes]:
     """Shift the nodes in phase, away from events: the new path, the shift in periods, the nodes."""
     periods, moved, clearance = best_node_shift(*split(path, w))
     cycle = path.problem.cycle._replace(lead=np.asarray(path.problem.cycle.lead + periods))
-    margin = min(float(clearance) / 4, MARGIN)
+    margin = min(float(clearance) / 4, MARGIN)  # Leave room, or the next step would shift again.
     problem = dataclasses.replace(path.problem, cycle=cycle, margin=margin)
     return path.with_problem(problem), periods, moved
 
@@ -80,5 +82,5 @@ def with_shifted_phase(point: OrbitPoint) -> OrbitPoint:
         nodes = carry(*split(path, w), periods)[0]
         return np.append(np.ravel(nodes) / path.scale[: path.size], w[path.size :])
 
-    tangent = (w := carried(point.w)) - carried(point.w - 1e-8 * point.tangent)
+    tangent = (w := carried(point.w)) - carried(point.w - _DIFFERENCE * point.tangent)
     return new.point(w, tangent / np.linalg.norm(tangent))

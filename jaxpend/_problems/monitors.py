@@ -68,6 +68,7 @@ class Collapse(Monitor[OrbitPoint]):
             return None
         points = model.point(s, iterate=False), model.arc.a, model.arc.b
         here, *ends = (distance_to_shorter_period(point, self.is_free) for point in points)
+        # The second comparison excludes an arc that has the shorter period all along.
         return Status.COLLAPSED if here < _COLLAPSE * max(ends) > _ERROR_FLOOR / 10 else None
 
 

@@ -39,6 +39,8 @@ from .point import OrbitPoint, characteristic_polynomials
 from .scaling import sizes_of, wanted_scale
 
 _RESOLVED = 100  # A coordinate that moves by less than so many error bounds counts as at rest.
+_GOLDEN = 0.618034  # Sample times are multiples of this irrational share, which avoids symmetry.
+_BESIDE = 0.05  # An arbitrary small offset from the orbit, relative to the typical sizes.
 
 
 def _forcing(cycle: ShootingProblem, x: State) -> Scalar:
@@ -46,9 +48,9 @@ def _forcing(cycle: ShootingProblem, x: State) -> Scalar:
 
     It is also sampled beside `x`, because a parametric forcing vanishes on an orbit at rest.
     """
-    times = np.arange(1, 8) * 0.618034 % 1 * cycle.system.period
+    times = np.arange(1, 8) * _GOLDEN % 1 * cycle.system.period
     over_time = jax.vmap(cycle.system.field, (0, None))
-    fields = jax.vmap(over_time, (None, 0))(times, x + np.array([[0], [0.05]]) * cycle.scale)
+    fields = jax.vmap(over_time, (None, 0))(times, x + np.array([[0], [_BESIDE]]) * cycle.scale)
     return jnp.fmax(jnp.abs(fields - fields[:, :1]) / cycle.scale, 0).max()
 
 

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 _UNIT_PER_SIZE = 2  # The unit of a coordinate, as a multiple of its typical size.
 _MAX_INFLATION = 16  # Drift enlarges a unit at most so much in one step.
 _SHARP = 4  # The unit of the parameter is at most this many widths of a resonance.
+_TINY = 1e-16  # Keeps a divisor from zero where the parameters stand still, as at a fold.
 
 
 def node_units(sizes: Nodes) -> Vector:
@@ -58,7 +59,7 @@ def _drift(before: "OrbitPoint", point: "OrbitPoint") -> Vector:
     n, step = point.sizes.size, jnp.abs(point.w - before.w)
     motion = relative_velocity_change(point.speed - before.speed, before, point).max()
     multipliers = point.path.problem.change(before, point)
-    progress = jnp.fmax(jnp.fmax(motion, multipliers), step[n:].max() + 1e-16)
+    progress = jnp.fmax(jnp.fmax(motion, multipliers), step[n:].max() + _TINY)
     drift = jnp.minimum(step[:n] / progress, _MAX_INFLATION) * point.path.scale[:n]
 
     def propagate(_: Array, drift: Nodes) -> Nodes:
@@ -76,11 +77,12 @@ def _change_ahead(
 ) -> Vector:
     """The expected change of the nodes over a unit of the parameters; less past a resonance."""
     n = point.sizes.size
-    step = norm(point.w[n:] - before.w[n:]) + 1e-16
+    step = norm(point.w[n:] - before.w[n:]) + _TINY
     then, now = (jnp.abs(jacobian[:, :n]).max() for jacobian in jacobians)
-    way = jnp.where(now > then, jnp.minimum(2 * step * now / (now - then), 1), 1)
-    last, slope = (p.tangent[:n] / (norm(p.tangent[n:]) + 1e-16) for p in (before, point))
-    return jnp.maximum(jnp.abs(slope) * way, jnp.abs(slope - last) / step * way**2 / 2)
+    # Look ahead no further than twice the distance in which the Jacobian grows by its own size.
+    reach = jnp.where(now > then, jnp.minimum(2 * step * now / (now - then), 1), 1)
+    last, slope = (p.tangent[:n] / (norm(p.tangent[n:]) + _TINY) for p in (before, point))
+    return jnp.maximum(jnp.abs(slope) * reach, jnp.abs(slope - last) / step * reach**2 / 2)
 
 
 def _width_of_resonance(

@@ -18,6 +18,10 @@ _PARAMETER_DRIFT = 1e-6  # A parameter that moves less than this, in its unit, h
 _STALLED_SLACK = 1e3  # Both limits are so many times larger if the path can go no further.
 _PERIOD_GROWTH = 1.5  # The period diverges if it grows by this factor at a converged parameter.
 _SIZE_CHANGE = 0.02  # A cycle whose size changes by more meanwhile may be in a canard explosion.
+# Near a Hopf point a multiplier is within the first of 1. No slack or noise widens that beyond the
+# second, or a cycle that merely shrinks might pass for one.
+_NEAR_ONE, _LOOSEST_NEAR_ONE = 1e-5, 1e-2
+_SHRINKAGE = 0.95  # Unless stalled, the speed must fall to this share in a step to be extrapolated.
 
 
 def _unit(point: OrbitPoint) -> float:
@@ -34,10 +38,10 @@ def _nears_hopf_point(arc: Arc, slack: float) -> bool:
     a, b = arc.a, arc.b
     # Nothing finer than the noise is resolved.
     allowance = max(slack, float(b.path.problem.cycle.settings.noise) / _HOPF_DISTANCE)
-    if np.abs(b.multipliers - 1).min() > min(1e-5 * allowance, 1e-2):
+    if np.abs(b.multipliers - 1).min() > min(_NEAR_ONE * allowance, _LOOSEST_NEAR_ONE):
         return False
     before, after = (np.linalg.norm(p.speed / b.path.scale[: len(p.speed)]) for p in (a, b))
-    if not after < (0.95 if slack == 1 else 1) * before:
+    if not after < (_SHRINKAGE if slack == 1 else 1) * before:
         return False
     change = arc.length * max(abs(a.tangent[-1]), abs(b.tangent[-1])) * b.path.scale[-1]
     return bool(change * after**2 / (before**2 - after**2) < allowance * _HOPF_DISTANCE * _unit(b))
@@ -46,7 +50,8 @@ def _nears_hopf_point(arc: Arc, slack: float) -> bool:
 def _nears_infinite_period(arcs: list[Arc], slack: float) -> bool:
     """Whether the period has grown while the parameter and the cycle's size stayed constant.
 
-    In a canard explosion the parameter is constant too, but the size is not.
+    In a canard explosion the parameter is constant too, but the size is not. The `slack` widens the
+    limit on the size only by its fourth root, so that this still tells the two apart.
     """
     end, allowed = arcs[-1].b, slack * _PARAMETER_DRIFT * _unit(arcs[-1].b)
     for point in (arc.a for arc in reversed(arcs)):
