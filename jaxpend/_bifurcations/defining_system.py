@@ -33,6 +33,9 @@ from .kinds import Kind, Segments
 # solve; solve again in the units of the solution; and probe either side of it for a multiple root.
 _MEASURE, _CLOSE, _SOLVE, _POLISH, _AHEAD, _BEHIND = _STAGES = range(6)
 _PROBE = 10  # The equations must be nearly linear over so many times the error of their root.
+_ROUNDING = 1e-15  # The relative rounding error of an unknown: a few machine epsilons.
+_LEAST_SIZE = 1e-7  # The parameter's size is at least this share of its value, far above rounding.
+_CLOSED = 100  # A gap within this margin times its noise is closed, as at a perfect branch point.
 
 
 class BifurcationRoot(NamedTuple):
@@ -106,11 +109,11 @@ def _linearize(kind: Kind, z: Vector, setting: _Setting) -> Linearization:
     # The parameter's unit is the change that alters the orbit or its Jacobians by their own size.
     unit = 1 / jnp.abs(effects[:, -1]).max()
     unit = jnp.where(unit < jnp.inf, unit, units[-1])
-    reach = shot.accuracy * jnp.append(shot.sizes, unit) + 1e-15 * jnp.abs(z)
+    resolution = shot.accuracy * jnp.append(shot.sizes, unit) + _ROUNDING * jnp.abs(z)
     noise = shot.equations.noise / units_of(units[:-1].reshape(nodes.shape))[1]
-    noise = jnp.append(noise, shot.accuracy * growth) + times(jnp.abs(jacobian), reach)
+    noise = jnp.append(noise, shot.accuracy * growth) + times(jnp.abs(jacobian), resolution)
     code = first_failure((~(cycle.system.period > 0), Status.STALLED), (True, shot.equations.code))
-    size = jnp.append(shot.equations.size, unit + 1e-7 * jnp.abs(z[-1]))
+    size = jnp.append(shot.equations.size, unit + _LEAST_SIZE * jnp.abs(z[-1]))
     extra = shot, jnp.append(shot.sizes, unit)
     return Linearization(residual, jacobian, noise, code, extra, size)
 
@@ -123,7 +126,7 @@ def _error_vector(root: Root, units: Vector) -> Vector:
 
 
 def _is_multiple_root(root: Root, beside: Root, units: Vector) -> Flag:
-    """Whether the Jacobian differs markedly just `beside` the root, as at a multiple root."""
+    """Whether the Jacobian differs by half or more just `beside` the root, as at a multiple one."""
     error, matrix = _error_vector(root, units), root.value.jacobian.matrix * units
     change = times(inverse(matrix), times(beside.value.jacobian.matrix * units - matrix, error))
     return ~(jnp.abs(change).max() < jnp.abs(error).max() / 2)
@@ -193,7 +196,7 @@ def solve_defining_system(
             ~jnp.asarray(with_period_checked(there.system.moved, nodes).is_periodic),
             Status.WRONG_PERIOD,
         ),
-        (True, kind.failure_code(known, jnp.all(gaps <= 100 * shot.equations.noise))),
+        (True, kind.failure_code(known, jnp.all(gaps <= _CLOSED * shot.equations.noise))),
     )
     setting = _Setting(cycle._replace(scale=shot.sizes.max(axis=0)), units)
     equations = functools.partial(_equations, kind)

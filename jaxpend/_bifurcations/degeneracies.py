@@ -20,6 +20,7 @@ from .kinds import PERIOD_DOUBLING
 
 _ALIGNED = 0.7  # Vectors within about 45°, whose cosine this is, have a clear relative sign.
 _SHORTEST = 1e-5  # No shorter arc, in the path's units, is cut to keep track of a sign.
+_NOISE_MARGIN = 10  # A test within so many times its noise may be zero.
 
 
 class Degeneracy(DeferredTest[OrbitPoint]):
@@ -104,7 +105,7 @@ class _DegenerateDoubling(Degeneracy):
 
     def holds(self, point: OrbitPoint) -> Flag:
         """Exclude a fold-flip, where the test vanishes too if the two modes do not interact."""
-        return abs(_FOLD_AT_FLIP.test(point)) > 10 * _FOLD_AT_FLIP.noise(point)
+        return abs(_FOLD_AT_FLIP.test(point)) > _NOISE_MARGIN * _FOLD_AT_FLIP.noise(point)
 
 
 RESONANCES = {1: _Multiplier("resonance-1:1", 1, 1), -1: _Multiplier("resonance-1:2", -1, 1)}

@@ -17,6 +17,8 @@ from .jets import CriticalOrbit, Jets
 
 _MARGIN = 30  # A coefficient must exceed so many times its change within the error of the orbit.
 _ANGLES = np.exp(1j * np.pi * np.arange(4) / 4)  # Phases that separate harmonics up to the third.
+_TOLERANCE_FACTORS = [100, 0.01]  # A looser and a tighter integration show its share of the error.
+_TINY = 1e-30  # Keeps a solve finite at a further singularity, which `Form.gap` then reports.
 
 
 class Form(NamedTuple):
@@ -54,7 +56,7 @@ class _Factored:
 
     def solve(self, f: Vector, is_singular: bool = False) -> Vector:
         kept = slice(-1 if is_singular else None)
-        values = np.maximum(self._values[kept], 1e-30)
+        values = np.maximum(self._values[kept], _TINY)
         return self._vh[kept].conj().T @ (self._u[:, kept].conj().T @ f / values)
 
 
@@ -102,7 +104,7 @@ def error_of(form: Form, form_of: Callable[[Jets], Form], site: CriticalOrbit) -
 
     It comes from computing the form twice more, at other tolerances and with the orbit perturbed.
     """
-    others = [form_of(Jets(site.perturbed(*how))) for how in enumerate([100, 0.01])]
+    others = [form_of(Jets(site.perturbed(*how))) for how in enumerate(_TOLERANCE_FACTORS)]
     return Form(*_MARGIN * np.abs(np.subtract(others, form)).max(axis=0))
 
 

@@ -62,7 +62,7 @@ def _onto_section(system: System, y: State, unit: State) -> State:
     """
     base = lax.stop_gradient(y)
     normal = system.field(0.0, base) / unit / unit
-    for _ in range(2):
+    for _ in range(2):  # Newton's method for the time h to the plane, with a Runge–Kutta step each.
         rates = [system.field(0.0, y)]
         h = normal @ (base - y) / (normal @ rates[0])
         for share in (0.5, 0.5, 1):
@@ -97,7 +97,10 @@ def _jet(system: System, curve: Matrix, times: Vector, settings: Settings) -> tu
 
 
 def with_location_error(point: OrbitPoint) -> OrbitPoint:
-    """A bifurcation point with error bounds that allow for how well it was located."""
+    """A bifurcation point with error bounds that allow for how well it was located.
+
+    Where Newton's matrix is singular the root is double, so its error is the root of the residual.
+    """
     distance = np.abs(np.abs(point.multipliers) - 1).min()  # Zero but for the error.
     if not point.error < SINGULAR_ERROR:
         point = point.with_error(max(point.misfit**0.5, LOCATED))

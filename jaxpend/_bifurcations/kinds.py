@@ -42,6 +42,10 @@ from .forms import Form, complex_form, real_form
 from .jets import Jets
 
 _RESOLUTION = 1e-6  # Near a double multiplier, rounding leaves hardly more digits than this.
+_TINY = 1e-40  # Keeps a factor of the torus test from zero; its inverse fourth power is finite.
+_CONJUGATE = 1e-6  # Two multipliers are a pair if conjugate to this share of their imaginary part.
+_REAL_PENALTY = 1e3  # It exceeds |log| of any float, so a complex pair wins over every other.
+_ERROR_BOUNDS = 100  # Within so many errors, a margin, a multiplier is on the circle or is real.
 
 
 class Segments(NamedTuple):
@@ -164,7 +168,7 @@ class _Torus(Kind):
         """Π (λμ − 1) over the pairs of multipliers, scaled to about its smallest factor."""
         if len(point.multipliers) == 1:
             return 1.0
-        factors = jnp.prod(_pairs(point.multipliers), axis=0) - 1 + 1e-40
+        factors = jnp.prod(_pairs(point.multipliers), axis=0) - 1 + _TINY
         first, second = (jnp.sum(1 / factors**k).real for k in (1, 2))
         sign = jnp.prod(jnp.where(factors.real < 0, -1.0, 1.0))
         return sign * lax.rsqrt(jnp.sqrt(1 + first**4 + second**2))
@@ -194,14 +198,14 @@ class _Torus(Kind):
             return jnp.append(gaps, log_det)
         fixed = lax.stop_gradient(jnp.asarray(blocks))
         a, b = pairs = _pairs(eigenvalues_of_product(fixed, EPS))
-        is_complex = (a.imag != 0) & (jnp.abs(a - b.conj()) <= 1e-6 * jnp.abs(a.imag))
-        distance = jnp.abs(jnp.log(jnp.abs(a * b))) + jnp.where(is_complex, 0, 1e3)
+        is_complex = (a.imag != 0) & (jnp.abs(a - b.conj()) <= _CONJUGATE * jnp.abs(a.imag))
+        distance = jnp.abs(jnp.log(jnp.abs(a * b))) + jnp.where(is_complex, 0, _REAL_PENALTY)
         pair = jax.vmap(simple_multiplier, (None, 0))(blocks, pairs[:, jnp.argmin(distance)])
         return jnp.append(gaps, jnp.log(jnp.abs(pair)).sum())
 
     def failure_code(self, spectrum: Floquet, is_closed: Flag) -> Code | int:
         _, multipliers, uncertainty = spectrum
-        margin = 100 * margins(multipliers, jnp.asarray(uncertainty))
+        margin = _ERROR_BOUNDS * margins(multipliers, jnp.asarray(uncertainty))
         is_critical = (multipliers.imag > margin) & (jnp.abs(jnp.abs(multipliers) - 1) < margin)
         return first_failure((~is_critical.any(), Status.NEUTRAL_SADDLE))
 

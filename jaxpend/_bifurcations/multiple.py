@@ -16,13 +16,15 @@ from .kinds import BRANCH_POINT, PERIOD_DOUBLING, TORUS, Kind
 
 _CRITICAL = 1e-5  # A multiplier this near the circle, or the real axis, is on it.
 _ON_THE_CIRCLE = 30  # A multiplier that stays within so many uncertainties of the circle is on it.
-_HALVINGS = 44
+_ERROR_BOUNDS = 10  # A multiplier is clearly off the circle only by this margin times its error.
+_SAME_POINT = 1e-5  # Crossings this near to each other, in the path's units, are one.
+_HALVINGS = 44  # These locate a crossing to about 1e-13 of its arc, the default tolerance.
 
 
 def _beyond(points: Sequence[OrbitPoint]) -> np.ndarray:
     """For each multiplier 1 if it is clearly outside the circle, −1 if inside, and else 0."""
     multipliers = np.array([point.nontrivial for point in points])
-    margin = 10 * margins(multipliers, np.array([point.uncertainty for point in points]))
+    margin = _ERROR_BOUNDS * margins(multipliers, np.array([point.uncertainty for point in points]))
     excess = np.abs(multipliers) - 1
     return np.sign(excess) * (np.abs(excess) > margin)
 
@@ -97,6 +99,7 @@ def multiple_crossings(
         last = i + 1 + min(np.flatnonzero(is_clear[i + 1 :]), default=len(arcs) - i - 1)
         slow = [p for k, p in known if first <= k < last and TORUS.holds(p)]
         found = [p for k, p in known if k == i] + slow + [points[0], points[-1]]
+        # Go on only if the known points, without the two ends, leave two crossings unexplained.
         if sum(map(_critical, dict.fromkeys(found[:-2]))) > len(ranks) - 2:
             continue
         for rank in ranks:
@@ -108,4 +111,4 @@ def multiple_crossings(
 
 def _is_same(point: OrbitPoint, other: OrbitPoint) -> bool:
     is_alike = len(point.w) == len(other.w)
-    return is_alike and bool(np.abs(point.w - other.z / point.path.scale).max() < _CRITICAL)
+    return is_alike and bool(np.abs(point.w - other.z / point.path.scale).max() < _SAME_POINT)
