@@ -21,6 +21,7 @@ from .starts import start_of_new_branch
 # An orbit this near to a bifurcation's, relative to the typical sizes, has merged with it. Orbits
 # separate there as the square root of a change of the parameter.
 _MERGED = 1e-4
+_SAME_VALUE = 1e-13  # Values this near, in the parameter's unit, agree to the default tolerance.
 
 
 def with_bifurcation_orbits(bifurcations: list["Bifurcation"], orbits: list[Orbit]) -> list[Orbit]:
@@ -69,7 +70,7 @@ class Bifurcation:
         return start_of_new_branch(named(self.kind), self._point, self._heading, to)
 
     def _is_at(self, value: float) -> bool:
-        return abs(self.value - float(value)) <= 1e-13 * self._point.path.scale.item(-1)
+        return abs(self.value - float(value)) <= _SAME_VALUE * self._point.path.scale.item(-1)
 
     @property
     def status(self) -> Each[Status]:

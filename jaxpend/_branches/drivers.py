@@ -27,10 +27,14 @@ from .branch import Branch
 from .curve import Curve
 from .starts import first_point
 
+_GOLDEN = 0.381966  # The period is checked at this irrational share of the way, to avoid symmetry.
+_LEVEL = 0.01  # A new branch with less slope in the parameter, like a pitchfork, heads neither way.
+
 
 def as_bounds(
     bounds: Sequence[float] | None, parameter: str, value: float, to: float
 ) -> list[float]:
+    """The checked `[lo, hi]`, infinite by default, which must hold the start and the target."""
     pair = as_real((-math.inf, math.inf) if bounds is None else bounds, "bounds")
     if pair.shape != (2,) or not pair[0] < pair[1]:
         raise ValueError(f"bounds must be (lo, hi) with lo < hi, got {bounds!r}.")
@@ -51,7 +55,7 @@ def _goal(
     value = float(as_parameter(parameter, {**system.params, **hidden}))
     to = float(as_scalar(to, "to"))
     limits = as_bounds(bounds, parameter, value, to)
-    on_the_way = np.array([to, value + 0.381966 * (to - value)])
+    on_the_way = np.array([to, value + _GOLDEN * (to - value)])
     require_periodic(system, orbit.x, {parameter: on_the_way})
     return value, to, limits
 
@@ -169,7 +173,7 @@ def switch_branch(
         start, step = bifurcation._new_branch(to)
     except Rejected:
         raise ValueError(f"No single branch is born at {bifurcation}: it is degenerate.") from None
-    if (start.tangent[-1] * math.copysign(1, to - value) < -0.01) != other_side:
+    if (start.tangent[-1] * math.copysign(1, to - value) < -_LEVEL) != other_side:
         start = dataclasses.replace(start, tangent=-start.tangent)
     trail = follow_and_report(
         "switch_branch", start, to, bounds, progress=progress, step=step, **limits

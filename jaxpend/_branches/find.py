@@ -35,6 +35,7 @@ from .bifurcation import Bifurcation
 from .starts import path_of
 
 _PATH_UNIT_FACTOR = 4  # The parameter's unit on a path, as a multiple of that in Newton's method.
+_NEARBY = 1.0381966  # The period must also hold at this arbitrary multiple of the parameter.
 
 
 @jax.tree_util.register_pytree_node_class
@@ -126,7 +127,7 @@ def _varied(system: System, parameter: str, x: Numbers) -> Varied:
     value = as_parameter(parameter, system.params, "solve for")
     if not is_concrete(system):
         return Varied(system, lax.stop_gradient(value)[None], {parameter: np.ones(1)})
-    require_periodic(system, x, {parameter: 1.0381966 * value[None]})
+    require_periodic(system, x, {parameter: _NEARBY * value[None]})
     return eqx.tree_at(lambda varied: varied.values, Varied.of(system, [parameter]), value[None])
 
 

@@ -18,6 +18,11 @@ from .._orbits.multipliers import is_stable
 from .._orbits.orbit import Orbit
 from .._problems.point import OrbitPoint
 
+_SAME_VALUE = 1e-12  # Where no model exists, a point this near to the value, relatively, serves.
+# Two points are one orbit within their error plus a floor, in the path's units. That error is
+# capped, because near a singular point it is so large that it would merge distinct orbits.
+_ERROR_FLOOR, _ERROR_CAP = 1e-9, 1e-6
+
 
 class ContinuationResult:
     """The orbits along a continuation. The arrays have one row for each point."""
@@ -120,14 +125,14 @@ class ContinuationResult:
             try:
                 found += [m.point_at(s, value) for m in arc.models() for s in m.passes(value)]
             except Rejected as rejection:
-                near = [p for p in self._points if abs(p.value - value) <= 1e-12 * abs(value)]
+                near = [p for p in self._points if abs(p.value - value) <= _SAME_VALUE * abs(value)]
                 found += near
                 if not near:
                     cause = rejection.cause.message
                     warn(f"An orbit at {self.parameter} = {value} is left out: {cause}.")
         distinct: list[OrbitPoint] = []
         for point in found:
-            radius = 1e-9 + min(point.error, 1e-6)
+            radius = _ERROR_FLOOR + min(point.error, _ERROR_CAP)
             if all(other.path.problem.copies(other).distance(point) > radius for other in distinct):
                 distinct.append(point)
         return [point.orbit() for point in distinct]

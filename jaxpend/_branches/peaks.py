@@ -15,9 +15,19 @@ from .._numerics.hermite import turns
 from .._orbits.measures import Loop, reported_ranges
 from .._problems.point import OrbitPoint, split
 
-_DIFFERENCE_STEP = 1e-6  # Slopes are finite differences over this distance.
+_DIFFERENCE_STEP = 1e-6  # Slopes are finite differences over this distance, in the path's units.
+_LEAST_STEPS = 8  # An arc no longer than so many of those is too short for a slope at each end.
+_ALIGNED = 0.1  # A tangent whose cosine with the chord is further from 1 is not trusted.
 _OVERLAP = 1e-6  # A peak this far beyond a model's end counts, so that none falls between two.
 _ZOOMS = 6  # How often the interval around a maximum may be narrowed and fitted again.
+# Margins over the noise of an amplitude: a difference or a fit's error below the first is noise,
+# and an amplitude that varies by less than the second is flat.
+_NOISY, _FLAT = 30, 1e3
+_ACCURACY = 1e-8  # A fit whose error is below this share of the amplitude's range needs no zoom.
+_CURVED = 100  # A maximum must curve by this margin times the fit's error, or it may be a ripple.
+_SLACK = 0.05  # A slope below this share of those at both ends may have either sign.
+_SLOW = 0.3  # A cubic is level midway if it rises by 1/6 of its two slopes; this has a margin.
+_ARC_PARTS, _SAME_PEAK = 30, 1e-4  # Peaks are one within such a part of the arc and this distance.
 
 
 def _amplitudes(places: Iterable[tuple[Path, Vector]], coordinate: int) -> np.ndarray:
@@ -39,22 +49,22 @@ def _ends(arcs: list[Arc], coordinate: int) -> tuple[np.ndarray, np.ndarray]:
 
     def places(arc: Arc) -> Iterator[tuple[Path, Vector]]:
         for end, inward in ((arc.a, 1), (arc.b, -1)):
-            tangent = end.tangent if abs(end.tangent @ arc.chord - 1) < 0.1 else arc.chord
+            tangent = end.tangent if abs(end.tangent @ arc.chord - 1) < _ALIGNED else arc.chord
             yield from ((end.path, end.w + h * inward * tangent) for h in (0, _DIFFERENCE_STEP))
 
     found = _amplitudes(itertools.chain(*map(places, arcs)), coordinate).reshape(-1, 2, 2).T
     lengths, noise = np.array([(arc.length, _noise(arc.a, coordinate)) for arc in arcs]).T
     rise = (found[1] - found[0]) * [[1], [-1]]
-    return found[0], np.where(np.abs(rise) > 30 * noise, rise, 0) * lengths / _DIFFERENCE_STEP
+    return found[0], np.where(np.abs(rise) > _NOISY * noise, rise, 0) * lengths / _DIFFERENCE_STEP
 
 
 def _may_peak(values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
     """For each arc, whether the slope of the Hermite cubic falls through zero, or nearly does."""
     (a, b), (da, db), rise = values, slopes, values[1] - values[0]
-    slack = 0.05 * (np.abs(da) + np.abs(db))
+    slack = _SLACK * (np.abs(da) + np.abs(db))
     with np.errstate(all="ignore"):
         theta, _ = turns(a, b, da, db)
-    is_wavy = ((theta > 0) & (theta < 1)).all(axis=0) | (np.abs(rise) < 0.3 * np.abs(da + db))
+    is_wavy = ((theta > 0) & (theta < 1)).all(axis=0) | (np.abs(rise) < _SLOW * np.abs(da + db))
     return is_wavy | ((da > -slack) & (db < slack))
 
 
@@ -66,13 +76,13 @@ def _maxima(model: Model, coordinate: int, lo: float, hi: float, zooms: int) -> 
     s, path = (lo + hi) / 2 + NODES * (hi - lo) / 2, model.arc.a.path
     values = _amplitudes(((path, model.position(a)) for a in s), coordinate)
     series, noise = FITS[1] @ (values - values[0]), _noise(model.arc.a, coordinate)
-    if not np.ptp(values) > 1e3 * noise:
+    if not np.ptp(values) > _FLAT * noise:
         return
     slope, fit_error = derivative(series), np.abs(series[-3:]).max()
-    if fit_error < 30 * noise + 1e-8 * np.ptp(values) or not zooms:
+    if fit_error < _NOISY * noise + _ACCURACY * np.ptp(values) or not zooms:
         roots = real_roots(slope, -1 - _OVERLAP, 1 + _OVERLAP)
-        maxima = [root for root in roots if evaluate(derivative(slope), root) < -100 * fit_error]
-        yield from ((lo + hi) / 2 + root * (hi - lo) / 2 for root in maxima)
+        maxima = [r for r in roots if evaluate(derivative(slope), r) < -_CURVED * fit_error]
+        yield from ((lo + hi) / 2 + r * (hi - lo) / 2 for r in maxima)
         return
     for k in np.flatnonzero(np.diff(np.sign(np.diff(np.pad(values, 1, "reflect")))) < 0).tolist():
         yield from _maxima(
@@ -91,8 +101,8 @@ def _on_arc(arc: Arc, coordinate: int) -> Iterator[OrbitPoint]:
 
 def _between(arcs: list[Arc], coordinate: int) -> OrbitPoint:
     """The highest point of the arcs across a border, which are too short for a model."""
-    for gap in (arc for arc in arcs if isinstance(arc, Corner)):
-        return gap.point
+    for corner in (arc for arc in arcs if isinstance(arc, Corner)):
+        return corner.point
     ends = [arcs[0].a, *(arc.b for arc in arcs)]
     return ends[np.argmax(_amplitudes(((end.path, end.w) for end in ends), coordinate))]
 
@@ -102,14 +112,14 @@ def _found(arcs: list[Arc], coordinate: int) -> Iterator[tuple[OrbitPoint, float
     long = [
         i
         for i, a in enumerate(arcs)
-        if not isinstance(a, Corner) and a.length > 8 * _DIFFERENCE_STEP
+        if not isinstance(a, Corner) and a.length > _LEAST_STEPS * _DIFFERENCE_STEP
     ]
     if not long:
         return
     values, slopes = _ends([arcs[i] for i in long], coordinate)
     missed = []
     for k, (i, may_peak) in enumerate(zip(long, _may_peak(values, slopes) & slopes.any(axis=0))):
-        resolution = min(arcs[i].length / 30, 1e-4)
+        resolution = min(arcs[i].length / _ARC_PARTS, _SAME_PEAK)
         if k and long[k - 1] < i - 1 and slopes[1, k - 1] > 0 > slopes[0, k]:
             yield _between(arcs[long[k - 1] + 1 : i], coordinate), resolution
         try:

@@ -12,11 +12,12 @@ from .._continuation.locate import SpecialPoint
 from .._continuation.point import Rejected
 from .._problems.point import OrbitPoint
 
-_WANTED, _MOST = 500, 12  # Points in all, and on one arc.
+_WANTED, _MOST = 500, 12  # The points to add in all, and the most on one arc.
+_SHORTEST = 1e-4  # A shorter arc, in the path's units, is too small to show in a plot.
 
 
 def _within(arc: Arc, count: int) -> list[OrbitPoint]:
-    if not isinstance(arc, Corner) and arc.length > 1e-4:
+    if not isinstance(arc, Corner) and arc.length > _SHORTEST:
         with contextlib.suppress(Rejected):
             return arc.points(np.linspace(-1, 1, count + 2)[1:-1])
     return []

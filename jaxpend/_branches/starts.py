@@ -25,6 +25,9 @@ from .._problems.orbits import PeriodicOrbits
 from .._problems.point import OrbitPoint
 from .._problems.scaling import node_units, sizes_of
 
+_RESOLVED = 1e7  # A response of fewer rounding errors than this may be noise, and gives no size.
+_REST_MARGIN = 100  # A coordinate below so many times `AT_REST` is what is left of a guess for 0.
+
 
 def path_of(
     cycle: ShootingProblem,
@@ -60,7 +63,7 @@ def _with_initial_units(nodes: np.ndarray, path: Path, to: float) -> Path:
         here, _, _, span, bends = jax.device_get(first.cycle.survey(nodes[0]))
         reach = slope * leading.most
         # A linear system at rest has no size of its own, so take that of the response to come.
-        is_to_come = ~bends & (reach > 1e7 * here.grain)
+        is_to_come = ~bends & (reach > _RESOLVED * here.grain)
         sizes = np.where(sizes > 0, sizes, np.where(is_to_come, reach, span))
     with np.errstate(divide="ignore"):
         effective = float(np.min(sizes / slope))
@@ -84,7 +87,7 @@ def first_point(
     remedy = "Find the orbit again with fewer segments: continuation adds those that it needs"
     require_at_most(nodes.size, MAX_UNKNOWNS, "segments × dimension", remedy)
     sizes = np.broadcast_to(orbit.scale, nodes.shape)
-    is_remnant_of_guess = np.abs(nodes) < 100 * AT_REST * sizes
+    is_remnant_of_guess = np.abs(nodes) < _REST_MARGIN * AT_REST * sizes
     nodes = np.where(is_remnant_of_guess, 0, nodes)
     ranges, gaps = others | {name: Range.toward(value, to)}, AtBifurcation(kind) if kind else None
     path, nodes = clear_start(path_of(orbit.cycle, sizes, ranges, gaps), nodes)
