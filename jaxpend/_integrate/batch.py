@@ -27,9 +27,10 @@ from .problem import Problem, Start
 from .stepper import Stepper
 from .taylor import Taylor
 
-_BLOCK = 256
+_BLOCK = 256  # The most points in a block on a CPU, so that it stays in the cache.
 _MIN_BLOCK = 16  # A smaller batch is integrated one point after another.
 _MIN_STATES = 256  # A batch that returns no more states than this does not repay unrolling.
+_MIN_UNSHARED_STATES = 16 * _MIN_STATES  # The same without shared steps, where it gains less.
 
 
 class Task(Protocol):
@@ -122,7 +123,7 @@ def _lower(*operands: Array, job: _Job, on_cpu: bool) -> list[Array]:
 def _pays_to_unroll(job: _Job) -> bool:
     """Whether a batch repays unrolled steps: ten times as fast, but seconds longer to compile."""
     states = (job.size or 0) * job.results[0].shape[0]
-    return states > (_MIN_STATES if job.shares_steps else 16 * _MIN_STATES)
+    return states > (_MIN_STATES if job.shares_steps else _MIN_UNSHARED_STATES)
 
 
 def _one_by_one(job: _Job, method: Method, *operands: Array) -> list[Array]:

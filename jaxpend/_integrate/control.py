@@ -24,8 +24,8 @@ from .hidden import has_jumped
 from .modes import hidden_jump
 from .problem import Problem, Start, entry
 
-FIRST_STEP = 1 / 16
-_MIN_STEP = 5e-16  # A few rounding errors of s, which runs from 0 to 1.
+FIRST_STEP = 1 / 16  # In s, which runs from 0 to 1. It is a mere guess, which the control corrects.
+_MIN_STEP = 5e-16  # A few rounding errors of s. A solution that needs a shorter step has blown up.
 _SAFETY = 0.9  # The next step aims below the tolerance, so that it is seldom rejected.
 _MIN_FACTOR, _MAX_FACTOR = 0.1, 4  # The bounds on the ratio of one step size to the last.
 _LIMITING = 1e-3  # A point with this fraction of its block's largest error limits the step.
@@ -65,7 +65,7 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
     Attributes:
         atol, norm: Unused, since `Generic` gives implicit solvers their tolerances.
         halt: The flag that Ctrl-C raises.
-        problem: Supplies, through `Problem.lend`, a size for coordinates that have none yet.
+        problem: Supplies, through `error_scales`, a size for coordinates that have none yet.
         node: The node at which the solve starts.
         stop: The output time, or infinity if the solve runs to the end of its piece. It is `None`
             if every solve does, and then there is nothing to resume.

@@ -3,6 +3,8 @@
 No typical size enters, so units cannot matter, and a population keeps its digits in any trough. The
 price is that a coordinate at zero has no size. Where it is a power of t there, or has a kink, it
 looks the same at every scale, and no step would be short enough without the exceptions below.
+
+The time s runs from 0 to 1 over a piece, which is a forcing period or a part of one.
 """
 
 import functools
@@ -16,7 +18,11 @@ from jaxtyping import PyTree
 from .._core.types import Coordinates
 
 UNDERFLOW = 1e-290  # An error below this cannot be told from the end of float64's range.
-SHORTEST, _SHORT = 1e-14, 1e-9  # A step that time can hardly resolve, and one that it can.
+SHORTEST = 1e-14  # A step that s can hardly resolve. It may cross a jump of the field.
+_SHORT = 1e-9  # A shorter step may be closing in on a singularity, so its speed is not kept.
+# Across a jump, unlike near a singularity, the speed stays bounded. So the shortest step may err by
+# the distance that it would cover at the last speed kept, times this margin.
+_JUMP_MARGIN = 10
 _RISE_TIME = 1 / 64  # The size of a coordinate that rises from zero is extrapolated to this s.
 _EARLY = 1 / 4  # Until this s of the first piece, it may take its size from other coordinates.
 _TOL_OF_SHORTEST = 1e-2  # In a block, the shortest step need only show that nothing is singular.
@@ -51,15 +57,16 @@ def relative_error(
 
     Args:
         last_speed: The speed of each coordinate in the last trial that was not very short, or −1.
-        error_scales: `Problem.lend`, which supplies sizes for coordinates that have none yet.
+        error_scales: `Problem.error_scales`, which gives sizes to coordinates that have none yet.
     """
     if isinstance(step.y0, tuple):
         return _in_a_block(step, tol, error_scales), None
     _, s0, s1, a, b, error = step
     size = jnp.abs(a) + jnp.abs(b)
     size *= jnp.where(step.is_rising(a, b), jnp.maximum(_RISE_TIME / s1, 1), 1)
-    # Unlike a singularity, a jump moves the state no faster in the shortest step than before.
-    jump_allowance = jnp.where(s1 - s0 <= SHORTEST, 10 * (s1 - s0) * jnp.maximum(last_speed, 0), 0)
+    jump_allowance = jnp.where(
+        s1 - s0 <= SHORTEST, _JUMP_MARGIN * (s1 - s0) * jnp.maximum(last_speed, 0), 0
+    )
     jump_allowance = jnp.where((s1 - s0 <= SHORTEST) & (size == 0), jnp.inf, jump_allowance)
     allowed = tol * error_scales(size, step.is_new(a, b)) + jump_allowance + UNDERFLOW
     speed = jnp.abs(b - a) / (s1 - s0)

@@ -1,5 +1,6 @@
 """Event location: cut each step at the first zero of a guard.
 
+A guard is the distance of a switching function from the value at which its switch changes.
 The switching functions are integrated beside the state, as further (watched) coordinates. So the
 steps resolve them, and the dense output holds their polynomials, whose roots are the events. The
 sign changes of the Bernstein coefficients bound the number of roots in a step, so none is missed.
@@ -35,7 +36,10 @@ _FIT = np.linalg.inv(np.vander(_NODES, increasing=True))
 _SIGNS = np.array([[1.0], [-1.0]])  # A watched coordinate's sign in its lower and upper guard.
 # The error of a Taylor polynomial and of a fitted one, relative to its change over the step.
 _SERIES_ERROR, _FIT_ERROR = 4e-15, 1e-10
-_TOUCH = 1e-11  # Backward in time, a state that comes this near a sliding surface meets it.
+_AT_ZERO = 1e-14  # A guard below this fraction of its change over the step is mere rounding.
+_CANCELLATION = 16  # In rounding errors, with a margin: the rest of a rate that sliding cancels.
+_TOUCH = 1e-11  # Backward in time, a sliding surface is met once its guard g is below this · g''/2.
+_MIN_TOUCH_STEP = 1e3 * _TOUCH  # A shorter step h skips that test, as g'' takes a division by h².
 _SHORT = 1e-9  # Within a step this short, a guard that dips below zero only touches it.
 _FULL_GROWTH = 3.9  # Just below the factor 4 by which `Controller` lets a step grow at most.
 
@@ -143,7 +147,7 @@ class EventLocator(Wrapper):
         slides = self.modes.tiled(self.modes.slides, False)
         if not slides.any():
             return jnp.zeros(self.offsets.shape)
-        needs_margin = slides & (start.direction < 0) & (h > 1e3 * _TOUCH)
+        needs_margin = slides & (start.direction < 0) & (h > _MIN_TOUCH_STEP)
         return jnp.where(needs_margin, _TOUCH * jnp.abs(_SIGNS * series[2]) / h**2, 0)
 
     def _may_cross(self, series: Array, touch: Array) -> Array:
@@ -160,7 +164,7 @@ class EventLocator(Wrapper):
         points = first + _SIGNS * changes[:, None] - touch * powers / powers[-1]
         # A guard that only falls from zero ends the step at once, except on a sliding surface,
         # where the saltation matrix needs a nonzero speed toward the surface.
-        is_off = (gaps <= 1e-14 * size) & (points <= first + error_bound * size).all(axis=0)
+        is_off = (gaps <= _AT_ZERO * size) & (points <= first + error_bound * size).all(axis=0)
         is_off &= ~self.modes.tiled(self.modes.slides, False)
         points = points.reshape(len(points), -1)
         counts = sign_changes(points)
@@ -202,7 +206,9 @@ class EventLocator(Wrapper):
         if len(mode) > 1:  # Sliding holds a coordinate still by cancelling one side's rate.
             plain = self.modes.plain(mode[0])
             rate = terms.vf(t0, y0, (start, piece, (plain, is_used)))
-            error = jnp.maximum(jnp.abs(error) - 16 * EPS * h * is_sliding(mode) * jnp.abs(rate), 0)
+            error = jnp.maximum(
+                jnp.abs(error) - _CANCELLATION * EPS * h * is_sliding(mode) * jnp.abs(rate), 0
+            )
         series, error_bound = self._series(t0, t1, y0, dense)
         touch = self._touch(series, h, start)
 
@@ -223,7 +229,7 @@ class EventLocator(Wrapper):
 
 
 class EventController(Controller):
-    """The step controller for a `EventLocator` solver, which ends the solve at an event.
+    """The step controller for an `EventLocator`, which ends the solve at an event.
 
     Its state also holds the cut, and the node at which the cut step began.
     """

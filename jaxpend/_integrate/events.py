@@ -25,6 +25,9 @@ from .regime import EventState
 from .stiction import about_to_slide, drift, settle_or_stick
 
 _BRIEF = 1e-9  # In periods. A long run of events this close together is chatter.
+_UNRESOLVED = 1e3  # It is chatter too if the guard moves by less than this many times its error.
+# The longest run that is not chatter: a few events for each switch, and a margin.
+_RUN_PER_SWITCH, _RUN_MARGIN = 4, 16
 _STALLED = 100  # In units of `Place.instant`: a surface this near is reached if the steps stall.
 # Backward in time, a state whose normal speed at a surface is below this fraction of the jump in
 # that speed has reached the end of a sliding segment.
@@ -105,9 +108,8 @@ class Events:
             value - is_held * regime.drift <= 2 * noise + window * abs(slope)
         )
         is_due = is_on & (slope < -slope_noise) & ~self._stuck_guards(regime.mode)
-        if (
-            self.modes.slides.any()
-        ):  # Backward in time, the state must not start on a sliding surface.
+        # Backward in time, the state must not start on a sliding surface.
+        if self.modes.slides.any():
             is_first = (regime.previous < 0) & (node.piece == 0) & (node.s == 0)
             is_due |= is_on & self.modes.widened(self.modes.slides) & is_first & self._is_backward
         strikes = self.modes.widened(self._impacts_between(regime.mode[0], -regime.mode[0]))
@@ -132,6 +134,7 @@ class Events:
         y, mode = node.y[: -self.modes.watched], node.regime.mode
         rate = self.problem.rate(node.s, y, self.start, node.piece, mode)
         delta = (jnp.where(strikes, 0, guard.noise) - guard.value) / guard.slope
+        # The move is an Euler step, whose error of order delta² must stay near the tolerance.
         delta = jnp.where(jnp.abs(delta) < 3 * jnp.sqrt(self.tol), delta, 0)
         value, size = guard.value + delta * guard.slope, self.start.size
         tiny_delta = jnp.where(jnp.abs(delta) <= _STALLED * self._place(node).instant, delta, 0)
@@ -213,7 +216,7 @@ class Events:
         event = Transition(node.piece, before, mode, jnp.argmax(due.ravel()), impacts, push)
         y = jnp.where(is_event, self.problem.jump(node.s, node.y, self.start, event), node.y)
         regime = self._recorded(node, current, due, mode, fired)
-        is_endless = regime.chatter_count > 4 * modes.switches.count + 16
+        is_endless = regime.chatter_count > _RUN_PER_SWITCH * modes.switches.count + _RUN_MARGIN
         slides = (is_sliding(before) | is_sliding(mode)) & ~fired.any()
         code = first_failure(
             (is_irreversible, Status.IRREVERSIBLE),
@@ -242,6 +245,7 @@ class Events:
         is_on_state = modes.tiled(modes.switches.on_state, True)
         counts = (due & is_on_state).any() & ~(is_again & is_sliding(mode)) & ~begins_stuck
         sides = (mode[0] + mode[:2][-1]) * (modes.switches.on_state | modes.switches.jumps)
+        # A hash of the new mode and the switch crossed. Its arbitrary numbers avoid coincidences.
         weights = np.sqrt(np.arange(2.0, len(sides) + 2) + 0.3)
         mark = jnp.sum(weights * (sides + 0.618 * modes.folded(due).any(axis=0)))
         log = log._replace(
@@ -251,7 +255,9 @@ class Events:
             sticks=log.sticks + sticks,
         )
         since, (value, _, slope, noise, _) = now - regime.previous, current.guards.pick(due)
-        is_idle = (since < _BRIEF) | (counts & (since * abs(slope) < 1e3 * (noise + abs(value))))
+        is_idle = (since < _BRIEF) | (
+            counts & (since * abs(slope) < _UNRESOLVED * (noise + abs(value)))
+        )
         return regime._replace(
             mode=mode,
             trigger=jnp.array(-1.0),
@@ -274,10 +280,10 @@ class Events:
             return node
         regime, count = node.regime, self.modes.switches.count
         began = self.start.elapsed(node.piece, jnp.zeros(()))
-        span = (regime.previous - began).clip(0) / self.start.span(node.piece)[1]
+        since = (regime.previous - began).clip(0) / self.start.span(node.piece)[1]
         rests = current.live[0, :count] & self.modes.switches.is_side & (regime.mode[0] == 0)
         rests &= ~(self.modes.stuck(regime.mode) & (regime.log.sticks > 0))
-        rests &= ~is_sliding(regime.mode) & (node.s - span > _BRIEF) & (regime.is_first == 0)
+        rests &= ~is_sliding(regime.mode) & (node.s - since > _BRIEF) & (regime.is_first == 0)
         y, normals = node.y[: -self.modes.watched], current.guards.normal[0, :count]
         is_kinked = rests_on_a_kink(
             self.problem,
@@ -285,7 +291,7 @@ class Events:
             y,
             regime.mode[0],
             jnp.where(rests[:, None], normals, 0),
-            span,
+            since,
         )
         log = regime.log._replace(kinked=jnp.maximum(regime.log.kinked, is_kinked))
         return node._replace(regime=regime._replace(log=log))
@@ -310,8 +316,8 @@ class Events:
             held=jnp.array(-1.0),
             log=log._replace(ahead=ahead),
         )
-        has_none = (log.kinked > 0) & (not self.problem.is_one_sided)
-        code = jnp.where(has_none, Status.NO_DERIVATIVE.value, node.code)
+        has_no_derivative = (log.kinked > 0) & (not self.problem.is_one_sided)
+        code = jnp.where(has_no_derivative, Status.NO_DERIVATIVE.value, node.code)
         return node._replace(
             y=jnp.append(node.y[: -len(nearest)], nearest), code=code, regime=regime
         )

@@ -20,6 +20,9 @@ from .error import UNDERFLOW
 from .modes import may_pulse, switches_of
 
 _MAX_CHAIN = 8  # The longest chain of coordinates along which rounding errors are propagated.
+_INHERITED = 1e3  # A rounding error that grows by this factor has come from another coordinate.
+_NEGLIGIBLE = 1e-3  # An error below this fraction of the tolerance is not worth correcting.
+_MARGIN = 4  # On the bound for the rounding error of the field, which is not rigorous.
 _NODES = np.sin(np.pi * np.arange(5) / 8) ** 2  # Chebyshev–Lobatto points on [0, 1].
 _FIT = np.linalg.inv(np.vander(_NODES, increasing=True))
 _STIFF = 1e4  # A decay by this many e-foldings in a piece soon underflows.
@@ -91,14 +94,14 @@ class Generic(Wrapper):
             is_decaying = rate * jnp.sign(y0) < -_STIFF * jnp.abs(y0)
             decay_floor = jnp.where(is_decaying, self.tol * jnp.abs(self.start), 0)
             size = jnp.abs(_fill_zeros(field, t1, y0, h / damping))
-            floor = self.tol * size + 4 * rounding / damping + decay_floor + UNDERFLOW
+            floor = self.tol * size + _MARGIN * rounding / damping + decay_floor + UNDERFLOW
             solver = _with_tolerances(solver, self.tol, floor)
         if not self._is_runge_kutta:  # Restart: past steps would be lost at an output time.
             state = solver.init(terms, t0, t1, y0, args)
         y1, error, dense, state, result = solver.step(terms, t0, t1, y0, args, state, made_jump)
 
         error = jnp.maximum(jnp.abs(error) - decay_floor, 0)
-        error = _less_rounding(error, field, t1, y0, y1, 4 * h / damping, self.tol)
+        error = _less_rounding(error, field, t1, y0, y1, _MARGIN * h / damping, self.tol)
         error = jnp.where(result == diffrax.RESULTS.successful, error, jnp.inf)
         if may_pulse(args[0].system, args[0].size):
             curve = self.interpolation_cls(t0=t0, t1=t1, **dense)
@@ -124,11 +127,12 @@ def _less_rounding(
         is_unstable = count == _MAX_CHAIN
         y, state_error = jnp.where(is_unstable, y0, larger), jnp.where(is_unstable, 0, noise)
         new = h * with_rounding(field, t, y, state_error)[1]
-        has_grown, has_overflowed = new > 1e3 * noise, new < noise / 2
+        # `with_rounding` returns 0 for a bound that has overflowed.
+        has_grown, has_overflowed = new > _INHERITED * noise, new < noise / 2
         noise = jnp.where(has_grown | is_unstable, new, noise)
         return count + 1, noise, (has_grown | has_overflowed).any() & ~is_unstable
 
-    start = 0, jnp.zeros_like(y0), jnp.any(error > 1e-3 * tol * jnp.abs(larger))
+    start = 0, jnp.zeros_like(y0), jnp.any(error > _NEGLIGIBLE * tol * jnp.abs(larger))
     return jnp.maximum(error - jax.lax.while_loop(lambda state: state[2], propagate, start)[1], 0)
 
 

@@ -18,6 +18,7 @@ from .problem import Problem, Start
 
 _INSTANT = 2e-14  # In periods. Events closer in time than this are simultaneous.
 _PARALLEL = 1e-9  # Gradients that are proportional to this relative accuracy are parallel.
+_SAFETY = 100  # A margin on the rounding error of a guard's slope, within which it has no sign.
 
 
 class Place(NamedTuple):
@@ -55,7 +56,7 @@ class Place(NamedTuple):
         parts = jnp.where(normal == 0, 0, normal * self.velocity(mode))
         slope = parts.sum(axis=-1)
         noise = rounding + EPS * jnp.abs(slope)
-        return Guards(value, normal, slope, noise, 100 * EPS * jnp.abs(parts).sum(axis=-1))
+        return Guards(value, normal, slope, noise, _SAFETY * EPS * jnp.abs(parts).sum(axis=-1))
 
 
 class Guards(NamedTuple):
@@ -67,7 +68,8 @@ class Guards(NamedTuple):
         value: The distance of a switching function from an edge, positive within the mode.
         normal: The gradient in s and the state, along a further axis.
         slope: The derivative in s along the solution.
-        noise, slope_noise: The rounding errors of `value` and of `slope`.
+        noise, slope_noise: The rounding errors of `value` and of `slope`. As a margin, a value
+            counts as zero within 4 times its `noise`.
     """
 
     value: Array
@@ -170,5 +172,5 @@ def settle(place: Place, outcomes: Array, cause: Cause, pinned: Flags = False) -
         is_first = differs & (np.arange(len(outcomes)) == jnp.argmax(differs))
         return count + 1, jnp.where(is_first, wanted, outcomes), differs.any()
 
-    most = 4 * len(outcomes)
+    most = 4 * len(outcomes)  # A budget, which ends corrections that go round in a cycle.
     return lax.while_loop(lambda s: s[2] & (s[0] < most), correct_one, (0, outcomes, True))[1]

@@ -14,6 +14,7 @@ from .modes import Mode
 from .problem import Problem, Start
 
 _MIN_JUMP = 1e-6  # A smaller relative jump is put down to the tolerance of an inner solver.
+_BISECTIONS = 30  # They shrink a smooth change by a factor of 1e9, to well below `_MIN_JUMP`.
 
 
 def has_jumped(step: Step, start: Start, mode: Mode | None, tol: Scalar) -> Array:
@@ -28,6 +29,7 @@ def has_jumped(step: Step, start: Start, mode: Mode | None, tol: Scalar) -> Arra
 
     def bisect(_: Array) -> Array:
         (a, b), roundings = lax.map(at, jnp.array([0.0, 1.0]))
+        # A jump must also exceed the rounding error of the field, with a margin of 100.
         floor = _MIN_JUMP * (jnp.abs(a) + jnp.abs(b) + jnp.abs(x0)) + 100 * roundings.sum(axis=0)
 
         def height(a: Array, b: Array) -> Array:
@@ -40,7 +42,8 @@ def has_jumped(step: Step, start: Start, mode: Mode | None, tol: Scalar) -> Arra
             lo = jnp.where(is_left, lo, half)
             return lo, jnp.where(is_left, a, middle), jnp.where(is_left, middle, b)
 
-        return height(*lax.fori_loop(0, 30, halve, (0.0, a, b))[1:]) > 1
+        return height(*lax.fori_loop(0, _BISECTIONS, halve, (0.0, a, b))[1:]) > 1
 
+    # A step across a relative jump J passes only if it is below about tol / J. The 10 is a margin.
     is_short = step.s1 - step.s0 < 10 * tol / _MIN_JUMP
     return seldom(is_short, bisect, step.s0, jnp.array(False))

@@ -21,6 +21,7 @@ def rests_on_a_kink(
             and zeros for the others.
         since: The s at which the state came to rest on those surfaces.
     """
+    # The direction (cos 1, cos 2, …) and the fraction 0.618 are arbitrary, and avoid any symmetry.
     sides = jnp.sign(jnp.sum(normals[:, 1:] * np.cos(1 + np.arange(len(place.x))), axis=1))
     # At the end of the rest the kink may just have vanished, as that of sin t · |x| does.
     s = jnp.where(normals[:, 0].any(), place.s, since + 0.618 * (place.s - since))

@@ -22,6 +22,8 @@ from .modes import Mode, Modes
 from .problem import Problem, Start
 
 _EVENTS_PER_CALL = 64  # The most events that one compiled call returns.
+_NEARBY = 0.01  # Two fields are compared this far from an event, relative to the motion in a piece.
+_SAME = 1e-11  # Fields with a smaller relative difference differ only by rounding.
 
 
 class Instant(NamedTuple):
@@ -51,7 +53,8 @@ def _layout(d: int) -> Layout:
 def _matters(start: Start, before: Node, mode: Mode) -> Array:
     """Whether the field in `mode` differs from that before the event.
 
-    They are compared at a nearby point, because at a kink itself the two agree.
+    They are compared at a nearby point, because at a kink itself the two agree. Its direction,
+    (cos 1, cos 2, …), is arbitrary and avoids any symmetry.
     """
     x, modes = before.y[: start.size], jnp.stack([before.regime.mode, mode])
 
@@ -59,9 +62,9 @@ def _matters(start: Start, before: Node, mode: Mode) -> Array:
         return Problem().rate(s, x, start, before.piece, mode)
 
     reach = jnp.abs(x) + jnp.abs(rate(modes[0], before.s, x))
-    nearby = x + 0.01 * np.cos(1 + np.arange(len(x))) * reach
-    a, b = jax.vmap(rate, (0, None, None))(modes, before.s + 0.01, nearby)
-    return ~jnp.all(jnp.abs(a - b) <= 1e-11 * (jnp.abs(a) + jnp.abs(b)))
+    nearby = x + _NEARBY * np.cos(1 + np.arange(len(x))) * reach
+    a, b = jax.vmap(rate, (0, None, None))(modes, before.s + _NEARBY, nearby)
+    return ~jnp.all(jnp.abs(a - b) <= _SAME * (jnp.abs(a) + jnp.abs(b)))
 
 
 def _describe(start: Start, leap: Leap) -> Vector:

@@ -23,7 +23,10 @@ from .problem import Problem, Start
 from .taylor import Taylor, TaylorOnCpu, unroll_limit
 
 MAX_TERMS = 600  # Beyond this, compiling the recurrences costs more than they save.
-_MIN_ORDER = 8
+_MIN_ORDER = 8  # The lowest order to unroll by default. A lower one would need too many steps.
+# The longest step as a fraction of a piece of time, lest it pass over a pulse of the forcing: for
+# Taylor where the forcing can have no pulse, for Taylor where it may, and for any other solver.
+_LONGEST_PLAIN, _LONGEST_PULSED, _LONGEST_GENERIC = 1 / 2, 1 / 64, 1 / 32
 # The order of an unrolled step, and the most convolutions for which it pays. With events each
 # point takes its own steps, so that nothing is vectorised and each step has more overhead.
 _IN_BLOCKS, _AMONG_EVENTS = (16, 40), (24, 4)
@@ -56,7 +59,7 @@ class Method:
 
     solver: diffrax.AbstractSolver
     reason: str
-    longest: float = 1 / 32
+    longest: float = _LONGEST_GENERIC
     unrolled: Taylor | None = None
 
     def for_the_cpu(self) -> "Method":
@@ -94,7 +97,7 @@ def choose_method(problem: Problem, start: Start, solver: Solver) -> Method:
         if solver is not None:
             raise ValueError(f"Taylor does not apply: {error}. Leave out solver=.") from None
         return Method(diffrax.Dopri8(), str(error))
-    longest = 1 / 64 if recording.may_pulse else 1 / 2
+    longest = _LONGEST_PULSED if recording.may_pulse else _LONGEST_PLAIN
     reason = "every operation of the field has a series rule"
     limits = _AMONG_EVENTS if start.has_events else _IN_BLOCKS
     reason += ", or is a switch" * start.has_events

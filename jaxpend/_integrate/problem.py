@@ -319,7 +319,7 @@ class Tangents(Problem):
         Far from the diagonal, the entries of a large Jacobian start as high powers of t. While
         `is_new` flags them, they are measured relative to their column, in the units of the state.
         """
-        if start.x.size <= 4:
+        if start.x.size <= 4:  # No entry of so small a Jacobian is far from the diagonal.
             return sizes
         rows, new = (jnp.asarray(a).reshape(1 + self.columns(start), -1) for a in (sizes, is_new))
         own, tangents = rows[0], rows[1:]

@@ -74,5 +74,5 @@ class EventState(NamedTuple):
 
     @classmethod
     def size(cls, modes: Modes) -> int:
-        """Return the number of scalars in a regime with these modes."""
+        """Return the number of scalars in an `EventState`, four of whose fields are not scalars."""
         return 2 * math.prod(modes.shape) + 2 * modes.watched + len(cls._fields + Log._fields) - 4

@@ -18,6 +18,7 @@ from .problem import Problem
 
 _TANGENT = 1e6  # A speed off the surface below this many rounding errors counts as zero.
 _DRIFT = 1e3  # A state within this many rounding errors of the surface counts as on it.
+_SOON = 100  # So does one that reaches it within this many of `Place.instant`.
 
 
 def _motion(place: Place, outcomes: Array) -> tuple[Array, Array]:
@@ -41,6 +42,7 @@ def _motion(place: Place, outcomes: Array) -> tuple[Array, Array]:
 def drift(place: Place, outcomes: Array, tol: Scalar) -> Array:
     """Bound the change of each switching function over a piece while the state is stuck."""
     rounding = _motion(place, outcomes)[1]
+    # rounding[0] / EPS is the size of the function's terms, to which tol applies. 10 is a margin.
     return _DRIFT * rounding.sum(axis=0) + 10 * tol / EPS * rounding[0]
 
 
@@ -78,7 +80,7 @@ def settle_or_stick(place: Place, old: Array, new: Array, cause: Cause) -> Array
             jnp.sign(a) * (abs(a) > _TANGENT * b) for a, b in zip(speeds, speed_errors)
         )
         leaves = stuck & ((away := jnp.where(first != 0, first, second)) != 0)
-        is_near = abs(u) <= _DRIFT * u_error + 100 * place.instant * abs(speeds[0])
+        is_near = abs(u) <= _DRIFT * u_error + _SOON * place.instant * abs(speeds[0])
         is_near |= cause.slack.any(axis=0) & (abs(u) <= 2 * cause.slack.max(axis=0))
         arrives = holds & ~is_tried & is_near & ((outcomes != old) | cause.is_first)
         passed = jnp.where(old == 0, away, jnp.where(cause.is_first, old, -old))

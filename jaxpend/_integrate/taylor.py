@@ -27,7 +27,7 @@ from .._series import series, trig
 from .._series.pulses import Movement, can_be_shorter
 from .._series.record import Recording, record
 
-_MAX_ORDER = 40
+_MAX_ORDER = 40  # A mere cap on the user's choice, well above the default order.
 _STALLED_CHANGE = 1e-5  # A step that changes a coordinate by a smaller fraction hardly moves it.
 _VECTORISED: dict[Callable, Callable] = {lax.sin: trig.sin, lax.cos: trig.cos}
 
@@ -165,7 +165,7 @@ def _step(
         expansion = schedule(recording, values, order)
     else:
         expansion = series.rolled(recording, values, order)
-        if recording.has_quotients and order > 4:
+        if recording.has_quotients and order > 4:  # The last order is compared with orders 2 to 4.
             expansion = _across_removable_poles(expansion, series.stack(start))
     if recording.has_branch_points:
         expansion = _or_euler(expansion, [series.value_of(values, r) for r in recording.rates])
@@ -174,7 +174,8 @@ def _step(
     # The last term misleads where it happens to vanish, as at rest or at a point of symmetry.
     # The defect, the field at the end less the slope of the polynomial, reflects all later terms.
     # It also contains the rounding of the field, which no shorter step reduces: think of an angle
-    # after a million turns, or of exp(u) − 1 near zero.
+    # after a million turns, or of exp(u) − 1 near zero. That is subtracted, with a margin of 2.
+    # The rest grows as θ^order, so its integral over the step is about 1 / order of it.
     final = values_at(1.0, end)
     sizes = [lax.abs(a) + lax.abs(b) for a, b in zip(start, end, strict=True)]
     rates = [series.value_of(final, rate) for rate in recording.rates]
