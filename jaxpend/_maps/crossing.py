@@ -26,8 +26,11 @@ from .._integrate.problem import Extended, Problem, Start
 from .._integrate.stepper import Stepper
 from .._numerics.hermite import turns
 
-_SAMPLES_PER_STEP = 4
-_MIN_GAP = 1e-16  # The least time between two samples, in periods.
+_SAMPLES_PER_STEP = 4  # The solver's steps are too long for one cubic to follow g over a whole one.
+_MIN_GAP = 1e-16  # The least time between two samples, in periods: about its rounding error.
+_AT_ONCE = 1e3 * _MIN_GAP  # An event this soon after a sample leaves no interval to search.
+_AT_EVENT = 1e-10  # In periods. An event this near in time to a crossing lies on the section.
+_DISTINCT = 0.1  # An extremum within this fraction of a sample's g hides no crossing from it.
 # Within this fraction of the sample spacing from the section, a sample counts as on it. The rest of
 # the way is extrapolated linearly, with an error of the order of its square.
 _ON_SECTION = 1e-9
@@ -87,7 +90,7 @@ def _first_extremum(a: _Sample, b: _Sample) -> Array:
     An extremum whose value is close to that at either end is ignored. If none is left, this is 1.
     """
     theta, g = turns(a.g, b.g, a.slope * (b.time - a.time), b.slope * (b.time - a.time))
-    is_new = [jnp.abs(g - end.g) > 0.1 * jnp.abs(end.g) + end.noise for end in (a, b)]
+    is_new = [jnp.abs(g - end.g) > _DISTINCT * jnp.abs(end.g) + end.noise for end in (a, b)]
     return jnp.min(jnp.where((theta > 0) & (theta < 1) & is_new[0] & is_new[1], theta, 1))
 
 
@@ -118,7 +121,8 @@ def _past_event(
         stepper, surface, before.time, leap.after._replace(code=jnp.array(0)), leap.resume
     )
     was_on, is_on = (
-        jnp.abs(a.g) <= a.noise + before.noise + 1e-10 * jnp.abs(a.slope) for a in (before, after)
+        jnp.abs(a.g) <= a.noise + before.noise + _AT_EVENT * jnp.abs(a.slope)
+        for a in (before, after)
     )
     fired = jnp.where(has_left, leap.after.regime.fired, 0)
     new = jnp.where(is_on, jnp.sign(after.slope), jnp.sign(after.g)) * jnp.abs(side)
@@ -141,8 +145,9 @@ def _advance(stepper: Stepper, surface: Surface, state: _Search) -> _Search:
         here, node = stepper.reach(a.node, *target)
     b = _sample(stepper, surface, a.time + gap, here, node)
     spacing, to_section = _sample_spacing(stepper, node), -b.g / b.slope
-    is_at_once = leap is not None and gap < 1e3 * _MIN_GAP
-    # At a turning point on the section, only the curvature tells the size of the motion.
+    is_at_once = leap is not None and gap < _AT_ONCE
+    # At a turning point on the section, only the curvature tells the size of the motion. That is
+    # taken over 8 samples, which are two steps of the solver.
     curvature = jnp.where(is_at_once, 0, jnp.abs(b.slope - a.slope) / gap)
     b = b._replace(noise=b.noise + stepper.settings.noise * curvature * (8 * spacing) ** 2)
 
@@ -151,10 +156,13 @@ def _advance(stepper: Stepper, surface: Surface, state: _Search) -> _Search:
     overshot = (side * b.g < 0) & ~is_on
     is_inside = (to_section < 0) & (to_section > -gap)
     nearer = jnp.where(theta < 1, theta * gap, jnp.where(is_inside, gap + to_section, gap / 2))
-    is_coarse = gap > 2 * spacing  # The steps have shrunk, so the ends say nothing of the middle.
-    nearer = jnp.where(is_coarse, gap / 2, nearer)  # They may have shrunk only at the very end.
+    # If the solver's steps have shrunk since `a`, the cubic is not to be trusted. The gap is halved
+    # and not cut to the new spacing, since they may have shrunk only just before `b`.
+    is_coarse = gap > 2 * spacing
+    nearer = jnp.where(is_coarse, gap / 2, nearer)
     accept = ((theta == 1) & ~overshot & ~is_coarse) | is_at_once
 
+    # A tangency: g, and its change slope² / (2 curvature) up to its extremum, are both near noise.
     touches = (jnp.abs(b.g) <= 2 * b.noise) & (b.slope**2 <= 8 * b.noise * curvature)
     crosses = accept & is_on & (side * b.slope < 0)
     leaves = accept & (side == 0) & ~is_on
@@ -166,7 +174,7 @@ def _advance(stepper: Stepper, surface: Surface, state: _Search) -> _Search:
     if leap is not None:
         b, side, counts = _past_event(stepper, surface, leap, b, side, direction, counts, state)
         side, counts = jnp.where(accept, side, state.side), accept & counts
-        to_section = -1.001 * b.g / b.slope  # Beyond it, so that an impact there is met.
+        to_section = -1.001 * b.g / b.slope  # Just past the section, to meet an impact on it.
 
     code = first_failure(
         (node.code != 0, node.code),

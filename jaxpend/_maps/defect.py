@@ -22,13 +22,16 @@ from .._jax.programs import program
 from .._jax.rounding import with_rounding
 from .states import states_at
 
-_PANELS = 6
-# Irregular positions of the panels, as fractions of the time span.
+_PANELS = 6  # A spot check: each panel adds three output times to the integration.
+_MIN_WIDTHS = 128  # The time span is at least this many panels wide, so that they lie well apart.
+# The positions of the panels, as fractions of the span. The arbitrary offsets avoid any symmetry.
 _PLACES = (np.arange(_PANELS) + 0.15 + np.arange(1, _PANELS + 1) * 0.618034 % 0.7) / _PANELS
 _NODES = np.array([0, 0.5, 1])
 _SIMPSON, _SECOND_DIFFERENCE = np.array([1, 4, 1]) / 6, np.array([1.0, -2, 1])
 _LONGEST = 2.0**20  # In periods. Later times have too few digits for a panel.
+_SHORTEST = 1e-200  # In periods. A shorter span is not checked, lest its panels underflow.
 _SAFETY = 100  # The factor by which a defect must exceed the error of the difference quotient.
+_FIELD_SAFETY = 10  # The same for the field's rounding, and its variation near the trajectory.
 _TINY = 1e-270  # A state below this has lost its digits to underflow.
 _DRIFT = 1e4  # In tolerances. A sliding state may be this far off its surface.
 # A defect is confirmed if more than this fraction of the panels beside it have one too.
@@ -64,7 +67,7 @@ def _times(span: float, noise: float) -> np.ndarray:
     The width of a panel balances the integration error against the curvature of the solution.
     """
     reach = min(abs(span), _LONGEST)
-    width = 2.0 ** math.floor(math.log2(min(noise ** (1 / 3), reach / 128)))
+    width = 2.0 ** math.floor(math.log2(min(noise ** (1 / 3), reach / _MIN_WIDTHS)))
     return math.copysign(width, span) * (np.floor(_PLACES * reach / width)[:, None] + _NODES)
 
 
@@ -100,7 +103,7 @@ class _Panels(NamedTuple):
             is_suspect &= np.abs(slopes) > slope_error  # Rounding moves a stuck state off v == 0.
         reach = _DRIFT * noise * np.column_stack([np.abs(points[:, 1, 0]) + period, sizes])
         bound = self._spread(points, rates, reach) + self._at(_rounding, points)[:, 1] / abs(widths)
-        bound *= 10
+        bound *= _FIELD_SAFETY
         return is_suspect & ((excess > bound) | np.isnan(bound))
 
     def _at(self, function: Callable, points: np.ndarray) -> np.ndarray:
@@ -126,7 +129,8 @@ def _has_defect(
 ) -> bool:
     """Whether a defect flagged in `first` is confirmed by most of the panels just beside it.
 
-    An impact or an unresolved ripple can spoil a lone panel.
+    An impact or an unresolved ripple can spoil a lone panel. The new ones differ in width, so that
+    a ripple does not affect them all alike.
 
     Args:
         defects: Integrates to the times of new panels, and flags their defects.
@@ -153,7 +157,7 @@ def checked_states(
     """
     run = functools.partial(states_at, settings=settings, shift=shift, in_blocks=False)
     span, period = float(periods[-1]), float(system.period)
-    if not 1e-200 < abs(span) < math.inf:
+    if not _SHORTEST < abs(span) < math.inf:
         return run(system, xs, t0, periods)
     panels = _Panels(system, period, math.fmod(t0, period) + float(shift) % 1 * period, settings)
     times = _times(span, float(settings.noise))

@@ -31,10 +31,13 @@ from .._jax.tangents import in_forward_mode
 from .._numerics.derivatives import implicit
 from .._numerics.hermite import turns
 
-_SAMPLES_PER_STEP = 6
+_SAMPLES_PER_STEP = 6  # The solver's steps are too long for one cubic to follow a whole one.
+_MAX_SAMPLES_PER_STEP = 4 * _SAMPLES_PER_STEP  # The budget, with a margin for rejected samples.
 _SIDES = np.array([[-1.0], [1.0]])  # The least values, and then the greatest.
 _RUN_UP = 1e-3  # The anchor for derivatives precedes the extreme by this much of a sample spacing.
-_MIN_GAP = 1e-15  # The least step in s between two samples.
+_MIN_GAP = 1e-15  # The least step in s between two samples: a few of its rounding errors.
+_MIN_GAIN = 1e-3  # An extreme is refined until the gain is this fraction of the solver's error.
+_PINNED = 1e-5  # In s. An extreme this near to a stationary point or an event moves with it.
 
 
 class _Extremum(NamedTuple):
@@ -119,7 +122,7 @@ def _first_candidate(stepper: Stepper, a: _Sample, b: _Sample, records: Array) -
     da, db = (_rate(stepper.start, end) * (b.s - a.s) for end in (a, b))
     theta, x = turns(a.x, b.x, da, db)
     size = jnp.abs(da) + jnp.abs(db)
-    noise = 1e-3 * stepper.settings.noise * size + 4 * np.finfo(float).eps * jnp.abs(a.x)
+    noise = _MIN_GAIN * stepper.settings.noise * size + 4 * np.finfo(float).eps * jnp.abs(a.x)
     gain = _SIDES[..., None] * x - jnp.maximum(_SIDES * a.x, _SIDES * b.x)[:, None]
     may_win = _SIDES[..., None] * (x - records[:, None]) + gain > 0  # The cubic is not exact.
     is_new = ((gain > noise) & may_win).any(axis=0) & (theta > 0) & (theta < 1)
@@ -138,12 +141,12 @@ def _step(stepper: Stepper, end: tuple[Array, Array], walk: _Search) -> _Search:
         records = _updated(records, _Extremum(x, b.piece, b.s, run_up, trigger, b.mode))
 
     stationary = _first_candidate(stepper, a, b, records.value)
-    is_coarse = gap > 2 * spacing  # The steps have shrunk, so the ends say nothing of the middle.
+    is_coarse = gap > 2 * spacing  # The solver's steps have shrunk, so the cubic is not trusted.
     accept = ((stationary == 1) & ~is_coarse) | (gap < 4 * _MIN_GAP)
     since = jnp.where((trigger >= 0) | (after.piece > b.piece), after.s, walk.since)
     nearer = jnp.where(is_coarse, gap / 2, jnp.minimum(stationary * gap, gap - 2 * _MIN_GAP))
     samples = jnp.where(accept & (after.piece > b.piece), 0, walk.samples + 1)
-    is_endless = samples // (4 * _SAMPLES_PER_STEP) > stepper.settings.max_steps
+    is_endless = samples // _MAX_SAMPLES_PER_STEP > stepper.settings.max_steps
     code = first_failure((node.code != 0, node.code), (is_endless, Status.MAX_STEPS))
     again = walk._replace(gap=nearer, records=records, samples=samples, code=code)
     return choose(accept, again._replace(left=after, node=node, since=since, gap=spacing), again)
@@ -240,7 +243,7 @@ def _with_derivatives(
     x = solve(start.system, start.x, start.t0, start.elapsed(piece, s), settings, start.shift)[0]
     approach = _Approach(start, _Sample(piece, s, x, record.mode), record, index, jnp.array(True))
     miss, slope = jax.jvp(lax.stop_gradient(approach).pin, (record.run_up,), (np.ones(()),))
-    approach = approach._replace(is_pinned=jnp.abs(miss) < 1e-5 * jnp.abs(slope))
+    approach = approach._replace(is_pinned=jnp.abs(miss) < _PINNED * jnp.abs(slope))
     return implicit(_equation, record.run_up[None], approach, code != 0, _value, record.value)[1]
 
 

@@ -29,7 +29,8 @@ from .points import for_each_point
 from .states import states_at, wants_blocks
 from .time_scale import prepare_flow
 
-_SAMPLED = 1024  # In a batch, the defect is checked for one state in this many, and four at most.
+# To keep it cheap, the defect of a batch is checked for one state in this many, and four at most.
+_SAMPLED = 1024
 
 
 def _at_periods(x: State, system: System, t0: Scalar, periods: Array, settings: Settings) -> tuple:
@@ -40,7 +41,10 @@ def _at_periods(x: State, system: System, t0: Scalar, periods: Array, settings: 
 def _has_defects(
     system: System, rows: States, t0: Scalar, span: Scalar, settings: Settings
 ) -> bool:
-    """Whether any of a few trajectories of a batch has a defect in its first two periods."""
+    """Whether any of a few trajectories of a batch fails the differential equation early on.
+
+    Only two periods are checked. The arbitrary offset 0.618 avoids the symmetric points of a grid.
+    """
     count = min(-(-len(rows) // _SAMPLED), 4)
     chosen = ((np.arange(count) + 0.618) / max(count, 1) * len(rows)).astype(int)
     end = np.clip([span], -2, 2)

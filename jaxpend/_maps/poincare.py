@@ -18,6 +18,9 @@ from .points import for_each_point
 from .section import Section, as_surface
 from .time_scale import prepare_flow
 
+_ASIDE = 1e3  # A margin: the offset from an impact is this many times the error of its time.
+_WORK = 200  # A rough cost of one point, in forcing periods. It only sets the size of the chunks.
+
 
 class Crossing(Result):
     """Where and when a trajectory meets a section, with `status` and `message`.
@@ -45,7 +48,7 @@ def aside(system: Forced, t: Scalar, x: State, settings: Settings) -> Scalar:
     system, t, x = lax.stop_gradient((system, t, x))
     heights, slopes = jax.jvp(system.surfaces, (t, x), (jnp.ones(()), system.field(t, x)))
     nearest = jnp.argmin(jnp.nan_to_num(jnp.abs(heights / slopes), nan=jnp.inf))
-    return 1e3 * settings.noise * jnp.where(jnp.asarray(system.directions)[nearest] == 0, 1, -1)
+    return _ASIDE * settings.noise * jnp.where(jnp.asarray(system.directions)[nearest] == 0, 1, -1)
 
 
 def _state_at(t: Array, args: tuple) -> Array:
@@ -110,7 +113,7 @@ def poincare(
     args = as_integer(n, "n", 1), as_scalar(t0, "t0"), *as_surface(section, system, x.shape[-1])
     settings = Settings.checked(**options)
     crossing = for_each_point(
-        cross, x, system, *args, settings, name="poincare", progress=progress, work=200
+        cross, x, system, *args, settings, name="poincare", progress=progress, work=_WORK
     )
     report("poincare", crossing.code)
     return crossing

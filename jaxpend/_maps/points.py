@@ -52,7 +52,7 @@ def for_each_point(
         if len(batch) == 1:
             return result
     else:
-        # No result is larger than an orbit with its history.
+        # For the memory of a chunk, allow each point a result of 100 matrices of d × d numbers.
         size = chunk_size(len(rows), work, 100 * rows.shape[1] ** 2)
         result = map_rows(
             lambda chunk: many(pad(chunk, size), shared, spread=True), rows, size, name, progress

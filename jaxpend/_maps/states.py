@@ -26,7 +26,9 @@ from .._jax.parallel import UNIT, aligned, chunk_size, map_rows, pad, sharded
 from .._jax.programs import program
 
 _ROWS = 16  # Points in one call, when they are integrated one after another.
-_CHUNK, _CHUNK_OF_BLOCKS = 256, 64  # The most output times in one call.
+_CHUNK, _CHUNK_OF_BLOCKS = 256, 64  # The most output times in one call, for which it has room.
+_FLOATS, _MIN_CHUNK = 2048, 16  # Large states get fewer times, to bound that room, but not too few.
+_BRIEF = 2000  # Work of up to this many points × periods does not repay starting threads.
 _MIN_BLOCK_WORK = 2**14  # Up to this many points × periods, compiling for blocks does not pay.
 
 Rows = tuple[
@@ -114,7 +116,7 @@ def states_at(
     """
     d, work = xs.shape[1] + extra_coordinates(system), max(abs(periods[-1]), len(periods))
     in_blocks = wants_blocks(len(xs), work) if in_blocks is None else in_blocks
-    length = _CHUNK_OF_BLOCKS if in_blocks else min(max(2048 // d, 16), _CHUNK)
+    length = _CHUNK_OF_BLOCKS if in_blocks else min(max(_FLOATS // d, _MIN_CHUNK), _CHUNK)
     size = _rows_of_blocks(len(xs), length * d, bool(params)) if in_blocks else _ROWS
     run: Callable = functools.partial(_in_blocks, is_whole=periods.dtype.kind == "i")
 
@@ -138,4 +140,4 @@ def states_at(
     if not len(xs):
         return np.zeros((0, len(periods), d)), np.zeros(0, int)
     indices = np.arange(len(xs))
-    return map_rows(follow, indices, size, name, progress, in_threads=len(xs) * work > 2000)
+    return map_rows(follow, indices, size, name, progress, in_threads=len(xs) * work > _BRIEF)

@@ -21,9 +21,12 @@ from .._jax.programs import program
 from .._jax.tracing import library
 
 _OCTAVES = 256  # Times are sought between 2 to the power of minus this and plus this.
+_BISECTIONS = 9  # They narrow those 512 octaves to one.
 _ROWS = 5  # The number of states of a batch on which the estimate rests.
 _PIECE = 16  # The unit of time, as a multiple of the shortest time scale.
 _MOST_PIECES = 2**20  # Bounds the number of units in the time span of an integration.
+_MOST_SPANS = 64  # Bounds the unit, in spans, as a field may show a huge time scale or none.
+_MAX_RATIO = 2**12  # Bounds the Jacobian's time over the drift time, which vanishes at the origin.
 
 
 def _has_unit_loop_gain(matrix: Jacobian) -> Array:
@@ -54,7 +57,7 @@ def _jacobian_time(system: System, x: State) -> Array:
         return jnp.where(is_long, octave, octave + step), step / 2
 
     here, start = jacobian(x), (-float(_OCTAVES), float(_OCTAVES))
-    octave, _ = lax.fori_loop(0, 9, bisect, start)
+    octave, _ = lax.fori_loop(0, _BISECTIONS, bisect, start)
     return jnp.where(jnp.abs(octave) < _OCTAVES - 1, 2.0**octave, jnp.inf)
 
 
@@ -82,7 +85,7 @@ def shortest_time_scale(system: System, x: State) -> Array:
     linear, drift = _jacobian_time(system, x), _drift_time(system, x)
     # Between events a field may be almost constant, so its Jacobian alone gives too long a time.
     # Without events, a short drift time only means that the state is near the origin.
-    shortest = jnp.clip(drift, linear / 2**12, linear) if modes_of(system, len(x)) else linear
+    shortest = jnp.clip(drift, linear / _MAX_RATIO, linear) if modes_of(system, len(x)) else linear
     return jnp.where(linear < jnp.inf, shortest, drift)
 
 
@@ -92,7 +95,7 @@ def _unit(system: System, rows: States, span: Scalar) -> Array:
     times = jnp.sort(jax.vmap(shortest_time_scale, (None, 0))(system, rows))
     unit = _PIECE * times[(jnp.sum(times < jnp.inf) - 1) // 2]  # The median ignores an outlier.
     span = 2.0 ** jnp.round(jnp.log2(jnp.abs(lax.stop_gradient(span))))
-    bounded = jnp.clip(unit, span / _MOST_PIECES, 64 * span)
+    bounded = jnp.clip(unit, span / _MOST_PIECES, _MOST_SPANS * span)
     return jnp.where((span > 0) & (span < jnp.inf), bounded, jnp.where(unit < jnp.inf, unit, 1))
 
 
