@@ -1,4 +1,4 @@
-"""Symbolic tests on an expression graph: positivity, poles, NaN, and constancy between events."""
+"""Symbolic tests on an expression graph: positivity, poles, NaN, and piecewise constancy."""
 
 import functools
 import operator
@@ -52,7 +52,7 @@ class Algebra:
         self.fraction = functools.cache(self._fraction)
 
     def _settled(self, node: Node) -> Node:
-        """Return a node with the entries of `node` that are constant between events, else NaN.
+        """Return a node with the entries of `node` that are constant until a switch, else NaN.
 
         An example is max(u, 0) while u < 0. The new node repeats the computation with NaN for the
         time and the state, and with the rule 0 · NaN = 0.

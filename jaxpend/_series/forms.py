@@ -1,7 +1,7 @@
 """Rewrite each nonsmooth function as a smooth function of its operands and of switch outcomes.
 
 A switch is a step function, such as sign u, and its outcome is its value. Holding the outcomes
-fixed gives the frozen form of the function: |u| becomes σ · u, with σ = ±1 constant between events.
+fixed gives the frozen form of the function: |u| becomes σ · u, with σ = ±1 fixed until u crosses 0.
 Each form is built as nodes of a `Graph`.
 """
 
@@ -20,7 +20,9 @@ from .continuity import MOVES
 from .graph import OUTCOME, Graph, Node, Switch
 from .steps import SIDE, SIGN_BIT, Step
 
-MAX_UNROLLED = 64  # The most iterations of a loop, or comparisons of a maximum, to write out.
+# The most iterations of a loop, or comparisons of a maximum, to write out: each may add a switch
+# to compile. A longer operation stays whole, and a jump within it is not located.
+MAX_UNROLLED = 64
 _LINEAR = {*MOVES.split(), "add", "add_any", "sub", "neg", "div", "dot_general", "reduce_sum"}
 _RADICAND_OFFSET = 1e-200  # Added to a radicand, since a root has no Taylor series at zero.
 
@@ -84,9 +86,8 @@ class Forms:
         self._surfaces: set[Node] = set()
         self._signs: dict[Node, Node] = {}  # Maps each `sign` of the user's to its argument.
         self._factors: dict[Node, _Factored | None] = {}
-        self._picks: dict[
-            frozenset[Node], Node
-        ] = {}  # {max(a, b), a}: the test for their equality.
+        # Maps a pair such as {max(a, b), a} to the frozen test of whether the two are equal.
+        self._picks: dict[frozenset[Node], Node] = {}
         self._strict: set[tuple[Node, Node]] = set()  # The pairs (a, b) of each test a < b.
 
     def cast(self, a: Node, dtype: Any = np.float64) -> Node:

@@ -1,6 +1,7 @@
 """Convert a jaxpr to a `Graph`, replacing each nonsmooth primitive by its frozen form.
 
-The frozen form, from `forms.py`, is smooth while the outcomes of its switches are held fixed.
+The frozen form, from `forms.py`, takes the values (outcomes) of step functions (switches) as
+inputs, and is smooth while those are held fixed: |u| becomes σ · u, with σ the outcome of sign u.
 """
 
 import functools
@@ -36,6 +37,7 @@ from .graph import OUTCOME, STATE, Graph, Node
 
 _ORDERS = {name: getattr(operator, name[:2]) for name in ("lt", "le", "gt", "ge", "lt_to", "le_to")}
 _EQUALITIES = {"eq": operator.eq, "ne": operator.ne}
+# A short loop that has one of these primitives is unrolled, so that they can be frozen.
 _SWITCHES = """abs argmax argmin atan2 ceil clamp floor ge gt le le_to lt lt_to max min reduce_max
 reduce_min rem round sign top_k"""
 _ROOTS = ("pow", "sqrt", "cbrt")
@@ -144,7 +146,7 @@ class Freezer:
         return [node]
 
     def _root(self, eqn: JaxprEqn, u: Node, exponent: Node | None = None) -> Node:
-        power = np.asarray(getattr(eqn.invars[-1], "val", 0.5))
+        power = np.asarray(getattr(eqn.invars[-1], "val", 0.5))  # If unknown, assume a root.
         vanishes = self.forms.may_vanish_at_a_switch(u) and (power % 1).any()
         is_steep = vanishes or not np.all(power > 1)
 

@@ -18,7 +18,7 @@ from jax import Array
 from .._jax.tracing import is_concrete
 from .steps import Step
 
-TIME, STATE, OUTCOME, PARAMS = 1, 2, 4, 8
+TIME, STATE, OUTCOME, PARAMS = 1, 2, 4, 8  # The bits of `Node.sources`.
 
 
 @dataclasses.dataclass(eq=False, repr=False)

@@ -64,7 +64,7 @@ def _divisor(u: Movement, _: Array) -> Array:
     A divisor that crosses zero makes a pole or a removable singularity, and not a pulse.
     """
     side = jnp.sign(u.start)
-    recedes = 2 * side * u.speed > u.variation
+    recedes = 2 * side * u.speed > u.variation  # c_1 leads away from zero, and outweighs the rest.
     return (
         (u.variation > _MAX_DIVISOR_VARIATION * jnp.abs(u.start))
         & (side == jnp.sign(u.end))

@@ -34,6 +34,7 @@ _AS_IN_NUMPY = {
     **{"add": "add", "add_any": "add", "sub": "subtract", "mul": "multiply", "div": "divide"},
     **{"neg": "negative", "or": "bitwise_or", "and": "bitwise_and"},
 }
+_MAX_SQUARES = 3  # One more squaring can make a 16th power, such as cos¹⁶ t: a narrow pulse.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -74,8 +75,8 @@ class Recording:
             else t.op in ("sqrt", "call") and t.function not in rules.WAVES
             for t in forced
         ]
-        products = [t for t in forced if t.op == "mul" and t.args[0] is t.args[1]]
-        return any(sharp) or len(products) > 3
+        squares = [t for t in forced if t.op == "mul" and t.args[0] is t.args[1]]
+        return any(sharp) or len(squares) > _MAX_SQUARES
 
 
 def record(field: Callable, y: PyTree, args: PyTree) -> Recording:

@@ -34,7 +34,7 @@ _OPERATIONS: dict[str, Callable] = {
     "sqrt": lax.sqrt,
     "select": lambda which, *cases: lax.select_n(which, *(jnp.asarray(c, float) for c in cases)),
 }
-_MAX_UNSTACKED = 8
+_MAX_UNSTACKED = 8  # A short vector is slow to load just after it was written entry by entry.
 _NONNEGATIVE_INDICES: dict[str, Any] = {"allow_negative_indices": False}
 
 
@@ -241,7 +241,7 @@ def _slopes_of_lines(recording: Recording, values: Scalars) -> Scalars:
 
 
 def _row(scalars: list[Scalar]) -> Array | list[Array]:
-    """Stack scalars into a vector, unless they are few: one just written in parts loads slowly."""
+    """Stack scalars into a vector, or keep them as a list if they are few."""
     return (
         [jnp.asarray(s, float) for s in scalars]
         if len(scalars) <= _MAX_UNSTACKED

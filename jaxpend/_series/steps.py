@@ -1,6 +1,9 @@
-"""The step functions (sign, floor, round, table look-up) whose values are frozen between events.
+"""The step functions (sign, floor, round, table look-up) that make a field piecewise smooth.
 
-Each has its exact value at the discontinuities too.
+The integrator holds the value of each one fixed, so that it integrates a smooth field. It updates
+that value at an event: a time at which the argument leaves the interval that has this value.
+
+At a discontinuity itself, each agrees with the JAX function that it replaces, as in sign 0 = 0.
 """
 
 import functools
@@ -13,7 +16,7 @@ from jax import Array, lax
 
 
 class Step(NamedTuple):
-    """An integer-valued step function, which rises by 1 at each discontinuity.
+    """An integer-valued step function of an argument u, which rises with u in steps of 1.
 
     Attributes:
         outcome: Computes the value, from the argument and any further operands.
@@ -30,6 +33,7 @@ def _sign(u: Array) -> Array:
 
 
 def _half_lines(n: Array) -> tuple[Array, Array]:
+    """Return the ends of the interval on which sign u = n: (−∞, 0), (0, 0) or (0, ∞)."""
     return jnp.where(n < 0, -np.inf, 0.0), jnp.where(n > 0, np.inf, 0.0)
 
 
@@ -66,7 +70,10 @@ def _knots(n: Array, table: Array) -> tuple[Array, Array]:
     return _entry(table, n - 1), _entry(table, n)
 
 
-SIDE = Step(_sign, _half_lines)  # The sign, frozen at 0 only while the argument stays at zero.
+# sign u: the side of the surface u = 0. The value 0 lasts only while u stays at zero, as at rest.
+SIDE = Step(_sign, _half_lines)
+# −1 where `jnp.signbit(u)` is true (u < 0, or u is −0.0), and 0 elsewhere. The bit is negated so
+# that it rises with u, as a `Step` must.
 SIGN_BIT = Step(lambda u: -1.0 * jnp.signbit(u), lambda n: _half_lines(2 * n + 1))
 FLOOR = Step(jnp.floor, _floor_edges)
 TRUNCATED = Step(jnp.trunc, _truncation_edges)
@@ -74,10 +81,11 @@ NEAREST = {
     method: Step(functools.partial(lax.round, rounding_method=method), _rounding_edges)
     for method in lax.RoundingMethod
 }
-# The argument is a / b, whose rounding may put it on a step that a and b have not reached.
+# floor(a / b) and trunc(a / b). The argument u = a / b locates the events. The value is computed
+# from a and b instead, because u may round to an integer: 1 / 0.1 is 10.0, but 1 // 0.1 is 9.0.
 FLOOR_OF_QUOTIENT = Step(lambda _, a, b: jnp.floor_divide(a, b), _floor_edges)
 TRUNCATED_QUOTIENT = Step(lambda _, a, b: jnp.round((a - jnp.fmod(a, b)) / b), _truncation_edges)
-# The number of entries of a sorted table below the argument, for each `side` of `searchsorted`.
+# `searchsorted(table, u, side)`: the number of entries < u for "left", and ≤ u for "right".
 CELL = {
     side: Step(functools.partial(_count_passed, test), _knots)
     for side, test in (("left", jnp.greater), ("right", jnp.greater_equal))

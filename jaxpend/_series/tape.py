@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeAlias, TypeGuard
 
-MAX_LENGTH = 20_000
+MAX_LENGTH = 20_000  # Bounds the time spent on recording. A longer field raises `NoSeries`.
 
 
 class NoSeries(Exception):

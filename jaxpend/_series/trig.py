@@ -9,8 +9,9 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-# π in three parts. The first two have 33 bits, so their products with a multiple are exact.
+# π in three parts. The first two have 33 bits, so their products with an integer < 2²⁰ are exact.
 _PI = (3.1415926534682512, 1.2154201012607932e-10, 4.044532497591901e-21)
+# After 11 terms, the remainder of either series is below 2e-17 for |r| ≤ π/2.
 _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
 _COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(11)]
 
