@@ -22,7 +22,8 @@ def cores() -> int:
 
 OPTIONS: dict[str, int] = {
     "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_parallel_codegen_split_count": min(cores(), 32),  # Each further part only costs time.
+    # XLA compiles a program in this many parts at once. More parts than cores only cost time.
+    "xla_cpu_parallel_codegen_split_count": min(cores(), 32),
 }
 if jax.__version_info__ < (0, 11):  # The older code generator is as good here, and twice as quick.
     OPTIONS["xla_cpu_use_fusion_emitters"] = False

@@ -99,7 +99,7 @@ second_lane.defjvp(lambda x, dx: (second_lane(*x), jax.tree.map(lambda a: a[1], 
 @functools.cache
 def reduces_in_order() -> bool:
     """Whether `second_lane` is right with this XLA, which promises no order for a reduction."""
-    lanes = np.arange(3 * 2 * 256.0).reshape(3, 2, 256)
+    lanes = np.arange(3 * 2 * 256.0).reshape(3, 2, 256)  # Three leaves, two lanes, a full block.
     with eagerly(), jax.default_device(jax.devices("cpu")[0]):
         found = jit(lambda a: second_lane([-row for row in a]))(lanes)
     return np.array_equal(found, -lanes[:, 1])

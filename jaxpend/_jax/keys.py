@@ -43,7 +43,7 @@ def _processor() -> list:
     features = importlib.import_module("numpy._core._multiarray_umath").__cpu_features__
     found = [platform.system(), platform.machine(), platform.libc_ver(), features]
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
-        first = iter(lines.readline, "\n")
+        first = iter(lines.readline, "\n")  # One core's entry: cut at 100 lines, as it may not end.
         names = ("flags", "Features", "model", "cpu family", "CPU part")
         found += [line for line, _ in zip(first, range(100)) if line.startswith(names)]
     return found

@@ -130,7 +130,8 @@ def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 
 
 _CHUNK_WORK = 2**20  # Forcing periods in one call: about a quarter of a second.
-# In points. The size of every chunk is a multiple of `UNIT`.
+# In points. Sizes are multiples of `UNIT`, since each new size is compiled. A GPU needs larger
+# chunks than a CPU to be kept busy.
 UNIT, _MAX_CHUNK, _MAX_CHUNK_OF_GPU = 128, 2**15, 2**20
 _MAX_FLOATS = 2**25  # The most numbers that one chunk returns on one device: 256 MB.
 

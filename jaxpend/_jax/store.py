@@ -14,7 +14,7 @@ from pathlib import Path
 import jax
 
 VARIABLE = "JAXPEND_CACHE"
-MAX_BYTES = 2**29
+MAX_BYTES = 2**29  # 512 MB. Beyond this, the least recently used programs are deleted.
 _OFF = ("0", "off", "false", "no")
 _SUFFIXES = (".program", ".partial")
 
@@ -58,7 +58,7 @@ def turned_off() -> Iterator[None]:
 
 def _require_private(descriptor: int) -> None:
     status = os.fstat(descriptor)
-    if status.st_uid != os.geteuid() or status.st_mode & 0o077:
+    if status.st_uid != os.geteuid() or status.st_mode & 0o077:  # Any right of group or others.
         raise PermissionError("It is not private.")
 
 
@@ -84,7 +84,7 @@ def read(key: str) -> bytes | None:
     with contextlib.suppress(OSError, RuntimeError), _folder() as folder:
         with open(os.open(f"{key}.program", os.O_RDONLY, dir_fd=folder), "rb") as file:
             _require_private(file.fileno())
-            checksum, content = file.read(32), file.read()
+            checksum, content = file.read(32), file.read()  # SHA-256 has 32 bytes.
             with contextlib.suppress(OSError):
                 os.utime(file.fileno())
         if checksum == _checksum(key, content):
