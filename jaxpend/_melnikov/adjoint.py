@@ -20,8 +20,14 @@ from .._numerics.linear import Cyclic, across, times
 from .._orbits.multipliers import product
 from .._orbits.problem import ShootingProblem
 
-_GRID = 31  # The least number of intervals. No symmetry puts an event at the end of one.
+_GRID = 31  # The least number of intervals. It is odd, so no symmetry puts an event on the grid.
+_SAFETY = 30  # A margin from the error of the orbit to that of its multipliers and of z.
+# The bounds on the `margin` within which a multiplier counts as 1, and so marks a family. Without
+# the upper one, an inaccurate limit cycle would pass for a conservative orbit.
+_MIN_MARGIN, _MAX_MARGIN = 1e-9, 1e-4
 _RESONANT = 1e-6  # A multiplier μ is resonant if μ^loops is within this of 1, beyond its error.
+_STILL = 1e-6  # An extent below this share of a coordinate's scale may be noise, and is no unit.
+_ABSENT = 1e-16  # A coordinate with less than this share of the largest square holds only noise.
 
 
 class Adjoint(NamedTuple):
@@ -90,10 +96,11 @@ def _classify(blocks: Array, flows: Array, loops: Integer, error: Scalar, noise:
     if len(monodromy) == 1:
         return jnp.array(False), left[:, -1], 1.0, 0
     multipliers = jnp.linalg.eigvals(jnp.nan_to_num(product(across(blocks, flows))))
-    margin = jnp.minimum(1e-9 + 30 * error * (1 + values[0]), 1e-4)
+    margin = jnp.minimum(_MIN_MARGIN + _SAFETY * error * (1 + values[0]), _MAX_MARGIN)
     in_family = jnp.abs(multipliers - 1).min() < margin
+    # An error splits a double multiplier by its square root. 10 and 100 below are margins.
     resonant = jnp.sum(jnp.abs(multipliers**loops - 1) < _RESONANT + jnp.sqrt(margin) / 10)
-    # Newton's method stops this far from a double root, which is a cycle at a fold.
+    # A cycle at a fold is a double root, which Newton's method locates only to √noise.
     is_neutral = jnp.abs(multipliers - 1) < 100 * jnp.sqrt(noise)
     is_neutral |= jnp.abs(jnp.abs(multipliers) - 1) < margin
     code = first_failure(
@@ -114,8 +121,8 @@ def _energy_factor(
     """
     squares = jnp.stack([jnp.sum(a * a, axis=0) for a in (flows, z)])
     scaled = lax.stop_gradient(squares * jnp.stack([unit**-2, unit**2]))
-    counts = scaled > 1e-16 * scaled.max(axis=1, keepdims=True)
-    means = jnp.log(jnp.where(counts, squares, 1)).sum(axis=1) / counts.sum(axis=1)
+    is_present = scaled > _ABSENT * scaled.max(axis=1, keepdims=True)
+    means = jnp.log(jnp.where(is_present, squares, 1)).sum(axis=1) / is_present.sum(axis=1)
     winds = cycle.winding != 0
     outward = jnp.where(winds.any(), ends * ~is_angle(cycle.system, len(unit)), ends - ends.mean(0))
     return jnp.sign(jnp.sum(z * outward)) * jnp.exp((means[0] - means[1]) / 2)
@@ -139,7 +146,7 @@ def adjoint(
 
     grid, flows = states[:count], flows[:count]
     extent = jnp.ptp(grid, axis=0)
-    unit = lax.stop_gradient(jnp.where(extent > 1e-6 * cycle.scale, extent, cycle.scale))
+    unit = lax.stop_gradient(jnp.where(extent > _STILL * cycle.scale, extent, cycle.scale))
     blocks, error = jacobians[:count] * unit / unit[:, None], cycle.settings.noise + gap
     in_family, kernel, distance, code = _classify(
         *lax.stop_gradient((blocks, flows / unit)), loops, error, cycle.settings.noise
@@ -149,4 +156,4 @@ def adjoint(
 
     code = first_failure((failure != 0, failure), (codes.any(), codes.max()), (True, code))
     z = times(jacobians[count:].swapaxes(1, 2), z[following])
-    return Adjoint(states[count:], z, in_family, 30 * error / distance, code)
+    return Adjoint(states[count:], z, in_family, _SAFETY * error / distance, code)

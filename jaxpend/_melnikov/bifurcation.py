@@ -28,7 +28,7 @@ from .function import sample_loop
 from .quadrature import energy_gain
 from .rescaled import Rescaled
 
-GRID = 64  # Values of t0 in one batch.
+GRID = 64  # Callers pass this many values of t0 at a time, so that one program serves them all.
 _STAGES = 4  # eps rises in this many steps, so that Newton's method keeps the number of loops.
 
 
@@ -56,6 +56,7 @@ def _linearize(s: Array, args: tuple) -> Linearization:
     overshoot, slope, (gain, end, code) = jax.jvp(
         lambda s: _shoot(s, args), (s,), (jnp.ones(1),), has_aux=True
     )
+    # The error of the integration, plus the rounding of the state with a margin of 10.
     noise = (args[-1].noise * (1 + jnp.abs(end).max()) + 10 * args[0].grain) * (1 + jnp.abs(slope))
     return Linearization(overshoot, slope[None], noise, code, (gain, end))
 
@@ -70,6 +71,7 @@ def _at(
     def stage(carry: tuple[Array, Array], fraction: Numbers) -> tuple[tuple, tuple]:
         before, s = carry
         weaker = fixed.with_eps(fraction * fixed.system.params["eps"])
+        # The guess extrapolates the last two roots. The hundredth of `tol` is a margin.
         root = newton(_linearize, 2 * s - before, (weaker, *rest), settings.tol / 100)
         return (s, root.z), (root.code, root.value.extra)
 
@@ -135,12 +137,12 @@ def bifurcation_function(
     t0: Input,
     **options: Unpack[Options],
 ) -> Array:
-    """B(t0), whose zeros are the resonant orbits at the system's eps, also where M vanishes.
+    """B(t0), the exact counterpart of Melnikov's M: its zeros are the resonant orbits at this eps.
 
     A path starts at `t0` on the line through `x` normal to the unperturbed flow, in units of the
     typical sizes, with the energy at which its `n`-th return to that line takes exactly mT. B is
     the integral of f ∧ g along it: the energy gained, divided by eps, without the cancellation. At
-    eps = 0 it is M.
+    eps = 0 it is M. Where M vanishes identically, B still locates the orbits.
 
     Args:
         x: A point whose unperturbed orbit has the period mT/n.

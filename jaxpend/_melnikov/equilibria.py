@@ -17,12 +17,22 @@ from .._numerics.newton import Linearization, newton
 from .period import has_kinks
 from .rescaled import Rescaled, rescale_around
 
-_ROUNDING = 4 * np.finfo(float).eps
+# All lengths here are in typical sizes, the units of a `Rescaled` system.
+_ROUNDING = 4 * np.finfo(float).eps  # The relative error of a state, with a margin.
+_SLACK = 1e-12  # A relative difference below this is put down to rounding, with a wide margin.
+_ITERATIONS = 100  # More than usual: toward a degenerate root Newton's method is only linear.
 _RING = np.exp(2j * np.pi * np.arange(16) / 16).view(float).reshape(-1, 2)  # Unit vectors.
-# Two roots this close, in typical sizes, are one equilibrium. Newton's method locates a degenerate
-# root to far fewer digits than a regular one.
-_SAME_REGULAR = 1e-9
-_SAME_DEGENERATE = 1e-4
+# The radii of the ring on which the slope of H is sampled: just clear of rounding around a kink,
+# and wide enough for the terms of higher order to show around a degenerate point.
+_KINK_RADIUS, _SMOOTH_RADIUS = 1e-9, 1e-3
+# A root is degenerate if a shift this small changes an eigenvalue of the Hessian by this share.
+_SHIFT, _CURVATURE_CHANGE = 1e-6, 0.1
+# Two roots this close are one equilibrium. A degenerate one is located to far fewer digits.
+_SAME_REGULAR, _SAME_DEGENERATE = 1e-9, 1e-4
+# A line search of `_descend` lengthens its first step until it passes the minimum, and has trials
+# left to halve it down to rounding. The axes are coupled, so it sweeps over them several times.
+_FIRST_STEP, _GROWTH, _TRIALS, _SWEEPS = 1e-3, 1.5, 110, 8
+_FLOATS_PER_SEED = 400  # An allowance for the memory of one Newton solve, with its history.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,7 +63,7 @@ def _linearize(x: State, system: Rescaled) -> Linearization:
     return Linearization(
         gradient(x, system),
         hessian,
-        jnp.abs(hessian) @ (_ROUNDING * (1 + jnp.abs(x)) + 4 * system.grain),
+        jnp.abs(hessian) @ (_ROUNDING * (1 + jnp.abs(x)) + 4 * system.grain),  # The 4 is a margin.
     )
 
 
@@ -62,8 +72,9 @@ def settle(system: Rescaled, seed: State) -> tuple[Array, Array]:
 
     If H has kinks, a minimum at a kink is taken instead where that is nearer to `seed`.
     """
-    root = newton(_linearize, seed, system, _ROUNDING, max_iterations=100)
-    # At a degenerate equilibrium the matrix is singular, and yet the point is right.
+    root = newton(_linearize, seed, system, _ROUNDING, max_iterations=_ITERATIONS)
+    # At a degenerate equilibrium Newton's method fails, and yet the point is right. It is accepted
+    # if ∇H there is far below the rounding of ∇H a tenth of a typical size away.
     is_flat = (
         jnp.abs(root.value.residual).max()
         <= _ROUNDING**1.5 * jnp.abs(gradient(root.z + 0.1, system)).max()
@@ -91,19 +102,19 @@ def _descend(system: Rescaled, x: State) -> Array:
             is_bracketed |= is_past
             return (
                 jnp.where(is_past, x, x + step * downhill),
-                step * jnp.where(is_bracketed, 0.5, 1.5),
+                step * jnp.where(is_bracketed, 0.5, _GROWTH),
                 is_bracketed,
             )
 
-        return lax.fori_loop(0, 110, closer, (x, 1e-3, False))[0], None
+        return lax.fori_loop(0, _TRIALS, closer, (x, _FIRST_STEP, False))[0], None
 
-    x = lax.scan(along, x, np.tile(np.eye(2), (8, 1)))[0]
+    x = lax.scan(along, x, np.tile(np.eye(2), (_SWEEPS, 1)))[0]
     return jnp.where(jnp.abs(x) < _ROUNDING, 0, x)
 
 
 def _is_local_minimum(system: Rescaled, x: State) -> Array:
     """Whether H falls in no direction from `x`, as at the bottom of a V or of a flat well."""
-    radius = 1e-9 * (1 + jnp.abs(x).max())
+    radius = _KINK_RADIUS * (1 + jnp.abs(x).max())
     outward = jax.vmap(lambda e: gradient(x + radius * e, system) @ e)(_RING)
     return (outward.min() >= 0) & (outward.max() > 0)
 
@@ -112,11 +123,11 @@ def is_centre(system: Rescaled, x: State) -> Array:
     """Whether `x` is an extremum of H, degenerate or not."""
     value = _linearize(x, system)
     (a, b), (_, c) = value.jacobian
-    radius = 1e-3 * (1 + jnp.abs(x).max())
+    radius = _SMOOTH_RADIUS * (1 + jnp.abs(x).max())
     outward = jax.vmap(lambda e: gradient(x + radius * e, system) @ e)(_RING)
     is_extremum = (a * c > b * b) | ((a * c >= b * b) & (outward.min() * outward.max() > 0))
-    is_smooth = is_extremum & jnp.all(
-        jnp.abs(value.residual) <= 10 * value.noise + 1e-12 * jnp.abs(outward).min()
+    is_smooth = is_extremum & jnp.all(  # ∇H must vanish, with Newton's margin of 10 on its noise.
+        jnp.abs(value.residual) <= 10 * value.noise + _SLACK * jnp.abs(outward).min()
     )
     return is_smooth | _is_local_minimum(system, x) if has_kinks(system) else is_smooth
 
@@ -138,8 +149,8 @@ def _from_seeds(original: PerturbedHamiltonian, seeds: States) -> tuple:
     def one(seed: State) -> tuple:
         x, found = settle(system, system.inward(seed))
         curvatures = jnp.linalg.eigvalsh(jax.jacfwd(gradient)(x, system))
-        nearby = jnp.linalg.eigvalsh(jax.jacfwd(gradient)(x + 1e-6 * (1 + jnp.abs(x)), system))
-        is_regular = jnp.all(jnp.abs(nearby - curvatures) < 0.1 * jnp.abs(curvatures))
+        nearby = jnp.linalg.eigvalsh(jax.jacfwd(gradient)(x + _SHIFT * (1 + jnp.abs(x)), system))
+        is_regular = jnp.all(jnp.abs(nearby - curvatures) < _CURVATURE_CHANGE * jnp.abs(curvatures))
         sign = is_regular * jnp.sign(curvatures.prod())
         if has_kinks(system):
             is_flat = (gradient(x, system) == 0).all() & (curvatures.prod() == 0)
@@ -159,19 +170,21 @@ def equilibria(system: PerturbedHamiltonian, box: Input, *, grid: int = 24) -> l
     lo, hi = as_box(box).T
     system, _ = prepare_planar(system, lo, name="box")
     grid = as_count(grid, "grid", 2)
-    require_memory(400 * grid**2, f"A grid of {grid:.6g} × {grid:.6g} points", "Lower grid")
+    require_memory(
+        _FLOATS_PER_SEED * grid**2, f"A grid of {grid:.6g} × {grid:.6g} points", "Lower grid"
+    )
     axes = np.linspace(lo, hi, grid).T
     unit, xs, found, signs, energies = jax.device_get(
         _from_seeds(system, np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2))
     )
-    slack = 1e-12 * (unit + np.abs(xs))
+    slack = _SLACK * (unit + np.abs(xs))
     kept: list[int] = []
     for i in np.flatnonzero(found & ((lo - slack <= xs) & (xs <= hi + slack)).all(axis=1)):
-        radius = (_SAME_REGULAR if signs[i] else _SAME_DEGENERATE) * unit + 1e-12 * np.abs(xs[i])
+        radius = (_SAME_REGULAR if signs[i] else _SAME_DEGENERATE) * unit + _SLACK * np.abs(xs[i])
         if all((np.abs(xs[i] - xs[j]) > radius).any() for j in kept):
             kept.append(int(i))
     kinds = {1: "elliptic", -1: "saddle", 0: "degenerate"}
-    return [
+    return [  # Positions are rounded to 9 digits, so that their noise does not decide the order.
         Equilibrium(jax.device_put(xs[i]), kinds[int(signs[i])], float(energies[i]))
         for i in sorted(kept, key=lambda i: tuple((xs[i] / unit).round(9)))
     ]

@@ -30,11 +30,17 @@ from .loop import allowed_gap, loop_through, track_of
 from .period import Unperturbed, orbit_period
 from .quadrature import BATCH, NODES, SampledOrbit, integrate_power
 
+# A coordinate's extent counts as at least this share of its value. That of one that hardly moves,
+# as the speed of a fast rotation, is only rounding.
+_MIN_EXTENT = 1e-6
+# Margins in the error of M: on the gap of the loop, and on the tolerance of an adaptive integral.
+_GAP_SAFETY, _ADAPTIVE_SAFETY = 10, 100
+_WINDOW = 1.5  # A return is sought for this many times mT, as a detuned cycle may take over mT.
+
 
 def _gap(system: PerturbedHamiltonian, points: States) -> Scalar:
     """How far a path is from closing, relative to the extent of each coordinate."""
-    # The extent of a coordinate that hardly moves, as the speed of a fast rotation, is rounding.
-    size = jnp.abs(points - points[0]).max(axis=0) + 1e-6 * jnp.abs(points[0]) + UNDERFLOW
+    size = jnp.abs(points - points[0]).max(axis=0) + _MIN_EXTENT * jnp.abs(points[0]) + UNDERFLOW
     return (jnp.abs(wrap(system, points[-1] - points[0])) / size).max()
 
 
@@ -47,7 +53,7 @@ def _sample(
     is_open = (gap := lax.stop_gradient(_gap(system, points))) > allowed_gap(settings)
     code = first_failure((codes[-1] != 0, codes[-1]), (is_open, Status.NOT_CLOSED))
     return SampledOrbit.of(system, duration * NODES, points, code, settings)._replace(
-        error=10 * gap
+        error=_GAP_SAFETY * gap
     )
 
 
@@ -85,7 +91,7 @@ def _track(
     system, x = prepare(system, x)
     if isinstance(system, PerturbedHamiltonian):
         return system, sample_loop(system, x, m, 1, settings)
-    loop = loop_through(system.free, x, 1.5 * m * system.period, settings.tighter())
+    loop = loop_through(system.free, x, _WINDOW * m * system.period, settings.tighter())
     track = require_method(track_of(system, loop, m, np.int64(0), settings))
     if is_concrete((track.code, system, x)) and np.asarray(track.code) == Status.NOT_CLOSED:
         actual = (
@@ -157,7 +163,7 @@ class MelnikovZeros:
 
 def noise_of(loop: SampledOrbit, settings: Settings) -> float:
     """An estimate of the absolute error of the Melnikov function along `loop`."""
-    relative = settings.noise * (1 if loop.is_resolved else 100) + float(loop.error)
+    relative = settings.noise * (1 if loop.is_resolved else _ADAPTIVE_SAFETY) + float(loop.error)
     return float(relative * float(loop.size))
 
 

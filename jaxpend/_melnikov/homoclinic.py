@@ -30,11 +30,22 @@ from .period import LocalSection, Unperturbed
 from .quadrature import NODES, SampledOrbit, integrate_power
 from .rescaled import Rescaled, rescale_around
 
+# All lengths here are in typical sizes, the units of a `Rescaled` system.
 _NEAR = 1e-6  # Within this of a saddle the flow is taken as linear, with an error of its square.
-_TAIL = 24  # The linear part is followed for this many e-foldings.
-_OFF_LEVEL = 1e-7  # How far from the separatrix `x` may be.
+_LINEAR_PARTS = 10  # The linear part is at most one in so many parts of the distance to `x`.
+_TAIL = 24  # The linear part is followed for this many e-foldings, from `_NEAR` down to rounding.
+_OFF_LEVEL = 1e-7  # How far from the separatrix `x` may be: a point given to 8 digits passes.
+_SAFETY = 10  # A margin on that distance and on rounding, in the width of the section through `x`.
 _AT_REST = 1e-9  # Nearer than this to an equilibrium, `x` counts as that equilibrium.
-_SAMPLES = np.linspace(0, 32, 4096)  # The times at which a saddle is sought, in units of time.
+# The times at which a saddle is sought, in the unit of `Unperturbed.near`. They are dense, because
+# the computed orbit only lingers at the saddle, and then leaves it again.
+_SAMPLES = np.linspace(0, 32, 4096)
+# The saddle may be much slower than the field at `x` suggests. So the unit of time grows by this
+# factor while it is below this multiple of the first, which makes up to three searches.
+_SLOWER, _SLOWEST = 16, 1000
+# Newton's method seeks the saddle from where each coordinate has slowed to this share of its own
+# top speed, or, if it hardly moves at all, to this share of the top speed of the other.
+_SLOW, _STILL = 1e-2, 1e-7
 
 
 def _slow_point(system: Rescaled, x: State, sign: Scalar, settings: Settings) -> tuple[State, Code]:
@@ -45,19 +56,17 @@ def _slow_point(system: Rescaled, x: State, sign: Scalar, settings: Settings) ->
         unit, *_ = state
         points, codes = solve(Unperturbed(system, unit, sign), x, 0.0, _SAMPLES, settings)
         speeds = jnp.abs(jax.vmap(system.unperturbed)(points))
-        # Each coordinate is measured against its own past, because their units may differ.
         top = lax.cummax(speeds)
-        is_slow = jnp.all(speeds < 1e-2 * top + 1e-7 * top.max(axis=1, keepdims=True), axis=1)
+        is_slow = jnp.all(speeds < _SLOW * top + _STILL * top.max(axis=1, keepdims=True), axis=1)
         code = first_failure(
             (is_slow.any(), Status.SUCCESS),
             ((unit == first) & (codes[-1] == Status.MAX_STEPS.value), Status.MAX_STEPS),
             (True, Status.NO_SEPARATRIX),
         )
-        return 16 * unit, points[jnp.argmax(is_slow)], code
+        return _SLOWER * unit, points[jnp.argmax(is_slow)], code
 
-    # The saddle may be much slower than the field at `x` suggests, so look up to three times.
     _, point, code = lax.while_loop(
-        lambda state: (state[2] == Status.NO_SEPARATRIX.value) & (state[0] < 1000 * first),
+        lambda state: (state[2] == Status.NO_SEPARATRIX.value) & (state[0] < _SLOWEST * first),
         search,
         (first, x, first_failure((True, Status.NO_SEPARATRIX))),
     )
@@ -109,13 +118,16 @@ def _half(
     rate = jnp.sqrt(b * c - a * d)
     # The eigenvector along which the separatrix meets the saddle, on the side of `point`.
     eigenvector = (rate * jnp.eye(2) - sign * jacobian) @ (point - lax.stop_gradient(saddle))
+    # Far from the origin, the cube root balances the error near² against that of grain / near.
     near = jnp.maximum(_NEAR, jnp.cbrt(system.grain) / 2)
-    distance = jnp.minimum(near * (1 + jnp.abs(x).max()), jnp.linalg.norm(x - saddle) / 10)
+    distance = jnp.minimum(
+        near * (1 + jnp.abs(x).max()), jnp.linalg.norm(x - saddle) / _LINEAR_PARTS
+    )
     offset = lax.stop_gradient(distance / jnp.linalg.norm(eigenvector)) * eigenvector
 
     flow = Unperturbed.near(system, x, -sign)
     gate = LocalSection.at(
-        system, x, 10 * (_OFF_LEVEL + 10 * system.grain) * (1 + jnp.abs(x).max())
+        system, x, _SAFETY * (_OFF_LEVEL + _SAFETY * system.grain) * (1 + jnp.abs(x).max())
     )
     arrival = cross(saddle + offset, flow, 1, 0.0, gate, -sign, tight)
     points, codes = solve(Unperturbed(system, arrival.t, -sign), saddle + offset, 0.0, NODES, tight)
@@ -132,7 +144,7 @@ def _half(
     )
     tail = SampledOrbit.of(original, *linear, code, settings)
     rest = SampledOrbit.of(original, times, system.outward(points), code, settings)
-    # A failed track is NaN by either method, so spare it the compilation of the slow one.
+    # After a failure the integral is NaN anyway, so spare the compilation of the adaptive method.
     return tail, rest._replace(is_resolved=rest.is_resolved | (code != 0)), end
 
 

@@ -25,10 +25,14 @@ from .._orbits.returns import near_return, watch
 from .adjoint import adjoint
 from .quadrature import NODES, STRETCHES, SampledOrbit, Stretches
 
+# The gap of a closed orbit has room for a point that was given to only some seven digits, and for
+# the growth of the integration error along the loop, in multiples of `tol`. Both are margins.
+_GIVEN_GAP, _ERROR_GROWTH = 1e-6, 1e3
+
 
 def allowed_gap(settings: Settings) -> Scalar:
     """The relative gap up to which an unperturbed orbit counts as closed."""
-    return 1e-6 + 1e3 * settings.tol
+    return _GIVEN_GAP + _ERROR_GROWTH * settings.tol
 
 
 class Loop(NamedTuple):

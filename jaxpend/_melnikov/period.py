@@ -22,6 +22,11 @@ from .._maps.poincare import differentiable_crossing
 from .._maps.points import for_each_point
 from .rescaled import Rescaled, rescale_around
 
+_TIME_CONSTANTS = 16  # The unit of time, in time constants of the field: room for a loop or two.
+_BESIDE = 1e-9  # The two sides of a kink are sampled this far off, in typical sizes: past rounding.
+_GRAINS = 10  # A margin on `Rescaled.grain`, the rounding of a state far from the user's origin.
+_WORK = 200  # The nominal cost of a point, in periods, which sizes the chunks of a batch.
+
 
 class Unperturbed(eqx.Module):
     """The system at eps = 0. It has every period, so `period` only sets the unit of time."""
@@ -60,7 +65,7 @@ class Unperturbed(eqx.Module):
         size = jnp.where(is_angle(system, 2), 1, 1 + jnp.sum(jnp.abs(x)))
         speed = jnp.sum(jnp.abs(system.unperturbed(x)) / size)
         rate = jnp.max(jnp.abs(jax.jacfwd(system.unperturbed)(x))) + speed
-        return cls(system, lax.stop_gradient(16 / rate), sign)
+        return cls(system, lax.stop_gradient(_TIME_CONSTANTS / rate), sign)
 
 
 def has_kinks(system: PerturbedHamiltonian | Rescaled) -> bool:
@@ -72,7 +77,7 @@ def _heading(system: Rescaled, x: State) -> Array:
     """The direction of the flow; on a kink the bisector of its two sides, so that both cross."""
     f = system.unperturbed(x)
     if has_kinks(system):
-        nudge = 1e-9 * (1 + jnp.abs(x).max()) * f / jnp.sqrt(jnp.sum(f * f))
+        nudge = _BESIDE * (1 + jnp.abs(x).max()) * f / jnp.sqrt(jnp.sum(f * f))
         a, b = system.unperturbed(x - nudge), system.unperturbed(x + nudge)
         f = lax.stop_gradient(a / jnp.sqrt(jnp.sum(a * a)) + b / jnp.sqrt(jnp.sum(b * b)))
     return f
@@ -105,6 +110,7 @@ class LocalSection(eqx.Module):
 
 
 def _gate(system: Rescaled, x: State, settings: Settings) -> LocalSection:
+    """The section through `x`. A width of √noise catches the return, but no other crossing."""
     width = jnp.sqrt(settings.noise + system.grain) * (1 + jnp.abs(x).max())
     return LocalSection.at(system, x, lax.stop_gradient(width))
 
@@ -124,8 +130,8 @@ def close_loop(system: Rescaled, x: State, settings: Settings) -> tuple[Array, A
     flow = Extended(Unperturbed.near(system, x), Partial(_action_rate))
     # An equilibrium would wait out the whole bound on the steps, so it starts as NaN.
     reach = jnp.max(jnp.abs(system.unperturbed(x))) * flow.period
-    noise = settings.noise * (1 + jnp.abs(x).max()) + 10 * system.grain
-    at_rest = (reach <= 16 * noise) | jnp.isinf(flow.period)
+    noise = settings.noise * (1 + jnp.abs(x).max()) + _GRAINS * system.grain
+    at_rest = (reach <= _TIME_CONSTANTS * noise) | jnp.isinf(flow.period)
     start = jnp.where(at_rest, jnp.nan, x)
     y, period, code = find_crossing(flow, start, 0.0, _gate(system, x, settings), 1, 1, settings)
     never = at_rest | (code == Status.NO_RETURN.value) | (code == Status.TANGENCY.value)
@@ -161,7 +167,7 @@ def orbit_period(
     system, x = prepare_planar(system, x, batch=True)
     settings = Settings.checked(**options).tighter()
     period, code = for_each_point(
-        _period_anywhere, x, system, settings, name="orbit_period", progress=progress, work=200
+        _period_anywhere, x, system, settings, name="orbit_period", progress=progress, work=_WORK
     )
     report("orbit_period", code)
     return period

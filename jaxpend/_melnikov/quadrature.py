@@ -28,12 +28,16 @@ from .._numerics.chebyshev import clenshaw_curtis
 from .._numerics.derivatives import isolated
 from .rescaled import Rescaled
 
-BATCH = 256  # Values of t0 at a time.
-_INTERVALS = 1024
-STRETCHES = 31  # The number of equal parts of a loop that is integrated adaptively.
-_PROBES = np.arange(1, 6) * 0.618034 % 1  # Phases at which the quadrature is tested.
-_STARTS = np.arange(0, _INTERVALS, 37)  # The nodes from which a loop with impacts may start.
-
+BATCH = 256  # Values of t0 at a time, which bounds the memory.
+_INTERVALS = 1024  # Of the quadrature. With fewer, more integrands take the slow adaptive method.
+STRETCHES = 31  # The equal parts of a loop that is integrated adaptively; odd, to avoid symmetry.
+# The phases at which the quadrature is tested, and the nodes from which a loop with impacts may
+# start. The golden ratio and the prime stride avoid symmetry too.
+_PROBES = np.arange(1, 6) * 0.618034 % 1
+_STARTS = np.arange(0, _INTERVALS, 37)
+# A loop that misses its start by more than this share of its extent was moved by an impact at
+# eps = 0. The share leaves a wide margin for the integration error.
+_STRAYED = 1e-4
 
 NODES, _WEIGHTS = clenshaw_curtis(_INTERVALS)
 # The weights of the error estimate: those of the rule, less those of the rule on every other node.
@@ -93,7 +97,7 @@ class SampledOrbit(NamedTuple):
         settings: Settings,
         z: Array | None = None,
     ) -> "SampledOrbit":
-        """Build a track from its samples, and test whether they resolve the integrand."""
+        """Collect the samples of a path, and test whether they resolve the integrand."""
         terms = lax.stop_gradient(
             jax.vmap(lambda t0: _terms(system, times + t0, points, z))(_PROBES * system.period)
         )
@@ -186,7 +190,7 @@ def _by_energy(
     code = first_failure((track.code != 0, track.code), (True, code))
     if not system.directions.size:
         return gain, code
-    has_strayed = jnp.abs(wrap(system, end - start)) > 1e-4 * jnp.ptp(track.points, axis=0)
+    has_strayed = jnp.abs(wrap(system, end - start)) > _STRAYED * jnp.ptp(track.points, axis=0)
     code = first_failure((code != 0, code), (has_strayed.any(), Status.HARD_IMPACT))
     return isolated(lambda a: a, gain, code != 0), code
 
@@ -208,7 +212,7 @@ def _evaluate(args: tuple, t0: Times, *, method: Callable, with_slope: bool) -> 
 def integrate_power(
     system: Perturbed, track: SampledOrbit, t0: Times, settings: Settings, with_slope: bool = False
 ) -> tuple[PyTree, Array]:
-    """∫ z · g(t + t0) dt along the track, with its derivative in t0 if asked, and the statuses."""
+    """∫ z · g(t + t0) dt along a sampled path, with its slope in t0 if asked, and the statuses."""
     args, adaptive = (system, track, settings), _by_energy if track.z is None else _by_variation
     values, code = branch(
         False if system.directions.size else track.is_resolved,

@@ -16,7 +16,11 @@ from .._integrate.modes import modes_of
 from .._integrate.problem import Derived
 from .._jax.rounding import EPS
 
-_FAR = 64  # A portrait this many of its sizes from the origin gets an origin of its own.
+# A portrait this many of its sizes from the origin gets an origin of its own. Otherwise the
+# thresholds that grow with 1 + |x| would be too coarse for it.
+_FAR = 64
+_OFF_ZERO = 1e-200  # Not zero, and yet negligible in any units.
+_SLOWEST = 1e-12  # Times 1/T, a rate that is negligible, but keeps the inferred sizes finite.
 
 
 class Rescaled(Derived):
@@ -33,7 +37,7 @@ class Rescaled(Derived):
     def around(cls, system: PerturbedHamiltonian, x: State, slowest: Scalar) -> "Rescaled":
         """Rescale for the unperturbed orbits near `x`, which turn at the rate `slowest` or more."""
         # On a kink the force may be 0 by convention, so the sizes are inferred just beside it.
-        beside = jnp.where(x == 0, 1e-200, x) if modes_of(system, 2) else x
+        beside = jnp.where(x == 0, _OFF_ZERO, x) if modes_of(system, 2) else x
         return cls.of_size(system, x, surroundings(_UnperturbedField(system), beside, 0.0, slowest))
 
     @classmethod
@@ -112,4 +116,4 @@ class _UnperturbedField(Derived):
 
 def rescale_around(system: PerturbedHamiltonian, x: State) -> Rescaled:
     """Rescale around `x`, without assuming that the orbits there are as fast as the forcing."""
-    return Rescaled.around(system, x, 1e-12 / system.period)
+    return Rescaled.around(system, x, _SLOWEST / system.period)

@@ -27,15 +27,26 @@ from .period import close_loop, period_of
 from .rescaled import Rescaled
 
 _MAX_TRIALS = 400  # In each direction; a separatrix is reached to rounding error in about 150.
-_FARTHEST = 1e20  # The units of a degenerate centre are far smaller than its resonant orbit.
+_FIRST_STEP = 1e-3  # In typical sizes. A step doubles within the family, and else falls to a third.
+_FARTHEST = 1e20  # The reach in first steps: a degenerate centre has units far below its orbits.
+_EDGE = 1e-13  # With no bracket yet, a relative step this short has met the edge of the family.
 _ROUNDING = 2e-16  # About the relative spacing of float64: closer numbers cannot be told apart.
+# Within a family Δ(action) = T ΔH, up to these shares: of T ΔH, for the trapezoidal rule; of the
+# action, for its integration; and of T H, for the rounding of H.
+_RULE_ERROR, _ACTION_ERROR, _ENERGY_ERROR = 0.02, 1e-7, 1e-14
+_MAX_LOG_RATIO = 0.25  # Between periods further apart than this, that rule cannot be trusted.
+# The periods must vary by this many times their noise, or the family may be isochronous, and its
+# level an accident of that noise. The rounding `grain` needs only a thousandth of that margin.
+_TWIST_SAFETY, _GRAIN_DISCOUNT = 1e5, 1e3
+# In messages: periods this close, relatively, are equal, and a coordinate this small is zero.
+_SAME_PERIOD, _SHOWN_AS_ZERO = 1e-6, 1e-12
 
 
 class Resonance(Result):
     """The unperturbed orbit with T_c = mT/n.
 
     Attributes:
-        x: A point of the orbit, straight above the centre.
+        x: A point of the orbit: straight above the centre, if its family has one.
         energy: The value c of H on the orbit.
         twist: dT_c/dc, the derivative of the period in the energy.
     """
@@ -87,9 +98,11 @@ def _same_family(a: _Orbit, b: _Orbit) -> Array:
     """
     expected = (a.period + b.period) / 2 * (b.energy - a.energy)
     allowed = (
-        0.02 * jnp.abs(expected) + 1e-7 * jnp.abs(a.action) + 1e-14 * a.period * jnp.abs(a.energy)
+        _RULE_ERROR * jnp.abs(expected)
+        + _ACTION_ERROR * jnp.abs(a.action)
+        + _ENERGY_ERROR * a.period * jnp.abs(a.energy)
     )
-    is_near = jnp.abs(jnp.log(b.period / a.period)) < 0.25
+    is_near = jnp.abs(jnp.log(b.period / a.period)) < _MAX_LOG_RATIO
     return is_near & (jnp.abs(b.action - a.action - expected) <= allowed)
 
 
@@ -97,12 +110,12 @@ def _walk(
     measure: Callable[[Array], _Orbit], target: Scalar, family: Family, sign: Array
 ) -> _Search:
     """Go along the family until the period passes `target`, then close in by false position."""
-    scale = 1e-3 * (1 + jnp.abs(family.base).max())
+    scale = _FIRST_STEP * (1 + jnp.abs(family.base).max())
 
     def is_open(state: _Search) -> Array:
         here = state.here
         arrived = jnp.abs(here.period - target) <= _ROUNDING * target
-        resolution = jnp.where(jnp.isnan(state.beyond.s), 1e-13, _ROUNDING) * (
+        resolution = jnp.where(jnp.isnan(state.beyond.s), _EDGE, _ROUNDING) * (
             jnp.abs(here.s) + scale
         )
         can_move = (jnp.abs(state.step) > resolution) & (jnp.abs(here.s) < _FARTHEST * scale)
@@ -164,7 +177,10 @@ def _search(system: Rescaled, family: Family, m: Integer, n: Integer, settings: 
         one_way,
         (1.0, nan, jnp.stack([nan, nan])),
     )
-    has_twist = periods[1] - periods[0] > 1e5 * (settings.noise + system.grain / 1e3) * periods[0]
+    has_twist = (
+        periods[1] - periods[0]
+        > _TWIST_SAFETY * (settings.noise + system.grain / _GRAIN_DISCOUNT) * periods[0]
+    )
     x = system.outward(family.base + s * family.direction)
     return Level(x, s, jnp.isfinite(s) & has_twist, periods)
 
@@ -191,7 +207,7 @@ def _failure_message(
     """The error message for a family that has no orbit of period mT/n."""
 
     def point(x: State) -> str:
-        return "({:.4g}, {:.4g})".format(*np.where(np.abs(x) < 1e-12 * system.unit, 0, x))
+        return "({:.4g}, {:.4g})".format(*np.where(np.abs(x) < _SHOWN_AS_ZERO * system.unit, 0, x))
 
     period = float(system.period)
     lo, hi = level.periods
@@ -205,7 +221,7 @@ def _failure_message(
         else f"of the family through {point(near)}"
     )
     wanted = f"mT/n = {m * period / n:.4g} (m={m}, n={n}, T={period:.4g})"
-    if hi - lo < 1e-6 * lo:
+    if hi - lo < _SAME_PERIOD * lo:
         return f"Every orbit {where} has the period {lo:.4g}, so that {wanted} singles out none."
     change = (
         "Raise m or the forcing period" if m * period / n < lo else "Lower m or the forcing period"

@@ -19,7 +19,7 @@ from .._orbits.orbit import Orbit
 from .._orbits.problem import ShootingProblem
 from .adjoint import adjoint
 
-_BATCH = 256
+_BATCH = 256  # Times in one call. It is fixed, because each new length would compile again.
 
 
 @program("some")
