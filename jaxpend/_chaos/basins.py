@@ -21,7 +21,12 @@ from .._jax.tracing import eagerly, is_concrete
 from .._maps.points import for_each_point
 from .._orbits.orbit import Orbit, require_orbit
 
-_ROUND = 16  # Periods between two tests of whether a point is at an attractor.
+_ROUND = 16  # Periods between two tests for an attractor: time for a passing point to leave it.
+_WORK = 1000  # The nominal cost of a point, in periods, which sizes the chunks of a batch.
+# Two fields are compared at these times, in periods. They are arbitrary, to avoid symmetry.
+_PHASES = [0.1372, 0.6414, 1.8731]
+# Margins for one equation written in two ways: relative, and in rounding errors where terms cancel.
+_SAME_FIELD, _ROUNDINGS = 1e-9, 1e4
 
 
 def _label(
@@ -104,7 +109,7 @@ def basins(
     owners = np.repeat(np.arange(len(attractors)), [orbit.m for orbit in attractors])
     radii = share * np.array([orbit.scale for orbit in attractors])[owners]
     args = *lax.stop_gradient((system, t0, targets)), owners, limit, radii, settings
-    labels, code = for_each_point(_label, x, *args, name="basins", progress=progress, work=1000)
+    labels, code = for_each_point(_label, x, *args, name="basins", progress=progress, work=_WORK)
     report("basins", code)
     return labels
 
@@ -120,11 +125,11 @@ def _is_orbit_of(orbit: Orbit, system: System) -> bool:
 
     The systems cannot be compared directly, as the same equations can be written down twice.
     """
-    ts, x = orbit.system.period * np.array([0.1372, 0.6414, 1.8731]), np.asarray(orbit.x)
+    ts, x = orbit.system.period * np.array(_PHASES), np.asarray(orbit.x)
     (ours, rounding), (theirs, _) = (
         jax.device_get(_field_along(s, ts, x)) for s in (system, orbit.system)
     )
-    return np.allclose(ours, theirs, rtol=1e-9, atol=1e4 * rounding, equal_nan=True)
+    return np.allclose(ours, theirs, rtol=_SAME_FIELD, atol=_ROUNDINGS * rounding, equal_nan=True)
 
 
 def _check_attractor(orbit: Orbit, index: int, system: System, d: int) -> None:

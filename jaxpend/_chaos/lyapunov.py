@@ -29,6 +29,9 @@ from .._numerics.birkhoff import bump
 from .._numerics.derivatives import isolated
 from .._orbits.returns import loop_time
 
+_SAFETY = 10  # A stretch below this many times the error of the largest one is not resolved.
+_WORK = 1000  # The nominal cost of a point, in periods, which sizes the chunks of a batch.
+
 
 def _spectrum(
     x: State,
@@ -62,7 +65,7 @@ def _spectrum(
         jacobian, (y, failure, log) = jax.jacfwd(step, has_aux=True)(x)
         q, r = jnp.linalg.qr(jacobian * unit / unit[:, None] @ frame)
         stretch = jnp.abs(jnp.diag(r))
-        floor = 10 * settings.noise * jnp.maximum(1, stretch.max())
+        floor = _SAFETY * settings.noise * jnp.maximum(1, stretch.max())
         if log is not None:  # Sliding contracts one direction to nothing.
             is_collapsed = (log.sticks > 0) & (stretch == stretch.min())
             stretch, collapses = (
@@ -82,7 +85,7 @@ def _spectrum(
         return k + 1, x, frame, total, collapses, weights + weight, code
 
     zero, d = jnp.zeros((), int), len(x)
-    # Sliding must not annul the first vector of the frame, as it might an axis.
+    # With events the frame starts in an arbitrary direction, as sliding might annul an axis.
     frame = (
         np.linalg.qr(np.cos(np.arange(d * d) ** 2).reshape(d, d))[0]
         if modes_of(system, d)
@@ -134,7 +137,7 @@ def lyapunov(
     args = system, t0, settings, np.array(counts), unit
     static = (None if is_eager() else length,)
     exponents, code = for_each_point(
-        _spectrum, x, *args, static=static, name="lyapunov", progress=progress, work=1000
+        _spectrum, x, *args, static=static, name="lyapunov", progress=progress, work=_WORK
     )
     report("lyapunov", code)
     return exponents

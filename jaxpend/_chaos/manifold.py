@@ -22,8 +22,14 @@ from .._maps.states import states_at
 from .._orbits.orbit import Orbit, require_orbit
 from .._orbits.problem import ShootingProblem
 
-_SPACING = 0.01  # The default, relative to the distance over which the field bends.
-_INITIAL_CHORDS = 8  # The number of chords into which the fundamental domain is first divided.
+_SPACING = 0.01  # The default longest chord, relative to the distance over which the field bends.
+# A chord of this share of that distance counts as its arc, as they are only about 1e-12 apart. It
+# must also be this many times shorter than the spacing.
+_STRAIGHT, _BELOW_SPACING = 1e-6, 1000
+_SHORTEST = 1e-3  # A chord below this share of the spacing is not halved: a cusp is never smooth.
+_CROWDED = 8  # Points are thinned only if this much finer than asked: a margin against re-halving.
+_MAX_POWER = 256  # The highest power of a weak saddle's map, which bounds the cost of one level.
+_INITIAL_CHORDS = 8  # The first division of the fundamental domain. Refinement adds the rest.
 _MAX_MULTIPLIER = 1e9  # Beyond it, one step of the map spans more digits than there are.
 _HALVINGS = 60  # After this many bisections, a gap that is still open has no digits left to halve.
 # An iterate this much shorter than the longest one has converged to an attractor or a saddle.
@@ -33,7 +39,7 @@ _CONVERGED = 1e-5
 class _Branch:
     """One branch of a manifold, as levels: a fundamental domain and its successive images.
 
-    Every level has one preimage for each point of the last, which is the one being drawn.
+    The last level is the one being drawn. Each earlier one holds the preimages of its points.
 
     Args:
         laps: The power of the orbit's period map that leads from one level to the next.
@@ -114,12 +120,14 @@ class _Limits:
         for axes in (self.spacing, self.unit * np.min(self.spacing / self.unit)):
             steps = np.diff(points, axis=0) / axes @ [1, 1j]
             sharp = np.pad(np.abs(np.angle(steps[1:] * steps[:-1].conj())) > self.angle, 1)
-            found |= (sharp[:-1] | sharp[1:]) & (np.abs(steps) > 1e-3)
+            found |= (sharp[:-1] | sharp[1:]) & (np.abs(steps) > _SHORTEST)
         return found
 
     def needed(self, points: np.ndarray) -> np.ndarray:
         """A mask that drops every other point where they crowd, as they do near an attractor."""
-        finer = dataclasses.replace(self, spacing=self.spacing / 8, angle=self.angle / 8)
+        finer = dataclasses.replace(
+            self, spacing=self.spacing / _CROWDED, angle=self.angle / _CROWDED
+        )
         is_fine = ~finer.too_coarse(points) & (len(points) > 2 * _INITIAL_CHORDS)
         return ~np.pad(is_fine[:-1] & is_fine[1:], 1) | (np.arange(len(points)) % 2 == 0)
 
@@ -176,18 +184,21 @@ def _branches(orbit: Orbit, which: str, limits: _Limits) -> list[_Branch]:
             f"The {which} manifold stretches by {growth:.3g} in a period, which float64 cannot "
             f"resolve: the limit is {_MAX_MULTIPLIER:g}."
         )
-    # For a weak saddle a higher power of the map is used, so that the levels stay few.
-    times = min(math.ceil(math.log(2, growth)), 256)
-    laps, growth = laps * times, growth**times
+    # For a weak saddle, take the power of the map that stretches twofold, so that levels stay few.
+    power = min(math.ceil(math.log(2, growth)), _MAX_POWER)
+    laps, growth = laps * power, growth**power
 
     unit = limits.unit
     monodromy = np.asarray(orbit.monodromy) * unit / unit[:, None]
     vector = max((monodromy - other * np.eye(2)).T, key=np.linalg.norm)  # An eigenvector.
     vector = unit * vector * (1 if tuple(vector) > (0, 0) else -1) / np.linalg.norm(vector)
-    # A chord of this length is within about 1e-12 of its arc.
-    linear_range = min(1e-6 * (1 + np.abs(x / unit).max()), np.min(limits.spacing / unit) / 1000)
-    longest = limits.length / np.linalg.norm(vector) / 4
+    linear_range = min(
+        _STRAIGHT * (1 + np.abs(x / unit).max()), np.min(limits.spacing / unit) / _BELOW_SPACING
+    )
+    longest = limits.length / np.linalg.norm(vector) / 4  # A quarter of the branch.
     cycle = orbit.cycle.on_host()
+    # The fundamental domain runs from `offset` to `growth` times that. The fourth root lets it end
+    # beyond the linear range, so that its start at a strong saddle is not lost in rounding.
     offset = vector * min(linear_range * growth**0.25, longest) / growth
     return [_Branch(cycle, laps, x + sign * offset, linear_range * unit) for sign in (1, -1)]
 

@@ -33,6 +33,7 @@ class _Run(NamedTuple):
 
 
 def _sets_period(system: System, name: str) -> bool:
+    """Whether the period changes with this parameter, which is tried at an arbitrary 10% more."""
     return bool(with_params(system, {name: 1.1 * system.params[name]}).period != system.period)
 
 

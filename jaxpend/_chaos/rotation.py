@@ -26,7 +26,8 @@ from .._maps.flow import require_room
 from .._maps.points import for_each_point
 from .._numerics.birkhoff import bump
 
-_CHUNK = 64  # Periods in one integration, outside JAX's transformations.
+_CHUNK = 64  # Periods in one integration, so that outside `jit` one program serves any `count`.
+_WORK = 1000  # The nominal cost of a point, in periods, which sizes the chunks of a batch.
 
 
 def _offset(center: Array, unit: Array, system: System, x: State) -> list[Array]:
@@ -114,7 +115,7 @@ def rotation_number(
     args = system, as_scalar(t0, "t0"), center, np.int64(count), settings
     name, static = "rotation_number", (None if is_eager() else count,)
     number, code = for_each_point(
-        _rotation, x, *args, static=static, name=name, progress=progress, work=1000
+        _rotation, x, *args, static=static, name=name, progress=progress, work=_WORK
     )
     report(name, code)
     return number
