@@ -12,7 +12,9 @@ from flint import arb, arb_mat
 from .balls import ZERO, Balls, column, is_inside, middles, part
 from .step import Step
 
-_MAX_STEPS, _MAX_GROWTH = 64, 30.0  # A segment ends after this many steps, or this stretching.
+# A segment ends after this many steps, or once it stretches by this factor. Longer segments widen
+# the enclosures, and shorter ones add unknowns to Krawczyk's test.
+_MAX_STEPS, _MAX_GROWTH = 64, 30.0
 
 
 def partial_products(factors: Sequence[arb_mat]) -> list[arb_mat]:

@@ -14,6 +14,7 @@ _EVENTS = "and a proof needs a smooth field, without events"
 
 
 def require_flint() -> None:
+    """Raise, with the command that installs it, unless python-flint can be imported."""
     require_extra("flint", "proof", package="python-flint")
 
 

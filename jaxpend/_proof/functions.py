@@ -48,6 +48,7 @@ _FUNCTIONS: dict[object, Callable[..., arb]] = {
 
 
 def function_of(term: Term) -> Callable[..., arb]:
+    """The operation of `term`, as a function of balls."""
     return _FUNCTIONS[term.function or term.op]
 
 

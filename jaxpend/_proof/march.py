@@ -17,9 +17,16 @@ from .proof import Unproved
 from .series import Singular
 from .step import ORDER, NoEnclosure, Remainder, Start, Step
 
-# The tolerances on the Taylor remainders of a step, relative to the typical sizes.
+# The tolerances on the Taylor remainders of a step, relative to the typical sizes. The state's
+# widens the proved box, so it is at the rounding of a float. The derivative needs fewer digits.
 _STATE_TOL, _DERIVATIVE_TOL = 1e-16, 1e-13
-_MIN_STEP = 1e-13  # As a fraction of the period.
+# As fractions of the period: the first step to try, and one so short that a singularity is ahead.
+_FIRST_STEP, _MIN_STEP = 1 / 8, 1e-13
+# The next step aims this many times below the tolerance, so that few are rejected. It makes only
+# this share of the change that the order predicts, as a longer step widens the box too.
+_SAFETY, _DAMPING = 10, 0.7
+_MIN_FACTOR, _MAX_FACTOR = 0.25, 2  # The most by which one estimate may change the step.
+_TINY, _HUGE = 1e-300, 1e300  # In place of a ratio of zero, and of one that is not finite.
 _STEPS_TO_JUDGE = 500  # From this many steps on, their pace predicts the total.
 _HOPELESS = 20  # Give up early if that total exceeds `max_steps` by this factor.
 
@@ -47,7 +54,7 @@ class Integrator:
     def through(self, nodes: Sequence[Node]) -> list[Step]:
         """Integrate from each node to the time of the next, by steps that start from points."""
         steps: list[Step] = []
-        h, origin = 1 / 8, middles(nodes[0].centre)
+        h, origin = _FIRST_STEP, middles(nodes[0].centre)
         for (s, centre), stop in zip(nodes, [*(node.s for node in nodes[1:]), 1.0], strict=True):
             while s < stop:
                 self._check_pace(len(steps), s)
@@ -112,15 +119,12 @@ def _error_ratio(remainder: Remainder) -> float:
     sizes = remainder.sizes
     of_state = moduli(remainder.state) / (_STATE_TOL * (sizes + np.abs(middles(remainder.rough))))
     of_derivative = moduli(remainder.variation) @ sizes / (_DERIVATIVE_TOL * sizes)
-    return float(np.nan_to_num([*of_state, *of_derivative], nan=1e300, posinf=1e300).max())
+    return float(np.nan_to_num([*of_state, *of_derivative], nan=_HUGE, posinf=_HUGE).max())
 
 
 def _step_factor(ratio: float) -> float:
-    """Return the factor on the step length, given the `ratio` of remainder to tolerance.
-
-    A longer step widens the box too, so that the remainder grows faster than its order says.
-    """
-    return min(max((10 * ratio + 1e-300) ** (-0.7 / ORDER), 0.25), 2)
+    """Return the factor on the step length, given the `ratio` of remainder to tolerance."""
+    return min(max((_SAFETY * ratio + _TINY) ** (-_DAMPING / ORDER), _MIN_FACTOR), _MAX_FACTOR)
 
 
 @contextlib.contextmanager

@@ -12,7 +12,9 @@ from .._core.status import Status
 from .._core.types import Numbers
 from .._orbits.orbit import Orbit
 
-ULPS = 4  # Each float stands for any real within so many units in its last place.
+# Each float stands for any real within so many units in its last place. That covers a constant
+# such as 2π/3, which is rounded more than once.
+ULPS = 4
 
 _KINDS = {
     "saddle": "it is a saddle: it has multipliers both inside and outside the unit circle",
@@ -137,6 +139,7 @@ def interval(bounds: np.ndarray) -> str:
     low, high = (decimal.Decimal(float(bound)) for bound in bounds)
     with decimal.localcontext(decimal.Context()) as context:
         digits = max(-low, high).adjusted() - (high - low).adjusted() + 2
+        # 17 digits tell any two floats apart.
         context.prec, context.rounding = min(max(digits, 2), 17), decimal.ROUND_FLOOR
         low = +low
         context.rounding = decimal.ROUND_CEILING

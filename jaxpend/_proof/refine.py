@@ -14,6 +14,9 @@ from .krawczyk import Shooting
 
 _MIN_RADIUS = 2.0**-50  # A few units in the last place, so that a box has room for its rounding.
 _NEWTON_LEFTOVER = 1e-3  # The error after a small Newton correction is below this share of it.
+# Margins on the radii. Krawczyk's image must fall strictly inside the boxes at the nodes, and the
+# images of those boxes strictly inside the boxes of the later steps.
+_NODE_INFLATION, _STEP_INFLATION = 2, 1.5
 
 
 class Guess(NamedTuple):
@@ -33,7 +36,8 @@ class Guess(NamedTuple):
     def of(cls, equations: Shooting, spread: np.ndarray | float = 0.0) -> "Guess":
         """Take one Newton step on `equations`, and choose radii around the result.
 
-        `spread` is |R (Z − c)| from an earlier test: what that box's width added to Krawczyk's.
+        `spread` is |`Shooting.spread`| of a failed test: what the width of its box added to the
+        radii of Krawczyk's image.
         """
         centres = [step.centre for step in equations.steps]
         sizes = np.array([moduli(step.centre) + step.remainder.sizes for step in equations.steps])
@@ -48,8 +52,8 @@ class Guess(NamedTuple):
         moved = propagated(shift, uncertainty)
         correction, noise = (np.array([*map(read, moved)]) for read in (middles, radii))
         slack = floors + _NEWTON_LEFTOVER * np.abs(correction)
-        at_nodes = 2 * (uncertainty + spread + slack[equations.cuts].ravel())
-        widths = 1.5 * np.array([*map(radii, propagated(shift, at_nodes))]) + slack
+        at_nodes = _NODE_INFLATION * (uncertainty + spread + slack[equations.cuts].ravel())
+        widths = _STEP_INFLATION * np.array([*map(radii, propagated(shift, at_nodes))]) + slack
         widths[equations.cuts] = at_nodes.reshape(-1, equations.size)
         corrected = [[(x + y).mid() for x, y in zip(*pair)] for pair in zip(centres, moved)]
         return cls(correction, corrected, widths, noise)

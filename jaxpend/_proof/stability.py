@@ -1,9 +1,9 @@
 """Prove on which sides of the unit circle the Floquet multipliers lie.
 
-The Cayley transform (μ + 1) / (μ − 1) and its reciprocal have a positive real part exactly if |μ| >
-1. So the question is one of half planes, for either of the matrices I + 2 (M − I)⁻¹ and I − 2 (M +
-I)⁻¹, with M the monodromy matrix. The inertia theorem (Ostrowski and Schneider 1962) counts the
-eigenvalues in each half plane.
+The Cayley transform (μ + 1) / (μ − 1) and its reciprocal have a positive real part exactly if
+|μ| > 1. So the question is one of half planes, for either of the matrices I + 2 (M − I)⁻¹ and
+I − 2 (M + I)⁻¹, with M the monodromy matrix. The inertia theorem (Ostrowski and Schneider 1962)
+counts the eigenvalues in each half plane.
 """
 
 import numpy as np
@@ -18,9 +18,9 @@ def kind_of(
 ) -> str | None:
     """Return "sink", "source" or "saddle", or `None` if the enclosures do not decide.
 
-    `monodromy` encloses M, and is the sharper beside a fold. `resolvent` encloses (M − I)⁻¹ in the
-    coordinates `across` the flow. It keeps the small multipliers of a strong saddle, which are lost
-    in the width of the enclosure of M.
+    Two enclosures are tried. `resolvent` encloses (M − I)⁻¹ in the coordinates `across` the flow,
+    and keeps the small multipliers of a strong saddle. `monodromy` encloses the monodromy matrix M,
+    and is the sharper near a fold. `sizes` has the typical size of each coordinate.
     """
     if not (count := len(across)):  # A rotation on a circle has no transverse direction.
         return "sink"

@@ -15,7 +15,9 @@ from .balls import ZERO, Balls, is_inside, moduli, radii, within
 from .field import Field
 from .series import Expansion
 
-ORDER = 22  # The order of the remainder. The Taylor polynomials have the degree ORDER − 1.
+# The order of the remainder; the Taylor polynomials have the degree ORDER − 1. A higher order
+# allows longer steps, but the cost of each grows as its square.
+ORDER = 22
 # The a priori box is widened by this share of the sizes, so its remainder serves nearby solutions.
 _MARGIN = 1e-6
 
@@ -35,6 +37,7 @@ class Start:
             self._of_centre = Expansion(field, arb(s), centre, ORDER - 1, False)
 
     def until(self, end: float) -> arb:
+        """Enclose the length of the step from `s` to `end`."""
         return arb(end) - arb(self.s)
 
     def from_centre(self, h: arb) -> list[arb]:
@@ -120,6 +123,7 @@ def _enclose_derivative(start: Start, remainder: Remainder, span: arb) -> arb_ma
     Taylor's formula holds until the derivative first meets the edge, and keeps it in the interior.
     """
     reach, sizes = start.derivative(span), remainder.sizes
+    # Twice the polynomial's range, plus 1 in typical sizes, leaves a margin for the remainder.
     rough = arb_mat([within(row) for row in 2 * moduli(reach) + np.divide.outer(sizes, sizes)])
     if not is_inside((reach + remainder.variation * rough).entries(), rough.entries()):
         raise NoEnclosure

@@ -20,11 +20,13 @@ from .series import Expansion
 from .stability import kind_of
 from .step import Step
 
+# Budgets, as each try integrates the whole orbit. A regular orbit needs only a few of either.
 _MAX_NEWTON_STEPS, _MAX_BOXES = 8, 4
-# Relative to the scale: how far the proved orbit may be from the given one, a correction that
-# needs no further one, and the largest box that is worth a test.
-_MAX_DISTANCE, _SMALL_CORRECTION, _MAX_RADIUS = 1e-2, 1e-9, 1e-3
-_MAX_EXCURSION = 20  # Newton's iterates may stray this many times the allowed distance.
+# These three are relative to the typical size of each coordinate.
+_MAX_DISTANCE = 1e-2  # An orbit further than this from the given one is another orbit.
+_SMALL_CORRECTION = 1e-9  # Newton's method ends here: the next correction would be about rounding.
+_MAX_RADIUS = 1e-3  # A wider box is not worth a test: the equations are nearly singular.
+_MAX_EXCURSION = 20  # Newton's iterates may stray this many times the allowed distance, and return.
 
 _SINGULAR = "a multiplier is too near 1, as at a fold or in a family of orbits"
 
