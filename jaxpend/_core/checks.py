@@ -153,5 +153,6 @@ def require_shapes(system: System, d: int, advice: str) -> None:
         raise ValueError(f"The field returns shape {shape} for a state of shape ({d},). {advice}")
     if any(index >= d for index in system.angles):
         raise ValueError(f"angles={system.angles} must be indices of the state. {advice}")
+    # The outputs are the field, the scale unless that is None, the period and the jumps.
     if len(closed.out_avals) == 4 and (shape := closed.out_avals[1].shape) not in ((), (d,)):
         raise ValueError(f"scale must have one entry for each coordinate, got {shape}. {advice}")

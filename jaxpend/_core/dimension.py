@@ -6,7 +6,7 @@ from .checks import require_forced, require_shapes
 from .perturbed import PerturbedHamiltonian
 from .system import System
 
-_MAX_DIMENSION = 200
+_MAX_DIMENSION = 200  # Each size that is tried costs a trace of the field.
 _ADVICE = "Give box, with (lo, hi) for each coordinate."
 
 
@@ -20,7 +20,7 @@ def _fits(system: System, d: int) -> bool:
 
 def _is_entrywise(system: System) -> bool:
     """Whether the field acts on each coordinate alone, as x' = −x + cos t does: a scalar ODE."""
-    x, t = np.array([0.3, 0.7]), 0.37 * system.period
+    x, t = np.array([0.3, 0.7]), 0.37 * system.period  # Arbitrary, and clear of any symmetry.
     apart = np.concatenate([system.field(t, x[:1]), system.field(t, x[1:])])
     return np.allclose(system.field(t, x), apart, rtol=1e-12, atol=0, equal_nan=True)
 
@@ -36,7 +36,8 @@ def dimension_of(system: System, advice: str = _ADVICE) -> int:
     if least is None:
         require_shapes(system, 2, f"No other size up to {_MAX_DIMENSION} suits it either. {advice}")
     assert least is not None
-    # A slice of one entry broadcasts, so that x[:2] and x[2:] also suit a state of three.
+    # A slice of one entry broadcasts, so that x[:2] and x[2:], meant for four coordinates, also
+    # suit three. So of two sizes the larger is meant, unless it is double the other or more.
     sizes = [least, *(d for d in range(least + 1, 2 * least + 3) if _fits(system, d))]
     if len(sizes) == 1 or (len(sizes) == 2 and sizes[1] < 2 * least):
         return sizes[-1]

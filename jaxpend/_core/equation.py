@@ -94,6 +94,7 @@ class Equation:
 
     @property
     def fingerprint(self) -> Fingerprint:
+        """A digest of the traced functions, or of the Python functions if none is traced yet."""
         forms = [self._forms[shapes].items() for shapes in sorted(self._forms)]
         parts = [(name, traced.fingerprint) for form in forms for name, traced in form]
         return fingerprint(parts or list(self.functions.values()))
@@ -102,6 +103,7 @@ class Equation:
         """For each parameter, the names of the JAX primitives that depend on it as traced."""
         found: dict[str, set[str]] = {name: set() for name in sorted(params)}
         for traced in (traced for form in self._forms.values() for traced in form.values()):
+            # The parameters are the last inputs of each function, so they are paired from the end.
             for names, more in zip(reversed(found.values()), reversed(traced.uses)):
                 names |= more
         return found

@@ -12,6 +12,7 @@ MAX_HARMONICS = 4096  # The steps must resolve each harmonic, so the work is qua
 MAX_SUBHARMONIC = 1000  # The order m of a diagram's starting orbits: their search is quadratic.
 MAX_UNKNOWNS = 4096  # Unknowns in continuation, where each point keeps a dense square matrix.
 MAX_PROVED = 2048  # The unknowns of a proof, whose test has a dense matrix of balls.
+_MOST_BYTES, _ASSUMED_BYTES = 2**44, 2**37  # Memory: 16 TiB at most, and 128 GiB if it is unknown.
 
 
 def require_at_most(
@@ -25,12 +26,12 @@ def require_at_most(
 @functools.cache
 def memory() -> int:
     """The bytes of memory that this machine has, or its container if that has fewer."""
-    sizes = [2**44]
+    sizes = [_MOST_BYTES]
     with contextlib.suppress(AttributeError, ValueError, OSError):
         sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     with contextlib.suppress(ValueError, OSError):
         sizes.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(sizes) if len(sizes) > 1 else 2**37
+    return min(sizes) if len(sizes) > 1 else _ASSUMED_BYTES
 
 
 def require_memory(floats: float, what: str, remedy: str) -> None:

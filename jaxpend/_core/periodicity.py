@@ -22,17 +22,19 @@ _BATCH = 64  # Parameter values in one call.
 # The change allowed over a period is the sum of two terms, and neither depends on the units.
 _VARIATION_RTOL = 1e-6  # Relative to the range of the field over the sample times.
 _ROUNDINGS = 1e5  # In rounding errors, which matter where the field hardly varies in time.
+_TINY = 1e-40  # A size for a field in units so small that it overflows or saturates at 1.
 
 
 def _probes(x: States) -> np.ndarray:
     """Three sample states: the user's, where the field is defined, and two off any equilibrium.
 
-    The field must be periodic everywhere, so the offsets of those two need not suit its units.
+    Those two move each coordinate by up to 30% of itself, or of 1 and of `_TINY` if it is 0. The
+    field must be periodic everywhere, so the offsets need not suit its units.
     """
     d = x.shape[-1]
     x = np.nan_to_num(np.asarray(x).reshape(-1, d)[0]) if is_concrete(x) and x.size else np.zeros(d)
-    nudge = 0.1 * np.sqrt(np.arange(2, d + 2)) % 0.3
-    return np.stack([x, *(x + nudge * np.where(x, x, size) for size in (1, 1e-40))])
+    nudge = 0.1 * np.sqrt(np.arange(2, d + 2)) % 0.3  # Unequal, to avoid symmetry.
+    return np.stack([x, *(x + nudge * np.where(x, x, size) for size in (1, _TINY))])
 
 
 def _misfit(system: System, probes: States) -> Array:

@@ -128,8 +128,8 @@ class PerturbedHamiltonian(Perturbed):
     def work(self, t: Scalar, x: Input) -> Array:
         """The energy that each impact would add at `(t, x)`, divided by eps.
 
-        It is computed as the mean of ∂H(reset)/∂eps over [0, eps], by Gauss–Legendre quadrature,
-        and so is defined at eps = 0 too.
+        It is computed as the mean of ∂H(reset)/∂eps over [0, eps], and so is defined at eps = 0
+        too. The 8-point Gauss–Legendre rule is exact if H(reset) has degree 16 or less in eps.
         """
 
         def energies(eps: Array) -> Array:

@@ -20,9 +20,9 @@ P = ParamSpec("P")
 R = TypeVar("R")
 Solver: TypeAlias = diffrax.AbstractSolver | None
 
-TOL = 1e-13
-MIN_TOL = 1e-16
-MAX_STEPS = 100_000
+TOL = 1e-13  # The default: some hundreds of rounding errors.
+MIN_TOL = 1e-16  # The rounding of float64, which no step can beat.
+MAX_STEPS = 100_000  # In one period. It makes a stiff system fail, and not run on and on.
 _ANY_TERM: diffrax.ODETerm = diffrax.ODETerm(lambda t, y, args: y)
 
 
@@ -68,7 +68,7 @@ class Settings:
 
     @property
     def noise(self) -> Scalar:
-        """The relative error to expect of an integration; rounding sets its floor."""
+        """The relative error to expect of an integration: `tol`, plus a margin of ten roundings."""
         return self.tol + 10 * np.finfo(float).eps
 
     def tighter(self) -> "Settings":
