@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-_MAX_ITERATIONS = 60
-_BOUND_DEGREE = 6  # The degree to which `lowest` reduces a polynomial.
+_MAX_ITERATIONS = 60  # Enough for bisection alone to shrink a bracket to rounding error.
+_BOUND_DEGREE = 6  # The degree to which `lowest` reduces a polynomial, for speed.
 # Newton's method converges quadratically, so a relative step this small leaves only rounding error.
 _STEP_RTOL = 1e-8
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 # |T_k| ≤ 1 on [−1, 1], so a constant term that exceeds the sum of all others excludes any root.
-_DOMINANCE = 1.001
+_DOMINANCE = 1.001  # The excess over 1 is a margin.
 # The colleague matrix divides by the leading coefficient, so those at rounding level are dropped.
 _NEGLIGIBLE = 1e-15
 _END_MARGIN = 1e-12  # Rounding may put a root at an end of the interval just outside it.

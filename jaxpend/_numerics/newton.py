@@ -22,14 +22,23 @@ from .._core.status import Status, first_failure
 from .._core.types import Code, Scalar, Vector
 from .linear import Dense, Direct, Matrix, Solver, times
 
-MAX_ITERATIONS = 60
+MAX_ITERATIONS = 60  # The default budget. A far guess or a multiple root may take dozens.
 _PATIENCE = 6  # Steps without a new best residual, before the search returns to the best point.
+_PROGRESS = 0.999  # A new best residual is below this fraction of the old, so creeping is a miss.
 # Toward a root of any order above 1.2, each step multiplies J⁻¹ by more than this.
 _MULTIPLE_ROOT_GROWTH = 1.3
-_FIRST_RADIUS, _MIN_RADIUS = 0.1, 2e-5  # Trust radii, in the units of the unknowns.
+# Trust radii, in the units of the unknowns: the first, which is multiplied by √n for n unknowns,
+# and that below which the search has stalled. Each return to the best point shrinks the radius.
+_FIRST_RADIUS, _MIN_RADIUS, _SHRINK = 0.1, 2e-5, 0.25
+_SLIGHT_DAMPING = 0.01  # Damping that changes a step by less is dropped, for quadratic convergence.
+_DEFAULT_UNIT = 0.7  # Times 1 + max |z|, if no `Units` are given. It sets the first trust radius.
 # The error of the linear model, relative to the change of the residual that it predicted.
 _GOOD_MODEL = 0.01  # Below this the radius grows fourfold, and the step does not count as a miss.
 _FAIR_MODEL = 0.25  # Below this the radius doubles.
+_AT_ROOT, _NEAR_ROOT = 10, 1e4  # Residuals, in units of their noise. Both are margins.
+# J counts as singular where the noise alone could move the root by its whole size; at a root, by
+# this fraction of it. Damping can pass such a point, unless it is the guess or is near a root.
+_MAX_ROOT_ERROR = 1e-2
 
 
 class Linearization(NamedTuple):
@@ -108,7 +117,7 @@ def _two_norm(a: Array) -> Array:
     return jnp.sqrt(jnp.sum(a * a))
 
 
-def _is_noise(value: Linearization, factor: float = 10) -> Array:
+def _is_noise(value: Linearization, factor: float = _AT_ROOT) -> Array:
     """Whether every residual is within `factor` times its own error."""
     return jnp.all(jnp.abs(value.residual) <= factor * value.noise)
 
@@ -123,16 +132,18 @@ def _damp(state: _Damping, here: tuple, step: Array, noise: Array, has_failed: A
     model_error = jnp.where(
         deviation < _two_norm(noise), 0, deviation / _two_norm(state.last - state.expected)
     )
-    is_best = _two_norm(f) < 0.999 * _two_norm(state.best[1])
+    is_best = _two_norm(f) < _PROGRESS * _two_norm(state.best[1])
     best = jax.tree.map(lambda a, b: jnp.where(is_best, a, b), here, state.best)
     misses = jnp.where(is_best, 0, state.misses + ~(model_error < _GOOD_MODEL))
     retreat = (misses >= _PATIENCE) | has_failed
     growth = jnp.where(model_error < _GOOD_MODEL, 4, jnp.where(model_error < _FAIR_MODEL, 2, 1))
-    radius = state.radius * jnp.where(retreat, 0.25, growth)
+    radius = state.radius * jnp.where(retreat, _SHRINK, growth)
 
     z, f, jacobian = jax.tree.map(lambda a, b: jnp.where(retreat, a, b), best, here)
     damped = jacobian.damped(f, _two_norm(f) / radius)
-    step = jnp.where(~retreat & (_two_norm(damped - step) < 0.01 * _two_norm(step)), step, damped)
+    step = jnp.where(
+        ~retreat & (_two_norm(damped - step) < _SLIGHT_DAMPING * _two_norm(step)), step, damped
+    )
     expected = f - jacobian.times(step)
     return z, step, _Damping(best, jnp.where(retreat, 0, misses), radius, expected, f)
 
@@ -196,7 +207,7 @@ class _GuardedNewton(optx.AbstractRootFinder):
         solver = jacobian.solver()
         full = _newton_step(f, jacobian, solver)
         base, step = y, full
-        # Without damping, any bad point is final.
+        # Without damping, a failed or singular point ends the search. With it, only a first one.
         is_final, stalled = jnp.array(True), jnp.array(False)
         if damping is not None:
             base, step, damping = _damp(damping, (y, f, jacobian), full, noise, value.code != 0)
@@ -207,20 +218,20 @@ class _GuardedNewton(optx.AbstractRootFinder):
         watched = len(amplify := solver.amplification())
         relative_error = _max_norm(times(amplify, noise) / jnp.maximum(size[:watched], 1))
         error = times(amplify, jnp.abs(f) + noise) * unit[:watched]
-        is_singular = ~(relative_error < jnp.where(_is_noise(value), 1e-2, 1))
+        is_singular = ~(relative_error < jnp.where(_is_noise(value), _MAX_ROOT_ERROR, 1))
         converged = _is_noise(value) & (
             (_max_norm(full / size) <= self.rtol) | _is_noise(old.value)
         )
         code = first_failure(
             ((is_final | (value.code == Status.INTERRUPTED.value)) & (value.code != 0), value.code),
-            (is_singular & (is_final | _is_noise(value, 1e4)), Status.SINGULAR),
+            (is_singular & (is_final | _is_noise(value, _NEAR_ROOT)), Status.SINGULAR),
             (converged, Status.SUCCESS),
             (stalled, Status.STALLED),
             (old.evaluations >= self.budget, Status.MAX_ITERATIONS),
         )
-        here = jnp.arange(self.length) == old.evaluations
-        history = jnp.where(here[:, None], y[:watched], old.history)
-        residuals = jnp.where(here, _max_norm(value.residual), old.residuals)
+        is_latest = jnp.arange(self.length) == old.evaluations
+        history = jnp.where(is_latest[:, None], y[:watched], old.history)
+        residuals = jnp.where(is_latest, _max_norm(value.residual), old.residuals)
         gain = _max_norm(amplify)
         is_multiple = _is_noise(old.value) & (gain > _MULTIPLE_ROOT_GROWTH * old.gain)
         root = Root(
@@ -267,7 +278,7 @@ def newton(
         matrix = value.jacobian if isinstance(value.jacobian, Matrix) else Dense(value.jacobian)
         return value.residual, value._replace(jacobian=matrix, code=jnp.asarray(value.code, int))
 
-    units = units or Units(*[jnp.full(z.shape, 0.7 * (1 + _max_norm(z)))] * 2)
+    units = units or Units(*[jnp.full(z.shape, _DEFAULT_UNIT * (1 + _max_norm(z)))] * 2)
     z, args, tol, units = lax.stop_gradient((z, (args, notes), tol, units))
     budget = max_iterations if budget is None else budget
     solver = _GuardedNewton(tol, 0.0, _max_norm, budget, units, revise, damped, max_iterations + 1)

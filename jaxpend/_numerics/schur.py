@@ -29,7 +29,7 @@ def _qr(a: Array) -> tuple[Array, Array]:
 def _qr_jvp(primals: tuple, tangents: tuple) -> tuple:
     """JAX's JVP rule for QR, except that a direction that is contracted to nothing gives no NaN."""
     q, r = _qr(*primals)
-    floor = lax.stop_gradient(EPS**2 * jnp.abs(r).max())
+    floor = lax.stop_gradient(EPS**2 * jnp.abs(r).max())  # Far below any pivot that has digits.
     regular = r + jnp.diag(jnp.where(jnp.abs(jnp.diag(r)) < floor, 2 * floor, 0))
     moved = q.T @ tangents[0]
     lower = jnp.tril(lax.linalg.triangular_solve(regular, moved), -1)
@@ -55,12 +55,14 @@ def eigenvalues_of_product(blocks: Array, noise: Scalar) -> Array:
     generic = np.linalg.qr(np.random.default_rng(0).normal(size=(d, d)))[0]
     (before, after, factors), _ = lax.scan(sweep, (generic, generic, 0 * blocks), length=_SWEEPS)
     stretches = jnp.abs(jnp.diagonal(factors, axis1=1, axis2=2))
+    # The stretch of each direction, relative to the largest, in the factor where that is least.
     shares = lax.stop_gradient(stretches / stretches.max(axis=1, keepdims=True)).min(axis=0)
     is_lost = shares < noise
 
-    turn = before.T @ after
+    turn = before.T @ after  # The rotation of the frame in the last sweep.
     mixing = lax.cummax(lax.cummax(jnp.abs(lax.stop_gradient(turn)), 0, reverse=True), 1)
-    # The more one factor contracts a direction, the further rounding errors rotate it.
+    # A group ends where the rotation mixes no earlier direction with a later one. The more one
+    # factor contracts a direction, the further rounding errors rotate it, hence the weight.
     is_cut = (jnp.diagonal(mixing, -1) * shares[:-1] < _DEFLATION_TOL) | is_lost[1:]
     group = jnp.append(0, jnp.cumsum(is_cut))
     inside = (group[:, None] == group) & ~is_lost

@@ -54,7 +54,7 @@ class Kernel(NamedTuple):
 def simple_multiplier(blocks: Blocks, known: Array) -> Array:
     """A `known` simple multiplier as a function of `blocks`, by Newton's method on the eigenpair.
 
-    Each step doubles the number of its derivatives that are right, to three at least.
+    Each of the three steps doubles the number of its derivatives that are right, to three at least.
     """
     shift, (fixed, multiplier) = corner_block(blocks), lax.stop_gradient((blocks, known))
     normal = jnp.linalg.svd(cyclic_matrix(fixed, multiplier))[2][-1]

@@ -9,8 +9,10 @@ import numpy as np
 
 from .._jax.parallel import in_batches
 
-_ROUNDS = 6
+_GRID_OFFSET = 0.3  # In steps of the grid. It keeps the samples off the zeros that symmetry gives.
+_ROUNDS, _MIN_POINTS = 6, 16  # Six rounds of 16 new points narrow any interval to `_RESOLUTION`.
 _RESOLUTION = 1e-7  # In periods. Linear interpolation then has an error near rounding.
+_ORIGIN_RTOL = 1e-13  # In periods. A zero within this and its error of 0 or the period is set to 0.
 
 
 def periodic_zeros(
@@ -31,7 +33,7 @@ def periodic_zeros(
         both = in_batches(lambda batch: np.column_stack(function(batch)), t, grid)
         return np.vstack([t, both.T])
 
-    samples = sample((np.arange(grid) + 0.3) * period / grid)
+    samples = sample((np.arange(grid) + _GRID_OFFSET) * period / grid)
     top = np.argmax(np.abs(samples[1]))
     size = float(np.abs(samples[1, top]))
     if not size > noise:
@@ -43,7 +45,7 @@ def periodic_zeros(
         t, gaps = samples[0], np.flatnonzero(_may_hold_zeros(samples, period, noise))
         if not len(gaps):
             break
-        points = np.linspace(t[gaps], t[gaps + 1], max(grid // len(gaps), 16) + 2)[1:-1]
+        points = np.linspace(t[gaps], t[gaps + 1], max(grid // len(gaps), _MIN_POINTS) + 2)[1:-1]
         samples = np.hstack([samples, sample(points.ravel())])
         samples = samples[:, np.argsort(samples[0])]
 
@@ -53,7 +55,7 @@ def periodic_zeros(
         return np.zeros(0), np.zeros(0), size
     secant = np.diff(value)[left] / np.diff(t)[left]
     zeros = (t[left] - value[left] / secant) % period
-    is_origin = np.minimum(zeros, period - zeros) <= noise / np.abs(secant) + 1e-13 * period
+    is_origin = np.minimum(zeros, period - zeros) <= noise / np.abs(secant) + _ORIGIN_RTOL * period
     zeros, _, slopes = sample(np.where(is_origin, 0.0, zeros))
     simple = np.flatnonzero(slopes / secant > 0.5)  # A multiple zero is flatter than its secant.
     simple = simple[np.argsort(zeros[simple])]
@@ -65,5 +67,6 @@ def _may_hold_zeros(samples: np.ndarray, period: float, noise: float) -> np.ndar
     t, value, slope = samples
     width, sign = np.diff(t), np.sign(value) * (np.abs(value) > noise)
     turns = (sign[:-1] * slope[:-1] < 0) & (sign[1:] * slope[1:] > 0)
+    # The slopes must be steep enough to reach 0 within the interval, with a margin of 2.
     in_reach = np.abs(value[:-1]) + np.abs(value[1:]) < 2 * width * np.abs(np.diff(slope))
     return ((sign[:-1] != sign[1:]) | (turns & in_reach)) & (width > _RESOLUTION * period)
