@@ -30,9 +30,13 @@ from .sizes import Sizes
 
 _DIVISORS = np.arange(128, 1, -1)  # The multiples of the minimal period that are tested for.
 # A solution is taken for an equilibrium if speed × period, relative to the scale, is below the
-# first bound after a failure of Newton's method, or below the second in any case.
-_NEARLY_AT_REST = 1e-4
-_AT_REST = 1e-9
+# first bound after a failure of Newton's method, or below the second in any case. The first is
+# looser because Newton's matrix is singular at an equilibrium, so that the method may stop short.
+_NEARLY_AT_REST, _AT_REST = 1e-4, 1e-9
+_PHASE_ROUNDING = 1e-15  # The relative error of the phase condition: a few roundings.
+# A state has come back if it is within this fraction of its range, plus this many times the error
+# of the root. Both are margins for the errors of Newton's method and of the integration.
+_RETURN_RTOL, _RETURN_ERRORS = 1e-7, 30
 
 
 class PhasedProblem(NamedTuple):
@@ -78,7 +82,7 @@ def _linearize(z: Vector, setting: PhasedProblem) -> Linearization:
     return Linearization(
         jnp.append(value.residual, setting.phase(z)),
         jnp.vstack([jnp.column_stack([shot.dense, column]), jnp.append(row, 0)]),
-        jnp.append(value.noise, 1e-15 * (1 + jnp.sum(jnp.abs(row * z[:-1])))),
+        jnp.append(value.noise, _PHASE_ROUNDING * (1 + jnp.sum(jnp.abs(row * z[:-1])))),
         value.code,
         shot,
         jnp.append(cast(Array, value.size), setting.unit[-1]),
@@ -92,6 +96,7 @@ def _solve(cycle: ShootingProblem, z: Vector, room: int) -> Closed:
     """
     setting = PhasedProblem(cycle, z, z[:-1], z)
     timed, nodes = setting.split(z)
+    # A coordinate's unit is at least its amplitude, and the period's is two radians of the phase.
     scale = jnp.fmax(cycle.scale / 2, timed.survey(nodes[0], is_thorough=False).typical)
     unit = jnp.append(jnp.broadcast_to(scale, nodes.shape), z[-1] / np.pi)
     setting = PhasedProblem(
@@ -114,13 +119,15 @@ def _repeats(root: Root, setting: PhasedProblem) -> Array:
     cycle, nodes = setting.split(root.z)
     states, _ = solve(cycle.system, nodes[0], 0.0, 1 / _DIVISORS, cycle.settings)
     offsets = states - nodes[0]
-    allowed = 1e-7 * jnp.fmax(jnp.ptp(states, axis=0), root.value.extra.sizes[0])
-    allowed += 30 * root.error[: nodes.shape[1]]
+    allowed = _RETURN_RTOL * jnp.fmax(jnp.ptp(states, axis=0), root.value.extra.sizes[0])
+    allowed += _RETURN_ERRORS * root.error[: nodes.shape[1]]
     closes = (jnp.abs(wrap(cycle.system, offsets)) <= allowed).all(axis=1)
+    # An angle must also have made its share of the turns, to within 1 radian.
     closes &= (jnp.abs(offsets - 2 * np.pi * cycle.winding / _DIVISORS[:, None]) < 1 + allowed).all(
         1
     )
-    # On a slow stretch a state may stay that near without going round at all.
+    # On a slow stretch a state may stay that near without going round at all. Then it does so for
+    # the neighbouring divisor too.
     closes &= ~jnp.roll(closes, 1).at[0].set(closes[1])
     return jnp.where((root.code == 0) & closes.any(), jnp.max(closes * _DIVISORS), 1)
 

@@ -19,11 +19,14 @@ from .._maps.defect import checked_states
 from .orbit import Orbit
 from .problem import ShootingProblem
 
-# The finite-difference steps, in units of the square root of the integration error.
+# The finite-difference steps, in units of the square root of the integration error: a long pair,
+# which shows the truncation error, and a short pair, whose central difference is the result.
 _STEPS = np.array([300.0, -300, 10, -10])
 _STEP_REDUCTION = 1 / 300  # A second test shortens the steps so, in case they were too long.
 _CONVERGED = 0.1  # Differences that then change by more than this fraction have not converged.
 _SAFETY = 1e4  # The error of an integration, in tolerances, beyond what its conditioning explains.
+_MARGIN = 10  # A margin on an estimated error, so that no sound orbit is refuted.
+_LOOSER = 100  # An integration with this many times the tolerance shows how far errors can grow.
 
 
 class Claim(NamedTuple):
@@ -82,12 +85,13 @@ def _differences(claim: Claim, direction: State, steps: np.ndarray) -> _Differen
             return _Differences(np.nan * slopes, code == Status.BLOW_UP, code)
         gains = (ends[1:] - ends[0]) / steps
         gap, size = np.abs(ends[0] - target / scale).max(), np.abs([x / scale, ends[0]]).max()
-        error_bound = 10 * claim.error + _SAFETY * cycle.settings.noise * (1 + size)
-        jump = np.abs(ends[3] + ends[4] - 2 * ends[0]).max()  # As at a node on an impact surface.
-        if gap > error_bound * (1 + np.abs(gains).max()) + 10 * jump:
+        error_bound = _MARGIN * claim.error + _SAFETY * cycle.settings.noise * (1 + size)
+        # The second difference of the short pair shows a jump, as at a node on an impact surface.
+        jump = np.abs(ends[3] + ends[4] - 2 * ends[0]).max()
+        if gap > error_bound * (1 + np.abs(gains).max()) + _MARGIN * jump:
             # Errors may grow within a segment more than its ends tell, as through a bottleneck.
-            looser = dataclasses.replace(cycle.settings, tol=100 * cycle.settings.noise)
-            is_open |= gap > 10 * np.abs(_ends(claim, starts, shift, looser)[0] - ends).max()
+            looser = dataclasses.replace(cycle.settings, tol=_LOOSER * cycle.settings.noise)
+            is_open |= gap > _MARGIN * np.abs(_ends(claim, starts, shift, looser)[0] - ends).max()
         slopes = gains * norms
     return _Differences(slopes, bool(is_open), 0)
 
@@ -102,6 +106,7 @@ def _ends(claim: Claim, starts: States, shift: Scalar, settings: Settings) -> tu
 def _probe(claim: Claim) -> tuple[State, np.ndarray]:
     """A generic direction, which no symmetry singles out, and the difference steps along it."""
     noise = float(claim.cycle.settings.noise)
+    # 2.4 radians is about the golden angle, so that the entries do not repeat.
     return np.cos(1 + 2.4 * np.arange(len(claim.scale))), _STEPS * noise**0.5
 
 
@@ -119,12 +124,14 @@ def is_refuted(claim: Claim) -> bool:
     if found.is_open or found.code == Status.MISMATCH:
         return True
     terms = claim.monodromy * (scale * direction) / scale[:, None]
-    allowed = 3 * np.ptp(found.slopes[2:], axis=0).max()  # The two sides of a kink differ.
+    # Allow, with margins, for the two sides of a kink, for truncation, and for integration error.
+    allowed = 3 * np.ptp(found.slopes[2:], axis=0).max()
     allowed += 3 * np.abs(found.slopes[:2].mean(axis=0) - found.central).max()
-    allowed += 10 * steps[2] * (1 + np.abs(claim.nodes / scale).max() + np.abs(terms).max())
+    allowed += _MARGIN * steps[2] * (1 + np.abs(claim.nodes / scale).max() + np.abs(terms).max())
     allowed += claim.error / steps[2]  # A motion may be too small beside the field's rounding.
     if not (miss := np.abs(found.central - terms.sum(axis=1)).max()) > allowed:
         return False
+    # The miss counts only if much shorter steps confirm the difference, to within half the miss.
     change = np.abs(
         _differences(claim, direction, _STEP_REDUCTION * steps).central - found.central
     ).max()

@@ -36,11 +36,16 @@ from .returns import Return, Window, first_length, near_return, watch
 # on ever further forward.
 _AHEAD, _BEHIND, _FURTHER_BACK, _ONWARD, _ROUNDS = 0, 1, 2, 3, 14
 _LOOPS = np.array([5, 2, 2, 5, 8, 16, 32, *[48] * 7])  # The loops that each round's window spans.
-_SKIPS = np.array([*[0] * 7, *2.0 ** np.arange(7)])  # The windows skipped before each round.
+# The windows skipped before each round. At the end they double, to outlast a slow transient.
+_SKIPS = np.array([*[0] * 7, *2.0 ** np.arange(7)])
+_GIVEN_PERIODS = 1.5  # A window spans this many given periods, as the guess may be too short.
+_BACK_DIVISOR = 4  # A backward window starts this much shorter, as its trajectory may blow up.
 # Relative to the size of its loop, a return nearer than `_NEAR` is evidence of a cycle, and one
 # beyond `_FAR` is not worth a Newton solve.
 _NEAR, _FAR = 0.1, 0.35
-_MAX_MULTIPLIER, _SEGMENTS = 1e5, 32  # Above this multiplier, shoot with this many segments.
+_VERY_NEAR_DIVISOR = 10  # A return this much nearer than `_NEAR` is strong evidence.
+# Single shooting amplifies errors by the multiplier, so above this one it gets this many segments.
+_MAX_MULTIPLIER, _SEGMENTS = 1e5, 32
 # A motion that has shrunk to this fraction of its largest range has reached an equilibrium.
 _DECAYED = 1e-8
 
@@ -49,6 +54,7 @@ class _Search(NamedTuple):
     """The loop state of the search for a cycle.
 
     Attributes:
+        round: The index of the next round, or `_ROUNDS` once the search is over.
         ahead, behind: The forward and the backward end of the trajectory so far.
         length: The duration of the last forward window.
         largest: The largest range of each coordinate in any forward window.
@@ -56,7 +62,7 @@ class _Search(NamedTuple):
         closed: The best result of Newton's method so far.
         is_kept: Whether `closed` is a cycle.
         wants_segments: Whether a cycle seems to repel too strongly for the segments at hand.
-        shrinks: Whether the motion was dying down in the last window.
+        shrinks: Whether the last quarter of the last window had at most half its range.
     """
 
     round: Integer
@@ -84,11 +90,14 @@ def _window_and_return(
     """
     k, system, is_back = state.round, cycle.system, state.is_back
     end = wrap(system, jnp.where(is_back, state.behind, state.ahead))
-    length = jnp.where(period > 0, 1.5 * period, state.length / jnp.where(is_back, 4, 1))
+    length = jnp.where(
+        period > 0, _GIVEN_PERIODS * period, state.length / jnp.where(is_back, _BACK_DIVISOR, 1)
+    )
     loops, skip = jnp.where(period > 0, 0, jnp.asarray(_LOOPS)[k]), jnp.asarray(_SKIPS)[k]
     start, length = jnp.where(k <= _BEHIND, x, end), jnp.where(is_back, -length, length)
     window = watch(system, start, length, loops, cycle.settings, skip)
     found = near_return(system, window, period)
+    # A distance just inside `_FAR` gets the guess a Newton solve, but is no evidence of a cycle.
     fallback = found._replace(period=period, distance=0.99 * _FAR, extent=window.extent)
     needs_fallback = jnp.logical_not(found.distance < _FAR) & (period > 0) & (k == _AHEAD)
     return window, choose(needs_fallback, fallback, found)
@@ -97,7 +106,8 @@ def _window_and_return(
 def _belongs_to_trajectory(guess: Return, closed: Closed) -> Flag:
     """Whether the cycle that Newton's method found belongs to the trajectory: it might be any.
 
-    It does if the return was very close, or if the solution has stayed near the guess.
+    It does if the return was within half of `_NEAR`, or if the solution has stayed within twice
+    `_NEAR` of the guess, relative to the size of the cycle.
     """
     root, setting = closed
     moved = wrap(setting.cycle.system, root.z[: len(guess.x)] - guess.x)
@@ -143,14 +153,14 @@ def _round(cycle: ShootingProblem, x: State, period: Scalar, state: _Search) -> 
     # A trajectory that dies out or fails in forward time may still come from a repelling cycle.
     # But a start that spirals inward indicates such a cycle only if it lies very near it.
     is_repelled = guess.distance < jnp.where(
-        has_period, _FAR, _NEAR / jnp.where(state.shrinks, 10, 1)
+        has_period, _FAR, _NEAR / jnp.where(state.shrinks, _VERY_NEAR_DIVISOR, 1)
     )
     following = jnp.where((k == _BEHIND) & ~is_repelled, _ONWARD, k + 1)
     last = jnp.where(has_decayed | (window.code != 0), jnp.nan, window.states[-1])
     ahead = jnp.where(is_back, state.ahead, last)
     is_over = (following >= _ONWARD) & jnp.isnan(ahead).any()
     is_new = is_found | ~state.is_kept & (is_tried | (k == _AHEAD))
-    is_missed = is_back & is_tried & (guess.distance < _NEAR / 10) & (failure != 0)
+    is_missed = is_back & is_tried & (guess.distance < _NEAR / _VERY_NEAR_DIVISOR) & (failure != 0)
     return _Search(
         round=jnp.where(is_found | is_halted | is_over, _ROUNDS, following),
         ahead=ahead,

@@ -39,6 +39,11 @@ from .shooting import gaps, shoot, solve_gaps, units_of
 from .sizes import Sizes
 
 _MIN_CLEARANCE = 1e-4  # An event this many periods from a node is surely on its own side of it.
+# Floats of memory for each entry of Newton's history, and of a segment's Jacobian. Both are rough
+# allowances for the copies and the work arrays.
+_HISTORY_FLOATS, _JACOBIAN_FLOATS = 4, 100
+_PROJECTIONS = 12  # Newton steps onto a section. One suffices for a plane; the rest are a margin.
+_SIZE_FLOOR = 1e-7  # Times |z|. Far from 0, rounding must not make a small motion look singular.
 
 
 def assemble(cycle: ShootingProblem, nodes: Nodes, spectrum: Floquet, root: Root) -> Orbit:
@@ -193,7 +198,9 @@ def as_iterations(value: Input, d: int) -> int:
     """Check `max_iterations`, and that there is memory for a row of the history for each."""
     count = as_count(value, "max_iterations")
     require_memory(
-        4 * count * (d + 1), f"The history of {count:.6g} iterations", "Lower max_iterations"
+        _HISTORY_FLOATS * count * (d + 1),
+        f"The history of {count:.6g} iterations",
+        "Lower max_iterations",
     )
     return count
 
@@ -256,7 +263,9 @@ def find_orbit(
     settings = Settings.checked(**options)
     cycle = ShootingProblem(system, as_scalar(t0, "t0"), as_integer(m, "m", 1), turns, settings)
     limit = as_iterations(max_iterations, d := x.shape[-1])
-    require_memory(100 * segments * d * d, f"{segments:.6g} segments", "Lower segments")
+    require_memory(
+        _JACOBIAN_FLOATS * segments * d * d, f"{segments:.6g} segments", "Lower segments"
+    )
     orbit = converge(cycle, x, damped=bool(damped), segments=segments, max_iterations=limit)
     orbit = checked(orbit)
     report("find_orbit", orbit.code)
@@ -272,7 +281,7 @@ def _project(x: State, surface: Surface, scale: State) -> State:
         length = jnp.linalg.norm(normal)
         return x - scale * (height / length) * (normal / length), None
 
-    return lax.scan(closer, x, length=12)[0]
+    return lax.scan(closer, x, length=_PROJECTIONS)[0]
 
 
 def _return_gap(z: Vector, args: tuple) -> tuple[Array, tuple]:
@@ -292,7 +301,8 @@ def _section_equations(z: Vector, args: tuple) -> Array:
 def _linearize_return(z: Vector, args: tuple) -> Linearization:
     jacobian, (gap, code, turns) = jax.jacfwd(_return_gap, has_aux=True)(z, args)
     system, *_, settings, scale = args
-    size = jnp.append(scale, 1 / frequency(system)) + 1e-7 * jnp.abs(z)
+    size = jnp.append(scale, 1 / frequency(system)) + _SIZE_FLOOR * jnp.abs(z)
+    # This error enters the gap through the Jacobian, and once more at each of its two ends.
     error_bound = settings.noise * (size + jnp.abs(z))
     return Linearization(
         gap, jacobian, times(jnp.abs(jacobian), error_bound) + 2 * error_bound, code, turns, size
@@ -320,7 +330,7 @@ def _converge_on_section(
 ) -> Orbit:
     system, m, _, surface, _, settings = args
     scale = typical(system, x, t0, frequency(system, m))
-    args, unit = (*args, scale), jnp.append(scale, 2 / frequency(system))
+    args, unit = (*args, scale), jnp.append(scale, 2 / frequency(system))  # t0: two radians.
     guess = jnp.append(_project(x, surface, scale), t0)
     options: dict = {"damped": damped, "max_iterations": max_iterations}
     root = newton(_linearize_return, guess, args, settings.tol, Units(unit, unit), **options)

@@ -22,7 +22,13 @@ from .problem import ShootingProblem, subdivide
 from .shooting import Shot, shoot
 from .sizes import Sizes
 
-_FACTORS = 8  # Above two dimensions, the orbit is cut into at least about this many segments.
+# For more than two multipliers, the orbit is cut into at least about this many segments, so that no
+# single one contracts a direction to rounding error.
+_FACTORS = 8
+_LOST_MARGIN = 100  # A multiplier is given as 0 only if it is this far below the Jacobians' error.
+# The error estimate counts no more growth or shear than this, lest a huge monodromy matrix swamp
+# the small multipliers, which are not computed from it.
+_MAX_GROWTH = 1e6
 
 
 class Floquet(NamedTuple):
@@ -40,7 +46,7 @@ class Floquet(NamedTuple):
         """A copy whose uncertainty allows for where Newton's method stopped.
 
         Newton's method stops well short of a multiple root, so its last iterate lacks the
-        multiplier 1 that the root has.
+        multiplier 1 that the root has. The distance to 1 is doubled, as a margin.
         """
         shortfall = jnp.abs(self.multipliers - 1).min(initial=1) * root.is_multiple
         return self._replace(uncertainty=jnp.maximum(self.uncertainty, 2 * shortfall))
@@ -59,7 +65,7 @@ def _factors(cycle: ShootingProblem, nodes: Nodes, shot: Shot) -> tuple[Array, S
     The orbit is subdivided to get them. If that integration fails, those of `shot` serve.
     """
     factor, coarse = _FACTORS // len(nodes), shot.transverse_blocks
-    if cycle.has_events:  # Symmetry puts events at halves and quarters of the period.
+    if cycle.has_events:  # Make it odd, as symmetry puts events at halves and quarters.
         factor -= 1 - factor % 2
     if factor <= 1:
         return coarse, shot.accuracy
@@ -81,15 +87,16 @@ def floquet(cycle: ShootingProblem, nodes: Nodes, shot: Shot) -> Floquet:
         multipliers = _planar(product(shot.transverse_blocks), shot.sign, shot.log_det)
     else:
         blocks, accuracy = _factors(cycle, nodes, shot)
-        multipliers = eigenvalues_of_product(blocks, accuracy / 100)
+        multipliers = eigenvalues_of_product(blocks, accuracy / _LOST_MARGIN)
         # No forcing holds the phase of a free orbit, so even growth that is undone again counts.
         inner = accuracy * jnp.abs(blocks).max() ** 2 * (shot.velocities is not None)
     size = jnp.abs(product(shot.scaled_blocks)).max()
-    growth = jnp.maximum(count * jnp.abs(shot.scaled_blocks).max(), jnp.minimum(size, 1e6))
+    growth = jnp.maximum(count * jnp.abs(shot.scaled_blocks).max(), jnp.minimum(size, _MAX_GROWTH))
     # A shear carries the error of the state along the orbit, and that changes the shear's effect.
     if shot.velocities is not None:  # Along a free orbit such an error is a mere delay.
         size = jnp.abs(product(shot.transverse_blocks)).max(initial=0) * (d > 1)
-    shear = jnp.minimum(size / jnp.abs(multipliers[:1]).max(initial=1), 1e6) ** 2
+    shear = jnp.minimum(size / jnp.abs(multipliers[:1]).max(initial=1), _MAX_GROWTH) ** 2
+    # An estimate, and no bound: the weights 3 and 1/4 are heuristic.
     uncertainty = shot.accuracy * (3 * (1 + growth) + shear / 4) + inner
     return Floquet(product(shot.blocks), multipliers, lax.stop_gradient(uncertainty))
 
@@ -99,7 +106,7 @@ def _planar(monodromy: Jacobian, sign: Scalar, log_det: Array) -> Array:
 
     The larger comes from the quadratic formula, and the smaller from the determinant.
     """
-    scale = lax.stop_gradient(jnp.abs(monodromy).max()) + 1e-300
+    scale = lax.stop_gradient(jnp.abs(monodromy).max()) + 1e-300  # Never a division by 0.
     (a, b), (c, d) = monodromy / scale
     discriminant = ((a - d) / 2) ** 2 + b * c
     root = jnp.sqrt(jnp.abs(discriminant))
@@ -114,7 +121,7 @@ def _planar(monodromy: Jacobian, sign: Scalar, log_det: Array) -> Array:
 
 
 def margins(multipliers: Multipliers, uncertainty: Numbers) -> Numbers:
-    """The error of each multiplier: two that nearly coincide are far more sensitive."""
+    """The error of each multiplier: up to √`uncertainty` where two nearly coincide."""
     xp = multipliers.__array_namespace__()
     distances = xp.abs(multipliers[..., None] - multipliers[..., None, :])
     nearest = xp.min(distances + np.eye(multipliers.shape[-1]), axis=-1, initial=1)

@@ -20,7 +20,8 @@ from .._jax.tracing import is_eager, library
 from .problem import ShootingProblem, each_segment
 from .shooting import clearance_of
 
-# The shifts that are tried, as fractions of a segment or of a period, whichever is shorter.
+# The shifts that are tried, as fractions of a segment or of a period, whichever is shorter. The
+# offset is the golden section, which avoids the simple fractions at which symmetry puts events.
 _TRIALS = (np.arange(12) + 0.381966) / 12
 # A clearance that suffices, in periods. The first shift with it is best: it changes a guess least.
 _AMPLE = 0.03

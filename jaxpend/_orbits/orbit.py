@@ -235,7 +235,10 @@ def _of_batch(loop: Loop, *, measure: Callable, static: tuple) -> tuple[Array, A
 
 
 def shown_state(orbit: Orbit) -> np.ndarray:
-    """`orbit.x` for printing, with 0 for a coordinate that is negligible beside its error."""
+    """`orbit.x` for printing, with 0 for an entry below 1e-12 of its scale or 1/30 of its error.
+
+    The error is estimated from above, so a value just within it may still be real.
+    """
     x = np.asarray(orbit.x)
     return np.where(
         np.abs(x) <= np.maximum(1e-12 * np.asarray(orbit.scale), np.asarray(orbit.errors) / 30),

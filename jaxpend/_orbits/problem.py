@@ -38,6 +38,7 @@ class ShootingProblem(NamedTuple):
 
     @property
     def has_events(self) -> bool:
+        """Whether the system has any switches or impacts, met by this orbit or not."""
         return modes_of(self.system, len(self.winding)) is not None
 
     @property

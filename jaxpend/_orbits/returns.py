@@ -23,11 +23,22 @@ from .._jax.rounding import with_rounding
 from .._maps.time_scale import shortest_time_scale
 from .shooting import clearance_of
 
-_SAMPLES = 2048
+_SAMPLES = 2048  # In a window: about 40 to a loop in the longest that the search for a cycle takes.
 _PIECES = 16  # A window is integrated in this many pieces, and `max_steps` bounds each.
-_MAX_WIDENINGS = 24
+_FIRST_SCALES = 8  # The first window, in shortest time scales: about 2π, for one loop.
+_MAX_WIDENINGS = 24  # It ends the widening of a window whose trajectory never oscillates.
+# A window is widened to this margin over the loops that are wanted, by a factor within these
+# bounds: the lower ensures progress, and the upper applies where no loop has been seen yet.
+_LOOP_MARGIN, _LEAST, _MOST = 1.2, 1.3, 6
+# A motion is numerical error below so many roundings plus so many tolerances. Both are margins.
+_ROUNDINGS, _TOLS = 1e4, 1e3
+_CLEAR = 0.8  # The first sample with this share of the best clearance from events is clear enough.
+# A return k times as late must be closer by k to this power, so that a multiple of a period loses.
+_LATENESS_POWER = 1.5
 _RESOLUTION = 2e-3  # The sampling cannot tell apart returns that are closer than this.
 _DECAYED = 1e-9  # A motion that has shrunk to this fraction of its range has come to rest.
+_SPEED_MARGIN = 1e3  # Its speed must have shrunk as far too, to within this margin.
+_SPEED_STRIDE = 32  # The top speed need only be rough, so it is sought at one sample in this many.
 
 
 class Window(NamedTuple):
@@ -81,9 +92,9 @@ def _loops(system: System, states: States, floor: State) -> State:
     """Count the loops of each coordinate: half its turning points, plus the turns of an angle."""
     steps = jnp.diff(states, axis=0)
     is_clear = jnp.abs(steps) > floor
-    turns = jnp.sum((steps[1:] * jnp.sign(steps[:-1]) < 0) & (is_clear[1:] | is_clear[:-1]), axis=0)
+    peaks = jnp.sum((steps[1:] * jnp.sign(steps[:-1]) < 0) & (is_clear[1:] | is_clear[:-1]), axis=0)
     wound = is_angle(system, len(floor)) * jnp.abs(jnp.nansum(steps, axis=0)) / (2 * np.pi)
-    return turns / 2 + wound
+    return peaks / 2 + wound
 
 
 def _sampled(system: System, x: State, skip: Scalar, length: Scalar, settings: Settings) -> Window:
@@ -92,21 +103,23 @@ def _sampled(system: System, x: State, skip: Scalar, length: Scalar, settings: S
     periods = jnp.sign(length) * _PIECES * (skip + np.linspace(0, 1, _SAMPLES + 1))
     states, codes, log = solve_with_log(timed, x, 0.0, periods, settings)
     rounding = local(timed, x, 0.0, 1 / timed.period).grain
-    floor = 1e4 * rounding + 1e3 * settings.noise * jnp.nanmax(jnp.abs(states), axis=0)
+    floor = _ROUNDINGS * rounding + _TOLS * settings.noise * jnp.nanmax(jnp.abs(states), axis=0)
     clearance = jnp.broadcast_to(clearance_of(log, periods) * timed.period, periods.shape)
     window = Window(length, states, floor, clearance, _loops(system, states, floor), codes[-1])
     has_stopped = (window.late <= floor + _DECAYED * window.extent).all()
     if log is None:  # A slow creep shows in the field long before it does in the state.
-        speeds = jnp.abs(jax.vmap(timed.field, (None, 0))(0.0, states[::32]))
+        speeds = jnp.abs(jax.vmap(timed.field, (None, 0))(0.0, states[::_SPEED_STRIDE]))
         _, speed_error = with_rounding(timed.field, np.zeros(()), states[-1], floor)
-        has_stopped &= (speeds[-1] <= speed_error + 1e3 * _DECAYED * speeds.max(axis=0)).all()
+        has_stopped &= (
+            speeds[-1] <= speed_error + _SPEED_MARGIN * _DECAYED * speeds.max(axis=0)
+        ).all()
     return window._replace(code=first_failure((has_stopped, Status.EQUILIBRIUM), (True, codes[-1])))
 
 
 def first_length(system: System, x: State) -> Array:
-    """The duration of the first window from `x`, which holds one loop at most."""
+    """The duration of the first window from `x`, about one loop; 1 if there is no time scale."""
     time = shortest_time_scale(system, x)
-    return jnp.where(time < jnp.inf, 8 * time, 1)
+    return jnp.where(time < jnp.inf, _FIRST_SCALES * time, 1)
 
 
 def watch(
@@ -126,7 +139,8 @@ def watch(
     def widen(state: tuple) -> tuple:
         count, length, _ = state
         window = _sampled(system, x, skip, length, settings)
-        factor = jnp.clip(1.2 * loops / (window.loops.max() + 0.1), 1.3, 6)
+        # The 0.1 only keeps the divisor from 0.
+        factor = jnp.clip(_LOOP_MARGIN * loops / (window.loops.max() + 0.1), _LEAST, _MOST)
         return count + 1, factor * length, window
 
     states, zero = jnp.zeros((_SAMPLES + 1, len(x))), jnp.zeros(())
@@ -135,7 +149,7 @@ def watch(
 
 
 def loop_time(system: System, x: State, settings: Settings) -> Array:
-    """The mean duration of the first few loops from `x`, without derivatives.
+    """The mean duration of the first eight or more loops from `x`, without derivatives.
 
     If the trajectory does not oscillate, it is a short time scale of the field instead.
     """
@@ -145,11 +159,11 @@ def loop_time(system: System, x: State, settings: Settings) -> Array:
 
 
 def _anchor(window: Window) -> Array:
-    """The index of the first sample that is well clear of events."""
+    """The index of the first sample, in the first quarter, that is well clear of events."""
     early = window.clearance[: _SAMPLES // 4]
     early = jnp.minimum(early, np.arange(len(early)) * jnp.abs(window.length) / _SAMPLES)
     is_smooth = jnp.isinf(window.clearance).all()
-    return jnp.where(is_smooth, 0, jnp.argmax(early >= 0.8 * jnp.nanmax(early)))
+    return jnp.where(is_smooth, 0, jnp.argmax(early >= _CLEAR * jnp.nanmax(early)))
 
 
 def near_return(system: System, window: Window, period: Scalar = np.nan) -> Return:
@@ -168,14 +182,15 @@ def near_return(system: System, window: Window, period: Scalar = np.nan) -> Retu
     squares = jnp.sum((starts + share[:, None] * chords) ** 2, axis=1)
     distance = jnp.sqrt(squares / jnp.sum(weights > 0, axis=1))
     is_aligned = jnp.sum(chords * offsets[first + 1] * weights, axis=1) > 0
-    is_back = is_aligned & (distance < lax.cummax(jnp.nan_to_num(distance)) / 2)
-    distance = jnp.where(is_back, distance, jnp.inf)
+    # The trajectory must have left first, to at least twice the distance of the return.
+    is_return = is_aligned & (distance < lax.cummax(jnp.nan_to_num(distance)) / 2)
+    distance = jnp.where(is_return, distance, jnp.inf)
     is_local_minimum = (
-        is_back & (distance <= jnp.roll(distance, 1)) & (distance <= jnp.roll(distance, -1))
+        is_return & (distance <= jnp.roll(distance, 1)) & (distance <= jnp.roll(distance, -1))
     )
 
     times = (index + share - first) * jnp.abs(window.length) / _SAMPLES
-    soon = (distance + _RESOLUTION) * (index - first) ** 1.5
+    soon = (distance + _RESOLUTION) * (index - first) ** _LATENESS_POWER
     about = distance + jnp.abs(jnp.log(times / period))
     score = jnp.where(is_local_minimum, jnp.where(period > 0, about, soon), jnp.inf)
     best = jnp.argmin(score)

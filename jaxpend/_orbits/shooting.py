@@ -33,6 +33,13 @@ from .problem import ShootingProblem, each_segment, ends_of
 from .sizes import Sizes
 from .varied import Varied
 
+_LOST_MARGIN = 10  # A determinant is taken as 0 only if it is this far below its estimated error.
+# The integrator's tolerance is relative to the distance from the origin. Beyond this many typical
+# sizes it is tightened in proportion, or its error would swamp the motion.
+_MAX_OFFSET = 30
+_ROUNDINGS = 10  # A margin on the rounding error of a node.
+_SIZE_FLOOR = 1e-7  # Times |x|. Far from 0, rounding must not make a small motion look singular.
+
 
 class Shot(NamedTuple):
     """The segments of an orbit, integrated with their derivatives.
@@ -74,6 +81,7 @@ class Shot(NamedTuple):
 
     @property
     def determinant(self) -> Array:
+        """The product of the multipliers, if there are at most two."""
         return jnp.exp(self.log_det) * self.sign
 
     @property
@@ -176,7 +184,7 @@ def _with_events(shot: Shot, log: Log, length: Scalar) -> Shot:
         factors = blocks[:, 0, 0]
         if d == 2:
             factors = factors * blocks[:, 1, 1] - blocks[:, 0, 1] * blocks[:, 1, 0]
-        floor = shot.accuracy / 10 * jnp.abs(blocks).max(axis=(1, 2)) ** d
+        floor = shot.accuracy / _LOST_MARGIN * jnp.abs(blocks).max(axis=(1, 2)) ** d
         is_lost = (jnp.abs(factors) <= floor) | (log.sticks > 0)
         sign = jnp.prod(jnp.where(is_lost, 0, jnp.sign(factors)))
         log_det = jnp.log(jnp.abs(jnp.where(is_lost, 1, factors))).sum()
@@ -190,11 +198,10 @@ def _tightened(settings: Settings, sizes: Sizes) -> tuple[Settings, Nodes]:
     Returns:
         The new settings, and the error at each node that its distance from the origin adds.
     """
-    # The integrator's tolerance is relative to the distance from the origin.
     distance = jnp.abs(sizes.nodes)
-    share = 1 / jnp.maximum(jnp.max(distance / sizes.typical) / 30, 1)
+    share = 1 / jnp.maximum(jnp.max(distance / sizes.typical) / _MAX_OFFSET, 1)
     tol = jnp.fmin(settings.tol, jnp.maximum(share * settings.tol, EPS))
-    return dataclasses.replace(settings, tol=tol), tol * distance + 10 * sizes.field.grain
+    return dataclasses.replace(settings, tol=tol), tol * distance + _ROUNDINGS * sizes.field.grain
 
 
 def shoot(
@@ -242,10 +249,11 @@ def shoot(
     if velocities is not None:  # An error on a slow stretch is a delay, which no forcing undoes.
         delays = [velocities * cycle.m / count, *(times(slopes[:, :d], a) for a in values)]
         noise += cycle.settings.noise * sum(map(jnp.abs, delays))
+    # An error in the position changes the Jacobian only as far as the field is nonlinear.
     accuracy = cycle.settings.noise + jnp.max(
         position_error / jnp.fmax(sizes.field.linear_range, sizes.typical)
     )
-    size = sizes.typical + 1e-7 * jnp.abs(nodes)  # No motion is too small to be isolated.
+    size = sizes.typical + _SIZE_FLOOR * jnp.abs(nodes)
     equations = Linearization(
         _gaps(cycle, nodes, y[:, :d]), Cyclic(blocks), noise.ravel(), code.max(), size=size.ravel()
     )
@@ -269,7 +277,7 @@ def phase_row(cycle: ShootingProblem, nodes: Nodes, unit: Vector) -> Vector:
     Every shift in time of an autonomous system's cycle is a cycle too. The one whose nodes differ
     from a guess at right angles to this row is the nearest.
     """
-    times = cycle.t0 + cycle.shifts(len(nodes)) * cycle.system.period
-    flow = jax.vmap(cycle.system.field)(times, nodes).ravel() / unit
+    ts = cycle.t0 + cycle.shifts(len(nodes)) * cycle.system.period
+    flow = jax.vmap(cycle.system.field)(ts, nodes).ravel() / unit
     flow /= jnp.abs(flow).max()
     return flow / jnp.sqrt(jnp.sum(flow * flow))
