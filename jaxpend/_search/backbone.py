@@ -31,7 +31,9 @@ from .._problems.cycles import is_conservative
 from .._problems.point import OrbitPoint
 from .modes import Modes, NoMode
 
-_FIRST_AMPLITUDE = 1e-4  # Relative to the amplitude at which the mode stops being linear.
+# The first orbit's amplitude, relative to that at which the mode stops being linear. The linear
+# mode is a good guess there, while at amplitude 0 the shooting equations are singular.
+_FIRST_AMPLITUDE = 1e-4
 
 
 class NotConservative(NoMode):
@@ -60,6 +62,7 @@ def first_of_mode(
     sizes = modes.span * np.abs(shape / modes.span).max() / 2
     family = unfolded(system, frequency, modes.centre)
     path = family_path(family, np.zeros(len(shape), np.int64), sizes, to, settings)
+    # The unknowns are the state, the unfolding parameter and the frequency.
     outward = np.append(shape.real, [0, 0]) / path.scale
     w = np.append(modes.centre, [0, frequency]) / path.scale + _FIRST_AMPLITUDE * outward
     try:

@@ -30,9 +30,18 @@ from .._orbits.problem import ShootingProblem
 
 # Single shooting finds a saddle whose log multiplier exceeds this only by luck.
 _MAX_GROWTH = math.log(1e3)
-# Multiple shooting: the log growth allowed in a segment, and the most segments per forcing period.
+# Multiple shooting: the log growth allowed in a segment (a factor of 20, well within the reach of
+# single shooting), and the most segments per forcing period, which bounds the cost.
 _SEGMENT_GROWTH, _MAX_SEGMENTS = 3, 64
 _MAX_UNBATCHED = 4096  # Up to this many guesses are solved in turn, by `find_orbit`'s program.
+_GUESSES_PER_TASK = 8  # A thread solves so many in turn between updates of the progress bar.
+_PERIODS_PER_GUESS = 4096  # A generous estimate of one solve's work, to size a batch's chunks.
+# Multiple shooting is costly, so it gets one seed in so many at most, and only those whose Newton
+# step to an equilibrium is shorter than this share of the box.
+_SEEDS_PER_SADDLE_SEED, _NEAR_SADDLE = 16, 0.25
+_SAME_SADDLE = 0.3  # An unstable orbit within this share of the box is the one that a seed aims at.
+# States are equal within this share of their typical size, plus this margin on the error estimate.
+_SAME, _ERROR_MARGIN = 1e-8, 10
 
 
 def spread(box: np.ndarray, count: int) -> np.ndarray:
@@ -41,6 +50,7 @@ def spread(box: np.ndarray, count: int) -> np.ndarray:
     They form a Kronecker sequence (an additive recurrence) on the generalized golden ratio.
     """
     d = len(box)
+    # The root of r^(d+1) = r + 1, by a fixed-point iteration that reaches rounding in 40 steps.
     ratio = functools.reduce(lambda r, _: (1 + r) ** (1 / (d + 1)), range(40), 2.0)
     unit = (0.5 + np.outer(np.arange(count), ratio ** -np.arange(1.0, d + 1))) % 1
     return box[:, 0] + unit * (box[:, 1] - box[:, 0])
@@ -69,20 +79,20 @@ def _solve_from_each(
         return jax.tree.map(np.asarray, Orbit(**fields))
 
     if len(seeds) > _MAX_UNBATCHED or jax.default_backend() != "cpu":
-        options: dict = {"name": "search_orbits", "progress": progress, "work": 4096}
+        options: dict = {"name": "search_orbits", "progress": progress, "work": _PERIODS_PER_GUESS}
         return on_host(for_each_point(_solve_from, seeds, cycle, static=(segments,), **options))
 
     def in_turn(seeds: np.ndarray) -> Orbit:
         orbits = [on_host(_solve_from(x, cycle, segments)) for x in seeds]
         return jax.tree.map(lambda *rows: np.stack(rows), *orbits)
 
-    return map_rows(in_turn, seeds, 8, "search_orbits", progress)
+    return map_rows(in_turn, seeds, _GUESSES_PER_TASK, "search_orbits", progress)
 
 
 @program("none")
 def _linearized(system: System, seeds: States) -> tuple[Array, Array]:
     """Return the vector field and its Jacobian at each seed, averaged over the forcing period."""
-    ts = (np.arange(8) + 0.382) / 8 * system.period
+    ts = (np.arange(8) + 0.382) / 8 * system.period  # The offset avoids symmetric phases.
 
     def mean(function: Callable) -> Array:
         return jax.vmap(jax.vmap(function, (0, None)), (None, 0))(ts, seeds).mean(axis=1)
@@ -103,8 +113,10 @@ def _near_strong_saddles(
     field, jacobian = field[is_finite] / width, jacobian[is_finite] * width / width[:, None]
     growth = np.linalg.eigvals(jacobian).real.max(axis=1) * cycle.m * float(cycle.system.period)
     distance = np.abs(np.linalg.pinv(jacobian) @ field[..., None]).max(axis=(1, 2))
-    chosen = [i for i in np.argsort(distance) if growth[i] > _MAX_GROWTH and distance[i] < 0.25]
-    chosen = chosen[: max(len(seeds) // 16, 1)]
+    chosen = [
+        i for i in np.argsort(distance) if growth[i] > _MAX_GROWTH and distance[i] < _NEAR_SADDLE
+    ]
+    chosen = chosen[: max(len(seeds) // _SEEDS_PER_SADDLE_SEED, 1)]
     seeds, growth = seeds[is_finite][chosen], growth[chosen]
     if cycle.m > 1 and len(seeds):
         # An orbit that stays near such an equilibrium has the period T. Where single shooting
@@ -112,8 +124,8 @@ def _near_strong_saddles(
         short = _solve_from_each(seeds, cycle._replace(m=np.int64(1)), 1, False)
         offsets = np.abs(wrap(cycle.system, seeds[:, None] - short.x) / width).max(axis=2)
         is_strong = np.abs(short.multipliers[:, 0]) > np.exp(growth[:, None] / cycle.m / 2)
-        is_open = ~((offsets < 0.3) & is_strong).any(axis=1)
-        seeds, growth = seeds[is_open], growth[is_open]
+        is_unsolved = ~((offsets < _SAME_SADDLE) & is_strong).any(axis=1)
+        seeds, growth = seeds[is_unsolved], growth[is_unsolved]
     return seeds, growth.max(initial=0)
 
 
@@ -126,7 +138,7 @@ class _Found(NamedTuple):
     def is_among(self, points: np.ndarray) -> bool:
         """Whether the orbit's initial state equals one of `points`, to within its error."""
         orbit = self.orbit
-        radius = 1e-8 * orbit.scale + 10 * orbit.errors
+        radius = _SAME * orbit.scale + _ERROR_MARGIN * orbit.errors
         return bool((np.abs(wrap(orbit.system, points - orbit.x)) <= radius).all(axis=1).any())
 
 
@@ -162,6 +174,7 @@ def _distinct(found: list[_Found], box: np.ndarray) -> list[Orbit]:
         if not any(map(one.is_among, (one.points[1:], *(other.points for other in kept)))):
             kept.append(one)
     unit = np.max([one.orbit.scale for one in kept] or [np.ones(1)], axis=0)
+    # Coordinates that agree to 8 digits tie, so that their errors do not decide the order.
     return sorted((one.orbit for one in kept), key=lambda orbit: tuple((orbit.x / unit).round(8)))
 
 
@@ -208,6 +221,7 @@ def search_orbits(
     """
     box = as_box(box)
     count, m, d = as_count(guesses, "guesses", 1), as_count(m, "m", 1), len(box)
+    # Roughly, two copies of each orbit: its m points, its Newton history and some d × d matrices.
     floats = 2 * count * d * (m + MAX_ITERATIONS + 20 * d)
     require_memory(
         floats, f"A search from {count:.6g} guesses with m = {m:.6g}", "Lower guesses or m"

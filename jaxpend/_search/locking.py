@@ -38,6 +38,11 @@ from .._problems.scaling import sizes_of
 _PERIOD_RANGE = 1.5  # A family that does not close is followed to this factor in the period.
 _GENERIC_SAMPLE = 23  # The index of a phase at which no symmetry puts an edge of the tongue.
 _MIN_WIDTH = 1e3  # A tongue is resolved if it is this many times as wide as the error.
+_AT_REST = 1e-6  # A coordinate that moves by less of its typical size gives no unit of its own.
+_NOISE_MARGIN = 100  # The extremes of a Melnikov function within so many times its noise are noise.
+# Units in the arclength, which bound the steps: the largest one of the time rescaling, and that of
+# eps as a multiple of its target, so that a small target takes few steps.
+_TIME_UNIT, _EPS_UNIT = 0.25, 4
 
 
 class Resonant(NamedTuple):
@@ -65,7 +70,7 @@ class Resonant(NamedTuple):
     def sizes(self) -> State:
         """The typical size of each coordinate."""
         extent, scale = np.ptp(np.asarray(self.track.points), axis=0) / 2, self.orbit.scale
-        return np.where(extent > 1e-6 * np.asarray(scale), extent, scale)
+        return np.where(extent > _AT_REST * np.asarray(scale), extent, scale)
 
     @property
     def eps_scale(self) -> float:
@@ -92,7 +97,7 @@ class Resonant(NamedTuple):
         (values, slopes), code = jax.device_get(found)
         if code.any():
             raise Rejected(Status(int(code.max())))
-        varies = np.ptp(values) > 100 * noise_of(self.track, self.settings)
+        varies = np.ptp(values) > _NOISE_MARGIN * noise_of(self.track, self.settings)
         return t0, values * varies, slopes * varies
 
 
@@ -119,8 +124,11 @@ def _first_locked_orbit(resonant: Resonant, max_points: int) -> OrbitPoint:
     phase = t0[np.argmax(eps * slopes) if slopes.any() else _GENERIC_SAMPLE]
     x, time_rescaling = resonant.state(phase), float(resonant.track.stretches.time_rescaling)
     rescaled = with_hidden(system, {TIME_RESCALING: np.float64(time_rescaling)})
-    unit = min(4 * abs(eps), resonant.eps_scale)
-    ranges = {TIME_RESCALING: Range.fixed(time_rescaling, 0.25), "eps": Range.fixed(0.0, unit)}
+    unit = min(_EPS_UNIT * abs(eps), resonant.eps_scale)
+    ranges = {
+        TIME_RESCALING: Range.fixed(time_rescaling, _TIME_UNIT),
+        "eps": Range.fixed(0.0, unit),
+    }
     path = path_of(resonant.cycle(rescaled), resonant.sizes[None], ranges, problem=PhasedOrbits)
     path, nodes = clear_start(path, x[None])
     trail = follow(path.start(nodes, np.sign(eps)), eps, stop_at_fold=True, max_points=max_points)
@@ -143,7 +151,9 @@ def _locked_family(point: OrbitPoint, max_points: int) -> BranchData | None:
     if width < _MIN_WIDTH * error:
         return None
     path = path_of(
-        cycle, sizes_of(point.path), {TIME_RESCALING: Range.fixed(time_rescaling, min(width, 0.25))}
+        cycle,
+        sizes_of(point.path),
+        {TIME_RESCALING: Range.fixed(time_rescaling, min(width, _TIME_UNIT))},
     )
     way = slope * point.path.scale[: size + 1] / path.scale * np.sign(slope[-1])
     start = path.point(point.z[:-1] / path.scale, way / np.linalg.norm(way))
@@ -170,7 +180,7 @@ def locked_orbits(resonant: Resonant, max_points: int) -> list[Orbit]:
         warn(f"The {name} tongue is too narrow to resolve {at}. Try a larger eps.")
         return []
     family = Branch(trail, [])
-    orbits = family.at(1.0)
+    orbits = family.at(1.0)  # Without a rescaling of time, the system is the user's.
     if not trail.is_complete:
         warn(f"Some orbits that lock {name} may be missing: the search {trail.message}.")
     elif not orbits:

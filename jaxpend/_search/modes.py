@@ -16,7 +16,13 @@ from .._jax.rounding import EPS, with_rounding
 from .._numerics.linear import times
 from .._numerics.newton import Linearization, Units, newton
 
-_EXACT = 1e-9  # Eigenvalues that agree to this relative tolerance are taken as equal.
+# A margin over the rounding of eigenvalues. A mode with a smaller damping ratio is undamped, and a
+# ratio of frequencies this near to an integer is an internal resonance.
+_EXACT = 1e-9
+_MIN_SIZE = 1e-6  # Of a coordinate's unit. It keeps the noise above 0 at an equilibrium at 0.
+_ERROR_MARGIN = 10  # A coordinate of the equilibrium within so many errors of 0 is set to 0.
+_SLOWER = 100  # Scales are inferred for rates down to the expected frequency over this margin.
+_SIZEABLE = 1e-3  # A smaller entry of a normalized eigenvector may be a zero, with a random phase.
 
 
 class NoMode(ValueError):
@@ -27,7 +33,7 @@ def _linearize(x: State, args: tuple) -> Linearization:
     system, unit = args
     f, rounding = with_rounding(system.field, np.zeros(()), x)
     jacobian = jax.jacfwd(system.field, 1)(0.0, x)
-    noise = rounding + times(jnp.abs(jacobian), EPS * (jnp.abs(x) + 1e-6 * unit))
+    noise = rounding + times(jnp.abs(jacobian), EPS * (jnp.abs(x) + _MIN_SIZE * unit))
     return Linearization(f, jacobian, noise, size=unit)
 
 
@@ -39,7 +45,7 @@ def _find_equilibrium(system: Autonomous, x: State, unit: State, rate: State) ->
     that define the impact surfaces.
     """
     root = newton(_linearize, x, (system, unit), 4 * EPS, Units(unit, unit * rate))
-    centre = jnp.where(jnp.abs(root.z) <= 10 * root.error, 0, root.z)
+    centre = jnp.where(jnp.abs(root.z) <= _ERROR_MARGIN * root.error, 0, root.z)
     surfaces = system.surfaces(0.0, centre), jax.jacfwd(system.surfaces, 1)(0.0, centre)
     return centre, root.code, root.value.jacobian.matrix, *surfaces
 
@@ -66,7 +72,10 @@ class Modes(NamedTuple):
     @classmethod
     def near(cls, system: Autonomous, x: State, frequency: Scalar) -> "Modes":
         """Linearize at the equilibrium near `x`. `frequency` is roughly that of the modes."""
-        system, slowest = with_period(system, 2 * np.pi / np.asarray(frequency)), frequency / 100
+        system, slowest = (
+            with_period(system, 2 * np.pi / np.asarray(frequency)),
+            frequency / _SLOWER,
+        )
         seen = infer_scales(system, x, 0.0, slowest)
         found = _find_equilibrium(system, x, seen.surroundings, seen.here.rate)
         centre, code, jacobian, heights, slopes = jax.device_get(found)
@@ -124,6 +133,7 @@ class Modes(NamedTuple):
             )
 
     def require_any(self) -> None:
+        """Raise `NoMode` if the equilibrium has no undamped mode."""
         if not len(self.frequencies):
             values = ", ".join(f"{z:.4g}" for z in self.eigenvalues[:6])
             raise NoMode(
@@ -139,7 +149,7 @@ def _normalized(vector: np.ndarray) -> np.ndarray:
     That coordinate is then at its maximum at t = 0.
     """
     vector = vector / np.abs(vector).max()
-    first = vector[np.argmax(np.abs(vector) > 1e-3)]
+    first = vector[np.argmax(np.abs(vector) > _SIZEABLE)]
     return vector * abs(first) / first
 
 

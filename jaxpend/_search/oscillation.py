@@ -30,9 +30,15 @@ from .._problems.point import OrbitPoint
 from .backbone import NotConservative, family_path, first_of_mode
 from .modes import Modes, NoMode
 
-_RETURN_TOLERANCE = 2e-3  # A trajectory is periodic if it returns within this share of its extent.
+# A trajectory is periodic if, in so many loops, it returns within this share of its extent. That is
+# the resolution of the sampling in `near_return`.
+_LOOPS, _RETURN_TOLERANCE = 3.0, 2e-3
+_MAX_MOVE = 0.1  # In scaled unknowns. An orbit further from its guess is another orbit.
 _MAX_MODES = 3  # The number of linear modes to try, nearest in frequency first.
 _MAX_POINTS_AWAY = 60  # The most points of a family that sets off away from the target frequency.
+_AT_EQUILIBRIUM = 1e-6  # Within this share of `Modes.span`, a state stands for the equilibrium.
+_AT_TARGET = 1e-5  # A family that fails within this share of the target is singular at it.
+_DISPLACEMENT = 0.1  # The search for a cycle starts up to this share of a size off the equilibrium.
 
 
 def prepare_near(system: Perturbed, near: Input | None) -> tuple[Perturbed, State | None]:
@@ -46,7 +52,7 @@ def prepare_near(system: Perturbed, near: Input | None) -> tuple[Perturbed, Stat
 @program("some")
 def _return_of(system: Autonomous, x: State, settings: Settings) -> tuple[Return, State]:
     """Return the near-recurrence of the trajectory from `x`, and its mean state."""
-    window = watch(system, x, first_length(system, x), 3.0, settings)
+    window = watch(system, x, first_length(system, x), _LOOPS, settings)
     return near_return(system, window), window.states.mean(axis=0)
 
 
@@ -64,7 +70,7 @@ def _orbit_through(
         path = family_path(family, back.winding, sizes, to, settings)
         path, nodes = clear_start(path, back.x[None])
         start = path.start(nodes, np.copysign(1, to - frequency))
-        if np.abs(start.w[: len(near)] - nodes[0] / path.scale[: len(near)]).max() < 0.1:
+        if np.abs(start.w[: len(near)] - nodes[0] / path.scale[: len(near)]).max() < _MAX_MOVE:
             return start
     return None
 
@@ -98,7 +104,8 @@ def _starts(
 def _is_at_equilibrium(modes: Modes | None, near: State | None) -> bool:
     """Whether `near` is absent, or is the equilibrium of `modes`."""
     return near is None or (
-        modes is not None and bool(np.all(np.abs(near - modes.centre) < 1e-6 * modes.span))
+        modes is not None
+        and bool(np.all(np.abs(near - modes.centre) < _AT_EQUILIBRIUM * modes.span))
     )
 
 
@@ -115,7 +122,7 @@ def _in_family(
             raise NotConservative()
         if trail.status == Status.SUCCESS:
             return trail.end.orbit()
-        if abs(trail.end.value - to) < 1e-5 * to:
+        if abs(trail.end.value - to) < _AT_TARGET * to:
             raise NoMode(f"Melnikov's method does not apply: {Status.INTERNAL_RESONANCE.message}.")
         reasons.append(f"From {start.value:.6g}, {name} ends: {trail.message}.")
     raise NoMode(
@@ -137,7 +144,8 @@ def _find_cycle(
     """Search for a limit cycle from `x`, or from a displaced state if `x` is the equilibrium."""
     if modes is not None and _is_at_equilibrium(modes, near):
         size = np.where(modes.centre, np.minimum(np.abs(modes.centre), modes.span), modes.span)
-        x = modes.centre + 0.1 * size * (1 + np.cos(np.arange(len(x)) ** 2)) / 2
+        # Irregular weights keep the state off invariant subspaces, such as an in-phase motion.
+        x = modes.centre + _DISPLACEMENT * size * (1 + np.cos(np.arange(len(x)) ** 2)) / 2
     return search_cycle(system, x, np.full((), np.nan), settings)
 
 

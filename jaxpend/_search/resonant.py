@@ -44,11 +44,16 @@ from .oscillation import oscillation, prepare_near
 
 Seed = tuple[float, np.ndarray, float]  # An orbit at some eps: t0, x and that eps.
 
-# eps is halved until the normalized bifurcation function changes by less than the tolerance, or
-# the function is within the margin, a factor, of its noise.
-_SHAPE_TOLERANCE, _NOISE_MARGIN = 0.03, 1e5
-_MAX_HALVINGS = 30
-_FIRST_EPS_SHARES = (1e-4, 1e-6, 1e-8)  # Tried in turn, relative to `Resonant.eps_scale`.
+# eps is halved until the bifurcation function, divided by its maximum, changes by less than the
+# tolerance: its leading order then dominates. Halving also stops within the margin, a factor, of
+# the function's noise, before the zeros are lost in it.
+_SHAPE_TOLERANCE, _NOISE_MARGIN, _MAX_HALVINGS = 0.03, 1e5, 30
+# The first eps, relative to `Resonant.eps_scale`. The next is tried if Newton's method fails, or
+# moves the first-order prediction so far, in scaled unknowns, that it may have found another orbit.
+_FIRST_EPS_SHARES, _MAX_MOVE = (1e-4, 1e-6, 1e-8), 0.02
+# The unit of eps in the arclength, in multiples of its target, so that a small one takes few steps.
+_EPS_UNIT = 4
+_NO_PROGRESS = 1e-6  # A continuation that covers a smaller share of the target never got going.
 _GENERIC_NODE = 167  # A node of the loop that no symmetry singles out.
 
 
@@ -91,7 +96,7 @@ def _follow(start: Callable[[], OrbitPoint], t0: float, to: float, max_points: i
         if trail.status == Status.SUCCESS:
             return trail.end.orbit()
         reason = trail.message
-        if abs(trail.end.value - first.value) <= 1e-6 * abs(to):
+        if abs(trail.end.value - first.value) <= _NO_PROGRESS * abs(to):
             reason += ". The level may be too near a separatrix to resolve: try a smaller m"
     except Rejected as rejection:
         reason = f"it could not be started: {rejection.cause.message}"
@@ -110,13 +115,14 @@ def _distinct(seeds: list, n: Integer) -> list:
 def _start_in_energy(cycle: ShootingProblem, seed: Seed, size: float) -> OrbitPoint:
     """Return the first point of a continuation in eps, with the energy balance as an equation.
 
-    `size` is the magnitude that the Melnikov function would have without cancellation.
+    `size` is the magnitude that the Melnikov function would have without cancellation. The
+    balance is measured in a quarter of that, which weights the equation and moves no root.
     """
     t0, x, eps = seed
     to = float(cycle.system.params["eps"])
     # At this eps the perturbation would change the energy by its own size.
     eps_scale = cycle.scale.prod() / (size * cycle.system.period)
-    range_ = Range.fixed(eps, min(4 * abs(to), 4 * eps_scale) or eps_scale)
+    range_ = Range.fixed(eps, min(_EPS_UNIT * abs(to), _EPS_UNIT * eps_scale) or eps_scale)
     path = path_of(
         cycle._replace(t0=t0), cycle.scale[None], {"eps": range_}, EnergyBalance(size / 4)
     )
@@ -132,13 +138,13 @@ def _start_at_small_eps(resonant: Resonant, t0: float) -> OrbitPoint:
     to, x = float(resonant.system.params["eps"]), np.asarray(resonant.orbit.x)
     for share in _FIRST_EPS_SHARES:
         eps = math.copysign(min(share * resonant.eps_scale, abs(to)), to)
-        ranges = {"eps": Range.fixed(eps, 4 * min(abs(to), resonant.eps_scale))}
+        ranges = {"eps": Range.fixed(eps, _EPS_UNIT * min(abs(to), resonant.eps_scale))}
         path = path_of(resonant.cycle(resonant.system, t0), resonant.sizes[None], ranges)
         try:
             path, nodes = clear_start(path, x[None])
             w = to_first_order(path, np.append(nodes, 0), eps)
             start = path.point(w, np.sign(to) * path.leading)
-            if np.abs(start.w - w).max() < 0.02:
+            if np.abs(start.w - w).max() < _MAX_MOVE:
                 return start
             cause = Status.STALLED
         except Rejected as rejection:

@@ -38,11 +38,28 @@ from .._problems.point import OrbitPoint
 from .locking import Resonant, to_first_order
 from .oscillation import limit_cycle, prepare_near
 
-_FIRST_EPS_SHARE = 1e-4  # The first eps, relative to `Resonant.eps_scale`.
-_MAX_TRIALS = 100  # Secant iterations for the tip.
-_PHASES = 32  # The phases at which the exact detuning is sampled.
-# Relative widths of a tongue: enough to start its edges from, and the least that is accepted.
+# The first finite difference in the parameter: relative to its value, or absolute if that is 0. It
+# grows by a factor, at most so many times, which spans 1e-40 to 1e31 and so any units.
+_FIRST_STEP, _FIRST_STEP_AT_ZERO, _STEP_GROWTH, _MAX_GROWTHS = 1e-4, 1e-40, 300, 30
+_CLEAR_CHANGE = 1e-8  # A slope from a smaller change of the detuning is spoilt by its error.
+# The secant method gives up after so many iterations, or once its step is damped to this share.
+_MAX_TRIALS, _MIN_DAMPING = 100, 1e-4
+_MAX_JUMP = 0.3  # The most detuning that one step removes, so the last cycle is a good guess.
+# The detuning at the tip, in multiples of the integration's noise: aimed at, and still accepted.
+_TIP_GOAL, _TIP_LIMIT = 10, 1e4
+# The first eps: a share of `Resonant.eps_scale` at which first order holds, but at most the target
+# over this divisor, so that most of an edge is continued and not extrapolated.
+_FIRST_EPS_SHARE, _EPS_DIVISOR = 1e-4, 16
+_PHASES = 32  # The phases at which the exact detuning is sampled, each by one Newton solve.
+# Widths of a tongue in the detuning: enough to start its edges from, and the least above rounding.
 _START_WIDTH, _MIN_WIDTH = 1e-6, 1e-10
+# The parameter's unit in the arclength, as a change of the detuning: at a fixed phase, and at most
+# along an edge. A unit taken from the parameter's value would fail where that is near 0.
+_PHASE_UNIT, _EDGE_UNIT = 0.25, 0.5
+_DT = 1e-7  # A finite difference in t0, in periods: about the square root of the rounding.
+# An edge of higher order is followed back to its first eps over this divisor, in at most so many
+# points. The folds grow ill-conditioned there, and are kept up to this error in scaled unknowns.
+_BACK_DIVISOR, _BACK_POINTS, _BACK_ERROR = 8, 8, 1e-4
 
 
 class _Tip(NamedTuple):
@@ -64,12 +81,12 @@ def _first_step(tune: Callable[[float, _Tip], _Tip], start: _Tip) -> _Tip:
     The step grows until it changes the detuning clearly. It starts tiny for a parameter at 0, whose
     scale is unknown.
     """
-    step = 1e-4 * abs(start.value) or 1e-40
-    for _ in range(30):
+    step = _FIRST_STEP * abs(start.value) or _FIRST_STEP_AT_ZERO
+    for _ in range(_MAX_GROWTHS):
         beside = tune(start.value + step, start)
-        if not abs(beside.detuning - start.detuning) < 1e-8:
+        if not abs(beside.detuning - start.detuning) < _CLEAR_CHANGE:
             return start._replace(slope=beside.slope)
-        step *= 300
+        step *= _STEP_GROWTH
     return start
 
 
@@ -87,13 +104,15 @@ def _tip(system: Perturbed, orbit: Orbit, ratio: float, name: str, settings: Set
     detuning = math.log(orbit.period / (ratio * system.period))
     best, share = _first_step(tune, _Tip(float(system.params[name]), orbit, detuning)), 1.0
     for _ in range(_MAX_TRIALS if abs(best.slope) > 0 else 0):
-        if abs(best.detuning) < 10 * settings.noise or share < 1e-4:
+        if abs(best.detuning) < _TIP_GOAL * settings.noise or share < _MIN_DAMPING:
             break
-        new = tune(best.value - share * np.clip(best.detuning, -0.3, 0.3) / best.slope, best)
+        new = tune(
+            best.value - share * np.clip(best.detuning, -_MAX_JUMP, _MAX_JUMP) / best.slope, best
+        )
         is_better = abs(new.detuning) < abs(best.detuning)
-        new = new if abs(best.detuning) > 1e-8 else new._replace(slope=best.slope)
+        new = new if abs(best.detuning) > _CLEAR_CHANGE else new._replace(slope=best.slope)
         best, share = (new, min(2 * share, 1)) if is_better else (best, share / 3)
-    if not (abs(best.detuning) < 1e4 * settings.noise and abs(best.slope) > 0):
+    if not (abs(best.detuning) < _TIP_LIMIT * settings.noise and abs(best.slope) > 0):
         raise ValueError(
             f"No value of {name!r} gives the tongue a tip, where the cycle has the period mT/n. "
             f"The nearest is {name} = {best.value:.10g}, with the period {best.orbit.period:.10g} "
@@ -117,7 +136,7 @@ def _at_extreme(values: np.ndarray, sign: int) -> float:
     """Return the fractional index of the maximum (`sign` 1) or minimum (−1) of periodic samples."""
     k = np.argmax(sign * values)
     a, b, c = np.take(values, k + np.arange(-1, 2), mode="wrap")
-    return float(k + (a - c) / (2 * (a - 2 * b + c)))
+    return float(k + (a - c) / (2 * (a - 2 * b + c)))  # The vertex of the parabola.
 
 
 def _first_order(resonant: Resonant, tip: _Tip, eps: float) -> list[_Edge]:
@@ -141,7 +160,7 @@ def _locked_at_phases(
 ) -> np.ndarray:
     """Correct each row (state, parameter value) to the locked orbit of the same phase at `eps`."""
     system = with_params(resonant.system, {"eps": np.float64(eps)})
-    ranges = {name: Range.fixed(tip.value, 0.25 / abs(tip.slope))}
+    ranges = {name: Range.fixed(tip.value, _PHASE_UNIT / abs(tip.slope))}
     path = path_of(resonant.cycle(system), resonant.sizes[None], ranges)
 
     def closed(z: Vector) -> Vector:
@@ -178,8 +197,8 @@ def _from_tip(resonant: Resonant, first: OrbitPoint, t0: Scalar, value: float) -
     """
     path, d = first.path, len(first.speed)
     aim = (first.w - first.tangent * first.w[-1] / first.tangent[-1])[:d]
-    t0, step = t0 - first.cycle.shifts(1)[0] * resonant.system.period, 1e-7 * resonant.system.period
-    for _ in range(3):
+    t0, step = t0 - first.cycle.shifts(1)[0] * resonant.system.period, _DT * resonant.system.period
+    for _ in range(3):  # Gauss–Newton steps for the phase, from a close guess.
         here, there = resonant.state(t0 + np.array([0, step])) / path.scale[:d]
         t0 += step * (aim - here) @ (there - here) / np.sum((there - here) ** 2)
     w = np.append(here, [value / path.scale[d], 0])
@@ -189,8 +208,8 @@ def _from_tip(resonant: Resonant, first: OrbitPoint, t0: Scalar, value: float) -
 
 def _toward_tip(start: OrbitPoint) -> list[Arc]:
     """Return the arcs of an edge up to `start`, from as near the tip as rounding allows."""
-    arcs = follow(start.turned(), start.value / 8, max_points=8).arcs
-    return backward(list(itertools.takewhile(lambda arc: arc.b.error < 1e-4, arcs)))
+    arcs = follow(start.turned(), start.value / _BACK_DIVISOR, max_points=_BACK_POINTS).arcs
+    return backward(list(itertools.takewhile(lambda arc: arc.b.error < _BACK_ERROR, arcs)))
 
 
 def _curve(
@@ -260,19 +279,20 @@ def tongue(
             "A tongue lies in the plane of eps and another parameter, such as the forcing "
             f"frequency, and ends at an eps other than 0. Got {parameter!r} and to={to:g}."
         )
-    rest = as_step_limits(max_points, max_step) | {"progress": progress}
+    steps = as_step_limits(max_points, max_step) | {"progress": progress}
 
     cycle = limit_cycle(system, near, settings)
     tip = _tip(system, cycle, float(m / n), parameter, settings)
+    # The period must hold beside the tip too. The factor is arbitrary, and avoids simple ratios.
     require_periodic(system, tip.orbit.x, {parameter: tip.value * np.array([1, 1.0381966])})
     tuned = with_params(system, {parameter: np.float64(tip.value)})
     resonant = Resonant.of(tuned, tip.orbit, m, n, settings)
-    eps = math.copysign(min(_FIRST_EPS_SHARE * resonant.eps_scale, abs(to) / 16), to)
+    eps = math.copysign(min(_FIRST_EPS_SHARE * resonant.eps_scale, abs(to) / _EPS_DIVISOR), to)
     try:
         edges = _first_order(resonant, tip, eps) or _higher_order(resonant, parameter, tip, eps, to)
         reach = max(abs(edge.value - tip.value) * to / edge.eps for edge in edges)
-        unit = min(2 * reach, 0.5 / abs(tip.slope))
-        lower, upper = (_curve(resonant, parameter, tip, edge, unit, to, **rest) for edge in edges)
+        unit = min(2 * reach, _EDGE_UNIT / abs(tip.slope))
+        lower, upper = (_curve(resonant, parameter, tip, edge, unit, to, **steps) for edge in edges)
     except Rejected as rejection:
         raise ValueError(f"The tongue could not be started: {rejection.cause.message}.") from None
     return lower, upper

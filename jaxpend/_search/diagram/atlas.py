@@ -1,7 +1,7 @@
 """Continue the branches through given orbits and all that bifurcate from them, each once.
 
 A fork is a bifurcation at which another branch of periodic orbits starts: a branch point or a
-period doubling.
+period doubling. A trail is the record of one run of the continuation, a `BranchData`.
 """
 
 import dataclasses
@@ -186,6 +186,6 @@ def _middle(trail: BranchData) -> OrbitCopies:
 
 
 def _is_part(trail: BranchData, branch: Branch) -> bool:
-    """Whether `trail` is a part of `branch`, judged by three of its orbits."""
-    quarters = [trail.arcs[len(trail.arcs) * k // 8].a for k in (1, 4, 7) if trail.arcs]
-    return all(contains(branch, copies_of(point)) for point in quarters or [trail.start])
+    """Whether `trail` is a part of `branch`, judged at 1/8, 4/8 and 7/8 of its arcs."""
+    samples = [trail.arcs[len(trail.arcs) * k // 8].a for k in (1, 4, 7) if trail.arcs]
+    return all(contains(branch, copies_of(point)) for point in samples or [trail.start])

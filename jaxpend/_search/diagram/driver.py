@@ -109,6 +109,7 @@ def diagram(
     count, each = as_count(values, "values", 2), as_count(guesses, "guesses", 1)
     with eagerly():
         centre = np.zeros(dimension_of(system)) if given is None else given.mean(axis=1)
+        # All trajectories are held at once. The factor 5 is a margin for their working copies.
         floats = 5 * count * each * sum(periods) * len(centre) * (TRANSIENT_PERIODS + max(periods))
         require_memory(floats, "The search", "Lower values or guesses")
         between = values_between(*bounds, count)

@@ -11,6 +11,8 @@ from ..._problems.point import OrbitPoint
 # Distances below which two orbits, or two forks, are the same, in the scaled units of a path. Near
 # a fork the state varies as the square root of the parameter, whose tolerance is thus the square.
 _SAME, _SAME_FORK = 1e-7, 1e-3
+_ERROR_MARGIN = 100  # A distance within this factor of an error cannot be told from 0.
+_BULGE = 1.1  # A curved arc may reach a little further than the length of its chord.
 
 
 def copies_of(point: OrbitPoint) -> OrbitCopies:
@@ -27,7 +29,7 @@ def _is_on(arc: Arc, copies: OrbitCopies) -> bool:
             (point,) = arc.points([2 * float(offset @ arc.chord) / arc.length - 1])
         except Rejected:  # Too near a singular point to tell the orbits apart.
             return True
-        if np.abs(point.w - arc.a.w - offset).max() < _SAME + 100 * point.error:
+        if np.abs(point.w - arc.a.w - offset).max() < _SAME + _ERROR_MARGIN * point.error:
             return True
     return False
 
@@ -43,7 +45,7 @@ def contains(branch: Branch, copies: OrbitCopies) -> bool:
     near = (
         arc
         for arc in trail.arcs
-        if abs(arc.a.value - value) <= (1.1 * arc.length + _SAME) * arc.a.path.scale.item(-1)
+        if abs(arc.a.value - value) <= (_BULGE * arc.length + _SAME) * arc.a.path.scale.item(-1)
     )
     return any(_is_on(arc, copies) for arc in near)
 
@@ -51,7 +53,8 @@ def contains(branch: Branch, copies: OrbitCopies) -> bool:
 def repetitions_of(end: OrbitPoint) -> int:
     """Count how often the orbit at the end of a collapsed branch repeats its shorter period."""
     gaps = np.abs(copies_of(end).offsets(end)).max(axis=1)
-    return int((gaps <= max(100 * gaps[1:].min(), 100 * _SAME)).sum())
+    # The least gap under a nonzero shift would be 0 at an exact collapse, so it shows the error.
+    return int((gaps <= max(_ERROR_MARGIN * gaps[1:].min(), _ERROR_MARGIN * _SAME)).sum())
 
 
 def is_same_fork(a: OrbitPoint, b: OrbitPoint) -> bool:

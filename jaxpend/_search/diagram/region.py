@@ -12,13 +12,14 @@ from ..box import spread
 
 _SPANS = 8  # Subharmonics lie several times as far out as where the field becomes nonlinear.
 _MARGIN = 1.5  # The box is this many times as wide as the known motion.
+_NEAR_END = 0.005  # Within this share of the bounds from an early end, orbits do not size the box.
 
 
 def values_between(lo: float, hi: float, count: int) -> np.ndarray:
-    """Return `count` parameter values from `lo` to `hi`, geometric over more than a decade.
+    """Return `count` parameter values from `lo` to `hi`, geometric if they span a decade or more.
 
-    Otherwise they are evenly spaced. The inner ones are shifted off round numbers, where symmetries
-    and resonances put their singular points.
+    Otherwise they are evenly spaced. An arbitrary offset shifts the inner ones off round numbers,
+    where symmetries and resonances put their singular points.
     """
     shares = np.linspace(0, 1, count)
     shares[1:-1] += 0.118034 / count
@@ -63,7 +64,7 @@ def is_away_from_early_ends(
     Near such an end its orbits may have grown without bound.
     """
     ends = np.array([end.value for end in branch._trail.early_ends])
-    return (np.abs(values[:, None] - ends) > 0.005 * (bounds[1] - bounds[0])).all(axis=1)
+    return (np.abs(values[:, None] - ends) > _NEAR_END * (bounds[1] - bounds[0])).all(axis=1)
 
 
 def box_around(

@@ -21,16 +21,21 @@ from .atlas import Atlas
 from .initial_guesses import TRANSIENT_PERIODS, GuessRanking, InitialGuess, KnownPoints, points_on
 from .region import box_around, first_box, seeds_in, zoomed
 
-_TRIAL_STEPS = 3000  # The most solver steps per period from a guess, until that proves too few.
-_TRANSIENT_TOL = 1e-5  # The solver's tolerance while the initial states settle.
+# The most solver steps per period from a guess, so that a hopeless one fails quickly. They grow by
+# the factor whenever some parameter value lacks steps, and no trajectory at it has succeeded.
+_TRIAL_STEPS, _MORE_STEPS = 3000, 8
+_TRANSIENT_TOL = 1e-5  # The solver's tolerance while states settle: they only give guesses.
 _ITERATIONS = 28  # A Newton solve that needs more has nearly always failed.
-_SAME = 1e-7  # States this close, relative to the typical sizes, are equal.
+# States are equal within this share of their typical size, plus this margin on the error estimate.
+_SAME, _ERROR_MARGIN = 1e-7, 10
+_AVOIDED = 0.01  # A guess within this share of a typical size from an orbit would find it again.
 # The budget: one fruitless ranked guess, and one unranked guess, for each so many initial states.
 _SEEDS_PER_RANKED, _SEEDS_PER_UNRANKED = 36, 192
 _SADDLE_SEEDS = 256  # The states examined for a strongly unstable equilibrium of the mean field.
 # Factors on the first box, tried in turn while no orbit has been found.
 _ZOOMS = 1e-2, 1e2, 1e-4, 1e4, 1e-6, 1e6, 1e-8, 1e-10
-# The multiples of the box that the initial states fill.
+# The multiples of the box that the initial states fill. A box that was only inferred may be too
+# large or too small, so it is sampled more densely toward its middle, and also beyond its edge.
 _WHOLE_BOX, _NESTED = (1.0,), (0.25, 0.5, 1.0, 0.125, 3.0)
 _PROMISING_SCORE = 0.01  # A guess that scores lower is almost periodic, and gets all solver steps.
 
@@ -74,6 +79,7 @@ class Search:
         count, params = self.guesses * sum(self.periods), self.system.params
         seeds, size = seeds_in(box, len(values) * count, sizes)
         # The points of a block share their solver steps, so sort them by the expected number.
+        # That grows with the period, and with the amplitude, except in the inner half of the box.
         lengths = np.repeat([self._at(value).period for value in values], count)
         order = np.argsort(lengths * np.maximum(size, 0.5), kind="stable")
         columns: dict = {
@@ -93,7 +99,7 @@ class Search:
         )
         lacks_steps = (codes == Status.MAX_STEPS).any(axis=1) & (codes != 0).all(axis=1)
         if lacks_steps.any() and self.max_steps < self.atlas.settings.max_steps:
-            self.max_steps *= 8
+            self.max_steps *= _MORE_STEPS
             return self._iterates(values, box, sizes)
         self.failures.update(map(Status, np.unique(codes[codes != 0])))
         return iterates
@@ -109,9 +115,9 @@ class Search:
             return
         points, scale = np.asarray(orbit.points() if m > 1 else [orbit.x]), np.asarray(orbit.scale)
         ranking.avoid(
-            KnownPoints(np.full(m, guess.value_index), points, np.tile(0.01 * scale, (m, 1)))
+            KnownPoints(np.full(m, guess.value_index), points, np.tile(_AVOIDED * scale, (m, 1)))
         )
-        radius = _SAME * scale + 10 * np.asarray(orbit.errors)
+        radius = _SAME * scale + _ERROR_MARGIN * np.asarray(orbit.errors)
         if not (np.abs(wrap(self.system, points[1:] - points[0])) <= radius).all(axis=1).any():
             self.atlas.add(orbit)
 
