@@ -6,6 +6,8 @@ from .function import holds_nan
 
 NUDGE = 1e-12  # The relative change of the parameters that shows how sensitive a result is.
 _SHAKY = 1e-6  # A result that moves by this much under a nudge is chaos, or rounding error itself.
+_ROUNDINGS = 100  # A margin: no result is held to fewer roundings of its own floating-point type.
+_MIN_SHARE = 1e-3  # Of the largest entry. One that is zero by symmetry has the error of the others.
 
 
 def _columns(values: np.ndarray) -> np.ndarray:
@@ -22,7 +24,7 @@ def _distance(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def disagreement(stored: np.ndarray, runs: list[np.ndarray], accuracy: float) -> np.ndarray:
-    """For each point, whether one result differs by more than it may.
+    """For each point, whether a `stored` result differs from its recomputation beyond its error.
 
     Args:
         runs: The result computed again, and then with several nudges of the parameters.
@@ -33,16 +35,17 @@ def disagreement(stored: np.ndarray, runs: list[np.ndarray], accuracy: float) ->
         gap = _distance(old, new)
         spread = np.max([_distance(new, other) for other in nudged], axis=0)
         if holds_nan(stored):
-            rounding = 100 * float(np.spacing(stored.real.dtype.type(1)))
+            rounding = _ROUNDINGS * float(np.spacing(stored.real.dtype.type(1)))
             accuracy = max(accuracy, rounding)
             size = np.abs(np.nan_to_num(new, posinf=0, neginf=0))
-            # A coordinate that is zero by symmetry has the error of the others.
-            scale = size + np.median(size, axis=0) + 1e-3 * size.max(initial=0)
+            scale = size + np.median(size, axis=0) + _MIN_SHARE * size.max(initial=0)
+            # `spread / NUDGE` is the factor by which the function amplifies a relative error.
             allowed = accuracy * scale + min(accuracy / NUDGE, 1 / _SHAKY) * spread
             shaky = spread > max(_SHAKY, rounding) * size
         else:
             allowed, shaky = np.zeros_like(gap), spread > 0
     wrong = (gap > allowed) & ~shaky
     # A boolean or a residual has few values, so that by chance it may stay put under every nudge.
+    # So each column is excused as many such points as it has shaky ones, but no more.
     chance = wrong & (spread == 0)
     return (wrong & ~(chance & (chance.sum(axis=0) <= shaky.sum(axis=0)))).any(axis=1)

@@ -24,7 +24,7 @@ class Notes(NamedTuple):
     """Diagnostics of each point, which come back with its results and are not stored.
 
     Attributes:
-        suspect: Whether the period may be wrong there.
+        suspect: Whether the system's declared period may not be one of its field there.
         margin: The least relative change of a float that would turn a comparison such as `x < 2`.
         cause: Why it failed, in words, if the function is called point by point.
     """
@@ -34,4 +34,4 @@ class Notes(NamedTuple):
     cause: np.ndarray | None = None
 
 
-Done = Iterator[tuple[Batch, tuple[Chunk, Notes]]]
+Done = Iterator[tuple[Batch, tuple[Chunk, Notes]]]  # Each finished batch, with what it gave.

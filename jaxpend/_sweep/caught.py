@@ -1,4 +1,10 @@
-"""Detect a function that catches errors of tracing: it seems to trace, but to something else."""
+"""Detect a user's function whose `try` hides the fact that JAX cannot trace it.
+
+Take `try: return float(x)` with `except TypeError: return 0.0`. Under tracing `x` is a tracer, an
+array without a value, so `float` raises, and the compiled function would give 0 at every point. The
+errors met while tracing are therefore compared with those of a call with plain numbers. If tracing
+adds any, `sweep` calls the function point by point instead.
+"""
 
 import contextlib
 import sys
@@ -11,14 +17,19 @@ from . import bytecode
 from .listening import listening
 from .reach import Reach
 
+# The kinds of error that code may raise when it gets a tracer in place of a number or an array.
 _OF_TRACING = (TypeError, ValueError, IndexError, AttributeError)
 
 
 @contextlib.contextmanager
 def watching(function: Callable) -> Iterator[set[str]]:
-    """Collect the errors in the code of `function` that a tracer may have caused."""
+    """Yield a set that collects the `repr` of each error in the block that a tracer may explain.
+
+    It sees the errors, caught or not, that pass through the source files of `function` and of the
+    user's functions that it refers to. The block itself must call or trace `function`.
+    """
     errors: set[str] = set()
-    codes = Reach({"function": function}).codes
+    codes = Reach({"function": function}).codes  # The code objects of all those functions.
     files = {code.co_filename for code in codes}
     if not any(bytecode.operands(code, "PUSH_EXC_INFO") for code in codes):
         yield errors  # Without `try` or `with` it catches nothing, and watching is slow.
@@ -38,10 +49,16 @@ def watching(function: Callable) -> Iterator[set[str]]:
 
 
 def require_no_tracer_to_blame(errors: set[str], function: Callable, system: System) -> None:
-    """Raise unless the function meets the same errors when it is called with known numbers."""
+    """Raise `TypeError` unless a plain call `function(system)` meets all of `errors` too.
+
+    Args:
+        errors: The set that `watching(function)` filled while JAX traced this same function.
+    """
     if not errors:
         return
-    with listening(set()), watching(function) as usual:
+    # `listening` mutes this extra call's `ConvergenceWarning`s. Its argument is the set of other
+    # warnings that were shown already: none.
+    with listening(set()), watching(function) as untraced_errors:
         function(system)
-    if errors - usual:
+    if errors - untraced_errors:
         raise TypeError("The function catches an error when JAX traces it.")

@@ -20,7 +20,7 @@ class Tally:
         self._first: dict[str, tuple[tuple[int, ...], str]] = {}
 
     def add(self, index: int, chunk: Chunk, causes: np.ndarray | None = None) -> int:
-        """Count in a chunk, and return its size. Only untraced calls give their `causes`."""
+        """Count the failures of chunk `index`, and return its size. `causes` is as in `Notes`."""
         mask = failures(chunk, len(self._grid.shape))
         self._failed += int(mask.sum())
         if causes is not None:

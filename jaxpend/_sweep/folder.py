@@ -39,6 +39,7 @@ class Folder:
         self._may_write = False
 
     def refusal(self, reason: str, remedy: str = "") -> ValueError:
+        """The error for a store that cannot be used. `reason` follows its path as a sentence."""
         return ValueError(
             f"{self.path} {reason}. It is left untouched: choose another store={remedy}."
         )

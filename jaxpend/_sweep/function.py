@@ -34,6 +34,7 @@ def failures(chunk: Chunk, rank: int) -> np.ndarray:
 
 
 def results_at(function: Callable, params: dict[str, Scalar], system: System) -> dict[str, Array]:
+    """The results of `function` by name, for `system` with its `params` replaced."""
     results = named(function(with_params(system, params)))
     try:
         return {name: jnp.asarray(value) for name, value in results.items()}
@@ -51,7 +52,11 @@ def _deciding(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
 
 
 def _watched(jaxpr: Jaxpr) -> tuple[list, list, list]:
-    """The floats behind discrete results, the sides of their comparisons, and period misfits."""
+    """The intermediate variables of `jaxpr` from which `failed` and the `Notes` are computed.
+
+    They are the floats behind boolean and integer results, the two sides of each inequality among
+    those, and the defects that the function's checks of the period find.
+    """
     deciding = list(_deciding(jaxpr))
     sources = [v for e in deciding for v in e.invars if isinstance(v, Var) and holds_nan(v.aval)]
     sides = [list(e.invars) for e in deciding if e.primitive.name in ("lt", "le", "gt", "ge")]
@@ -125,7 +130,7 @@ def _calls_back(traced: Traced) -> bool:
 
 
 def survey(function: Callable, system: System, swept: list[str]) -> Job:
-    """Read the function as it is now, with the parameters `swept` left open, or raise."""
+    """Trace the function with the parameters `swept` as arguments. Raise if JAX cannot do so."""
     reading = Reading(system)
     leaves, structure = jax.tree.flatten(reading.system)
 

@@ -19,6 +19,7 @@ def describe(point: Point) -> str:
 
 
 def as_axes(grid: Mapping[str, Input], system: System) -> Points:
+    """Check the user's `grid`, and return the values of each swept parameter as an array."""
     if not isinstance(grid, Mapping):
         raise TypeError(f'grid must be a dict such as {{"eps": [0.1, 0.2]}}, got {grid!r}.')
     if not grid:
@@ -70,6 +71,7 @@ class Grid:
         return math.prod(self.layout)
 
     def region(self, chunk: int) -> tuple[slice, ...]:
+        """The slices of the grid that the chunk of this row-major index covers."""
         corner = np.unravel_index(chunk, self.layout)
         return tuple(
             slice(int(i) * b, min(int(i + 1) * b, n))

@@ -43,6 +43,7 @@ def software() -> str:
 
 
 def attributes(job: Job | Pointwise, axes: Points) -> Attributes:
+    """The attributes of a new store of this sweep, as `docs/sweeps.md` lists them."""
     layout = {name: [str(a.dtype), *a.shape] for name, a in job.outputs.items()}
     if isinstance(job, Job):
         function = {"fingerprint": job.digest}

@@ -17,7 +17,8 @@ def listening(shown: set[tuple]) -> Iterator[list[str]]:
     Other warnings are shown then. One thread at a time is within such a block.
 
     Args:
-        shown: The other warnings so far, which Python forgets whenever its filters change.
+        shown: The (text, category) of the other warnings shown so far, so that none is repeated. It
+            is updated in place. Python's own record of them is lost whenever the filters change.
     """
     heard: list[str] = []
     with _ALONE:

@@ -1,4 +1,4 @@
-"""The check of the declared period, at every point of a grid."""
+"""Check at each point of a grid that the period which a system declares is one of its field."""
 
 from collections.abc import Iterable
 

@@ -35,6 +35,7 @@ class Outcome(NamedTuple):
     is_void: bool = False
 
     def row(self, outputs: Outputs, point: Point) -> Chunk:
+        """The results in the form of `outputs`. If they do not fit, the error names `point`."""
         with _located(point):
             return as_row({} if self.is_void else self.results, outputs, bool(self.cause))
 

@@ -25,9 +25,9 @@ class Pointwise:
 
     Attributes:
         dimensions: The sizes of the states with which the system has been used.
-        changing: The paths of the values that the function changes itself. They are not compared.
-        known: The outcomes that are at hand already.
-        shown: The warnings that have been passed on.
+        changing: The `Reach` paths of what the function changes itself, which is not compared.
+        known: The outcomes of the first calls, by the values of the swept parameters.
+        shown: The warnings that the user has seen already, for `listening`.
     """
 
     function: Callable

@@ -14,15 +14,18 @@ from .results import Outputs, common_outputs, is_missing, not_arrays
 
 Known = dict[tuple, Outcome]  # By the values of the swept parameters.
 
-_FEWEST, _MOST = 3, 64  # The bounds on the number of first calls.
+# The first calls: enough to compare the results of several points, and few enough that a function
+# which always fails is soon reported. Only so many go to corners, which leaves most for the inside.
+_MIN_CALLS, _MAX_CALLS, _MAX_CORNERS = 3, 64, 16
 
 
 def _scattered(axes: Points) -> Iterator[Point]:
     """Yield each point once: the first, the last, the other corners, and then scattered ones."""
     shape = tuple(map(len, axes.values()))
     total = math.prod(shape)
+    # A stride near the golden section spreads evenly, and one coprime to `total` misses no point.
     step = next(s for s in itertools.count(round(0.618 * total)) if math.gcd(s, total) == 1)
-    ends = itertools.islice(itertools.product(*((0, n - 1) for n in shape)), 16)
+    ends = itertools.islice(itertools.product(*((0, n - 1) for n in shape)), _MAX_CORNERS)
     corners = dict.fromkeys([0, total - 1, *(int(np.ravel_multi_index(c, shape)) for c in ends)])
     others = (index for i in range(total) if (index := i * step % total) not in corners)
     for index in itertools.chain(corners, others):
@@ -52,13 +55,13 @@ def probe(
     known: Known = {}
     errors: list[tuple[Point, Exception]] = []
     with progress_bar(None, "sweep, first points", progress) as bar:
-        for point in itertools.islice(_scattered(axes), _MOST):
+        for point in itertools.islice(_scattered(axes), _MAX_CALLS):
             known[tuple(point.values())], error = attempt(function, system, point, shown)
             if error is not None and repr(error) == repr(obstacle):
                 raise error
             errors = errors or ([] if error is None else [(point, error)])
             bar.update()
-            if len(known) >= _FEWEST and _shows_all(known):
+            if len(known) >= _MIN_CALLS and _shows_all(known):
                 break
     if errors and not any(outcome.results for outcome in known.values()):
         raise _hopeless(*errors[0], known)

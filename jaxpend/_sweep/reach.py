@@ -1,6 +1,7 @@
-"""The code and the values that a Python function can reach, which stand in for its jaxpr.
+"""Recognise a Python function that JAX cannot trace, by hashes of its bytecode and its values.
 
-The walk is not complete: it sees neither into libraries nor into files.
+A breadth-first walk visits all that the function refers to: globals, closures, defaults, and in
+turn what those refer to. It is not complete: it sees neither into libraries nor into files.
 """
 
 import collections
@@ -22,7 +23,7 @@ from .origin import is_familiar, is_library, package_of
 
 # Digests can be compared within one dialect. Raise the number when the walk reads differently.
 DIALECT = f"{sys.implementation.cache_tag}/1"
-_MOST = 1000  # The most values that are digested, the nearest first.
+_MAX_VALUES = 1000  # This bounds the cost. A change in a value further away goes unnoticed.
 _ATOMS = (type(None), type(...), bool, int, float, complex, str, bytes, range, np.generic)
 _BOILERPLATE = {"__repr__", "__eq__", "__hash__", "__annotate_func__", "_abc_impl"}
 _JITTED: Any = type(jax.jit(abs))
@@ -45,7 +46,7 @@ class Reach:
 
     Attributes:
         digests: A digest of each value, by a path such as `"function/helper/GAIN"`.
-        codes: The user's own code that was met.
+        codes: The code object of each function met that is the user's own, and not a library's.
     """
 
     def __init__(self, roots: Mapping[str, Callable], changing: Collection[str] = ()) -> None:
@@ -53,18 +54,20 @@ class Reach:
         self._homes = {package_of(getattr(root, "func", root)) for root in roots.values()}
         self.digests: dict[str, str] = {}
         self.codes: list[CodeType] = []
-        # With each value go those that lead to it. To meet one of them again is to have come round.
+        # Each entry is (path, value, its ancestors). A value among its ancestors closes a cycle.
         waiting: collections.deque[tuple[str, object, tuple]] = collections.deque()
         waiting.extend((name, root, ()) for name, root in roots.items())
-        while waiting and len(self.digests) < _MOST:
-            path, value, above = waiting.popleft()
+        while waiting and len(self.digests) < _MAX_VALUES:
+            path, value, ancestors = waiting.popleft()
             is_changing = path in changing
-            if any(value is other for other in above) or (is_changing and type(value) is not dict):
+            if any(value is other for other in ancestors) or (
+                is_changing and type(value) is not dict
+            ):
                 continue
             content, inner = self._read(value)
             if not is_changing:
                 self.digests[path] = _digest(content)
-            waiting.extend((f"{path}/{k}", item, (*above, value)) for k, item in inner.items())
+            waiting.extend((f"{path}/{k}", item, (*ancestors, value)) for k, item in inner.items())
 
     def _is_own(self, value: object) -> bool:
         package = package_of(value)

@@ -1,4 +1,4 @@
-"""The check of a store whose fingerprint says nothing: compute some of its points again."""
+"""Check that a store is of this function where hashes cannot tell: recompute a few points."""
 
 import math
 from collections.abc import Iterator
@@ -26,8 +26,13 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _CHUNKS, _NUDGES = 16, 4  # The most chunks to sample, and the reruns with moved parameters.
-_FEWEST, _MOST = 32, 256  # Within these bounds, as many points are compared as a chunk has.
-_FEWEST_CALLS, _MOST_CALLS = 3, 16  # If the function is not traced: a tenth of the work done.
+# The points to compare, a budget that keeps resuming cheap. A traced function gets those of one
+# chunk, and any other one in so many of the finished points, each within its bounds.
+_MIN_POINTS, _MAX_POINTS = 32, 256
+_POINTS_PER_CALL, _MIN_CALLS, _MAX_CALLS = 10, 3, 16
+# Margins for another version's steps and rounding: results may differ by this share, or by this
+# multiple of the integration's `tol` if that is more. A smaller change of the function is missed.
+_ACCURACY, _TOL_MARGIN = 1e-9, 100
 
 
 def require_same_results(store: Store, job: Job | Pointwise, client: "Client | None") -> None:
@@ -46,6 +51,7 @@ def require_same_results(store: Store, job: Job | Pointwise, client: "Client | N
     for name, old in stored.items():
         wrong = disagreement(old, [run[name] for run in runs], accuracy)
         if name != FAILED and not holds_nan(old):
+            # A boolean or an integer may differ at a near tie, or where both runs failed.
             wrong &= (margin > accuracy) & ~(stored[FAILED] & runs[0][FAILED])
         if wrong.any():
             i = np.argmax(wrong)
@@ -61,8 +67,10 @@ def require_same_results(store: Store, job: Job | Pointwise, client: "Client | N
 def _terms(job: Job | Pointwise, size: int, chunks: int) -> tuple[int, float]:
     """How many points to compare, of `chunks` finished ones of `size`, and to what accuracy."""
     if isinstance(job, Pointwise):
-        return int(np.clip(size * chunks // 10, _FEWEST_CALLS, _MOST_CALLS)), 1e-9
-    return int(np.clip(size, _FEWEST, _MOST)), max(1e-9, 100 * loosest_tol(job.traced))
+        return int(np.clip(size * chunks // _POINTS_PER_CALL, _MIN_CALLS, _MAX_CALLS)), _ACCURACY
+    return int(np.clip(size, _MIN_POINTS, _MAX_POINTS)), max(
+        _ACCURACY, _TOL_MARGIN * loosest_tol(job.traced)
+    )
 
 
 def _spread(total: int, count: int) -> np.ndarray:

@@ -16,6 +16,7 @@ _REMEDIES = {"f": "float(x)", "c": "complex(x), or np.asarray(x, complex)"}
 
 
 def named(result: object) -> dict[str, Any]:
+    """What the function returned, as a dict with checked names. A bare result is `"value"`."""
     results = dict(result) if isinstance(result, Mapping) else {"value": result}
     if not results:
         raise ValueError("The function returns an empty dict, so there is nothing to sweep.")
@@ -50,6 +51,7 @@ def _as_array(name: str, value: object) -> np.ndarray:
         items = [np.nan if item is None else item for item in array.ravel().tolist()]
         if not all(isinstance(item, numbers.Number | jax.Array | np.bool_) for item in items):
             raise not_arrays({name: value})
+        # A float64 holds every integer only up to 2^53.
         if any(isinstance(item, int) and abs(item) > 2**53 for item in items):
             raise ValueError(f"{name!r} is too large an integer to keep exactly. Return a float.")
         kind = complex if any(map(np.iscomplexobj, items)) else float

@@ -26,6 +26,7 @@ def require_room_for_chunk(grid: Grid, outputs: Outputs) -> None:
 def require_disk(path: Path, grid: Grid, outputs: Outputs, finished: int = 0) -> None:
     """Raise unless the disk holds the unfinished chunks. Compression cannot be foreseen."""
     folder, chunks = nearest_folder(path), max(math.prod(grid.layout) - finished, 0)
+    # A chunk has a file for its checksum of 8 bytes, and one for each result.
     sizes = [8, *(grid.points_per_chunk * size for size in bytes_per_point(outputs))]
     needed = chunks * sum(_BLOCK * math.ceil(size / _BLOCK) for size in sizes)
     files, free = chunks * len(sizes), shutil.disk_usage(folder).free

@@ -125,6 +125,7 @@ class Store:
         self._folder.lock()
 
     def write(self, index: int, chunk: Chunk) -> None:
+        """Save chunk `index`, and last of all the checksum that marks it as finished."""
         corner = [str(i) for i in np.unravel_index(index, self.grid.layout)]
         for name, values in chunk.items():
             # Zarr may read a file before it replaces it, which fails if that was cut short.

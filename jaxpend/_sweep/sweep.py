@@ -30,8 +30,12 @@ if TYPE_CHECKING:
     from distributed import Client
     from xarray import Dataset
 
-_CHUNK_POINTS, _CHUNK_BYTES = 4096, 2**26  # The limits of a default chunk.
-_CHUNK_CALLS = 64  # The most points in one if the function is not traced.
+# By default a grid is cut into so many chunks, for the cores to share. But a chunk has enough
+# points to gain from batching, and few enough points and bytes for several to fit in memory.
+_CHUNKS, _MIN_CHUNK_POINTS, _MAX_CHUNK_POINTS, _MAX_CHUNK_BYTES = 16, 128, 4096, 2**26
+# An untraced function is slow, so its chunks are more and smaller: an interruption loses less.
+_POINTWISE_CHUNKS, _MAX_CHUNK_CALLS = 256, 64
+_MEMORY_SHARE = 0.8  # The result may fill this share of the free memory. The rest is for the work.
 
 
 def sweep(
@@ -77,13 +81,13 @@ def sweep(
     job = _read(function, system, axes, folder if check_function else None, progress)
     total = math.prod(map(len, axes.values()))
     each = max(1, sum(bytes_per_point(job.outputs)))
-    fits = total * each < 0.8 * require_extra("psutil").virtual_memory().available
+    fits = total * each < _MEMORY_SHARE * require_extra("psutil").virtual_memory().available
     if store is None and not fits:
         raise ValueError(
             f"The result would take {total * each / 2**30:.3g} GiB, more than the free memory. "
             'Pass store="sweep.zarr" to write it to disk, or use a coarser grid.'
         )
-    default = min(_default_chunk(job, total), max(_CHUNK_BYTES // each, 1))
+    default = min(_default_chunk(job, total), max(_MAX_CHUNK_BYTES // each, 1))
     plan = Grid.in_chunks(axes, default if chunk is None else as_count(chunk, "chunk", 1))
     require_room_for_chunk(plan, job.outputs)
     require_distinct(plan, job.outputs)
@@ -119,9 +123,9 @@ def _read(
 
 
 def _default_chunk(job: Job | Pointwise, total: int) -> int:
-    if isinstance(job, Pointwise):  # Points are slow, so little may be lost at an interruption.
-        return min(max(total // 256, 1), _CHUNK_CALLS)
-    return min(max(total // 16, 128), _CHUNK_POINTS)
+    if isinstance(job, Pointwise):
+        return min(max(total // _POINTWISE_CHUNKS, 1), _MAX_CHUNK_CALLS)
+    return min(max(total // _CHUNKS, _MIN_CHUNK_POINTS), _MAX_CHUNK_POINTS)
 
 
 def _check_function(

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from distributed import Client, Future
 
 _UNPACKING = threading.Lock()
+_BATCHES_PER_THREAD = 4  # Sent ahead, so that no worker idles while a result is being saved.
 
 
 def compute(
@@ -127,7 +128,7 @@ def _on_cluster(client: "Client", job: Job | Pointwise, batches: Iterable[Batch]
 
     def top_up() -> None:
         """Submit a few batches ahead of the workers, so memory does not grow with the grid."""
-        room = 4 * max(sum(client.nthreads().values()), 1) - len(sent)
+        room = _BATCHES_PER_THREAD * max(sum(client.nthreads().values()), 1) - len(sent)
         for batch in itertools.islice(waiting, max(room, 0)):
             future = client.submit(*task, _numbers(batch.system), batch.points, pure=False)
             sent[future] = batch
