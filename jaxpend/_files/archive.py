@@ -16,7 +16,8 @@ from typing import BinaryIO
 import numpy as np
 from numpy.lib import format as npy
 
-# The largest compression ratio. jaxpend compresses nothing, but a user may have repacked the file.
+# A file that claims to unpack to more than this multiple of its size is refused, before it can fill
+# the memory. jaxpend compresses nothing, so this is a margin for a file that a user has repacked.
 _MAX_INFLATION = 200
 _HEADERS = {(1, 0): npy.read_array_header_1_0, (2, 0): npy.read_array_header_2_0}
 

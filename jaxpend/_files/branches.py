@@ -1,4 +1,15 @@
-"""Save and load a branch or a curve: a table of points, with their arcs and bifurcations."""
+"""Save and load a branch of orbits in one parameter, or a curve of bifurcations in two.
+
+A file holds a table of points, and all else refers to them by index. The terms are:
+
+- Trail: the record of a continuation, a `BranchData`. It has a first point, the arcs (the steps,
+  each between two points), and the statuses that say why it ended.
+- Path: the equations that are continued, with one scaling of the unknowns and one shooting mesh. A
+  trail moves to a new `Path` whenever those are adapted.
+- Section: the points that share one path, saved together. It is no Poincaré section.
+- Border: an orbit at which the sequence of impacts or switches changes, as at a grazing.
+- Corner: the short arc across a border, where the branch is not smooth.
+"""
 
 from collections.abc import Iterable, Sequence
 
@@ -21,7 +32,9 @@ from .points import read_section, section_tree
 
 _KINDS = {kind.name: kind for kind in (*KINDS, GRAZING, BORDER)}
 _CURVES = {kind.name: kind for kind in KINDS if kind.has_curve}
-_REASONS = ("cause", "back_status", "back_cause")  # Statuses that a trail may lack.
+# Beside the `status` at its last point, a trail may have the `cause` of a stall there, and the same
+# two for an end at its first point, as when it was followed both ways. `None` is saved as "".
+_REASONS = ("cause", "back_status", "back_cause")
 
 
 def _sections(trail: BranchData, others: Iterable[OrbitPoint]) -> list[list[OrbitPoint]]:
@@ -41,7 +54,10 @@ def _integers(values: Iterable) -> np.ndarray:
 def _trail_tree(
     trail: BranchData, others: Iterable[OrbitPoint] = ()
 ) -> tuple[Tree, dict[OrbitPoint, int]]:
-    """The points, arcs and statuses of `trail` as arrays to save, and the index of each point."""
+    """The points, arcs and statuses of `trail` as arrays to save, and the index of each point.
+
+    `others` are further points for the table, such as the bifurcations within the arcs.
+    """
     sections, path = _sections(trail, others), trail.start.path
     index = {point: k for k, point in enumerate(p for points in sections for p in points)}
     corners = {k: arc for k, arc in enumerate(trail.arcs) if isinstance(arc, Corner)}
@@ -62,6 +78,7 @@ def _trail_tree(
 
 
 def branch_tree(branch: Branch) -> Tree:
+    """A branch as arrays to save: its trail, and the arc, point and kind of each bifurcation."""
     found = branch._specials
     tree, index = _trail_tree(branch._trail, [one.point for one in found])
     tree["bifurcations"] = {
@@ -73,17 +90,25 @@ def branch_tree(branch: Branch) -> Tree:
 
 
 def curve_tree(curve: Curve) -> Tree:
+    """A curve as arrays to save: its trail, and the kind of bifurcation that it follows.
+
+    Its own bifurcations, of codimension two, are not saved: `Curve` locates them on first use.
+    """
     return _trail_tree(curve._trail)[0] | {"kind": curve.kind}
 
 
 def _read_problem(group: Group, given: LoadContext, free: int) -> tuple[ShootingProblem, list[str]]:
-    """The boundary-value problem and the names of the free parameters, checked for integration."""
+    """The checked boundary-value problem, and the names of the unknowns that follow the nodes.
+
+    Those are the problem's own, such as the period of a limit cycle, and then the parameters that
+    vary. `free` is the number of the latter: 1 on a branch, and 2 on a curve.
+    """
     require_usable(group, cycle := read_cycle(group, given))
     numbers = cycle.system.params | hidden_of(cycle.system)
     scalars = {name for name, value in numbers.items() if not np.ndim(value)}
-    inner = list(problem_for(cycle.system).own_unknowns(cycle.system))
-    names = group.texts("free", len(inner) + free)
-    is_named = len(scalars & {*names}) == len(names) and names[: len(inner)] == inner
+    own_names = list(problem_for(cycle.system).own_unknowns(cycle.system))
+    names = group.texts("free", len(own_names) + free)
+    is_named = len(scalars & {*names}) == len(names) and names[: len(own_names)] == own_names
     group.require(is_named, "free", "does not name parameters")
     return cycle, names
 
@@ -101,6 +126,7 @@ def _read_special_points(
 def _read_trail(
     group: Group, given: LoadContext, kind: Kind | None
 ) -> tuple[BranchData, list[OrbitPoint]]:
+    """The saved trail and its table of points: of a curve of `kind`, or for `None` of a branch."""
     cycle, names = _read_problem(group, given, 2 if kind else 1)
     points = [p for part in group.each("sections") for p in read_section(part, cycle, names, kind)]
     ends = [(points[a], points[b]) for a, b in group.indices("arcs", (None, 2), len(points))]
@@ -114,6 +140,7 @@ def _read_trail(
 
 
 def read_branch(group: Group, given: LoadContext) -> Branch:
+    """The `Branch` that `branch_tree` saved in `group`, for the system that `load` was `given`."""
     trail, points = _read_trail(group, given, None)
     marks = _read_special_points(group["bifurcations"], len(trail.arcs), points)
     # The distance along an arc only sorts bifurcations, and these are in order, so 0 will do.
@@ -123,4 +150,5 @@ def read_branch(group: Group, given: LoadContext) -> Branch:
 
 
 def read_curve(group: Group, given: LoadContext) -> Curve:
+    """The `Curve` that `curve_tree` saved in `group`, for the system that `load` was `given`."""
     return Curve(_read_trail(group, given, known(group.text("kind"), _CURVES, "curve"))[0])

@@ -9,6 +9,7 @@ from .group import Group, Tree
 
 
 def diagram_tree(diagram: Diagram) -> Tree:
+    """A diagram as arrays to save."""
     searched = diagram.searched
     return {
         "parameter": diagram.parameter,
@@ -37,6 +38,7 @@ def _read_searched(group: Group) -> Searched:
 
 
 def read_diagram(group: Group, given: LoadContext) -> Diagram:
+    """The `Diagram` that `diagram_tree` saved in `group`."""
     lo, hi = group.array("bounds", (2,)).tolist()
     branches = [read_branch(one, given) for one in group.each("branches")]
     return Diagram(group.text("parameter"), (lo, hi), branches, _read_searched(group["searched"]))

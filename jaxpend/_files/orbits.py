@@ -11,6 +11,7 @@ from .group import STATUSES, Group, Tree, known
 
 
 def orbit_tree(orbit: Orbit) -> Tree:
+    """An orbit or a batch as arrays to save. `status` indexes the names in `statuses`."""
     codes, status = np.unique(np.asarray(orbit.code), return_inverse=True)
     return cycle_tree(orbit.cycle) | {
         "statuses": np.array([Status(code).name for code in codes], str),
@@ -35,6 +36,7 @@ def _codes(group: Group) -> np.ndarray:
 
 
 def read_orbit(group: Group, given: LoadContext) -> Orbit:
+    """The `Orbit` that `orbit_tree` saved in `group`. Only a failed one may have NaN states."""
     code, d = _codes(group), given.d
 
     def take(name: str, *shape: int | None, dtype: type = float) -> np.ndarray:

@@ -1,8 +1,8 @@
-"""Save and load a section of a branch or a curve: the points that share one `Path`.
+"""Save and load a section of a branch or a curve: a run of its points, not a Poincaré section.
 
-Those points have the same units, the same shooting segments, and the same time (`lead`) from t0 to
-the first node. The file has what a user can see of a point, in the user's units. The other numbers
-of the continuation are evaluated again, so that they can change without a new format.
+They share one `Path`: the same scaling of the unknowns, the same shooting segments, and the same
+time (`lead`) from t0 to the first node. The file has what a user can see of a point, in the user's
+units. All other numbers are evaluated again, so that they can change without a new format.
 """
 
 import dataclasses
@@ -53,15 +53,15 @@ def _read_path(
     group: Group, cycle: ShootingProblem, names: Sequence[str], kind: Kind | None
 ) -> Path:
     units, lead = group.array("units", (None,)), group.array("lead")
-    d, free = len(cycle.winding), len(names)
-    fits = len(units) > free and (len(units) - free) % d == 0
+    d, n_free = len(cycle.winding), len(names)
+    fits = len(units) > n_free and (len(units) - n_free) % d == 0
     group.require(fits and ((units > 0) & (units < np.inf)).all(), "units", "are none")
     group.require(np.isfinite(lead), "lead", "is not finite")
     # Only continuation steps use the ranges, and a path that is loaded takes no steps.
-    ranges = {name: Range.fixed(0.0, unit) for name, unit in zip(names, units[-free:])}
+    ranges = {name: Range.fixed(0.0, unit) for name, unit in zip(names, units[-n_free:])}
     cycle = cycle._replace(lead=lead if lead else None)
     path = path_of(
-        cycle, units[:-free].reshape(-1, d), ranges, AtBifurcation(kind) if kind else None
+        cycle, units[:-n_free].reshape(-1, d), ranges, AtBifurcation(kind) if kind else None
     )
     return dataclasses.replace(path, scale=units)
 
@@ -71,7 +71,7 @@ def _read_columns(group: Group, path: Path) -> dict[str, Sequence | np.ndarray]:
     (segments, d), n = sizes_of(path).shape, len(path.scale)
     count = len(unknowns := group.array("unknowns", (None, n)))
     group.require(np.isfinite(unknowns).all(), "unknowns", "are not finite")
-    # Each point keeps a matrix for each segment, and the compiled corrector some dense ones.
+    # Each point keeps a matrix for each segment, and the corrector some dense ones: 32 is a margin.
     require_memory(2 * count * n * d + 32 * n * n, f"its {count} points", "Use a larger machine")
     multipliers = group.array("multipliers", (count, d), complex)
     return {
@@ -98,7 +98,12 @@ def _evaluated(path: Path, w: Vector, tangent: Vector) -> OrbitPoint:
 def read_section(
     group: Group, cycle: ShootingProblem, names: Sequence[str], kind: Kind | None
 ) -> list[OrbitPoint]:
-    """The points of a saved section: each is evaluated again, and then given its saved numbers."""
+    """The points of a saved section: each is evaluated again, and then given its saved numbers.
+
+    Args:
+        names: The unknowns that follow the nodes, with the continued parameter last.
+        kind: The bifurcation that a curve follows, or `None` for a branch.
+    """
     path = _read_path(group, cycle, names, kind)
     columns = _read_columns(group, path)
     rows = (dict(zip(columns, row)) for row in zip(*columns.values()))

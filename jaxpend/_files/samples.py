@@ -23,11 +23,12 @@ from .._orbits.orbit import Orbit
 from .cycles import another_system, params_tree, read_params
 from .group import Group, Tree
 
-_COUNT = 48  # Sample points around each orbit.
-# The largest distance of each sample point from the orbit, in the orbit's typical sizes.
+_COUNT = 48  # Sample points around each orbit, 16 at each of the distances below.
+# The largest distance of each sample point from the orbit, in the orbit's typical sizes. The near
+# ones test the field that the orbit meets, and the far ones that which a continuation may meet.
 _DISTANCES = np.resize([1e-3, 1, 3], _COUNT)[:, None]
-# The difference allowed, in rounding bounds. Those leave out the constants, which an equivalent
-# formula rounds differently.
+# Values may differ by so many times the bound on their rounding error. It is a margin for the
+# constants, which that bound leaves out, and which an equivalent formula rounds differently.
 _ROUNDINGS = 1000
 
 

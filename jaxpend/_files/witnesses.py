@@ -16,7 +16,7 @@ from .group import Group, flattened
 from .samples import require_system, system_tree
 
 T = TypeVar("T")
-_MAX_ORBITS = 8
+_MAX_ORBITS = 8  # Each costs samples in the file and an integration on loading.
 _MIXED = (
     "The orbits are not of one system, and load takes only one. Save them apart, or put all that "
     "differs between them into params, with the period a function of those."
