@@ -106,3 +106,17 @@ def test_a_solver_that_is_wrong_fails_the_trajectory():
 
     with mismatch():
         assert np.isnan(jp.strobe(DUFFING, [1, 0], solver=Slow())).all()
+
+
+@pytest.mark.slow
+def test_a_wrong_period_that_acts_only_in_contact_fails_the_orbit_and_ends_the_branch():
+    def field(t, x, p):
+        return p["a"] * jnp.cos(t) - x - (2 + jnp.cos(1.3 * t)) * jnp.maximum(x - 1, 0)
+
+    system = jp.System(field, TAU, {"a": 1})
+    with pytest.warns(jp.ConvergenceWarning, match="declared period"):
+        assert jp.find_orbit(system.replace(a=3), [0]).status == jp.Status.WRONG_PERIOD
+    with pytest.warns(jp.ConvergenceWarning, match="declared period"):
+        branch = jp.continue_orbit(jp.find_orbit(system, [0]), "a", 3)
+    assert branch.status == jp.Status.WRONG_PERIOD
+    assert branch.values[-1] == pytest.approx(np.sqrt(2), rel=0.01)  # The first contact.

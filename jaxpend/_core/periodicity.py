@@ -28,12 +28,12 @@ _TINY = 1e-40  # A size for a field in units so small that it overflows or satur
 def _probes(x: States) -> np.ndarray:
     """Three sample states: the user's, where the field is defined, and two off any equilibrium.
 
-    Those two move each coordinate by up to 30% of itself, or of 1 and of `_TINY` if it is 0. The
+    Those two move each coordinate by 10 to 30% of itself, or of 1 and of `_TINY` if it is 0. The
     field must be periodic everywhere, so the offsets need not suit its units.
     """
     d = x.shape[-1]
     x = np.nan_to_num(np.asarray(x).reshape(-1, d)[0]) if is_concrete(x) and x.size else np.zeros(d)
-    nudge = 0.1 * np.sqrt(np.arange(2, d + 2)) % 0.3  # Unequal, to avoid symmetry.
+    nudge = 0.2 + 0.1 * np.cos(1 + np.arange(d))  # Unequal, to avoid symmetry.
     return np.stack([x, *(x + nudge * np.where(x, x, size) for size in (1, _TINY))])
 
 
@@ -93,6 +93,11 @@ def with_period_checked(system: S, x: States) -> S:
         return with_numbers(system, is_periodic=~misfit.any())
     require_periodic(system, x)
     return system
+
+
+def is_periodic_at(system: System, states: States) -> bool:
+    """Whether the field has its declared period at each of these states."""
+    return not np.asarray(_misfits(system, {}, states))[0, 0]
 
 
 def misfits(system: System, x: States, values: Mapping[str, Vector]) -> np.ndarray:

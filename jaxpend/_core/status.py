@@ -104,7 +104,7 @@ _MESSAGES = {
     Status.RUNAWAY: "turned away from the target, toward ever longer or shorter periods: set "
     "bounds to go on",
     Status.WRONG_PERIOD: "at these parameters the field does not have the declared period or "
-    "angles: make the period a function of the parameters",
+    "angles: give the period of every term, as a function of the parameters",
     Status.INTERRUPTED: "the integration was interrupted",
     Status.CHATTER: "impacts or switches accumulate (chatter), and the motion has no next event: "
     "model lasting contact as a stiff spring",

@@ -11,11 +11,14 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from .._core.autonomous import is_free
+from .._core.periodicity import is_periodic_at
 from .._core.settings import Settings
 from .._core.status import Status
 from .._core.types import Jacobian, Nodes, Scalar, State, States
 from .._jax.tracing import is_eager
 from .._maps.defect import checked_states
+from .._maps.states import states_at
 from .orbit import Orbit
 from .problem import ShootingProblem
 
@@ -27,6 +30,7 @@ _CONVERGED = 0.1  # Differences that then change by more than this fraction have
 _SAFETY = 1e4  # The error of an integration, in tolerances, beyond what its conditioning explains.
 _MARGIN = 10  # A margin on an estimated error, so that no sound orbit is refuted.
 _LOOSER = 100  # An integration with this many times the tolerance shows how far errors can grow.
+_SAMPLES = 64  # The states along an orbit at which the declared period is checked.
 
 
 class Claim(NamedTuple):
@@ -117,7 +121,7 @@ def is_open(claim: Claim) -> bool:
 
 
 @np.errstate(all="ignore")
-def is_refuted(claim: Claim) -> bool:
+def _is_mismatch(claim: Claim) -> bool:
     """Whether the orbit certainly has a defect, fails to close, or has a wrong monodromy."""
     (direction, steps), scale = _probe(claim), claim.scale
     found = _differences(claim, direction, steps)
@@ -138,14 +142,41 @@ def is_refuted(claim: Claim) -> bool:
     return bool(change < min(miss / 2, _CONVERGED * (1 + np.abs(found.central).max())))
 
 
+def _has_wrong_period(claim: Claim) -> bool:
+    """Whether the field lacks its declared period somewhere along the orbit.
+
+    Only a field with switches is asked: a term that acts only in contact escapes the check that
+    precedes every call, at states near the guess.
+    """
+    cycle, nodes = claim.cycle, claim.nodes
+    if is_free(cycle.system) or not cycle.has_events:
+        return False
+    each = -(-_SAMPLES // len(nodes))
+    periods = np.arange(each) / each * cycle.m / len(nodes)
+    states = np.vstack(
+        [
+            states_at(cycle.system, x[None], cycle.t0, periods, cycle.settings, shift)[0][0]
+            for x, shift in zip(nodes, cycle.shifts(len(nodes)), strict=True)
+        ]
+    )
+    return not is_periodic_at(cycle.system, states[np.arange(_SAMPLES) * len(states) // _SAMPLES])
+
+
+def refutation(claim: Claim) -> Status | None:
+    """The status that says why the orbit is certainly wrong, or `None` if it passes."""
+    if _has_wrong_period(claim):
+        return Status.WRONG_PERIOD
+    return Status.MISMATCH if _is_mismatch(claim) else None
+
+
 def checked(orbit: Orbit) -> Orbit:
-    """Return the orbit if it passes verification, and else a failed one with status `MISMATCH`.
+    """Return the orbit if it passes verification, and else a failed one whose status says why.
 
     Under a JAX transformation its numbers are not known, so it is returned unchecked.
     """
-    if not is_eager() or not orbit.converged or not is_refuted(Claim.of(orbit)):
+    if not is_eager() or not orbit.converged or (status := refutation(Claim.of(orbit))) is None:
         return orbit
     names = "x", "nodes", "monodromy", "multipliers", "uncertainty", "residual", "error", "errors"
     lost = {name: np.nan * np.asarray(getattr(orbit, name)) for name in names}
-    code = np.asarray(Status.MISMATCH.value)
+    code = np.asarray(status.value)
     return dataclasses.replace(orbit, **jax.device_put(lost | {"code": code}))

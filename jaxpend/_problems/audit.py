@@ -10,7 +10,7 @@ import numpy as np
 from .._continuation.branch_data import BranchData
 from .._continuation.point import Rejected
 from .._core.status import Status
-from .._orbits.check import Claim, is_refuted
+from .._orbits.check import Claim, refutation
 from .border import has_same_events
 from .point import OrbitPoint
 from .scaling import sizes_of
@@ -22,11 +22,13 @@ _ERROR_BOUNDS = 10  # Orbits within so many error bounds of each other cannot be
 _GRAZING_ZONE = 100
 _DECIMALS = 5  # Signatures of events that agree to so many decimals differ only by rounding.
 
+Cut = tuple[int, Status]  # The index of the first point that is to go, and why.
 
-def _is_refuted(point: OrbitPoint) -> bool:
-    scale = sizes_of(point.path).max(axis=0)
-    # The error is in the units of the path, which are at least twice the typical sizes.
-    return is_refuted(Claim(*point.split(), point.monodromy, scale, 2 * float(point.error)))
+
+def _refutation(point: OrbitPoint) -> Status | None:
+    sizes = sizes_of(point.path)
+    error = point.error * point.path.scale[0] / sizes[0, 0]  # From the units of the path.
+    return refutation(Claim(*point.split(), point.monodromy, sizes.max(axis=0), float(error)))
 
 
 def _samples(points: list[OrbitPoint]) -> list[int]:
@@ -41,13 +43,16 @@ def _samples(points: list[OrbitPoint]) -> list[int]:
     return sorted({*chosen[:-1], *range(len(points) - 1, -1, -_SPACING)})
 
 
-def _first_refuted(points: list[OrbitPoint]) -> int | None:
-    """The index of the first orbit that fails its check, by sampling and then bisection.
+def _first_refuted(points: list[OrbitPoint]) -> Cut | None:
+    """The first orbit that fails its check, by sampling and then bisection.
 
     The bisection assumes that a failure persists along the path once it has begun.
     """
-    bad = next((k for k in _samples(points) if _is_refuted(points[k])), None)
-    return None if bad is None else bisect.bisect_left(points, True, hi=bad, key=_is_refuted)
+    for k in _samples(points):
+        if (status := _refutation(points[k])) is not None:
+            first = bisect.bisect_left(points, True, hi=k, key=lambda a: _refutation(a) is not None)
+            return first, status
+    return None
 
 
 def _is_shallow(point: OrbitPoint) -> bool:
@@ -73,8 +78,8 @@ def _borders_a_continuum(point: OrbitPoint) -> bool:
     return False
 
 
-def _first_on_an_edge(points: list[OrbitPoint]) -> int | None:
-    """The index from which the path runs along the edge of a continuum, as in a clearance.
+def _first_on_an_edge(points: list[OrbitPoint]) -> Cut | None:
+    """The point from which the path runs along the edge of a continuum, as in a clearance.
 
     In a dead zone the orbits form a family at fixed parameters. Its outermost member grazes, and
     rounding lets it pass for a branch. An isolated orbit grazes only at single parameter values.
@@ -85,14 +90,13 @@ def _first_on_an_edge(points: list[OrbitPoint]) -> int | None:
             first, middle, last = (points[stretch[k]] for k in (0, len(stretch) // 2, -1))
             length = abs(last.value - first.value) / middle.path.scale[-1]
             if length > _GRAZING_ZONE * middle.error**0.5 and _borders_a_continuum(middle):
-                return stretch[0]
+                return stretch[0], Status.NOT_ISOLATED
     return None
 
 
 def audited(trail: BranchData) -> BranchData:
     """Return `trail`, cut off before the first orbit that fails a check if there is one."""
-    checks = {Status.NOT_ISOLATED: _first_on_an_edge, Status.MISMATCH: _first_refuted}
-    for status, find in checks.items():
-        if (first := find([arc.b for arc in trail.arcs] or [trail.start])) is not None:
-            trail = dataclasses.replace(trail, arcs=trail.arcs[:first], status=status, cause=None)
+    for find in (_first_on_an_edge, _first_refuted):
+        if cut := find([arc.b for arc in trail.arcs] or [trail.start]):
+            trail = dataclasses.replace(trail, arcs=trail.arcs[: cut[0]], status=cut[1], cause=None)
     return trail

@@ -116,3 +116,10 @@ def test_importing_enables_float64_and_loads_nothing_optional():
     enabled, *modules = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert enabled == "True"
     assert not {"matplotlib", "xarray", "zarr", "dask"} & set(modules)
+
+
+@pytest.mark.parametrize("index", [7, 34])
+def test_a_wrong_period_is_seen_through_any_coordinate(index):
+    system = jp.System(lambda t, x, p: jnp.cos(t) - x + x[index] * jnp.cos(1.3 * t), 2 * np.pi)
+    with pytest.raises(ValueError, match="does not have the declared period"):
+        jp.find_orbit(system, np.zeros(35))
