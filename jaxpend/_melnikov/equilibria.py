@@ -74,10 +74,12 @@ def settle(system: Rescaled, seed: State) -> tuple[Array, Array]:
     """
     root = newton(_linearize, seed, system, _ROUNDING, max_iterations=_ITERATIONS)
     # At a degenerate equilibrium Newton's method fails, and yet the point is right. It is accepted
-    # if ∇H there is far below the rounding of ∇H a tenth of a typical size away.
-    is_flat = (
-        jnp.abs(root.value.residual).max()
-        <= _ROUNDING**1.5 * jnp.abs(gradient(root.z + 0.1, system)).max()
+    # if each entry of ∇H is far below its own rounding a tenth of a typical size away. In a tail
+    # that merely decays, the slope along the tail is not.
+    around = jnp.abs(jax.vmap(gradient, (0, None))(root.z + 0.1 * _RING, system))
+    is_flat = jnp.isfinite(root.value.residual).all() & jnp.all(
+        jnp.abs(root.value.residual)
+        <= _ROUNDING**1.5 * jnp.where(around < jnp.inf, around, 0).max(axis=0)
     )
     found = (root.code == 0) | is_flat
     if not has_kinks(system):

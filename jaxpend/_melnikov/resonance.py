@@ -106,6 +106,10 @@ def _same_family(a: _Orbit, b: _Orbit) -> Array:
     return is_near & (jnp.abs(b.action - a.action - expected) <= allowed)
 
 
+def _is_resonant(orbit: _Orbit, target: Scalar) -> Array:
+    return jnp.abs(orbit.period - target) <= _ROUNDING * target
+
+
 def _walk(
     measure: Callable[[Array], _Orbit], target: Scalar, family: Family, sign: Array
 ) -> _Search:
@@ -114,7 +118,8 @@ def _walk(
 
     def is_open(state: _Search) -> Array:
         here = state.here
-        arrived = jnp.abs(here.period - target) <= _ROUNDING * target
+        # Even if the start is resonant, a second orbit must show that the period varies.
+        arrived = _is_resonant(here, target) & jnp.isfinite(state.beyond.s)
         resolution = jnp.where(jnp.isnan(state.beyond.s), _EDGE, _ROUNDING) * (
             jnp.abs(here.s) + scale
         )
@@ -129,7 +134,8 @@ def _walk(
         belongs = is_first | (
             _same_family(here, new) & ~(family.has_centre & (new.s * here.s <= 0))
         )
-        passed = belongs & ((new.period - target) * (here.period - target) < 0)
+        has_crossed = (new.period - target) * (here.period - target) < 0
+        passed = belongs & (has_crossed | _is_resonant(here, target))
         here = jax.tree.map(lambda a, b: jnp.where(belongs & ~passed, a, b), new, here)
         beyond = jax.tree.map(lambda a, b: jnp.where(passed, a, b), new, state.beyond)
         secant = (target - here.period) / (beyond.period - here.period) * (beyond.s - here.s)
@@ -161,9 +167,7 @@ def _search(system: Rescaled, family: Family, m: Integer, n: Integer, settings: 
     def one_way(carry: tuple) -> tuple:
         sign, _, periods = carry
         end = _walk(measure, target, family, sign)
-        found = jnp.isfinite(end.beyond.s) | (
-            jnp.abs(end.here.period - target) <= _ROUNDING * target
-        )
+        found = jnp.isfinite(end.beyond.s) | _is_resonant(end.here, target)
         is_nearer = jnp.abs(end.beyond.period - target) < jnp.abs(end.here.period - target)
         s = jnp.where(found, jnp.where(is_nearer, end.beyond.s, end.here.s), jnp.nan)
         seen = jnp.stack(

@@ -77,3 +77,25 @@ def test_a_hamiltonian_that_is_not_separable_and_is_centred_elsewhere():
     assert sorted(orbit.kind for orbit in orbits) == ["elliptic", "saddle"]
     close([orbit.t0 for orbit in orbits], [0, np.pi / 2], 1e-11)
     close([orbit.x for orbit in orbits], [[2, 0]] * 2, 0.01)
+
+
+@pytest.mark.parametrize(
+    ("potential", "reach"), [(lambda u: -jnp.exp(-(u**2)), 12), (jnp.cosh, 1000)]
+)
+def test_neither_a_decaying_tail_nor_an_overflow_is_an_equilibrium(potential, reach):
+    system = jp.PerturbedHamiltonian(
+        lambda x, p: x[1] ** 2 / 2 + potential(x[0]),
+        lambda t, x, p: [0, jnp.sin(t)],
+        2 * np.pi,
+        {"eps": 0},
+    )
+    (centre,) = jp.equilibria(system, [(-reach, reach), (-1, 1)])
+    assert centre.kind == "elliptic"
+    close(centre.x, 0, 1e-14)
+
+
+def test_a_point_that_is_already_resonant_selects_its_own_level():
+    for omega in np.linspace(1.5, 2.9, 15):
+        system = jp.systems.pendulum(omega=omega)
+        x = jp.resonance(system, 3).x
+        close(jp.resonance(system, 3, near=x).x, x, 1e-11)
