@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from .._jax.interrupt import flag, interruptible
-from .._jax.tracing import is_concrete
+from .._jax.tracing import is_concrete, library
 from .inputs import as_integer, as_positive
 from .limits import MAX_BOUND
 from .types import Integer, Numbers, Scalar
@@ -70,6 +70,13 @@ class Settings:
     def noise(self) -> Scalar:
         """The relative error to expect of an integration: `tol`, plus a margin of ten roundings."""
         return self.tol + 10 * np.finfo(float).eps
+
+    def allowance(self, margin: float) -> Scalar:
+        """A relative misfit to forgive: `margin` times the noise, but never half of its digits.
+
+        Without that bound a wide margin would forgive anything at a loose tolerance.
+        """
+        return library(self.tol).minimum(margin * self.noise, self.noise**0.5)
 
     def tighter(self) -> "Settings":
         """These settings with a hundredth of the tolerance, for unperturbed orbits.

@@ -32,7 +32,7 @@ _GIVEN_GAP, _ERROR_GROWTH = 1e-6, 1e3
 
 def allowed_gap(settings: Settings) -> Scalar:
     """The relative gap up to which an unperturbed orbit counts as closed."""
-    return _GIVEN_GAP + _ERROR_GROWTH * settings.tol
+    return _GIVEN_GAP + settings.allowance(_ERROR_GROWTH)
 
 
 class Loop(NamedTuple):

@@ -112,7 +112,7 @@ def _tip(system: Perturbed, orbit: Orbit, ratio: float, name: str, settings: Set
         is_better = abs(new.detuning) < abs(best.detuning)
         new = new if abs(best.detuning) > _CLEAR_CHANGE else new._replace(slope=best.slope)
         best, share = (new, min(2 * share, 1)) if is_better else (best, share / 3)
-    if not (abs(best.detuning) < _TIP_LIMIT * settings.noise and abs(best.slope) > 0):
+    if not (abs(best.detuning) < settings.allowance(_TIP_LIMIT) and abs(best.slope) > 0):
         raise ValueError(
             f"No value of {name!r} gives the tongue a tip, where the cycle has the period mT/n. "
             f"The nearest is {name} = {best.value:.10g}, with the period {best.orbit.period:.10g} "

@@ -74,3 +74,8 @@ def test_the_bifurcation_function_starts_as_melnikovs_and_vanishes_on_the_orbits
     close(at_zero, AMPLITUDE * np.sin(OMEGA3 * t0), 1e-10)
     assert 1e-9 < abs(weak[1] - at_zero[1]) < 1e-3
     close(strong[::2], [0, 0], 1e-11)
+
+
+def test_a_loose_tolerance_does_not_let_an_open_orbit_pass():
+    with pytest.raises(ValueError, match="does not close"):
+        jp.melnikov(third(), [0, 1.5], 3, 0.3, tol=1e-3)
