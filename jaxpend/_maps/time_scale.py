@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from .._core.autonomous import Autonomous, with_any_period, with_period
 from .._core.checks import prepare_any
-from .._core.system import S, System
+from .._core.system import S, System, is_angle
 from .._core.types import Input, Jacobian, Scalar, State, States
 from .._integrate.modes import modes_of
 from .._jax.programs import program
@@ -64,7 +64,8 @@ def _jacobian_time(system: System, x: State) -> Array:
 def _drift_time(system: System, x: State) -> Array:
     """The longest time that a coordinate or an impact's surface function needs to change by 100%.
 
-    It is estimated from their first two time derivatives at `x`, and rounded to a power of 2.
+    It is estimated from their first two time derivatives at `x`, and rounded to a power of 2. The
+    value of an angle says nothing of its size, so that is to change by a radian.
     """
 
     def heights(y: State) -> Array:
@@ -74,7 +75,8 @@ def _drift_time(system: System, x: State) -> Array:
         return jax.jvp(heights, (y,), (system.field(0.0, y),))[1]
 
     first, second = jax.jvp(slopes, (x,), (system.field(0.0, x),))
-    times = jnp.fmin(jnp.abs(heights(x) / first), jnp.sqrt(jnp.abs(heights(x) / second)))
+    sizes = jnp.append(jnp.where(is_angle(system, len(x)), 1, x), system.surfaces(0.0, x))
+    times = jnp.fmin(jnp.abs(sizes / first), jnp.sqrt(jnp.abs(sizes / second)))
     longest = jnp.where(times < jnp.inf, times, 0).max()
     return jnp.where(longest > 0, 2.0 ** jnp.round(jnp.log2(longest)), jnp.inf)
 

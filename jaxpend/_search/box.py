@@ -109,7 +109,9 @@ def _near_strong_saddles(
     """
     field, jacobian = jax.device_get(_linearized(cycle.system, seeds))
     is_finite = np.isfinite(jacobian).all(axis=(1, 2)) & np.isfinite(field).all(axis=1)
-    width = np.where(box[:, 1] > box[:, 0], box[:, 1] - box[:, 0], 1)
+    width = box[:, 1] - box[:, 0]
+    if not width.all():
+        width = np.where(width > 0, width, cycle.survey(box.mean(axis=1)).surroundings)
     field, jacobian = field[is_finite] / width, jacobian[is_finite] * width / width[:, None]
     growth = np.linalg.eigvals(jacobian).real.max(axis=1) * cycle.m * float(cycle.system.period)
     distance = np.abs(np.linalg.pinv(jacobian) @ field[..., None]).max(axis=(1, 2))

@@ -114,3 +114,9 @@ def test_wrong_input_names_the_remedy():
     moving = jp.Impact(lambda t, x, p: x[0] - t, lambda t, x, p: -x)
     with pytest.raises(ValueError, match="depends on t"):
         jp.find_cycle(jp.Autonomous(lambda x, p: -x, impacts=[moving]), [1])
+
+
+@pytest.mark.parametrize("rate", [1e-30, 1, 1e8, 1e30])
+def test_a_uniform_rotation_has_its_least_period_in_any_unit_of_time(rate):
+    rotation = jp.Autonomous(lambda x, p: [p["rate"]], {"rate": rate}, angles=[0])
+    assert jp.find_cycle(rotation, [0]).period == pytest.approx(2 * np.pi / rate, rel=1e-12, abs=0)
