@@ -146,14 +146,14 @@ def _merge_last_arcs(arcs: list[Arc], end: OrbitPoint, max_step: float) -> None:
             return
 
 
-def _at_limit(gap: Corner[OrbitPoint], value: float) -> OrbitPoint:
-    """The orbit at `value` within a corner; the orbit at the border if that cannot be resolved."""
+def _at_limit(gap: Corner[OrbitPoint], value: float) -> OrbitPoint | None:
+    """The orbit at `value` within a corner, or `None` if that cannot be resolved."""
     path = gap.a.path
     for end in (gap.b, gap.a):
         with contextlib.suppress(Rejected):
             w = end.w + (value / path.scale[-1] - end.w[-1]) * end.tangent / end.tangent[-1]
             return path.point(w, np.sign(end.tangent[-1]) * path.leading)
-    return gap.point
+    return gap.point if abs(gap.point.value - value) <= _STALL_DISTANCE * path.scale[-1] else None
 
 
 def cross_border(follower: Follower[OrbitPoint]) -> Status | None:
@@ -167,9 +167,11 @@ def cross_border(follower: Follower[OrbitPoint]) -> Status | None:
         return Status.COLLAPSED
     arcs.append(corner)
     for limit, status in goal.limits.items():
-        if (follower.point.value - limit) * (corner.b.value - limit) <= 0 < len(arcs) - 1:
-            arcs[-1] = Corner(corner.a, _at_limit(corner, limit), corner.kind, corner.point)
-            return status
+        is_left = len(arcs) == 1 and follower.point.value == limit  # A bound that it starts on.
+        if (follower.point.value - limit) * (corner.b.value - limit) <= 0 and not is_left:
+            end = _at_limit(corner, limit)
+            arcs[-1] = Corner(corner.a, end or corner.point, corner.kind, corner.point)
+            return status if end else Status.BORDER
     if corner.b is corner.a:
         return Status.BORDER
     if goal.stop_at_fold and corner.a.tangent[-1] * corner.b.tangent[-1] < 0:
