@@ -53,12 +53,16 @@ class Events:
 
     The last entries of a node's state are the watched coordinates, which integrate the switching
     functions.
+
+    Attributes:
+        blur: An impact that lies this many periods ahead is due already.
     """
 
     problem: Problem
     start: Start
     modes: Modes
     tol: Scalar
+    blur: Scalar = 0.0
 
     def _place(self, node: Node) -> Place:
         return Place(self.start, node.piece, node.s, node.y[: self.start.size])
@@ -103,6 +107,9 @@ class Events:
         """Flag the guard to cross next, if any. Impacts come first, then a return to sliding."""
         regime, (value, _, slope, noise, slope_noise) = node.regime, current.guards
         window = self._place(node).instant * jnp.where(node.code == 0, 1, _STALLED)
+        if self.modes.switches.surfaces:
+            is_impact = self.modes.widened(self.modes.is_impact)
+            window += is_impact * self._place(node).in_s(self.blur)
         is_held = self._indices == regime.held
         is_on = current.watched & (
             value - is_held * regime.drift <= 2 * noise + window * abs(slope)
@@ -242,8 +249,7 @@ class Events:
         is_again = (due & (self._indices == regime.held)).any()
         sticks = is_sliding(mode) | (modes.stuck(mode) & ~modes.stuck(regime.mode)).any()
         begins_stuck = sticks & (now < _BRIEF)
-        is_on_state = modes.tiled(modes.switches.on_state, True)
-        counts = (due & is_on_state).any() & ~(is_again & is_sliding(mode)) & ~begins_stuck
+        counts = (due & modes.is_logged).any() & ~(is_again & is_sliding(mode)) & ~begins_stuck
         sides = (mode[0] + mode[:2][-1]) * (modes.switches.on_state | modes.switches.jumps)
         # A hash of the new mode and the switch crossed. Its arbitrary numbers avoid coincidences.
         weights = np.sqrt(np.arange(2.0, len(sides) + 2) + 0.3)
@@ -307,7 +313,7 @@ class Events:
             )
         gaps = jnp.where(current.watched, jnp.maximum(value, 0) + noise, np.inf)
         nearest = jnp.where(current.watched[0], gaps[0], jnp.where(current.watched[1], -gaps[1], 0))
-        nears = current.watched & self.modes.tiled(self.modes.switches.on_state, True) & (slope < 0)
+        nears = current.watched & self.modes.is_logged & (slope < 0)
         ahead = jnp.where(nears, -gaps / slope, np.inf).min() * self.start.span(node.piece)[1]
         # Beside a state that is stuck there may be one that slips, so it is never clear of events.
         ahead = jnp.where(self.modes.stuck(mode).any(), 0, ahead)

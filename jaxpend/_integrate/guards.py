@@ -16,7 +16,7 @@ from .._jax.rounding import EPS, with_rounding
 from .modes import Mode, Modes
 from .problem import Problem, Start
 
-_INSTANT = 2e-14  # In periods. Events closer in time than this are simultaneous.
+INSTANT = 2e-14  # In periods. Events closer in time than this are simultaneous.
 _PARALLEL = 1e-9  # Gradients that are proportional to this relative accuracy are parallel.
 _SAFETY = 100  # A margin on the rounding error of a guard's slope, within which it has no sign.
 
@@ -41,7 +41,11 @@ class Place(NamedTuple):
     @property
     def instant(self) -> Scalar:
         """The interval of s within which two events count as simultaneous."""
-        return _INSTANT / jnp.maximum(self.start.span(self.piece)[1], _INSTANT)
+        return self.in_s(INSTANT)
+
+    def in_s(self, periods: Scalar) -> Scalar:
+        """Convert a duration from periods to the scaled time s of this piece."""
+        return periods / jnp.maximum(self.start.span(self.piece)[1], INSTANT)
 
     def velocity(self, mode: Mode) -> Array:
         """Return the derivative of (s, x) with respect to s in this mode."""
@@ -127,9 +131,8 @@ def _sides_of_impacts(place: Place, here: Guards, wanted: Array, cause: Cause) -
     """
     u = jnp.where(jnp.isfinite(here.value[0]), here.value[0], -here.value[1])
     slope, directions = here.slope[0], place.modes.directions(place.start.system)
-    is_on = jnp.abs(u) <= (4 * here.noise + cause.slack).max(axis=0) + place.instant * jnp.abs(
-        slope
-    )
+    window = place.in_s(INSTANT + cause.is_first * place.start.blur(place.piece, place.s))
+    is_on = jnp.abs(u) <= (4 * here.noise + cause.slack).max(axis=0) + window * jnp.abs(slope)
     at_first = jnp.where(directions == 0, jnp.sign(slope), -directions)
     passes = cause.struck * slope < -here.slope_noise[0]
     on_it = jnp.where(cause.is_first, at_first, jnp.where(passes, -1, 1) * cause.struck)

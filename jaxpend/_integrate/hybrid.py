@@ -11,7 +11,7 @@ from .._core.status import Status, first_failure
 from .control import Node, choose
 from .event_location import EventController, EventLocator, WithSwitchingFunctions
 from .events import Events
-from .guards import Place
+from .guards import INSTANT, Place
 from .modes import Modes
 from .regime import EventState
 from .stepper import Stepper
@@ -23,12 +23,14 @@ class Leap(NamedTuple):
     Attributes:
         before, after: The nodes just before and just after the first of those three instants.
         resume: The node from which to go on, so that an output time changes no later step.
+        kept: The node at which the last step began.
         has_arrived: Whether the output time has been reached.
     """
 
     before: Node
     after: Node
     resume: Node
+    kept: Node
     has_arrived: Array
 
 
@@ -72,19 +74,45 @@ class HybridStepper(Stepper):
         )
         turn = cut.turn * self.start.span(node.piece)[1]
         before = last._replace(y=y, regime=regime._replace(trigger=cut.trigger, turn=turn))
-        after = Events(self.problem, self.start, self.modes, self.settings.tol).resolve(before)
+        events = Events(self.problem, self.start, self.modes, self.settings.tol)
         if s is None:
-            return Leap(before, after, after, after.piece >= piece)
+            after = events.resolve(before)
+            return Leap(before, after, after, after, after.piece >= piece)
+        if self.modes.switches.surfaces:
+            events = dataclasses.replace(events, blur=cut.at_stop * self.start.blur(piece, s))
+        after = events.resolve(before)
         kept = kept._replace(regime=regime, code=after.code)
         resume = choose(cut.at_stop > 0, kept, after)
-        return Leap(before, after, resume, (cut.at_stop > 0) | _is_at(after, piece, s))
+        return Leap(before, after, resume, kept, (cut.at_stop > 0) | _is_at(after, piece, s))
 
     def reach(self, node: Node, piece: Array, s: Array | None) -> tuple[Node, Node]:
         def onward(state: tuple[Node, Node, Array]) -> tuple[Node, Node, Array]:
-            return self.leap(state[1], piece, s)[1:]
+            leap = self.leap(state[1], piece, s)
+            found = leap.after, leap.resume, leap.has_arrived
+            if not self.modes.switches.surfaces:
+                return found
+            return choose(self._ends_on_impact(leap, piece, s), _on_impact(leap), found)
 
         start = node, node, _is_at(node, piece, s)
         return lax.while_loop(lambda state: ~state[2] & (state[1].code == 0), onward, start)[:2]
+
+    def _ends_on_impact(self, leap: Leap, piece: Array, s: Array | None) -> Array:
+        """Whether the leap has ended in an impact at the output time (piece, s)."""
+        after, start, target = leap.after, self.start, (piece, jnp.zeros(()) if s is None else s)
+        offset = start.elapsed(after.piece, after.s) - start.elapsed(*target)
+        is_now = jnp.abs(offset) <= INSTANT + start.blur(*target)
+        return (after.regime.fired > 0) & (after.code == 0) & (is_now | leap.has_arrived)
+
+
+def _on_impact(leap: Leap) -> tuple[Node, Node, Array]:
+    """The output at the very time of an impact, the node from which to go on, and `True`.
+
+    It is the state from which a new integration goes on in the same way. That strikes a surface at
+    its start, so it is the state before the impact, unless that acts in both directions.
+    """
+    before, after = leap.before, leap.after
+    before = before._replace(code=after.code, regime=before.regime._replace(log=after.regime.log))
+    return choose(after.regime.fired == 1, before, after), leap.kept, jnp.array(True)
 
 
 def _is_at(node: Node, piece: Array, s: Array | None) -> Array:

@@ -52,6 +52,14 @@ class Modes:
     def is_impact(self) -> np.ndarray:
         return np.arange(self.switches.count) >= self.switches.count - self.switches.surfaces
 
+    @property
+    def is_logged(self) -> np.ndarray:
+        """Flag the entries of `arguments` whose events give the map a kink or a jump.
+
+        Those are all but the switches of the forcing, which depend on the time alone.
+        """
+        return self.tiled(self.switches.on_state | self.is_impact, True)
+
     def directions(self, system: Forced) -> Array:
         """Return the direction of each impact (0 for either), and 0 for each other switch."""
         return jnp.pad(system.directions, (self.switches.count - self.switches.surfaces, 0))

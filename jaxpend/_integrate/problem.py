@@ -28,10 +28,12 @@ from .._core.types import (
     Times,
     Vector,
 )
+from .._jax.rounding import EPS
 from .._jax.tangents import restrict
 from .modes import Mode, Modes, modes_of
 
 _JUMP_MARGIN = 4e-15  # In periods. Keeps the time on the piece's own side of a jump at its end.
+_ROUNDINGS = 4  # Those between a time such as t0 + k · T and its number of periods.
 
 
 class Derived(eqx.Module):
@@ -155,6 +157,10 @@ class Start(NamedTuple):
         """Convert a piece and the scaled time s within it to a number of periods from the start."""
         begin, length = self.span(piece)
         return piece // (self.system.jumps.size + 1) + begin + s * length
+
+    def blur(self, piece: Array, s: Array) -> Array:
+        """The rounding error, in periods, of the time (piece, s) as a user would write it."""
+        return _ROUNDINGS * EPS * (jnp.abs(self.t0 / self.system.period) + self.elapsed(piece, s))
 
     def clock(self, piece: Array, s: Scalar, stays_inside: bool = False) -> tuple[Array, Array]:
         """Return the time t, less whole periods, and dt/ds at the scaled time s of a piece.

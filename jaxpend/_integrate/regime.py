@@ -11,7 +11,7 @@ from .modes import Mode, Modes
 
 
 class Log(NamedTuple):
-    """A summary of the events so far whose times depend on the state. Times are in periods.
+    """A summary of the events so far that `Modes.is_logged` flags. Times are in periods.
 
     Attributes:
         last: The time of the last event.

@@ -98,7 +98,7 @@ def _advance(stepper: Stepper, walk: _Search, s: Array) -> tuple[_Sample, _Sampl
         here, node = stepper.reach(walk.node, *target)
         x = jnp.asarray(here.y)
         return _Sample(a.piece, s, x, None), _Sample(*target, x, None), node, jnp.array(-1.0)
-    before, after, node, _ = stepper.leap(walk.node, *target)
+    before, after, node, *_ = stepper.leap(walk.node, *target)
     has_left = (node.regime.previous == after.regime.previous) & (node.piece == after.piece)
     beyond = choose(has_left, after, before)
     return _sample(stepper, before), _sample(stepper, beyond), node, before.regime.trigger

@@ -9,8 +9,9 @@ from .._core.types import Nodes, State
 from .._integrate.listing import Instant, instants
 from .problem import ShootingProblem
 
-# Each segment is searched with this delay, in periods, so that an event at a node counts once.
-_OVERLAP = 1.3e-7
+# Each segment is searched with a delay, so that an event at a node counts once. In periods it is
+# this arbitrary fraction of the square root of the error, and so far above the error of any time.
+_DELAY = 0.41
 _SIMULTANEOUS = 1e-10  # Transitions within this many periods of each other are one event.
 
 
@@ -61,12 +62,10 @@ def events_of(cycle: ShootingProblem, nodes: Nodes) -> list[Event]:
     if not cycle.has_events:
         return []
     m, period, found = int(cycle.m), float(cycle.system.period), []
-    length = m / len(nodes)
+    length, delay = m / len(nodes), _DELAY * float(cycle.settings.noise) ** 0.5
     for k, x in enumerate(nodes):
-        listed = instants(cycle.system, x, cycle.t0, length + _OVERLAP, cycle.settings, k * length)
-        found += [
-            i._replace(periods=i.periods + k * length) for i in listed if i.periods > _OVERLAP
-        ]
+        listed = instants(cycle.system, x, cycle.t0, length + delay, cycle.settings, k * length)
+        found += [i._replace(periods=i.periods + k * length) for i in listed if i.periods > delay]
 
     def event(instant: Instant) -> Event:
         laps = instant.periods > m - _SIMULTANEOUS
