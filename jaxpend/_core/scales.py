@@ -264,7 +264,10 @@ def span(
     own = jnp.where(is_angle(system, len(x)), 1, own)
     around = x + np.vstack([0 * _OFFSETS, _OFFSETS]) * own  # A coupling may vanish at x itself.
     gain = _coupling(_jacobians(system, jnp.tile(ts, 2), around)) / here.rate[:, None]
-    sizes = _completed(own, gain, jnp.where(here.at_rest, jnp.abs(x), here.size))
+    resting = jnp.abs(x)
+    if system.directions.size:  # Only an impact moves a state at rest.
+        resting = jnp.fmax(resting, jnp.abs(system.resets(t, x) - x).max(axis=0))
+    sizes = _completed(own, gain, jnp.where(here.at_rest, resting, here.size))
     return jnp.where((sizes > 0) & (sizes < jnp.inf), sizes, 1), own.any()
 
 

@@ -7,7 +7,7 @@ there, the Newton steps are damped by default, and the first can use multiple sh
 
 import dataclasses
 import functools
-from typing import Any, Unpack
+from typing import Any, Unpack, cast
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,7 @@ from .._core.status import Status, nan_where, report
 from .._core.system import System, is_angle, wrap
 from .._core.types import Input, Integer, Nodes, Scalar, State, Turns, Vector
 from .._jax.programs import program
+from .._jax.rounding import EPS
 from .._jax.tracing import is_concrete, is_eager
 from .._maps.crossing import Surface
 from .._maps.poincare import cross
@@ -65,7 +66,10 @@ def _revise(z: Vector, cycle: ShootingProblem, notes: tuple[Sizes]) -> tuple[Siz
 def _linearize(z: Vector, cycle: ShootingProblem, sizes: Sizes) -> Linearization:
     shot = shoot(cycle, z.reshape(sizes.nodes.shape), sizes)
     jacobian = shot.dense if len(shot.blocks) == 1 else shot.equations.jacobian
-    return shot.equations._replace(jacobian=jacobian, extra=shot)
+    # The size of a coordinate at rest is a guess, beside which a missed pulse may look negligible.
+    own = jnp.where(sizes.is_moving.ravel(), np.inf, jnp.abs(z) + EPS**4 * sizes.typical.ravel())
+    size = jnp.minimum(cast(Array, shot.equations.size), own)
+    return shot.equations._replace(jacobian=jacobian, extra=shot, size=size)
 
 
 def spectrum_of(z: Vector, cycle: ShootingProblem) -> Floquet:
