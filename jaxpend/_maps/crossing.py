@@ -172,6 +172,9 @@ def _advance(stepper: Stepper, surface: Surface, state: _Search) -> _Search:
     counts = crosses & (heading == direction)
 
     if leap is not None:
+        # A start that strikes an impact on the section returns to it in the way that it came.
+        is_struck = accept & (direction == 0) & (leap.after.regime.fired == 1)
+        direction = jnp.where(is_struck, jnp.sign(b.slope) * surface.orientation(b.x), direction)
         b, side, counts = _past_event(stepper, surface, leap, b, side, direction, counts, state)
         side, counts = jnp.where(accept, side, state.side), accept & counts
         to_section = -1.001 * b.g / b.slope  # Just past the section, to meet an impact on it.
