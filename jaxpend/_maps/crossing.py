@@ -29,6 +29,8 @@ from .._numerics.hermite import turns
 _SAMPLES_PER_STEP = 4  # The solver's steps are too long for one cubic to follow g over a whole one.
 _MIN_GAP = 1e-16  # The least time between two samples, in periods: about its rounding error.
 _AT_ONCE = 1e3 * _MIN_GAP  # An event this soon after a sample leaves no interval to search.
+_ROUNDING = 20 * _MIN_GAP  # The error of a time in periods, with a margin.
+_SAMPLES_PER_TURN = 64  # More than the solver takes in one turn of the fastest motion.
 _AT_EVENT = 1e-10  # In periods. An event this near in time to a crossing lies on the section.
 _DISTINCT = 0.1  # An extremum within this fraction of a sample's g hides no crossing from it.
 # Within this fraction of the sample spacing from the section, a sample counts as on it. The rest of
@@ -79,8 +81,11 @@ def _sample(stepper: Stepper, surface: Surface, time: Array, here: Node, node: N
     velocity = system.period * field[:-1]
     g, normal = jax.value_and_grad(surface.height)(x)
     slope = jnp.sum(normal * velocity)
-    # The error of the state, and that of the time, which is known to a fraction of a period.
-    noise = stepper.settings.noise * (jnp.sum(jnp.abs(normal * x)) + jnp.abs(slope))
+    # The error of the state, and that of the time. A motion may be far faster than the forcing, so
+    # that is relative to a few of its steps, unless the rounding of the time is more.
+    noise, spacing = stepper.settings.noise, _sample_spacing(stepper, node)
+    delay = noise * jnp.clip(_SAMPLES_PER_TURN * spacing, _ROUNDING / noise, 1)
+    noise = noise * jnp.sum(jnp.abs(normal * x)) + delay * jnp.abs(slope)
     return _Sample(time, x, velocity, g, slope, noise, node)
 
 
@@ -187,6 +192,8 @@ def _advance(stepper: Stepper, surface: Surface, state: _Search) -> _Search:
     further = jnp.where(
         (side * b.slope < 0) & (to_section > 0), jnp.minimum(spacing, to_section), spacing
     )
+    # A shorter trial may succeed in one step, and would not learn how long the steps are here.
+    a = a._replace(node=a.node._replace(step=jnp.minimum(a.node.step, node.step)))
     return _Search(
         choose(accept, b, a),
         jnp.where(accept, further, nearer),

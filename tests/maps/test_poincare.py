@@ -70,3 +70,10 @@ def test_a_curved_section_in_four_dimensions_agrees_with_scipy_for_a_batch():
         solution = dop853(jp.jit(CHAIN.field), start, 0, 15, events=event)
         close([*x, t], [*solution.y_events[0][1], solution.t_events[0][1]], 1e-10)
         close(h(x), 0, 1e-15)
+
+
+@pytest.mark.parametrize("tol", [1e-13, 1e-8, 1e-5, 1e-3])
+@pytest.mark.parametrize("period", [1e3, 1e4, 1e6])
+def test_a_motion_far_faster_than_the_forcing_returns_after_one_turn(period, tol):
+    crossing = jp.poincare(jp.System(lambda t, x, p: [x[1], -x[0]], period), [0, 1], tol=tol)
+    close([crossing.t, crossing.x[1]], [2 * np.pi, 1], 30 * tol)
