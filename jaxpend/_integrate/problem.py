@@ -204,6 +204,14 @@ def reset(system: Forced, t: Scalar, x: Array, fired: Array) -> Array:
     return x
 
 
+def nearest_impact(system: Forced, t: Scalar, x: State) -> tuple[Array, Array]:
+    """The index of the impact whose surface is nearest in time, and that time in periods."""
+    system, t, x = lax.stop_gradient((system, t, x))
+    heights, slopes = jax.jvp(system.surfaces, (t, x), (jnp.ones(()), system.field(t, x)))
+    times = jnp.where(heights == 0, 0, jnp.nan_to_num(jnp.abs(heights / slopes), nan=jnp.inf))
+    return jnp.argmin(times), times.min() / system.period
+
+
 def entry(vector: Numbers, index: Integer) -> Array:
     return lax.dynamic_index_in_dim(vector, index, keepdims=False, allow_negative_indices=False)
 

@@ -24,7 +24,7 @@ from .._integrate.batch import integrate
 from .._integrate.control import Node, choose
 from .._integrate.hybrid import HybridStepper
 from .._integrate.modes import Modes
-from .._integrate.problem import Problem, Start, entry
+from .._integrate.problem import Problem, Start, entry, nearest_impact
 from .._integrate.solve import solve
 from .._integrate.stepper import Stepper
 from .._jax.tangents import in_forward_mode
@@ -221,8 +221,10 @@ class _Approach(NamedTuple):
     def value(self, h: Array) -> Array:
         """The coordinate a step `h` after the anchor, on the side of any impact that is extreme."""
         there, system = _rk4_step(self.start, self.anchor, h), self.start.system
-        t = self.start.clock(there.piece, there.s)[0]
-        values = jnp.vstack([there.x, system.resets(t, there.x)])[:, self.coordinate]
+        t, states = self.start.clock(there.piece, there.s)[0], [there.x]
+        if system.directions.size:
+            states.append(system.resets(t, there.x)[nearest_impact(system, t, there.x)[0]])
+        values = jnp.stack(states)[:, self.coordinate]
         return values[jnp.nanargmin(jnp.abs(values - self.record.value))]
 
 

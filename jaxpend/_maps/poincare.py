@@ -2,15 +2,15 @@
 
 from typing import Unpack
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._core.inputs import as_integer, as_scalar
 from .._core.settings import Options, Settings, with_options
 from .._core.status import Result, report
 from .._core.system import System
 from .._core.types import Forced, Input, Integer, Scalar, State
+from .._integrate.problem import nearest_impact
 from .._integrate.solve import solve
 from .._numerics.derivatives import implicit
 from .crossing import Surface, find_crossing
@@ -41,14 +41,13 @@ def aside(system: Forced, t: Scalar, x: State, settings: Settings) -> Scalar:
     """A tiny time offset, in periods, that puts a crossing on a definite side of an impact.
 
     It leads to just before the nearest impact, or just after one that acts in both directions. It
-    is 0 for a system without impacts.
+    is 0 if there is no impact that near.
     """
     if not system.directions.size:
         return 0.0
-    system, t, x = lax.stop_gradient((system, t, x))
-    heights, slopes = jax.jvp(system.surfaces, (t, x), (jnp.ones(()), system.field(t, x)))
-    nearest = jnp.argmin(jnp.nan_to_num(jnp.abs(heights / slopes), nan=jnp.inf))
-    return _ASIDE * settings.noise * jnp.where(jnp.asarray(system.directions)[nearest] == 0, 1, -1)
+    (nearest, distance), offset = nearest_impact(system, t, x), _ASIDE * settings.noise
+    side = jnp.where(jnp.asarray(system.directions)[nearest] == 0, 1, -1)
+    return jnp.where(distance < offset / 2, side * offset, 0)
 
 
 def _state_at(t: Array, args: tuple) -> Array:

@@ -166,3 +166,24 @@ def same(t, x, p):
 def test_a_wrong_impact_is_refused_with_the_remedy(impact, error, words):
     with pytest.raises(error, match=words):
         jp.strobe(oscillator(lambda t, u, v, p: 0, impacts=[impact()]), [0, 1])
+
+
+@pytest.mark.slow
+def test_a_wall_that_is_not_met_leaves_the_derivative_of_a_return_alone():
+    def time(x, tol):
+        return jp.poincare(WALL.replace(A=0.1), x, tol=tol).t
+
+    slope, x = quick_jit(jax.jacfwd(time)), np.array([0, 0.5])
+    close(slope(x, 1e-6), slope(x, 1e-13), 1e-5)
+
+
+@pytest.mark.slow
+def test_an_extreme_after_an_impact_depends_on_that_impact_alone():
+    """Two kicks are alike, but each has its own parameter."""
+    kicks = [
+        jp.Impact(lambda t, x, p: jnp.sin(t - 1), lambda t, x, p: x + p["k"][0], direction=1),
+        jp.Impact(lambda t, x, p: jnp.sin(t - 2), lambda t, x, p: x + p["k"][1], direction=1),
+    ]
+    system = jp.System(lambda t, x, p: -x, 2 * np.pi, {"k": np.ones(2)}, impacts=kicks)
+    slopes = quick_jit(jax.jacfwd(lambda k: jp.find_orbit(system.replace(k=k), [0]).maximum[0]))
+    close(slopes(np.ones(2)), np.exp([-1, 0]) / (1 - np.exp(-2 * np.pi)), 1e-10)
