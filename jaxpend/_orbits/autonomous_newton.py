@@ -33,6 +33,7 @@ _DIVISORS = np.arange(128, 1, -1)  # The multiples of the minimal period that ar
 # first bound after a failure of Newton's method, or below the second in any case. The first is
 # looser because Newton's matrix is singular at an equilibrium, so that the method may stop short.
 _NEARLY_AT_REST, _AT_REST = 1e-4, 1e-9
+_RESOLVED = 5  # At a Hopf point the root is triple, and so lies three times its error away.
 _PHASE_ROUNDING = 1e-15  # The relative error of the phase condition: a few roundings.
 # A state has come back if it is within this fraction of its range, plus this many times the error
 # of the root. Both are margins for the errors of Newton's method and of the integration.
@@ -106,8 +107,13 @@ def _solve(cycle: ShootingProblem, z: Vector, room: int) -> Closed:
     root = newton(_linearize, z, setting, tol, units, max_iterations=room)
     # An equilibrium solves these equations with any period, and any state does with period 0.
     travel = jnp.abs(root.value.extra.velocities / scale).max()
+    # Toward a weak focus Newton's method stops short, on a loop no larger than its own error.
+    is_point = (
+        travel / (2 * np.pi * cycle.m) <= _RESOLVED * (root.error[: len(scale)] / scale).max()
+    )
     code = first_failure(
         ((travel < _NEARLY_AT_REST) & (root.code != 0) | (travel < _AT_REST), Status.EQUILIBRIUM),
+        (is_point & (root.code == 0), Status.EQUILIBRIUM),
         (~jnp.isfinite(setting.row).all() & jnp.isfinite(z).all(), Status.EQUILIBRIUM),
         (True, root.value.extra.verdict(root.code)),
     )

@@ -6,6 +6,8 @@ from oscillators import VAN_DER_POL as VDP
 
 import jaxpend as jp
 
+HOPF = jp.Autonomous(lambda x, p: (p["mu"] - x @ x) * x + x[::-1] * np.array([-1, 1]), {"mu": 0})
+
 
 def test_van_der_pols_cycle_needs_no_period():
     cycle = van_der_pol()
@@ -120,3 +122,15 @@ def test_wrong_input_names_the_remedy():
 def test_a_uniform_rotation_has_its_least_period_in_any_unit_of_time(rate):
     rotation = jp.Autonomous(lambda x, p: [p["rate"]], {"rate": rate}, angles=[0])
     assert jp.find_cycle(rotation, [0]).period == pytest.approx(2 * np.pi / rate, rel=1e-12, abs=0)
+
+
+@pytest.mark.parametrize("tol", [1e-13, 1e-8, 1e-5])
+@pytest.mark.parametrize("mu", [0, -1e-7, -1e-4])
+def test_a_weak_focus_is_no_cycle(mu, tol):
+    with pytest.warns(jp.ConvergenceWarning):
+        assert not jp.find_cycle(HOPF.replace(mu=mu), [0.1, 0], 6.3, tol=tol).converged
+
+
+def test_a_small_cycle_beside_a_weak_focus_is_found():
+    cycle = jp.find_cycle(HOPF.replace(mu=1e-6), [0.1, 0], 6.3)
+    close(np.hypot(*cycle.x), 1e-3, 1e-9)
