@@ -18,6 +18,9 @@ from .._jax.rounding import EPS
 
 _SWEEPS = 10  # So many sweeps separate two moduli that differ by a factor of 25 or more.
 _DEFLATION_TOL = 1e-14  # Groups split where their weighted mixing is below this: about 25⁻¹⁰.
+_SMALL = 1e-2  # A lost direction counts as contracted if its stretch must be below this.
+# LAPACK rescales a matrix whose norm is beyond 1e±138, and some builds do not undo that.
+_LARGEST = 1e130
 
 
 @jax.custom_jvp
@@ -41,7 +44,7 @@ def eigenvalues_of_product(blocks: Array, noise: Scalar) -> Array:
     """The eigenvalues of blocks[-1] ⋯ blocks[0], by decreasing modulus.
 
     An eigenvalue that a single factor contracts to below its relative `noise` has no correct
-    digits, and is returned as 0.
+    digits. It is returned as 0, or as NaN if that factor is so large that it need not be small.
     """
     d = blocks.shape[1]
 
@@ -71,5 +74,9 @@ def eigenvalues_of_product(blocks: Array, noise: Scalar) -> Array:
         return jnp.where(inside, factor, 0) @ total, None
 
     product = jnp.where(inside, turn, 0) @ lax.scan(multiply, jnp.eye(d), factors)[0]
-    values = jnp.linalg.eigvals(product)
-    return values[jnp.argsort(-jnp.abs(values), stable=True)]
+    size = lax.stop_gradient(jnp.abs(product).max())
+    scale = jnp.where(size > 0, size / jnp.clip(size, 1 / _LARGEST, _LARGEST), 1)
+    values = scale * jnp.linalg.eigvals(product / scale)
+    values = values[jnp.argsort(-jnp.abs(values), stable=True)]
+    is_unknown = (values == 0) & is_lost.any() & (noise * stretches.max() > _SMALL)
+    return jnp.where(is_unknown, jnp.nan, values)

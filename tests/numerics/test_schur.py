@@ -65,3 +65,14 @@ def test_the_derivative_of_a_tiny_eigenvalue_has_its_digits():
     blocks, expected = hidden([100, 1, 0.1, 0.01], 0)
     slopes = quick_jit(jax.jacfwd(lambda a: eigenvalues_of_product(a * blocks, 1e-15).real))(1.0)
     close(np.asarray(slopes) / expected, np.full(4, FACTORS), 1e-8)
+
+
+@pytest.mark.parametrize("scale", [1e-22, 1e22])
+def test_a_product_may_be_of_any_size(scale):
+    blocks, expected = hidden([4, 2, 1, 0.5], 0)
+    close(EIGENVALUES(scale * blocks, 1e-15) / scale**FACTORS / expected, 1, 1e-10)
+
+
+def test_a_direction_that_is_lost_beside_a_huge_one_is_not_called_zero():
+    values = EIGENVALUES(hidden([1e16, 1.1, 1, 0.9], 0)[0], 1e-15)
+    assert values[0] == pytest.approx(1e128) and np.isnan(values[1:]).all()
