@@ -14,14 +14,18 @@ from .._jax.tracing import eagerly, is_concrete
 from .autonomous import Autonomous, with_any_period
 from .perturbed import Perturbed
 from .system import S, System, with_numbers, with_params
-from .types import Params, States, Vector
+from .types import Matrix, Numbers, Params, States, Vector
 
 # Sample times as fractions of the period, clear of those at which a forcing usually jumps.
 _PHASES = np.array([0.1372, 0.3819, 0.6414, 0.8731])
 _BATCH = 64  # Parameter values in one call.
+_NEXT = np.tile([_PHASES, 1 + _PHASES], (_BATCH, 1, 1))  # For each value, those and a period later.
 # The change allowed over a period is the sum of two terms, and neither depends on the units.
 _VARIATION_RTOL = 1e-6  # Relative to the range of the field over the sample times.
 _ROUNDINGS = 1e5  # In rounding errors, which matter where the field hardly varies in time.
+# Sample times as fractions of a span, two in a row. The golden ratio keeps their phases irregular.
+_SHARES = (np.arange(2 * _BATCH) + np.arange(1, 2 * _BATCH + 1) * 0.618034 % 1) / (2 * _BATCH)
+_SHARES = _SHARES.reshape(_BATCH, 2)
 _TINY = 1e-40  # A size for a field in units so small that it overflows or saturates at 1.
 
 
@@ -37,11 +41,14 @@ def _probes(x: States) -> np.ndarray:
     return np.stack([x, *(x + nudge * np.where(x, x, size) for size in (1, _TINY))])
 
 
-def _misfit(system: System, probes: States) -> Array:
-    """The largest change of the field over one period, then over a turn of each angle.
+def _misfit(system: System, probes: States, pairs: Matrix) -> Array:
+    """The largest change of the field over whole periods, then over a turn of each angle.
 
     The surfaces and resets of impacts count too, for the period. An entry is zero if the change is
     within the tolerance, which allows for the field's variation in time and for its rounding.
+
+    Args:
+        pairs: Two rows of times, in periods, that differ by whole numbers.
     """
 
     def field(t: Array, x: States) -> Array:
@@ -55,10 +62,10 @@ def _misfit(system: System, probes: States) -> Array:
         return jnp.hstack([field(t, x), system.surfaces(t, x), system.resets(t, x).ravel()])
 
     angle_shifts = 2 * np.pi * np.eye(probes.shape[1])[list(system.angles)]
-    time_shifts = np.eye(2 + len(angle_shifts))[1]
+    times = jnp.asarray(pairs)[np.eye(2 + len(angle_shifts), dtype=int)[1]]
     over_all = jax.vmap(jax.vmap(lambda t, x: with_rounding(parts, t, x), (0, None)), (None, 0))
     values, errors = jax.vmap(over_all)(
-        (time_shifts[:, None] + _PHASES) * system.period,
+        times * system.period,
         probes + np.pad(angle_shifts, [(2, 0), (0, 0)])[:, None],
     )
     change = jnp.abs(values[1:] - values[0])
@@ -66,18 +73,19 @@ def _misfit(system: System, probes: States) -> Array:
         # An impact may occur at just one value of an angle, so it need not be periodic in that.
         change = change.at[1:, ..., -impact_entries:].set(0)
     variation = jnp.ptp(values[0], axis=1, keepdims=True)
-    allowed = _VARIATION_RTOL * variation + _ROUNDINGS * (errors[1:] + errors[0])
+    laps = jnp.maximum(jnp.abs(times[1:] - times[0]), 1)[:, None, :, None]
+    allowed = _VARIATION_RTOL * variation * laps + _ROUNDINGS * (errors[1:] + errors[0])
     return jnp.where(change > allowed, change, 0).max(axis=(1, 2, 3))
 
 
 @program("none")
-def _misfits(system: System, params: Params, probes: States) -> Array:
-    """`_misfit` for each of `_BATCH` rows of `params`; one row if `params` is empty."""
+def _misfits(system: System, params: Params, probes: States, pairs: Numbers) -> Array:
+    """`_misfit` for each row of `params` and of `pairs`."""
 
-    def one(params: Params) -> Array:
-        return _misfit(with_any_period(with_params(system, params)), probes)
+    def one(params: Params, pairs: Matrix) -> Array:
+        return _misfit(with_any_period(with_params(system, params)), probes, pairs)
 
-    return jax.vmap(one, axis_size=_BATCH if params else 1)(params)
+    return jax.vmap(one)(params, pairs)
 
 
 def with_period_checked(system: S, x: States) -> S:
@@ -89,7 +97,7 @@ def with_period_checked(system: S, x: States) -> S:
     if "is_periodic" in system._numbers:
         system = with_numbers(system, is_periodic=None)
     if not is_concrete(system):
-        misfit = _misfits(lax.stop_gradient(system), {}, _probes(x))
+        misfit = _misfits(lax.stop_gradient(system), {}, _probes(x), _NEXT[:1])
         return with_numbers(system, is_periodic=~misfit.any())
     require_periodic(system, x)
     return system
@@ -97,7 +105,11 @@ def with_period_checked(system: S, x: States) -> S:
 
 def is_periodic_at(system: System, states: States) -> bool:
     """Whether the field has its declared period at each of these states."""
-    return not np.asarray(_misfits(system, {}, states))[0, 0]
+    return not np.asarray(_misfits(system, {}, states, _NEXT[:1]))[0, 0]
+
+
+def _repeated(params: Params, count: int) -> Params:
+    return {name: np.broadcast_to(a, (count, *np.shape(a))) for name, a in params.items()}
 
 
 def misfits(system: System, x: States, values: Mapping[str, Vector]) -> np.ndarray:
@@ -106,13 +118,13 @@ def misfits(system: System, x: States, values: Mapping[str, Vector]) -> np.ndarr
     The columns are the period, then each angle. An entry is zero where the field is periodic.
     """
     count = len(next(iter(values.values()), np.zeros(1)))
-    table = {k: np.broadcast_to(v, (count, *np.shape(v))) for k, v in system.params.items()}
+    table = _repeated(system.params, count)
     table |= {k: np.asarray(column, float) for k, column in values.items() if k in table}
     probes = _probes(x)
 
     def rows(indices: np.ndarray) -> np.ndarray:
-        found = _misfits(system, {name: a[indices] for name, a in table.items()}, probes)
-        return np.broadcast_to(np.asarray(found), (_BATCH, found.shape[1]))
+        params = {name: a[indices] for name, a in table.items()}
+        return np.asarray(_misfits(system, params, probes, _NEXT))
 
     with eagerly():
         return in_batches(rows, np.arange(count), _BATCH)
@@ -142,3 +154,28 @@ def require_periodic(system: System, x: States, values: Mapping[str, Vector] | N
         "precision, and make it a function of the parameters if it depends on them, such as "
         'lambda p: 2 * jnp.pi / p["omega"].'
     )
+
+
+def require_periodic_during(system: System, x: States, t0: float, periods: float) -> None:
+    """Raise unless the field is periodic at the times that an integration from `t0` passes.
+
+    The integrator takes whole periods off the time, so it would miss a forcing that is switched on
+    or off, or that fades.
+    """
+    if isinstance(system, Autonomous) or vars(system).get("_span") == (t0, periods):
+        return
+    begin = t0 / (period := float(system.period))
+    if not 1 < max(abs(begin), abs(periods)) < np.inf:
+        return
+    elapsed, times = periods * _SHARES, _NEXT.copy()
+    # Two samples of each row keep their phases, and show how much the field varies in a period.
+    times[:, :, 2:] = np.stack([np.fmod(begin, 1) + np.fmod(elapsed, 1), begin + elapsed], axis=1)
+    found = np.asarray(_misfits(system, _repeated(system.params, _BATCH), _probes(x), times))[:, 0]
+    if found.any():
+        raise ValueError(
+            f"The field does not have the declared period {period:.10g} near t = "
+            f"{times[np.argmax(found > 0), 1, -1] * period:.3g}. If the forcing changes with time, "
+            "integrate each stretch with a system of its own, or make t a coordinate of an "
+            "Autonomous system."
+        )
+    vars(system)["_span"] = t0, periods

@@ -189,7 +189,7 @@ class System:
         raise AttributeError("A system is immutable: use system.replace(name=value).")
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "_checked"}
+        return {k: value for k, value in vars(self).items() if k not in ("_checked", "_span")}
 
     def __repr__(self) -> str:
         params = ", ".join(f"{name}={value}" for name, value in self.params.items())

@@ -17,6 +17,7 @@ from .._core.autonomous import Autonomous
 from .._core.checks import require_forced
 from .._core.inputs import as_count, as_finite, as_integer, as_real, as_scalar
 from .._core.limits import MAX_COUNT, require_at_most, require_memory
+from .._core.periodicity import require_periodic_during
 from .._core.settings import Options, Settings, with_options
 from .._core.status import Status, report
 from .._core.system import System
@@ -104,6 +105,8 @@ def _run(
         require_forced(system)
     system, x = prepare_flow(system, x, 0.0 if duration is None else duration, batch=True)
     periods = span(system)
+    if is_eager():
+        require_periodic_during(system, x, float(t0), float(np.ravel(periods)[-1]))
     run = functools.partial(_images, name, system, x, t0, periods, progress)
     y, code = run(settings)
     if is_eager() and settings.solver is None and Status.MISMATCH in np.asarray(code):

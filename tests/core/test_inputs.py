@@ -123,3 +123,12 @@ def test_a_wrong_period_is_seen_through_any_coordinate(index):
     system = jp.System(lambda t, x, p: jnp.cos(t) - x + x[index] * jnp.cos(1.3 * t), 2 * np.pi)
     with pytest.raises(ValueError, match="does not have the declared period"):
         jp.find_orbit(system, np.zeros(35))
+
+
+def test_a_forcing_that_is_switched_off_is_refused_from_then_on():
+    system = jp.System(lambda t, x, p: jnp.where((t > 0) & (t < 20), jnp.cos(t), 0), 2 * np.pi)
+    close(jp.flow(system, [0], 0, 19.9), np.sin(19.9), 1e-12)
+    close(jp.flow(system, [0], -1, 5), np.sin(5), 1e-12)
+    for t0, t1 in ((0, 21), (30, 31), (0, 1e4), (-1, 10)):
+        with pytest.raises(ValueError, match=r"declared period 6\.283185307 near t = "):
+            jp.flow(system, [0], t0, t1)
