@@ -195,6 +195,8 @@ class Orbit(Result):
 
     def points(self) -> Array:
         """The `m` points of the orbit under the stroboscopic map, from `x`."""
+        if not is_concrete(self.cycle.m):
+            raise TypeError("Here m is traced, so use orbit.at(t0 + jnp.arange(m) * period).")
         return self.at(self.t0 + np.arange(self.m) * self.system.period)
 
     def __repr__(self) -> str:
