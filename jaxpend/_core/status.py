@@ -69,6 +69,7 @@ class Status(enum.IntEnum):
     UNPROVED = 40
     MISMATCH = 41
     NOT_ISOLATED = 42
+    TOO_UNSTABLE = 43
 
     @property
     def message(self) -> str:
@@ -138,6 +139,8 @@ _MESSAGES = {
     Status.MISMATCH: "the result disagrees with the field as JAX evaluates it, or with differences "
     "of the map, through a wrong derivative rule, a hidden jump or a fault of jaxpend's",
     Status.NOT_ISOLATED: "ran into a continuum of orbits, such as those within a clearance",
+    Status.TOO_UNSTABLE: "the orbit is so unstable that a trajectory leaves it between two nodes: "
+    "find it with more segments",
 }
 
 

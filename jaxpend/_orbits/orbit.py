@@ -36,6 +36,7 @@ from .events import Event, events_of
 from .measures import Loop, harmonics, ranges
 from .multipliers import classify, is_stable
 from .problem import ShootingProblem
+from .refine import refined, unless_lost
 
 
 class Orbit(Result):
@@ -130,7 +131,7 @@ class Orbit(Result):
             raise TypeError("events is a list, which JAX cannot trace. Read it outside.")
         require_orbit(self, "events")
         with eagerly():
-            return events_of(self.cycle.on_host(), np.asarray(self.nodes))
+            return events_of(self.cycle.on_host(), np.asarray(self._mesh()[0]))
 
     @property
     def minimum(self) -> Array:
@@ -157,14 +158,23 @@ class Orbit(Result):
         count = as_count(count, "count", 0, MAX_HARMONICS)
         return jax.device_put(self._measured("harmonics", harmonics, count))
 
+    def _mesh(self) -> tuple[Nodes, Scalar]:
+        """The nodes from which to trace the orbit, and how much an error grows between two."""
+        nodes, multipliers = _to_numpy((self.nodes, self.multipliers))
+        growth = abs(multipliers[..., :1]).sum(axis=-1) ** (1 / nodes.shape[-2])
+        if is_eager() and not self.code.ndim:
+            return refined(self.cycle, nodes, growth, self.errors)
+        return self.nodes, growth
+
     @interruptible
     def _measured(self, name: str, measure: Callable, *static: int) -> Numbers:
         """Apply `measure` to this orbit or batch, and report a failure as one of `Orbit.name`."""
-        loop = Loop(self.cycle, self.nodes)
+        nodes, growth = self._mesh()
         if is_eager() and not self.code.ndim:
-            values, code = measure(Loop(loop.cycle.on_host(), np.asarray(loop.nodes)), *static)
+            values, code = measure(Loop(self.cycle.on_host(), np.asarray(nodes)), *static)
         else:
-            values, code = _of_batch(loop, measure=measure, static=static)
+            values, code = _of_batch(Loop(self.cycle, nodes), measure=measure, static=static)
+        values, code = unless_lost(values, code, self.cycle, growth)
         if is_concrete((code, self.code)):
             report(f"Orbit.{name}", np.where(self.code, self.code, code))
         return _to_numpy(values)
@@ -189,7 +199,9 @@ class Orbit(Result):
     def at(self, t: Input) -> Array:
         """The state at the times `t`, of any shape and in any order."""
         cycle = self.cycle._replace(settings=dataclasses.replace(self.cycle.settings, halt=flag()))
-        states, code = (states_of if is_eager() else _at)(cycle, self.nodes, as_finite(t, "t"))
+        (nodes, growth), times = self._mesh(), as_finite(t, "t")
+        states, code = (states_of if is_eager() else _at)(cycle, nodes, times)
+        states, code = unless_lost(states, code, cycle, growth)
         report("Orbit.at", code)
         return jax.device_put(states)
 

@@ -1,6 +1,7 @@
 """Extremes and harmonics, against closed forms, Urabe's orbit and SciPy."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import DUFFING, close, dop853
@@ -67,3 +68,13 @@ def test_a_failed_orbit_has_none_and_says_so():
 def test_a_bad_count_is_refused(count):
     with pytest.raises(ValueError, match="count"):
         jp.find_orbit(DUFFING, [0, 0]).harmonics(count)
+
+
+@pytest.mark.slow
+def test_a_very_unstable_orbit_is_traced_in_full_or_not_at_all():
+    system = jp.System(lambda t, x, p: p["a"] * x + jnp.cos(t), 2 * np.pi, {"a": 6})
+    for a in (6, 8):
+        orbit, t = jp.find_orbit(system.replace(a=a), [0]), np.arange(7.0)
+        close(orbit.amplitude, 1 / np.hypot(a, 1), 1e-13)
+        close(orbit.at(t)[:, 0], (np.sin(t) - a * np.cos(t)) / (a**2 + 1), 1e-13)
+    assert np.isnan(jax.jit(lambda orbit: orbit.at(6.0))(orbit)).all()
