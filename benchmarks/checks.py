@@ -21,7 +21,8 @@ from jaxpend._problems import orbits
 def unchecked() -> Iterator[None]:
     with (
         mock.patch.multiple(flow, checked_states=states_at, _has_defects=lambda *_: False),
-        mock.patch.object(check, "is_refuted", lambda _: False),
+        mock.patch.object(flow, "require_periodic_during", lambda *_: None),
+        mock.patch.object(check, "refutation", lambda _: None),
         mock.patch.object(orbits, "audited", lambda trail: trail),
     ):
         yield
