@@ -51,8 +51,10 @@ def _spectrum(
             loop ends at the first failure.
     """
     count, skip, pieces = counts
+    code = zero = jnp.zeros((), int)
     if is_free(system):
-        system = with_period(system, loop_time(system, x, settings))
+        period, x, code = loop_time(system, x, settings)
+        system = with_period(system, period)
     unit = surroundings(system, x, t0, frequency(system)) if unit is None else unit
 
     def piece(carry: tuple) -> tuple:
@@ -84,14 +86,14 @@ def _spectrum(
         )
         return k + 1, x, frame, total, collapses, weights + weight, code
 
-    zero, d = jnp.zeros((), int), len(x)
+    d = len(x)
     # With events the frame starts in an arbitrary direction, as sliding might annul an axis.
     frame = (
         np.linalg.qr(np.cos(np.arange(d * d) ** 2).reshape(d, d))[0]
         if modes_of(system, d)
         else np.eye(d)
     )
-    start = zero, x, frame, jnp.zeros(d), np.zeros(d, bool), jnp.zeros(()), zero
+    start = zero, x, frame, jnp.zeros(d), np.zeros(d, bool), jnp.zeros(()), code
     if length is None:
         end = lax.while_loop(
             lambda c: (c[0] < (skip + count) * pieces) & (c[-1] == 0), piece, start
@@ -120,7 +122,7 @@ def lyapunov(
     Multiply by the forcing period for those of the stroboscopic map. They are weighted Birkhoff
     averages over `count` periods, after `skip` periods, and take constant memory. Where the state
     sticks, the last is −∞. For an `Autonomous` system a period is the mean time of the first few
-    loops from `x`.
+    loops from `x`. If it comes to rest before those, the exponents are those of that rest.
 
     Args:
         pieces: How often in a period the tangent vectors are made orthonormal again. A very

@@ -148,14 +148,22 @@ def watch(
     return lax.while_loop(is_short, widen, (0, zero + length, blank))[2]
 
 
-def loop_time(system: System, x: State, settings: Settings) -> Array:
-    """The mean duration of the first eight or more loops from `x`, without derivatives.
+def loop_time(system: System, x: State, settings: Settings) -> tuple[Array, Array, Array]:
+    """The mean duration of the first eight or more loops from `x`, a state and a status.
 
-    If the trajectory does not oscillate, it is a short time scale of the field instead.
+    If the trajectory does not oscillate, the duration is a short time scale of the field. Many of
+    those may not outlast its transient, so the state is then that of rest, if it comes to rest, and
+    else `x`. The status is a failure if the system is too stiff to tell.
     """
-    system, x, settings = lax.stop_gradient((system, x, settings))
-    window = watch(system, x, first := first_length(system, x), 8.0, settings)
-    return jnp.where(window.loops.max() >= 8, window.length / window.loops.max(), first / 2)
+    system, fixed, settings = lax.stop_gradient((system, x, settings))
+    window = watch(system, fixed, first := first_length(system, fixed), 8.0, settings)
+    oscillates = window.loops.max() >= 8
+    code = jnp.where(oscillates, 0, window.code)
+    return (
+        jnp.where(oscillates, window.length / window.loops.max(), first / 2),
+        jnp.where(code == Status.EQUILIBRIUM.value, window.states[-1], x),
+        jnp.where(code == Status.MAX_STEPS.value, code, 0),
+    )
 
 
 def _anchor(window: Window) -> Array:

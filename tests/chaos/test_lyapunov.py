@@ -96,3 +96,15 @@ def test_no_array_grows_with_the_number_of_periods():
 def test_wrong_counts_are_refused(options):
     with pytest.raises(ValueError, match=f"{next(iter(options))} must be an integer"):
         jp.lyapunov(third(), [0, 1], **{"count": 10, **options})
+
+
+@pytest.mark.slow
+def test_a_stiff_free_system_has_the_exponents_of_its_end_or_none():
+    """FitzHugh and Nagumo's neuron rests at u = −a if a > 1, and else it fires."""
+    neuron = jp.Autonomous(
+        lambda x, p: [1e3 * (x[0] - x[0] ** 3 / 3 - x[1]), x[0] + p["a"]], {"a": 1.3}
+    )
+    rates = np.linalg.eigvals([[1e3 * (1 - 1.3**2), -1e3], [1, 0]])
+    close(jp.lyapunov(neuron, [2, 0], 200, skip=50), np.sort(rates)[::-1], 1e-6)
+    with pytest.warns(jp.ConvergenceWarning, match="too many steps"):
+        assert np.isnan(jp.lyapunov(neuron.replace(a=0), [2, 0], 200, max_steps=20)).all()
