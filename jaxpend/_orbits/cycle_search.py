@@ -33,11 +33,12 @@ from .problem import ShootingProblem, ends_of
 from .returns import Return, Window, first_length, near_return, watch
 
 # The indices of the rounds: forward from x, backward from x, further backward, and from `_ONWARD`
-# on ever further forward.
-_AHEAD, _BEHIND, _FURTHER_BACK, _ONWARD, _ROUNDS = 0, 1, 2, 3, 14
-_LOOPS = np.array([5, 2, 2, 5, 8, 16, 32, *[48] * 7])  # The loops that each round's window spans.
+# on ever further forward. `_AGAIN` follows a first round that has found an unstable cycle: x may
+# lie on a longer, stable one beside it, as after a period doubling.
+_AHEAD, _BEHIND, _FURTHER_BACK, _ONWARD, _ROUNDS, _AGAIN = 0, 1, 2, 3, 14, -1
+_LOOPS = np.array([5, 2, 2, 5, 8, 16, 32, *[48] * 7, 20])  # The loops that each window spans.
 # The windows skipped before each round. At the end they double, to outlast a slow transient.
-_SKIPS = np.array([*[0] * 7, *2.0 ** np.arange(7)])
+_SKIPS = np.array([*[0] * 7, *2.0 ** np.arange(7), 0])
 _GIVEN_PERIODS = 1.5  # A window spans this many given periods, as the guess may be too short.
 _BACK_DIVISOR = 4  # A backward window starts this much shorter, as its trajectory may blow up.
 # Relative to the size of its loop, a return nearer than `_NEAR` is evidence of a cycle, and one
@@ -61,6 +62,7 @@ class _Search(NamedTuple):
         code: Why the search has ended, or would if it did now.
         closed: The best result of Newton's method so far.
         is_kept: Whether `closed` is a cycle.
+        shift: How far Newton's method has moved in the last round, relative to the cycle's size.
         wants_segments: Whether a cycle seems to repel too strongly for the segments at hand.
         shrinks: Whether the last quarter of the last window had at most half its range.
     """
@@ -73,6 +75,7 @@ class _Search(NamedTuple):
     code: Array
     closed: Closed
     is_kept: Flag
+    shift: Scalar
     wants_segments: Flag
     shrinks: Flag
 
@@ -96,23 +99,18 @@ def _window_and_return(
     loops, skip = jnp.where(period > 0, 0, jnp.asarray(_LOOPS)[k]), jnp.asarray(_SKIPS)[k]
     start, length = jnp.where(k <= _BEHIND, x, end), jnp.where(is_back, -length, length)
     window = watch(system, start, length, loops, cycle.settings, skip)
-    found = near_return(system, window, period)
+    found = near_return(system, window, period, may_wait=state.is_kept)
     # A distance just inside `_FAR` gets the guess a Newton solve, but is no evidence of a cycle.
     fallback = found._replace(period=period, distance=0.99 * _FAR, extent=window.extent)
     needs_fallback = jnp.logical_not(found.distance < _FAR) & (period > 0) & (k == _AHEAD)
     return window, choose(needs_fallback, fallback, found)
 
 
-def _belongs_to_trajectory(guess: Return, closed: Closed) -> Flag:
-    """Whether the cycle that Newton's method found belongs to the trajectory: it might be any.
-
-    It does if the return was within half of `_NEAR`, or if the solution has stayed within twice
-    `_NEAR` of the guess, relative to the size of the cycle.
-    """
+def _shift(guess: Return, closed: Closed) -> Array:
+    """How far Newton's method has moved from its guess, relative to the size of the cycle."""
     root, setting = closed
     moved = wrap(setting.cycle.system, root.z[: len(guess.x)] - guess.x)
-    has_stayed = jnp.all(jnp.abs(moved) <= 2 * _NEAR * setting.cycle.scale)
-    return (guess.distance < _NEAR / 2) | has_stayed
+    return jnp.max(jnp.abs(moved) / setting.cycle.scale)
 
 
 def _attracts(closed: Closed) -> Flag:
@@ -126,16 +124,19 @@ def _round(cycle: ShootingProblem, x: State, period: Scalar, state: _Search) -> 
     k, is_back = state.round, state.is_back
     has_period, direction = (period > 0) & (k <= _ONWARD), jnp.where(is_back, -1.0, 1.0)
     window, guess = _window_and_return(cycle, x, jnp.where(has_period, period, jnp.nan), state)
-    is_tried = (guess.distance < _FAR) & (k != _BEHIND)
+    is_tried = (guess.distance < jnp.where(k == _AGAIN, state.shift, _FAR)) & (k != _BEHIND)
     problem = cycle._replace(winding=guess.winding, scale=guess.extent)
     segments = len(state.closed[0].value.extra.blocks)
     z = unknowns(problem, guess.x, jnp.where(is_tried, guess.period, jnp.nan), segments, direction)
     closed = close(problem, z, direction, state.closed)
 
+    # Newton's method might find any cycle. It belongs to the trajectory if the return was close, or
+    # if the solution has stayed near the guess.
+    failure, shift, attracts = closed[0].code, _shift(guess, closed), _attracts(closed)
+    belongs = (guess.distance < _NEAR / 2) | (shift <= 2 * _NEAR)
+    is_cycle = (failure == 0) & (has_period | jnp.where(k == _AGAIN, shift < state.shift, belongs))
     # A saddle that the trajectory merely passes is an answer only if it never settles.
-    failure = closed[0].code
-    is_cycle = (failure == 0) & (has_period | _belongs_to_trajectory(guess, closed))
-    is_found = is_cycle & (has_period | (k < _ONWARD) | _attracts(closed))
+    is_found = is_cycle & (has_period | is_back | attracts)
     largest = jnp.fmax(state.largest, window.extent * ~is_back)
     has_decayed = (window.extent <= _DECAYED * largest + window.floor).all()
     is_diagnostic = (failure == Status.EQUILIBRIUM.value) | (failure == Status.SINGULAR.value)
@@ -143,7 +144,8 @@ def _round(cycle: ShootingProblem, x: State, period: Scalar, state: _Search) -> 
     code = first_failure(
         (is_found, Status.SUCCESS),
         (is_halted, Status.INTERRUPTED),
-        (is_back, state.code),
+        (is_back | (k == _AGAIN), state.code),
+        (is_cycle & (k == _AHEAD), Status.SUCCESS),
         (window.code != 0, window.code),
         (has_decayed, Status.EQUILIBRIUM),
         (is_cycle | state.is_kept, Status.SUCCESS),
@@ -156,6 +158,7 @@ def _round(cycle: ShootingProblem, x: State, period: Scalar, state: _Search) -> 
         has_period, _FAR, _NEAR / jnp.where(state.shrinks, _VERY_NEAR_DIVISOR, 1)
     )
     following = jnp.where((k == _BEHIND) & ~is_repelled, _ONWARD, k + 1)
+    following = jnp.select([k == _AGAIN, is_cycle & (k == _AHEAD)], [_ROUNDS, _AGAIN], following)
     last = jnp.where(has_decayed | (window.code != 0), jnp.nan, window.states[-1])
     ahead = jnp.where(is_back, state.ahead, last)
     is_over = (following >= _ONWARD) & jnp.isnan(ahead).any()
@@ -171,6 +174,7 @@ def _round(cycle: ShootingProblem, x: State, period: Scalar, state: _Search) -> 
         closed=choose(is_new, closed, state.closed),
         shrinks=(window.late <= window.extent / 2).all(),
         is_kept=state.is_kept | is_cycle,
+        shift=shift,
         wants_segments=state.wants_segments | is_missed & (failure != Status.EQUILIBRIUM.value),
     )
 
@@ -191,7 +195,7 @@ def _search(
     end = while_loop(
         lambda state: state.round < _ROUNDS,
         functools.partial(_round, fixed, x, period),
-        _Search(zero, x, x, length, jnp.zeros_like(x), zero, like, no, no, no),
+        _Search(zero, x, x, length, jnp.zeros_like(x), zero, like, no, jnp.zeros(()), no, no),
     )
     root, setting = end.closed
     return as_orbit(cycle, root._replace(code=end.code), setting), end.wants_segments

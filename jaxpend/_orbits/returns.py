@@ -174,8 +174,14 @@ def _anchor(window: Window) -> Array:
     return jnp.where(is_smooth, 0, jnp.argmax(early >= _CLEAR * jnp.nanmax(early)))
 
 
-def near_return(system: System, window: Window, period: Scalar = np.nan) -> Return:
-    """The best close return in a window: close and early, or close and about `period` later."""
+def near_return(
+    system: System, window: Window, period: Scalar = np.nan, may_wait: Flag = False
+) -> Return:
+    """The best close return in a window: close and early, or close and about `period` later.
+
+    Args:
+        may_wait: Whether the closest return wins however late, if the trajectory closes there.
+    """
     first, index = _anchor(window), np.arange(_SAMPLES)
     x = window.states[first]
     offsets = jnp.where(np.arange(_SAMPLES + 1)[:, None] < first, 0, window.states - x)
@@ -199,6 +205,7 @@ def near_return(system: System, window: Window, period: Scalar = np.nan) -> Retu
 
     times = (index + share - first) * jnp.abs(window.length) / _SAMPLES
     soon = (distance + _RESOLUTION) * (index - first) ** _LATENESS_POWER
+    soon = jnp.where(may_wait & (distance < _RESOLUTION), distance - 1, soon)
     about = distance + jnp.abs(jnp.log(times / period))
     score = jnp.where(is_local_minimum, jnp.where(period > 0, about, soon), jnp.inf)
     best = jnp.argmin(score)

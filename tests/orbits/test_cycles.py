@@ -134,3 +134,11 @@ def test_a_weak_focus_is_no_cycle(mu, tol):
 def test_a_small_cycle_beside_a_weak_focus_is_found():
     cycle = jp.find_cycle(HOPF.replace(mu=1e-6), [0.1, 0], 6.3)
     close(np.hypot(*cycle.x), 1e-3, 1e-9)
+
+
+@pytest.mark.parametrize(("r", "period"), [(99.65, 2.20329), (148, 2.40149), (160, 1.15295)])
+def test_a_start_on_a_stable_cycle_gives_that_and_not_the_saddle_beside_it(r, period):
+    """SciPy's DOP853 closes each of these cycles."""
+    system = LORENZ.replace(r=r)
+    for x in jp.trajectory(system, [1, 1, 1], [0, *(2000 + np.arange(12) / 5)])[1:]:
+        close(jp.find_cycle(system, x).period, period, 1e-5)
