@@ -252,7 +252,8 @@ def resonant_orbits(
         near: A point of the wanted family of unperturbed orbits, as for `resonance`. For a
             general `Perturbed` system, a state on or near the mode or the limit cycle. The default
             uses the equilibrium near the origin: its mode that reaches the period mT/n, or the
-            limit cycle around it.
+            limit cycle around it. If several orbits of the family have that period, only the first
+            from there is taken.
         max_points: The most steps in eps for each orbit.
 
     Raises:
