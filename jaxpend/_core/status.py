@@ -70,6 +70,7 @@ class Status(enum.IntEnum):
     MISMATCH = 41
     NOT_ISOLATED = 42
     TOO_UNSTABLE = 43
+    VIRTUAL = 44
 
     @property
     def message(self) -> str:
@@ -141,6 +142,8 @@ _MESSAGES = {
     Status.NOT_ISOLATED: "ran into a continuum of orbits, such as those within a clearance",
     Status.TOO_UNSTABLE: "the orbit is so unstable that a trajectory leaves it between two nodes: "
     "find it with more segments",
+    Status.VIRTUAL: "the orbit lies wholly behind the surface of an impact, where the motion "
+    "cannot go: try another guess",
 }
 
 

@@ -176,6 +176,11 @@ def checked(orbit: Orbit) -> Orbit:
     """
     if not is_eager() or not orbit.converged or (status := refutation(Claim.of(orbit))) is None:
         return orbit
+    return failed(orbit, status)
+
+
+def failed(orbit: Orbit, status: Status) -> Orbit:
+    """The orbit with this status, and with NaN for its numbers."""
     names = "x", "nodes", "monodromy", "multipliers", "uncertainty", "residual", "error", "errors"
     lost = {name: np.nan * np.asarray(getattr(orbit, name)) for name in names}
     code = np.asarray(status.value)

@@ -31,7 +31,8 @@ from .._maps.section import Section, as_surface
 from .._numerics.derivatives import implicit
 from .._numerics.linear import times
 from .._numerics.newton import MAX_ITERATIONS, Linearization, Root, Units, newton
-from .check import checked
+from .admissible import is_behind_a_wall, is_virtual
+from .check import checked, failed
 from .multipliers import Floquet, floquet
 from .node_shift import at_t0, best_node_shift, carry
 from .orbit import Orbit
@@ -236,6 +237,14 @@ def as_winding(winding: Input, system: System, d: int) -> Turns:
     return ((turns * np.ones(count)) @ np.eye(d)[list(system.angles)]).astype(np.int64)
 
 
+def _admitted(orbit: Orbit, guess: State | Nodes) -> Orbit:
+    """The orbit, or a failure if Newton's method has gone through a wall to reach it."""
+    if not (is_eager() and orbit.converged and is_virtual(orbit)):
+        return orbit
+    start = orbit.system, orbit.t0, np.atleast_2d(guess)[0], np.asarray(orbit.scale)
+    return orbit if is_behind_a_wall(*start) else failed(orbit, Status.VIRTUAL)
+
+
 @with_options
 def find_orbit(
     system: System,
@@ -271,7 +280,7 @@ def find_orbit(
         _JACOBIAN_FLOATS * segments * d * d, f"{segments:.6g} segments", "Lower segments"
     )
     orbit = converge(cycle, x, damped=bool(damped), segments=segments, max_iterations=limit)
-    orbit = checked(orbit)
+    orbit = _admitted(checked(orbit), x)
     report("find_orbit", orbit.code)
     return orbit
 

@@ -23,6 +23,7 @@ from .._jax.tracing import library
 from .._maps.points import for_each_point
 from .._maps.states import states_at
 from .._numerics.newton import MAX_ITERATIONS
+from .._orbits.admissible import is_virtual
 from .._orbits.check import checked
 from .._orbits.find import as_winding, converge
 from .._orbits.orbit import Orbit
@@ -162,7 +163,7 @@ def _converged(orbits: Orbit, cycle: ShootingProblem) -> list[_Found]:
 
 
 def _distinct(found: list[_Found], box: np.ndarray) -> list[Orbit]:
-    """Drop duplicates and orbits of a shorter period, and sort the rest by their state.
+    """Drop duplicates, virtual orbits and those of a shorter period, and sort the rest by state.
 
     Each orbit is represented by its most accurate point, from within the box if it has one there.
     """
@@ -177,7 +178,8 @@ def _distinct(found: list[_Found], box: np.ndarray) -> list[Orbit]:
             kept.append(one)
     unit = np.max([one.orbit.scale for one in kept] or [np.ones(1)], axis=0)
     # Coordinates that agree to 8 digits tie, so that their errors do not decide the order.
-    return sorted((one.orbit for one in kept), key=lambda orbit: tuple((orbit.x / unit).round(8)))
+    real = (one.orbit for one in kept if not is_virtual(one.orbit))
+    return sorted(real, key=lambda orbit: tuple((orbit.x / unit).round(8)))
 
 
 def _by_multiple_shooting(

@@ -13,6 +13,7 @@ from ..._core.types import Box, Scalar, Turns
 from ..._jax.parallel import progress_bar
 from ..._maps.states import states_at
 from ..._numerics.newton import MAX_ITERATIONS
+from ..._orbits.admissible import is_virtual
 from ..._orbits.find import converge
 from ..._orbits.orbit import Orbit
 from ..._orbits.problem import ShootingProblem
@@ -105,7 +106,7 @@ class Search:
         return iterates
 
     def _try_guess(self, guess: InitialGuess, value: float, m: int, ranking: GuessRanking) -> None:
-        """Run Newton's method from `guess`, and add the orbit if its minimal period is mT."""
+        """Run Newton's method from `guess`, and add the orbit if it is real and of period mT."""
         settings = self.atlas.settings if guess.score < _PROMISING_SCORE else self._trial_settings
         options = {"damped": True, "segments": 1, "max_iterations": MAX_ITERATIONS}
         cycle = self._cycle(value, m, guess.winding, settings)
@@ -118,7 +119,8 @@ class Search:
             KnownPoints(np.full(m, guess.value_index), points, np.tile(_AVOIDED * scale, (m, 1)))
         )
         radius = _SAME * scale + _ERROR_MARGIN * np.asarray(orbit.errors)
-        if not (np.abs(wrap(self.system, points[1:] - points[0])) <= radius).all(axis=1).any():
+        repeats = (np.abs(wrap(self.system, points[1:] - points[0])) <= radius).all(axis=1).any()
+        if not repeats and not is_virtual(orbit):
             self.atlas.add(orbit)
 
     def _try_guesses(self, ranking: GuessRanking, values: np.ndarray, m: int) -> None:
