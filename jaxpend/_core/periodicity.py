@@ -24,8 +24,8 @@ _NEXT = np.tile([_PHASES, 1 + _PHASES], (_BATCH, 1, 1))  # For each value, those
 _VARIATION_RTOL = 1e-6  # Relative to the range of the field over the sample times.
 _ROUNDINGS = 1e5  # In rounding errors, which matter where the field hardly varies in time.
 # Sample times as fractions of a span, two in a row. The golden ratio keeps their phases irregular.
-_SHARES = (np.arange(2 * _BATCH) + np.arange(1, 2 * _BATCH + 1) * 0.618034 % 1) / (2 * _BATCH)
-_SHARES = _SHARES.reshape(_BATCH, 2)
+_INDICES = np.arange(2 * _BATCH).reshape(_BATCH, 2)
+_SHARES = (_INDICES + (_INDICES + 1) * (5**0.5 - 1) / 2 % 1) / _INDICES.size
 _TINY = 1e-40  # A size for a field in units so small that it overflows or saturates at 1.
 
 

@@ -10,6 +10,8 @@ import pytest
 from cases import CHAIN, OMEGA3, close, compilations, third, third_orbits
 
 import jaxpend as jp
+from jaxpend._core.checks import prepare
+from jaxpend._core.periodicity import require_periodic_during
 
 X = [0.3, 1.2]
 
@@ -132,3 +134,9 @@ def test_a_forcing_that_is_switched_off_is_refused_from_then_on():
     for t0, t1 in ((0, 21), (30, 31), (0, 1e4), (-1, 10)):
         with pytest.raises(ValueError, match=r"declared period 6\.283185307 near t = "):
             jp.flow(system, [0], t0, t1)
+
+
+def test_a_square_wave_keeps_its_period_over_any_span():
+    system, x = prepare(jp.System(lambda t, x, p: jnp.sign(jnp.sin(t)) - x, 2 * np.pi), [0])
+    for periods in np.outer([1, 2, 4, 5], 10.0 ** np.arange(9)).ravel():
+        assert require_periodic_during(system, x, 0.0, periods) is None
