@@ -105,6 +105,11 @@ def _sample_spacing(stepper: Stepper, node: Node) -> Array:
     return length * jnp.minimum(node.step, stepper.method.longest) / _SAMPLES_PER_STEP
 
 
+def _is_at_event(sample: _Sample, noise: Scalar) -> Array:
+    """Whether a sample beside an event is on the section, with this further error of g."""
+    return jnp.abs(sample.g) <= sample.noise + noise + _AT_EVENT * jnp.abs(sample.slope)
+
+
 def _past_event(
     stepper: Stepper,
     surface: Surface,
@@ -125,10 +130,7 @@ def _past_event(
     after = _sample(
         stepper, surface, before.time, leap.after._replace(code=jnp.array(0)), leap.resume
     )
-    was_on, is_on = (
-        jnp.abs(a.g) <= a.noise + before.noise + _AT_EVENT * jnp.abs(a.slope)
-        for a in (before, after)
-    )
+    was_on, is_on = (_is_at_event(a, before.noise) for a in (before, after))
     fired = jnp.where(has_left, leap.after.regime.fired, 0)
     new = jnp.where(is_on, jnp.sign(after.slope), jnp.sign(after.g)) * jnp.abs(side)
     bounces = (fired > 0) & was_on & is_on & (new * side < 0)
@@ -177,10 +179,11 @@ def _advance(stepper: Stepper, surface: Surface, state: _Search) -> _Search:
     counts = crosses & (heading == direction)
 
     if leap is not None:
-        # A start that strikes an impact on the section returns to it in the way that it came.
-        is_struck = accept & (direction == 0) & (leap.after.regime.fired == 1)
-        direction = jnp.where(is_struck, jnp.sign(b.slope) * surface.orientation(b.x), direction)
+        arrival = jnp.sign(b.slope) * surface.orientation(b.x)
         b, side, counts = _past_event(stepper, surface, leap, b, side, direction, counts, state)
+        # A start that an impact throws off the section returns to it in the way that it came.
+        is_thrown = accept & (leap.after.regime.fired == 1) & ~_is_at_event(b, b.noise)
+        direction = jnp.where(is_thrown & (direction == 0), arrival, direction)
         side, counts = jnp.where(accept, side, state.side), accept & counts
         to_section = -1.001 * b.g / b.slope  # Just past the section, to meet an impact on it.
 
