@@ -201,7 +201,8 @@ class Orbit(Result):
         cycle = self.cycle._replace(settings=dataclasses.replace(self.cycle.settings, halt=flag()))
         (nodes, growth), times = self._mesh(), as_finite(t, "t")
         states, code = (states_of if is_eager() else _at)(cycle, nodes, times)
-        states, code = unless_lost(states, code, cycle, growth)
+        share = _locate(cycle, len(nodes), times)[2] * len(nodes) / cycle.m
+        states, code = unless_lost(states, code.reshape(times.shape), cycle, growth**share)
         report("Orbit.at", code)
         return jax.device_put(states)
 

@@ -20,7 +20,7 @@ from .problem import ShootingProblem, subdivide
 from .shooting import shoot, units_of
 from .sizes import Sizes
 
-_GROWTH = 100  # The growth of an error within one new segment.
+_GROWTH = 100  # The most growth of an error within one new segment.
 _LOST = 1e-2  # A state is not returned if the integration's error may have grown to this.
 _SAME_ORBIT = 10  # A margin on the errors, within which the new first node is the old one.
 
@@ -48,9 +48,10 @@ def refined(
         growth: The factor by which an error grows within one segment.
         errors: The error of the first node.
     """
-    if not 1 < growth * float(cycle.settings.noise) ** 0.5 < np.inf or is_free(cycle.system):
+    most = max(float(cycle.settings.noise) ** -0.5, 2)
+    if not most < growth < np.inf or is_free(cycle.system):
         return nodes, growth
-    factor = 2 ** math.ceil(math.log2(max(math.log(growth, _GROWTH), 2)))
+    factor = 2 ** math.ceil(math.log2(math.log(growth, min(_GROWTH, most))))
     finer, error, code = map(np.asarray, _closed(cycle.on_host(), nodes, factor=factor))
     is_same = np.all(np.abs(finer[0] - nodes[0]) <= _SAME_ORBIT * (error + np.asarray(errors)))
     return (finer, growth ** (1 / factor)) if code == 0 and is_same else (nodes, growth)

@@ -77,4 +77,6 @@ def test_a_very_unstable_orbit_is_traced_in_full_or_not_at_all():
         orbit, t = jp.find_orbit(system.replace(a=a), [0]), np.arange(7.0)
         close(orbit.amplitude, 1 / np.hypot(a, 1), 1e-13)
         close(orbit.at(t)[:, 0], (np.sin(t) - a * np.cos(t)) / (a**2 + 1), 1e-13)
-    assert np.isnan(jax.jit(lambda orbit: orbit.at(6.0))(orbit)).all()
+    early, late = jax.jit(lambda orbit: orbit.at(np.array([0.0, 6])))(orbit)
+    assert early == orbit.x and np.isnan(late)
+    close(jp.find_orbit(system.replace(a=1.2), [0], tol=1e-3).amplitude, 1 / np.hypot(1.2, 1), 1e-3)
