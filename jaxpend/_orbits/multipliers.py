@@ -29,7 +29,6 @@ _LOST_MARGIN = 100  # A multiplier is given as 0 only if it is this far below th
 # The error estimate counts no more growth or shear than this, lest a huge monodromy matrix swamp
 # the small multipliers, which are not computed from it.
 _MAX_GROWTH = 1e6
-_TIMING = 1e3  # A margin: the error of an event's time in periods, over that of the integration.
 
 
 class Floquet(NamedTuple):
@@ -63,8 +62,7 @@ def product(blocks: Blocks) -> Array:
 def _factors(cycle: ShootingProblem, nodes: Nodes, shot: Shot) -> tuple[Array, Scalar]:
     """Jacobians of short segments, whose product has the multipliers, and their relative error.
 
-    The orbit is subdivided to get them. If that integration fails, or an event falls on a new node,
-    those of `shot` serve.
+    The orbit is subdivided to get them. If that integration fails, those of `shot` serve.
     """
     factor, coarse = _FACTORS // len(nodes), shot.transverse_blocks
     if cycle.has_events:  # Make it odd, as symmetry puts events at halves and quarters.
@@ -75,7 +73,7 @@ def _factors(cycle: ShootingProblem, nodes: Nodes, shot: Shot) -> tuple[Array, S
     finer = shoot(cycle, nodes, Sizes.at(cycle, nodes))
     is_own = (np.arange(len(nodes)) % factor == 0)[:, None, None]
     padded = jnp.where(is_own, jnp.repeat(coarse, factor, axis=0), np.eye(coarse.shape[1]))
-    has_failed = (finer.equations.code != 0) | (finer.clearance < cycle.settings.allowance(_TIMING))
+    has_failed = finer.equations.code != 0
     blocks = jnp.where(has_failed, padded, finer.transverse_blocks)
     return blocks, jnp.where(has_failed, shot.accuracy, finer.accuracy)
 
