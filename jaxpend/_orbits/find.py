@@ -115,7 +115,9 @@ def _converge_among_events(cycle: ShootingProblem, x: State | Nodes, options: di
         )
         if is_final or first.status == Status.INTERRUPTED:
             return dataclasses.replace(first, cycle=first.cycle._replace(lead=None))
-        nodes = np.asarray(first.nodes) if first.converged else nodes
+        if first.converged:  # The remains of a coordinate at 0 would pass for a tiny motion.
+            nodes = np.asarray(first.nodes)
+            nodes = nodes * (np.abs(nodes) > np.asarray(first.errors)).any(axis=0)
     elif len(nodes) > 1 and x.ndim == 1:
         nodes = subdivide(cycle, x[None], len(nodes))
     periods, moved, clearance = best_node_shift(cycle, nodes)
