@@ -53,16 +53,12 @@ class Events:
 
     The last entries of a node's state are the watched coordinates, which integrate the switching
     functions.
-
-    Attributes:
-        blur: An impact that lies this many periods ahead is due already.
     """
 
     problem: Problem
     start: Start
     modes: Modes
     tol: Scalar
-    blur: Scalar = 0.0
 
     def _place(self, node: Node) -> Place:
         return Place(self.start, node.piece, node.s, node.y[: self.start.size])
@@ -103,13 +99,13 @@ class Events:
         """Flag each impact that happens when the outcomes change from `old` to `new`."""
         return self.modes.is_impact & (old * new < 0) & (self._directions * new >= 0)
 
-    def _due(self, node: Node, current: _GuardState) -> Array:
+    def _due(self, node: Node, current: _GuardState, blur: Array | None) -> Array:
         """Flag the guard to cross next, if any. Impacts come first, then a return to sliding."""
         regime, (value, _, slope, noise, slope_noise) = node.regime, current.guards
         window = self._place(node).instant * jnp.where(node.code == 0, 1, _STALLED)
-        if self.modes.switches.surfaces:
+        if blur is not None:
             is_impact = self.modes.widened(self.modes.is_impact)
-            window += is_impact * self._place(node).in_s(self.blur)
+            window = jnp.maximum(window, is_impact * self._place(node).in_s(blur))
         is_held = self._indices == regime.held
         is_on = current.watched & (
             value - is_held * regime.drift <= 2 * noise + window * abs(slope)
@@ -334,16 +330,21 @@ class Events:
         switches = self.modes.switches
         return bool(np.all(switches.on_state & switches.is_side & ~self.modes.slides))
 
-    def resolve(self, node: Node) -> Node:
+    def resolve(self, node: Node, blur: Array | None = None) -> Node:
         """Apply all transitions at the instant of `node`, and return it ready for the next step.
 
         A `BLOW_UP` is cleared if the steps only shrank to nothing before a surface, as they do
         before the end of a Hertzian contact.
+
+        Args:
+            blur: An impact that lies this many periods ahead is due already. It is so only within
+                the same piece, as the next one begins before that impact again.
         """
 
         def next_transition(state: tuple[Node, Array]) -> tuple[Node, Array]:
             node = state[0]
-            due = self._due(node, current := self._guard_state(node))
+            ahead = None if blur is None else blur * (node.piece == piece)
+            due = self._due(node, current := self._guard_state(node), ahead)
             node = self._with_rest_noted(node, current)
             if self._wraps_unchanged:
                 wraps = (node.s >= 1) & ~due.any()

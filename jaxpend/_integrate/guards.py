@@ -151,6 +151,7 @@ def _wanted(place: Place, outcomes: Array, cause: Cause) -> Array:
     is_wrong = (here.value < -4 * here.noise - 2 * jnp.abs(soon) - cause.slack) & (ratio == 0)
     is_leaving = jnp.where(switches.on_state, cause.is_first & (outcomes == 0), cause.begins)
     is_leaving &= (here.value + soon < 0) & (switches.is_side | ~switches.on_state)
+    is_leaving &= ~modes.is_impact  # Its surface is crossed only by an event, which applies it.
     wanted = beyond(modes, outcomes, (ratio > 0) | is_leaving)
     actual = switches.outcomes(place.point, outcomes)
     wanted = jnp.where(is_wrong.any(axis=0), actual, wanted)

@@ -55,10 +55,11 @@ class HybridStepper(Stepper):
     def state(self, node: Node) -> Array:
         return super().state(node)[: -self.modes.watched]
 
-    def leap(self, node: Node, piece: Array, s: Array | None) -> Leap:
+    def leap(self, node: Node, piece: Array, s: Array | None, is_output: bool = False) -> Leap:
         """Integrate toward (piece, s), no further than the next event or the end of a piece.
 
-        With `s=None` the target is the start of `piece`.
+        With `s=None` the target is the start of `piece`. If it `is_output`, an impact within the
+        rounding error of that time happens there.
         """
         regime, problem = node.regime, WithSwitchingFunctions(self.problem)
         stop = (
@@ -75,19 +76,17 @@ class HybridStepper(Stepper):
         turn = cut.turn * self.start.span(node.piece)[1]
         before = last._replace(y=y, regime=regime._replace(trigger=cut.trigger, turn=turn))
         events = Events(self.problem, self.start, self.modes, self.settings.tol)
-        if s is None:
-            after = events.resolve(before)
-            return Leap(before, after, after, after, after.piece >= piece)
-        if self.modes.switches.surfaces:
-            events = dataclasses.replace(events, blur=cut.at_stop * self.start.blur(piece, s))
-        after = events.resolve(before)
+        is_blurred = is_output and self.modes.switches.surfaces
+        after = events.resolve(before, self._blur(before, piece, s) if is_blurred else None)
         kept = kept._replace(regime=regime, code=after.code)
+        if s is None:
+            return Leap(before, after, after, kept, after.piece >= piece)
         resume = choose(cut.at_stop > 0, kept, after)
         return Leap(before, after, resume, kept, (cut.at_stop > 0) | _is_at(after, piece, s))
 
     def reach(self, node: Node, piece: Array, s: Array | None) -> tuple[Node, Node]:
         def onward(state: tuple[Node, Node, Array]) -> tuple[Node, Node, Array]:
-            leap = self.leap(state[1], piece, s)
+            leap = self.leap(state[1], piece, s, is_output=True)
             found = leap.after, leap.resume, leap.has_arrived
             if not self.modes.switches.surfaces:
                 return found
@@ -96,12 +95,17 @@ class HybridStepper(Stepper):
         start = node, node, _is_at(node, piece, s)
         return lax.while_loop(lambda state: ~state[2] & (state[1].code == 0), onward, start)[:2]
 
+    def _blur(self, node: Node, piece: Array, s: Array | None) -> Array:
+        """The error of the output time (piece, s) if `node` is at it to within that, or else 0."""
+        target = piece, jnp.zeros(()) if s is None else s
+        offset = self.start.elapsed(node.piece, node.s) - self.start.elapsed(*target)
+        blur = INSTANT + self.start.blur(*target)
+        return jnp.where(jnp.abs(offset) <= blur, blur, 0)
+
     def _ends_on_impact(self, leap: Leap, piece: Array, s: Array | None) -> Array:
         """Whether the leap has ended in an impact at the output time (piece, s)."""
-        after, start, target = leap.after, self.start, (piece, jnp.zeros(()) if s is None else s)
-        offset = start.elapsed(after.piece, after.s) - start.elapsed(*target)
-        is_now = jnp.abs(offset) <= INSTANT + start.blur(*target)
-        return (after.regime.fired > 0) & (after.code == 0) & (is_now | leap.has_arrived)
+        is_now = leap.has_arrived | (self._blur(leap.after, piece, s) > 0)
+        return (leap.after.regime.fired > 0) & (leap.after.code == 0) & is_now
 
 
 def _on_impact(leap: Leap) -> tuple[Node, Node, Array]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import PyTree
 
 from .._core.autonomous import is_free, is_unfolded
@@ -30,6 +30,7 @@ from .._core.types import (
 from .._integrate.solve import solve
 from .._jax.interrupt import flag, interruptible
 from .._jax.programs import program
+from .._jax.rounding import EPS
 from .._jax.tracing import eagerly, is_concrete, is_eager
 from .._maps.states import states_at
 from .events import Event, events_of
@@ -37,6 +38,8 @@ from .measures import Loop, harmonics, ranges
 from .multipliers import classify, is_stable
 from .problem import ShootingProblem
 from .refine import refined, unless_lost
+
+_ROUNDINGS = 4  # Those between a time such as t0 + k · T and its number of periods.
 
 
 class Orbit(Result):
@@ -275,8 +278,12 @@ def _locate(cycle: ShootingProblem, count: int, t: Times) -> tuple[Times, Times,
     instability has no time to act.
     """
     periods, length = (t - cycle.t0) / cycle.system.period, cycle.m / count
-    passed = periods.__array_namespace__().floor(periods / length)
-    return passed // count, (passed % count).astype(int), periods - passed * length
+    xp = periods.__array_namespace__()
+    # A time within rounding of a node is at it, and so on the same side of any impact there.
+    blur = _ROUNDINGS * EPS * (xp.abs(t) + xp.abs(cycle.t0)) / cycle.system.period
+    rest = periods - (passed := xp.floor((periods + blur) / length)) * length
+    known = rest if is_concrete(rest) else lax.stop_gradient(rest)
+    return passed // count, (passed % count).astype(int), rest - known * (known <= blur)
 
 
 @jax.jit

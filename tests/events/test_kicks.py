@@ -41,12 +41,21 @@ def test_a_flow_may_be_cut_at_a_kick(system, lap, laps, c):
     close(jp.flow(system, jp.flow(system, [0], start, cut), cut, cut + 1), whole, 1e-10)
 
 
+@pytest.mark.parametrize("c", [0, 0.7])
+@pytest.mark.parametrize(("system", "gain"), [(ONCE, DECAY), (TWICE, 1 + DECAY**0.5)])
+def test_a_loop_over_the_periods_counts_each_kick_once(system, gain, c):
+    system = system.replace(c=c)
+    for k in range(0, 3000, 13):
+        close(jp.strobe(system, [0], 1, c + k * T), gain, 1e-10)
+        close(jp.flow(system, [0], c + k * T, c + (k + 1) * T), gain, 1e-10)
+
+
 @pytest.mark.parametrize("tol", [1e-13, 1e-5])
 def test_an_orbit_may_be_kicked_at_t0(tol):
     orbit, least = jp.find_orbit(ONCE, [1], tol=tol), DECAY / (1 - DECAY)
     (event,) = orbit.events
-    found = [orbit.x, event.x, orbit.minimum, orbit.maximum - 1, orbit.at(3 * T)]
-    close(found, least, 30 * tol)
+    found = [orbit.x, event.x, orbit.minimum, orbit.maximum - 1]
+    close([*found, *orbit.at(T * np.arange(1000))], least, 30 * tol)
     close([orbit.multipliers[0], orbit.trace], DECAY, 30 * tol)
     close(np.sin(event.t / 2), 0, 30 * tol)
 
@@ -81,3 +90,23 @@ def test_a_firing_map_goes_on_from_the_threshold():
     first = jp.poincare(neuron, [0], section=threshold)
     third = jp.poincare(neuron, first.x, 2, first.t, threshold)
     close([first.t, third.t], np.log([2, 8]), 1e-12)
+
+
+def test_a_kick_may_fall_on_a_declared_jump():
+    kick = jp.Impact(lambda t, x, p: jnp.sin(t), lambda t, x, p: x + 1, direction=1)
+    counter = jp.System(lambda t, x, p: 0 * x, T, impacts=[kick], jumps=[0, 2])
+    close(jp.iterate(counter, [0], 5)[:, 0], np.arange(6), 0)
+    close(jp.flow(counter, [0], 0, 1), 1, 0)
+
+
+@pytest.mark.slow
+def test_pulse_vaccination_leaves_a_population_without_infection():
+    """The model of Shulgin, Stone and Agur (1998), whose orbit has a closed form."""
+
+    def field(t, x, p):
+        cases = 1800 * x[0] * x[1]
+        return [0.02 * (1 - x[0]) - cases, cases - 100.02 * x[1]]
+
+    pulse = jp.Impact(lambda t, x, p: jnp.sin(np.pi * t), lambda t, x, p: [x[0] / 2, x[1]], 1)
+    orbit = jp.find_orbit(jp.System(field, 2, impacts=[pulse]), [0.075, 0])
+    close(orbit.x, [(1 - np.exp(-0.04)) / (1 - np.exp(-0.04) / 2), 0], 1e-12)
