@@ -77,8 +77,10 @@ def _rotation(
     start = np.int64(0), x, jnp.zeros(3), np.zeros(()), np.int64(0)
     end = onward(start) if length else while_loop(lambda c: c[0] < count, onward, start)
     *_, total, weight, code = end
-    # A libration turns around the centre and a rotation around the cylinder, never both.
-    return jnp.abs(total / (2 * np.pi * weight)) @ np.append(is_angle(system, 2), 1.0), code
+    rates = jnp.abs(total / (2 * np.pi * weight))
+    # A libration makes no turns. A rotation may pass the copies of the centre on either side, which
+    # adds up to half a false loop for each turn. So the greater count is the true one.
+    return jnp.maximum(rates[:2] @ is_angle(system, 2).astype(float), rates[2]), code
 
 
 @with_options

@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import T3, close, third
@@ -72,3 +73,16 @@ def test_wrong_input_is_refused():
         jp.rotation_number(third(), [0, 1], 10, center=[0, 0, 0])
     with pytest.raises(ValueError, match="count must be an integer of at least 1"):
         jp.rotation_number(third(), [0, 1], 0)
+
+
+def _torus(t, x, p):
+    """With c = 1 the angles lock, a radian apart. With h = 1 they circle as H = −cos u − cos v."""
+    pull = p["c"] * jnp.sin(x[1] - x[0] - 1)
+    return [p["c"] + pull + p["h"] * jnp.sin(x[1]), p["c"] - pull - p["h"] * jnp.sin(x[0])]
+
+
+def test_two_angles_count_either_their_turns_or_their_loops():
+    torus = jp.System(_torus, 2 * np.pi, {"c": 1.0, "h": 0.0}, angles=[0, 1])
+    close(jp.rotation_number(torus, [0.3, 1.0], 200), 2, 1e-9)
+    loops = jp.rotation_number(torus.replace(c=0, h=1), [0.0, 1.0], 1000)
+    close(loops, 2 * np.pi / (4 * ellipk(1 - np.cos(0.5) ** 4)), 1e-9)
