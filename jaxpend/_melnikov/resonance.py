@@ -1,6 +1,7 @@
 """Find the resonant orbit of a planar Hamiltonian: the energy level c with period T_c = mT/n.
 
-The search steps along a family of orbits until it brackets that period, and then uses regula falsi.
+The search steps along a family of orbits until it brackets that period, and then uses the Illinois
+variant of regula falsi (Dowell and Jarratt, 1971), safeguarded by bisection.
 """
 
 from collections.abc import Callable
@@ -18,6 +19,7 @@ from .._core.settings import Options, Settings, with_options
 from .._core.status import Result, Status, first_failure
 from .._core.system import System
 from .._core.types import Input, Integer, Scalar, State
+from .._integrate.control import choose
 from .._jax.programs import program
 from .._jax.tracing import is_concrete, is_eager
 from .._numerics.derivatives import implicit, isolated
@@ -34,10 +36,15 @@ _ROUNDING = 2e-16  # About the relative spacing of float64: closer numbers canno
 # Within a family Δ(action) = T ΔH, up to these shares: of T ΔH, for the trapezoidal rule; of the
 # action, for its integration; and of T H, for the rounding of H.
 _RULE_ERROR, _ACTION_ERROR, _ENERGY_ERROR = 0.02, 1e-7, 1e-14
+_BULGE = 0.05  # That rule may also err by at most this share of the distance to the target period.
 _MAX_LOG_RATIO = 0.25  # Between periods further apart than this, that rule cannot be trusted.
 # The periods must vary by this many times their noise, or the family may be isochronous, and its
 # level an accident of that noise. The rounding `grain` needs only a thousandth of that margin.
 _TWIST_SAFETY, _GRAIN_DISCOUNT = 1e5, 1e3
+# An extremum of the period may lie beyond three samples by this many times their range: a third
+# for a parabola and 2 for a corner, times a margin. They are then taken again in this many steps.
+_PEAK_SAFETY, _PEAK_STEPS = 8, 4
+_MAX_STREAK = 3  # If the same end of a bracket moves this often in a row, the bracket is halved.
 # In messages: periods this close, relatively, are equal, and a coordinate this small is zero.
 _SAME_PERIOD, _SHOWN_AS_ZERO = 1e-6, 1e-12
 
@@ -69,9 +76,12 @@ class _Orbit(NamedTuple):
 
 
 class _Search(NamedTuple):
+    before: _Orbit  # The orbit that the walk met before `here`, or NaN.
     here: _Orbit  # The last orbit known to be in the family and short of the target.
     beyond: _Orbit  # The nearest orbit past the target period, or NaN.
     step: Array
+    past_peak: Array  # The position up to which the step must not grow, or NaN.
+    streak: Array  # How often in a row `here` has moved in a bracket; negative for `beyond`.
     trials: Array
     periods: Array  # The shortest and the longest period seen.
 
@@ -91,73 +101,126 @@ class Level(NamedTuple):
     periods: Array
 
 
-def _same_family(a: _Orbit, b: _Orbit) -> Array:
-    """Whether two nearby orbits lie in one family, where d(action) = T dH.
+def _same_family(a: _Orbit, b: _Orbit, target: Scalar, settings: Settings) -> Array:
+    """Whether two orbits are near neighbours in one family, where d(action) = T dH.
 
-    Across a separatrix the action jumps.
+    Across a separatrix the action jumps. Otherwise it gives the mean period between the two, whose
+    departure from a straight line must be small beside their distance from the `target`.
     """
-    expected = (a.period + b.period) / 2 * (b.energy - a.energy)
+    period, rise = (a.period + b.period) / 2, b.energy - a.energy
+    distance = jnp.maximum(jnp.abs(a.period - target), jnp.abs(b.period - target))
     allowed = (
-        _RULE_ERROR * jnp.abs(expected)
-        + _ACTION_ERROR * jnp.abs(a.action)
+        jnp.minimum(_RULE_ERROR * period, _BULGE * distance) * jnp.abs(rise)
+        + (_ACTION_ERROR + settings.noise) * jnp.abs(a.action)
         + _ENERGY_ERROR * a.period * jnp.abs(a.energy)
     )
     is_near = jnp.abs(jnp.log(b.period / a.period)) < _MAX_LOG_RATIO
-    return is_near & (jnp.abs(b.action - a.action - expected) <= allowed)
+    return is_near & (jnp.abs(b.action - a.action - period * rise) <= allowed)
 
 
 def _is_resonant(orbit: _Orbit, target: Scalar) -> Array:
     return jnp.abs(orbit.period - target) <= _ROUNDING * target
 
 
+def _is_past(new: _Orbit, here: _Orbit, target: Scalar) -> Array:
+    """Whether the period meets `target` on the way from `here` to `new`."""
+    return ((new.period - target) * (here.period - target) < 0) | _is_resonant(here, target)
+
+
+def _onward(state: _Search, new: _Orbit, target: Scalar, blur: Scalar) -> _Search:
+    """Take `new` as the next orbit of the walk, unless the target may have been stepped over.
+
+    That is so if the period came near the target and turned back. Its extremum is then sampled
+    again, in shorter steps. Periods that differ by less than the share `blur` count as equal.
+    """
+    before, here = state.before, state.here
+    a, b, c = (jnp.abs(orbit.period - target) for orbit in (before, here, new))
+    spread = jnp.maximum(a, c) - b
+    has_turned = (a >= b) & (c > b) & (_PEAK_SAFETY * spread > b) & (spread > blur * target)
+    again = state._replace(here=before, step=(new.s - before.s) / _PEAK_STEPS, past_peak=new.s)
+    is_held = (state.past_peak - new.s) * state.step > 0
+    step = jnp.where(is_held | (state.trials == 0), 1, 2) * state.step
+    return choose(has_turned, again, state._replace(before=here, here=new, step=step))
+
+
+def _narrowed(state: _Search, new: _Orbit, target: Scalar) -> _Search:
+    """Make `new` an end of the bracket, and choose the next point by the Illinois method."""
+    is_past = _is_past(new, state.here, target)
+    here, beyond = choose(is_past, (state.here, new), (new, state.beyond))
+    streak = jnp.where(is_past, jnp.minimum(state.streak, 0) - 1, jnp.maximum(state.streak, 0) + 1)
+    # The end that has stayed twice in a row counts half.
+    a = (target - here.period) * jnp.where(streak < -1, 0.5, 1)
+    b = (beyond.period - target) * jnp.where(streak > 1, 0.5, 1)
+    share = jnp.where(jnp.abs(streak) < _MAX_STREAK, a / (a + b), 0.5)
+    return state._replace(here=here, beyond=beyond, step=share * (beyond.s - here.s), streak=streak)
+
+
 def _walk(
-    measure: Callable[[Array], _Orbit], target: Scalar, family: Family, sign: Array
-) -> _Search:
-    """Go along the family until the period passes `target`, then close in by false position."""
-    scale = _FIRST_STEP * (1 + jnp.abs(family.base).max())
+    measure: Callable[[Array], _Orbit],
+    target: Scalar,
+    family: Family,
+    sign: Array,
+    blur: Scalar,
+    settings: Settings,
+) -> tuple[Array, Array]:
+    """Go along the family until the period passes `target`, and then close in.
+
+    Returns:
+        The position of the resonant orbit, or NaN; and the shortest and the longest period seen.
+    """
+    size = 1 + jnp.abs(family.base).max()
+    scale = _FIRST_STEP * size
+
+    def has_arrived(state: _Search) -> Array:
+        # Even if the start is resonant, a second orbit must show that the period varies.
+        here, beyond = state.here, state.beyond
+        is_closed = jnp.abs(beyond.s - here.s) <= 2 * _ROUNDING * (jnp.abs(here.s) + scale)
+        is_met = _is_resonant(here, target) | _is_resonant(beyond, target)
+        return is_closed | (is_met & jnp.isfinite(beyond.s))
 
     def is_open(state: _Search) -> Array:
-        here = state.here
-        # Even if the start is resonant, a second orbit must show that the period varies.
-        arrived = _is_resonant(here, target) & jnp.isfinite(state.beyond.s)
-        resolution = jnp.where(jnp.isnan(state.beyond.s), _EDGE, _ROUNDING) * (
-            jnp.abs(here.s) + scale
-        )
-        can_move = (jnp.abs(state.step) > resolution) & (jnp.abs(here.s) < _FARTHEST * scale)
-        in_family = jnp.isfinite(here.period) & can_move & ~arrived
+        s = jnp.abs(state.here.s)
+        can_move = (jnp.abs(state.step) > _EDGE * (s + scale)) & (s < _FARTHEST * scale)
+        goes_on = jnp.where(jnp.isnan(state.beyond.s), can_move, ~has_arrived(state))
+        in_family = jnp.isfinite(state.here.period) & goes_on
         return (state.trials == 0) | (in_family & (state.trials < _MAX_TRIALS))
 
     def trial(state: _Search) -> _Search:
-        is_first, here = state.trials == 0, state.here
+        is_first, here, is_bracketed = state.trials == 0, state.here, jnp.isfinite(state.beyond.s)
         new = measure(jnp.where(is_first, family.start, here.s + state.step))
         # The far side of the centre has the same orbits again.
-        belongs = is_first | (
-            _same_family(here, new) & ~(family.has_centre & (new.s * here.s <= 0))
-        )
-        has_crossed = (new.period - target) * (here.period - target) < 0
-        passed = belongs & (has_crossed | _is_resonant(here, target))
-        here = jax.tree.map(lambda a, b: jnp.where(belongs & ~passed, a, b), new, here)
-        beyond = jax.tree.map(lambda a, b: jnp.where(passed, a, b), new, state.beyond)
-        secant = (target - here.period) / (beyond.period - here.period) * (beyond.s - here.s)
-        step = jnp.where(
-            belongs, jnp.where(jnp.isnan(secant), 2 * state.step, secant), state.step / 3
-        )
-        seen = jnp.stack(
-            [jnp.fmin(state.periods[0], new.period), jnp.fmax(state.periods[1], new.period)]
-        )
-        return _Search(
-            here, beyond, step, state.trials + 1, jnp.where(belongs, seen, state.periods)
-        )
+        is_mirrored = family.has_centre & (new.s * here.s <= 0)
+        is_next = _same_family(here, new, target, settings) & ~is_mirrored
+        belongs = is_first | jnp.where(is_bracketed, jnp.isfinite(new.period), is_next)
+        taken = choose(
+            is_bracketed | _is_past(new, here, target),
+            _narrowed(state, new, target),
+            _onward(state, new, target, blur),
+        )._replace(periods=_widened(state.periods, new.period, new.period))
+        state = choose(belongs, taken, state._replace(step=state.step / 3))
+        return state._replace(trials=state.trials + 1)
 
-    nothing = _Orbit(*jnp.full(4, jnp.nan))
-    first = _Search(nothing, nothing, sign * scale, jnp.zeros((), int), jnp.full(2, jnp.nan))
-    return lax.while_loop(is_open, trial, first)
+    # At a loose tolerance the first step is longer, so that a twist still shows above the `blur`.
+    step = sign * size * jnp.maximum(_FIRST_STEP, jnp.sqrt(blur))
+    nothing, zero = _Orbit(*jnp.full(4, jnp.nan)), jnp.zeros((), int)
+    first = _Search(nothing, nothing, nothing, step, nothing.s, zero, zero, jnp.full(2, jnp.nan))
+    end = lax.while_loop(is_open, trial, first)
+    is_nearer = jnp.abs(end.beyond.period - target) < jnp.abs(end.here.period - target)
+    best = choose(is_nearer, end.beyond, end.here)
+    # A bracket also closes on a jump of the period, at a separatrix that a long step passed over.
+    is_root = has_arrived(end) & _same_family(end.here, end.beyond, target, settings)
+    return jnp.where(is_root | _is_resonant(best, target), best.s, jnp.nan), end.periods
+
+
+def _widened(periods: Array, shortest: Array, longest: Array) -> Array:
+    return jnp.stack([jnp.fmin(periods[0], shortest), jnp.fmax(periods[1], longest)])
 
 
 @program("some")
 def _search(system: Rescaled, family: Family, m: Integer, n: Integer, settings: Settings) -> Level:
     """Search a family for the orbit of period mT/n: first toward greater s, then toward lesser."""
     target = m * system.period / n
+    blur = settings.allowance(_TWIST_SAFETY) + _TWIST_SAFETY / _GRAIN_DISCOUNT * system.grain
 
     def measure(s: Array) -> _Orbit:
         x = family.base + s * family.direction
@@ -166,14 +229,8 @@ def _search(system: Rescaled, family: Family, m: Integer, n: Integer, settings: 
 
     def one_way(carry: tuple) -> tuple:
         sign, _, periods = carry
-        end = _walk(measure, target, family, sign)
-        found = jnp.isfinite(end.beyond.s) | _is_resonant(end.here, target)
-        is_nearer = jnp.abs(end.beyond.period - target) < jnp.abs(end.here.period - target)
-        s = jnp.where(found, jnp.where(is_nearer, end.beyond.s, end.here.s), jnp.nan)
-        seen = jnp.stack(
-            [jnp.fmin(periods[0], end.periods[0]), jnp.fmax(periods[1], end.periods[1])]
-        )
-        return sign - 2, s, seen
+        s, seen = _walk(measure, target, family, sign, blur, settings)
+        return sign - 2, s, _widened(periods, *seen)
 
     nan = jnp.array(jnp.nan)
     _, s, periods = lax.while_loop(
@@ -181,10 +238,7 @@ def _search(system: Rescaled, family: Family, m: Integer, n: Integer, settings: 
         one_way,
         (1.0, nan, jnp.stack([nan, nan])),
     )
-    has_twist = (
-        periods[1] - periods[0]
-        > _TWIST_SAFETY * (settings.noise + system.grain / _GRAIN_DISCOUNT) * periods[0]
-    )
+    has_twist = periods[1] - periods[0] > blur * periods[0]
     x = system.outward(family.base + s * family.direction)
     return Level(x, s, jnp.isfinite(s) & has_twist, periods)
 

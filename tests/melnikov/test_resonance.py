@@ -99,3 +99,44 @@ def test_a_point_that_is_already_resonant_selects_its_own_level():
         system = jp.systems.pendulum(omega=omega)
         x = jp.resonance(system, 3).x
         close(jp.resonance(system, 3, near=x).x, x, 1e-11)
+
+
+def _stops(x, p):
+    """A spring, softened by `soft`, between stops of the stiffness `k` at ±1."""
+    u, v = x
+    return (v**2 + u**2 - p["soft"] * u**4 / 2 + p["k"] * jnp.maximum(jnp.abs(u) - 1, 0) ** 2) / 2
+
+
+STOPS = jp.PerturbedHamiltonian(
+    _stops,
+    lambda t, x, p: [0, jnp.sin(p["omega"] * t)],
+    forcing_period,
+    {"eps": 0.01, "omega": 1.0, "soft": 0.0, "k": 1.0},
+)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("k", [1e2, 1e6, 1e8])
+@pytest.mark.parametrize("v0", [1 + 1e-7, 1 + 1e-4, 1.01, 1.5])
+def test_the_level_just_past_a_stiff_stop_is_that_of_the_closed_form(k, v0):
+    rate, speed = np.sqrt(1 + k), np.sqrt(v0**2 - 1)
+    period = 4 * (np.arctan2(1, speed) + np.arctan(speed * rate) / rate)
+    close(jp.resonance(STOPS.replace(k=k, omega=2 * np.pi / period), 1).x, [0, v0], 1e-10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("k", [1.0, 1e6])
+@pytest.mark.parametrize("soft", [0.05, 0.2, 0.5])
+@pytest.mark.parametrize("reach", [0.8, 0.95, 0.9999])
+def test_the_first_level_is_found_just_below_a_peak_of_the_period(k, soft, reach):
+    """The period rises with the amplitude until the stops are met, and falls soon after."""
+    b = soft * reach**2
+    period = 4 * ellipk(b / (2 - b)) / np.sqrt(1 - b / 2)
+    level = jp.resonance(STOPS.replace(k=k, soft=soft, omega=2 * np.pi / period), 1)
+    close(level.x, [0, reach * np.sqrt(1 - b / 2)], 1e-10)
+
+
+@pytest.mark.parametrize(("near", "tol"), [(None, 1e-3), ([0, 0.5], 1e-6)])
+def test_a_loose_tolerance_does_not_hide_the_twist(near, tol):
+    system = jp.systems.pendulum(omega=2 * np.pi / 6.384968888527134)
+    close(jp.resonance(system, 1, near=near, tol=tol).x, [0, 0.5], tol)
