@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from .._core.checks import prepare_planar
 from .._core.inputs import as_finite, as_resonance
@@ -19,13 +20,16 @@ from .._core.settings import Options, Settings, with_options
 from .._core.status import Status, first_failure, report
 from .._core.system import wrap
 from .._core.types import Code, Input, Integer, Numbers, Scalar, State, Times, Vector
+from .._integrate.problem import Extended
+from .._integrate.solve import solve
 from .._jax.programs import program
 from .._jax.tracing import is_concrete
 from .._numerics.derivatives import implicit
 from .._numerics.newton import Linearization, newton
 from .equilibria import gradient
 from .function import sample_loop
-from .quadrature import energy_gain
+from .limit import hard_impact, refuse_hard_impacts
+from .quadrature import SampledOrbit
 from .rescaled import Rescaled
 
 GRID = 64  # Callers pass this many values of t0 at a time, so that one program serves them all.
@@ -48,7 +52,9 @@ def _shoot(s: Array, args: tuple) -> tuple[Vector, tuple]:
         How far past the section the path ends; and then B, the end state and the status.
     """
     system, x, m, t0, settings = args
-    end, gain, code = energy_gain(system, _start(s, system, x), t0, m, settings)
+    gaining = Extended(system, Partial(Rescaled.power), 1, Partial(Rescaled.work))
+    y, code = solve(gaining, _start(s, system, x), t0, m, settings)
+    end, gain = y[:2], y[2]
     return (wrap(system, end - x) @ _normalized(system.unperturbed(x)))[None], (gain, end, code)
 
 
@@ -128,6 +134,14 @@ def _is_on_a_surface(system: PerturbedHamiltonian, x: State) -> Array:
     return jnp.any(jnp.abs(heights) <= 1e-6 * jnp.abs(slopes))
 
 
+@program("some")
+def _with_impacts(system: PerturbedHamiltonian, loop: SampledOrbit, settings: Settings) -> Code:
+    """The status of the unperturbed `loop`, which must meet no hard impact."""
+    extent = jnp.ptp(loop.points, axis=0)
+    code = hard_impact(system, loop.points[0], loop.times[-1], extent, settings)
+    return first_failure((loop.code != 0, loop.code), (True, code))
+
+
 @with_options
 def bifurcation_function(
     system: PerturbedHamiltonian,
@@ -156,8 +170,9 @@ def bifurcation_function(
             "x lies on the surface of an impact, where a path has no one first and last impact. "
             "Take another point of the same unperturbed orbit."
         )
-    values, _, code = _evaluate(
-        system, x, m, t0, sample_loop(system, x, m, n, settings).code, settings
-    )
+    loop = sample_loop(system, x, m, n, settings)
+    code = _with_impacts(system, loop, settings) if system.directions.size else loop.code
+    refuse_hard_impacts(system, code)
+    values, _, code = _evaluate(system, x, m, t0, code, settings)
     report("bifurcation_function", code)
     return values

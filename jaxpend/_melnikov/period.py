@@ -20,6 +20,8 @@ from .._integrate.problem import Extended
 from .._maps.crossing import find_crossing
 from .._maps.poincare import differentiable_crossing
 from .._maps.points import for_each_point
+from .._numerics.derivatives import isolated
+from .limit import hard_impact
 from .rescaled import Rescaled, rescale_around
 
 _TIME_CONSTANTS = 16  # The unit of time, in time constants of the field: room for a loop or two.
@@ -148,7 +150,14 @@ def period_of(x: State, system: Rescaled, settings: Settings) -> tuple[Array, Ar
 def _period_anywhere(x: State, system: PerturbedHamiltonian, settings: Settings) -> tuple:
     """The period of the unperturbed orbit through `x` in the user's units, and the status."""
     rescaled = rescale_around(system, x)
-    return period_of(rescaled.inward(x), rescaled, settings)
+    period, code = period_of(rescaled.inward(x), rescaled, settings)
+    if not system.directions.size:
+        return period, code
+    # An orbit that does not close may need an impact to do so, as that of a bouncing ball does.
+    span = jnp.where(code == 0, period, Unperturbed.near(rescaled, rescaled.inward(x)).period)
+    impact = hard_impact(system, x, span, rescaled.unit, settings)
+    code = first_failure(((code == 0) | (impact == Status.HARD_IMPACT.value), impact), (True, code))
+    return isolated(lambda a: a, period, code != 0), code
 
 
 @with_options
@@ -161,8 +170,9 @@ def orbit_period(
 ) -> Array:
     """T_c, the period of the unperturbed orbit through `x`.
 
-    For a rotation it is the time in which the angle gains 2π. At an equilibrium, or on an orbit
-    that does not close, it is NaN. The arguments are those of `flow`.
+    For a rotation it is the time in which the angle gains 2π. It is NaN at an equilibrium, on an
+    orbit that does not close, and on one that meets an impact whose reset is not the identity at
+    eps = 0. The arguments are those of `flow`.
     """
     system, x = prepare_planar(system, x, batch=True)
     settings = Settings.checked(**options).tighter()

@@ -25,6 +25,7 @@ from .._jax.tracing import is_concrete, is_eager
 from .._numerics.derivatives import implicit, isolated
 from .equilibria import gradient
 from .family import Family, find_family
+from .limit import hard_impact, refuse_hard_impacts
 from .period import close_loop, period_of
 from .rescaled import Rescaled
 
@@ -255,7 +256,10 @@ def find_level(
     rescaled, family = find_family(system, near, n / (m * system.period), settings)
     level = _search(rescaled, family, m, n, settings)
     if is_concrete(level) and not level.found:
-        raise ValueError(_failure_message(m, n, near, *jax.device_get((rescaled, family, level))))
+        message = _failure_message(m, n, near, *jax.device_get((rescaled, family, level)))
+        if system.directions.size:
+            message += " That leaves out the impacts: if they act at eps = 0, use search_orbits."
+        raise ValueError(message)
     return rescaled, family, level
 
 
@@ -316,10 +320,10 @@ def _describe(
         )
         return (x := system.outward(x)), original.hamiltonian(x), dt / dc / system.area
 
-    failed = ~level.found
-    return Resonance(
-        first_failure((failed, Status.NO_RESONANCE)), *isolated(describe, original, failed)
-    )
+    impact = hard_impact(original, level.x, m * original.period / n, rescaled.unit, settings)
+    code = first_failure((~level.found, Status.NO_RESONANCE), (True, impact))
+    failed = code != 0
+    return Resonance(code, *isolated(describe, original, failed))
 
 
 def _mismatch(s: Array, args: tuple) -> Array:
@@ -367,8 +371,11 @@ def resonance(
             the family around the centre nearest the origin.
 
     Raises:
-        ValueError: If the family has no such orbit. Under `jit` the result is NaN instead.
+        ValueError: If the family has no such orbit, or if that meets an impact whose reset is not
+            the identity at eps = 0. Under `jit` the result is NaN instead.
     """
     system, m, n, near = check_resonance(system, m, n, near)
     settings = Settings.checked(**options).tighter()
-    return _describe(system, *find_level(system, m, n, near, settings), m, n, settings)
+    found = _describe(system, *find_level(system, m, n, near, settings), m, n, settings)
+    refuse_hard_impacts(system, found.code)
+    return found

@@ -3,10 +3,11 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import close
+from cases import OMEGA3, T3, close
 from nonsmooth import (
     BLOCK,
 )
+from scipy.special import ellipk
 
 import jaxpend as jp
 
@@ -66,3 +67,36 @@ def test_a_hamiltonian_with_backlash_has_a_saddle_and_a_sink():
     for orbit in orbits:
         close(jp.strobe(system, orbit.x, 1, orbit.t0), orbit.x, 1e-11)
         close(np.linalg.det(orbit.monodromy), np.exp(-0.004 * system.period), 1e-10)
+
+
+WALLED = jp.PerturbedHamiltonian(
+    lambda x, p: x[1] ** 2 / 2 - jnp.cos(x[0]),
+    lambda t, x, p: [0, jnp.sin(OMEGA3 * t)],
+    T3,
+    {"eps": 0.1, "wall": 1.0, "r": -1.0},
+    impacts=[
+        jp.Impact(
+            lambda t, x, p: p["wall"] - x[0],
+            lambda t, x, p: [p["wall"], (p["r"] - p["eps"]) * x[1]],
+        )
+    ],
+)
+
+
+def test_only_an_orbit_that_stays_clear_of_a_hard_wall_has_a_period():
+    swings = np.array([0.5, 1 - 1e-9, 1 + 1e-9, 2])
+    points = np.column_stack([0 * swings, 2 * np.sin(swings / 2)])
+    periods = 4 * ellipk(np.sin(swings / 2) ** 2)
+    with pytest.warns(jp.ConvergenceWarning, match="2 of 4.*even at eps = 0"):
+        found = jp.orbit_period(WALLED, points)
+    close(found[:2], periods[:2], 1e-11)
+    assert np.isnan(found[2:]).all()
+    close(jp.orbit_period(WALLED.replace(r=1), points), periods, 1e-11)
+
+
+def test_a_resonant_level_must_stay_clear_of_a_hard_wall():
+    close(jp.resonance(WALLED.replace(wall=1.9), 3).x, [0, 1.6], 1e-11)
+    with pytest.raises(ValueError, match="even at eps = 0"):
+        jp.resonance(WALLED, 3)
+    with pytest.raises(ValueError, match="even at eps = 0"):
+        jp.bifurcation_function(WALLED.replace(r=0.99), [0, 1.6], 3, 1, 0.4)
