@@ -28,7 +28,7 @@ from .._jax.tracing import is_concrete
 from .._numerics.zeros import periodic_zeros
 from .loop import allowed_gap, loop_through, track_of
 from .period import Unperturbed, orbit_period
-from .quadrature import BATCH, NODES, SampledOrbit, integrate_power
+from .quadrature import BATCH, NODES, SampledOrbit, calibrated, integrate_power
 
 # A coordinate's extent counts as at least this share of its value. That of one that hardly moves,
 # as the speed of a fast rotation, is only rounding.
@@ -196,6 +196,7 @@ def melnikov_zeros(
 ) -> MelnikovZeros:
     """The simple zeros in [0, T) of `melnikov(system, x, m, t0)`."""
     m, settings = as_integer(m, "m", 1), Settings.checked(**options)
-    zeros = find_zeros(*_track(system, x, m, settings), settings)
+    system, track = _track(system, x, m, settings)
+    zeros = find_zeros(system, calibrated(system, track, settings), settings)
     report("melnikov_zeros", zeros.status)
     return zeros

@@ -27,7 +27,7 @@ from .._core.system import with_hidden
 from .._core.types import Integer, Scalar, State, Times, Vector
 from .._melnikov.function import noise_of, require_method
 from .._melnikov.loop import Loop, track_of
-from .._melnikov.quadrature import BATCH, SampledOrbit, integrate_power
+from .._melnikov.quadrature import BATCH, SampledOrbit, calibrated, integrate_power
 from .._orbits.orbit import Orbit
 from .._orbits.problem import ShootingProblem
 from .._problems.mesh import clear_start
@@ -64,7 +64,7 @@ class Resonant(NamedTuple):
     ) -> "Resonant":
         """Sample the orbit and its adjoint solution. Raise if Melnikov's method does not apply."""
         track = require_method(track_of(system, Loop.of(orbit), m, n, settings))
-        return cls(system, orbit, m, n, track, settings)
+        return cls(system, orbit, m, n, calibrated(system, track, settings), settings)
 
     @property
     def sizes(self) -> State:

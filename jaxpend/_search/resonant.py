@@ -31,7 +31,7 @@ from .._jax.tracing import is_eager
 from .._melnikov import bifurcation
 from .._melnikov.function import MelnikovZeros, find_zeros, sample_loop
 from .._melnikov.period import has_kinks
-from .._melnikov.quadrature import SampledOrbit
+from .._melnikov.quadrature import SampledOrbit, calibrated
 from .._melnikov.resonance import check_resonance, find_level
 from .._numerics.zeros import periodic_zeros
 from .._orbits.orbit import Orbit
@@ -201,6 +201,7 @@ def _in_the_plane(
     if system.directions.size or has_kinks(system):  # `level.x` tends to lie on a kink or impact.
         x = np.asarray(loop.points)[_GENERIC_NODE]
         loop = sample_loop(system, x, m, 1, settings)
+    loop = calibrated(system, loop, settings)
     if (zeros := _zeros(system, loop, settings)) is None:
         return []
 

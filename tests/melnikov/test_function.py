@@ -2,7 +2,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import OMEGA3, OMEGA23, T3, T23, close, forcing_period, third, two_thirds
-from scipy.special import ellipe, ellipk
+from scipy.special import ellipe, ellipj, ellipk
 
 import jaxpend as jp
 
@@ -79,3 +79,41 @@ def test_the_bifurcation_function_starts_as_melnikovs_and_vanishes_on_the_orbits
 def test_a_loose_tolerance_does_not_let_an_open_orbit_pass():
     with pytest.raises(ValueError, match="does not close"):
         jp.melnikov(third(), [0, 1.5], 3, 0.3, tol=1e-3)
+
+
+def _kicked(pulse):
+    """The pendulum under `pulse(s)`, where s is the time from the nearest multiple of T."""
+    return jp.PerturbedHamiltonian(
+        lambda x, p: x[1] ** 2 / 2 - (1 + p["weight"] * p["eps"]) * jnp.cos(x[0]),
+        lambda t, x, p: [0, (1 + p["gain"] * p["eps"]) * pulse(jnp.sin(np.pi * t / p["T"]), p)],
+        lambda p: p["T"],
+        {"eps": 0.01, "T": T3, "width": 1e-5, "weight": 0.0, "gain": 0.0},
+    )
+
+
+BOX = _kicked(lambda s, p: jnp.where(s**2 < p["width"] ** 2, 0.5 / p["width"], 0))
+BELL = _kicked(lambda s, p: jnp.exp(-((s / p["width"]) ** 2)) / p["width"] / np.sqrt(np.pi))
+
+
+def kicks(t0):
+    """Three impulses of T/π, each times the speed 1.6 cn(t) at which it meets the pendulum."""
+    return T3 / np.pi * sum(1.6 * ellipj(k * T3 - t0, 0.64)[1] for k in range(3))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("system", [BOX, BELL], ids=["box", "bell"])
+def test_a_kick_between_the_nodes_gives_its_impulse_times_the_speed(system):
+    close(jp.melnikov(system, [0, 1.6], 3, T0), kicks(T0), 1e-8)
+
+
+@pytest.mark.slow
+def test_kicks_that_cancel_give_no_zeros():
+    assert jp.melnikov_zeros(BOX.replace(T=1.5 * T3), [0, 1.6], 2).vanishes
+    close(jp.melnikov_zeros(BOX, [0, 1.6], 3).t0, [T3 / 4, 3 * T3 / 4], 1e-8)
+
+
+@pytest.mark.slow
+def test_eps_keeps_its_value_within_the_energy_and_the_perturbation():
+    """Gravity is 4, which doubles every speed and rate, and the kicks are three times as hard."""
+    system = BOX.replace(eps=0.5, weight=6, gain=4, T=T3 / 2)
+    close(jp.melnikov(system, [0, 3.2], 3, T0), 3 * kicks(2 * T0), 1e-8)

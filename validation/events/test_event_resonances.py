@@ -100,3 +100,12 @@ def test_a_resonant_level_must_stay_clear_of_a_hard_wall():
         jp.resonance(WALLED, 3)
     with pytest.raises(ValueError, match="even at eps = 0"):
         jp.bifurcation_function(WALLED.replace(r=0.99), [0, 1.6], 3, 1, 0.4)
+
+
+@pytest.mark.parametrize("tol", [1e-13, 1e-2])
+def test_the_tolerance_does_not_decide_whether_an_impact_is_hard(tol):
+    """The impact takes v² = 1.6² − 4 sin²(½) from the energy, for each unit of eps."""
+    expected = 0.402157176846744 * np.sin(0.4 * OMEGA3) - (1.6**2 - 4 * np.sin(0.5) ** 2)
+    close(jp.melnikov(WALLED.replace(r=1), [0, 1.6], 3, 0.4, tol=tol), expected, 100 * tol)
+    with pytest.raises(ValueError, match="even at eps = 0"):
+        jp.melnikov(WALLED.replace(r=1 - 1e-6), [0, 1.6], 3, 0.4, tol=tol)
