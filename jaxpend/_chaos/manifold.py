@@ -16,9 +16,12 @@ from .._continuation.units import in_powers_of_two
 from .._core.checks import require_forced
 from .._core.inputs import as_count, as_positive
 from .._core.limits import MAX_BOUND
+from .._core.settings import TOL
 from .._core.status import Status, warn
 from .._jax.interrupt import interruptible
 from .._maps.states import states_at
+from .._numerics.newton import MAX_ITERATIONS
+from .._orbits.find import converge
 from .._orbits.orbit import Orbit, require_orbit
 from .._orbits.problem import ShootingProblem
 
@@ -203,6 +206,29 @@ def _branches(orbit: Orbit, which: str, limits: _Limits) -> list[_Branch]:
     return [_Branch(cycle, laps, x + sign * offset, linear_range * unit) for sign in (1, -1)]
 
 
+def _sharpened(orbit: Orbit) -> Orbit:
+    """`orbit`, solved again at the default tolerance if its own is looser.
+
+    A branch starts a millionth of a unit from the saddle, or less. An error of that size in the
+    saddle or in the map would send both branches the same way.
+    """
+    system, t0, m, winding, settings, *_ = orbit.cycle.on_host()
+    if settings.tol <= TOL:
+        return orbit
+    options = {"damped": True, "segments": len(orbit.nodes), "max_iterations": MAX_ITERATIONS}
+    for solver in (settings.solver, None):  # One of low order may run out of steps.
+        tight = dataclasses.replace(settings, tol=np.float64(TOL), solver=solver)
+        found = converge(
+            ShootingProblem(system, t0, m, winding, tight), np.asarray(orbit.x), **options
+        )
+        if found.kind == "saddle":
+            return found
+    raise ValueError(
+        f"manifold needs its saddle to tol = {TOL:g}, but at that tolerance {orbit} becomes "
+        f"{found}. Find the orbit again with the default tol."
+    )
+
+
 @interruptible
 def manifold(
     orbit: Orbit,
@@ -217,7 +243,7 @@ def manifold(
 
     The first leaves toward greater x[0]. Angles are not wrapped. A branch that runs into an
     attractor or a saddle ends there. One that is cut short for another reason keeps its points,
-    and a warning says why.
+    and a warning says why. An orbit of a looser `tol` than the default is first solved again.
 
     Args:
         which: `"stable"` or `"unstable"`.
@@ -236,7 +262,7 @@ def manifold(
         raise ValueError(f"manifold needs a planar saddle, got {orbit}.")
     if which == "stable" and orbit.system.directions.size:
         raise ValueError(f"There is no stable manifold to draw: {Status.IRREVERSIBLE.message}.")
-    length = float(as_positive(length, "length"))
+    length, orbit = float(as_positive(length, "length")), _sharpened(orbit)
     *_, span, bends = jax.device_get(orbit.cycle.on_host().survey(orbit.x))
     unit = in_powers_of_two(span if bends else span * length / span.max())
     limits = _Limits(

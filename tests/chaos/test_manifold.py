@@ -89,6 +89,14 @@ def test_rounding_does_not_shuffle_the_points_of_a_thin_tangle():
         assert np.abs(np.angle(steps[1:] / steps[:-1]))[abs(steps[1:]) > 1e-5].max() < 0.2
 
 
+def test_a_saddle_of_a_loose_tolerance_has_a_branch_on_each_side():
+    orbit = jp.find_orbit(third(), [0, 1.49], 3, tol=1e-6)
+    right, left = jp.manifold(orbit, "unstable", 1.5)
+    assert right[len(right) // 4, 0] > 0 > left[len(left) // 4, 0]
+    for branch in (right, left):
+        assert distance_to_curve(scipy_strobe(orbit, branch[-1], -1), branch) < 1e-6
+
+
 def test_a_branch_ends_in_the_sink_that_it_runs_into():
     sink = jp.find_orbit(third(damping=0.5), [0, 0]).x
     right, left = jp.manifold(upright(damping=0.5), "unstable", 1000, max_points=30_000)
