@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._core.settings import Settings
 from .._core.status import Status, first_failure
 from .._core.system import is_angle
 from .._core.types import Code, Flag, Integer, Nodes, Scalar, State, States, Times
@@ -25,9 +26,13 @@ _SAFETY = 30  # A margin from the error of the orbit to that of its multipliers 
 # The bounds on the `margin` within which a multiplier counts as 1, and so marks a family. Without
 # the upper one, an inaccurate limit cycle would pass for a conservative orbit.
 _MIN_MARGIN, _MAX_MARGIN = 1e-9, 1e-4
+_FOLD_SAFETY = 100  # A margin on the distance from 1 of the multiplier of a cycle at a fold.
 _RESONANT = 1e-6  # A multiplier μ is resonant if μ^loops is within this of 1, beyond its error.
 _STILL = 1e-6  # An extent below this share of a coordinate's scale may be noise, and is no unit.
-_ABSENT = 1e-16  # A coordinate with less than this share of the largest square holds only noise.
+_ABSENT = 1e-6  # A degree of freedom with less than this share of the energy hardly counts.
+# The units are changed until each entry of z is this share of the largest, by at most this factor
+# at a time, which is well above the noise of z, and at most so many times.
+_BALANCED, _MAX_GROWTH, _REBALANCINGS = 1e-2, 1e8, 4
 
 
 class Adjoint(NamedTuple):
@@ -69,22 +74,42 @@ def _flow_jacobian(cycle: ShootingProblem, x: State, periods: Scalar) -> tuple:
     return jacobian, velocity / cycle.system.period, code
 
 
-def _periodic_z(blocks: Array, flow: State, measure: State) -> Array:
+def _periodic_z(jacobians: Array, flow: State, measure: State, unit: State) -> Array:
     """Solve the periodic adjoint equation for z at the end of each interval.
 
     The cyclic system alone is singular, so z is normalized by z · `measure` = 1 at the end of the
     last interval. That condition is added along the `flow` at the start of the last interval, a
     direction that is outside the range of the singular matrix.
     """
+    blocks, flow, measure = jacobians * unit / unit[:, None], flow / unit, measure / unit
     backward = blocks[::-1].swapaxes(1, 2)
     flow = flow / jnp.linalg.norm(flow) / jnp.linalg.norm(measure)
     bordered = Cyclic(backward.at[0].add(-flow[:, None] * measure))
-    return bordered.solve(jnp.zeros(blocks.shape[:2]).at[0].set(-flow).ravel()).reshape(
-        -1, len(flow)
-    )[::-1]
+    z = bordered.solve(jnp.zeros(blocks.shape[:2]).at[0].set(-flow).ravel())
+    return z.reshape(-1, len(flow))[::-1] / unit
 
 
-def _classify(blocks: Array, flows: Array, loops: Integer, error: Scalar, noise: Scalar) -> tuple:
+def _balanced(jacobians: Array, flow: State, measure: State, unit: State, winds: Array) -> State:
+    """Enlarge `unit` until the entries of z are alike in size, so that each keeps its digits.
+
+    The extent of a coordinate that hardly moves, as far from a localized mode, is too small a unit:
+    the error of z, divided by it, is large. An angle that `winds` keeps its unit.
+    """
+
+    def grow(state: tuple) -> tuple:
+        count, unit, _ = state
+        z = _periodic_z(jacobians, flow, measure, unit)
+        # The terms that make up each entry, as one that merely cancels has their rounding.
+        sizes = times(jnp.abs(jacobians).swapaxes(1, 2), jnp.abs(z)).max(axis=0) * unit
+        growth = jnp.where(winds, 1, jnp.fmin(sizes.max() / sizes, _MAX_GROWTH))
+        return count + 1, unit * growth, growth.max() * _BALANCED > 1
+
+    return lax.while_loop(lambda s: s[2] & (s[0] < _REBALANCINGS), grow, (0, unit, True))[1]
+
+
+def _classify(
+    blocks: Array, flows: Array, loops: Integer, error: Scalar, settings: Settings
+) -> tuple:
     """Classify an orbit by its multipliers, for the adjoint equation.
 
     Returns:
@@ -98,10 +123,10 @@ def _classify(blocks: Array, flows: Array, loops: Integer, error: Scalar, noise:
     multipliers = jnp.linalg.eigvals(jnp.nan_to_num(product(across(blocks, flows))))
     margin = jnp.minimum(_MIN_MARGIN + _SAFETY * error * (1 + values[0]), _MAX_MARGIN)
     in_family = jnp.abs(multipliers - 1).min() < margin
-    # An error splits a double multiplier by its square root. 10 and 100 below are margins.
+    # An error splits a double multiplier by its square root. The 10 below is a margin.
     resonant = jnp.sum(jnp.abs(multipliers**loops - 1) < _RESONANT + jnp.sqrt(margin) / 10)
     # A cycle at a fold is a double root, which Newton's method locates only to √noise.
-    is_neutral = jnp.abs(multipliers - 1) < 100 * jnp.sqrt(noise)
+    is_neutral = jnp.abs(multipliers - 1) < jnp.sqrt(settings.allowance(_FOLD_SAFETY**2))
     is_neutral |= jnp.abs(jnp.abs(multipliers) - 1) < margin
     code = first_failure(
         (in_family & ((resonant > 1) | (values[-2] < 10 * margin)), Status.INTERNAL_RESONANCE),
@@ -118,12 +143,20 @@ def _energy_factor(
     In canonical coordinates, in any order, the entries of ∇H are those of the field up to sign. So
     the sizes of the entries of z get the same product as those of the field, which holds in any
     units. The sign makes the energy rise outward.
+
+    The product of the two sizes is the same for a coordinate and for its momentum, so it can leave
+    out a degree of freedom that rests. In a uniform rotation it vanishes too. So the field counts
+    for each angle that winds, and z for as many momenta, which are those in which it has a mean.
     """
-    squares = jnp.stack([jnp.sum(a * a, axis=0) for a in (flows, z)])
-    scaled = lax.stop_gradient(squares * jnp.stack([unit**-2, unit**2]))
-    is_present = scaled > _ABSENT * scaled.max(axis=1, keepdims=True)
-    means = jnp.log(jnp.where(is_present, squares, 1)).sum(axis=1) / is_present.sum(axis=1)
-    winds = cycle.winding != 0
+    squares = jnp.stack([jnp.mean(a * a, axis=0) for a in (flows / unit, z * unit)])
+    winds, duration = cycle.winding != 0, cycle.m * cycle.system.period
+    powers = jnp.sqrt(squares).prod(axis=0)
+    drifts = jnp.abs(z.mean(axis=0)) * (unit + jnp.abs(ends).max(axis=0)) / duration * ~winds
+    is_momentum = jnp.argsort(jnp.argsort(-drifts)) < winds.sum()
+    shares = lax.stop_gradient(powers / jnp.maximum(powers, drifts * is_momentum).max())
+    weights = jnp.where(jnp.stack([winds, is_momentum]), 1, jnp.minimum(shares / _ABSENT, 1) ** 2)
+    logs = jnp.log(jnp.where(weights > 0, squares, 1)) + jnp.log(unit) * np.array([[2], [-2]])
+    means = (weights * logs).sum(axis=1) / weights.sum(axis=1)
     outward = jnp.where(winds.any(), ends * ~is_angle(cycle.system, len(unit)), ends - ends.mean(0))
     return jnp.sign(jnp.sum(z * outward)) * jnp.exp((means[0] - means[1]) / 2)
 
@@ -149,9 +182,10 @@ def adjoint(
     unit = lax.stop_gradient(jnp.where(extent > _STILL * cycle.scale, extent, cycle.scale))
     blocks, error = jacobians[:count] * unit / unit[:, None], cycle.settings.noise + gap
     in_family, kernel, distance, code = _classify(
-        *lax.stop_gradient((blocks, flows / unit)), loops, error, cycle.settings.noise
+        *lax.stop_gradient((blocks, flows / unit)), loops, error, lax.stop_gradient(cycle.settings)
     )
-    z = _periodic_z(blocks, flows[-2] / unit, jnp.where(in_family, kernel, flows[-1] / unit)) / unit
+    equation = jacobians[:count], flows[-2], jnp.where(in_family, kernel * unit, flows[-1])
+    z = _periodic_z(*equation, _balanced(*lax.stop_gradient(equation), unit, cycle.winding != 0))
     z *= jnp.where(in_family, _energy_factor(cycle, jnp.roll(grid, -1, 0), flows, z, unit), 1)
 
     code = first_failure((failure != 0, failure), (codes.any(), codes.max()), (True, code))
