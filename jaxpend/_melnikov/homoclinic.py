@@ -19,15 +19,16 @@ from .._core.inputs import as_finite
 from .._core.perturbed import PerturbedHamiltonian
 from .._core.settings import Options, Settings, with_options
 from .._core.status import Status, first_failure, report
-from .._core.types import Code, Flag, Input, Scalar, State, Times
+from .._core.types import Code, Input, Numbers, Scalar, State, Times
 from .._integrate.solve import solve
 from .._jax.programs import program
+from .._jax.rounding import EPS
 from .._jax.tracing import is_concrete, is_eager
 from .._maps.poincare import cross
 from .._numerics.derivatives import implicit
 from .equilibria import gradient, settle
 from .period import LocalSection, Unperturbed
-from .quadrature import NODES, SampledOrbit, integrate_power
+from .quadrature import NODES, SampledOrbit, integrate_power, may_hide_detail
 from .rescaled import Rescaled, rescale_around
 
 # All lengths here are in typical sizes, the units of a `Rescaled` system.
@@ -98,7 +99,7 @@ def _approach(
 @program("full")
 def _half(
     original: PerturbedHamiltonian, x: State, sign: Scalar, settings: Settings
-) -> tuple[SampledOrbit, SampledOrbit, Array]:
+) -> tuple[SampledOrbit, SampledOrbit, Array, Array | None]:
     """Sample half of the separatrix, from a saddle to `x`.
 
     Integration toward a saddle drifts off the separatrix, so this runs away from it.
@@ -108,7 +109,8 @@ def _half(
 
     Returns:
         The part on which the flow is linearized, the rest, and the time at which the rest ends,
-        which is 0 to rounding.
+        which is 0 to rounding. Last, whether the first part is reversed for an adaptive
+        integration, or `None` if this perturbation never needs one there.
     """
     system, tight = rescale_around(original, x), settings.tighter()
     x = system.inward(x)
@@ -137,32 +139,50 @@ def _half(
     f = system.unperturbed(x)
     end = (points[-1] - x) @ f / (f @ f)
     times = end + sign * arrival.t * (1 - NODES)
+
+    def linear(decay: Numbers) -> tuple[Array, Array]:
+        points = saddle + offset * jnp.exp(-decay)[:, None]
+        return times[0] + sign * decay / rate, system.outward(points)
+
     decay = _TAIL * (1 - NODES)
-    linear = (
-        times[0] + sign * decay / rate,
-        system.outward(saddle + offset * np.exp(-decay)[:, None]),
-    )
-    tail = SampledOrbit.of(original, *linear, code, settings)
+    has_kicks = may_hide_detail(*lax.stop_gradient((original, *linear(decay))))
+    # An integration cannot start within rounding of the saddle. So it runs toward it, for as long
+    # as the distance exceeds the growing error, which is half of the e-foldings down to rounding.
+    reach = jnp.log(near / (EPS + system.grain)) / 2
+    decay = jnp.where(has_kicks, lax.stop_gradient(reach) * NODES, decay)
+    tail = SampledOrbit.of(original, *linear(decay), code, settings)
     rest = SampledOrbit.of(original, times, system.outward(points), code, settings)
     # After a failure the integral is NaN anyway, so spare the compilation of the adaptive method.
-    return tail, rest._replace(is_resolved=rest.is_resolved | (code != 0)), end
+    rest = rest._replace(is_resolved=rest.is_resolved | (code != 0))
+    is_reversed = None if has_kicks is False else jnp.logical_and(has_kicks, code == 0)
+    return (
+        tail._replace(is_resolved=jnp.logical_not(has_kicks) | (code != 0)),
+        rest,
+        end,
+        is_reversed,
+    )
 
 
 def _integral(
     system: PerturbedHamiltonian, x: State, t0: Times, settings: Settings, sign: Scalar
 ) -> tuple[tuple, Array, Array]:
     """∫ f ∧ g from a saddle to `x`, as its tail and the rest; its end time; and the statuses."""
-    tail, rest, end = _half(system, x, sign, settings)
+    tail, rest, end, is_reversed = _half(system, x, sign, settings)
     if is_concrete(rest.code) and np.asarray(rest.code) == Status.NO_SEPARATRIX:
         raise ValueError(
             f"x lies on no separatrix: {Status.NO_SEPARATRIX.message}. Choose a point with the "
             "energy of a saddle, to at least 8 digits, other than the saddle itself; "
             "equilibria(system, box) lists the saddles."
         )
-    suffices: Flag = True  # The tail is too small for the error of its quadrature to matter.
-    small, _ = integrate_power(system, tail._replace(is_resolved=suffices), t0, settings)
+    # Without kicks, the tail is too small for the error of its quadrature to matter.
+    tail = tail._replace(is_resolved=True) if is_reversed is None else tail
+    small, _ = integrate_power(system, tail, t0, settings)
     large, code = integrate_power(system, rest, t0, settings)
-    return (small, large), end, code
+    return (small, large, is_reversed), end, code
+
+
+def _total(small: Array, large: Array, is_reversed: Array | None) -> Array:
+    return large + (small if is_reversed is None else jnp.where(is_reversed, -small, small))
 
 
 @program("full")
@@ -170,7 +190,7 @@ def _join(system: PerturbedHamiltonian, x: State, t0: Times, behind: tuple, ahea
     """Add up the two halves of the integral, and the tiny interval of time between their ends."""
     (before, stop, _), (after, start, _) = behind, ahead
     sliver = jnp.vectorize(lambda t: system.power(t, x))(t0) * (start - stop)
-    return sum(before) + sliver - sum(after)
+    return _total(*before) + sliver - _total(*after)
 
 
 @with_options

@@ -77,7 +77,7 @@ class _Perturbation(Derived):
         return self.system._first_order(t, x)
 
 
-def _may_hide_detail(system: Perturbed, times: Times, points: States) -> Flag:
+def may_hide_detail(system: Perturbed, times: Times, points: States) -> Flag:
     """Whether the perturbation may have a kick between two nodes, which no sample would show.
 
     A switch may make one anywhere. A smooth pulse is sought as it is in a step of the integrator,
@@ -139,7 +139,7 @@ class SampledOrbit(NamedTuple):
         )
         size = jnp.max(jnp.abs(terms).sum(axis=-1) @ _WEIGHTS)
         error = jnp.max(jnp.abs(terms.sum(axis=-1) @ _DIFFERENCE))
-        is_hidden = _may_hide_detail(*lax.stop_gradient((system, times, points)))
+        is_hidden = may_hide_detail(*lax.stop_gradient((system, times, points)))
         is_resolved = (error <= settings.noise * size) & jnp.logical_not(is_hidden)
         size *= lax.stop_gradient(jnp.abs(times[-1] - times[0]))
         return cls(times, points, size, is_resolved, code, z)

@@ -107,6 +107,12 @@ def test_a_kick_between_the_nodes_gives_its_impulse_times_the_speed(system):
 
 
 @pytest.mark.slow
+def test_the_kicks_along_a_separatrix_count_up_to_the_saddles():
+    expected = T3 / np.pi * sum(2 / np.cosh(k * T3 - T0) for k in range(-20, 21))
+    close(jp.homoclinic_melnikov(BOX, [0, 2], T0), expected, 1e-8)
+
+
+@pytest.mark.slow
 def test_kicks_that_cancel_give_no_zeros():
     assert jp.melnikov_zeros(BOX.replace(T=1.5 * T3), [0, 1.6], 2).vanishes
     close(jp.melnikov_zeros(BOX, [0, 1.6], 3).t0, [T3 / 4, 3 * T3 / 4], 1e-8)
