@@ -137,8 +137,7 @@ def _is_on_a_surface(system: PerturbedHamiltonian, x: State) -> Array:
 @program("some")
 def _with_impacts(system: PerturbedHamiltonian, loop: SampledOrbit, settings: Settings) -> Code:
     """The status of the unperturbed `loop`, which must meet no hard impact."""
-    extent = jnp.ptp(loop.points, axis=0)
-    code = hard_impact(system, loop.points[0], loop.times[-1], extent, settings)
+    code = hard_impact(system, loop.points[0], loop.times[-1], settings)
     return first_failure((loop.code != 0, loop.code), (True, code))
 
 

@@ -31,12 +31,12 @@ class Limit(Derived):
     """The unperturbed flow, which stops at each impact but passes through it unchanged.
 
     Attributes:
-        unit: The typical size of each coordinate.
+        duration: The time that the orbit takes to close.
         slowing: The factor by which the forcing and the impacts move more slowly than in `system`.
     """
 
     system: PerturbedHamiltonian
-    unit: State
+    duration: Scalar
     slowing: Scalar = 1.0
 
     @property
@@ -70,7 +70,8 @@ class Limit(Derived):
     def is_hard(self, t: Scalar, x: State) -> Array:
         """1 for each impact that would change the state at `(t, x)` even at eps = 0, and else 0."""
         moves = jnp.abs(wrap(self.system, self._resets_at(0.0, t, x) - x))
-        return jnp.any(moves > _UNMOVED * (self.unit + jnp.abs(x)), axis=1).astype(float)
+        size = jnp.abs(x) + self.duration * jnp.abs(self.field(t, x))
+        return jnp.any(moves > _UNMOVED * size, axis=1).astype(float)
 
 
 def _no_rate(limit: Limit, t: Scalar, x: State) -> Array:
@@ -102,18 +103,16 @@ def first_order_gain(
     return ys[:, 2], first_failure((ys[-1, 3] > 0, Status.HARD_IMPACT), (True, codes[-1]))
 
 
-def hard_impact(
-    system: PerturbedHamiltonian, x: State, period: Scalar, unit: State, settings: Settings
-) -> Code:
+def hard_impact(system: PerturbedHamiltonian, x: State, period: Scalar, settings: Settings) -> Code:
     """`HARD_IMPACT` if the unperturbed orbit through `x`, of that `period`, meets one; or else 0.
 
     If the orbit cannot be followed, it is the status of that failure.
     """
     if not system.directions.size:
         return np.zeros((), int)
-    system, x, period, unit = lax.stop_gradient((system, x, period, unit))
+    system, x, period = lax.stop_gradient((system, x, period))
     loops = _LOOPS_IF_MOVING if system._equation.has_moving_impacts else _LOOPS
-    limit = Limit(system, unit, loops * period / system.period)
+    limit = Limit(system, period, loops * period / system.period)
     y, code = solve(
         Extended(limit, Partial(_no_rate), 1, Partial(Limit.is_hard)), x, 0.0, 1.0, settings
     )

@@ -153,10 +153,8 @@ def _period_anywhere(x: State, system: PerturbedHamiltonian, settings: Settings)
     period, code = period_of(rescaled.inward(x), rescaled, settings)
     if not system.directions.size:
         return period, code
-    # An orbit that does not close may need an impact to do so, as that of a bouncing ball does.
-    span = jnp.where(code == 0, period, Unperturbed.near(rescaled, rescaled.inward(x)).period)
-    impact = hard_impact(system, x, span, rescaled.unit, settings)
-    code = first_failure(((code == 0) | (impact == Status.HARD_IMPACT.value), impact), (True, code))
+    start, span = jnp.where(code == 0, x, jnp.nan), jnp.where(code == 0, period, system.period)
+    code = first_failure((code != 0, code), (True, hard_impact(system, start, span, settings)))
     return isolated(lambda a: a, period, code != 0), code
 
 

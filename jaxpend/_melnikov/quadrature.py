@@ -198,7 +198,7 @@ def _by_energy(
     first = off_the_surfaces(system, track, t0) if system.directions.size else 0
     start = isolated(lambda x: x, track.points[first], track.code != 0)
     periods = (track.times[-1] - track.times[0]) / system.period
-    limit = Limit(system, lax.stop_gradient(jnp.ptp(track.points, axis=0)))
+    limit = Limit(system, lax.stop_gradient(periods * system.period))
     ends = periods * np.arange(1, STRETCHES + 1) / STRETCHES
     gains, code = first_order_gain(limit, start, t0 + track.times[first], ends, settings)
     code = first_failure((track.code != 0, track.code), (True, code))

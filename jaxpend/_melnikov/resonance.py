@@ -320,7 +320,7 @@ def _describe(
         )
         return (x := system.outward(x)), original.hamiltonian(x), dt / dc / system.area
 
-    impact = hard_impact(original, level.x, m * original.period / n, rescaled.unit, settings)
+    impact = hard_impact(original, level.x, m * original.period / n, settings)
     code = first_failure((~level.found, Status.NO_RESONANCE), (True, impact))
     failed = code != 0
     return Resonance(code, *isolated(describe, original, failed))
