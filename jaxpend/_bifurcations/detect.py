@@ -4,14 +4,11 @@ import dataclasses
 import functools
 from collections.abc import Iterator
 
-import numpy as np
-
 from .._continuation.arc import Arc, Corner
 from .._continuation.branch_data import BranchData
 from .._continuation.locate import SpecialPoint, special_points, warn_of_gap, without_turns, zeros
 from .._continuation.point import Rejected
 from .._core.status import Status, warn
-from .._numerics.chebyshev import real_roots
 from .._problems.cycles import LimitCycles
 from .._problems.point import OrbitPoint
 from .degeneracies import FOLD_OF_CYCLES, ON_CURVES, RESONANCES, Degeneracy
@@ -20,7 +17,7 @@ from .multiple import multiple_crossings
 
 _UNFORCED = 1e-4  # A forcing below this fraction of that at the ends of an arc has vanished.
 _AT_ONE = 1e-3  # At a true fold a multiplier is nearer to 1 than this.
-_AT_CROSSING = 0.01  # A zero within this share of an arc from a singular point is that point.
+_AT_CROSSING = 0.01  # A determinant below this share of that at an end of its arc has vanished.
 _JUMP = 1e-6  # A test that stays above this share of its change over an arc jumps, and has no zero.
 _BEHIND = 1e-5  # The step, in the path's units, for a difference at the end of a curve of tori.
 
@@ -86,12 +83,12 @@ def branch_point_at_end(trail: BranchData) -> SpecialPoint:
 
 
 def _is_at_crossing(point: OrbitPoint, arc: Arc) -> bool:
-    """Whether the path itself is singular at `point`: another crosses it, as symmetry can force."""
-    if not point.sign(BRANCH_POINT):
-        return True
-    models = arc.models() if arc.changes_sign(BRANCH_POINT) else []
-    crossings = (m.position(s) for m in models for s in real_roots(m.test(BRANCH_POINT)))
-    return any(np.linalg.norm(w - point.w) < _AT_CROSSING * arc.length for w in crossings)
+    """Whether the path itself is singular at `point`: another crosses it, as symmetry can force.
+
+    Only the arc's ends say what a small determinant is. With light damping it is tiny all along.
+    """
+    here, a, b = (abs(float(one.determinant)) for one in (point, arc.a, arc.b))
+    return here <= _AT_CROSSING * max(a, b)
 
 
 def _degenerate_points(degeneracy: Degeneracy, arcs: list[Arc]) -> list[SpecialPoint]:

@@ -67,6 +67,17 @@ def test_both_fold_curves_reach_their_values_and_are_one_through_the_cusp():
         close(sorted(curve.params["omega"][[0, -1]]), values(response()), 1e-9)
 
 
+@pytest.mark.parametrize("damping", [1e-3, 1e-4, 1e-5])
+def test_the_cusp_of_a_lightly_damped_oscillator_is_where_averaging_puts_it(damping):
+    critical = np.sqrt(32 * damping**3 / (9 * np.sqrt(3) * DUFFING.params["beta"]))
+    system = DUFFING.replace(damping=damping, amplitude=5 * critical, omega=1.1)
+    fold, _ = jp.continue_orbit(jp.find_orbit(system, [0, 0]), "omega", 0.9).bifurcations
+    (cusp,) = jp.continue_bifurcation(fold, "amplitude", 0, (0, 5 * critical)).bifurcations
+    assert cusp.kind == "cusp"
+    detuning, amplitude = cusp.params["omega"] - 1, cusp.params["amplitude"]
+    close([detuning / damping, amplitude / critical], [np.sqrt(3) / 2, 1], 2 * damping)
+
+
 @pytest.mark.parametrize(("w", "period"), [(3 * np.pi, 1), (1, 3 * np.pi)])
 def test_the_cascade_gives_five_period_doublings_and_nothing_else(w, period):
     """u'' + 2 b u' + w² sin u = gamma w² cos 2πt, with b = w / 4; also in the time w t."""
