@@ -152,13 +152,10 @@ class _PeriodDoubling(Kind):
         return real_form(jets, -1)
 
     def on_new_branch(self, cycle: ShootingProblem, nodes: Nodes) -> tuple[ShootingProblem, Nodes]:
-        """The orbit traversed twice, for which the period doubling is a pitchfork.
-
-        A single segment stays single, so that both branches share a compiled program.
-        """
+        """The orbit traversed twice, for which the period doubling is a pitchfork."""
         second = nodes + 2 * np.pi * cycle.winding
         doubled = cycle._replace(m=2 * cycle.m, winding=2 * cycle.winding)
-        return doubled, nodes if len(nodes) == 1 else np.vstack([nodes, second])
+        return doubled, np.vstack([nodes, second])
 
 
 class _Torus(Kind):

@@ -20,7 +20,7 @@ from .._orbits.sizes import AT_REST
 from .._orbits.varied import Varied
 from .._problems.cycles import problem_for
 from .._problems.gaps import EnergyBalance, Gaps
-from .._problems.mesh import clear_start
+from .._problems.mesh import clear_start, may_stay_single
 from .._problems.orbits import PeriodicOrbits
 from .._problems.point import OrbitPoint
 from .._problems.scaling import node_units, sizes_of
@@ -103,6 +103,8 @@ def start_of_new_branch(
         heading: Roughly the tangent of the old branch.
     """
     (cycle, nodes), size = kind.on_new_branch(*old.split()), old.sizes.size
+    if may_stay_single(old):  # Then both branches share a compiled program.
+        nodes = nodes[:1]
     heading = heading * old.path.scale
     heading = np.append(np.resize(heading[:size], nodes.size), heading[size:])
     ranges = {old.path.names[-1]: Range.toward(old.value, to, float(old.path.scale[-1]))}

@@ -61,13 +61,17 @@ class Endings(Generic[P]):
         self._copies, self._change = problem.copies(start), problem.change
         self._last: Arc | None = None  # The previous arc.
 
-    def on(self, arc: Arc[P]) -> tuple[P, Status] | None:
+    def on(self, arc: Arc[P], is_first: bool) -> tuple[P, Status] | None:
         """The last point and the status of the path, if it ends on this arc.
+
+        Args:
+            is_first: Whether it is the first arc. That begins at the start, but perhaps on another
+                mesh, and so only within the error of the start.
 
         Raises:
             Rejected: If the arc has jumped to another path, or its end cannot be located.
         """
-        ending, self._last = self._ending(arc), arc
+        ending, self._last = self._ending(arc, is_first), arc
         return ending
 
     def _nears_branch_point(self, arc: Arc) -> bool:
@@ -85,13 +89,13 @@ class Endings(Generic[P]):
         return is_clear and here * change < 0 and abs(here) * last_run < _AHEAD * abs(change) * run
 
     def _may_close(self, arc: Arc) -> bool:
-        if arc.a is self._start or not self._copies.is_in_reach(arc):
+        if not self._copies.is_in_reach(arc):
             return False
         is_alike = self._change(arc.a, self._start) < 1
         return bool(is_alike and self._copies.may_lie_ahead(arc) and len(self._copies.beside(arc)))
 
-    def _ending(self, arc: Arc[P]) -> tuple[P, Status] | None:
-        limits, closes = self._goal.limits, self._may_close(arc)
+    def _ending(self, arc: Arc[P], is_first: bool) -> tuple[P, Status] | None:
+        limits, closes = self._goal.limits, not is_first and self._may_close(arc)
         first, second = arc.a.value, arc.b.value
         passed = any((first - limit) * (second - limit) <= 0 for limit in limits)
         # Every branch turns where it is born, and no model is exact there.
@@ -110,16 +114,23 @@ class Endings(Generic[P]):
         if not all(model.is_accurate or model.coarse_suffices for model in models):
             raise Rejected()
         for model in models:
-            for end in sorted(self._ends(model, turns, closes, forks), key=lambda end: end.s):
-                is_start = model.arc.a is self._start and end.s <= -1 + _AT_START
-                if not is_start or end.value != self._start.value:
-                    return _point_of(model, end), end.status
+            at_limits = self._at_limits(model, is_first and model is models[0])
+            if ends := [*at_limits, *self._ends(model, turns, closes, forks)]:
+                end = min(ends, key=lambda end: end.s)
+                return _point_of(model, end), end.status
         return None
 
-    def _ends(self, model: Model, turns: bool, closes: bool, forks: bool) -> Iterator[_End]:
-        """The places on one model at which the path would end."""
+    def _at_limits(self, model: Model, is_first: bool) -> Iterator[_End]:
+        """The places on one model at which the path passes a limit, but for setting off from it."""
         for value, status in self._goal.limits.items():
-            yield from (_End(s, status, value) for s in model.passes(value))
+            if is_first and value == self._start.value:
+                places = [s for s in model.passes(model.arc.a.value) if s > -1 + _AT_START]
+            else:
+                places = model.passes(value)
+            yield from (_End(s, status, value) for s in places)
+
+    def _ends(self, model: Model, turns: bool, closes: bool, forks: bool) -> Iterator[_End]:
+        """The other places on one model at which the path would end."""
         for s in real_roots(model.test(BRANCH_POINT)) if forks else ():
             statuses = (m.at_branch_point(model, s) for m in self._start.path.problem.monitors)
             yield from (_End(s, status, is_singular=True) for status in statuses if status)

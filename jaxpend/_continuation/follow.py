@@ -41,7 +41,12 @@ def _rescaled(position: Position) -> Position:
 
 
 def _adapted(position: Position) -> Position:
-    """A position in better units, and with a better discretisation, if it needs those."""
+    """A position in better units, and with a better discretisation, if it needs those.
+
+    A singular start is left as it is, because no corrector could restate it.
+    """
+    if position.point.is_singular:
+        return position
     if needs_rescaling(position.control.wanted / position.point.path.scale):
         position = _rescaled(position)
     while (point := position.point.path.problem.adapted(position.point)) is not None:
@@ -104,7 +109,7 @@ class Follower(Generic[P]):
         for monitor in self._monitors:
             if (status := monitor.screen(arc)) is not None:
                 return status
-        if ending := self._endings.on(arc):
+        if ending := self._endings.on(arc, is_first=not arcs):
             _end_at(arcs, Arc(arc.a, ending[0]))
             return ending[1]
         arcs.append(arc)

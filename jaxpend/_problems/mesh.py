@@ -31,6 +31,15 @@ def needs_segments(point: OrbitPoint, max_shear: float) -> Flag:
     return is_steep & (is_unstable | (point.growth > max_shear)) & (count < MAX_SEGMENTS)
 
 
+def may_stay_single(point: OrbitPoint) -> bool:
+    """Whether the orbit has one segment, and one would still do if it were traversed twice."""
+    squares = point.multipliers**2
+    twice = dataclasses.replace(
+        point, growth=point.growth**2, real=squares.real, imaginary=squares.imag
+    )
+    return len(point.sizes) == 1 and not needs_segments(twice, point.path.problem.max_shear)
+
+
 def _quartered(cycle: ShootingProblem, nodes: Nodes) -> Nodes:
     length, (system, t0, _, _, settings, *_) = cycle.m / len(nodes), cycle
     parts = [
