@@ -4,6 +4,8 @@ import dataclasses
 import functools
 from collections.abc import Iterator
 
+import numpy as np
+
 from .._continuation.arc import Arc, Corner
 from .._continuation.branch_data import BranchData
 from .._continuation.locate import SpecialPoint, special_points, warn_of_gap, without_turns, zeros
@@ -11,27 +13,34 @@ from .._continuation.point import Rejected
 from .._core.status import Status, warn
 from .._problems.cycles import LimitCycles
 from .._problems.point import OrbitPoint
+from .._problems.scaling import sizes_of
 from .degeneracies import FOLD_OF_CYCLES, ON_CURVES, RESONANCES, Degeneracy
 from .kinds import BRANCH_POINT, FOLD, named, on_the_circle
 from .multiple import multiple_crossings
 
-_UNFORCED = 1e-4  # A forcing below this fraction of that at the ends of an arc has vanished.
+_VANISHED = 1e-4  # A forcing or a speed below this share of that at an end of its arc is none.
+_AT_REST = 100  # An orbit that moves by less than this margin times the noise is at rest.
 _AT_ONE = 1e-3  # At a true fold a multiplier is nearer to 1 than this.
 _AT_CROSSING = 0.01  # A determinant below this share of that at an end of its arc has vanished.
 _JUMP = 1e-6  # A test that stays above this share of its change over an arc jumps, and has no zero.
 _BEHIND = 1e-5  # The step, in the path's units, for a difference at the end of a curve of tori.
 
 
-def _forced(arcs: list[Arc], found: list[SpecialPoint]) -> list[SpecialPoint]:
-    """Leave out the points at which the forcing vanishes, as at eps = 0.
+def _is_free_to_shift(point: OrbitPoint, arc: Arc[OrbitPoint]) -> bool:
+    """Whether the forcing vanishes at this point of the arc, and the orbit goes on moving."""
+    if not point.forcing < _VANISHED * max(arc.a.forcing, arc.b.forcing):
+        return False
+    sizes = sizes_of(point.path)[0]
+    here, a, b = (np.abs(one.speed * one.period / sizes).max() for one in (point, arc.a, arc.b))
+    return bool(here > _VANISHED * max(a, b) + point.cycle.settings.allowance(_AT_REST))
 
-    Every shift in time of the orbit is then an orbit too, which is not a bifurcation of it.
+
+def _forced(arcs: list[Arc], found: list[SpecialPoint]) -> list[SpecialPoint]:
+    """Leave out the points at which the forcing of a moving orbit vanishes, as at eps = 0.
+
+    Every shift in time of the orbit is then another orbit, which is not a bifurcation of it.
     """
-    return [
-        one
-        for one in found
-        if not one.point.forcing < _UNFORCED * max(arcs[one.arc].a.forcing, arcs[one.arc].b.forcing)
-    ]
+    return [one for one in found if not _is_free_to_shift(one.point, arcs[one.arc])]
 
 
 def _multiple(arcs: list[Arc], simple: list[SpecialPoint]) -> list[SpecialPoint]:

@@ -216,3 +216,20 @@ def test_max_step_caps_the_change_of_the_parameter_and_moves_no_fold():
 def test_a_max_step_that_is_no_positive_number_is_refused(max_step):
     with pytest.raises((TypeError, ValueError), match="max_step"):
         jp.continue_orbit(response().orbits[0], "omega", 0.5, max_step=max_step)
+
+
+def _logistic(t, x, p):
+    """Seasonal growth above a floor. The two branches cross at r = 0, at about this `angle`."""
+    y = x - p["bend"] * jnp.sin(2 * p["r"]) ** 2
+    return p["angle"] * p["r"] * (1 + p["season"] * jnp.cos(t)) * y - y * y
+
+
+LOGISTIC = jp.System(_logistic, 2 * np.pi, {"r": -0.5, "season": 0.5, "angle": 1, "bend": 0})
+
+
+@pytest.mark.parametrize("x", [0, -0.5])
+@pytest.mark.parametrize("tol", [1e-13, 1e-6])
+def test_an_orbit_at_rest_bifurcates_where_its_forcing_vanishes(x, tol):
+    branch = jp.continue_orbit(jp.find_orbit(LOGISTIC, [x], tol=tol), "r", 0.5)
+    assert kinds(branch) == ["branch-point"]
+    close(values(branch), [0], 1e3 * tol)
