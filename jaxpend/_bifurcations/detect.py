@@ -15,11 +15,12 @@ from .._problems.cycles import LimitCycles
 from .._problems.point import OrbitPoint
 from .._problems.scaling import sizes_of
 from .degeneracies import FOLD_OF_CYCLES, ON_CURVES, RESONANCES, Degeneracy
-from .kinds import BRANCH_POINT, FOLD, named, on_the_circle
+from .kinds import BRANCH_POINT, FOLD, PERIOD_DOUBLING, TORUS, named, on_the_circle
 from .multiple import multiple_crossings
 
 _VANISHED = 1e-4  # A forcing or a speed below this share of that at an end of its arc is none.
 _AT_REST = 100  # An orbit that moves by less than this margin times the noise is at rest.
+_BLURRED = 0.1  # Tests have a size of about 1, so more noise than this can hide any of their zeros.
 _AT_ONE = 1e-3  # At a true fold a multiplier is nearer to 1 than this.
 _AT_CROSSING = 0.01  # A determinant below this share of that at an end of its arc has vanished.
 _JUMP = 1e-6  # A test that stays above this share of its change over an arc jumps, and has no zero.
@@ -69,9 +70,22 @@ def _with_multiplier_folds(arcs: list[Arc], found: list[SpecialPoint]) -> list[S
     return found + [one._replace(kind=FOLD) for one in more if one.arc not in known]
 
 
+def _warn_if_blurred(arcs: list[Arc], found: list[SpecialPoint]) -> None:
+    """Warn where a test of the multipliers changes sign, but their error is as large as it gets."""
+    known, tests = {(one.arc, one.kind) for one in found}, arcs[0].a.path.problem.tests
+    for i, arc in enumerate(arcs):
+        if (error := max(arc.a.uncertainty, arc.b.uncertainty)) > _BLURRED:
+            for kind in (kind for kind in (PERIOD_DOUBLING, TORUS) if kind in tests):
+                if arc.a.test(kind) * arc.b.test(kind) < 0 and (i, kind) not in known:
+                    cause = f"the multipliers are uncertain by {error:.1g}, so lower tol"
+                    warn_of_gap(arc.a, arc.b, cause)
+
+
 def _on_smooth_arcs(arcs: list[Arc]) -> list[SpecialPoint]:
     problem = arcs[0].a.path.problem
-    found = _forced(arcs, zeros(arcs, problem.tests))
+    found = zeros(arcs, problem.tests)
+    _warn_if_blurred(arcs, found)
+    found = _forced(arcs, found)
     found = without_turns(found + _forced(arcs, _multiple(arcs, found)))
     return _with_multiplier_folds(arcs, found) if isinstance(problem, LimitCycles) else found
 

@@ -103,7 +103,7 @@ class Arc(Generic[P]):
         points = [self._at_nodes[k] for k in indices]
         w = FITS[stride] @ [p.w - self.a.w for p in points]
         tests = FITS[stride] @ [p.tests for p in points]
-        parameter_noise = self.a.uncertainty
+        parameter_noise = min(self.a.uncertainty, self.a.error)
         if stride == 1:  # Near a branch point the tangents are noisy, and the positions are not.
             fold = self.a.path.columns[FOLD.name]
             tests[:, fold] = np.append(derivative(w[:, -1]), 0) * 2 / self.length
@@ -111,7 +111,8 @@ class Arc(Generic[P]):
         # The median ignores a node that happens to lie beside a branch point. Toward one at an end
         # the noise grows steadily, and then the largest finite one counts.
         is_singular = self.a.is_singular or self.b.is_singular
-        noise = sorted(p.noise for p in points)[-2 if is_singular else len(points) // 2]
+        levels = [[function.noise(p) for function in self.a.path.problem.tests] for p in points]
+        noise = np.sort(levels, axis=0)[-2 if is_singular else len(points) // 2]
         return Model(self, points, w, tests, noise, parameter_noise / self.length)
 
 
@@ -164,7 +165,7 @@ class Model(Generic[P]):
     Attributes:
         points: The points that are interpolated.
         shift: The coefficients of the position, relative to the start of the arc.
-        noise: The level below which a test function has no sign.
+        noise: For each test function, the level below which it has no sign.
         fold_noise: The further noise of the fold test, which is a derivative and so is noisier
             on a short arc.
     """
@@ -173,7 +174,7 @@ class Model(Generic[P]):
     points: list[P]
     shift: np.ndarray
     tests: np.ndarray
-    noise: Scalar
+    noise: Vector
     fold_noise: Scalar
 
     def test(self, function: TestFunction) -> np.ndarray:
@@ -183,7 +184,8 @@ class Model(Generic[P]):
     def series(self, function: TestFunction) -> Series[P]:
         """The series of one of the problem's test functions."""
         coefficients, is_sure = self.test(function), self.is_accurate or self.coarse_suffices
-        noise = self.noise + self.fold_noise * (function.name == FOLD.name)
+        noise = self.noise.item(self.arc.a.path.columns[function.name])
+        noise += float(self.fold_noise) * (function.name == FOLD.name)
         noise += 0 if is_sure else _truncation_error(coefficients)
         return Series(self, coefficients, noise, self.is_accurate)
 
@@ -201,7 +203,7 @@ class Model(Generic[P]):
         fold = self.arc.a.path.columns[FOLD.name]
         tail = np.abs(np.delete(self.tests[-2:], fold, axis=1)).max()
         tail /= max(1, np.abs(self.tests).max())
-        return bool(max(np.abs(self.shift[-2:]).max(), tail) <= _ACCURACY + self.noise)
+        return bool(max(np.abs(self.shift[-2:]).max(), tail) <= _ACCURACY + self.noise.max())
 
     @functools.cached_property
     def coarse_suffices(self) -> bool:

@@ -85,7 +85,8 @@ class Endings(Generic[P]):
             return arc.a.path.problem.is_smooth and abs(here) < _NEAR_ZERO
         last_run, run = (abs(one.b.value - one.a.value) for one in (last, arc))
         change = last.b.test(BRANCH_POINT) - last.a.test(BRANCH_POINT)
-        is_clear = last.b.value == arc.a.value and abs(change) > _NOISE_MARGIN * float(last.b.noise)
+        noise = _NOISE_MARGIN * float(BRANCH_POINT.noise(last.b))
+        is_clear = last.b.value == arc.a.value and abs(change) > noise
         return is_clear and here * change < 0 and abs(here) * last_run < _AHEAD * abs(change) * run
 
     def _may_close(self, arc: Arc) -> bool:

@@ -49,10 +49,10 @@ class _Sample(NamedTuple):
     s: float = 1.0
 
 
-def warn_of_gap(a: Point, b: Point, rejection: Rejected) -> None:
+def warn_of_gap(a: Point, b: Point, cause: Rejected | str) -> None:
     """Warn that the path between two points could not be searched."""
     where = f"{a.path.names[-1]} = {a.value:.10g} and {b.value:.10g}"
-    warn(f"Bifurcations between {where} may have been missed: {rejection}.")
+    warn(f"Bifurcations between {where} may have been missed: {cause}.")
 
 
 def _at_ends(arcs: list[Arc], functions: Sequence[TestFunction]) -> np.ndarray:

@@ -94,6 +94,9 @@ class Fold(TestFunction):
     def test(self, point: Any) -> Scalar:
         return point.tangent[-1]
 
+    def noise(self, point: Any) -> Scalar:
+        return point.jacobian_noise
+
 
 class BranchPoint(TestFunction):
     """Another path crosses, so that the bordered Jacobian is singular."""
@@ -102,6 +105,9 @@ class BranchPoint(TestFunction):
 
     def test(self, point: Any) -> Scalar:
         return point.determinant
+
+    def noise(self, point: Any) -> Scalar:
+        return point.jacobian_noise
 
 
 FOLD, BRANCH_POINT = Fold(), BranchPoint()

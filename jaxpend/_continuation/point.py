@@ -64,7 +64,12 @@ class Point:
     @property
     def noise(self) -> Scalar:
         """The level below which a test function has no sign."""
-        return _NOISE_FLOOR + self.uncertainty + self.error
+        return self.jacobian_noise + self.uncertainty
+
+    @property
+    def jacobian_noise(self) -> Scalar:
+        """That level for a test that reads only the tangent or the determinant."""
+        return _NOISE_FLOOR + self.error
 
     def test(self, function: "TestFunction") -> float:
         """The value of one of the problem's test functions."""
@@ -72,7 +77,10 @@ class Point:
 
     def sign(self, function: "TestFunction") -> int:
         """The sign of one of the problem's test functions, or 0 within the noise."""
-        value, noise = self.tests.item(self.path.columns[function.name]), float(self.noise)
+        value, noise = (
+            self.tests.item(self.path.columns[function.name]),
+            float(function.noise(self)),
+        )
         return (value > noise) - (value < -noise)
 
     @property
