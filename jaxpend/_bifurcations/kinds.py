@@ -42,6 +42,7 @@ from .forms import Form, complex_form, real_form
 from .jets import Jets
 
 _RESOLUTION = 1e-6  # Near a double multiplier, rounding leaves hardly more digits than this.
+_LOCATED = 1e3  # A pair that was solved onto the circle is on it within this margin of the noise.
 _TINY = 1e-40  # Keeps a factor of the torus test from zero; its inverse fourth power is finite.
 _CONJUGATE = 1e-6  # Two multipliers are a pair if conjugate to this share of their imaginary part.
 _REAL_PENALTY = 1e3  # It exceeds |log| of any float, so a complex pair wins over every other.
@@ -173,7 +174,8 @@ class _Torus(Kind):
     def holds(self, point: OrbitPoint) -> Flag:
         """Whether a complex pair lies on the unit circle; that of a neutral saddle is real."""
         xp = library(point.real)
-        is_on_circle = xp.abs(xp.abs(point.multipliers) - 1) < _RESOLUTION
+        reach = _RESOLUTION + point.path.problem.cycle.settings.allowance(_LOCATED)
+        is_on_circle = xp.abs(xp.abs(point.multipliers) - 1) < reach
         return (is_on_circle & (point.imaginary > _RESOLUTION)).any()
 
     def condition(self, monodromy: Jacobian, determinant: Scalar) -> Scalar:

@@ -11,7 +11,9 @@ from .point import Point
 if TYPE_CHECKING:
     from .arc import Arc, Model
 
-_CLOSED = 1e-6  # A path that comes this near to its start, in its units, has closed.
+# A path has closed if it comes this near to its start, in its units, plus so many error bounds: one
+# for the start, and three for an interpolant of points that have one each.
+_CLOSED, _ERROR_BOUNDS = 1e-6, 4
 _DEPARTURE = 1e-9  # A path that is still this near to its start is only setting off.
 _OVERLAP = 1.002  # An arc counts as this much longer, so that no copy falls between two arcs.
 
@@ -66,5 +68,6 @@ class Copies:
             for _ in range(self.drift_rounds):
                 s += 2 * float(miss @ arc.chord) / arc.length
                 miss = self.offsets(model.point(s, iterate=False))[0]
-            if np.abs(miss).max() < _CLOSED:
+            error = np.median([point.error for point in model.points])
+            if np.abs(miss).max() < _CLOSED + _ERROR_BOUNDS * error:
                 yield s

@@ -110,15 +110,16 @@ def test_mathieus_boundaries_are_bifurcations_of_the_zero_solution():
 
 
 @pytest.mark.slow
-def test_van_der_pol_has_a_torus_point_and_a_curve_of_them():
-    system = jp.systems.van_der_pol(mu=0.2, amplitude=1.0, omega=1.0)
-    (torus,) = jp.continue_orbit(jp.find_orbit(system, [0, 3]), "omega", 1.6).bifurcations
+@pytest.mark.parametrize(("tol", "error"), [(1e-13, 1e-10), (1e-5, 1e-4)])
+def test_van_der_pol_has_a_torus_point_and_a_curve_of_them(tol, error):
+    start = jp.find_orbit(jp.systems.van_der_pol(mu=0.2, amplitude=1.0, omega=1.0), [0, 3], tol=tol)
+    (torus,) = jp.continue_orbit(start, "omega", 1.6).bifurcations
     curve = jp.continue_bifurcation(torus, "amplitude", 1.5)
     assert (torus.kind, curve.kind, curve.status) == ("torus", "torus", jp.Status.SUCCESS)
     for orbit in (torus.orbit, curve.orbits[-1]):
         image, monodromy = variational_dop853(orbit.system, orbit.x, 0, orbit.period)
-        close(image, orbit.x, 1e-10)
-        close(np.abs(np.linalg.eigvals(monodromy)), [1, 1], 1e-9)
+        close(image, orbit.x, error)
+        close(np.abs(np.linalg.eigvals(monodromy)), [1, 1], 10 * error)
         assert abs(np.trace(monodromy)) < 1.99
 
 
@@ -219,12 +220,16 @@ def test_a_max_step_that_is_no_positive_number_is_refused(max_step):
 
 
 def _logistic(t, x, p):
-    """Seasonal growth above a floor. The two branches cross at r = 0, at about this `angle`."""
-    y = x - p["bend"] * jnp.sin(2 * p["r"]) ** 2
-    return p["angle"] * p["r"] * (1 + p["season"] * jnp.cos(t)) * y - y * y
+    """Seasonal growth above a floor. The two branches cross at r = 0, at about this `angle`.
+
+    With `isola` in place of `angle` they are the circle y² + r² = 1.
+    """
+    y = x - p["bend"] * jnp.sin(2 * p["r"]) ** 2 - p["isola"] * jnp.sin(t)
+    growth = p["angle"] * p["r"] * (1 + p["season"] * jnp.cos(t))
+    return growth * y - y * y + p["isola"] * (1 - p["r"] ** 2 + jnp.cos(t))
 
 
-LOGISTIC = jp.System(_logistic, 2 * np.pi, {"r": -0.5, "season": 0.5, "angle": 1, "bend": 0})
+LOGISTIC = jp.System(_logistic, 2 * np.pi, dict(r=-0.5, season=0.5, angle=1, bend=0, isola=0))
 
 
 @pytest.mark.parametrize("x", [0, -0.5])
@@ -233,3 +238,11 @@ def test_an_orbit_at_rest_bifurcates_where_its_forcing_vanishes(x, tol):
     branch = jp.continue_orbit(jp.find_orbit(LOGISTIC, [x], tol=tol), "r", 0.5)
     assert kinds(branch) == ["branch-point"]
     close(values(branch), [0], 1e3 * tol)
+
+
+@pytest.mark.parametrize("tol", [1e-5, 1e-4, 1e-3])
+def test_an_isola_closes_after_one_round_at_a_loose_tolerance(tol):
+    start = jp.find_orbit(LOGISTIC.replace(angle=0, isola=1, r=-0.7), [1], tol=tol)
+    branch = jp.continue_orbit(start, "r", 2)
+    assert (branch.status, kinds(branch)) == (jp.Status.CLOSED, ["fold", "fold"])
+    close(values(branch), [1, -1], 10 * tol)
