@@ -8,6 +8,7 @@ import numpy as np
 from .._bifurcations.forms import error_of, verdict
 from .._bifurcations.jets import CriticalOrbit, Jets, with_location_error
 from .._bifurcations.kinds import KINDS, named
+from .._continuation.arc import Arc
 from .._continuation.point import Rejected
 from .._core.status import Status, warn
 from .._core.system import wrap
@@ -57,13 +58,18 @@ class Bifurcation:
     value: float
     index: int
     _point: OrbitPoint
-    _heading: Vector  # Roughly the tangent of the branch, which a branch point does not define.
+    _arc: Arc | None  # The arc through a branch point whose own tangent means nothing.
 
     @functools.cached_property
     def orbit(self) -> Orbit:
         """The orbit at the bifurcation."""
         is_smooth = named(self.kind) in KINDS
         return (with_location_error(self._point) if is_smooth else self._point).orbit()
+
+    @property
+    def _heading(self) -> Vector:
+        """The direction of the branch on which the bifurcation was found."""
+        return self._arc.direction_at(self._point) if self._arc else self._point.tangent
 
     def _new_branch(self, to: float) -> tuple[OrbitPoint, float]:
         """The start of the branch that is born here, and a first step length."""

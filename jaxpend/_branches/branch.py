@@ -42,10 +42,10 @@ class Branch(ContinuationResult):
             index = arc + 1 + before
             if point is not trail.end or kind not in KINDS:
                 self._points.insert(index, point)
-            heading = trail.arcs[arc].chord if kind in KINDS else point.tangent
+            through = trail.arcs[arc] if kind is BRANCH_POINT and not point.is_singular else None
             self.bifurcations.append(
                 Bifurcation(
-                    kind.name, self.parameter, point.value, index, self._points[index], heading
+                    kind.name, self.parameter, point.value, index, self._points[index], through
                 )
             )
 

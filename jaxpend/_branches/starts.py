@@ -100,7 +100,7 @@ def start_of_new_branch(
     """The singular start of the branch that is born at a bifurcation, and a first step length.
 
     Args:
-        heading: Roughly the tangent of the old branch.
+        heading: The direction of the old branch.
     """
     (cycle, nodes), size = kind.on_new_branch(*old.split()), old.sizes.size
     if may_stay_single(old):  # Then both branches share a compiled program.

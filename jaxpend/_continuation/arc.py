@@ -68,6 +68,16 @@ class Arc(Generic[P]):
                 return [self._full]
         return [model for part in self.parts for model in part.models(splits - 1)]
 
+    def direction_at(self, point: P) -> Vector:
+        """The direction of the path at a point of the arc, also where another path crosses it."""
+        try:
+            models = self.models()
+        except Rejected:
+            return self.chord
+        places = [2 * float((point.w - m.arc.a.w) @ m.arc.chord) / m.arc.length - 1 for m in models]
+        k = np.argmin(np.abs(places))
+        return models[k].direction(places[k])
+
     def coarse_models(self) -> list["Model[P]"]:
         """Chebyshev models only as accurate as it takes to be sure of the test functions' signs."""
         with contextlib.suppress(Rejected):
@@ -225,6 +235,10 @@ class Model(Generic[P]):
     def position(self, s: float) -> Vector:
         """The scaled unknowns at `s`, by the series alone."""
         return self.arc.a.w + evaluate(self.shift, s)
+
+    def direction(self, s: float) -> Vector:
+        """The derivative of that series. Unlike a point's tangent, it holds at a branch point."""
+        return evaluate(derivative(self.shift), s)
 
     def point(self, s: float, iterate: bool = True) -> P:
         """The point of the path at `s`, corrected by Newton's method if `iterate`."""

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import Generic, NamedTuple
 
 from .._core.status import Status
-from .._numerics.chebyshev import derivative, evaluate, real_roots
+from .._numerics.chebyshev import evaluate, real_roots
 from .arc import Arc, Model
 from .control import TURN
 from .monitors import BRANCH_POINT, FOLD
@@ -50,7 +50,7 @@ def _point_of(model: Model[P], end: _End) -> P:
     if not end.is_singular:
         return point
     # Two paths cross here, so only the model knows the tangent of this one.
-    return point.as_singular(evaluate(derivative(model.shift), end.s), evaluate(model.tests, end.s))
+    return point.as_singular(model.direction(end.s), evaluate(model.tests, end.s))
 
 
 class Endings(Generic[P]):

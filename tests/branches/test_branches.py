@@ -246,3 +246,13 @@ def test_an_isola_closes_after_one_round_at_a_loose_tolerance(tol):
     branch = jp.continue_orbit(start, "r", 2)
     assert (branch.status, kinds(branch)) == (jp.Status.CLOSED, ["fold", "fold"])
     close(values(branch), [1, -1], 10 * tol)
+
+
+@pytest.mark.parametrize("angle", [0.03, 1e-2, 1e-3])
+@pytest.mark.parametrize("r", [-0.5, -0.37])
+def test_the_other_branch_is_found_where_two_cross_at_a_small_angle(angle, r):
+    system = LOGISTIC.replace(season=0, bend=1, angle=angle, r=r)
+    (fork,) = jp.continue_orbit(jp.find_orbit(system, [np.sin(2 * r) ** 2]), "r", 0.5).bifurcations
+    other = jp.switch_branch(fork, 0.5)
+    assert (other.status, kinds(other)) == (jp.Status.SUCCESS, [])
+    close(other.x[-1], np.sin(1) ** 2 + angle / 2, 1e-10)

@@ -145,7 +145,7 @@ def switched(terms, to):
     (fork,) = special_points(old.arcs)
     assert fork.kind is BRANCH_POINT
     close(fork.point.z, [0, 0], 1e-10)
-    heading = old.arcs[fork.arc].chord * fork.point.path.scale
+    heading = old.arcs[fork.arc].direction_at(fork.point) * fork.point.path.scale
     return switch(path_of(terms, fork.point.value, to), fork.point.z, heading)
 
 
@@ -160,6 +160,15 @@ def test_both_halves_of_a_pitchfork_are_followed_from_its_branch_point():
 def test_the_other_branch_of_a_transcritical_point_is_followed():
     start, step = switched(TRANSCRITICAL, 3)
     close(follow(start, 3, step=step).end.z, [3, 3], 1e-13)
+
+
+@pytest.mark.parametrize("angle", [0.1, 1e-2, 1e-3])
+def test_a_bent_path_is_not_taken_for_another_that_crosses_it_at_a_small_angle(angle):
+    """The paths are u = p² and u = p² + angle · p."""
+    terms = {(2, 0): 1, (1, 2): -2, (0, 4): 1, (1, 1): -angle, (0, 3): angle}
+    start, step = switch(path_of(terms, 0, 1), np.zeros(2), np.array([0.0, 1]))
+    start = start if start.tangent[-1] > 0 else start.turned()
+    close(follow(start, 1, step=step).end.z, [1 + angle, 1], 1e-10)
 
 
 @given(st.floats(0.3, 2))

@@ -14,7 +14,7 @@ from ..._bifurcations.kinds import BRANCH_POINT, named
 from ..._branches.bifurcation import Bifurcation
 from ..._branches.branch import Branch
 from ..._branches.starts import first_point
-from ..._continuation.branch_data import BranchData, backward, joined
+from ..._continuation.branch_data import BranchData, joined
 from ..._continuation.control import FIRST_STEP
 from ..._continuation.follow import follow
 from ..._continuation.point import Rejected
@@ -120,7 +120,8 @@ class Atlas:
         else:
             back = self._follow(start.turned(), far, step=step)
             later = [one._replace(arc=one.arc + len(back.arcs)) for one in found]
-            trail, found = joined(back, trail), bifurcations(backward(back.arcs)) + later
+            trail = joined(back, trail)
+            found = bifurcations(trail.arcs[: len(back.arcs)]) + later
         if not trail.arcs:
             self.gaps.append(f"the branch from {_describe(fork)}, where {trail.status.message}")
         elif not any(contains(other, _middle(trail)) for other in self.branches):
