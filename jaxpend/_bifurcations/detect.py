@@ -8,7 +8,14 @@ import numpy as np
 
 from .._continuation.arc import Arc, Corner
 from .._continuation.branch_data import BranchData
-from .._continuation.locate import SpecialPoint, special_points, warn_of_gap, without_turns, zeros
+from .._continuation.locate import (
+    Scan,
+    SpecialPoint,
+    special_points,
+    warn_of_gap,
+    without_turns,
+    zeros,
+)
 from .._continuation.point import Rejected
 from .._core.status import Status, warn
 from .._problems.cycles import LimitCycles
@@ -44,11 +51,11 @@ def _forced(arcs: list[Arc], found: list[SpecialPoint]) -> list[SpecialPoint]:
     return [one for one in found if not _is_free_to_shift(one.point, arcs[one.arc])]
 
 
-def _multiple(arcs: list[Arc], simple: list[SpecialPoint]) -> list[SpecialPoint]:
+def _multiple(arcs: list[Arc], simple: list[SpecialPoint], scan: Scan) -> list[SpecialPoint]:
     """The crossings of several multipliers at once that the `simple` ones do not account for."""
-    found = []
+    found, known = [], [(one.arc, one.point) for one in simple]
     try:
-        for crossing in multiple_crossings(arcs, [(one.arc, one.point) for one in simple]):
+        for crossing in multiple_crossings(arcs, known, scan.touches()):
             found.append(SpecialPoint.on(arcs, *crossing))
     except Rejected as rejection:
         warn_of_gap(arcs[0].a, arcs[-1].b, rejection)
@@ -83,10 +90,10 @@ def _warn_if_blurred(arcs: list[Arc], found: list[SpecialPoint]) -> None:
 
 def _on_smooth_arcs(arcs: list[Arc]) -> list[SpecialPoint]:
     problem = arcs[0].a.path.problem
-    found = zeros(arcs, problem.tests)
+    found = (scan := Scan(arcs, problem.tests)).zeros()
     _warn_if_blurred(arcs, found)
     found = _forced(arcs, found)
-    found = without_turns(found + _forced(arcs, _multiple(arcs, found)))
+    found = without_turns(found + _forced(arcs, _multiple(arcs, found, scan)))
     return _with_multiplier_folds(arcs, found) if isinstance(problem, LimitCycles) else found
 
 

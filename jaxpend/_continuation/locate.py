@@ -22,6 +22,7 @@ _SAME_POINT = 1e-5  # A fold this near to a branch point, in the path's units, i
 _TOLERANCE = 1e-10  # A zero is refined until its place s on the arc moves by less than this.
 _LARGEST_STEP = 0.1  # A refinement that would move s further is not trusted, and is not made.
 _ERROR_BOUNDS = 10  # A converged series is taken to be off by at most so many times its noise.
+_TOUCH = 100  # At a sharp minimum, a series may be off by up to so many times its noise.
 _CONTRACTION = 4  # A Newton step that is not so many times shorter than the last is noise.
 # A test dips if the vertex of its parabola is nearer to zero than the parabola's own sag, which is
 # `_SAG` · |curve| · span². It counts for each arc that holds the vertex, if widened as a margin.
@@ -115,6 +116,23 @@ def _suspects(arcs: list[Arc], values: np.ndarray, noise: np.ndarray) -> np.ndar
     return _dips(arcs, values, noise) | (signs[:, 0] != signs[:, 1]) | _slow_passages(values, signs)
 
 
+def _overshoots(arc: Arc, function: TestFunction, series: Series, s: float) -> bool:
+    """Whether a series dips through zero at `s`, though the test itself does not.
+
+    A test that only touches zero may do so too sharply for a polynomial. The fold test is exempt,
+    as its series knows it better than the tangents do.
+    """
+    if abs(s) == 1 or function.name == FOLD.name:
+        return False
+    first, here, last = (evaluate(series.coefficients, at) for at in (-1, s, 1))
+    if here * first > 0 or here * last > 0:
+        return False
+    try:
+        return bool(here * function.value(series.model.point(s, iterate=False), arc) <= 0)
+    except Rejected:
+        return False
+
+
 def _on_suspect(arc: Arc, i: int, function: TestFunction) -> Iterator[_Sample]:
     """The ends and the extremes of a test's series on an arc, between which it is monotonic."""
     try:
@@ -126,7 +144,10 @@ def _on_suspect(arc: Arc, i: int, function: TestFunction) -> Iterator[_Sample]:
         ends = {-1.0: series.model.arc.a, 1.0: series.model.arc.b}
         for s in (-1.0, *real_roots(derivative(series.coefficients)), 1.0):
             noise = max(series.noise, function.noise(ends[s]) if s in ends else 0)
-            yield _Sample(float(evaluate(series.coefficients, s)), noise, i, series, s)
+            value = float(evaluate(series.coefficients, s))
+            if abs(value) > noise and _overshoots(arc, function, series, s):
+                value = 0.0
+            yield _Sample(value, noise, i, series, s)
 
 
 def _crossings(samples: list[_Sample]) -> Iterator[tuple[int, Series, float]]:
@@ -178,25 +199,49 @@ def _bisect(arc: Arc, function: TestFunction, series: Series, s: float, point: P
     return point
 
 
+class Scan:
+    """The samples of test functions along consecutive smooth arcs, dense where they near zero."""
+
+    def __init__(self, arcs: list[Arc], functions: Sequence[TestFunction]) -> None:
+        values, noise = _at_ends(arcs, functions)
+        self._arcs = arcs = arcs[: len(values)]
+        self._samples: list[tuple[TestFunction, list[_Sample]]] = []
+        suspects = _suspects(arcs, values, noise).T.tolist() if arcs else []
+        for k, function in enumerate(functions[: len(suspects)]):
+            samples: list[_Sample] = []
+            for i, is_suspect in enumerate(suspects[k] if any(suspects[k]) else ()):
+                if is_suspect:
+                    samples += _on_suspect(arcs[i], i, function)
+                else:
+                    samples.append(_Sample(values.item(i, 1, k), noise.item(i, 1, k), i))
+            self._samples.append((function, samples))
+
+    def zeros(self) -> list[SpecialPoint]:
+        """The points at which a test passes from one clear sign to the other."""
+        arcs, found = self._arcs, []
+        for function, samples in self._samples:
+            for i, series, s in _crossings(samples):
+                try:
+                    if function.holds(point := _refine(arcs[i], function, series, s)):
+                        found.append(SpecialPoint.on(arcs, i, function, point))
+                except Rejected as rejection:
+                    warn_of_gap(arcs[i].a, arcs[i].b, rejection)
+        return found
+
+    def touches(self) -> list[tuple[int, TestFunction]]:
+        """Each arc's index and test, where the test turns so near zero as to touch it."""
+        found = (
+            (one.arc, function)
+            for function, samples in self._samples
+            for one in samples
+            if abs(one.s) < 1 and abs(one.value) <= _TOUCH * one.noise
+        )
+        return list(dict.fromkeys(found))
+
+
 def zeros(arcs: list[Arc], functions: Sequence[TestFunction]) -> list[SpecialPoint]:
     """The zeros on consecutive smooth arcs of any of the problem's tests, or of `DeferredTest`s."""
-    values, noise = _at_ends(arcs, functions)
-    arcs, found = arcs[: len(values)], []
-    suspects = _suspects(arcs, values, noise).T.tolist() if arcs else []
-    for k, function in enumerate(functions[: len(suspects)]):
-        samples: list[_Sample] = []
-        for i, is_suspect in enumerate(suspects[k] if any(suspects[k]) else ()):
-            if is_suspect:
-                samples += _on_suspect(arcs[i], i, function)
-            else:
-                samples.append(_Sample(values.item(i, 1, k), noise.item(i, 1, k), i))
-        for i, series, s in _crossings(samples):
-            try:
-                if function.holds(point := _refine(arcs[i], function, series, s)):
-                    found.append(SpecialPoint.on(arcs, i, function, point))
-            except Rejected as rejection:
-                warn_of_gap(arcs[i].a, arcs[i].b, rejection)
-    return found
+    return Scan(arcs, functions).zeros()
 
 
 def without_turns(found: list[SpecialPoint]) -> list[SpecialPoint]:

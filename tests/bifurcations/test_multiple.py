@@ -44,14 +44,18 @@ def test_a_multiple_root_is_no_sink():
 
 
 def _rotors(t, x, p):
-    """Two like rotors, each turning by `turn` in a period; `twist` makes them a Krein pair."""
+    """Two like rotors, each turning by `turn` in a period; `twist` makes them a Krein pair.
+
+    `pump` stretches each along an axis that makes half a turn in a period, as Mathieu's does.
+    """
     z = x.reshape(2, 2)
     turned = p["turn"] * z[:, ::-1] * np.array([-1, 1])
     coupled = jnp.stack([z[1], p["twist"] * z[0]]) * p["link"]
-    return (p["a"] * z + turned + coupled).ravel()
+    pumped = z * np.array([1, -1]) * jnp.cos(2 * np.pi * t) + z[:, ::-1] * jnp.sin(2 * np.pi * t)
+    return (p["a"] * z + turned + coupled + p["pump"] * pumped).ravel()
 
 
-ROTORS = jp.System(_rotors, 1, {"a": 0, "turn": 1, "link": 0, "twist": 0})
+ROTORS = jp.System(_rotors, 1, {"a": 0, "turn": 1, "link": 0, "twist": 0, "pump": 0})
 
 
 @pytest.mark.parametrize(
@@ -66,3 +70,14 @@ def test_so_are_pairs_on_the_circle(params, name, kind):
     branch = jp.continue_orbit(jp.find_orbit(ROTORS.replace(**params), np.zeros(4)), name, 0.4)
     assert [point.kind for point in branch.bifurcations] == [kind]
     close(branch.bifurcations[0].value, 0, 1e-9)
+
+
+@pytest.mark.parametrize("pump", [0.5, 0.05, 1e-2, 1e-3])
+@pytest.mark.parametrize("loss", [0, 0.5, 1, 2])
+def test_like_oscillators_have_both_edges_of_a_tongue_once_however_narrow(pump, loss):
+    """Their rates are a ± √(pump² − (turn − π)²)."""
+    start = jp.find_orbit(ROTORS.replace(pump=pump, a=-loss * pump, turn=2), np.zeros(4))
+    edges = jp.continue_orbit(start, "turn", 4.5).bifurcations
+    expected = np.pi + np.array([-1, 1]) * pump * np.sqrt(1 - loss**2) if loss < 1 else []
+    assert [edge.kind for edge in edges] == ["period-doubling"] * len(expected)
+    close([edge.value for edge in edges], expected, 1e-9)
