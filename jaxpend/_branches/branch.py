@@ -65,7 +65,7 @@ class Branch(ContinuationResult):
         index = as_index(coordinate, len(self._trail.start.multipliers), "coordinate")
         if index not in self._peaks:
             with eagerly():
-                found = peaks(self._trail.arcs, index, self._excluded_from_peaks)
+                found = peaks(self._trail.arcs, index, self._excluded_from_peaks, self._is_loop)
             self._peaks[index] = [point.orbit() for point in found]
         return list(self._peaks[index])
 
@@ -73,8 +73,13 @@ class Branch(ContinuationResult):
     def _excluded_from_peaks(self) -> list[OrbitPoint]:
         """The branch's ends, and its branch points, where symmetry alone turns the amplitude."""
         trail, forks = self._trail, [s.point for s in self._specials if s.kind is BRANCH_POINT]
-        is_open = trail.status != Status.CLOSED or not trail.arcs or trail.arcs[0].a.is_singular
-        return forks + [trail.start, trail.end] * is_open
+        return forks + [trail.start, trail.end] * (not self._is_loop)
+
+    @property
+    def _is_loop(self) -> bool:
+        """Whether the branch closes on itself at an ordinary orbit."""
+        arcs = self._trail.arcs
+        return self._trail.status == Status.CLOSED and bool(arcs) and not arcs[0].a.is_singular
 
     def to_dataset(self) -> "Dataset":
         """The branch as an `xarray.Dataset` along `point`, which netCDF and Zarr can store."""

@@ -15,8 +15,10 @@ from .._numerics.hermite import turns
 from .._orbits.measures import Loop, reported_ranges
 from .._problems.point import OrbitPoint, split
 
-_DIFFERENCE_STEP = 1e-6  # Slopes are finite differences over this distance, in the path's units.
-_LEAST_STEPS = 8  # An arc no longer than so many of those is too short for a slope at each end.
+# Slopes are finite differences over √(this margin × noise), in the path's units: 1e-6 by default.
+_DIFFERENCE_MARGIN = 10
+_LEAST_STEPS = 8  # An arc is at least so many differences long.
+_SHORTEST = 8e-6  # An arc no longer than this is too short for a slope at each end.
 _ALIGNED = 0.1  # A tangent whose cosine with the chord is further from 1 is not trusted.
 _OVERLAP = 1e-6  # A peak this far beyond a model's end counts, so that none falls between two.
 _ZOOMS = 6  # How often the interval around a maximum may be narrowed and fitted again.
@@ -41,21 +43,35 @@ def _noise(point: OrbitPoint, coordinate: int) -> float:
     return float(point.cycle.settings.noise * size)
 
 
+def _error(point: OrbitPoint, coordinate: int) -> float:
+    """A bound on the error of an amplitude: the orbit's, and its noise as instability grows it."""
+    growth = max(1.0, min(float(point.growth), np.abs(point.multipliers).max()))
+    return float(point.error * point.path.scale[coordinate]) + _NOISY * growth * _noise(
+        point, coordinate
+    )
+
+
+def _blur(arc: Arc) -> float:
+    """The distance along a path within which the noise hides the top of a maximum."""
+    return float(_DIFFERENCE_MARGIN * arc.a.path.problem.cycle.settings.noise) ** 0.5
+
+
 def _ends(arcs: list[Arc], coordinate: int) -> tuple[np.ndarray, np.ndarray]:
     """The amplitudes at both ends of each arc, and their slopes times the length of the arc.
 
     A slope that is lost in the noise is 0.
     """
 
-    def places(arc: Arc) -> Iterator[tuple[Path, Vector]]:
+    def places(arc: Arc, step: float) -> Iterator[tuple[Path, Vector]]:
         for end, inward in ((arc.a, 1), (arc.b, -1)):
             tangent = end.tangent if abs(end.tangent @ arc.chord - 1) < _ALIGNED else arc.chord
-            yield from ((end.path, end.w + h * inward * tangent) for h in (0, _DIFFERENCE_STEP))
+            yield from ((end.path, end.w + h * inward * tangent) for h in (0, step))
 
-    found = _amplitudes(itertools.chain(*map(places, arcs)), coordinate).reshape(-1, 2, 2).T
     lengths, noise = np.array([(arc.length, _noise(arc.a, coordinate)) for arc in arcs]).T
+    steps = np.minimum(_blur(arcs[0]), lengths / _LEAST_STEPS)
+    found = _amplitudes(itertools.chain(*map(places, arcs, steps)), coordinate).reshape(-1, 2, 2).T
     rise = (found[1] - found[0]) * [[1], [-1]]
-    return found[0], np.where(np.abs(rise) > _NOISY * noise, rise, 0) * lengths / _DIFFERENCE_STEP
+    return found[0], np.where(np.abs(rise) > _NOISY * noise, rise, 0) * lengths / steps
 
 
 def _may_peak(values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
@@ -90,13 +106,43 @@ def _maxima(model: Model, coordinate: int, lo: float, hi: float, zooms: int) -> 
         )
 
 
+def _point_at(model: Model, s: float) -> OrbitPoint:
+    try:
+        return model.point(s)
+    except Rejected:  # At a branch point.
+        return model.point(s, iterate=False)
+
+
 def _on_arc(arc: Arc, coordinate: int) -> Iterator[OrbitPoint]:
     for model in arc.models():
-        for s in _maxima(model, coordinate, -1, 1, _ZOOMS):
-            try:
-                yield model.point(s)
-            except Rejected:  # At a branch point.
-                yield model.point(s, iterate=False)
+        yield from (_point_at(model, s) for s in _maxima(model, coordinate, -1, 1, _ZOOMS))
+
+
+def _hills(heights: np.ndarray, errors: np.ndarray, is_closed: bool) -> Iterator[list[int]]:
+    """The arcs of each hill: a rise and a fall of the `heights` at their ends, beyond any error.
+
+    The two arcs at the top come first.
+    """
+    count = len(heights) - 1
+    if is_closed:
+        heights, errors = np.tile(heights[:-1], 3), np.tile(errors[:-1], 3)
+    tops = 1 + np.flatnonzero((heights[1:-1] > heights[:-2]) & (heights[1:-1] >= heights[2:]))
+    for top in tops[tops // count == is_closed].tolist():
+        is_low = heights + errors < heights[top] - errors[top]
+        others = np.flatnonzero(is_low | (heights > heights[top]))
+        feet = [*others[others < top][-1:], *others[others > top][:1]]
+        if sum(is_low[feet]) == 2:
+            yield [k % count for k in (top - 1, top, *range(*feet))]
+
+
+def _highest(arcs: list[Arc], coordinate: int) -> OrbitPoint:
+    """The highest point of arcs that are known to hold a peak, however flat it is."""
+    candidates = []
+    for model in (model for arc in arcs for model in arc.models()):
+        series = FITS[1] @ _amplitudes(((p.path, p.w) for p in model.points), coordinate)
+        places = -1.0, *real_roots(derivative(series)), 1.0
+        candidates += [(evaluate(series, s), model, s) for s in places]
+    return _point_at(*max(candidates, key=lambda one: one[0])[1:])
 
 
 def _between(arcs: list[Arc], coordinate: int) -> OrbitPoint:
@@ -107,30 +153,36 @@ def _between(arcs: list[Arc], coordinate: int) -> OrbitPoint:
     return ends[np.argmax(_amplitudes(((end.path, end.w) for end in ends), coordinate))]
 
 
-def _found(arcs: list[Arc], coordinate: int) -> Iterator[tuple[OrbitPoint, float]]:
-    """Each peak, with the distance within which it cannot be told from another point."""
-    long = [
-        i
-        for i, a in enumerate(arcs)
-        if not isinstance(a, Corner) and a.length > _LEAST_STEPS * _DIFFERENCE_STEP
-    ]
-    if not long:
+def _found(arcs: list[Arc], coordinate: int, is_closed: bool) -> Iterator[tuple[OrbitPoint, Arc]]:
+    """Each peak, with its arc.
+
+    The slopes show peaks within one step. The amplitudes themselves show those that are too flat
+    for a slope, as at a loose tolerance.
+    """
+    long = [i for i, a in enumerate(arcs) if not isinstance(a, Corner) and a.length > _SHORTEST]
+    if not (steps := [arcs[i] for i in long]):
         return
-    values, slopes = _ends([arcs[i] for i in long], coordinate)
-    missed = []
+    values, slopes = _ends(steps, coordinate)
+    found: list[list[OrbitPoint]] = [[] for _ in steps]
+    missed: dict[int, Rejected] = {}
     for k, (i, may_peak) in enumerate(zip(long, _may_peak(values, slopes) & slopes.any(axis=0))):
-        resolution = min(arcs[i].length / _ARC_PARTS, _SAME_PEAK)
         if k and long[k - 1] < i - 1 and slopes[1, k - 1] > 0 > slopes[0, k]:
-            yield _between(arcs[long[k - 1] + 1 : i], coordinate), resolution
+            found[k].append(_between(arcs[long[k - 1] + 1 : i], coordinate))
         try:
-            yield from (
-                ((peak, resolution) for peak in _on_arc(arcs[i], coordinate)) if may_peak else ()
-            )
+            found[k].extend(_on_arc(arcs[i], coordinate) if may_peak else ())
         except Rejected as rejection:
-            missed += [(arcs[i].a.value, rejection.cause)] * int(slopes[0, k] > 0 > slopes[1, k])
+            missed |= {k: rejection} if slopes[0, k] > 0 > slopes[1, k] else {}
+    errors = np.array([_error(p, coordinate) for p in (*(arc.a for arc in steps), steps[-1].b)])
+    for hill in _hills(np.append(values[0], values[1, -1]), errors, is_closed):
+        try:
+            if not any(found[k] or k in missed for k in hill):
+                found[hill[0]].append(_highest([steps[k] for k in hill[:2]], coordinate))
+        except Rejected as rejection:
+            missed[hill[1]] = rejection
     if missed:
-        places = ", ".join(f"{value:.6g}" for value, _ in missed)
-        warn(f"Peaks near {places} could not be located: {missed[0][1].message}.")
+        places = ", ".join(f"{steps[k].a.value:.6g}" for k in missed)
+        warn(f"Peaks near {places} could not be located: {next(iter(missed.values()))}.")
+    yield from ((point, arc) for arc, points in zip(steps, found) for point in points)
 
 
 def _is_at(a: OrbitPoint, b: OrbitPoint, resolution: float) -> bool:
@@ -140,10 +192,13 @@ def _is_at(a: OrbitPoint, b: OrbitPoint, resolution: float) -> bool:
     )
 
 
-def peaks(arcs: list[Arc], coordinate: int, barred: list[OrbitPoint]) -> list[OrbitPoint]:
+def peaks(
+    arcs: list[Arc], coordinate: int, barred: list[OrbitPoint], is_closed: bool
+) -> list[OrbitPoint]:
     """The local maxima of a coordinate's amplitude, in the order met, but for `barred` points."""
     distinct: list[OrbitPoint] = []  # A closed path may meet one at its start and again at its end.
-    for point, resolution in _found(arcs, coordinate):
+    for point, arc in _found(arcs, coordinate, is_closed):
+        resolution = max(min(arc.length / _ARC_PARTS, _SAME_PEAK), _blur(arc))
         if not any(_is_at(point, other, resolution) for other in barred + distinct):
             distinct.append(point)
     return distinct

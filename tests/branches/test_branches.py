@@ -240,12 +240,13 @@ def test_an_orbit_at_rest_bifurcates_where_its_forcing_vanishes(x, tol):
     close(values(branch), [0], 1e3 * tol)
 
 
-@pytest.mark.parametrize("tol", [1e-5, 1e-4, 1e-3])
+@pytest.mark.parametrize("tol", [1e-6, 1e-5, 1e-4, 1e-3])
 def test_an_isola_closes_after_one_round_at_a_loose_tolerance(tol):
     start = jp.find_orbit(LOGISTIC.replace(angle=0, isola=1, r=-0.7), [1], tol=tol)
     branch = jp.continue_orbit(start, "r", 2)
     assert (branch.status, kinds(branch)) == (jp.Status.CLOSED, ["fold", "fold"])
     close(values(branch), [1, -1], 10 * tol)
+    assert branch.peaks() == []  # Its amplitude is 1 throughout.
 
 
 @pytest.mark.parametrize("angle", [0.03, 1e-2, 1e-3])
@@ -256,3 +257,12 @@ def test_the_other_branch_is_found_where_two_cross_at_a_small_angle(angle, r):
     other = jp.switch_branch(fork, 0.5)
     assert (other.status, kinds(other)) == (jp.Status.SUCCESS, [])
     close(other.x[-1], np.sin(1) ** 2 + angle / 2, 1e-10)
+
+
+@pytest.mark.parametrize("tol", [1e-10, 1e-8, 1e-6, 1e-4])
+@pytest.mark.parametrize("damping", [0.1, 0.5])
+def test_a_linear_resonance_has_its_peak_at_any_tolerance(damping, tol):
+    start = jp.find_orbit(DUFFING.replace(beta=0, damping=damping), [0, 0], tol=tol)
+    (peak,) = jp.continue_orbit(start, "omega", 0.5).peaks()
+    close(peak.system.params["omega"], np.sqrt(1 - damping**2 / 2), 100 * tol)
+    close(peak.amplitude[0] * damping * np.sqrt(1 - damping**2 / 4) / 0.4, 1, 100 * tol)
