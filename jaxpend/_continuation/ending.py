@@ -17,7 +17,9 @@ from .point import P, Rejected
 _RESOLVED = 100  # An arc shorter than so many errors of its points is too noisy for a model.
 _NEAR_ZERO = 0.3  # With no slope to go by, a test function below this may be about to vanish.
 _NOISE_MARGIN = 10  # A test's change over an arc gives a slope only above so many times its noise.
-_AHEAD = 1.5  # A zero that this slope predicts within so many arcs is sought: 1, and a margin.
+# A zero that this slope predicts within so many arcs is sought: 1, and a margin for a slope that
+# steepens, as it does just after an extremum of the test.
+_AHEAD = 3
 _AT_START = 1e-6  # A path that starts on a limit does not end there, within this distance in s.
 
 
@@ -77,8 +79,8 @@ class Endings(Generic[P]):
     def _nears_branch_point(self, arc: Arc) -> bool:
         """Whether the test function of branch points was heading for a zero within this arc.
 
-        A step from a side branch of a pitchfork onto the symmetric branch beyond it leaves the sign
-        of that test unchanged, and so would go unseen.
+        A step onto the other branch, just beyond a pitchfork or a transcritical point, leaves the
+        sign of that test unchanged, and so would go unseen.
         """
         here, last = arc.a.test(BRANCH_POINT), self._last
         if last is None:

@@ -224,12 +224,14 @@ def _logistic(t, x, p):
 
     With `isola` in place of `angle` they are the circle y² + r² = 1.
     """
-    y = x - p["bend"] * jnp.sin(2 * p["r"]) ** 2 - p["isola"] * jnp.sin(t)
+    y = x - p["bend"] * jnp.sin(2 * p["r"]) ** 2 - p["tilt"] * p["r"] - p["isola"] * jnp.sin(t)
     growth = p["angle"] * p["r"] * (1 + p["season"] * jnp.cos(t))
     return growth * y - y * y + p["isola"] * (1 - p["r"] ** 2 + jnp.cos(t))
 
 
-LOGISTIC = jp.System(_logistic, 2 * np.pi, dict(r=-0.5, season=0.5, angle=1, bend=0, isola=0))
+LOGISTIC = jp.System(
+    _logistic, 2 * np.pi, dict(r=-0.5, season=0.5, angle=1, bend=0, tilt=0, isola=0)
+)
 
 
 @pytest.mark.parametrize("x", [0, -0.5])
@@ -257,6 +259,15 @@ def test_the_other_branch_is_found_where_two_cross_at_a_small_angle(angle, r):
     other = jp.switch_branch(fork, 0.5)
     assert (other.status, kinds(other)) == (jp.Status.SUCCESS, [])
     close(other.x[-1], np.sin(1) ** 2 + angle / 2, 1e-10)
+
+
+@pytest.mark.parametrize("angle", [0.1, 0.5])
+def test_a_curved_branch_is_kept_through_a_transcritical_point(angle):
+    for r in np.linspace(-0.9, -0.1, 40):
+        system = LOGISTIC.replace(season=0, bend=1, tilt=1, angle=angle, r=r)
+        branch = jp.continue_orbit(jp.find_orbit(system, [np.sin(2 * r) ** 2 + r]), "r", 0.5)
+        assert kinds(branch) == ["branch-point"]
+        close(branch.x[-1], np.sin(1) ** 2 + 0.5, 1e-10)
 
 
 @pytest.mark.parametrize("tol", [1e-10, 1e-8, 1e-6, 1e-4])
