@@ -30,12 +30,14 @@ _ERROR_BOUNDS, _ERROR_FLOOR = 100, 1e-12
 class _StaysACycle(Monitor[OrbitPoint]):
     """Forbids a step in which a cycle shrinks abruptly, or through an equilibrium and out again.
 
-    The velocity at the first node must keep a quarter of its size along its old direction.
+    The velocity at the first node must keep a quarter of its size along its old direction. A cycle
+    with events is exempt, as they may make that velocity jump.
     """
 
     def difficulty(self, before: OrbitPoint, a: OrbitPoint, b: OrbitPoint) -> Scalar:
         old, new = (point.speed / a.path.scale[: len(a.speed)] for point in (a, b))
-        return jnp.where(jnp.sum(old * new) < jnp.sum(old * old) / 4, jnp.inf, 0)
+        has_shrunk = jnp.sum(old * new) < jnp.sum(old * old) / 4
+        return jnp.where(has_shrunk & (a.signature == 0), jnp.inf, 0)
 
 
 def _retry_with_segments(follower: Follower[OrbitPoint]) -> Status | None:
@@ -68,7 +70,7 @@ class FreeCycles(PhasedOrbits):
 
     @property
     def own_monitors(self) -> tuple[Monitor, ...]:
-        return Termination(), *[_StaysACycle()] * self.is_smooth
+        return Termination(), _StaysACycle()
 
     def recover(self, follower: Follower[OrbitPoint]) -> Status | None:
         if (status := super().recover(follower)) != Status.MIN_STEP:

@@ -189,3 +189,17 @@ def test_an_integrate_and_fire_neuron_has_its_period_phase_response_and_locking(
             lambda t, x: 1.5 - x + 0.2 * np.sin(2 * np.pi * t / 1.11), [0], event.t, event.t + 1.11
         )
         close(rise.y[0, -1], 1, 1e-10)
+
+
+def test_a_valve_that_no_longer_strikes_its_seat_ends_at_its_hopf_point():
+    """Hős and Champneys (2012). The value is from the eigenvalues of the equilibrium."""
+    valve = jp.Autonomous(
+        lambda y, p: [y[1], y[2] - 1.25 * y[1] - y[0] - 10, 20 * (p["q"] - jnp.sqrt(y[2]) * y[0])],
+        {"q": 8},
+        impacts=[jp.Impact(lambda t, y, p: y[0], lambda t, y, p: [y[0], -0.8 * y[1], y[2]])],
+    )
+    cycle = jp.find_cycle(valve, [1, 0, 10])
+    for to in (9, 10, 20):
+        branch = jp.continue_orbit(cycle, "q", to)
+        assert (branch.status, len(branch.bifurcations)) == (jp.Status.EQUILIBRIUM, 0)
+        close(branch.values[-1], 8.491117635, 1e-7)
