@@ -52,13 +52,14 @@ def _behind(system: System, ts: Times, xs: States, scale: State) -> Array:
 
 def is_behind_a_wall(system: System, t: Scalar, x: State, scale: State) -> bool:
     """Whether this state lies beyond a surface that turns every motion back."""
-    return bool(np.any(_behind(system, np.full(_SAMPLES, t), np.tile(x, (_SAMPLES, 1)), scale)))
+    ts, xs = np.full(_SAMPLES, t, float), np.tile(np.asarray(x), (_SAMPLES, 1))  # For one program.
+    return bool(np.asarray(_behind(system, ts, xs, scale)).any())
 
 
 def is_virtual(orbit: Orbit) -> bool:
     """Whether a converged orbit stays behind a wall, and so never strikes it."""
     system, scale = orbit.system, np.asarray(orbit.scale)
-    if not np.any(system.directions):
+    if not np.any(system.directions) or not is_behind_a_wall(system, orbit.t0, orbit.x, scale):
         return False
     ts = orbit.t0 + (np.arange(_SAMPLES) + 0.382) / _SAMPLES * float(orbit.period)
     return bool(np.asarray(_behind(system, ts, np.asarray(orbit.at(ts)), scale)).all(axis=1).any())
