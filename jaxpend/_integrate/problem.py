@@ -33,7 +33,7 @@ from .._jax.tangents import restrict
 from .modes import Mode, Modes, modes_of
 
 _JUMP_MARGIN = 4e-15  # In periods. Keeps the time on the piece's own side of a jump at its end.
-_ROUNDINGS = 4  # Those between a time such as t0 + k · T and its number of periods.
+TIME_ROUNDING = 4 * EPS  # The relative error of a time such as t0 + k · T, in periods.
 
 
 class Derived(eqx.Module):
@@ -160,7 +160,7 @@ class Start(NamedTuple):
 
     def blur(self, piece: Array, s: Array) -> Array:
         """The rounding error, in periods, of the time (piece, s) as a user would write it."""
-        return _ROUNDINGS * EPS * (jnp.abs(self.t0 / self.system.period) + self.elapsed(piece, s))
+        return TIME_ROUNDING * (jnp.abs(self.t0 / self.system.period) + self.elapsed(piece, s))
 
     def clock(self, piece: Array, s: Scalar, stays_inside: bool = False) -> tuple[Array, Array]:
         """Return the time t, less whole periods, and dt/ds at the scaled time s of a piece.

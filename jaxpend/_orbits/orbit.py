@@ -27,10 +27,10 @@ from .._core.types import (
     Turns,
     Vector,
 )
+from .._integrate.problem import TIME_ROUNDING
 from .._integrate.solve import solve
 from .._jax.interrupt import flag, interruptible
 from .._jax.programs import program
-from .._jax.rounding import EPS
 from .._jax.tracing import eagerly, is_concrete, is_eager
 from .._maps.states import states_at
 from .events import Event, events_of
@@ -38,8 +38,6 @@ from .measures import Loop, harmonics, ranges
 from .multipliers import classify, is_stable
 from .problem import ShootingProblem
 from .refine import refined, unless_lost
-
-_ROUNDINGS = 4  # Those between a time such as t0 + k · T and its number of periods.
 
 
 class Orbit(Result):
@@ -280,7 +278,7 @@ def _locate(cycle: ShootingProblem, count: int, t: Times) -> tuple[Times, Times,
     periods, length = (t - cycle.t0) / cycle.system.period, cycle.m / count
     xp = periods.__array_namespace__()
     # A time within rounding of a node is at it, and so on the same side of any impact there.
-    blur = _ROUNDINGS * EPS * (xp.abs(t) + xp.abs(cycle.t0)) / cycle.system.period
+    blur = TIME_ROUNDING * (xp.abs(t) + xp.abs(cycle.t0)) / cycle.system.period
     rest = periods - (passed := xp.floor((periods + blur) / length)) * length
     known = rest if is_concrete(rest) else lax.stop_gradient(rest)
     return passed // count, (passed % count).astype(int), rest - known * (known <= blur)
