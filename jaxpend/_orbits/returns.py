@@ -137,8 +137,10 @@ def watch(
         return (count == 0) | may_grow & (window.loops.max() < loops)
 
     def widen(state: tuple) -> tuple:
-        count, length, _ = state
+        count, length, last = state
         window = _sampled(system, x, skip, length, settings)
+        is_cut_short = window.code == Status.MAX_STEPS.value
+        window = window._replace(loops=jnp.maximum(window.loops, is_cut_short * last.loops))
         # The 0.1 only keeps the divisor from 0.
         factor = jnp.clip(_LOOP_MARGIN * loops / (window.loops.max() + 0.1), _LEAST, _MOST)
         return count + 1, factor * length, window
@@ -153,7 +155,7 @@ def loop_time(system: System, x: State, settings: Settings) -> tuple[Array, Arra
 
     If the trajectory does not oscillate, the duration is a short time scale of the field. Many of
     those may not outlast its transient, so the state is then that of rest, if it comes to rest, and
-    else `x`. The status is a failure if the system is too stiff to tell.
+    else `x`. The status is a failure if the steps ran out after some loops, but too few.
     """
     system, fixed, settings = lax.stop_gradient((system, x, settings))
     window = watch(system, fixed, first := first_length(system, fixed), 8.0, settings)
@@ -162,7 +164,7 @@ def loop_time(system: System, x: State, settings: Settings) -> tuple[Array, Arra
     return (
         jnp.where(oscillates, window.length / window.loops.max(), first / 2),
         jnp.where(code == Status.EQUILIBRIUM.value, window.states[-1], x),
-        jnp.where(code == Status.MAX_STEPS.value, code, 0),
+        jnp.where((code == Status.MAX_STEPS.value) & (window.loops.max() >= 1), code, 0),
     )
 
 

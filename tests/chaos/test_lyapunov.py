@@ -107,4 +107,11 @@ def test_a_stiff_free_system_has_the_exponents_of_its_end_or_none():
     rates = np.linalg.eigvals([[1e3 * (1 - 1.3**2), -1e3], [1, 0]])
     close(jp.lyapunov(neuron, [2, 0], 200, skip=50), np.sort(rates)[::-1], 1e-6)
     with pytest.warns(jp.ConvergenceWarning, match="too many steps"):
-        assert np.isnan(jp.lyapunov(neuron.replace(a=0), [2, 0], 200, max_steps=20)).all()
+        assert np.isnan(jp.lyapunov(neuron.replace(a=0), [2, 0], 200, max_steps=100)).all()
+
+
+@pytest.mark.slow
+def test_a_free_system_may_drift_for_ever():
+    """Two locked phases, which are not declared as angles. Their lag has the sine 0.6."""
+    pair = jp.Autonomous(lambda x, p: np.array([1.3, 0.7]) + 0.5 * jnp.sin(x[::-1] - x))
+    close(jp.lyapunov(pair, [0, 1], 200, skip=50, max_steps=1000), [0, -0.8], 1e-9)
