@@ -57,9 +57,17 @@ def is_behind_a_wall(system: System, t: Scalar, x: State, scale: State) -> bool:
 
 
 def is_virtual(orbit: Orbit) -> bool:
-    """Whether a converged orbit stays behind a wall, and so never strikes it."""
+    """Whether a converged orbit stays behind a wall, and so never strikes it.
+
+    An angle may reach the back of its wall the other way round, so the orbit's copies a turn
+    further on and a turn back must be behind it too.
+    """
     system, scale = orbit.system, np.asarray(orbit.scale)
     if not np.any(system.directions) or not is_behind_a_wall(system, orbit.t0, orbit.x, scale):
         return False
     ts = orbit.t0 + (np.arange(_SAMPLES) + 0.382) / _SAMPLES * float(orbit.period)
-    return bool(np.asarray(_behind(system, ts, np.asarray(orbit.at(ts)), scale)).all(axis=1).any())
+    states, turns = np.asarray(orbit.at(ts)), 2 * np.pi * np.eye(len(scale))[list(system.angles)]
+    return all(
+        np.asarray(_behind(system, ts, states + shift, scale)).all(axis=1).any()
+        for shift in (0, *turns, *-turns)
+    )

@@ -35,3 +35,15 @@ def test_newton_may_not_go_through_a_threshold_unless_it_starts_there():
     with pytest.warns(jp.ConvergenceWarning, match="behind the surface"):
         assert jp.find_orbit(neuron, [0], damped=False).status == jp.Status.VIRTUAL
     close(jp.find_orbit(neuron, [2]).x, 2 + 1 / 401, 1e-12)
+
+
+def test_an_inverted_pendulum_is_not_behind_the_wall_that_it_passes_over():
+    wall = jp.Impact(lambda t, x, p: x[0] + 0.5, lambda t, x, p: [x[0], -0.8 * x[1]])
+    pendulum = jp.System(
+        lambda t, x, p: [x[1], 0.2 * jnp.cos(2 * t) - 0.1 * x[1] - jnp.sin(x[0])],
+        np.pi,
+        angles=[0],
+        impacts=[wall],
+    )
+    (saddle,) = jp.search_orbits(pendulum, [(-3.15, -3.05), (-0.05, 0.05)], guesses=4)
+    close(saddle.x[0], -np.pi - 0.2 * 5 / 25.04, 1e-4)  # The linear response.
