@@ -32,7 +32,7 @@ from .rescaled import Rescaled
 _MAX_TRIALS = 400  # In each direction; a separatrix is reached to rounding error in about 150.
 _FIRST_STEP = 1e-3  # In typical sizes. A step doubles within the family, and else falls to a third.
 _FARTHEST = 1e20  # The reach in first steps: a degenerate centre has units far below its orbits.
-_EDGE = 1e-13  # With no bracket yet, a relative step this short has met the edge of the family.
+_EDGE = 1e-14  # With no bracket yet, a relative step this short has met the edge of the family.
 _ROUNDING = 2e-16  # About the relative spacing of float64: closer numbers cannot be told apart.
 # Within a family Δ(action) = T ΔH, up to these shares: of T ΔH, for the trapezoidal rule; of the
 # action, for its integration; and of T H, for the rounding of H.

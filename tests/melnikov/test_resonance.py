@@ -140,3 +140,11 @@ def test_the_first_level_is_found_just_below_a_peak_of_the_period(k, soft, reach
 def test_a_loose_tolerance_does_not_hide_the_twist(near, tol):
     system = jp.systems.pendulum(omega=2 * np.pi / 6.384968888527134)
     close(jp.resonance(system, 1, near=near, tol=tol).x, [0, 0.5], tol)
+
+
+@pytest.mark.slow
+def test_a_level_within_1e_12_of_the_separatrix_is_found():
+    """There the pendulum's period is 2 log(32 / (1 − c))."""
+    system = third().replace(omega=1)
+    gap = jp.systems.pendulum().hamiltonian(np.array([np.pi, 0])) - jp.resonance(system, 10).energy
+    assert gap == pytest.approx(32 * np.exp(-10 * np.pi), rel=1e-2, abs=0)
