@@ -3,6 +3,7 @@
 import bisect
 import contextlib
 import dataclasses
+import functools
 import itertools
 
 import numpy as np
@@ -78,11 +79,12 @@ def _borders_a_continuum(point: OrbitPoint) -> bool:
     return False
 
 
-def _first_on_an_edge(points: list[OrbitPoint]) -> Cut | None:
+def _first_on_an_edge(points: list[OrbitPoint], has_stalled: bool) -> Cut | None:
     """The point from which the path runs along the edge of a continuum, as in a clearance.
 
     In a dead zone the orbits form a family at fixed parameters. Its outermost member grazes, and
     rounding lets it pass for a branch. An isolated orbit grazes only at single parameter values.
+    A path that `has_stalled` on such an edge keeps only the point at which it came to it.
     """
     for is_shallow, group in itertools.groupby(enumerate(points), lambda a: _is_shallow(a[1])):
         if is_shallow:
@@ -91,12 +93,15 @@ def _first_on_an_edge(points: list[OrbitPoint]) -> Cut | None:
             length = abs(last.value - first.value) / middle.path.scale[-1]
             if length > _GRAZING_ZONE * middle.error**0.5 and _borders_a_continuum(middle):
                 return stretch[0], Status.NOT_ISOLATED
+            if has_stalled and last is points[-1] and _borders_a_continuum(middle):
+                return stretch[0] + 1, Status.NOT_ISOLATED
     return None
 
 
 def audited(trail: BranchData) -> BranchData:
     """Return `trail`, cut off before the first orbit that fails a check if there is one."""
-    for find in (_first_on_an_edge, _first_refuted):
+    on_an_edge = functools.partial(_first_on_an_edge, has_stalled=trail.status == Status.MIN_STEP)
+    for find in (on_an_edge, _first_refuted):
         if cut := find([arc.b for arc in trail.arcs] or [trail.start]):
             trail = dataclasses.replace(trail, arcs=trail.arcs[: cut[0]], status=cut[1], cause=None)
     return trail
