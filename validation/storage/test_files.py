@@ -90,7 +90,7 @@ def test_both_halves_of_a_pitchfork_are_born_from_a_loaded_branch_point(tmp_path
 def test_a_branch_whose_segments_changed(tmp_path):
     system = jp.systems.pendulum(eps=0.1, omega=2)
     branch = jp.continue_orbit(jp.find_orbit(system, [np.pi, 0]), "omega", 0.4)
-    assert len({path.shape for path in paths(branch)}) > 1
+    assert len({path.size for path in paths(branch)}) > 1
     assert_same_between_the_points(reloaded(branch, system, tmp_path), branch)
 
 
