@@ -29,9 +29,10 @@ NO_FORCING = (
 class Autonomous(System):
     """The equation x' = `field(x, p)`, in any dimension.
 
+    `params`, `angles` and `scale` are as for `System`.
+
     Args:
         field: Written with `jax.numpy`, like that of a `System` but without t.
-        params, angles, scale: As for `System`.
         impacts: A list of `Impact`. Each surface and reset takes `(t, x, p)`, and must not use t.
     """
 

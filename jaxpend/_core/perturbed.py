@@ -21,11 +21,12 @@ TIME_RESCALING = "haste of the field"
 class Perturbed(System):
     """The system x' = `field(x, p)` + `p["eps"]` · `perturbation(t, x, p)`, in any dimension.
 
+    `period`, `angles`, `jumps`, `scale` and `impacts` are as for `System`.
+
     Args:
         field: The unperturbed field f, which is conservative or has a limit cycle.
         perturbation: The perturbation g, periodic in t. It may include damping.
         params: The parameters by name, which must include `"eps"`.
-        period, angles, jumps, scale, impacts: As for `System`.
     """
 
     def __init__(
@@ -87,11 +88,12 @@ class Perturbed(System):
 class PerturbedHamiltonian(Perturbed):
     """The planar system x' = (∂H/∂v, −∂H/∂u) + `p["eps"]` · g, with x = (u, v).
 
+    `period`, `angles`, `jumps` and `scale` are as for `System`.
+
     Args:
         hamiltonian: H = `hamiltonian(x, p)`. It need not be separable.
         perturbation: g = `perturbation(t, x, p)`, periodic in t. It may include damping.
         params: The parameters by name, which must include `"eps"`.
-        period, angles, jumps, scale: As for `System`.
         impacts: A list of `Impact`. Melnikov's method needs each reset to be the identity at
             eps = 0.
     """
