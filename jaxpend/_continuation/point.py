@@ -68,7 +68,7 @@ class Point:
 
     @property
     def jacobian_noise(self) -> Scalar:
-        """That level for a test that reads only the tangent or the determinant."""
+        """The level below which the tangent's entries and the determinant have no sign."""
         return _NOISE_FLOOR + self.error
 
     def test(self, function: "TestFunction") -> float:
