@@ -8,15 +8,15 @@ pressed against a stop, or that of a neuron above its threshold.
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._core.system import System
 from .._core.types import Scalar, State, States, Times
 from .._jax.programs import program
+from .._numerics.projection import project
 from .orbit import Orbit
 
 _SAMPLES = 32  # The states of an orbit that must all be behind the wall.
-_PROJECTIONS = 12  # Newton steps onto a surface. One suffices for a plane; the rest are a margin.
 _ON_IT = 1e-9  # A state is on a surface within this share of its first distance from it.
 
 
@@ -32,12 +32,7 @@ def _is_behind(system: System, t: Scalar, x: State, scale: State, k: int) -> Arr
     def depth_and_speed(x: State) -> tuple[Array, Array]:
         return jax.jvp(depth, (t, x), (jnp.ones(()), system.field(t, x)))
 
-    def closer(x: State, _: None) -> tuple[Array, None]:
-        value, normal = jax.value_and_grad(depth, 1)(t, x)
-        length = jnp.linalg.norm(normal := normal * scale)
-        return x - scale * (value / length) * (normal / length), None
-
-    on_it, margin = lax.scan(closer, x, length=_PROJECTIONS)[0], _ON_IT * depth(t, x)
+    on_it, margin = project(lambda x: depth(t, x), x, scale), _ON_IT * depth(t, x)
     (before, speed), (after, rebound) = map(depth_and_speed, (on_it, system.resets(t, on_it)[k]))
     is_back = (after < -margin) | ((after <= margin) & (jnp.sign(speed) * rebound < 0))
     return (jnp.abs(before) < margin) & is_back

@@ -25,12 +25,12 @@ from .._core.types import Input, Integer, Nodes, Scalar, State, Turns, Vector
 from .._jax.programs import program
 from .._jax.rounding import EPS
 from .._jax.tracing import is_concrete, is_eager
-from .._maps.crossing import Surface
 from .._maps.poincare import cross
 from .._maps.section import Section, as_surface
 from .._numerics.derivatives import implicit
 from .._numerics.linear import times
 from .._numerics.newton import MAX_ITERATIONS, Linearization, Root, Units, newton
+from .._numerics.projection import project
 from .admissible import is_behind_a_wall, is_virtual
 from .check import checked, failed
 from .multipliers import Floquet, floquet
@@ -44,7 +44,6 @@ _MIN_CLEARANCE = 1e-4  # An event this many periods from a node is surely on its
 # Floats of memory for each entry of Newton's history, and of a segment's Jacobian. Both are rough
 # allowances for the copies and the work arrays.
 _HISTORY_FLOATS, _JACOBIAN_FLOATS = 4, 100
-_PROJECTIONS = 12  # Newton steps onto a section. One suffices for a plane; the rest are a margin.
 _SIZE_FLOOR = 1e-7  # Times |z|. Far from 0, rounding must not make a small motion look singular.
 
 
@@ -287,23 +286,12 @@ def find_orbit(
     return orbit
 
 
-def _project(x: State, surface: Surface, scale: State) -> State:
-    """Project `x` onto the section, so that no iterate starts just short of a crossing."""
-
-    def closer(x: State, _: None) -> tuple[Array, None]:
-        height, normal = jax.value_and_grad(surface.height)(x)
-        normal = normal * scale
-        length = jnp.linalg.norm(normal)
-        return x - scale * (height / length) * (normal / length), None
-
-    return lax.scan(closer, x, length=_PROJECTIONS)[0]
-
-
 def _return_gap(z: Vector, args: tuple) -> tuple[Array, tuple]:
     """The residual P^n(x, t0) − (x, t0 + mT) at z = (x, t0); then itself, status and winding."""
     system, m, n, surface, direction, settings, scale = args
     x, t0 = z[:-1], z[-1]
-    crossing = cross(_project(x, surface, scale), system, n, t0, surface, direction, settings)
+    start = project(surface.height, x, scale)  # So that none starts just short of a crossing.
+    crossing = cross(start, system, n, t0, surface, direction, settings)
     gap = jnp.append(wrap(system, crossing.x - x), crossing.t - t0 - m * system.period)
     turns = is_angle(system, len(x)) * jnp.round((crossing.x - x) / (2 * np.pi))
     return gap, (gap, crossing.code, turns)
@@ -346,7 +334,7 @@ def _converge_on_section(
     system, m, _, surface, _, settings = args
     scale = typical(system, x, t0, frequency(system, m))
     args, unit = (*args, scale), jnp.append(scale, 2 / frequency(system))  # t0: two radians.
-    guess = jnp.append(_project(x, surface, scale), t0)
+    guess = jnp.append(project(surface.height, x, scale), t0)
     options: dict = {"damped": damped, "max_iterations": max_iterations}
     root = newton(_linearize_return, guess, args, settings.tol, Units(unit, unit), **options)
     known = _section_spectrum(root.z, lax.stop_gradient(args)).at_root(root)
