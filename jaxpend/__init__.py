@@ -41,7 +41,8 @@ from ._melnikov.resonance import Resonance, resonance
 from ._melnikov.response import phase_response
 from ._orbits.cycle_search import find_cycle
 from ._orbits.events import Event
-from ._orbits.find import find_orbit, find_orbit_on_section
+from ._orbits.find import find_orbit
+from ._orbits.on_section import find_orbit_on_section
 from ._orbits.orbit import Orbit
 from ._proof.driver import prove
 from ._proof.proof import Proof
