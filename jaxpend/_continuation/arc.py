@@ -18,6 +18,7 @@ from numpy.polynomial import chebyshev
 from .._core.status import Status
 from .._core.types import Scalar, Vector
 from .._numerics.chebyshev import derivative, evaluate, real_roots
+from .crossing import mixes_paths
 from .monitors import BRANCH_POINT, FOLD, TestFunction
 from .point import P, Rejected
 
@@ -84,6 +85,12 @@ class Arc(Generic[P]):
             if self._coarse.coarse_suffices:
                 return [self._coarse]
         return self.models()
+
+    @property
+    def changes_path(self) -> bool:
+        """Whether the nodes that have been computed show a change to another path."""
+        nodes = self._at_nodes
+        return len(nodes) == len(NODES) and mixes_paths([nodes[k] for k in sorted(nodes)])
 
     @functools.cached_property
     def parts(self) -> tuple["Arc[P]", "Arc[P]"]:

@@ -114,7 +114,7 @@ class Endings(Generic[P]):
         is_near = any(abs(first - limit) < reach for limit in limits)
         is_delicate = closes or (turns and (self._goal.stop_at_fold or is_near))
         models = arc.models() if is_delicate else arc.coarse_models()
-        if not all(model.is_accurate or model.coarse_suffices for model in models):
+        if not all(m.is_accurate or m.coarse_suffices for m in models) or arc.changes_path:
             raise Rejected()
         for model in models:
             at_limits = self._at_limits(model, is_first and model is models[0])

@@ -15,6 +15,7 @@ from .._core.status import warn
 from .._core.types import Scalar
 from .._numerics.chebyshev import derivative, evaluate, real_roots
 from .arc import Arc, Corner, Series
+from .crossing import blurred_crossings
 from .monitors import BRANCH_POINT, FOLD, TestFunction
 from .point import Point, Rejected
 
@@ -272,4 +273,6 @@ def special_points(
         indices, smooth = zip(*run)
         if not is_corner:
             found += [one._replace(arc=indices[one.arc]) for one in search(list(smooth))]
+            for a, b in blurred_crossings([smooth[0].a, *(arc.b for arc in smooth)]):
+                warn_of_gap(a, b, "the path may have changed to another, too near to tell apart")
     return sorted(found, key=lambda one: one[:2])

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 
 import jax.numpy as jnp
 import numpy as np
@@ -169,6 +170,53 @@ def test_a_bent_path_is_not_taken_for_another_that_crosses_it_at_a_small_angle(a
     start, step = switch(path_of(terms, 0, 1), np.zeros(2), np.array([0.0, 1]))
     start = start if start.tangent[-1] > 0 else start.turned()
     close(follow(start, 1, step=step).end.z, [1 + angle, 1], 1e-10)
+
+
+class Crossing(Problem):
+    """The paths u = sin² 2p + slope · p and the same plus angle · p."""
+
+    angle: np.ndarray
+    slope: np.ndarray
+
+    def offset(self, z):
+        return z[0] - jnp.sin(2 * z[1]) ** 2 - self.slope * z[1]
+
+    def residual(self, z):
+        return (self.offset(z) * (self.angle * z[1] - self.offset(z)))[None]
+
+
+def through_crossing(angle, slope, start):
+    """The offset of the end from the path on which the trail began, and the kinds of its points."""
+    problem = Crossing(np.array(angle), np.array(slope))
+    path = Path.of(problem, [1], {"p": Range.toward(start, 1)})
+    trail = follow(path.start([math.sin(2 * start) ** 2 + slope * start], 1), 1)
+    return problem.offset(trail.end.z), found(trail)[0]
+
+
+@pytest.mark.parametrize("angle", [1e-2, 1e-3])
+@pytest.mark.parametrize("slope", [0.0, 1.0])
+@pytest.mark.parametrize("start", [-1.3, -1.03, -0.77, -0.5])
+def test_a_wavy_path_goes_straight_through_a_narrow_crossing(angle, slope, start):
+    offset, names = through_crossing(angle, slope, start)
+    assert names == ["branch-point"]
+    close(offset, 0, 1e-10)
+
+
+def test_a_change_of_path_where_two_blur_is_warned_of_and_a_right_passage_is_not():
+    offsets = []
+    for start in np.linspace(-1.3, -0.5, 10):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            offset, _ = through_crossing(1e-4, 1.0, start)
+        offsets += [offset for one in caught if "too near to tell apart" in str(one.message)]
+    assert offsets
+    close(offsets, 1e-4, 1e-10)
+
+
+def test_a_path_that_another_touches_is_not_warned_of():
+    trail = trace({(2, 0): 1, (1, 2): -1}, 0, -1, 1)  # u = 0 and u = p²
+    assert found(trail)[0] == []
+    close(trail.end.z, [0, 1], 1e-13)
 
 
 @given(st.floats(0.3, 2))
