@@ -12,6 +12,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
+from .._jax.folding import fold
 from .._jax.jaxprs import (
     CALLS,
     ClosedJaxpr,
@@ -29,11 +30,6 @@ from . import rules
 from .pulses import PulseSource, sharp_parts
 from .tape import NoSeries, Tape, Term, Value, degree
 
-# Primitives that NumPy evaluates on constants: they are common, and JAX would compile each.
-_AS_IN_NUMPY = {
-    **{"add": "add", "add_any": "add", "sub": "subtract", "mul": "multiply", "div": "divide"},
-    **{"neg": "negative", "or": "bitwise_or", "and": "bitwise_and"},
-}
 _MAX_SQUARES = 3  # One more squaring can make a 16th power, such as cos¹⁶ t: a narrow pulse.
 
 
@@ -172,7 +168,7 @@ class Reader:
 
     def evaluate(self, eqn: JaxprEqn, inputs: list[np.ndarray]) -> Sequence:
         """Evaluate a jaxpr equation whose inputs are all known numbers."""
-        return _evaluate(eqn, inputs)
+        return fold(eqn, inputs)
 
     def on_constants(self, eqn: JaxprEqn, inputs: list[np.ndarray]) -> Sequence:
         """Record any primitive on constant terms, as `abs` of a parameter: it needs no series."""
@@ -193,25 +189,12 @@ def _bind(eqn: JaxprEqn, inputs: Sequence) -> list[jax.Array]:
     return result if eqn.primitive.multiple_results else [result]
 
 
-def _evaluate(eqn: JaxprEqn, inputs: Sequence) -> list:
-    name = eqn.primitive.name
-    if name == "convert_element_type":
-        return [inputs[0].astype(eqn.params["new_dtype"])]
-    if name in _AS_IN_NUMPY and (name != "div" or is_real(eqn.outvars[0])):
-        with np.errstate(all="ignore"):
-            arrays = [np.array(a.tolist()) for a in inputs]
-            result = getattr(np, _AS_IN_NUMPY[name])(*arrays)
-            return [np.asarray(result).astype(type_of(eqn.outvars[0]).dtype)]
-    with jax.ensure_compile_time_eval():
-        return [np.asarray(a) for a in _bind(eqn, [np.array(a.tolist()) for a in inputs])]
-
-
 def _element(eqn: JaxprEqn, *args: Value) -> Value:
     name = eqn.primitive.name
     if name == "mul" and 0 in args:  # 0 · ∞ is 0 too, as for an infinity with a zero tangent.
         return 0.0
     if not any(isinstance(arg, Term) for arg in args):
-        return float(_evaluate(eqn, [np.asarray(arg) for arg in args])[0])
+        return fold(eqn, args)[0].item()
     return rules.ELEMENTWISE[name](*args, *([eqn.params["y"]] if name == "integer_pow" else []))
 
 

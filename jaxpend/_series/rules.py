@@ -2,12 +2,13 @@
 
 import functools
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 from jax import Array, lax
 
+from .._jax.folding import REARRANGEMENTS
 from .tape import Tape, Term, Value, degree, scaled, varies
 
 _LOG_2, _ERF_SLOPE = 0.6931471805599453, 1.1283791670955126  # The second is 2 / √π.
@@ -125,27 +126,6 @@ def select(which: Value, *cases: Value) -> Value:
     return which.tape.record("select", (which, *cases), max(map(degree, cases)))
 
 
-def _broadcast(a: np.ndarray, shape: tuple, broadcast_dimensions: tuple, **_: object) -> np.ndarray:
-    sizes = dict(zip(broadcast_dimensions, a.shape, strict=True))
-    a = a.transpose(np.argsort(broadcast_dimensions))
-    return np.broadcast_to(a.reshape([sizes.get(i, 1) for i in range(len(shape))]), shape)
-
-
-def _slice(
-    a: np.ndarray, start_indices: tuple, limit_indices: tuple, strides: Sequence[int] | None
-) -> np.ndarray:
-    return a[tuple(map(slice, start_indices, limit_indices, strides or [1] * a.ndim))]
-
-
-def _pad(a: np.ndarray, value: np.ndarray, padding_config: tuple) -> np.ndarray:
-    inner = [max(n + (n - 1) * gap, 0) for n, (_, _, gap) in zip(a.shape, padding_config)]
-    margins = [(max(lo, 0), max(hi, 0)) for lo, hi, _ in padding_config]
-    padded = np.full([n + sum(m) for n, m in zip(inner, margins)], value.item(), dtype=object)
-    steps = [gap + 1 for _, _, gap in padding_config]
-    padded[tuple(slice(m[0], m[0] + n, s) for m, n, s in zip(margins, inner, steps))] = a
-    return padded[tuple(slice(max(-lo, 0), min(hi, 0) or None) for lo, hi, _ in padding_config)]
-
-
 def _dot(a: np.ndarray, b: np.ndarray, dimension_numbers: tuple, **_: object) -> np.ndarray:
     (a_sum, b_sum), (a_batch, b_batch) = dimension_numbers
     shared = dict(zip((*b_sum, *b_batch), (*a_sum, *a_batch), strict=True))
@@ -162,27 +142,12 @@ def _cumulative(ufunc: np.ufunc, a: np.ndarray, axis: int, reverse: bool) -> np.
 
 # Rules for whole arrays, called with the primitive's parameters.
 ARRAYWISE: dict[str, Callable] = {
-    "broadcast_in_dim": _broadcast,
-    "concatenate": lambda *arrays, dimension: np.concatenate(arrays, dimension),
-    "copy": lambda a: a,
+    **REARRANGEMENTS,
     "cumprod": functools.partial(_cumulative, np.multiply),
     "cumsum": functools.partial(_cumulative, np.add),
     "dot_general": _dot,
-    "pad": _pad,
     "reduce_prod": lambda a, axes, **_: a.prod(tuple(axes)),
     "reduce_sum": lambda a, axes, **_: a.sum(tuple(axes)),
-    "reshape": lambda a, new_sizes, dimensions, **_: (
-        a if dimensions is None else a.transpose(dimensions)
-    ).reshape(new_sizes),
-    "rev": lambda a, dimensions: np.flip(a, dimensions),
-    "slice": _slice,
-    "split": lambda a, sizes, axis: np.split(a, np.cumsum(sizes)[:-1], axis),
-    "squeeze": lambda a, dimensions: a.squeeze(tuple(dimensions)),
-    "stack": lambda *arrays, axis: np.stack(arrays, axis),
-    "stop_gradient": lambda a: a,
-    "tile": lambda a, reps: np.tile(a, reps),
-    "transpose": lambda a, permutation: a.transpose(permutation),
-    "unstack": lambda a, axis: list(np.moveaxis(a, axis, 0)),
 }
 
 
