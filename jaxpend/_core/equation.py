@@ -7,17 +7,18 @@ import contextlib
 import functools
 import weakref
 from collections.abc import Callable, Iterable, Mapping
-from typing import NamedTuple
+from typing import NamedTuple, Never
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from .._jax.constants import lift
 from .._jax.fingerprint import Fingerprint, fingerprint
 from .._jax.programs import program
 from .._jax.traced import Traced, trace
-from .._jax.tracing import eagerly, is_concrete
+from .._jax.tracing import eagerly, is_concrete, is_eager
 from .inputs import as_real
 from .types import Input, Numbers, Params
 
@@ -111,10 +112,23 @@ class Equation:
     @property
     def has_moving_impacts(self) -> bool:
         """Whether the traced surface or reset of any impact depends on time."""
-        parts = (item for form in self._forms.values() for item in form.items())
         return any(
-            traced.uses[0] for name, traced in parts if name.startswith(("surface", "reset"))
+            traced.uses[-2 - len(shapes.params)]  # The last inputs are t, x and the parameters.
+            for shapes, form in self._forms.items()
+            for name, traced in form.items()
+            if name.startswith(("surface", "reset"))
         )
+
+    def lifted(self) -> tuple["Equation", tuple] | None:
+        """The equation that takes the constants as data, and their values for each traced form."""
+        if not self._forms or any(f.captures for a in self._forms.values() for f in a.values()):
+            return None
+        equation, constants = _Lifted(dict.fromkeys(self.functions, _untraced)), []
+        for shapes, form in sorted(self._forms.items()):
+            functions, values = lift(*form.values())
+            equation._forms[shapes] = dict(zip(form, functions, strict=True))
+            constants.append(values)
+        return equation, tuple(constants)
 
     def read(self, d: int, params: Params) -> tuple["Equation", tuple | None]:
         """Trace the functions for a state of `d` coordinates, unless that was done before.
@@ -153,24 +167,30 @@ class Equation:
         """Evaluate the function `name`: by its jaxpr, if it was traced for these shapes.
 
         Args:
-            captured: The tracers that the functions close over, as `read` returned them.
+            captured: The tracers that the functions close over, as `read` returned them, or the
+                constants, as `lifted` did.
             is_folded: Whether a function of known parameters gives a number even while JAX traces.
         """
         given = _shapes_of(params), tuple(map(jnp.shape, args))
         for shapes, form in self._forms.items():
             if given == (shapes.params, ((), (shapes.d,))[2 - len(args) :]):
-                before = sum(form[other].captures for other in list(form)[: list(form).index(name)])
-                inputs = form[name], captured[before : before + form[name].captures], *args, params
+                inputs: tuple = *self._closed_over(shapes, name, captured), *args, params
                 if args or not is_folded or not is_concrete((params, captured)):
-                    return _call(*inputs)
+                    return (_evaluate if is_eager() else _call)(form[name], *inputs)
                 with eagerly():  # A known period stays known under `jit`.
-                    return np.asarray(_number(inputs[1:], function=form[name]))
+                    return np.asarray(_evaluate(form[name], *inputs))
         return self._as_written(name, *args, params)
+
+    def _closed_over(self, shapes: _Shapes, name: str, captured: tuple) -> tuple:
+        """The first arguments of the traced function `name`: its share of `captured`."""
+        form = self._forms[shapes]
+        before = sum(form[other].captures for other in list(form)[: list(form).index(name)])
+        return (captured[before : before + form[name].captures],)
 
     def __eq__(self, other: object) -> bool:
         if self is other:
             return True
-        if not isinstance(other, Equation) or list(self.functions) != list(other.functions):
+        if type(other) is not type(self) or list(self.functions) != list(other.functions):
             return False
         shared = self._forms.keys() & other._forms.keys()
         if any(self._forms[shapes] != other._forms[shapes] for shapes in shared):
@@ -186,6 +206,31 @@ class Equation:
 
     def __reduce__(self) -> tuple:
         return Equation, (self.functions, list(self._forms))
+
+
+class _Lifted(Equation):
+    """An equation without its constants and its Python functions, as compiled programs take it."""
+
+    def lifted(self) -> None:
+        return None
+
+    def _closed_over(self, shapes: _Shapes, name: str, captured: tuple) -> tuple:
+        return (), captured[list(self._forms).index(shapes)]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Lifted) and self._forms == other._forms
+
+    __hash__ = Equation.__hash__
+
+
+def _untraced(*args: object) -> Never:
+    raise AssertionError(f"A program called a function with shapes that were never traced: {args}")
+
+
+def _evaluate(function: Traced, captured: tuple, *args: PyTree) -> Numbers:
+    """Call `function` outside any trace, by a program that serves all values of its constants."""
+    (lifted,), constants = lift(function)
+    return _number((captured, constants, *args), function=lifted)
 
 
 @functools.partial(jax.jit, static_argnums=0)  # So that each is traced only once.

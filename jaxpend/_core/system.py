@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
+from .._jax.closures import Closure
 from .._jax.tracing import is_concrete
 from .equation import Equation
 from .impact import Impact, as_impacts
@@ -35,7 +36,7 @@ from .types import (
 S = TypeVar("S", bound="System")
 
 
-class System:
+class System(Closure):
     """The equation x' = `field(t, x, p)`, periodic in t, in any dimension.
 
     A system is an immutable pytree whose leaves are its numbers, so that `jit`, `vmap` and `grad`
@@ -56,6 +57,7 @@ class System:
 
     # "period", "jumps" and "scale" are each in `_equation` if given as a function, and otherwise in
     # `_numbers`. That may also hold "hidden" parameters, to be solved for; see `with_hidden`.
+    # Inside a program it holds the "constants" of the equation too.
     _equation: Equation
     _numbers: dict[str, PyTree]
     angles: tuple[int, ...]
@@ -167,7 +169,13 @@ class System:
         return system
 
     def _call(self, name: str, *args: Numbers) -> Array:
-        return cast(Array, self._equation.call(name, self.params, self._numbers["captured"], *args))
+        return cast(Array, self._equation.call(name, self.params, _closed_over(self), *args))
+
+    def _parts(self) -> tuple[Equation, PyTree]:
+        return self._equation, self._numbers.get("constants")
+
+    def _from_parts(self, code: Equation, constants: PyTree) -> Self:
+        return with_numbers(self, code, constants=constants)
 
     def _number(self, name: str) -> Numbers:
         """The period, the jumps or the scale, whether given as numbers or as a function."""
@@ -213,6 +221,11 @@ def _as_params(params: Mapping[str, Input]) -> Params:
     return {k: as_finite(value, f"Parameter {k!r}").copy()[()] for k, value in params.items()}
 
 
+def _closed_over(system: System) -> tuple:
+    """What the functions take beside their arguments: constants in a program, or else tracers."""
+    return system._numbers.get("constants", system._numbers["captured"])
+
+
 def as_float(value: Input) -> Array:
     return jnp.asarray(value, float)
 
@@ -251,9 +264,7 @@ def period_formula(system: System) -> Scalar:
     """The period, never folded to a constant: a trace records each operation of its function."""
     if "period" in system._numbers:
         return system.period
-    return system._equation.call(
-        "period", system.params, system._numbers["captured"], is_folded=False
-    )
+    return system._equation.call("period", system.params, _closed_over(system), is_folded=False)
 
 
 def as_read(system: S, d: int) -> S:

@@ -17,6 +17,7 @@ from jax import Array
 from jax.tree_util import PyTreeDef
 
 from .._core.types import Flag, Forced, Numbers, Scalar, State
+from .._jax.closures import Lifting
 from .._series.record import record
 from .._series.switches import Switches
 from .._series.tape import NoSeries
@@ -167,7 +168,7 @@ def _slides(switches: Switches, x: jax.ShapeDtypeStruct, system: Forced) -> np.n
         recording = record(speeds, x, (np.zeros(switches.count), system))
     except NoSeries:
         return jumps
-    causes = {term for term, jump in zip(recording.constants, jumps) if jump}
+    causes = set(recording.entries[0][jumps])
     needed = (recording.time.tape.needed_for([speed]) for speed in recording.rates)
     return jumps & np.array([not causes.isdisjoint(terms) for terms in needed])
 
@@ -181,10 +182,20 @@ def _read(structure: PyTreeDef, types: tuple, d: int) -> Modes:
         return Modes(switches, _slides(switches, x, system))
 
 
+@functools.lru_cache(maxsize=32)
+def _read_lifted(structure: PyTreeDef, types: tuple, d: int) -> Modes:
+    """The modes of the lifted system, so that a program and its caller have the same."""
+    lifting = Lifting.of(structure)
+    return _read(lifting.structure, lifting.described(types, _type_of), d)
+
+
+def _type_of(leaf: Numbers) -> tuple:
+    return np.shape(leaf), getattr(leaf, "dtype", type(leaf))
+
+
 def _reading(system: Forced, d: int) -> Modes:
     leaves, structure = jax.tree.flatten(system)
-    types: tuple = tuple((np.shape(a), getattr(a, "dtype", type(a))) for a in leaves)
-    return _read(structure, types, d)
+    return _read_lifted(structure, tuple(map(_type_of, leaves)), d)
 
 
 def switches_of(system: Forced, d: int) -> Switches:

@@ -148,7 +148,7 @@ def _step(
     Returns the state at its end, the error estimate, the coefficients of the polynomial, and
     whether the step may have passed over a narrow pulse.
     """
-    constants = dict(zip(recording.constants, _scalars(arrays), strict=True))
+    constants = dict(zip(recording.constants, jax.tree.leaves(arrays), strict=True))
 
     def values_at(theta: float, state: list[series.Scalar]) -> series.Scalars:
         inputs = {recording.time: theta, **dict(zip(recording.state, state, strict=True))}

@@ -136,7 +136,8 @@ def library_function(eqn: JaxprEqn) -> str | None:
 
 
 def operand_types(eqn: JaxprEqn) -> list[jax.ShapeDtypeStruct]:
-    avals = map(type_of, eqn.invars)
+    """The types for which the call `eqn` was traced. Its operands may no longer be as weak."""
+    avals = map(type_of, open_jaxpr(eqn.params["jaxpr"]).invars)
     return [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals]
 
 

@@ -1,5 +1,6 @@
 """Pack small arrays into one vector, as a transfer or a select costs more than its contents."""
 
+import functools
 import itertools
 import math
 from collections.abc import Mapping
@@ -12,6 +13,8 @@ from jax import Array
 from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
+
+from .closures import Lifting
 
 
 class Layout:
@@ -50,14 +53,24 @@ class Frame(NamedTuple):
 
     @classmethod
     def of(cls, tree: PyTree) -> tuple["Frame", np.ndarray]:
-        """The frame of `tree`, and its leaves as one vector of floats."""
+        """The frame of `tree`, and its leaves and constants as one vector of floats."""
         leaves, structure = jax.tree.flatten(tree)
         arrays = list(map(np.asarray, leaves))
-        frame = cls(structure, tuple((a.shape, a.dtype.name) for a in arrays))
-        return frame, np.concatenate([[], *arrays], axis=None, dtype=float)
+        frame, lifting = _lifted(structure, tuple(map(_type_of, arrays)))
+        return frame, np.concatenate([[], *lifting.leaves(arrays)], axis=None, dtype=float)
 
     def filled(self, packed: Array | np.ndarray) -> PyTree:
         """The pytree whose leaves are in `packed`: the inverse of `of`."""
         layout = Layout(**{str(k): shape for k, (shape, _) in enumerate(self.types)})
         parts = zip(layout.unpack(packed).values(), self.types)
         return self.structure.unflatten([a.astype(dtype) for a, (_, dtype) in parts])
+
+
+def _type_of(a: np.ndarray) -> tuple[tuple[int, ...], str]:
+    return a.shape, a.dtype.str
+
+
+@functools.lru_cache(maxsize=32)
+def _lifted(structure: PyTreeDef, types: tuple) -> tuple[Frame, Lifting]:
+    lifting = Lifting.of(structure)
+    return Frame(lifting.structure, lifting.described(types, _type_of)), lifting

@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from . import private, store
+from .closures import Lifting, call_lifted, without_constants
 from .compile import OPTIONS, jit_with, without_collecting
 from .keys import Key
 from .tracing import is_eager
@@ -44,6 +45,8 @@ class _Executable(NamedTuple):
 def program(effort: Effort) -> Callable[[F], F]:
     """Like `jit`, for a function at the top of a module. Its keyword-only arguments are static.
 
+    The constants of a `Closure` among the other arguments are data, so new ones compile nothing.
+
     Args:
         effort: How hard LLVM optimises: `"none"` for a program that does next to nothing, `"some"`
             for scalar loops, and `"full"` for loops over a batch, which it then vectorises.
@@ -61,16 +64,24 @@ def program(effort: Effort) -> Callable[[F], F]:
             with without_collecting():
                 return _obtain(function, options, tree, types, static)
 
+        @functools.lru_cache(maxsize=32)
+        def bound(tree: PyTreeDef, types: tuple, *rest: Hashable) -> tuple[Lifting, _Executable]:
+            """The executable for the lifted arguments, with the result of the original ones."""
+            lifting = Lifting.of(tree)
+            run, result = executable(lifting.structure, lifting.described(types, _type_of), *rest)
+            lifting = lifting._replace(sources=on_device(lifting.sources))
+            return lifting, _Executable(run, lifting.undone(result))
+
         @functools.wraps(function)
         def call(*args: PyTree, **static: Hashable) -> PyTree:
             if not (is_eager() and _can_bypass_jit()):
-                return plain(*args, **static)
+                return call_lifted(functools.partial(plain, **static), *args)
             leaves, tree = jax.tree.flatten(args)
             types = tuple(map(_type_of, leaves))
             with lock:
                 context = private.trace_context()
-                run, result = executable(tree, types, tuple(static.items()), context)
-            return result.unflatten(run(*leaves))
+                lifting, (run, result) = bound(tree, types, tuple(static.items()), context)
+            return result.unflatten(run(*lifting.leaves(leaves)))
 
         return cast(F, call)
 
@@ -146,7 +157,7 @@ def _build(
     trees = []
 
     def flat(*leaves: jax.Array) -> list[jax.Array]:
-        results, result = jax.tree.flatten(function(*tree.unflatten(leaves)))
+        results, result = jax.tree.flatten(without_constants(function(*tree.unflatten(leaves))))
         trees.append(result)
         return results
 

@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 
 from .._core.system import System
 from .._core.types import Scalar, State
+from .._jax.constants import lift
 from .._jax.jaxprs import type_of
 from .._jax.traced import trace
 from .crossing import Surface
@@ -85,4 +86,5 @@ def as_surface(section: Section | None, system: System, d: int) -> tuple[Surface
     h, captured = trace(section.h, np.zeros(d))
     if (shapes := [type_of(var).shape for var in h.jaxpr.outvars]) != [()]:
         raise ValueError(f"The section's h must return one number, got shapes {shapes}.")
-    return _Level(Partial(h, captured)), np.asarray(section.direction or 0, float)
+    (h,), constants = lift(h)
+    return _Level(Partial(h, captured, constants)), np.asarray(section.direction or 0, float)

@@ -91,10 +91,10 @@ def _of_segments(measure: Callable, loops: Sequence[Loop], *columns: Numbers) ->
     ]
     rest = [*map(np.concatenate, zip(*parts)), *(np.repeat(a, counts, 0) for a in columns)]
     frames, packed = zip(*(Frame.of(_bare(cycle)) for cycle, _ in loops))
-    cycles, found = np.repeat(packed, counts, 0), []
-    for first in range(0, len(cycles), _ROWS):
-        table, *rows = (pad(a[first : first + _ROWS], _ROWS) for a in (cycles, *rest))
-        count = np.int64(min(len(cycles) - first, _ROWS))
+    cycles, owners, found = np.array(packed), np.repeat(range(len(loops)), counts), []
+    for first in range(0, len(owners), _ROWS):
+        chosen, *rows = (pad(a[first : first + _ROWS], _ROWS) for a in (owners, *rest))
+        table, count = cycles[chosen], np.int64(min(len(owners) - first, _ROWS))
         results = _in_turn(table, tuple(rows), count, flag(), frame=frames[0], measure=measure)
         found.append([np.asarray(a)[:count] for a in results])
     ends = np.cumsum(counts)[:-1]

@@ -29,6 +29,7 @@ from .._core.types import (
 )
 from .._integrate.problem import TIME_ROUNDING
 from .._integrate.solve import solve
+from .._jax import closures
 from .._jax.interrupt import flag, interruptible
 from .._jax.programs import program
 from .._jax.tracing import eagerly, is_concrete, is_eager
@@ -242,11 +243,12 @@ def _range(loop: Loop) -> tuple[Numbers, Numbers]:
 def _of_batch(loop: Loop, *, measure: Callable, static: tuple) -> tuple[Array, Array]:
     """Apply `measure` to each orbit of a batch with any leading axes."""
 
-    def function(loop: Loop) -> tuple[Array, Array]:
+    def of_one(loop: Loop) -> tuple[Array, Array]:
         return measure(loop, *static)
 
+    function: Callable = of_one
     for _ in range(loop.nodes.ndim - 2):
-        function = jax.vmap(function)
+        function = closures.vmap(function)
     return function(loop)
 
 

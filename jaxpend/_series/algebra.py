@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._jax.pattern import POSITIVE
 from .continuity import CONTINUOUS, TOTAL
 from .graph import OUTCOME, Graph, Node
 
@@ -95,11 +96,13 @@ def is_positive(node: Node, or_zero: bool = False) -> bool:
     name, args = node.name, node.args
     if node.value is not None:
         return bool(np.all(np.asarray(node.value) >= 0 if or_zero else np.asarray(node.value) > 0))
+    if node.pattern:
+        return set(node.pattern) <= {POSITIVE, "1", *"0" * or_zero}
     if name == "add":
         return all(is_positive(a, True) for a in args) and (or_zero or any(map(is_positive, args)))
     if squared(node) or name in ("abs", "modulus"):
         return or_zero
-    if name in (*_COPIES, "sqrt", "mul", "div"):
+    if name in (*_COPIES, "broadcast_in_dim", "sqrt", "mul", "div"):
         return all(is_positive(arg, or_zero) for arg in args)
     return name in ("exp", "cosh")
 

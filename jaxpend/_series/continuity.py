@@ -6,7 +6,7 @@ from .._jax.jaxprs import CALLS, JaxprEqn, equations, inner_jaxprs, is_float, ty
 
 # Primitives that only copy, rearrange or select entries.
 MOVES = """broadcast_in_dim concatenate convert_element_type copy device_put dynamic_slice
-dynamic_update_slice gather name optimization_barrier pad reshape rev scatter select_n
+dynamic_update_slice gather name optimization_barrier pad pattern reshape rev scatter select_n
 sharding_constraint slice split squeeze stack stop_gradient tile transpose unstack"""
 _ENTIRE = """add add_any conv_general_dilated cos cosh cumprod cumsum dot_general erf erfc exp exp2
 expm1 fft mul neg one_minus_square reduce_prod reduce_sum reduce_window_sum scatter-add scatter-mul

@@ -140,6 +140,7 @@ class Freezer:
         if name == "sub" and is_real(var):  # So that v == w and sign(v − w) share their switch.
             key = operator.sub
         details = {"name": name, "exponent": exponent, "is_real": is_real(var)}
+        details["pattern"] = eqn.params["pattern"] if name == "pattern" else ""
         node = apply(run, *args, shape=type_of(var).shape, key=key, **details)
         if name in ("convert_element_type", "broadcast_in_dim") and args[0] in self.forms.zeros:
             self.forms.zeros.add(node)

@@ -33,6 +33,7 @@ class Node:
         exponent: The exponent, if the node is an integer power.
         is_real: Whether its entries are float64.
         value: The value, if the node is a constant array of known numbers.
+        pattern: What is known of its entries, if it is a constant that is data.
     """
 
     function: Any
@@ -43,6 +44,7 @@ class Node:
     exponent: int = 0
     is_real: bool = True
     value: Any = None
+    pattern: str = ""
 
     @property
     def selects(self) -> bool:

@@ -25,6 +25,7 @@ from .._jax.jaxprs import (
     open_jaxpr,
     type_of,
 )
+from .._jax.pattern import FIXED
 from .._jax.tracing import eagerly, is_concrete
 from . import rules
 from .pulses import PulseSource, sharp_parts
@@ -38,7 +39,8 @@ class Recording:
     """The scalar operations of `field(t, y, args)`, with `y` and `args` flattened.
 
     Attributes:
-        time, state, constants: The input terms for `t`, `y` and `args`.
+        time, state, constants: The input terms for `t`, each entry of `y` and each leaf of `args`.
+        entries: For each leaf of `args`, an array of the terms of its entries.
         rates: The components of the field.
         terms: The terms that the Taylor recurrences need, in the order of evaluation.
         sharp: The arguments through which the field may have a narrow pulse.
@@ -47,6 +49,7 @@ class Recording:
     time: Term
     state: list[Term]
     constants: list[Term]
+    entries: list[np.ndarray]
     rates: list[Value]
     terms: list[Term]
     sharp: list[PulseSource]
@@ -88,14 +91,18 @@ def _record(field: Callable, structure: PyTreeDef, types: tuple) -> Recording:
     closed = jaxpr_of(field, jax.ShapeDtypeStruct((), float), y, args)
     tape = Tape()
     time = tape.input(degree=1, forced=True)
-    state = [_inputs(tape, leaf.shape, math.inf) for leaf in jax.tree.leaves(y)]
-    constants = [_inputs(tape, leaf.shape, 0) for leaf in jax.tree.leaves(args)]
+    state = [_array([tape.input(math.inf) for _ in range(a.size)], a) for a in jax.tree.leaves(y)]
+    constants = {tape.input(0): leaf for leaf in jax.tree.leaves(args)}
+    entries = [
+        _array(tape.entries(term, leaf.shape) if leaf.shape else [term], leaf)
+        for term, leaf in constants.items()
+    ]
     with np.errstate(all="ignore"):  # As in JAX, a constant such as log 0 is no error.
-        outputs = Reader(tape).read(closed, [np.array(time), *state, *constants])
+        outputs = Reader(tape).read(closed, [np.array(time), *state, *entries])
     rates = _flat(outputs)
     sharp = sharp_parts(tape.needed_for(rates, with_slopes=False), tape.powers)
     terms = tape.needed_for([*rates, *(part.argument for part in sharp)])
-    return Recording(time, _flat(state), _flat(constants), rates, terms, sharp)
+    return Recording(time, _flat(state), list(constants), entries, rates, terms, sharp)
 
 
 def jaxpr_of(function: Callable, *args: PyTree) -> ClosedJaxpr:
@@ -106,8 +113,8 @@ def jaxpr_of(function: Callable, *args: PyTree) -> ClosedJaxpr:
     return closed
 
 
-def _inputs(tape: Tape, shape: tuple[int, ...], degree: float) -> np.ndarray:
-    return np.array([tape.input(degree) for _ in range(math.prod(shape))], object).reshape(shape)
+def _array(values: Sequence[Value], like: jax.ShapeDtypeStruct | np.ndarray) -> np.ndarray:
+    return np.array(values, object).reshape(like.shape)
 
 
 def _flat(arrays: Sequence[np.ndarray]) -> list:
@@ -145,6 +152,8 @@ class Reader:
             return self.read(params.get("jaxpr") or params["call_jaxpr"], inputs)
         if name == "cond" and params.get("branches_platforms"):  # Its branches are equivalent.
             return self.read(params["branches"][-1], inputs[1:])
+        if name == "pattern":
+            return [_with_fixed_entries(self.tape, inputs[0], params["pattern"])]
 
         if all(is_real(var) for var in (*eqn.invars, *eqn.outvars)):
             if name in rules.ARRAYWISE:
@@ -198,6 +207,15 @@ def _element(eqn: JaxprEqn, *args: Value) -> Value:
     return rules.ELEMENTWISE[name](*args, *([eqn.params["y"]] if name == "integer_pow" else []))
 
 
+def _with_fixed_entries(tape: Tape, data: np.ndarray, pattern: str) -> np.ndarray:
+    """`data` with numbers for the entries that its `pattern` gives, so that those fold away."""
+    old = tuple(_flat([data]))
+    new = tuple(FIXED.get(mark, entry) for mark, entry in zip(pattern, old, strict=True))
+    if old in tape.arrays:
+        tape.arrays[new] = tape.arrays[old]
+    return _array(new, data)
+
+
 def _index(eqn: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray:
     """Record an indexing primitive as the affine map that it is, by computing its matrix."""
     data = [i for i, var in enumerate(eqn.invars) if is_real(var)]
@@ -220,14 +238,25 @@ def _index(eqn: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray:
 
 
 def _opaque(tape: Tape, eqn: JaxprEqn, inputs: list[np.ndarray]) -> list[np.ndarray]:
-    """Record a primitive on constant terms as one operation, with a term for each output entry."""
+    """Record a primitive on constant terms as one operation, with a term for each output entry.
+
+    An operand that is a whole input, such as a long table, is not put together from its entries.
+    """
+    operands = [tape.arrays.get(entries := tuple(_flat([a])), entries) for a in inputs]
+    given = [v for a in operands for v in (a if isinstance(a, tuple) else [a])]
 
     def run(*terms: jax.Array) -> list[jax.Array]:
         rest = iter(terms)  # The plain numbers stay off the tape, as they may be complex.
-        parts = [[next(rest) if isinstance(v, Term) else v for v in _flat([a])] for a in inputs]
+
+        def filled(a: Term | tuple | float) -> object:
+            if isinstance(a, tuple):
+                return list(map(filled, a))
+            return next(rest) if isinstance(a, Term) else a
+
+        parts = map(filled, operands)
         return _bind(eqn, [jnp.array(p).reshape(a.shape) for p, a in zip(parts, inputs)])
 
-    results = tape.apply("opaque", *(v for v in _flat(inputs) if isinstance(v, Term)), function=run)
+    results = tape.apply("opaque", *(v for v in given if isinstance(v, Term)), function=run)
 
     def entry(i: int, index: tuple[int, ...]) -> Term:
         return tape.apply("opaque", results, function=lambda arrays: arrays[i][index])

@@ -29,11 +29,12 @@ def _add(a: Any, b: Any) -> Value:
     Otherwise rounding gives u / (exp u − 1), a common rate in models of ion channels, a pole there.
     The steps of the variational equations would then shrink toward that pole without end.
     """
-    term, number = (a, b) if isinstance(a, Term) else (b, a)
+    term, constant = (a, b) if varies(a) else (b, a)
     factor, rest = scaled(term) or (1.0, term)
-    if varies(rest) and rest.function is lax.exp and not isinstance(factor, Term):
-        return factor * _call(lax.expm1, *rest.args) if number == -factor else a + b
-    return a + b
+    if not (varies(rest) and rest.function is lax.exp) or varies(constant):
+        return a + b
+    are_opposite = constant == -factor or factor == -constant  # On a tape, −(−c) is not c.
+    return factor * _call(lax.expm1, *rest.args) if are_opposite else a + b
 
 
 def _sqrt(u: Any) -> Value:

@@ -45,10 +45,8 @@ class _Reader:
 class _Copy(Equation):
     """An equation that equals none of the user's, or JAX's caches would substitute that one."""
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Copy) and super().__eq__(other)
-
-    __hash__ = Equation.__hash__
+    def lifted(self) -> None:
+        return None
 
 
 class Reading:

@@ -18,6 +18,7 @@ from random_fields import ARRAYS, ELEMENTWISE, PAIRS, RECIPES, D, field_of
 import jaxpend as jp
 from jaxpend._core.system import as_read
 from jaxpend._integrate.modes import switches_of
+from jaxpend._jax.closures import call_lifted
 from jaxpend._series import series
 from jaxpend._series.record import record
 from jaxpend._series.tape import NoSeries
@@ -36,7 +37,7 @@ def agree(found, expected, what):
 
 def on_tape(recording, t, x, args):
     inputs = recording.time, *recording.state, *recording.constants
-    numbers = t, *x, *(a for leaf in jax.tree.leaves(args) for a in np.ravel(leaf))
+    numbers = t, *x, *jax.tree.leaves(args)
     return series.evaluate(recording, dict(zip(inputs, map(jnp.asarray, numbers), strict=True)), {})
 
 
@@ -79,7 +80,10 @@ def check_at(t, x, field, system, switches, recording):
 
 
 def check(recipe, seed):
-    system = as_read(jp.System(field_of(recipe), 1, PARAMS), D)
+    call_lifted(check_lifted, as_read(jp.System(field_of(recipe), 1, PARAMS), D), recipe, seed)
+
+
+def check_lifted(system, recipe, seed):
     switches, recording = switches_of(system, D), None
     with contextlib.suppress(NoSeries):
         args = np.zeros(switches.count), system
