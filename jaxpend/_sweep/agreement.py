@@ -1,13 +1,20 @@
 """Whether stored results are those of the function, up to rounding and its amplification."""
 
+from collections.abc import Iterator
+
+import jax
 import numpy as np
 
-from .function import holds_nan
+from .._core.settings import TOL, Settings
+from .._jax.jaxprs import Jaxpr, Literal, inner_jaxprs
+from .._jax.traced import Traced
+from .results import holds_nan
 
 NUDGE = 1e-12  # The relative change of the parameters that shows how sensitive a result is.
 _SHAKY = 1e-6  # A result that moves by this much under a nudge is chaos, or rounding error itself.
 _ROUNDINGS = 100  # A margin: no result is held to fewer roundings of its own floating-point type.
 _MIN_SHARE = 1e-3  # Of the largest entry. One that is zero by symmetry has the error of the others.
+_COPIES = ("convert_element_type", "stop_gradient", "copy", "device_put")
 
 
 def _columns(values: np.ndarray) -> np.ndarray:
@@ -49,3 +56,23 @@ def disagreement(stored: np.ndarray, runs: list[np.ndarray], accuracy: float) ->
     # So each column is excused as many such points as it has shaky ones, but no more.
     chance = wrong & (spread == 0)
     return (wrong & ~(chance & (chance.sum(axis=0) <= shaky.sum(axis=0)))).any(axis=1)
+
+
+def loosest_tol(traced: Traced) -> float:
+    """The largest `tol` that reaches an integration as a constant, and at least the default."""
+    known = dict(zip(traced.jaxpr.constvars, traced.consts))
+    return max([TOL, *_tols(traced.jaxpr, known)])
+
+
+def _tols(jaxpr: Jaxpr, known: dict) -> Iterator[float]:
+    for eqn in jaxpr.eqns:
+        values = [v.val if isinstance(v, Literal) else known.get(v) for v in eqn.invars]
+        if eqn.primitive.name in _COPIES:
+            known.update(zip(eqn.outvars, values))
+        if eqn.primitive.name == "integrate":
+            operands = eqn.params["job"].structure.unflatten(values)
+            for part in jax.tree.leaves(operands, is_leaf=lambda a: isinstance(a, Settings)):
+                if isinstance(part, Settings) and part.tol is not None:
+                    yield float(np.max(np.asarray(part.tol)))
+        for inner in inner_jaxprs(eqn):  # A call or a loop takes the last operands.
+            yield from _tols(inner, dict(zip(inner.invars[::-1], values[::-1])))

@@ -14,7 +14,7 @@ from typing import Any
 
 from .._core.system import System
 from . import bytecode
-from .listening import listening
+from .point import listening
 from .reach import Reach
 
 # The kinds of error that code may raise when it gets a tracer in place of a number or an array.

@@ -5,9 +5,8 @@ import math
 import numpy as np
 
 from .._core.status import warn
-from .function import failures, holds_nan
 from .grid import Grid, describe
-from .results import FAILED, Chunk, Outputs
+from .results import FAILED, Chunk, Outputs, holds_nan
 
 _KINDS = 5  # The warning quotes at most so many kinds of cause.
 
@@ -46,3 +45,10 @@ def _how_to_tell(outputs: Outputs) -> str:
     if not names:
         return "whose results hold NaN"
     return f"where {names} cannot be NaN: mask them with result.where(~result.{FAILED})"
+
+
+def failures(chunk: Chunk, rank: int) -> np.ndarray:
+    """For each point, whether it failed. The first `rank` axes are those of the points."""
+    if not all(map(holds_nan, chunk.values())):
+        return chunk[FAILED]
+    return np.any([np.isnan(a).any(tuple(range(rank, a.ndim))) for a in chunk.values()], axis=0)

@@ -15,22 +15,9 @@ from .._core.system import System, with_params
 from .._core.types import Flag, Scalar
 from .._jax.jaxprs import Jaxpr, JaxprEqn, Var, equations, evaluate
 from .._jax.traced import Traced, trace
-from .batch import Notes
 from .caught import require_no_tracer_to_blame, watching
 from .reading import Reading
-from .results import FAILED, Chunk, Outputs, named, not_arrays, require_no_flag
-
-
-def holds_nan(array: object) -> bool:
-    """Whether the type of `array` has a NaN."""
-    return jnp.issubdtype(getattr(array, "dtype", bool), jnp.inexact)
-
-
-def failures(chunk: Chunk, rank: int) -> np.ndarray:
-    """For each point, whether it failed. The first `rank` axes are those of the points."""
-    if not all(map(holds_nan, chunk.values())):
-        return chunk[FAILED]
-    return np.any([np.isnan(a).any(tuple(range(rank, a.ndim))) for a in chunk.values()], axis=0)
+from .results import FAILED, Notes, Outputs, holds_nan, named, not_arrays, require_no_flag
 
 
 def results_at(function: Callable, params: dict[str, Scalar], system: System) -> dict[str, Array]:

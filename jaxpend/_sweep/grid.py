@@ -7,8 +7,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from .._core.inputs import as_finite, require_known
+from .._core.limits import require_memory
 from .._core.system import System
 from .._core.types import Input, Scalar
+from .results import FAILED, Outputs
 
 Point = Mapping[str, Scalar]
 Points = dict[str, np.ndarray]
@@ -97,3 +99,28 @@ class Grid:
 
     def _unused(self, name: str) -> str:
         return self._unused(f"{name}_") if name in self.axes else name
+
+
+def require_distinct(grid: Grid, outputs: Outputs) -> None:
+    """Raise if a result has the name of a dimension."""
+    dimensions = {dim for name, a in outputs.items() for dim in grid.dims(name, a.ndim)}
+    for name in sorted(outputs.keys() & dimensions):
+        if name in grid.axes and name in (FAILED, "value"):
+            raise ValueError(
+                f"The parameter {name!r} has the name of a variable of the result. Rename it."
+            )
+        raise ValueError(
+            f"The function returns {name!r}. Rename it: the dimensions of the result "
+            f"({', '.join(sorted(dimensions))}) are taken."
+        )
+
+
+def bytes_per_point(outputs: Outputs) -> list[int]:
+    return [a.size * a.dtype.itemsize for a in outputs.values()]
+
+
+def require_room_for_chunk(grid: Grid, outputs: Outputs) -> None:
+    """Raise unless a chunk fits in memory three times: for JAX, for NumPy and for the writer."""
+    floats = 3 * grid.points_per_chunk * (len(grid.axes) + sum(bytes_per_point(outputs)) / 8)
+    what = f"A chunk of {grid.points_per_chunk:.6g} points"
+    require_memory(floats, what, "Pass a smaller chunk=, or leave it out")

@@ -5,24 +5,13 @@ from collections.abc import Iterable
 import jax
 import numpy as np
 
-from .._core.autonomous import with_any_period
 from .._core.periodicity import misfits, require_periodic
 from .._core.status import Status
-from .._core.system import System, with_params
-from .._core.types import Scalar
-from .batch import Notes
-from .function import Job, failures, results_at
-from .grid import Grid, Point, Points, describe
-from .results import Chunk
-
-
-def period_at(system: System, point: Point) -> Scalar:
-    """The period of the system at a point of the grid. Raise if it is negative."""
-    with np.errstate(all="ignore"):
-        period = with_any_period(with_params(system, point)).period
-    if period < 0:
-        raise ValueError(f"The period must be positive, but at {describe(point)} it is {period:g}.")
-    return period
+from .failures import failures
+from .function import Job, results_at
+from .grid import Grid, Points, describe
+from .point import period_at
+from .results import Chunk, Notes
 
 
 def _check_at(job: Job, points: Points, index: int) -> None:

@@ -1,24 +1,53 @@
 """One call of a function with known numbers: its results, its failure, or the user's mistake."""
 
 import contextlib
+import threading
 import traceback
+import warnings
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from .._core.autonomous import with_any_period
 from .._core.inputs import require_known
 from .._core.periodicity import require_periodic
+from .._core.status import ConvergenceWarning
 from .._core.system import System, with_params
+from .._core.types import Scalar
 from .._jax.parallel import without_bars
 from .grid import Point, describe
-from .listening import listening
-from .period import period_at
 from .results import Chunk, Outputs, as_arrays, as_row
 
+_ALONE = threading.RLock()  # The filters of `warnings` belong to the whole process.
 # What a number can cause: `1 / 0`, `max([])`, `branch.bifurcations[0]`, a search in vain.
 _NUMERICAL = (ArithmeticError, ValueError, IndexError, StopIteration)
 _CHECKS = (require_known.__code__, require_periodic.__code__)  # Their ValueError is a mistake.
+
+
+@contextlib.contextmanager
+def listening(shown: set[tuple]) -> Iterator[list[str]]:
+    """Yield a list that gets the messages of the block's `ConvergenceWarning`s once it has ended.
+
+    Other warnings are shown then. One thread at a time is within such a block.
+
+    Args:
+        shown: The (text, category) of the other warnings shown so far, so that none is repeated. It
+            is updated in place. Python's own record of them is lost whenever the filters change.
+    """
+    heard: list[str] = []
+    with _ALONE:
+        try:
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", ConvergenceWarning)
+                yield heard
+        finally:
+            for one in caught:
+                if issubclass(one.category, ConvergenceWarning):
+                    heard.append(str(one.message))
+                elif (key := (str(one.message), one.category)) not in shown:
+                    shown.add(key)
+                    warnings.showwarning(one.message, one.category, one.filename, one.lineno)
 
 
 class Outcome(NamedTuple):
@@ -48,6 +77,15 @@ def _located(point: Point) -> Iterator[None]:
     except (TypeError, ValueError) as error:
         kind = TypeError if isinstance(error, TypeError) else ValueError
         raise kind(f"At {describe(point)}: {error}") from None
+
+
+def period_at(system: System, point: Point) -> Scalar:
+    """The period of the system at a point of the grid. Raise if it is negative."""
+    with np.errstate(all="ignore"):
+        period = with_any_period(with_params(system, point)).period
+    if period < 0:
+        raise ValueError(f"The period must be positive, but at {describe(point)} it is {period:g}.")
+    return period
 
 
 def _is_numerical(error: Exception) -> bool:

@@ -10,7 +10,9 @@ import dataclasses
 import functools
 import hashlib
 import sys
+import sysconfig
 from collections.abc import Callable, Collection, Mapping
+from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any, NamedTuple
 
@@ -19,8 +21,9 @@ import numpy as np
 
 from .._core.system import System
 from . import bytecode
-from .origin import is_familiar, is_library, package_of
 
+_FAMILIAR = {"jaxpend", "jax", "numpy", "scipy", "diffrax", "equinox", "optimistix"}
+_STANDARD = tuple({sysconfig.get_path("stdlib"), sysconfig.get_path("platstdlib")})
 # Digests can be compared within one dialect. Raise the number when the walk reads differently.
 DIALECT = f"{sys.implementation.cache_tag}/1"
 _MAX_VALUES = 1000  # This bounds the cost. A change in a value further away goes unnoticed.
@@ -29,6 +32,29 @@ _BOILERPLATE = {"__repr__", "__eq__", "__hash__", "__annotate_func__", "_abc_imp
 _JITTED: Any = type(jax.jit(abs))
 
 Node = tuple[object, Mapping[str, object]]  # What a value is in itself, and what it refers to.
+
+
+def package_of(value: object) -> str:
+    """The name of the top-level package of a module, a class or a function."""
+    module = value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", "")
+    return (module or "").partition(".")[0]
+
+
+def _file(package: str) -> str:
+    return getattr(sys.modules.get(package), "__file__", None) or ""
+
+
+def is_familiar(package: str) -> bool:
+    """Whether a package is standard or a dependency, and no module of the user's of that name."""
+    if package in sys.stdlib_module_names:
+        return (_file(package) or _STANDARD[0]).startswith(_STANDARD)
+    return package in _FAMILIAR
+
+
+def is_library(package: str) -> bool:
+    """Whether a package is installed, and so presumably not being edited."""
+    is_installed = not {"site-packages", "dist-packages"}.isdisjoint(Path(_file(package)).parts)
+    return package != "__main__" and (is_installed or is_familiar(package))
 
 
 class _Module(NamedTuple):

@@ -11,16 +11,14 @@ from jaxtyping import PyTree
 from .._core.system import System, with_params
 from .._core.types import Numbers
 from .._jax.parallel import pad
-from .agreement import NUDGE, disagreement
-from .batch import Batch
-from .function import Job, holds_nan
+from .agreement import NUDGE, disagreement, loosest_tol
+from .function import Job
 from .grid import Points, describe
 from .period import check_stored
 from .pointwise import Pointwise
-from .results import FAILED, Chunk
+from .results import FAILED, Chunk, holds_nan
 from .store import Store
-from .tolerance import loosest_tol
-from .workers import compute
+from .workers import Batch, compute
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -2,10 +2,13 @@
 
 import numbers
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+
+from .._core.types import Numbers
 
 FAILED = "failed"
 Chunk = dict[str, np.ndarray]
@@ -115,3 +118,22 @@ def as_row(arrays: Chunk, outputs: Outputs, failed: bool) -> Chunk:
         )
     row = {k: _fitted(k, arrays.get(k, np.array(np.nan)), outputs[k]) for k in names}
     return row | {FAILED: np.array(failed)}
+
+
+def holds_nan(array: object) -> bool:
+    """Whether the type of `array` has a NaN."""
+    return jnp.issubdtype(getattr(array, "dtype", bool), jnp.inexact)
+
+
+class Notes(NamedTuple):
+    """Diagnostics of each point, which come back with its results and are not stored.
+
+    Attributes:
+        suspect: Whether the system's declared period may not be one of its field there.
+        margin: The least relative change of a float that would turn a comparison such as `x < 2`.
+        cause: Why it failed, in words, if the function is called point by point.
+    """
+
+    suspect: Numbers
+    margin: Numbers
+    cause: np.ndarray | None = None

@@ -1,6 +1,7 @@
-"""A Zarr store, in which the chunks of a sweep outlive the process."""
+"""Where the chunks of a sweep go: to a Zarr store that outlives the process, or to memory."""
 
 import functools
+import json
 import os
 import zlib
 from pathlib import Path
@@ -9,19 +10,51 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._core.optional import require_extra
-from .folder import CHECKSUMS, Folder
+from .folder import CHECKSUMS, Folder, require_disk, require_storable
 from .grid import Grid
-from .identity import Attributes, require_same_call
-from .metadata import checked_attributes, damaged
-from .names import require_storable
+from .identity import FORMAT, Attributes, require_same_call
 from .results import Chunk, Outputs
-from .space import require_disk
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
+_ESSENTIAL = ("zarr_format", "shape", "chunks", "dtype", "_ARRAY_DIMENSIONS")
 _ZSTD = {"id": "zstd", "level": 1}  # The default, Blosc, reads past the end of a truncated file.
 _UNDECODABLE = (RuntimeError, ValueError)  # What reading a file that was cut short raises.
+
+
+def _load(file: Path) -> Attributes | None:
+    try:
+        content = json.loads(file.read_bytes())
+    except (FileNotFoundError, NotADirectoryError, IsADirectoryError, ValueError):
+        return None
+    return content if isinstance(content, dict) else None
+
+
+def damaged(folder: Folder, name: str) -> ValueError:
+    mend = "rebuild it with zarr.consolidate_metadata" if name == ".zmetadata" else "restore it"
+    return folder.refusal(f"is damaged: {name} is missing or unreadable", f", or {mend}")
+
+
+def checked_attributes(folder: Folder) -> Attributes:
+    """The attributes of a store. Raise unless all its metadata is intact."""
+    found = _load(folder.path / ".zattrs") or {}
+    if "jaxpend_format" not in found:
+        if (folder.path / CHECKSUMS).is_dir():
+            raise damaged(folder, ".zattrs")
+        raise folder.refusal("exists, and is not the store of a sweep")
+    if (version := found["jaxpend_format"]) != FORMAT:
+        raise folder.refusal(f"has format {version}, and this jaxpend writes format {FORMAT}")
+    copies = (_load(folder.path / ".zmetadata") or {}).get("metadata")
+    if not isinstance(copies, dict) or f"{CHECKSUMS}/.zarray" not in copies:
+        raise damaged(folder, ".zmetadata")
+    for name, copy in copies.items():
+        own = _load(folder.path / name)
+        if not isinstance(copy, dict):
+            raise damaged(folder, ".zmetadata")
+        if own is None or any(own.get(key) != copy.get(key) for key in _ESSENTIAL):
+            raise damaged(folder, name)
+    return found
 
 
 def _checksum(chunk: Chunk) -> int:
@@ -139,3 +172,28 @@ class Store:
         result = open_zarr(path) if lazy else open_zarr(path, chunks=None).load()
         # An axis such as "k/m" lies in a subgroup, where xarray does not look.
         return result.assign_coords({k: v for k, v in self.grid.axes.items() if k not in result})
+
+
+class Memory:
+    """The results as NumPy arrays, with the methods of a `Store`."""
+
+    def __init__(self, grid: Grid, outputs: Outputs, attrs: Attributes) -> None:
+        self.grid, self._attrs = grid, attrs
+        self._arrays = {
+            name: np.empty(grid.shape + a.shape, a.dtype) for name, a in outputs.items()
+        }
+
+    def read(self, index: int) -> Chunk | None:
+        return None
+
+    def reserve(self) -> None:
+        """Do nothing, as there is no other writer to keep out."""
+
+    def write(self, index: int, chunk: Chunk) -> None:
+        for name, values in chunk.items():
+            self._arrays[name][self.grid.region(index)] = values
+
+    def dataset(self, lazy: bool) -> "Dataset":
+        rank = len(self.grid.shape)
+        variables = {k: (self.grid.dims(k, a.ndim - rank), a) for k, a in self._arrays.items()}
+        return require_extra("xarray").Dataset(variables, self.grid.axes, self._attrs)

@@ -10,21 +10,16 @@ from .._core.optional import require_extra
 from .._core.system import S, System
 from .._core.types import Input
 from .._jax.parallel import progress_bar
-from .batch import Batch
 from .failures import Tally
 from .folder import Folder
 from .function import Job, survey
-from .grid import Grid, Points, as_axes
+from .grid import Grid, Points, as_axes, bytes_per_point, require_distinct, require_room_for_chunk
 from .identity import attributes, fixed_numbers, has_same_software, require_same_function
-from .memory import Memory
-from .metadata import checked_attributes
-from .names import require_distinct
 from .period import check_ends
 from .pointwise import Pointwise, explore, recall
 from .recompute import require_same_results
-from .space import bytes_per_point, require_room_for_chunk
-from .store import Store
-from .workers import compute
+from .store import Memory, Store, checked_attributes
+from .workers import Batch, compute
 
 if TYPE_CHECKING:
     from distributed import Client

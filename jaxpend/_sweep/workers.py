@@ -6,7 +6,7 @@ import pickle
 import threading
 import uuid
 from collections.abc import Callable, Iterable, Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
@@ -17,19 +17,29 @@ from .._core.system import System
 from .._jax.compile import jit
 from .._jax.parallel import in_parallel, sharded
 from .._jax.traced import Traced
-from .batch import Batch, Done, Notes
 from .function import Job, survey
 from .grid import Points
 from .identity import differing, other_function
 from .period import check_computed
 from .pointwise import Pointwise
-from .results import Chunk
+from .results import Chunk, Notes
 
 if TYPE_CHECKING:
     from distributed import Client, Future
 
 _UNPACKING = threading.Lock()
 _BATCHES_PER_THREAD = 4  # Sent ahead, so that no worker idles while a result is being saved.
+
+
+class Batch(NamedTuple):
+    """Points, the system whose other numbers go with them, and a label for the caller."""
+
+    label: PyTree
+    points: Points
+    system: System
+
+
+Done = Iterator[tuple[Batch, tuple[Chunk, Notes]]]  # Each finished batch, with what it gave.
 
 
 def compute(

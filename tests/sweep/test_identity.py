@@ -17,9 +17,8 @@ import xarray
 from cases import close, compilations
 
 import jaxpend as jp
-from jaxpend._sweep.agreement import NUDGE, disagreement
+from jaxpend._sweep.agreement import NUDGE, disagreement, loosest_tol
 from jaxpend._sweep.function import survey
-from jaxpend._sweep.tolerance import loosest_tol
 
 STORES = Path(__file__).with_name("stores")
 GRID, oscillator, image = map(
