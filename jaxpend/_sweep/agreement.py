@@ -14,6 +14,9 @@ NUDGE = 1e-12  # The relative change of the parameters that shows how sensitive 
 _SHAKY = 1e-6  # A result that moves by this much under a nudge is chaos, or rounding error itself.
 _ROUNDINGS = 100  # A margin: no result is held to fewer roundings of its own floating-point type.
 _MIN_SHARE = 1e-3  # Of the largest entry. One that is zero by symmetry has the error of the others.
+# Margins for another version's steps and rounding: results may differ by this share, or by this
+# multiple of the integration's `tol` if that is more. A smaller change of the function is missed.
+_ACCURACY, _TOL_MARGIN = 1e-9, 100
 _COPIES = ("convert_element_type", "stop_gradient", "copy", "device_put")
 
 
@@ -56,6 +59,11 @@ def disagreement(stored: np.ndarray, runs: list[np.ndarray], accuracy: float) ->
     # So each column is excused as many such points as it has shaky ones, but no more.
     chance = wrong & (spread == 0)
     return (wrong & ~(chance & (chance.sum(axis=0) <= shaky.sum(axis=0)))).any(axis=1)
+
+
+def accuracy_of(traced: Traced | None) -> float:
+    """The relative error that two versions of a function may have, by its trace if it has one."""
+    return _ACCURACY if traced is None else max(_ACCURACY, _TOL_MARGIN * loosest_tol(traced))
 
 
 def loosest_tol(traced: Traced) -> float:

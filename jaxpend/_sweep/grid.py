@@ -1,8 +1,9 @@
 """A grid of parameter values, cut into chunks that are also the chunks of its store."""
 
 import dataclasses
+import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from .results import FAILED, Outputs
 
 Point = Mapping[str, Scalar]
 Points = dict[str, np.ndarray]
+
+_MAX_CORNERS = 16  # This leaves most of a sample for the inside of a grid of many dimensions.
 
 
 def describe(point: Point) -> str:
@@ -37,6 +40,24 @@ def as_axes(grid: Mapping[str, Input], system: System) -> Points:
         if np.ndim(system.params[name]):
             raise ValueError(f"Parameter {name!r} is an array. Only a number can be swept.")
     return axes
+
+
+def scattered(*shape: int) -> Iterator[int]:
+    """Yield each flat index of an array once: the first, the last, the other corners, the rest."""
+    total = math.prod(shape)
+    # A stride near the golden section spreads evenly, and one coprime to `total` misses no index.
+    step = next(s for s in itertools.count(round(0.618 * total)) if math.gcd(s, total) == 1)
+    ends = itertools.islice(itertools.product(*((0, n - 1) for n in shape)), _MAX_CORNERS)
+    corners = dict.fromkeys([0, total - 1, *(int(np.ravel_multi_index(c, shape)) for c in ends)])
+    yield from corners
+    yield from (index for i in range(total) if (index := i * step % total) not in corners)
+
+
+def scattered_points(axes: Points, count: int) -> Iterator[Point]:
+    """Yield up to `count` points from all over the grid, its corners first."""
+    shape = tuple(map(len, axes.values()))
+    for index in itertools.islice(scattered(*shape), count):
+        yield {k: axes[k][i] for k, i in zip(axes, np.unravel_index(index, shape), strict=True)}
 
 
 @dataclasses.dataclass(frozen=True)

@@ -19,6 +19,7 @@ from .pointwise import Pointwise
 from .reach import DIALECT
 
 FORMAT = 1
+UNCHECKED = ", or pass check_function=False to resume it all the same"
 _NUMBERS = ("period", "jumps", "directions")
 Attributes = dict[str, Any]  # As JSON holds them.
 
@@ -89,17 +90,16 @@ def other_function(code: dict[str, str], other: dict[str, str]) -> str | None:
 
 def require_same_function(folder: Folder, found: Attributes, job: Job | Pointwise) -> None:
     """Refuse a store of another function, as far as its digests compare with this process's."""
-    remedy = ", or pass check_function=False to resume it all the same"
     is_current, record = has_same_software(found), json.loads(found.get("pointwise", "{}"))
     is_readable = record.get("dialect") == DIALECT
     equation = json.loads(found.get("equation", "{}"))
     if is_current and (is_readable or not record) and differing(job.equation, equation):
-        raise folder.refusal("holds a sweep of a system with other equations", remedy)
+        raise folder.refusal("holds a sweep of a system with other equations", UNCHECKED)
     if isinstance(job, Pointwise) and record:
         if is_readable and (other := other_function(job.code, record["code"])):
-            raise folder.refusal(f"holds a sweep of {other}", remedy)
+            raise folder.refusal(f"holds a sweep of {other}", UNCHECKED)
     elif is_current and (isinstance(job, Pointwise) or found.get("fingerprint") != job.digest):
-        raise folder.refusal("holds a sweep of another function", remedy)
+        raise folder.refusal("holds a sweep of another function", UNCHECKED)
 
 
 def has_same_software(found: Attributes) -> bool:

@@ -2,10 +2,8 @@
 
 import contextlib
 import dataclasses
-import itertools
 import json
-import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -13,7 +11,7 @@ import numpy as np
 
 from .._core.system import System, as_read
 from .._jax.parallel import progress_bar
-from .grid import Point, Points, describe
+from .grid import Point, Points, describe, scattered_points
 from .point import Outcome, attempt
 from .reach import DIALECT, Reach
 from .reading import Reading
@@ -22,21 +20,8 @@ from .results import Chunk, Notes, Outputs, common_outputs, is_missing, not_arra
 Known = dict[tuple, Outcome]  # By the values of the swept parameters.
 
 # The first calls: enough to compare the results of several points, and few enough that a function
-# which always fails is soon reported. Only so many go to corners, which leaves most for the inside.
-_MIN_CALLS, _MAX_CALLS, _MAX_CORNERS = 3, 64, 16
-
-
-def _scattered(axes: Points) -> Iterator[Point]:
-    """Yield each point once: the first, the last, the other corners, and then scattered ones."""
-    shape = tuple(map(len, axes.values()))
-    total = math.prod(shape)
-    # A stride near the golden section spreads evenly, and one coprime to `total` misses no point.
-    step = next(s for s in itertools.count(round(0.618 * total)) if math.gcd(s, total) == 1)
-    ends = itertools.islice(itertools.product(*((0, n - 1) for n in shape)), _MAX_CORNERS)
-    corners = dict.fromkeys([0, total - 1, *(int(np.ravel_multi_index(c, shape)) for c in ends)])
-    others = (index for i in range(total) if (index := i * step % total) not in corners)
-    for index in itertools.chain(corners, others):
-        yield {k: axes[k][i] for k, i in zip(axes, np.unravel_index(index, shape), strict=True)}
+# which always fails is soon reported.
+_MIN_CALLS, _MAX_CALLS = 3, 64
 
 
 def _shows_all(known: Known) -> bool:
@@ -62,7 +47,7 @@ def probe(
     known: Known = {}
     errors: list[tuple[Point, Exception]] = []
     with progress_bar(None, "sweep, first points", progress) as bar:
-        for point in itertools.islice(_scattered(axes), _MAX_CALLS):
+        for point in scattered_points(axes, _MAX_CALLS):
             known[tuple(point.values())], error = attempt(function, system, point, shown)
             if error is not None and repr(error) == repr(obstacle):
                 raise error

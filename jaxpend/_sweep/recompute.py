@@ -1,4 +1,4 @@
-"""Check that a store is of this function where hashes cannot tell: recompute a few points."""
+"""Compute a few points again, to check what no digest can tell."""
 
 import math
 from collections.abc import Iterator
@@ -11,9 +11,10 @@ from jaxtyping import PyTree
 from .._core.system import System, with_params
 from .._core.types import Numbers
 from .._jax.parallel import pad
-from .agreement import NUDGE, disagreement, loosest_tol
+from .agreement import NUDGE, accuracy_of, disagreement
 from .function import Job
-from .grid import Points, describe
+from .grid import Grid, Points, describe, scattered
+from .identity import UNCHECKED
 from .period import check_stored
 from .pointwise import Pointwise
 from .results import FAILED, Chunk, holds_nan
@@ -23,60 +24,26 @@ from .workers import Batch, compute
 if TYPE_CHECKING:
     from distributed import Client
 
-_CHUNKS, _NUDGES = 16, 4  # The most chunks to sample, and the reruns with moved parameters.
+_NUDGES = 4  # The reruns with moved parameters.
 # The points to compare, a budget that keeps resuming cheap. A traced function gets those of one
 # chunk, and any other one in so many of the finished points, each within its bounds.
 _MIN_POINTS, _MAX_POINTS = 32, 256
 _POINTS_PER_CALL, _MIN_CALLS, _MAX_CALLS = 10, 3, 16
-# Margins for another version's steps and rounding: results may differ by this share, or by this
-# multiple of the integration's `tol` if that is more. A smaller change of the function is missed.
-_ACCURACY, _TOL_MARGIN = 1e-9, 100
 
 
 def require_same_results(store: Store, job: Job | Pointwise, client: "Client | None") -> None:
     """Refuse the store unless a sample of its results comes out again."""
-    finished = store.finished()
+    grid, finished = store.grid, store.finished()
     if isinstance(job, Job):
-        check_stored(job, store.grid, finished)
-    count, accuracy = _terms(job, store.grid.points_per_chunk, len(finished))
-    if (sample := _sample(store, finished, count)) is None:
-        return
-    points, stored = sample
-    runs, margin = _runs(job, client, [(points, job.system)], store)
-    if not any(disagreement(old, [runs[0][k]] * 2, accuracy).any() for k, old in stored.items()):
-        return  # The nudges can only excuse a difference.
-    runs += _runs(job, client, list(_nudged(points, job.system, store.grid.axes)), store)[0]
-    for name, old in stored.items():
-        wrong = disagreement(old, [run[name] for run in runs], accuracy)
-        if name != FAILED and not holds_nan(old):
-            # A boolean or an integer may differ at a near tie, or where both runs failed.
-            wrong &= (margin > accuracy) & ~(stored[FAILED] & runs[0][FAILED])
-        if wrong.any():
-            i = np.argmax(wrong)
-            where = describe({key: values[i] for key, values in points.items()})
-            then, now = (np.array2string(a[i], precision=12) for a in (old, runs[0][name]))
-            raise store.refusal(
-                "holds a sweep of another function, or of a system with other equations: "
-                f"at {where} it has {name} = {then}, and this call gives {now}",
-                ", or pass check_function=False to resume it all the same",
-            )
-
-
-def _terms(job: Job | Pointwise, size: int, chunks: int) -> tuple[int, float]:
-    """How many points to compare, of `chunks` finished ones of `size`, and to what accuracy."""
-    if isinstance(job, Pointwise):
-        return int(np.clip(size * chunks // _POINTS_PER_CALL, _MIN_CALLS, _MAX_CALLS)), _ACCURACY
-    return int(np.clip(size, _MIN_POINTS, _MAX_POINTS)), max(
-        _ACCURACY, _TOL_MARGIN * loosest_tol(job.traced)
-    )
-
-
-def _spread(total: int, count: int) -> np.ndarray:
-    """At most `count` indices below `total`, at steps too uneven to follow a column of a grid."""
-    if total <= count:
-        return np.arange(total)
-    fractions = np.arange(count - 1) * (np.sqrt(5) - 1) / 2 % 1
-    return np.unique([*(fractions * total).astype(int), total - 1])
+        check_stored(job, grid, finished)
+        count = np.clip(grid.points_per_chunk, _MIN_POINTS, _MAX_POINTS)
+    else:
+        share = grid.points_per_chunk * len(finished) // _POINTS_PER_CALL
+        count = np.clip(share, _MIN_CALLS, _MAX_CALLS)
+    sample = _sample(store, finished, int(count)) if finished else None
+    if sample and (difference := _difference(job, client, grid, *sample)):
+        reason = "holds a sweep of another function, or of a system with other equations"
+        raise store.refusal(f"{reason}: {difference}", UNCHECKED)
 
 
 def _joined(parts: list[PyTree]) -> PyTree:
@@ -84,17 +51,42 @@ def _joined(parts: list[PyTree]) -> PyTree:
 
 
 def _sample(store: Store, finished: list[int], count: int) -> tuple[Points, Chunk] | None:
-    """About `count` points from all over what is finished, and their stored results."""
-    grid, parts = store.grid, []
-    chosen = _spread(len(finished), min(_CHUNKS, count))
-    each = math.ceil(count / max(len(chosen), 1))
-    for index in (finished[i] for i in chosen):
-        if (chunk := store.read(index)) is not None:
-            points = {name: grid.trim(index, v) for name, v in grid.points(index).items()}
-            shape = next(iter(points.values())).shape
-            where = np.unravel_index(_spread(math.prod(shape), each), shape)
-            parts.append([{k: v[where] for k, v in table.items()} for table in (points, chunk)])
-    return tuple(_joined(parts)) if parts else None
+    """About `count` points from all over the intact chunks, and their stored results."""
+    grid, random, parts = store.grid, np.random.default_rng(0), {}
+    each = math.ceil(count / len(finished))
+    for index in (finished[i] for i in scattered(len(finished))):
+        if (chunk := store.read(index)) is None:
+            continue
+        points = {name: grid.trim(index, v) for name, v in grid.points(index).items()}
+        any_axis = next(iter(points.values()))
+        where = np.unravel_index(np.sort(random.permutation(any_axis.size)[:each]), any_axis.shape)
+        parts[index] = tuple({k: v[where] for k, v in part.items()} for part in (points, chunk))
+        if len(parts) * each >= count:
+            break
+    return _joined([parts[index] for index in sorted(parts)]) if parts else None
+
+
+def _difference(
+    job: Job | Pointwise, client: "Client | None", grid: Grid, points: Points, expected: Chunk
+) -> str | None:
+    """Say where the job does not give the `expected` results at these points, if anywhere."""
+    accuracy = accuracy_of(job.traced if isinstance(job, Job) else None)
+    runs, margin = _runs(job, client, [(points, job.system)], grid.points_per_chunk)
+    if not any(disagreement(old, [runs[0][k]] * 2, accuracy).any() for k, old in expected.items()):
+        return None  # The nudges can only excuse a difference.
+    nudged = list(_nudged(points, job.system, grid.axes))
+    runs += _runs(job, client, nudged, grid.points_per_chunk)[0]
+    for name, old in expected.items():
+        wrong = disagreement(old, [run[name] for run in runs], accuracy)
+        if name != FAILED and not holds_nan(old):
+            # A boolean or an integer may differ at a near tie, or where both runs failed.
+            wrong &= (margin > accuracy) & ~(expected[FAILED] & runs[0][FAILED])
+        if wrong.any():
+            i = np.argmax(wrong)
+            where = describe({key: values[i] for key, values in points.items()})
+            then, now = (np.array2string(a[i], precision=12) for a in (old, runs[0][name]))
+            return f"at {where} it has {name} = {then}, and this call gives {now}"
+    return None
 
 
 def _nudged(points: Points, system: System, axes: Points) -> Iterator[tuple[Points, System]]:
@@ -111,13 +103,13 @@ def _nudged(points: Points, system: System, axes: Points) -> Iterator[tuple[Poin
 
 
 def _runs(
-    job: Job | Pointwise, client: "Client | None", trials: list[tuple[Points, System]], store: Store
+    job: Job | Pointwise, client: "Client | None", trials: list[tuple[Points, System]], size: int
 ) -> tuple[list[Chunk], np.ndarray]:
     """The results of each trial, and the margins of the comparisons in the first.
 
-    The batches have the size of a chunk, so that the sweep's own program computes them.
+    The batches have `size` points. If a chunk has too, the sweep's own program computes them.
     """
-    size, count = store.grid.points_per_chunk, len(next(iter(trials[0][0].values())))
+    count = len(next(iter(trials[0][0].values())))
     starts = range(0, count, size)
     batches = (
         Batch((trial, i), {k: pad(v[i : i + size], size) for k, v in values.items()}, system)

@@ -156,3 +156,17 @@ def test_under_another_python_the_results_are_compared(tmp_path, monkeypatch):
     xarray.testing.assert_identical(run(lambda s: float(2 * s.params["a"])), first)
     with pytest.raises(ValueError, match="this call gives"):
         run(lambda s: 3 * float(s.params["a"]))
+
+
+def test_damaged_chunks_do_not_take_the_place_of_intact_ones_in_the_comparison(tmp_path):
+    file, store = str(tmp_path / "gain.txt"), tmp_path / "s"
+
+    def run(gain):
+        np.savetxt(file, [gain])
+        jp.sweep(lambda s: np.loadtxt(file) * float(s.params["a"]), SYSTEM, GRID, store=store)
+
+    run(2)
+    for index in set(range(12)) - {4}:
+        (store / f"value/{index}").write_bytes(b"")
+    with pytest.raises(ValueError, match="at a=4 it has value = 8"):
+        run(3)
