@@ -15,12 +15,12 @@ from .._core.system import System, with_params
 from .._core.types import Flag, Scalar
 from .._jax.jaxprs import Jaxpr, JaxprEqn, Var, equations, evaluate
 from .._jax.traced import Traced, trace
-from .caught import require_no_tracer_to_blame, watching
+from .grid import Point
 from .reading import Reading
 from .results import FAILED, Notes, Outputs, holds_nan, named, not_arrays, require_no_flag
 
 
-def results_at(function: Callable, params: dict[str, Scalar], system: System) -> dict[str, Array]:
+def results_at(function: Callable, params: Point, system: System) -> dict[str, Array]:
     """The results of `function` by name, for `system` with its `params` replaced."""
     results = named(function(with_params(system, params)))
     try:
@@ -110,6 +110,16 @@ class Job:
     def digest(self) -> str:
         return self.traced.fingerprint.digest
 
+    @property
+    def has_constant_result(self) -> bool:
+        """Whether any result is computed without the parameters and the system's other numbers."""
+        jaxpr, varying = self.traced.jaxpr, set(self.traced.jaxpr.invars)
+        for eqn in jaxpr.eqns:
+            if any(isinstance(v, Var) and v in varying for v in eqn.invars):
+                varying.update(eqn.outvars)
+        varies = [isinstance(v, Var) and v in varying for v in jaxpr.outvars]
+        return not all((self.traced.structure.unflatten(varies)[0] | {FAILED: True}).values())
+
 
 def _calls_back(traced: Traced) -> bool:
     names = {eqn.primitive.name for eqn in equations(traced.jaxpr)}
@@ -126,9 +136,7 @@ def survey(function: Callable, system: System, swept: list[str]) -> Job:
 
     args = dict.fromkeys(swept, np.zeros(())), [np.zeros(np.shape(a)) for a in leaves]
     # The first trace reads the equations, and only later ones are all alike.
-    with watching(function) as caught:
-        jax.eval_shape(functools.partial(results_at, function), args[0], reading.system)
-    require_no_tracer_to_blame(caught, function, system)
+    jax.eval_shape(functools.partial(results_at, function), args[0], reading.system)
     traced, _ = trace(at_point, *args, rules=False)
     calls_back = any(map(_calls_back, [traced, *reading.parts.values()]))
     dimensions = reading.system._equation.dimensions

@@ -35,7 +35,7 @@ def probe(
     function: Callable,
     system: System,
     axes: Points,
-    obstacle: Exception,
+    obstacle: Exception | None,
     shown: set[tuple],
     progress: bool,
 ) -> Known:
@@ -145,7 +145,7 @@ def _changed(before: dict[str, str], after: dict[str, str]) -> list[str]:
 
 
 def explore(
-    function: Callable, system: System, axes: Points, obstacle: Exception, progress: bool
+    function: Callable, system: System, axes: Points, obstacle: Exception | None, progress: bool
 ) -> Pointwise:
     """Learn the form of the results from a few calls. `obstacle` is the error of tracing."""
     roots = {**system._equation.functions, "function": function}

@@ -1,5 +1,6 @@
 """Compute a few points again, to check what no digest can tell."""
 
+import contextlib
 import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
@@ -10,12 +11,13 @@ from jaxtyping import PyTree
 
 from .._core.system import System, with_params
 from .._core.types import Numbers
-from .._jax.parallel import pad
+from .._jax.parallel import pad, without_bars
 from .agreement import NUDGE, accuracy_of, disagreement
-from .function import Job
-from .grid import Grid, Points, describe, scattered
+from .function import Job, results_at
+from .grid import Grid, Points, describe, scattered, scattered_points
 from .identity import UNCHECKED
 from .period import check_stored
+from .point import listening
 from .pointwise import Pointwise
 from .results import FAILED, Chunk, holds_nan
 from .store import Store
@@ -29,6 +31,7 @@ _NUDGES = 4  # The reruns with moved parameters.
 # chunk, and any other one in so many of the finished points, each within its bounds.
 _MIN_POINTS, _MAX_POINTS = 32, 256
 _POINTS_PER_CALL, _MIN_CALLS, _MAX_CALLS = 10, 3, 16
+_SOLE_CALLS = 64  # The calls to spend where the comparison is the only evidence.
 
 
 def require_same_results(store: Store, job: Job | Pointwise, client: "Client | None") -> None:
@@ -44,6 +47,26 @@ def require_same_results(store: Store, job: Job | Pointwise, client: "Client | N
     if sample and (difference := _difference(job, client, grid, *sample)):
         reason = "holds a sweep of another function, or of a system with other equations"
         raise store.refusal(f"{reason}: {difference}", UNCHECKED)
+
+
+def differs_from_plain_calls(job: Job, axes: Points) -> bool:
+    """Whether the trace of a function gives other results than calls with plain numbers do.
+
+    Take `try: return float(x)` with `except TypeError: return 0.0`. Under tracing `x` has no value,
+    so `float` raises, and the trace is 0 at every point.
+    """
+    calls = []
+    for point in scattered_points(axes, _SOLE_CALLS):
+        # Where a plain call raises a trace may well give NaN, so that point shows nothing.
+        with contextlib.suppress(Exception), listening(set()), without_bars():
+            calls.append((point, jax.device_get(results_at(job.function, point, job.system))))
+    forms = {k: (a.shape, a.dtype.kind) for k, a in job.outputs.items() if k != FAILED}
+    if any({k: (a.shape, a.dtype.kind) for k, a in row.items()} != forms for _, row in calls):
+        return True
+    if not calls:
+        return False
+    points, plain = jax.tree.map(lambda *values: np.stack(values), *calls)
+    return bool(_difference(job, None, Grid.in_chunks(axes, _SOLE_CALLS), points, plain))
 
 
 def _joined(parts: list[PyTree]) -> PyTree:
@@ -80,7 +103,7 @@ def _difference(
         wrong = disagreement(old, [run[name] for run in runs], accuracy)
         if name != FAILED and not holds_nan(old):
             # A boolean or an integer may differ at a near tie, or where both runs failed.
-            wrong &= (margin > accuracy) & ~(expected[FAILED] & runs[0][FAILED])
+            wrong &= (margin > accuracy) & ~(expected.get(FAILED, True) & runs[0][FAILED])
         if wrong.any():
             i = np.argmax(wrong)
             where = describe({key: values[i] for key, values in points.items()})

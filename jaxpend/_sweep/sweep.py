@@ -14,10 +14,17 @@ from .failures import Tally
 from .folder import Folder
 from .function import Job, survey
 from .grid import Grid, Points, as_axes, bytes_per_point, require_distinct, require_room_for_chunk
-from .identity import attributes, fixed_numbers, has_same_software, require_same_function
+from .identity import (
+    Attributes,
+    attributes,
+    fixed_numbers,
+    has_same_software,
+    require_same_function,
+)
 from .period import check_ends
 from .pointwise import Pointwise, explore, recall
-from .recompute import require_same_results
+from .reach import Reach
+from .recompute import differs_from_plain_calls, require_same_results
 from .store import Memory, Store, checked_attributes
 from .workers import Batch, compute
 
@@ -73,7 +80,8 @@ def sweep(
         raise TypeError(f"client must be a distributed.Client, got {client!r}.")
     axes = as_axes(grid, system)
     folder = None if store is None else Folder(store)
-    job = _read(function, system, axes, folder if check_function else None, progress)
+    found = {} if folder is None or folder.is_vacant() else checked_attributes(folder)
+    job = _read(function, system, axes, found, check_function, progress)
     total = math.prod(map(len, axes.values()))
     each = max(1, sum(bytes_per_point(job.outputs)))
     fits = total * each < _MEMORY_SHARE * require_extra("psutil").virtual_memory().available
@@ -101,20 +109,39 @@ def sweep(
 
 
 def _read(
-    function: Callable, system: System, axes: Points, resumed: Folder | None, progress: bool
+    function: Callable,
+    system: System,
+    axes: Points,
+    found: Attributes,
+    check_function: bool,
+    progress: bool,
 ) -> Job | Pointwise:
-    """Trace the function, or else prepare to call it point by point, which shows any mistake."""
+    """Trace the function, or else prepare to call it point by point, which shows any mistake.
+
+    Args:
+        found: The attributes of the store to be resumed, if there is one.
+    """
+    obstacle = None
     try:
         job = survey(function, system, list(axes))
     except Exception as error:
         obstacle = error
-    else:
+    if obstacle is None and not _hides_an_obstacle(job, axes, found):
         check_ends(job, axes)
         return job
-    found = {} if resumed is None or resumed.is_vacant() else checked_attributes(resumed)
-    if "pointwise" in found:
+    if check_function and "pointwise" in found:
         return recall(function, system, found)
     return explore(function, system, axes, obstacle, progress)
+
+
+def _hides_an_obstacle(job: Job, axes: Points, found: Attributes) -> bool:
+    """Whether the function seems to catch an error of tracing, so that its trace is false."""
+    if not Reach({"function": job.function}).catches_errors:
+        return False
+    # A constant may be the fallback of an `except`, and also be right at all sampled points.
+    # A store keeps the way in which it was begun.
+    is_suspect = "pointwise" in found if found else job.has_constant_result
+    return is_suspect or differs_from_plain_calls(job, axes)
 
 
 def _default_chunk(job: Job | Pointwise, total: int) -> int:

@@ -62,6 +62,28 @@ def test_a_function_that_catches_the_error_of_tracing_is_not_taken_for_a_constan
     close(result.value, [-2, 4, 6], 0)
 
 
+def test_a_fallback_that_is_right_at_all_points_but_one_is_not_taken_for_the_function():
+    def function(s):
+        with contextlib.suppress(TypeError, ValueError):
+            return [333.0].index(float(s.params["a"])) + 1.0
+        return 0.0
+
+    result = jp.sweep(function, SYSTEM, {"a": np.arange(1000.0)})
+    assert np.flatnonzero(result.value).tolist() == [333]
+
+
+def test_a_with_around_chaos_and_failed_points_is_still_traced():
+    def function(s):
+        with np.errstate(all="ignore"):
+            x = 0.3 + 0 * jnp.sqrt(s.params["a"])
+            for _ in range(100):
+                x = s.params["a"] * x - s.params["a"] * x * x
+            return {"x": x, "side": jnp.where(x > 0.6, 1, 0)}
+
+    with pytest.warns(jp.ConvergenceWarning, match="1 of 41"):
+        assert jp.sweep(function, SYSTEM, {"a": [-1, *np.linspace(2.6, 4, 40)]}).side.dtype == int
+
+
 @pytest.mark.parametrize("option", [1, None])
 def test_a_function_with_a_try_that_no_tracer_sets_off_is_still_traced(option):
     def function(s):
