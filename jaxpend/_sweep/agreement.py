@@ -44,6 +44,12 @@ def disagreement(stored: np.ndarray, runs: list[np.ndarray], accuracy: float) ->
     with np.errstate(all="ignore"):
         gap = _distance(old, new)
         spread = np.max([_distance(new, other) for other in nudged], axis=0)
+        # Nudges that all lead to one other value show a jump, as of `a == 1`, and no chaos.
+        # The stored result may be on either side of it, but must be on one.
+        scatter = np.max([_distance(nudged[0], other) for other in nudged], axis=0)
+        jumps = scatter < _SHAKY * spread
+        gap = np.where(jumps, np.minimum(gap, _distance(old, nudged[0])), gap)
+        spread = np.where(jumps, scatter, spread)
         if holds_nan(stored):
             rounding = _ROUNDINGS * float(np.spacing(stored.real.dtype.type(1)))
             accuracy = max(accuracy, rounding)

@@ -199,6 +199,9 @@ def test_results_are_compared_without_units_and_beside_chaos(unit):
         (lambda a: np.c_[a, 1e-17 * a], lambda a: np.c_[a, 0 * a], False),
         (lambda a: np.c_[a, 1e-9 * a], lambda a: np.c_[a, 2e-9 * a], True),
         (lambda a: logistic(a, 0.3 + 1e-13) > 0.6, lambda a: logistic(a) > 0.6, False),
+        (lambda a: np.where(a == 4, 1, a), lambda a: np.where(a == 4, 2, a), True),
+        (lambda a: a + (a == 4), lambda a: np.where(a > 4, np.nan, a), True),
+        (lambda a: a + (a >= 4), lambda a: a + (a > 4), False),
         (lambda a: a > 3.1, lambda a: a > 3.2, True),
         (lambda a: 10**12 + (a > 3), lambda a: 10**12 + 0 * (a > 3), True),
         (
