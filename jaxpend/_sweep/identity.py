@@ -16,7 +16,7 @@ from .folder import Folder
 from .function import Job
 from .grid import Points
 from .pointwise import Pointwise
-from .reach import DIALECT
+from .reach import DIALECT, SAME_VALUES
 
 FORMAT = 1
 UNCHECKED = ", or pass check_function=False to resume it all the same"
@@ -91,15 +91,22 @@ def other_function(code: dict[str, str], other: dict[str, str]) -> str | None:
 def require_same_function(folder: Folder, found: Attributes, job: Job | Pointwise) -> None:
     """Refuse a store of another function, as far as its digests compare with this process's."""
     is_current, record = has_same_software(found), json.loads(found.get("pointwise", "{}"))
-    is_readable = record.get("dialect") == DIALECT
     equation = json.loads(found.get("equation", "{}"))
-    if is_current and (is_readable or not record) and differing(job.equation, equation):
+    if is_current and (has_same_dialect(found) or not record) and differing(job.equation, equation):
         raise folder.refusal("holds a sweep of a system with other equations", UNCHECKED)
-    if isinstance(job, Pointwise) and record:
-        if is_readable and (other := other_function(job.code, record["code"])):
-            raise folder.refusal(f"holds a sweep of {other}", UNCHECKED)
-    elif is_current and (isinstance(job, Pointwise) or found.get("fingerprint") != job.digest):
-        raise folder.refusal("holds a sweep of another function", UNCHECKED)
+    other = None
+    if isinstance(job, Job) or not record:
+        if is_current and (isinstance(job, Pointwise) or found.get("fingerprint") != job.digest):
+            other = "another function"
+    elif record["dialect"] in (DIALECT, SAME_VALUES):
+        other = other_function(job.code if has_same_dialect(found) else job.values, record["code"])
+    if other:
+        raise folder.refusal(f"holds a sweep of {other}", UNCHECKED)
+
+
+def has_same_dialect(found: Attributes) -> bool:
+    """Whether a store is of an untraced function whose digests all compare with this process's."""
+    return json.loads(found.get("pointwise", "{}")).get("dialect") == DIALECT
 
 
 def has_same_software(found: Attributes) -> bool:

@@ -105,6 +105,12 @@ class Pointwise:
         return Reach({"function": self.function}, self.changing).digests
 
     @property
+    def values(self) -> dict[str, str]:
+        """The digests in `code` other than those of the user's functions."""
+        reach = Reach({"function": self.function}, self.changing)
+        return {path: digest for path, digest in reach.digests.items() if path not in reach.codes}
+
+    @property
     def equation(self) -> dict[str, str]:
         """Digests of the system's functions: of their traces if any size of state is known."""
         reading, fits = Reading(self.system), []
@@ -137,10 +143,12 @@ class Pointwise:
         return chunk, Notes(np.zeros(len(keys), bool), np.ones(len(keys)), in_order)
 
 
-def _changed(before: dict[str, str], after: dict[str, str]) -> list[str]:
-    """The paths whose digest has changed, and any new paths just below them."""
-    changed = {path for path in before.keys() & after.keys() if before[path] != after[path]}
-    new = {path for path in after.keys() - before.keys() if path.rpartition("/")[0] in changed}
+def _changed(before: Reach, after: Reach) -> list[str]:
+    """The paths whose digest has changed, any new paths just below them, and new globals."""
+    old, now = before.digests, after.digests
+    changed = {path for path in old.keys() & now.keys() if old[path] != now[path]}
+    parents = changed | before.codes.keys()
+    new = {path for path in now.keys() - old.keys() if path.rpartition("/")[0] in parents}
     return sorted(changed | new)
 
 
@@ -149,9 +157,9 @@ def explore(
 ) -> Pointwise:
     """Learn the form of the results from a few calls. `obstacle` is the error of tracing."""
     roots = {**system._equation.functions, "function": function}
-    before, shown = Reach(roots).digests, set[tuple]()
+    before, shown = Reach(roots), set[tuple]()
     known = probe(function, system, axes, obstacle, shown, progress)
-    changing, dimensions = _changed(before, Reach(roots).digests), system._equation.dimensions
+    changing, dimensions = _changed(before, Reach(roots)), system._equation.dimensions
     return Pointwise(function, system, outputs_of(known, axes), dimensions, changing, known, shown)
 
 

@@ -15,7 +15,7 @@ from .._jax.parallel import pad, without_bars
 from .agreement import NUDGE, accuracy_of, disagreement
 from .function import Job, results_at
 from .grid import Grid, Points, describe, scattered, scattered_points
-from .identity import UNCHECKED
+from .identity import UNCHECKED, has_same_dialect
 from .period import check_stored
 from .point import listening
 from .pointwise import Pointwise
@@ -31,7 +31,7 @@ _NUDGES = 4  # The reruns with moved parameters.
 # chunk, and any other one in so many of the finished points, each within its bounds.
 _MIN_POINTS, _MAX_POINTS = 32, 256
 _POINTS_PER_CALL, _MIN_CALLS, _MAX_CALLS = 10, 3, 16
-_SOLE_CALLS = 64  # The calls to spend where the comparison is the only evidence.
+_SOLE_CALLS = 64  # The calls to spend where nothing else shows that the code is the same.
 
 
 def require_same_results(store: Store, job: Job | Pointwise, client: "Client | None") -> None:
@@ -40,6 +40,8 @@ def require_same_results(store: Store, job: Job | Pointwise, client: "Client | N
     if isinstance(job, Job):
         check_stored(job, grid, finished)
         count = np.clip(grid.points_per_chunk, _MIN_POINTS, _MAX_POINTS)
+    elif not has_same_dialect(store.found):
+        count = _SOLE_CALLS
     else:
         share = grid.points_per_chunk * len(finished) // _POINTS_PER_CALL
         count = np.clip(share, _MIN_CALLS, _MAX_CALLS)

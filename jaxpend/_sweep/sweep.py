@@ -18,6 +18,7 @@ from .identity import (
     Attributes,
     attributes,
     fixed_numbers,
+    has_same_dialect,
     has_same_software,
     require_same_function,
 )
@@ -99,9 +100,9 @@ def sweep(
         memory = Memory(plan, job.outputs, fixed_numbers(system, axes))
         return _fill(memory, job, client, progress).dataset(lazy=False)
     try:
-        saved = Store(folder, plan, job.outputs, attributes(job, axes))
+        saved = Store(folder, plan, job.outputs, attrs := attributes(job, axes))
         if check_function:
-            _check_function(folder, saved, job, client)
+            _check_function(folder, saved, job, attrs, client)
         saved.repair_axes()
         return _fill(saved, job, client, progress).dataset(lazy=not fits)
     finally:
@@ -129,7 +130,7 @@ def _read(
     if obstacle is None and not _hides_an_obstacle(job, axes, found):
         check_ends(job, axes)
         return job
-    if check_function and "pointwise" in found:
+    if check_function and has_same_dialect(found):
         return recall(function, system, found)
     return explore(function, system, axes, obstacle, progress)
 
@@ -151,12 +152,15 @@ def _default_chunk(job: Job | Pointwise, total: int) -> int:
 
 
 def _check_function(
-    folder: Folder, store: Store, job: Job | Pointwise, client: "Client | None"
+    folder: Folder, store: Store, job: Job | Pointwise, attrs: Attributes, client: "Client | None"
 ) -> None:
     """Refuse a store of another function: by digests where they can tell, or else by results."""
     require_same_function(folder, store.found, job)
     if isinstance(job, Pointwise) or job.calls_back or not has_same_software(store.found):
         require_same_results(store, job, client)
+    is_unfinished = len(store.finished()) < len(store.grid)
+    if isinstance(job, Pointwise) and not has_same_dialect(store.found) and is_unfinished:
+        store.relabel(attrs)  # This function computes the rest, and later calls are held to it.
 
 
 def _fill(

@@ -1,5 +1,7 @@
 """The store of a function that is known by its code, because it has no jaxpr."""
 
+import os
+import subprocess
 import sys
 import types
 
@@ -62,6 +64,7 @@ def digests(function):
         "f = lambda s: [jp.strobe, jp.poincare][{n} - 2](s)",
         "f = lambda s: [x in {{'a', {n}}} for x in s]",
         "f = lambda s, n={n}: n",
+        "f = eval('lambda s: s ' + '+-'[{n} - 2] + ' s')",
         "f = lambda s, *, n={n}: n",
         "f = (lambda n: lambda s: n)({n})",
         "N = {n}\ng = lambda: N\nf = lambda s: g() + f(s)",
@@ -84,10 +87,47 @@ def test_one_changed_constant_changes_the_digests_and_a_copy_has_the_same(source
     assert any(digests(other).get(path, own) != own for path, own in digests(one).items())
 
 
-def test_names_comments_and_the_cell_that_imports_do_not_count():
-    scope = {"jp": jp, "__name__": "__main__"}
-    exec('\n\ndef g(s):\n    "The image."\n    return jp.strobe(\n s, [0])  # At T.', scope)
-    assert digests(scope["g"]) == digests(defined("f = lambda s: jp.strobe(s, [0])"))
+def test_names_comments_and_line_numbers_do_not_count():
+    source = '\n\ndef g(s):\n    "The image."\n    return jp.strobe(\n s, [0])  # At T.\nf = g'
+    assert digests(defined(source)) == digests(defined("f = lambda s: jp.strobe(s, [0])"))
+
+
+def test_a_global_in_the_body_of_a_class_counts():
+    one, other = (defined(f"N = {n}\ndef f(s):\n class C: n = N\n return C.n") for n in (2, 3))
+    assert digests(one) != digests(other)
+
+
+def test_a_global_with_the_name_of_an_attribute_does_not_count():
+    one, other = (defined(f"params = {n}\nf = lambda s: s.params") for n in (2, 3))
+    assert digests(one) == digests(other)
+
+
+def test_a_global_that_the_function_only_writes_does_not_count(tmp_path):
+    function = defined("def f(s):\n global last\n last = a = float(s.params['a'])\n return a")
+    first, again = (jp.sweep(function, SYSTEM, GRID, store=tmp_path) for _ in range(2))
+    xarray.testing.assert_identical(first, again)
+
+
+SCRIPT = """
+import dataclasses, sys, jaxpend as jp
+
+@dataclasses.dataclass
+class Gain:
+    kinds: set
+    def __call__(self, s):
+        return float(s.params["a"]) * sum(k in {"fold", "hopf", "flip"} for k in self.kinds)
+
+gain = Gain({"fold", "torus", "flip"})
+print(*jp.sweep(gain, jp.systems.mathieu(), {"a": [1, 2]}, store=sys.argv[1]).value.values)
+"""
+
+
+def test_a_script_resumes_from_another_file_on_other_lines_with_other_hashes(tmp_path):
+    for seed in (1, 2):
+        (script := tmp_path / f"script{seed}.py").write_text("\n" * seed + SCRIPT)
+        command = [sys.executable, script, tmp_path / "sweep.zarr"]
+        printed = subprocess.check_output(command, env={**os.environ, "PYTHONHASHSEED": str(seed)})
+        assert printed.split() == [b"2.0", b"4.0"]
 
 
 def test_a_global_of_a_module_of_the_users_counts(monkeypatch):

@@ -60,3 +60,11 @@ def test_a_store_is_refused_after_a_change_and_left_untouched(store, old, new):
     with pytest.raises(ValueError, match="another function"):
         resume(store, old, new)
     assert contents(store) == before
+
+
+@pytest.mark.parametrize("name", ["untraced"])
+def test_a_resumed_store_knows_the_code_that_finished_it(store):
+    attrs = resume(store).attrs
+    assert attrs == xarray.open_zarr(store, consolidated=False).attrs
+    with pytest.raises(ValueError, match=r"another function \(helper differs\)"):
+        resume(store, "a != 13", "a not in (13, 50)")
