@@ -13,11 +13,13 @@ from .._core.autonomous import with_any_period
 from .._core.periodicity import with_period_checked
 from .._core.system import System, with_params
 from .._core.types import Flag, Scalar
+from .._jax.compile import jit
 from .._jax.jaxprs import Jaxpr, JaxprEqn, Var, equations, evaluate
+from .._jax.parallel import sharded
 from .._jax.traced import Traced, trace
-from .grid import Point
+from .grid import Point, Points
 from .reading import Reading
-from .results import FAILED, Notes, Outputs, holds_nan, named, not_arrays, require_no_flag
+from .results import FAILED, Chunk, Notes, Outputs, holds_nan, named, not_arrays, require_no_flag
 
 
 def results_at(function: Callable, params: Point, system: System) -> dict[str, Array]:
@@ -88,7 +90,9 @@ class Job:
     """A function of a system, and all that is known of it without computing.
 
     Attributes:
+        swept: The names of the parameters that change from point to point.
         traced: From the swept parameters and the system's numbers to the results and the `Notes`.
+        program: The same for a batch of points, compiled.
         equation: The digests of the parts of the system's equation that the function uses.
         dimensions: The sizes of the states with which it integrates that equation.
         calls_back: Whether it takes numbers from Python code, which no fingerprint sees into.
@@ -96,7 +100,9 @@ class Job:
 
     function: Callable
     system: System
+    swept: list[str]
     traced: Traced
+    program: Callable
     equation: dict[str, str]
     dimensions: list[int]
     calls_back: bool
@@ -111,6 +117,11 @@ class Job:
         return self.traced.fingerprint.digest
 
     @property
+    def code(self) -> dict[str, str]:
+        """The `digest`, in the form of `Pointwise.code`."""
+        return {"function/its trace": self.digest}
+
+    @property
     def has_constant_result(self) -> bool:
         """Whether any result is computed without the parameters and the system's other numbers."""
         jaxpr, varying = self.traced.jaxpr, set(self.traced.jaxpr.invars)
@@ -119,6 +130,19 @@ class Job:
                 varying.update(eqn.outvars)
         varies = [isinstance(v, Var) and v in varying for v in jaxpr.outvars]
         return not all((self.traced.structure.unflatten(varies)[0] | {FAILED: True}).values())
+
+    def compute(self, system: System, points: Points) -> tuple[Chunk, Notes]:
+        """The results of one batch."""
+        return jax.device_get(self.program(points, jax.device_get(jax.tree.leaves(system))))
+
+    def __reduce__(self) -> tuple:
+        """A copy traces the function itself. Its numbers are zeros, so that one copy serves all."""
+        return survey, (self.function, jax.tree.map(np.zeros_like, self.system), self.swept)
+
+
+@functools.lru_cache(maxsize=32)
+def _program(traced: Traced) -> Callable:
+    return jit(functools.partial(sharded, jax.vmap(functools.partial(traced, ()), (0, None))))
 
 
 def _calls_back(traced: Traced) -> bool:
@@ -140,4 +164,6 @@ def survey(function: Callable, system: System, swept: list[str]) -> Job:
     traced, _ = trace(at_point, *args, rules=False)
     calls_back = any(map(_calls_back, [traced, *reading.parts.values()]))
     dimensions = reading.system._equation.dimensions
-    return Job(function, system, traced, reading.digests, dimensions, calls_back)
+    return Job(
+        function, system, swept, traced, _program(traced), reading.digests, dimensions, calls_back
+    )

@@ -64,6 +64,12 @@ def test_each_worker_compiles_once_for_all_chunks_and_all_numbers(client):
     assert list(client.run(lambda: os.environ["COMPILED"]).values()) == ["x", "x"]
 
 
+def test_a_system_with_scales_is_the_same_on_the_workers(client):
+    system = jp.System(lambda t, x, p: -p["a"] * x, 2.0, {"a": 1.0}, scale=[3.0])
+    result = jp.sweep(lambda s: s.field(0.0, s.scale)[0] * s.period, system, GRID, client)
+    close(result.value, -6 * GRID["a"], 0)
+
+
 def test_workers_use_float64_even_if_it_is_off_there(client):
     small = jnp.asarray(1 + 1e-12)
     client.run(lambda: jp and jax.config.update("jax_enable_x64", False))
