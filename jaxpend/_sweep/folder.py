@@ -87,21 +87,10 @@ class Folder:
         return not progress.is_file() and inside <= {CHECKSUMS, _LOCK}
 
     def create(self, build: Callable[[Path], None]) -> None:
-        """Leave a whole store here: the one that `build` makes, unless another came first."""
-        if self.path.exists():
-            self._create_in_place(build)
-            return
-        self.path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=SCRATCH, dir=self.path.parent) as scratch:
-            build(Path(scratch, "store"))
-            try:
-                os.rename(Path(scratch, "store"), self.path)
-            except OSError:
-                if not self.path.exists():
-                    raise
+        """Leave a whole store here: the one that `build` makes, unless another came first.
 
-    def _create_in_place(self, build: Callable[[Path], None]) -> None:
-        """Fill an existing folder, which may be a working directory or a mount point."""
+        The folder itself is never replaced, as it may be a working directory or a mount point.
+        """
         (self.path / CHECKSUMS).mkdir(parents=True, exist_ok=True)
         self.lock()
         if not self.is_vacant():
