@@ -19,7 +19,6 @@ from .pointwise import Pointwise
 from .reach import DIALECT, SAME_VALUES
 
 FORMAT = 1
-UNCHECKED = ", or pass check_function=False to resume it all the same"
 _NUMBERS = ("period", "jumps", "directions")
 Attributes = dict[str, Any]  # As JSON holds them.
 
@@ -88,20 +87,18 @@ def other_function(code: dict[str, str], other: dict[str, str]) -> str | None:
     return f"another function ({'/'.join(names) or 'its code'} differs)"
 
 
-def require_same_function(folder: Folder, found: Attributes, job: Job | Pointwise) -> None:
-    """Refuse a store of another function, as far as its digests compare with this process's."""
+def other_computation(found: Attributes, job: Job | Pointwise) -> str | None:
+    """Say what else a store was begun with, as far as its digests compare with this process's."""
     is_current, record = has_same_software(found), json.loads(found.get("pointwise", "{}"))
     equation = json.loads(found.get("equation", "{}"))
     if is_current and (has_same_dialect(found) or not record) and differing(job.equation, equation):
-        raise folder.refusal("holds a sweep of a system with other equations", UNCHECKED)
-    other = None
+        return "a system with other equations"
     if isinstance(job, Job) or not record:
-        if is_current and (isinstance(job, Pointwise) or found.get("fingerprint") != job.digest):
-            other = "another function"
-    elif record["dialect"] in (DIALECT, SAME_VALUES):
-        other = other_function(job.code if has_same_dialect(found) else job.values, record["code"])
-    if other:
-        raise folder.refusal(f"holds a sweep of {other}", UNCHECKED)
+        is_same = isinstance(job, Job) and found.get("fingerprint") == job.digest
+        return "another function" if is_current and not is_same else None
+    if record["dialect"] == SAME_VALUES:
+        return other_function(job.values, record["code"])
+    return other_function(job.code, record["code"]) if has_same_dialect(found) else None
 
 
 def has_same_dialect(found: Attributes) -> bool:

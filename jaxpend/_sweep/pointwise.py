@@ -11,7 +11,7 @@ import numpy as np
 
 from .._core.system import System, as_read
 from .._jax.parallel import progress_bar
-from .grid import Point, Points, describe, scattered_points
+from .grid import Points, describe, scattered_points
 from .point import Outcome, attempt
 from .reach import DIALECT, Reach
 from .reading import Reading
@@ -22,62 +22,6 @@ Known = dict[tuple, Outcome]  # By the values of the swept parameters.
 # The first calls: enough to compare the results of several points, and few enough that a function
 # which always fails is soon reported.
 _MIN_CALLS, _MAX_CALLS = 3, 64
-
-
-def _shows_all(known: Known) -> bool:
-    """Whether each result has had a value at some point."""
-    sound = [outcome.results for outcome in known.values() if not outcome.is_void]
-    seen = {name for results in sound for name, a in results.items() if not is_missing(a)}
-    return bool(seen) and all(seen.issuperset(results) for results in sound)
-
-
-def probe(
-    function: Callable,
-    system: System,
-    axes: Points,
-    obstacle: Exception | None,
-    shown: set[tuple],
-    progress: bool,
-) -> Known:
-    """Call the function until each result has been seen. If it only ever raises, raise that.
-
-    Args:
-        obstacle: The error in which tracing ended. If a call ends in it too, no number is to blame.
-    """
-    known: Known = {}
-    errors: list[tuple[Point, Exception]] = []
-    with progress_bar(None, "sweep, first points", progress) as bar:
-        for point in scattered_points(axes, _MAX_CALLS):
-            known[tuple(point.values())], error = attempt(function, system, point, shown)
-            if error is not None and repr(error) == repr(obstacle):
-                raise error
-            errors = errors or ([] if error is None else [(point, error)])
-            bar.update()
-            if len(known) >= _MIN_CALLS and _shows_all(known):
-                break
-    if errors and not any(outcome.results for outcome in known.values()):
-        raise _hopeless(*errors[0], known)
-    if all(outcome.cause.endswith("returned None") for outcome in known.values()):
-        raise not_arrays({"value": None})
-    return known
-
-
-def _hopeless(point: Point, error: Exception, known: Known) -> Exception:
-    error.add_note(
-        f"sweep got no number at any of the {len(known)} points that it tried. At "
-        f"{describe(point)}: {known[tuple(point.values())].cause.rstrip('.')}. If that is no "
-        "mistake, catch the error, and return NaN for each result, in the shape that it has."
-    )
-    return error
-
-
-def outputs_of(known: Known, axes: Points) -> Outputs:
-    """The form of the results of the first calls. Raise if they do not fit together."""
-    outcomes = sorted(known.values(), key=lambda outcome: outcome.is_void)
-    outputs = common_outputs([outcome.results for outcome in outcomes])
-    for values, outcome in known.items():
-        outcome.row(outputs, dict(zip(axes, values, strict=True)))
-    return outputs
 
 
 @dataclasses.dataclass(frozen=True)
@@ -127,16 +71,12 @@ class Pointwise:
         kept = {name: getattr(self, name) for name in ("dimensions", "changing", "code")}
         return kept | {"dialect": DIALECT}
 
-    def _outcome(self, system: System, point: dict) -> Outcome:
-        known = self.known.get(tuple(point.values()))
-        return known or attempt(self.function, system, point, self.shown)[0]
-
     def compute(self, system: System, points: Points) -> tuple[Chunk, Notes]:
         """The results of one batch. A point that is repeated as padding is called only once."""
         keys, rows, causes = list(zip(*points.values(), strict=True)), {}, {}
         for key in dict.fromkeys(keys):
             point = dict(zip(points, key, strict=True))
-            outcome = self._outcome(system, point)
+            outcome = self.known.get(key) or attempt(self.function, system, point, self.shown)[0]
             rows[key], causes[key] = outcome.row(self.outputs, point), outcome.cause
         chunk = {name: np.stack([rows[key][name] for key in keys]) for name in self.outputs}
         in_order = np.array([causes[key] for key in keys], object)
@@ -152,15 +92,49 @@ def _changed(before: Reach, after: Reach) -> list[str]:
     return sorted(changed | new)
 
 
+def _shows_all(known: Known) -> bool:
+    """Whether each result has had a value at some point."""
+    sound = [outcome.results for outcome in known.values() if not outcome.is_void]
+    seen = {name for results in sound for name, a in results.items() if not is_missing(a)}
+    return bool(seen) and all(seen.issuperset(results) for results in sound)
+
+
 def explore(
     function: Callable, system: System, axes: Points, obstacle: Exception | None, progress: bool
 ) -> Pointwise:
-    """Learn the form of the results from a few calls. `obstacle` is the error of tracing."""
+    """Call the function until each result has been seen. If it only ever raises, raise that.
+
+    Args:
+        obstacle: The error in which tracing ended. If a call ends in it too, no number is to blame.
+    """
     roots = {**system._equation.functions, "function": function}
     before, shown = Reach(roots), set[tuple]()
-    known = probe(function, system, axes, obstacle, shown, progress)
+    calls, known = [], Known()
+    with progress_bar(None, "sweep, first points", progress) as bar:
+        for point in scattered_points(axes, _MAX_CALLS):
+            outcome, error = attempt(function, system, point, shown)
+            if error is not None and repr(error) == repr(obstacle):
+                raise error
+            calls.append((point, outcome, error))
+            known[tuple(point.values())] = outcome
+            bar.update()
+            if len(known) >= _MIN_CALLS and _shows_all(known):
+                break
+    for point, outcome, error in calls:
+        if error is not None and not any(other.results for other in known.values()):
+            error.add_note(
+                f"sweep got no number at any of the {len(known)} points that it tried. At "
+                f"{describe(point)}: {outcome.cause.rstrip('.')}. If that is no mistake, catch the "
+                "error, and return NaN for each result, in the shape that it has."
+            )
+            raise error
+    if all(outcome.cause.endswith("returned None") for outcome in known.values()):
+        raise not_arrays({"value": None})
+    outputs = common_outputs([o.results for o in sorted(known.values(), key=lambda o: o.is_void)])
+    for point, outcome, _ in calls:
+        outcome.row(outputs, point)  # This raises if the results do not fit together.
     changing, dimensions = _changed(before, Reach(roots)), system._equation.dimensions
-    return Pointwise(function, system, outputs_of(known, axes), dimensions, changing, known, shown)
+    return Pointwise(function, system, outputs, dimensions, changing, known, shown)
 
 
 def recall(function: Callable, system: System, found: Mapping[str, Any]) -> Pointwise:

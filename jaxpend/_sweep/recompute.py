@@ -15,10 +15,11 @@ from .._jax.parallel import pad, without_bars
 from .agreement import NUDGE, accuracy_of, disagreement
 from .function import Job, results_at
 from .grid import Grid, Points, describe, scattered, scattered_points
-from .identity import UNCHECKED, has_same_dialect
+from .identity import Attributes, has_same_dialect, has_same_software, other_computation
 from .period import check_stored
 from .point import listening
 from .pointwise import Pointwise
+from .reach import Reach
 from .results import FAILED, Chunk, holds_nan
 from .store import Store
 from .workers import Batch, compute
@@ -26,6 +27,7 @@ from .workers import Batch, compute
 if TYPE_CHECKING:
     from distributed import Client
 
+_UNCHECKED = ", or pass check_function=False to resume it all the same"
 _NUDGES = 4  # The reruns with moved parameters.
 # The points to compare, a budget that keeps resuming cheap. A traced function gets those of one
 # chunk, and any other one in so many of the finished points, each within its bounds.
@@ -34,29 +36,49 @@ _POINTS_PER_CALL, _MIN_CALLS, _MAX_CALLS = 10, 3, 16
 _SOLE_CALLS = 64  # The calls to spend where nothing else shows that the code is the same.
 
 
-def require_same_results(store: Store, job: Job | Pointwise, client: "Client | None") -> None:
-    """Refuse the store unless a sample of its results comes out again."""
+def check_store(
+    store: Store, job: Job | Pointwise, attrs: Attributes, client: "Client | None"
+) -> None:
+    """Refuse a store of another function: by digests where they can tell, or else by results.
+
+    Args:
+        attrs: The attributes of a new store. They replace digests of code that cannot be compared.
+    """
+    if other := other_computation(store.found, job):
+        raise store.refusal(f"holds a sweep of {other}", _UNCHECKED)
     grid, finished = store.grid, store.finished()
-    if isinstance(job, Job):
-        check_stored(job, grid, finished)
-        count = np.clip(grid.points_per_chunk, _MIN_POINTS, _MAX_POINTS)
-    elif not has_same_dialect(store.found):
-        count = _SOLE_CALLS
-    else:
+    is_outdated = isinstance(job, Pointwise) and not has_same_dialect(store.found)
+    if isinstance(job, Pointwise):
         share = grid.points_per_chunk * len(finished) // _POINTS_PER_CALL
-        count = np.clip(share, _MIN_CALLS, _MAX_CALLS)
-    sample = _sample(store, finished, int(count)) if finished else None
+        count = _SOLE_CALLS if is_outdated else min(max(share, _MIN_CALLS), _MAX_CALLS)
+    elif job.calls_back or not has_same_software(store.found):
+        check_stored(job, grid, finished)
+        count = min(max(grid.points_per_chunk, _MIN_POINTS), _MAX_POINTS)
+    else:
+        return
+    sample = _sample(store, finished, count) if finished else None
     if sample and (difference := _difference(job, client, grid, *sample)):
         reason = "holds a sweep of another function, or of a system with other equations"
-        raise store.refusal(f"{reason}: {difference}", UNCHECKED)
+        raise store.refusal(f"{reason}: {difference}", _UNCHECKED)
+    if is_outdated and len(finished) < len(grid):
+        store.relabel(attrs)  # This function computes the rest, and later calls are held to it.
 
 
-def differs_from_plain_calls(job: Job, axes: Points) -> bool:
-    """Whether the trace of a function gives other results than calls with plain numbers do.
+def hides_an_obstacle(job: Job, axes: Points, found: Attributes) -> bool:
+    """Whether the function seems to catch an error of tracing, so that its trace is false.
 
     Take `try: return float(x)` with `except TypeError: return 0.0`. Under tracing `x` has no value,
-    so `float` raises, and the trace is 0 at every point.
+    so `float` raises, and the trace is 0 at every point. Calls with plain numbers show that.
+
+    Args:
+        found: The attributes of the store to be resumed, if there is one.
     """
+    if not Reach({"function": job.function}).catches_errors:
+        return False
+    # A constant may be the fallback of an `except`, and also be right at all sampled points.
+    # A store keeps the way in which it was begun.
+    if "pointwise" in found or (not found and job.has_constant_result):
+        return True
     calls = []
     for point in scattered_points(axes, _SOLE_CALLS):
         # Where a plain call raises a trace may well give NaN, so that point shows nothing.

@@ -19,13 +19,10 @@ from .identity import (
     attributes,
     fixed_numbers,
     has_same_dialect,
-    has_same_software,
-    require_same_function,
 )
 from .period import check_ends
 from .pointwise import Pointwise, explore, recall
-from .reach import Reach
-from .recompute import differs_from_plain_calls, require_same_results
+from .recompute import check_store, hides_an_obstacle
 from .store import Memory, Store, checked_attributes
 from .workers import Batch, compute
 
@@ -102,7 +99,7 @@ def sweep(
     try:
         saved = Store(folder, plan, job.outputs, attrs := attributes(job, axes))
         if check_function:
-            _check_function(folder, saved, job, attrs, client)
+            check_store(saved, job, attrs, client)
         saved.repair_axes()
         return _fill(saved, job, client, progress).dataset(lazy=not fits)
     finally:
@@ -127,7 +124,7 @@ def _read(
         job = survey(function, system, list(axes))
     except Exception as error:
         obstacle = error
-    if obstacle is None and not _hides_an_obstacle(job, axes, found):
+    if obstacle is None and not hides_an_obstacle(job, axes, found):
         check_ends(job, axes)
         return job
     if check_function and has_same_dialect(found):
@@ -135,32 +132,10 @@ def _read(
     return explore(function, system, axes, obstacle, progress)
 
 
-def _hides_an_obstacle(job: Job, axes: Points, found: Attributes) -> bool:
-    """Whether the function seems to catch an error of tracing, so that its trace is false."""
-    if not Reach({"function": job.function}).catches_errors:
-        return False
-    # A constant may be the fallback of an `except`, and also be right at all sampled points.
-    # A store keeps the way in which it was begun.
-    is_suspect = "pointwise" in found if found else job.has_constant_result
-    return is_suspect or differs_from_plain_calls(job, axes)
-
-
 def _default_chunk(job: Job | Pointwise, total: int) -> int:
     if isinstance(job, Pointwise):
         return min(max(total // _POINTWISE_CHUNKS, 1), _MAX_CHUNK_CALLS)
     return min(max(total // _CHUNKS, _MIN_CHUNK_POINTS), _MAX_CHUNK_POINTS)
-
-
-def _check_function(
-    folder: Folder, store: Store, job: Job | Pointwise, attrs: Attributes, client: "Client | None"
-) -> None:
-    """Refuse a store of another function: by digests where they can tell, or else by results."""
-    require_same_function(folder, store.found, job)
-    if isinstance(job, Pointwise) or job.calls_back or not has_same_software(store.found):
-        require_same_results(store, job, client)
-    is_unfinished = len(store.finished()) < len(store.grid)
-    if isinstance(job, Pointwise) and not has_same_dialect(store.found) and is_unfinished:
-        store.relabel(attrs)  # This function computes the rest, and later calls are held to it.
 
 
 def _fill(
