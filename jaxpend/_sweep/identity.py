@@ -16,7 +16,7 @@ from .folder import Folder
 from .function import Job
 from .grid import Points
 from .pointwise import Pointwise
-from .reach import DIALECT, SAME_VALUES
+from .reach import DIALECT
 
 FORMAT = 1
 _NUMBERS = ("period", "jumps", "directions")
@@ -90,20 +90,14 @@ def other_function(code: dict[str, str], other: dict[str, str]) -> str | None:
 def other_computation(found: Attributes, job: Job | Pointwise) -> str | None:
     """Say what else a store was begun with, as far as its digests compare with this process's."""
     is_current, record = has_same_software(found), json.loads(found.get("pointwise", "{}"))
+    is_readable = record.get("dialect") == DIALECT
     equation = json.loads(found.get("equation", "{}"))
-    if is_current and (has_same_dialect(found) or not record) and differing(job.equation, equation):
+    if is_current and (is_readable or not record) and differing(job.equation, equation):
         return "a system with other equations"
-    if isinstance(job, Job) or not record:
-        is_same = isinstance(job, Job) and found.get("fingerprint") == job.digest
-        return "another function" if is_current and not is_same else None
-    if record["dialect"] == SAME_VALUES:
-        return other_function(job.values, record["code"])
-    return other_function(job.code, record["code"]) if has_same_dialect(found) else None
-
-
-def has_same_dialect(found: Attributes) -> bool:
-    """Whether a store is of an untraced function whose digests all compare with this process's."""
-    return json.loads(found.get("pointwise", "{}")).get("dialect") == DIALECT
+    if isinstance(job, Pointwise) and record:
+        return other_function(job.code, record["code"]) if is_readable else None
+    is_same = isinstance(job, Job) and found.get("fingerprint") == job.digest
+    return "another function" if is_current and not is_same else None
 
 
 def has_same_software(found: Attributes) -> bool:

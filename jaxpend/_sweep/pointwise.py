@@ -49,12 +49,6 @@ class Pointwise:
         return Reach({"function": self.function}, self.changing).digests
 
     @property
-    def values(self) -> dict[str, str]:
-        """The digests in `code` other than those of the user's functions."""
-        reach = Reach({"function": self.function}, self.changing)
-        return {path: digest for path, digest in reach.digests.items() if path not in reach.codes}
-
-    @property
     def equation(self) -> dict[str, str]:
         """Digests of the system's functions: of their traces if any size of state is known."""
         reading, fits = Reading(self.system), []
@@ -83,12 +77,10 @@ class Pointwise:
         return chunk, Notes(np.zeros(len(keys), bool), np.ones(len(keys)), in_order)
 
 
-def _changed(before: Reach, after: Reach) -> list[str]:
-    """The paths whose digest has changed, any new paths just below them, and new globals."""
-    old, now = before.digests, after.digests
-    changed = {path for path in old.keys() & now.keys() if old[path] != now[path]}
-    parents = changed | before.codes.keys()
-    new = {path for path in now.keys() - old.keys() if path.rpartition("/")[0] in parents}
+def _changed(before: dict[str, str], after: dict[str, str]) -> list[str]:
+    """The paths whose digest has changed, and any new paths just below them."""
+    changed = {path for path in before.keys() & after.keys() if before[path] != after[path]}
+    new = {path for path in after.keys() - before.keys() if path.rpartition("/")[0] in changed}
     return sorted(changed | new)
 
 
@@ -108,7 +100,7 @@ def explore(
         obstacle: The error in which tracing ended. If a call ends in it too, no number is to blame.
     """
     roots = {**system._equation.functions, "function": function}
-    before, shown = Reach(roots), set[tuple]()
+    before, shown = Reach(roots).digests, set[tuple]()
     calls, known = [], Known()
     with progress_bar(None, "sweep, first points", progress) as bar:
         for point in scattered_points(axes, _MAX_CALLS):
@@ -133,7 +125,7 @@ def explore(
     outputs = common_outputs([o.results for o in sorted(known.values(), key=lambda o: o.is_void)])
     for point, outcome, _ in calls:
         outcome.row(outputs, point)  # This raises if the results do not fit together.
-    changing, dimensions = _changed(before, Reach(roots)), system._equation.dimensions
+    changing, dimensions = _changed(before, Reach(roots).digests), system._equation.dimensions
     return Pointwise(function, system, outputs, dimensions, changing, known, shown)
 
 

@@ -1,10 +1,10 @@
-"""Recognise a Python function that JAX cannot trace, by hashes of its code and its values.
+"""Recognise a Python function that JAX cannot trace, by hashes of its bytecode and its values.
 
 A breadth-first walk visits all that the function refers to: globals, closures, defaults, and in
 turn what those refer to. It is not complete: it sees neither into libraries nor into files.
 
 A hash of the function's pickle, such as Dask's `tokenize`, would not do. It misses the globals and
-the helpers of an imported module, and it changes with line numbers and from process to process.
+the helpers of an imported module, and cannot be compared with the digests in existing stores.
 """
 
 import collections
@@ -12,26 +12,24 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
-import inspect
 import opcode
 import sys
 import sysconfig
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
-from types import CellType, CodeType, FunctionType, MethodType, ModuleType
+from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from .._core.optional import require_extra
 from .._core.system import System
+from . import bytecode
 
 _FAMILIAR = {"jaxpend", "jax", "numpy", "scipy", "diffrax", "equinox", "optimistix"}
 _STANDARD = tuple({sysconfig.get_path("stdlib"), sysconfig.get_path("platstdlib")})
 # Digests can be compared within one dialect. Raise the number when the walk reads differently.
-DIALECT = f"{sys.implementation.cache_tag}/2"
-SAME_VALUES = f"{sys.implementation.cache_tag}/1"  # This one differs only in the digests of code.
+DIALECT = f"{sys.implementation.cache_tag}/1"
 _MAX_VALUES = 1000  # This bounds the cost. A change in a value further away goes unnoticed.
 _ATOMS = (type(None), type(...), bool, int, float, complex, str, bytes, range, np.generic)
 _BOILERPLATE = {"__repr__", "__eq__", "__hash__", "__annotate_func__", "_abc_impl"}
@@ -78,14 +76,14 @@ class Reach:
 
     Attributes:
         digests: A digest of each value, by a path such as `"function/helper/GAIN"`.
-        codes: The code of each function met that is the user's own and not a library's, by path.
+        codes: The code object of each function met that is the user's own, and not a library's.
     """
 
     def __init__(self, roots: Mapping[str, Callable], changing: Collection[str] = ()) -> None:
         # The package of a root is the user's own, even if it is installed.
         self._homes = {package_of(getattr(root, "func", root)) for root in roots.values()}
         self.digests: dict[str, str] = {}
-        self.codes: dict[str, CodeType] = {}
+        self.codes: list[CodeType] = []
         # Each entry is (path, value, its ancestors). A value among its ancestors closes a cycle.
         waiting: collections.deque[tuple[str, object, tuple]] = collections.deque()
         waiting.extend((name, root, ()) for name, root in roots.items())
@@ -96,7 +94,7 @@ class Reach:
                 is_changing and type(value) is not dict
             ):
                 continue
-            content, inner = self._read(path, value)
+            content, inner = self._read(value)
             if not is_changing:
                 self.digests[path] = _digest(content)
             waiting.extend((f"{path}/{k}", item, (*ancestors, value)) for k, item in inner.items())
@@ -104,23 +102,23 @@ class Reach:
     @property
     def catches_errors(self) -> bool:
         """Whether any of the user's code has a `try` or a `with`."""
-        parts = (part for code in self.codes.values() for part in _nested(code))
+        parts = (part for code in self.codes for part in bytecode.nested(code))
         return any(opcode.opmap["PUSH_EXC_INFO"] in part.co_code[::2] for part in parts)
 
     def _is_own(self, value: object) -> bool:
         package = package_of(value)
         return not is_library(package) or (package in self._homes and not is_familiar(package))
 
-    def _read(self, path: str, value: Any) -> Node:
+    def _read(self, value: Any) -> Node:
         if isinstance(value, FunctionType):
-            return self._function(path, value)
+            return self._function(value)
         if isinstance(value, _Module):
             return self._module(*value)
         if isinstance(value, type):
             return self._class(value)
         return _data(value) or _wrapper(value) or self._instance(value)
 
-    def _function(self, path: str, function: FunctionType) -> Node:
+    def _function(self, function: FunctionType) -> Node:
         code, inner = function.__code__, {}
         for name, cell in zip(code.co_freevars, function.__closure__ or ()):
             with contextlib.suppress(ValueError):  # It has no value yet.
@@ -128,10 +126,12 @@ class Reach:
         # A library's wrapper, such as that of `jax.grad`, takes the `__module__` of what it wraps.
         if not self._is_own(sys.modules.get(function.__globals__.get("__name__", ""))):
             return code.co_qualname, inner if "<locals>" in code.co_qualname else {}
-        self.codes[path] = code
-        inner |= {k: function.__globals__[k] for k in _globals(code) if k in function.__globals__}
+        self.codes.append(code)
+        used = bytecode.operands(code, "LOAD_GLOBAL", "LOAD_NAME")
+        inner |= {k: function.__globals__[k] for k in used if k in function.__globals__}
         inner |= {"(defaults)": function.__defaults__, **(function.__kwdefaults__ or {})}
-        return _compiled(code, function.__doc__), _with_modules(inner, _names(code))
+        names = frozenset(name for part in bytecode.nested(code) for name in part.co_names)
+        return bytecode.listing(code), _with_modules(inner, names)
 
     def _module(self, module: ModuleType, names: frozenset[str]) -> Node:
         if not self._is_own(module):
@@ -157,43 +157,6 @@ class Reach:
             return value.__name__, {}
         fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
         return type(value).__qualname__, {f.name: getattr(value, f.name, None) for f in fields}
-
-
-def _nested(code: CodeType) -> Iterator[CodeType]:
-    """Yield `code`, and that of the functions and classes that are written inside it."""
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _nested(constant)
-
-
-def _names(code: CodeType) -> frozenset[str]:
-    """The names of the globals and of the attributes that `code` uses."""
-    return frozenset(name for part in _nested(code) for name in part.co_names)
-
-
-@functools.lru_cache(maxsize=1024)
-def _globals(code: CodeType) -> frozenset[str]:
-    """Those of the `_names` that are globals: cloudpickle copies only them with a function."""
-    cloudpickle, names = require_extra("cloudpickle"), _names(code)
-    scope = dict.fromkeys(names) | {"__name__": "__main__"}
-    bare = FunctionType(code, scope, closure=tuple(CellType() for _ in code.co_freevars))
-    copied = cloudpickle.loads(cloudpickle.dumps(bare)).__globals__
-    # It overlooks what the body of a class reads.
-    bodies = (part for part in _nested(code) if not part.co_flags & inspect.CO_OPTIMIZED)
-    return names.intersection(copied).union(*(body.co_names for body in bodies))
-
-
-def _compiled(code: CodeType, doc: str | None = None) -> list:
-    """What `code` does, without its name, its docstring `doc` or its place in a file."""
-    constants = [_compiled(c) if isinstance(c, CodeType) else c for c in code.co_consts]
-    if constants[:1] == [doc]:
-        constants[0] = None
-    return [
-        code.co_varnames[: code.co_argcount + code.co_kwonlyargcount],
-        [code.co_code, code.co_exceptiontable, code.co_names, code.co_freevars],
-        [sorted(map(repr, c)) if type(c) is frozenset else c for c in constants],
-    ]
 
 
 def _digest(content: object) -> str:

@@ -15,7 +15,7 @@ from .._jax.parallel import pad, without_bars
 from .agreement import NUDGE, accuracy_of, disagreement
 from .function import Job, results_at
 from .grid import Grid, Points, describe, scattered, scattered_points
-from .identity import Attributes, has_same_dialect, has_same_software, other_computation
+from .identity import Attributes, has_same_software, other_computation
 from .period import check_stored
 from .point import listening
 from .pointwise import Pointwise
@@ -33,24 +33,17 @@ _NUDGES = 4  # The reruns with moved parameters.
 # chunk, and any other one in so many of the finished points, each within its bounds.
 _MIN_POINTS, _MAX_POINTS = 32, 256
 _POINTS_PER_CALL, _MIN_CALLS, _MAX_CALLS = 10, 3, 16
-_SOLE_CALLS = 64  # The calls to spend where nothing else shows that the code is the same.
+_SOLE_CALLS = 64  # The calls to spend where the comparison is the only evidence.
 
 
-def check_store(
-    store: Store, job: Job | Pointwise, attrs: Attributes, client: "Client | None"
-) -> None:
-    """Refuse a store of another function: by digests where they can tell, or else by results.
-
-    Args:
-        attrs: The attributes of a new store. They replace digests of code that cannot be compared.
-    """
+def check_store(store: Store, job: Job | Pointwise, client: "Client | None") -> None:
+    """Refuse a store of another function: by digests where they can tell, or else by results."""
     if other := other_computation(store.found, job):
         raise store.refusal(f"holds a sweep of {other}", _UNCHECKED)
     grid, finished = store.grid, store.finished()
-    is_outdated = isinstance(job, Pointwise) and not has_same_dialect(store.found)
     if isinstance(job, Pointwise):
         share = grid.points_per_chunk * len(finished) // _POINTS_PER_CALL
-        count = _SOLE_CALLS if is_outdated else min(max(share, _MIN_CALLS), _MAX_CALLS)
+        count = min(max(share, _MIN_CALLS), _MAX_CALLS)
     elif job.calls_back or not has_same_software(store.found):
         check_stored(job, grid, finished)
         count = min(max(grid.points_per_chunk, _MIN_POINTS), _MAX_POINTS)
@@ -60,8 +53,6 @@ def check_store(
     if sample and (difference := _difference(job, client, grid, *sample)):
         reason = "holds a sweep of another function, or of a system with other equations"
         raise store.refusal(f"{reason}: {difference}", _UNCHECKED)
-    if is_outdated and len(finished) < len(grid):
-        store.relabel(attrs)  # This function computes the rest, and later calls are held to it.
 
 
 def hides_an_obstacle(job: Job, axes: Points, found: Attributes) -> bool:

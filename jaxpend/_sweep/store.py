@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._core.optional import require_extra
-from .folder import CHECKSUMS, SCRATCH, Folder, require_disk, require_storable
+from .folder import CHECKSUMS, Folder, require_disk, require_storable
 from .grid import Grid
 from .identity import FORMAT, Attributes, require_same_call
 from .results import Chunk, Outputs
@@ -90,7 +90,7 @@ class Store:
     Opening an existing store writes nothing, and refuses one of another grid or other numbers.
 
     Attributes:
-        found: The attributes that the store had when it was opened.
+        found: The attributes with which the store was begun.
     """
 
     def __init__(self, folder: Folder, grid: Grid, outputs: Outputs, attrs: Attributes) -> None:
@@ -137,16 +137,6 @@ class Store:
             for file in (self._folder.path / self._axes[name].path).glob("[0-9]*"):
                 file.unlink()
             self._axes[name][:] = self.grid.axes[name]
-
-    def relabel(self, attrs: Attributes) -> None:
-        """Replace the attributes, and their consolidated copy, each file whole or not at all."""
-        self.reserve()
-        copies = json.loads((self._folder.path / ".zmetadata").read_bytes())
-        copies["metadata"][".zattrs"] = attrs
-        for name, content in {".zmetadata": copies, ".zattrs": attrs}.items():
-            scratch = self._folder.path / CHECKSUMS / name.replace(".", SCRATCH)
-            scratch.write_text(json.dumps(content, indent=2))
-            scratch.replace(self._folder.path / name)
 
     def finished(self) -> list[int]:
         """The chunks that have a checksum, right or not."""

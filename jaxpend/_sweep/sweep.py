@@ -14,12 +14,7 @@ from .failures import Tally
 from .folder import Folder
 from .function import Job, survey
 from .grid import Grid, Points, as_axes, bytes_per_point, require_distinct, require_room_for_chunk
-from .identity import (
-    Attributes,
-    attributes,
-    fixed_numbers,
-    has_same_dialect,
-)
+from .identity import Attributes, attributes, fixed_numbers
 from .period import check_ends
 from .pointwise import Pointwise, explore, recall
 from .recompute import check_store, hides_an_obstacle
@@ -97,9 +92,9 @@ def sweep(
         memory = Memory(plan, job.outputs, fixed_numbers(system, axes))
         return _fill(memory, job, client, progress).dataset(lazy=False)
     try:
-        saved = Store(folder, plan, job.outputs, attrs := attributes(job, axes))
+        saved = Store(folder, plan, job.outputs, attributes(job, axes))
         if check_function:
-            check_store(saved, job, attrs, client)
+            check_store(saved, job, client)
         saved.repair_axes()
         return _fill(saved, job, client, progress).dataset(lazy=not fits)
     finally:
@@ -127,7 +122,7 @@ def _read(
     if obstacle is None and not hides_an_obstacle(job, axes, found):
         check_ends(job, axes)
         return job
-    if check_function and has_same_dialect(found):
+    if check_function and "pointwise" in found:
         return recall(function, system, found)
     return explore(function, system, axes, obstacle, progress)
 

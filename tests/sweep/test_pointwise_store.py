@@ -87,9 +87,10 @@ def test_one_changed_constant_changes_the_digests_and_a_copy_has_the_same(source
     assert any(digests(other).get(path, own) != own for path, own in digests(one).items())
 
 
-def test_names_comments_and_line_numbers_do_not_count():
-    source = '\n\ndef g(s):\n    "The image."\n    return jp.strobe(\n s, [0])  # At T.\nf = g'
-    assert digests(defined(source)) == digests(defined("f = lambda s: jp.strobe(s, [0])"))
+def test_names_comments_and_the_cell_that_imports_do_not_count():
+    scope = {"jp": jp, "__name__": "__main__"}
+    exec('\n\ndef g(s):\n    "The image."\n    return jp.strobe(\n s, [0])  # At T.', scope)
+    assert digests(scope["g"]) == digests(defined("f = lambda s: jp.strobe(s, [0])"))
 
 
 def test_a_global_in_the_body_of_a_class_counts():

@@ -52,19 +52,12 @@ def test_a_store_opens_and_resumes_with_all_that_it_had(store, name):
         ("untraced", "shifted(3.0)", "shifted(4.0)"),
         ("untraced", "[1.0, 5.0]", "[1.0, 6.0]"),
         ("untraced", "else 0.5", "else 0.6"),
+        ("untraced", "a >= 30", "a >= 31"),
     ],
-    ids=["global", "field", "global", "closure", "array", "helper at one point"],
+    ids=["global", "field", "global", "closure", "array", "helper at one point", "code alone"],
 )
 def test_a_store_is_refused_after_a_change_and_left_untouched(store, old, new):
     before = contents(store)
     with pytest.raises(ValueError, match="another function"):
         resume(store, old, new)
     assert contents(store) == before
-
-
-@pytest.mark.parametrize("name", ["untraced"])
-def test_a_resumed_store_knows_the_code_that_finished_it(store):
-    attrs = resume(store).attrs
-    assert attrs == xarray.open_zarr(store, consolidated=False).attrs
-    with pytest.raises(ValueError, match=r"another function \(helper differs\)"):
-        resume(store, "a != 13", "a not in (13, 50)")
