@@ -1,6 +1,7 @@
 """Compute a few points again, to check what no digest can tell."""
 
 import contextlib
+import itertools
 import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _UNCHECKED = ", or pass check_function=False to resume it all the same"
-_NUDGES = 4  # The reruns with moved parameters.
+_CHUNKS, _NUDGES = 16, 4  # The chunks to sample, and the reruns with moved parameters.
 # The points to compare, a budget that keeps resuming cheap. A traced function gets those of one
 # chunk, and any other one in so many of the finished points, each within its bounds.
 _MIN_POINTS, _MAX_POINTS = 32, 256
@@ -90,14 +91,16 @@ def _joined(parts: list[PyTree]) -> PyTree:
 
 def _sample(store: Store, finished: list[int], count: int) -> tuple[Points, Chunk] | None:
     """About `count` points from all over the intact chunks, and their stored results."""
-    grid, random, parts = store.grid, np.random.default_rng(0), {}
-    each = math.ceil(count / len(finished))
+    grid, parts = store.grid, {}
+    each = math.ceil(count / min(len(finished), _CHUNKS))
     for index in (finished[i] for i in scattered(len(finished))):
         if (chunk := store.read(index)) is None:
             continue
         points = {name: grid.trim(index, v) for name, v in grid.points(index).items()}
-        any_axis = next(iter(points.values()))
-        where = np.unravel_index(np.sort(random.permutation(any_axis.size)[:each]), any_axis.shape)
+        axis = next(iter(points.values()))
+        # The last point comes first, as a changed threshold shows at the ends of the grid.
+        chosen = [axis.size - 1 - i for i in itertools.islice(scattered(axis.size), each)]
+        where = np.unravel_index(sorted(chosen), axis.shape)
         parts[index] = tuple({k: v[where] for k, v in part.items()} for part in (points, chunk))
         if len(parts) * each >= count:
             break

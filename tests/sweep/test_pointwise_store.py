@@ -211,3 +211,16 @@ def test_damaged_chunks_do_not_take_the_place_of_intact_ones_in_the_comparison(t
         (store / f"value/{index}").write_bytes(b"")
     with pytest.raises(ValueError, match="at a=4 it has value = 8"):
         run(3)
+
+
+def test_a_limit_from_a_file_that_only_the_last_point_reaches_is_found_out(tmp_path):
+    file, grid = str(tmp_path / "limit.txt"), {"a": np.arange(1.0, 200.0)}
+
+    def function(system):
+        return min(float(system.params["a"]), np.loadtxt(file))
+
+    np.savetxt(file, [199])
+    jp.sweep(function, SYSTEM, grid, store=tmp_path / "s", chunk=50)
+    np.savetxt(file, [198])
+    with pytest.raises(ValueError, match="at a=199 it has value = 199"):
+        jp.sweep(function, SYSTEM, grid, store=tmp_path / "s")
