@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._core.optional import require_extra
-from .folder import CHECKSUMS, Folder, require_disk, require_storable
+from .disk import require_disk, require_storable
+from .folder import CHECKSUMS, Folder
 from .grid import Grid
 from .identity import FORMAT, Attributes, require_same_call
 from .results import Chunk, Outputs
