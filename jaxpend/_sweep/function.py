@@ -17,6 +17,7 @@ from .._jax.compile import jit
 from .._jax.jaxprs import Jaxpr, JaxprEqn, Var, equations, evaluate
 from .._jax.parallel import sharded
 from .._jax.traced import Traced, trace
+from .caught import require_no_tracer_to_blame, watching
 from .grid import Point, Points
 from .reading import Reading
 from .results import FAILED, Chunk, Notes, Outputs, holds_nan, named, not_arrays, require_no_flag
@@ -121,16 +122,6 @@ class Job:
         """The `digest`, in the form of `Pointwise.code`."""
         return {"function/its trace": self.digest}
 
-    @property
-    def has_constant_result(self) -> bool:
-        """Whether any result is computed without the parameters and the system's other numbers."""
-        jaxpr, varying = self.traced.jaxpr, set(self.traced.jaxpr.invars)
-        for eqn in jaxpr.eqns:
-            if any(isinstance(v, Var) and v in varying for v in eqn.invars):
-                varying.update(eqn.outvars)
-        varies = [isinstance(v, Var) and v in varying for v in jaxpr.outvars]
-        return not all((self.traced.structure.unflatten(varies)[0] | {FAILED: True}).values())
-
     def compute(self, system: System, points: Points) -> tuple[Chunk, Notes]:
         """The results of one batch."""
         return jax.device_get(self.program(points, jax.device_get(jax.tree.leaves(system))))
@@ -160,7 +151,9 @@ def survey(function: Callable, system: System, swept: list[str]) -> Job:
 
     args = dict.fromkeys(swept, np.zeros(())), [np.zeros(np.shape(a)) for a in leaves]
     # The first trace reads the equations, and only later ones are all alike.
-    jax.eval_shape(functools.partial(results_at, function), args[0], reading.system)
+    with watching(function) as caught:
+        jax.eval_shape(functools.partial(results_at, function), args[0], reading.system)
+    require_no_tracer_to_blame(caught, function, system)
     traced, _ = trace(at_point, *args, rules=False)
     calls_back = any(map(_calls_back, [traced, *reading.parts.values()]))
     dimensions = reading.system._equation.dimensions

@@ -92,7 +92,7 @@ def _shows_all(known: Known) -> bool:
 
 
 def explore(
-    function: Callable, system: System, axes: Points, obstacle: Exception | None, progress: bool
+    function: Callable, system: System, axes: Points, obstacle: Exception, progress: bool
 ) -> Pointwise:
     """Call the function until each result has been seen. If it only ever raises, raise that.
 

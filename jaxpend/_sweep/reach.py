@@ -12,7 +12,6 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
-import opcode
 import sys
 import sysconfig
 from collections.abc import Callable, Collection, Mapping
@@ -98,12 +97,6 @@ class Reach:
             if not is_changing:
                 self.digests[path] = _digest(content)
             waiting.extend((f"{path}/{k}", item, (*ancestors, value)) for k, item in inner.items())
-
-    @property
-    def catches_errors(self) -> bool:
-        """Whether any of the user's code has a `try` or a `with`."""
-        parts = (part for code in self.codes for part in bytecode.nested(code))
-        return any(opcode.opmap["PUSH_EXC_INFO"] in part.co_code[::2] for part in parts)
 
     def _is_own(self, value: object) -> bool:
         package = package_of(value)

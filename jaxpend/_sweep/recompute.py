@@ -1,6 +1,5 @@
-"""Compute a few points again, to check what no digest can tell."""
+"""Check that a store is of this function: where digests cannot tell, recompute a few points."""
 
-import contextlib
 import itertools
 import math
 from collections.abc import Iterator
@@ -12,15 +11,13 @@ from jaxtyping import PyTree
 
 from .._core.system import System, with_params
 from .._core.types import Numbers
-from .._jax.parallel import pad, without_bars
+from .._jax.parallel import pad
 from .agreement import NUDGE, accuracy_of, disagreement
-from .function import Job, results_at
-from .grid import Grid, Points, describe, scattered, scattered_points
-from .identity import Attributes, has_same_software, other_computation
+from .function import Job
+from .grid import Grid, Points, describe, scattered
+from .identity import has_same_software, other_computation
 from .period import check_stored
-from .point import listening
 from .pointwise import Pointwise
-from .reach import Reach
 from .results import FAILED, Chunk, holds_nan
 from .store import Store
 from .workers import Batch, compute
@@ -34,7 +31,6 @@ _CHUNKS, _NUDGES = 16, 4  # The chunks to sample, and the reruns with moved para
 # chunk, and any other one in so many of the finished points, each within its bounds.
 _MIN_POINTS, _MAX_POINTS = 32, 256
 _POINTS_PER_CALL, _MIN_CALLS, _MAX_CALLS = 10, 3, 16
-_SOLE_CALLS = 64  # The calls to spend where the comparison is the only evidence.
 
 
 def check_store(store: Store, job: Job | Pointwise, client: "Client | None") -> None:
@@ -54,35 +50,6 @@ def check_store(store: Store, job: Job | Pointwise, client: "Client | None") -> 
     if sample and (difference := _difference(job, client, grid, *sample)):
         reason = "holds a sweep of another function, or of a system with other equations"
         raise store.refusal(f"{reason}: {difference}", _UNCHECKED)
-
-
-def hides_an_obstacle(job: Job, axes: Points, found: Attributes) -> bool:
-    """Whether the function seems to catch an error of tracing, so that its trace is false.
-
-    Take `try: return float(x)` with `except TypeError: return 0.0`. Under tracing `x` has no value,
-    so `float` raises, and the trace is 0 at every point. Calls with plain numbers show that.
-
-    Args:
-        found: The attributes of the store to be resumed, if there is one.
-    """
-    if not Reach({"function": job.function}).catches_errors:
-        return False
-    # A constant may be the fallback of an `except`, and also be right at all sampled points.
-    # A store keeps the way in which it was begun.
-    if "pointwise" in found or (not found and job.has_constant_result):
-        return True
-    calls = []
-    for point in scattered_points(axes, _SOLE_CALLS):
-        # Where a plain call raises a trace may well give NaN, so that point shows nothing.
-        with contextlib.suppress(Exception), listening(set()), without_bars():
-            calls.append((point, jax.device_get(results_at(job.function, point, job.system))))
-    forms = {k: (a.shape, a.dtype.kind) for k, a in job.outputs.items() if k != FAILED}
-    if any({k: (a.shape, a.dtype.kind) for k, a in row.items()} != forms for _, row in calls):
-        return True
-    if not calls:
-        return False
-    points, plain = jax.tree.map(lambda *values: np.stack(values), *calls)
-    return bool(_difference(job, None, Grid.in_chunks(axes, _SOLE_CALLS), points, plain))
 
 
 def _joined(parts: list[PyTree]) -> PyTree:
@@ -121,7 +88,7 @@ def _difference(
         wrong = disagreement(old, [run[name] for run in runs], accuracy)
         if name != FAILED and not holds_nan(old):
             # A boolean or an integer may differ at a near tie, or where both runs failed.
-            wrong &= (margin > accuracy) & ~(expected.get(FAILED, True) & runs[0][FAILED])
+            wrong &= (margin > accuracy) & ~(expected[FAILED] & runs[0][FAILED])
         if wrong.any():
             i = np.argmax(wrong)
             where = describe({key: values[i] for key, values in points.items()})
@@ -148,7 +115,7 @@ def _runs(
 ) -> tuple[list[Chunk], np.ndarray]:
     """The results of each trial, and the margins of the comparisons in the first.
 
-    The batches have `size` points. If a chunk has too, the sweep's own program computes them.
+    The batches have the `size` of a chunk, so that the sweep's own program computes them.
     """
     count = len(next(iter(trials[0][0].values())))
     starts = range(0, count, size)

@@ -14,10 +14,10 @@ from .failures import Tally
 from .folder import Folder
 from .function import Job, survey
 from .grid import Grid, Points, as_axes, bytes_per_point, require_distinct, require_room_for_chunk
-from .identity import Attributes, attributes, fixed_numbers
+from .identity import attributes, fixed_numbers
 from .period import check_ends
 from .pointwise import Pointwise, explore, recall
-from .recompute import check_store, hides_an_obstacle
+from .recompute import check_store
 from .store import Memory, Store, checked_attributes
 from .workers import Batch, compute
 
@@ -73,8 +73,7 @@ def sweep(
         raise TypeError(f"client must be a distributed.Client, got {client!r}.")
     axes = as_axes(grid, system)
     folder = None if store is None else Folder(store)
-    found = {} if folder is None or folder.is_vacant() else checked_attributes(folder)
-    job = _read(function, system, axes, found, check_function, progress)
+    job = _read(function, system, axes, folder if check_function else None, progress)
     total = math.prod(map(len, axes.values()))
     each = max(1, sum(bytes_per_point(job.outputs)))
     fits = total * each < _MEMORY_SHARE * require_extra("psutil").virtual_memory().available
@@ -102,27 +101,18 @@ def sweep(
 
 
 def _read(
-    function: Callable,
-    system: System,
-    axes: Points,
-    found: Attributes,
-    check_function: bool,
-    progress: bool,
+    function: Callable, system: System, axes: Points, resumed: Folder | None, progress: bool
 ) -> Job | Pointwise:
-    """Trace the function, or else prepare to call it point by point, which shows any mistake.
-
-    Args:
-        found: The attributes of the store to be resumed, if there is one.
-    """
-    obstacle = None
+    """Trace the function, or else prepare to call it point by point, which shows any mistake."""
     try:
         job = survey(function, system, list(axes))
     except Exception as error:
         obstacle = error
-    if obstacle is None and not hides_an_obstacle(job, axes, found):
+    else:
         check_ends(job, axes)
         return job
-    if check_function and "pointwise" in found:
+    found = {} if resumed is None or resumed.is_vacant() else checked_attributes(resumed)
+    if "pointwise" in found:
         return recall(function, system, found)
     return explore(function, system, axes, obstacle, progress)
 

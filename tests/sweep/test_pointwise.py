@@ -72,6 +72,27 @@ def test_a_fallback_that_is_right_at_all_points_but_one_is_not_taken_for_the_fun
     assert np.flatnonzero(result.value).tolist() == [333]
 
 
+def test_a_fallback_that_varies_and_is_wrong_at_one_point_is_not_taken_for_the_function():
+    def function(s):
+        with contextlib.suppress(TypeError):
+            return -1.0 if s.params["a"] == 334 else s.params["a"]
+        return s.params["a"]
+
+    assert jp.sweep(function, SYSTEM, {"a": np.arange(1000.0)}).value[334] == -1
+
+
+def test_a_with_around_a_constant_result_is_traced_and_not_called_at_each_point():
+    calls = []
+
+    def function(s):
+        with np.errstate(all="ignore"):
+            calls.append(s.params["a"])
+            return {"x": jnp.sin(s.params["a"]), "n": 3}
+
+    assert jp.sweep(function, SYSTEM, {"a": A}).n.dtype == int
+    assert len(calls) < len(A)
+
+
 def test_a_with_around_chaos_and_failed_points_is_still_traced():
     def function(s):
         with np.errstate(all="ignore"):
