@@ -253,6 +253,9 @@ def shoot(
     accuracy = cycle.settings.noise + jnp.max(
         position_error / jnp.fmax(sizes.field.linear_range, sizes.typical)
     )
+    if velocities is not None:  # The flow is projected out, and a tiny one has few digits.
+        grains = sizes.field.grain / sizes.typical
+        accuracy += _ROUNDINGS * jnp.min(grains, initial=1, where=sizes.is_moving)
     size = sizes.typical + _SIZE_FLOOR * jnp.abs(nodes)
     equations = Linearization(
         _gaps(cycle, nodes, y[:, :d]), Cyclic(blocks), noise.ravel(), code.max(), size=size.ravel()
