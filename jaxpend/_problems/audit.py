@@ -66,16 +66,12 @@ def _is_shallow(point: OrbitPoint) -> bool:
     return bool(depth < _ERROR_BOUNDS * point.error) and not point.is_singular
 
 
-def _has_multiplier_one(point: OrbitPoint) -> bool:
-    return bool(np.any(np.abs(point.nontrivial - 1) <= point.margins))
-
-
 def _borders_a_continuum(point: OrbitPoint) -> bool:
     """Whether an orbit within the error of this one has other events, and a multiplier 1."""
     beside = point.w + _ERROR_BOUNDS * np.outer([1, -1], point.errors)
     with contextlib.suppress(Rejected):
         others = point.path.points(beside, point.tangent, iterate=False)
-        return any(_has_multiplier_one(a) and not has_same_events(point, a) for a in others)
+        return any(a.has_multiplier_one and not has_same_events(point, a) for a in others)
     return False
 
 

@@ -106,6 +106,11 @@ class OrbitPoint(Point):
         """The error of each of the `nontrivial` multipliers."""
         return margins(self.nontrivial, np.asarray(self.uncertainty))
 
+    @property
+    def has_multiplier_one(self) -> bool:
+        """Whether one of the `nontrivial` multipliers is 1, within its error."""
+        return bool(np.any(np.abs(self.nontrivial - 1) <= self.margins))
+
     def split(self) -> tuple[ShootingProblem, Nodes]:
         """The shooting problem at the parameter values of this point, and the nodes."""
         return split(self.path, self.w)

@@ -6,9 +6,9 @@ the branch is ended once the parameter has all but converged.
 
 import numpy as np
 
-from .._continuation.arc import Arc
+from .._continuation.arc import Arc, Corner
 from .._continuation.follow import Follower
-from .._continuation.monitors import Monitor
+from .._continuation.monitors import FOLD, Monitor
 from .._core.status import Status
 from .._orbits.measures import Loop, ranges
 from .point import OrbitPoint
@@ -21,7 +21,7 @@ _SIZE_CHANGE = 0.02  # A cycle whose size changes by more meanwhile may be in a 
 # Near a Hopf point a multiplier is within the first of 1. No slack or noise widens that beyond the
 # second, or a cycle that merely shrinks might pass for one.
 _NEAR_ONE, _LOOSEST_NEAR_ONE = 1e-5, 1e-2
-_SHRINKAGE = 0.95  # Unless stalled, the speed must fall to this share in a step to be extrapolated.
+_SHRINKAGE = 0.95  # Unless stalled, the speed must have fallen to this share to be extrapolated.
 
 
 def _unit(point: OrbitPoint) -> float:
@@ -29,22 +29,53 @@ def _unit(point: OrbitPoint) -> float:
     return float(point.path.ranges[-1].unit(point.value))
 
 
-def _nears_hopf_point(arc: Arc, slack: float) -> bool:
-    """Whether the cycle is shrinking to a Hopf point, and the parameter has all but reached it.
+def _shrinkage(arc: Arc[OrbitPoint]) -> float:
+    """The speed at the first node at the end of the arc, over that at its start."""
+    units = arc.b.path.scale[: len(arc.b.speed)]
+    before, after = (np.linalg.norm(point.speed / units) for point in (arc.a, arc.b))
+    return float(after / before)
+
+
+def _last_shrinking(arcs: list[Arc], share: float) -> tuple[list[Arc], float] | None:
+    """The fewest last arcs on which the cycle steadily shrinks below this share, and how far."""
+    ratio = 1.0
+    for count, arc in enumerate(reversed(arcs), 1):
+        if isinstance(arc, Corner) or not (factor := _shrinkage(arc)) < 1:
+            break
+        if (ratio := ratio * factor) < share:
+            return arcs[-count:], ratio
+    return None
+
+
+def _is_in_a_continuum(point: OrbitPoint) -> bool:
+    """Whether a limit cycle has the multiplier 1, and the parameter is constant along its path."""
+    is_family = point.path.problem.neutral_multipliers
+    return not is_family and point.has_multiplier_one and not point.sign(FOLD)
+
+
+def _end_of_shrinking(arcs: list[Arc], slack: float) -> Status | None:
+    """`EQUILIBRIUM` if the cycle shrinks to a Hopf point, which the parameter has all but reached.
 
     The distances of the parameter from that point, and of a multiplier from 1, go as the square of
-    the amplitude.
+    the amplitude. If both were zero all along, the cycles are those of a centre: `NOT_ISOLATED`.
     """
-    a, b = arc.a, arc.b
-    # Nothing finer than the noise is resolved.
-    allowance = max(slack, float(b.path.problem.cycle.settings.noise) / _HOPF_DISTANCE)
-    if np.abs(b.multipliers - 1).min() > min(_NEAR_ONE * allowance, _LOOSEST_NEAR_ONE):
-        return False
-    before, after = (np.linalg.norm(p.speed / b.path.scale[: len(p.speed)]) for p in (a, b))
-    if not after < (_SHRINKAGE if slack == 1 else 1) * before:
-        return False
-    change = arc.length * max(abs(a.tangent[-1]), abs(b.tangent[-1])) * b.path.scale[-1]
-    return bool(change * after**2 / (before**2 - after**2) < allowance * _HOPF_DISTANCE * _unit(b))
+    end = arcs[-1].b
+    # Nothing finer than the noise is resolved, or than the error, which grows as the cycle shrinks.
+    error = end.errors[-1] * end.path.scale[-1] / _unit(end)
+    resolution = max(float(end.path.problem.cycle.settings.noise), error)
+    allowance = max(slack, resolution / _HOPF_DISTANCE)
+    if np.abs(end.multipliers - 1).min() > min(_NEAR_ONE * allowance, _LOOSEST_NEAR_ONE):
+        return None
+    if not (found := _last_shrinking(arcs, _SHRINKAGE if slack == 1 else 1)):
+        return None
+    last, ratio = found
+    change = sum(
+        arc.length * max(abs(arc.a.tangent[-1]), abs(arc.b.tangent[-1])) * arc.b.path.scale[-1]
+        for arc in last
+    )
+    if not change * ratio**2 / (1 - ratio**2) < allowance * _HOPF_DISTANCE * _unit(end):
+        return None
+    return Status.NOT_ISOLATED if _is_in_a_continuum(last[0].a) else Status.EQUILIBRIUM
 
 
 def _nears_infinite_period(arcs: list[Arc], slack: float) -> bool:
@@ -67,10 +98,10 @@ def _nears_infinite_period(arcs: list[Arc], slack: float) -> bool:
 
 
 def termination_status(arcs: list[Arc], has_stalled: bool = False) -> Status | None:
-    """`EQUILIBRIUM` or `INFINITE_PERIOD` if a branch of free cycles has come to either."""
+    """The status of a branch of free cycles that has come to one of those ends, or else `None`."""
     slack = _STALLED_SLACK if has_stalled else 1
-    if arcs and _nears_hopf_point(arcs[-1], slack):
-        return Status.EQUILIBRIUM
+    if arcs and (status := _end_of_shrinking(arcs, slack)):
+        return status
     return Status.INFINITE_PERIOD if arcs and _nears_infinite_period(arcs, slack) else None
 
 

@@ -142,6 +142,54 @@ def test_hodgkin_and_huxleys_cycle_passes_the_zeros_of_its_denominators():
     close(rates[rates.imag.argmax()], 2j * np.pi / end.period, 1e-6)
 
 
+def reactor(x, p):
+    """The reaction A → B → C in a stirred tank, of Doedel and Heinemann (1983)."""
+    a, b, heat = x
+    rate = p["D"] * jnp.exp(heat)
+    first, second = rate * (1 - a), rate * 0.04 * b
+    return [first - a, first - second - b, 8 * (first + second) - 2.55 * heat]
+
+
+@pytest.mark.parametrize(
+    ("start", "to", "hopf"), [(0.3, 0.5, 0.3462085216074), (0.21, 0.2, 0.2041845357)]
+)
+def test_a_branch_that_nears_its_hopf_point_in_short_steps_stops_before_the_noise(start, to, hopf):
+    """Both Hopf points are supercritical. Their values are from the equilibrium's eigenvalues."""
+    cycle = jp.find_cycle(jp.Autonomous(reactor, {"D": start}), [0, 0, 0])
+    branch = jp.continue_orbit(cycle, "D", to)
+    assert (branch.status, branch.bifurcations) == (jp.Status.EQUILIBRIUM, [])
+    assert np.all(branch.stable)
+    close(branch.values[-1], hopf, 1e-8)
+
+
+def offset_hopf(x, p):
+    u, v, w = x - p["offset"]
+    growth = p["rate"] * (p["mu"] - u * u - v * v + 0.3 * w)
+    return [growth * u - v, growth * v + u, u * u - w]
+
+
+@pytest.mark.parametrize("offset", [0, 1e3, 1e6])
+@pytest.mark.parametrize("rate", [1, 1e-4])
+def test_rounding_makes_no_fold_and_no_saddle_beside_a_hopf_point(offset, rate):
+    system = jp.Autonomous(offset_hopf, {"mu": 1, "offset": offset, "rate": rate})
+    branch = jp.continue_orbit(jp.find_cycle(system, offset + np.eye(3)[0]), "mu", -1)
+    assert (branch.status, branch.bifurcations) == (jp.Status.EQUILIBRIUM, [])
+    assert np.all(branch.stable) and 0 < branch.values[-1] < 1e-3
+
+
+def test_a_cycle_that_joins_those_of_a_centre_has_not_shrunk_to_an_equilibrium():
+    """Inside |u| < 1 the field is linear, and at a = 0 all its orbits there are periodic."""
+
+    def field(x, p):
+        return [x[1] + p["a"] * x[0] - 0.8 * (x[0] - jnp.clip(x[0], -1, 1)), -x[0]]
+
+    cycle = jp.find_cycle(jp.Autonomous(field, {"a": 0.2}), [1, 0])
+    with pytest.warns(jp.ConvergenceWarning, match="continuum"):
+        branch = jp.continue_orbit(cycle, "a", -0.2)
+    assert branch.status == jp.Status.NOT_ISOLATED
+    close(branch.values[-1], 0, 1e-8)
+
+
 def test_a_canard_explosion_has_its_fold_where_the_multiplier_is_1():
     def field(x, p):
         return [x[0] - x[0] ** 3 / 3 - x[1] + p["I"], 0.06 * (x[0] + 0.7 - 0.8 * x[1])]
