@@ -7,6 +7,7 @@ term of the series plus the defect of the polynomial at the end of the step.
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import ClassVar
 
@@ -24,8 +25,9 @@ from .._core.types import Jump, Time
 from .._jax.kernel import MAX_LOOP_INPUTS, reduces_in_order, second_lane
 from .._jax.rounding import EPS
 from .._series import series, trig
-from .._series.pulses import Movement, can_be_shorter
+from .._series.pulses import Movement, PulseSource, can_be_shorter
 from .._series.record import Recording, record
+from .._series.tape import affine
 
 _MAX_ORDER = 40  # A mere cap on the user's choice, well above the default order.
 _STALLED_CHANGE = 1e-5  # A step that changes a coordinate by a smaller fraction hardly moves it.
@@ -194,17 +196,28 @@ def _step(
     else:
         dense = jnp.concatenate([series.stack(start)[None], expansion.coefficients])
     is_vector = isinstance(y0, Array) and y0.ndim == 1
-    skips = [
-        part.is_skipped(Movement(values[part.argument], final[part.argument], *pair), other)
-        for part, pair in zip(recording.sharp, expansion.variations, strict=True)
-        for other in [series.value_of(values, part.other)]
-    ]
     return (
         _like(y0, end),
         _like(y0, error),
         dense if is_vector else jax.vmap(ravel_pytree(y0)[1])(dense),
-        functools.reduce(jnp.logical_or, skips, jnp.array(False)),
+        _skips_a_pulse(recording, expansion, values, final),
     )
+
+
+def _skips_a_pulse(
+    recording: Recording, expansion: series.Expansion, first: series.Scalars, last: series.Scalars
+) -> Array:
+    """Whether a step may have passed over a pulse, given the terms' values at both of its ends."""
+    variations = dict(zip(recording.watched, expansion.variations, strict=True))
+
+    def is_skipped(part: PulseSource) -> Array:
+        factors, inner = affine(u := part.argument)
+        gain = math.prod(series.value_of(first, factor) for factor in factors)
+        speed, variation = variations[inner]
+        movement = Movement(first[u], last[u], gain * speed, abs(gain) * variation)
+        return part.is_skipped(movement, series.value_of(first, part.other))
+
+    return functools.reduce(jnp.logical_or, map(is_skipped, recording.sharp), jnp.array(False))
 
 
 def _across_removable_poles(expansion: series.Expansion, start: Array) -> series.Expansion:

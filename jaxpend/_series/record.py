@@ -29,7 +29,7 @@ from .._jax.pattern import FIXED
 from .._jax.tracing import eagerly, is_concrete
 from . import rules
 from .pulses import PulseSource, sharp_parts
-from .tape import NoSeries, Tape, Term, Value, degree
+from .tape import NoSeries, Tape, Term, Value, affine, degree
 
 _MAX_SQUARES = 3  # One more squaring can make a 16th power, such as cos¹⁶ t: a narrow pulse.
 
@@ -53,6 +53,11 @@ class Recording:
     rates: list[Value]
     terms: list[Term]
     sharp: list[PulseSource]
+
+    @functools.cached_property
+    def watched(self) -> list[Term]:
+        """The terms of which the `sharp` arguments are affine functions. Many often share one."""
+        return list(dict.fromkeys(affine(part.argument)[1] for part in self.sharp))
 
     @property
     def has_branch_points(self) -> bool:

@@ -48,7 +48,7 @@ class Expansion(NamedTuple):
         change: The value of the polynomial at θ = 1.
         slope: The derivative of the polynomial at θ = 1.
         last: The coefficient of the highest order.
-        variations: The pair (c_1, Σ |c_k|) for the series of each argument in `Recording.sharp`.
+        variations: The pair (c_1, Σ |c_k|) for the series of each term in `Recording.watched`.
     """
 
     coefficients: Any
@@ -226,8 +226,8 @@ def unrolled(recording: Recording, values: Scalars, order: int) -> Expansion:
     tails = [
         list(accumulate(c[::-1], lambda a, b: total([a, b]))) for c in zip(*state, strict=True)
     ]
-    arguments = [[c[part.argument] for c in orders[1:]] for part in recording.sharp]
-    variations = [(c[0], total(map(jnp.abs, c))) for c in arguments]
+    watched = [[c[term] for c in orders[1:]] for term in recording.watched]
+    variations = [(c[0], total(map(jnp.abs, c))) for c in watched]
     return Expansion(state, [t[-1] for t in tails], list(map(total, tails)), state[-1], variations)
 
 
@@ -285,13 +285,13 @@ def rolled(recording: Recording, values: Scalars, order: int) -> Expansion:
         lefts = [_times(j, new[a]) if weighted else new[a] for a, _, weighted in pairs]
         rights = [new[b] for _, b, _ in pairs + short]
         state = [_times(_of(new, rate), 1 / (j + 1)) for rate in recording.rates]
-        terms = zip((new[part.argument] for part in recording.sharp), variations, strict=True)
+        terms = zip((new[term] for term in recording.watched), variations, strict=True)
         variations = [(jnp.where(k == 1, c, first), sum_ + abs(c)) for c, (first, sum_) in terms]
         return table, _row(lefts + rights + state), variations
 
     rates = [value_of(values, rate) for rate in recording.rates]
     first = _row([0.0] * (2 * width + len(short)) + rates)
-    start = jnp.zeros((order, len(first))), first, [(jnp.zeros(()),) * 2] * len(recording.sharp)
+    start = jnp.zeros((order, len(first))), first, [(jnp.zeros(()),) * 2] * len(recording.watched)
     table, last, variations = lax.fori_loop(1, order, next_order, start)
     state = lax.dynamic_update_index_in_dim(table, _vector(last), order - 1, 0)[:, -d:]
     slope = jnp.sum(state * np.arange(1.0, order + 1)[:, None], axis=0)

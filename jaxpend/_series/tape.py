@@ -100,6 +100,15 @@ def scaled(value: Value) -> tuple[Value, ...] | None:
     return None
 
 
+def affine(term: Term) -> tuple[list[Value], Term]:
+    """Write a varying term as a · u + b with a and b constant. Return the factors of a, and u."""
+    varying = [arg for arg in term.args if varies(arg)]
+    if term.op not in ("add", "mul") or len(varying) != 1:
+        return [], term
+    factors, inner = affine(varying[0])
+    return [*factors, *term.args[: term.op == "mul"]], inner
+
+
 class Tape:
     """The terms of one field, in the order of evaluation and with common subexpressions shared.
 
