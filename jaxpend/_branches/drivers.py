@@ -20,6 +20,7 @@ from .._core.periodicity import require_periodic
 from .._core.status import Status, warn
 from .._core.system import value_of
 from .._jax.interrupt import interruptible
+from .._jax.progress import obeying_progress
 from .._orbits.orbit import Orbit, require_orbit
 from .._problems.point import OrbitPoint
 from .bifurcation import Bifurcation
@@ -107,6 +108,7 @@ def as_branch(trail: BranchData) -> Branch:
 
 
 @interruptible
+@obeying_progress
 def continue_orbit(
     orbit: Orbit,
     parameter: str,
@@ -147,6 +149,7 @@ def _require_kind(bifurcation: Bifurcation, name: str, kinds: list[str]) -> None
 
 
 @interruptible
+@obeying_progress
 def switch_branch(
     bifurcation: Bifurcation,
     to: float,
@@ -185,6 +188,7 @@ def switch_branch(
 
 
 @interruptible
+@obeying_progress
 def continue_bifurcation(
     bifurcation: Bifurcation,
     parameter: str,

@@ -15,8 +15,9 @@ from .._core.status import report
 from .._core.system import System, with_params
 from .._core.types import Code, Input, Integer, Params, Scalar, State, Vector
 from .._integrate.solve import solve
-from .._jax.parallel import aligned, progress_bar
+from .._jax.parallel import aligned
 from .._jax.programs import on_device, program
+from .._jax.progress import progress_bar
 from .._jax.tracing import is_concrete, is_eager, library
 from .._maps.states import states_at
 from .._numerics.derivatives import isolated

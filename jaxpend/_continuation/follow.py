@@ -13,7 +13,7 @@ from typing import Generic
 import numpy as np
 
 from .._core.status import Status
-from .._jax.parallel import progress_bar
+from .._jax.progress import progress_bar
 from .arc import Arc, Corner
 from .branch_data import BranchData
 from .control import FIRST_STEP, MIN_STEP

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from .._jax.interrupt import flag, interruptible
+from .._jax.progress import obeying_progress
 from .._jax.tracing import is_concrete, library
 from .inputs import as_integer, as_positive
 from .limits import MAX_BOUND
@@ -100,7 +101,7 @@ def with_options(function: Callable[P, R]) -> Callable[P, R]:
         return function(*args, **kwargs)
 
     vars(call)["__signature__"] = signature.replace(parameters=parameters)
-    return interruptible(call)
+    return interruptible(obeying_progress(call) if "progress" in names else call)
 
 
 def require_usable(solver: diffrax.AbstractSolver) -> None:

@@ -1,12 +1,11 @@
 """Run work in chunks, spread over the local devices or cores, with a progress bar."""
 
 import collections
-import contextlib
 import contextvars
 import math
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -15,31 +14,9 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from .compile import cores
-
-if TYPE_CHECKING:
-    from tqdm import tqdm
+from .progress import progress_bar
 
 A = TypeVar("A", bound=jax.Array | np.ndarray)
-
-_SHOWS_BARS = contextvars.ContextVar("shows_bars", default=True)
-
-
-def progress_bar(total: int | None, name: str, show: bool, unit: str = "point") -> "tqdm":
-    """A bar that appears after a second, on a terminal or in a notebook."""
-    from tqdm.auto import tqdm
-
-    disable = None if show and _SHOWS_BARS.get() else True
-    return tqdm(total=total, desc=name, unit=unit, delay=1, leave=False, disable=disable)
-
-
-@contextlib.contextmanager
-def without_bars() -> Iterator[None]:
-    """Hide this thread's progress bars, where it does part of a job that has a bar of its own."""
-    token = _SHOWS_BARS.set(False)
-    try:
-        yield
-    finally:
-        _SHOWS_BARS.reset(token)
 
 
 def sharded(function: Callable[[PyTree, PyTree], PyTree], rows: PyTree, shared: PyTree) -> PyTree:
@@ -86,7 +63,7 @@ def in_parallel(work: Callable, items: Iterable) -> Iterator:
     pool = ThreadPoolExecutor(workers)
     try:
         for item in items:
-            pending.append(pool.submit(work, item))
+            pending.append(pool.submit(contextvars.copy_context().run, work, item))
             if len(pending) > 2 * workers:  # Results wait in memory, so stay only a little ahead.
                 yield pending.popleft().result()
         while pending:

@@ -19,6 +19,7 @@ from . import private, store
 from .closures import Lifting, call_lifted, without_constants
 from .compile import OPTIONS, jit_with, without_collecting
 from .keys import Key
+from .progress import compiling
 from .tracing import is_eager
 
 F = TypeVar("F", bound=Callable)
@@ -162,7 +163,8 @@ def _build(
         return results
 
     flat.__name__ = function.func.__name__ + suffix
-    return _Executable(jax.jit(flat).lower(*shapes).compile(options), trees[-1])
+    with compiling():
+        return _Executable(jax.jit(flat).lower(*shapes).compile(options), trees[-1])
 
 
 def _load(serialized: tuple, result: PyTreeDef) -> _Executable:

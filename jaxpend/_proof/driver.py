@@ -4,7 +4,7 @@ from .._core.autonomous import is_unfolded
 from .._core.inputs import as_count
 from .._core.optional import require_extra
 from .._core.status import warn
-from .._jax.parallel import progress_bar
+from .._jax.progress import obeying_progress, progress_bar
 from .._jax.tracing import eagerly, is_concrete
 from .._orbits.orbit import Orbit
 from .._series.tape import NoSeries
@@ -18,6 +18,7 @@ def require_flint() -> None:
     require_extra("flint", "proof", package="python-flint")
 
 
+@obeying_progress
 def prove(orbit: Orbit, *, max_steps: int = 10_000, progress: bool = True) -> Proof:
     """A computer-assisted proof that a true periodic orbit lies at `orbit`, and of its stability.
 

@@ -15,7 +15,7 @@ from .._core.periodicity import require_periodic
 from .._core.status import ConvergenceWarning
 from .._core.system import System, with_params
 from .._core.types import Scalar
-from .._jax.parallel import without_bars
+from .._jax.progress import without_bars
 from .grid import Point, describe
 from .results import Chunk, Outputs, as_arrays, as_row
 

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from .._core.system import System, as_read
-from .._jax.parallel import progress_bar
+from .._jax.progress import progress_bar
 from .grid import Points, describe, scattered_points
 from .point import Outcome, attempt
 from .reach import DIALECT, Reach

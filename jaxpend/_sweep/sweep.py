@@ -9,7 +9,7 @@ from .._core.inputs import as_count
 from .._core.optional import require_extra
 from .._core.system import S, System
 from .._core.types import Input
-from .._jax.parallel import progress_bar
+from .._jax.progress import obeying_progress, progress_bar
 from .failures import Tally
 from .folder import Folder
 from .function import Job, survey
@@ -33,6 +33,7 @@ _POINTWISE_CHUNKS, _MAX_CHUNK_CALLS = 256, 64
 _MEMORY_SHARE = 0.8  # The result may fill this share of the free memory. The rest is for the work.
 
 
+@obeying_progress
 def sweep(
     function: Callable[[S], Mapping[str, Input | None] | Input | None],
     system: S,

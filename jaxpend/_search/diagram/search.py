@@ -10,7 +10,7 @@ from ..._core.settings import Settings
 from ..._core.status import Status
 from ..._core.system import System, with_params, wrap
 from ..._core.types import Box, Scalar, Turns
-from ..._jax.parallel import progress_bar
+from ..._jax.progress import progress_bar
 from ..._maps.states import states_at
 from ..._numerics.newton import MAX_ITERATIONS
 from ..._orbits.admissible import is_virtual
