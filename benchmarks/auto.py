@@ -7,6 +7,7 @@ import subprocess
 import tempfile
 from collections.abc import Callable, Iterable
 from pathlib import Path
+from time import perf_counter
 
 import numpy as np
 
@@ -21,6 +22,27 @@ def _run(folder: str, constants: str) -> tuple[Table, float]:
     rows = [line.split() for line in Path(folder, "fort.7").read_text().splitlines()]
     time = re.search(r"Total Time\s+(\S+)", done.stdout)
     return [row for row in rows if row[0] != "0"], float(time[1]) if time else np.inf
+
+
+def _compiles(source: str, folder: str) -> bool:
+    """Build the program of a Fortran file in `folder`, unless AUTO is not installed."""
+    objects = sorted(Path("/usr/lib/auto-07p/lib").glob("*.o"))
+    if not objects or not shutil.which("gfortran"):
+        return False
+    path = Path(__file__).resolve().with_name(source)
+    command = ["gfortran", "-O2", "-fopenmp", str(path), *map(str, objects), "-o", "problem"]
+    subprocess.run(command, cwd=folder, check=True)
+    return True
+
+
+def from_source(source: str, constants: str) -> float | None:
+    """The seconds from a Fortran file to its branch: compiling, linking and running."""
+    with tempfile.TemporaryDirectory() as folder:
+        start = perf_counter()
+        if not _compiles(source, folder):
+            return None
+        assert _run(folder, constants)[0]
+        return perf_counter() - start
 
 
 def fastest(
@@ -38,14 +60,10 @@ def fastest(
         start: The first orbit, in rows of a time and a state.
         meanwhile: It takes turns with the last runs, so that a slow spell hits both.
     """
-    objects = sorted(Path("/usr/lib/auto-07p/lib").glob("*.o"))
-    if not objects or not shutil.which("gfortran"):
-        return "AUTO-07p", None
     times = {}
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(__file__).resolve().with_name(source)
-        command = ["gfortran", "-O2", "-fopenmp", str(path), *map(str, objects), "-o", "problem"]
-        subprocess.run(command, cwd=folder, check=True)
+        if not _compiles(source, folder):
+            return "AUTO-07p", None
         if start is not None:
             np.savetxt(Path(folder, "start.dat"), start)
         for (intervals, points), step in itertools.product(meshes, steps):
