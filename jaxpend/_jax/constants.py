@@ -7,12 +7,13 @@ subexpressions. What decides the structure of a function stays in it:
 - numbers written inside a `cond`, a loop, or a function with a derivative rule;
 - the signs of the constants that reach a switch, a root or a bounded function, and which of those
   have the same size. So `u > 1.5` and `sqrt(u - 1.5)` keep their common surface, while the two
-  numbers of `0.1 * v + 0.1 * cos(t)` can be edited one by one.
+  numbers of `0.1 * v + 0.1 * cos(t)` can be edited one by one. For the same reason such a constant
+  stays if a number of its size does.
 """
 
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 
 import jax
 import numpy as np
@@ -32,7 +33,7 @@ from .jaxprs import (
     open_jaxpr,
     type_of,
 )
-from .pattern import is_fixed, pattern_of, with_pattern
+from .pattern import pattern_of, with_pattern
 from .traced import Traced, trace
 
 Constants = tuple  # A vector of all the scalars, and then each array.
@@ -81,6 +82,16 @@ class _Operation:
         on_reals = (e for e in self._equations if e.invars and is_float(e.invars[0]))
         return any(e.primitive.name in ("pow", "sort") for e in on_reals)
 
+    def kept_numbers(self) -> Iterator[np.ndarray]:
+        """Yield the numbers that stay within the operation, or among its operands."""
+        inner = self._equations[1:]
+        yield from (
+            v.val for e in inner for v in e.invars if isinstance(v, Literal) and is_float(v)
+        )
+        for k, a in enumerate(self.operands if inner else ()):
+            if a.number is not None and self.needs_number(k):
+                yield a.number
+
 
 class _Listing:
     """A function's operations, with the user's calls inlined, constants folded and no repeats."""
@@ -88,6 +99,7 @@ class _Listing:
     def __init__(self, function: Traced) -> None:
         self._numbers: dict[Hashable, _Value] = {}
         self.operations: dict[Hashable, _Operation] = {}
+        self.structure = function.structure
         self.inputs = [_Value() for _ in function.jaxpr.invars]
         self.outputs = self._read(function.jaxpr, function.consts, self.inputs)
 
@@ -132,44 +144,56 @@ class _Listing:
 
 
 class _Table:
-    """Collects the constants that become data."""
+    """Collects the constants that become data.
 
-    def __init__(self) -> None:
-        self._scalars: dict[Hashable, float] = {}
-        self._arrays: dict[Hashable, np.ndarray] = {}
+    Args:
+        kept: The numbers that stay in the functions.
+    """
+
+    def __init__(self, kept: Iterable[np.ndarray]) -> None:
+        self._kept_sizes = np.abs(np.concatenate([[0, 1], *kept], axis=None))
+        self._scalars: list[float] = []
+        self._arrays: list[np.ndarray] = []
+        self._places: dict[Hashable, int] = {}
 
     @property
     def constants(self) -> Constants:
-        return np.array(list(self._scalars.values()), float), *self._arrays.values()
+        return np.array(self._scalars, float), *self._arrays
 
     def enter(self, number: np.ndarray, is_compared: bool) -> _Getter:
         """Enter one use of a constant, and return the function that takes it from the data."""
         if number.dtype != float or not number.size or not np.isfinite(number).all():
             return lambda _: number
-        if number.ndim and (number.size == 1 or not any(number.strides)):
+        if number.ndim and (number.size == 1 or not any(number.strides)):  # A broadcast scalar.
             entry = self.enter(np.array(number.flat[0]), is_compared)
             return lambda data: lax.broadcast(entry(data), number.shape)
-        if is_fixed(pattern := pattern_of(number, is_compared)):
+        if np.isin(np.abs(number), self._kept_sizes if is_compared else [0, 1]).all():
             return lambda _: number
-        if number.ndim:
-            k = 1 + _position(self._arrays, (number.shape, number.tobytes()), np.array(number))
-            return lambda data: with_pattern(data[k], pattern)
+        return (self._array if number.ndim else self._scalar)(number, is_compared)
+
+    def _array(self, number: np.ndarray, is_compared: bool) -> _Getter:
+        k = self._place(self._arrays, np.array(number), (number.shape, number.tobytes()))
+        pattern = pattern_of(number, is_compared)
+        return lambda data: with_pattern(data[1 + k], pattern)
+
+    def _scalar(self, number: np.ndarray, is_compared: bool) -> _Getter:
         if is_compared and number < 0:
-            size = self.enter(np.abs(number), is_compared)
+            size = self._scalar(-number, is_compared)
             return lambda data: lax.neg(size(data))
-        k = _position(self._scalars, float(number) if is_compared else object(), float(number))
+        k = self._place(self._scalars, float(number), float(number) if is_compared else None)
+        pattern = pattern_of(number, is_compared)
         return lambda data: with_pattern(lax.index_in_dim(data[0], k, keepdims=False), pattern)
 
+    def _place(self, values: list, value: object, key: Hashable) -> int:
+        """Add `value` unless `values` has it under this `key`, and return its position."""
+        if key is None or key not in self._places:
+            self._places[key] = len(values)
+            values.append(value)
+        return self._places[key]
 
-def _position(table: dict, key: Hashable, value: object) -> int:
-    """The position of `key` in `table`, to which it is added if it is new."""
-    table.setdefault(key, value)
-    return list(table).index(key)
 
-
-def _with_data(function: Traced, table: _Table) -> Callable:
-    """`function`, with the constants that it enters in `table` as its first argument."""
-    listing = _Listing(function)
+def _with_data(listing: _Listing, table: _Table) -> Callable:
+    """The listed function, with the constants that it enters in `table` as its first argument."""
     comparing = listing.comparing()
     getters: dict[tuple, _Getter] = {
         (operation, k): table.enter(a.number, operation in comparing)
@@ -193,7 +217,7 @@ def _with_data(function: Traced, table: _Table) -> Callable:
             result = bind(operation.eqn, *read(operation, operation.operands))
             results = result if operation.eqn.primitive.multiple_results else [result]
             values.update(zip(operation.results, results, strict=True))  # type: ignore[call-overload]
-        return function.structure.unflatten(read(None, listing.outputs))
+        return listing.structure.unflatten(read(None, listing.outputs))
 
     return evaluate
 
@@ -214,8 +238,10 @@ def lift(*functions: Traced) -> tuple[Sequence[Traced], Constants]:
     """
     if not all(map(_can_lift, functions)):
         return functions, ()
-    table = _Table()
-    bodies = [_with_data(function, table) for function in functions]
+    listings = list(map(_Listing, functions))
+    operations = (operation for listing in listings for operation in listing.operations.values())
+    table = _Table(number for operation in operations for number in operation.kept_numbers())
+    bodies = [_with_data(listing, table) for listing in listings]
     constants = table.constants
 
     def traced(body: Callable, function: Traced) -> Traced:

@@ -28,11 +28,6 @@ def pattern_of(value: np.ndarray, with_sign: bool) -> str:
     return "".join(np.select(are_fixed, list(FIXED), other).tolist())
 
 
-def is_fixed(pattern: str) -> bool:
-    """Whether the pattern gives every entry in full."""
-    return set(pattern) <= FIXED.keys()
-
-
 def with_pattern(data: Array, pattern: str) -> Array:
     """`data`, which has no derivative, marked as having `pattern`."""
     return _pattern.bind(data, pattern=pattern)
