@@ -7,7 +7,7 @@ term of the series plus the defect of the polynomial at the end of the step.
 
 import dataclasses
 import functools
-import math
+import operator
 from collections.abc import Callable
 from typing import ClassVar
 
@@ -212,7 +212,7 @@ def _skips_a_pulse(
 
     def is_skipped(part: PulseSource) -> Array:
         factors, inner = affine(u := part.argument)
-        gain = math.prod(series.value_of(first, factor) for factor in factors)
+        gain = functools.reduce(operator.mul, (series.value_of(first, a) for a in factors), 1.0)
         speed, variation = variations[inner]
         movement = Movement(first[u], last[u], gain * speed, abs(gain) * variation)
         return part.is_skipped(movement, series.value_of(first, part.other))

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -25,9 +25,9 @@ from .._jax.jaxprs import (
     open_jaxpr,
     type_of,
 )
-from .._jax.pattern import FIXED
 from .._jax.tracing import eagerly, is_concrete
 from . import rules
+from .inputs import ArrayInput, by_entry
 from .pulses import PulseSource, sharp_parts
 from .tape import NoSeries, Tape, Term, Value, affine, degree
 
@@ -40,7 +40,6 @@ class Recording:
 
     Attributes:
         time, state, constants: The input terms for `t`, each entry of `y` and each leaf of `args`.
-        entries: For each leaf of `args`, an array of the terms of its entries.
         rates: The components of the field.
         terms: The terms that the Taylor recurrences need, in the order of evaluation.
         sharp: The arguments through which the field may have a narrow pulse.
@@ -49,7 +48,6 @@ class Recording:
     time: Term
     state: list[Term]
     constants: list[Term]
-    entries: list[np.ndarray]
     rates: list[Value]
     terms: list[Term]
     sharp: list[PulseSource]
@@ -96,18 +94,15 @@ def _record(field: Callable, structure: PyTreeDef, types: tuple) -> Recording:
     closed = jaxpr_of(field, jax.ShapeDtypeStruct((), float), y, args)
     tape = Tape()
     time = tape.input(degree=1, forced=True)
-    state = [_array([tape.input(math.inf) for _ in range(a.size)], a) for a in jax.tree.leaves(y)]
-    constants = {tape.input(0): leaf for leaf in jax.tree.leaves(args)}
-    entries = [
-        _array(tape.entries(term, leaf.shape) if leaf.shape else [term], leaf)
-        for term, leaf in constants.items()
-    ]
+    state = [_coordinates(tape, leaf.shape) for leaf in jax.tree.leaves(y)]
+    constants = {tape.input(0): leaf.shape for leaf in jax.tree.leaves(args)}
+    inputs = [ArrayInput(a, shape) if shape else np.array(a) for a, shape in constants.items()]
     with np.errstate(all="ignore"):  # As in JAX, a constant such as log 0 is no error.
-        outputs = Reader(tape).read(closed, [np.array(time), *state, *entries])
-    rates = _flat(outputs)
+        outputs = Reader(tape).read(closed, [np.array(time), *state, *inputs])
+    rates = _flat(map(by_entry, outputs))
     sharp = sharp_parts(tape.needed_for(rates, with_slopes=False), tape.powers)
     terms = tape.needed_for([*rates, *(part.argument for part in sharp)])
-    return Recording(time, _flat(state), list(constants), entries, rates, terms, sharp)
+    return Recording(time, _flat(state), list(constants), rates, terms, sharp)
 
 
 def jaxpr_of(function: Callable, *args: PyTree) -> ClosedJaxpr:
@@ -118,12 +113,14 @@ def jaxpr_of(function: Callable, *args: PyTree) -> ClosedJaxpr:
     return closed
 
 
-def _array(values: Sequence[Value], like: jax.ShapeDtypeStruct | np.ndarray) -> np.ndarray:
-    return np.array(values, object).reshape(like.shape)
+def _coordinates(tape: Tape, shape: tuple[int, ...]) -> np.ndarray:
+    return np.array([tape.input(math.inf) for _ in range(math.prod(shape))], object).reshape(shape)
 
 
-def _flat(arrays: Sequence[np.ndarray]) -> list:
-    return [value for array in arrays for value in array.ravel().tolist()]
+def _flat(arrays: Iterable[np.ndarray | ArrayInput]) -> list:
+    """All the entries of `arrays`, but a single term for a whole input."""
+    parts = ([a.term] if isinstance(a, ArrayInput) else a.ravel().tolist() for a in arrays)
+    return [value for part in parts for value in part]
 
 
 class Reader:
@@ -146,8 +143,8 @@ class Reader:
             known.update(zip(eqn.outvars, outputs, strict=True))
         return list(map(value, jaxpr.outvars))
 
-    def operand(self, value: Any, var: Var | Literal) -> np.ndarray:
-        return np.asarray(value)
+    def operand(self, value: Any, var: Var | Literal) -> Any:
+        return value if isinstance(value, ArrayInput) else np.asarray(value)
 
     def apply(self, eqn: JaxprEqn, inputs: list[np.ndarray]) -> Sequence:
         name, params = eqn.primitive.name, eqn.params
@@ -157,8 +154,10 @@ class Reader:
             return self.read(params.get("jaxpr") or params["call_jaxpr"], inputs)
         if name == "cond" and params.get("branches_platforms"):  # Its branches are equivalent.
             return self.read(params["branches"][-1], inputs[1:])
+        if any(isinstance(a, ArrayInput) for a in inputs):
+            return self._on_whole_inputs(eqn, inputs)
         if name == "pattern":
-            return [_with_fixed_entries(self.tape, inputs[0], params["pattern"])]
+            return inputs
 
         if all(is_real(var) for var in (*eqn.invars, *eqn.outvars)):
             if name in rules.ARRAYWISE:
@@ -179,6 +178,18 @@ class Reader:
         if _varies(inputs):
             raise NoSeries(f"the field uses `{name}`, which is not smooth or has no series rule")
         return self.on_constants(eqn, inputs)
+
+    def _on_whole_inputs(self, eqn: JaxprEqn, inputs: list) -> Sequence:
+        """Record a primitive on `ArrayInput`s. A look-up in a long table takes that as one term."""
+        name, params, first = eqn.primitive.name, eqn.params, inputs[0]
+        if name in ("pattern", "copy", "stop_gradient"):
+            return [dataclasses.replace(first, pattern=params.get("pattern", first.pattern))]
+        if name == "slice":
+            return [first.entries(rules.ARRAYWISE[name](first.indices, **params))]
+        is_look_up = name in ("gather", "dynamic_slice") and _has_terms(inputs[1:])
+        if is_look_up and not _varies(inputs):
+            return self.on_constants(eqn, inputs)
+        return self.apply(eqn, list(map(by_entry, inputs)))
 
     def evaluate(self, eqn: JaxprEqn, inputs: list[np.ndarray]) -> Sequence:
         """Evaluate a jaxpr equation whose inputs are all known numbers."""
@@ -212,15 +223,6 @@ def _element(eqn: JaxprEqn, *args: Value) -> Value:
     return rules.ELEMENTWISE[name](*args, *([eqn.params["y"]] if name == "integer_pow" else []))
 
 
-def _with_fixed_entries(tape: Tape, data: np.ndarray, pattern: str) -> np.ndarray:
-    """`data` with numbers for the entries that its `pattern` gives, so that those fold away."""
-    old = tuple(_flat([data]))
-    new = tuple(FIXED.get(mark, entry) for mark, entry in zip(pattern, old, strict=True))
-    if old in tape.arrays:
-        tape.arrays[new] = tape.arrays[old]
-    return _array(new, data)
-
-
 def _index(eqn: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray:
     """Record an indexing primitive as the affine map that it is, by computing its matrix."""
     data = [i for i, var in enumerate(eqn.invars) if is_real(var)]
@@ -242,26 +244,15 @@ def _index(eqn: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray:
     return result
 
 
-def _opaque(tape: Tape, eqn: JaxprEqn, inputs: list[np.ndarray]) -> list[np.ndarray]:
-    """Record a primitive on constant terms as one operation, with a term for each output entry.
-
-    An operand that is a whole input, such as a long table, is not put together from its entries.
-    """
-    operands = [tape.arrays.get(entries := tuple(_flat([a])), entries) for a in inputs]
-    given = [v for a in operands for v in (a if isinstance(a, tuple) else [a])]
+def _opaque(tape: Tape, eqn: JaxprEqn, inputs: list) -> list[np.ndarray]:
+    """Record a primitive on constant terms as one operation, with a term for each output entry."""
 
     def run(*terms: jax.Array) -> list[jax.Array]:
         rest = iter(terms)  # The plain numbers stay off the tape, as they may be complex.
-
-        def filled(a: Term | tuple | float) -> object:
-            if isinstance(a, tuple):
-                return list(map(filled, a))
-            return next(rest) if isinstance(a, Term) else a
-
-        parts = map(filled, operands)
+        parts = [[next(rest) if isinstance(v, Term) else v for v in _flat([a])] for a in inputs]
         return _bind(eqn, [jnp.array(p).reshape(a.shape) for p, a in zip(parts, inputs)])
 
-    results = tape.apply("opaque", *(v for v in given if isinstance(v, Term)), function=run)
+    results = tape.apply("opaque", *(v for v in _flat(inputs) if isinstance(v, Term)), function=run)
 
     def entry(i: int, index: tuple[int, ...]) -> Term:
         return tape.apply("opaque", results, function=lambda arrays: arrays[i][index])

@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from .._jax.closures import lifted_leaves
 from .algebra import unscaled
 from .freeze import Freezer
 from .graph import OUTCOME, PARAMS, STATE, TIME, Node, Switch
@@ -75,7 +74,7 @@ class Switches:
         return np.array([test(node) for node in self._switches for _ in range(node.size)], bool)
 
     def _given(self, point: tuple, outcomes: Array | None) -> dict[Node, Any]:
-        given: dict[Node, Any] = dict(zip(self._inputs, lifted_leaves(point), strict=True))
+        given: dict[Node, Any] = dict(zip(self._inputs, jax.tree.leaves(point), strict=True))
         end = 0
         for node in self._switches if outcomes is not None else ():
             given[node] = outcomes[end : (end := end + node.size)].reshape(node.shape)  # type: ignore[index]

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-import itertools
 import math
-import operator
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeAlias, TypeGuard
 
@@ -114,12 +112,10 @@ class Tape:
 
     Attributes:
         powers: The base and the exponent of each integer power that was written out as products.
-        arrays: The input term of each constant array, by the tuple of its entries.
     """
 
     def __init__(self) -> None:
         self.powers: list[tuple[Value, int]] = []
-        self.arrays: dict[tuple[Value, ...], Term] = {}
         self._known: dict[Hashable, Term] = {}
         self._positions: dict[Term, int] = {}
 
@@ -136,14 +132,6 @@ class Tape:
 
     def input(self, degree: float, forced: bool = False) -> Term:
         return self._append(Term(self, "input", (), degree, forced, degree == math.inf))
-
-    def entries(self, array: Term, shape: tuple[int, ...]) -> list[Term]:
-        """Return a term for each entry of a constant input. They are no operations of the field."""
-        getters = (operator.itemgetter(index) for index in itertools.product(*map(range, shape)))
-        terms = [Term(self, "opaque", (array,), 0, function=getter) for getter in getters]
-        self._positions.update(zip(terms, itertools.count(len(self._positions))))
-        self.arrays[tuple(terms)] = array
-        return terms
 
     def record(
         self, op: str, args: tuple[Value, ...], degree: float, function: Callable | None = None
@@ -184,7 +172,7 @@ class Tape:
         return sorted(needed, key=self.position)
 
     def _append(self, term: Term) -> Term:
-        if len(self._known) >= MAX_LENGTH:
+        if len(self._positions) >= MAX_LENGTH:
             raise NoSeries(f"the field has more than {MAX_LENGTH} scalar operations")
         self._positions[term] = len(self._positions)
         return term
