@@ -15,6 +15,7 @@ from .._core.checks import prepare_any
 from .._core.settings import Solver
 from .._core.system import System
 from .._core.types import Coordinates, Input, Scalar
+from .._jax.closures import call_lifted
 from .._series.record import Recording, record
 from .._series.series import convolutions
 from .._series.tape import NoSeries
@@ -137,8 +138,6 @@ def solver_for(system: System, x: Input) -> SolverChoice:
     of them, and Diffrax's `Dopri8` otherwise. The state `x` gives only the dimension.
     """
     system, x = prepare_any(system, x, batch=True)
-    system = with_any_period(system)
-    method = choose_method(
-        Problem(), jax.eval_shape(Start.of, system, np.zeros(x.shape[-1]), 0.0), None
-    )
+    start = jax.eval_shape(Start.of, with_any_period(system), np.zeros(x.shape[-1]), 0.0)
+    method = call_lifted(functools.partial(choose_method, Problem(), solver=None), start)
     return SolverChoice(method.solver, method.reason)

@@ -18,6 +18,7 @@ from jax.tree_util import PyTreeDef
 
 from .._core.types import Flag, Forced, Numbers, Scalar, State
 from .._jax.closures import Lifting
+from .._jax.tracing import is_eager
 from .._series.record import record
 from .._series.switches import Switches
 from .._series.tape import NoSeries
@@ -155,8 +156,8 @@ def _slides(switches: Switches, x: jax.ShapeDtypeStruct, system: Forced) -> np.n
     jumps = switches.jumps & switches.on_state
     jumps[len(jumps) - switches.surfaces :] = False
 
-    def speeds(t: Array, x: Array, args: tuple[Array, Forced]) -> Array:
-        outcomes, system = args
+    def speeds(t: Array, x: Array, args: tuple[list[Array], Forced]) -> Array:
+        outcomes, system = jnp.stack(args[0]), args[1]
         direction = np.ones(()), switches.field((t, x, system), outcomes)
         return jax.jvp(
             lambda t, x: switches.arguments((t, x, system), outcomes), (t, x), direction
@@ -165,10 +166,10 @@ def _slides(switches: Switches, x: jax.ShapeDtypeStruct, system: Forced) -> np.n
     if not jumps.any():
         return jumps
     try:
-        recording = record(speeds, x, (np.zeros(switches.count), system))
+        recording = record(speeds, x, (list(np.zeros(switches.count)), system))
     except NoSeries:
         return jumps
-    causes = set(recording.entries[0][jumps])
+    causes = {term for term, jump in zip(recording.constants, jumps) if jump}
     needed = (recording.time.tape.needed_for([speed]) for speed in recording.rates)
     return jumps & np.array([not causes.isdisjoint(terms) for terms in needed])
 
@@ -184,7 +185,6 @@ def _read(structure: PyTreeDef, types: tuple, d: int) -> Modes:
 
 @functools.lru_cache(maxsize=32)
 def _read_lifted(structure: PyTreeDef, types: tuple, d: int) -> Modes:
-    """The modes of the lifted system, so that a program and its caller have the same."""
     lifting = Lifting.of(structure)
     return _read(lifting.structure, lifting.described(types, _type_of), d)
 
@@ -194,8 +194,9 @@ def _type_of(leaf: Numbers) -> tuple:
 
 
 def _reading(system: Forced, d: int) -> Modes:
+    """Read the system. Outside a trace that gives the sizes and flags that its programs see."""
     leaves, structure = jax.tree.flatten(system)
-    return _read_lifted(structure, tuple(map(_type_of, leaves)), d)
+    return (_read_lifted if is_eager() else _read)(structure, tuple(map(_type_of, leaves)), d)
 
 
 def switches_of(system: Forced, d: int) -> Switches:

@@ -97,12 +97,6 @@ def call_lifted(function: Callable, *args: PyTree) -> PyTree:
     return _changed(result, lifting.original) if lifting.original else result
 
 
-def lifted_leaves(tree: PyTree) -> list:
-    """The leaves of `tree`, and among them the constants of its closures."""
-    leaves, structure = jax.tree.flatten(tree)
-    return Lifting.of(structure).leaves(leaves)
-
-
 def without_constants(tree: PyTree) -> PyTree:
     """`tree` without the constants of its closures, which a program need not return."""
     return _changed(tree)

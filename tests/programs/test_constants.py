@@ -11,7 +11,7 @@ from scipy.linalg import expm
 
 import jaxpend as jp
 from jaxpend._core.system import as_read
-from jaxpend._integrate.modes import switches_of
+from jaxpend._integrate.modes import modes_of, switches_of
 from jaxpend._jax.constants import lift
 from jaxpend._jax.traced import trace
 from jaxpend._series.record import record
@@ -100,6 +100,52 @@ def test_a_threshold_is_one_switch_in_all_the_functions_of_a_system():
         {"eps": 0.1},
     )
     assert switches_of(as_read(system, 2), 2).count == 1
+
+
+def belt(v, pull):
+    """Friction on a belt of speed 0.5, with one of its thresholds inside a `cond`."""
+    return jax.lax.cond(
+        v > 0.5, lambda: 0.2, lambda: jax.lax.cond(v < 0.5, lambda: -0.2, lambda: pull.clip(-3, 3))
+    )
+
+
+FORCES = {
+    "a comparison alone": lambda u, v: jnp.where(v > 0, 2.0, -2.0),
+    "copysign": lambda u, v: jnp.copysign(2.0, v),
+    "a belt": lambda u, v: jnp.where(v == 0.5, u.clip(-3, 3), 2 * jnp.sign(v - 0.5)),
+    "a belt in branches": lambda u, v: belt(v, u),
+    "a contact in a branch": lambda u, v: jax.lax.cond(
+        u > 1.5, lambda: (u - 1.5) ** 1.5, lambda: 0.0
+    ),
+    "a piecewise contact": lambda u, v: jnp.piecewise(
+        u, [u > 1.5], [lambda u: (u - 1.5) ** 1.5, 0]
+    ),
+    "a library's threshold": lambda u, v: jax.nn.relu6(u) + jnp.where(u > 6, v, 0),
+    "a remainder": lambda u, v: u % 2.5 + u // 2.5,
+}
+
+
+@pytest.mark.parametrize("name", FORCES)
+def test_the_switches_are_those_of_the_equation_as_written(name):
+    def summary(system):
+        modes = modes_of(system, 2)
+        flags = modes.slides, modes.switches.holds, modes.switches.jumps
+        return [a.tolist() for a in flags], modes.switches.has_steep_root
+
+    system = as_read(jp.System(lambda t, x, p: [x[1], -FORCES[name](*x)], 1), 2)
+    as_written = []
+    jax.eval_shape(lambda system: as_written.append(summary(system)), system)
+    assert summary(system) == as_written[0]
+
+
+def test_a_state_slides_on_a_lone_comparison():
+    relay = jp.System(lambda t, x, p: jnp.where(x > 0, -1, 1) + 0.3 * jnp.cos(t), 2 * np.pi)
+    assert modes_of(as_read(relay, 1), 1).slides.all()
+
+
+def test_one_system_with_a_switch_serves_two_dimensions_in_any_order():
+    system = jp.System(lambda t, x, p: 0.3 * jnp.cos(t) - 0.7 * jnp.abs(x), 2 * np.pi)
+    assert {jp.solver_for(system, np.zeros(d)).name for d in (1, 2, 1)} == {"Taylor"}
 
 
 def test_a_divisor_that_is_positive_hides_no_jump():

@@ -117,8 +117,13 @@ def test_a_second_process_builds_nothing_and_gets_the_same_digits(first, used):
     close(results[::2], np.exp(-1), 1e-13)
 
 
-def test_a_changed_constant_is_another_program(used):
-    close(run(used, rate=2.0)[0], np.exp(-2), 1e-13)
+def test_a_changed_constant_has_its_own_result_and_builds_only_if_the_structure_changes(used):
+    (result,), built = run(used, rate=2.0)  # The first rate was 1, which folds away.
+    close(result, np.exp(-2), 1e-13)
+    assert built
+    (result,), built = run(used, rate=3.0)
+    close(result, np.exp(-3), 1e-13)
+    assert not built
 
 
 def test_a_changed_helper_is_another_program(used):

@@ -17,10 +17,11 @@ from random_fields import ARRAYS, ELEMENTWISE, PAIRS, RECIPES, D, field_of
 
 import jaxpend as jp
 from jaxpend._core.system import as_read
-from jaxpend._integrate.modes import switches_of
+from jaxpend._integrate.modes import _field_and_surfaces, switches_of
 from jaxpend._jax.closures import call_lifted
 from jaxpend._series import series
 from jaxpend._series.record import record
+from jaxpend._series.switches import Switches
 from jaxpend._series.tape import NoSeries
 
 COUNT = int(os.environ.get("FUZZ", 0))
@@ -80,7 +81,14 @@ def check_at(t, x, field, system, switches, recording):
 
 
 def check(recipe, seed):
-    call_lifted(check_lifted, as_read(jp.System(field_of(recipe), 1, PARAMS), D), recipe, seed)
+    system = as_read(jp.System(field_of(recipe), 1, PARAMS), D)
+    call_lifted(check_lifted, system, recipe, seed)
+    # That the constants are data must not split a surface, nor lose or add a special case.
+    lifted, written = switches_of(system, D), Switches(_field_and_surfaces, np.zeros(D), system)
+    assert lifted.count <= written.count
+    assert lifted.holds.any() == written.holds.any()
+    assert lifted.has_steep_root == written.has_steep_root
+    assert bool(lifted.hidden) <= bool(written.hidden)
 
 
 def check_lifted(system, recipe, seed):
