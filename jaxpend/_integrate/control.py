@@ -130,13 +130,15 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         error_scales = functools.partial(self.problem.error_scales, start=args[0])
         trial = Step(node.piece, s0, s1, y0, y1, y_error)
         error, new_speed = relative_error(trial, self.rtol, last_speed, error_scales)
+        # A few digits suffice. Also XLA cannot then write the errors of a block over one of their
+        # operands, which would keep LLVM from vectorising the loop that computes them.
+        error = error.astype(np.float32)
         error = jnp.where(node.code != 0, 0, jnp.where(jnp.isnan(error), jnp.inf, error))
         worst = across_block(error, self.axis)
         accept = worst <= 1
         # A rejected Taylor step may exceed the radius of convergence, so its speed is not kept.
         last_speed = choose(accept | (not self.has_series), new_speed, last_speed)
-        # A few digits suffice, and a power in single precision takes half the time.
-        ratio = jnp.power(worst.astype(np.float32), jnp.float32(-1 / order)).astype(float)
+        ratio = jnp.power(worst, jnp.float32(-1 / order)).astype(float)
         step = (s1 - s0) * jnp.clip(_SAFETY * ratio, _MIN_FACTOR, _MAX_FACTOR)
         too_short = (step < _MIN_STEP) & (step < s1 - s0)
 
