@@ -37,7 +37,9 @@ def as_real(value: Input, name: str) -> Numbers:
 
 def as_finite(value: Input, name: str) -> Numbers:
     array = as_real(value, name)
-    if is_concrete(array) and not np.isfinite(array).all():
+    if is_concrete(array) and not (
+        np.isfinite(array).all() if array.ndim else math.isfinite(array)
+    ):
         raise ValueError(f"{name} must be finite, got {value!r}.")
     return array
 

@@ -8,10 +8,10 @@ from typing import ParamSpec, TypeAlias, TypedDict, TypeVar
 
 import diffrax
 import jax
-import numpy as np
 
 from .._jax.interrupt import flag, interruptible
 from .._jax.progress import obeying_progress
+from .._jax.rounding import EPS
 from .._jax.tracing import is_concrete, library
 from .inputs import as_integer, as_positive
 from .limits import MAX_BOUND
@@ -70,7 +70,7 @@ class Settings:
     @property
     def noise(self) -> Scalar:
         """The relative error to expect of an integration: `tol`, plus a margin of ten roundings."""
-        return self.tol + 10 * np.finfo(float).eps
+        return self.tol + 10 * EPS
 
     def allowance(self, margin: float) -> Scalar:
         """A relative misfit to forgive: `margin` times the noise, but never half of its digits.

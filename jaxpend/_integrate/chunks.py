@@ -5,6 +5,7 @@ ends in a checkpoint: the state of the integrator, packed into one vector.
 """
 
 import dataclasses
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from jax.flatten_util import ravel_pytree
 
 from .._core.settings import Settings
 from .._core.types import Flag, Forced, Integer, Scalar, State, Vector
+from .._jax.parallel import pad
 from .batch import integrate
 from .control import Node, across_block
 from .modes import Modes, modes_of
@@ -35,18 +37,25 @@ class OutputChunk(NamedTuple):
     """The times of one resumable call of the integrator.
 
     Attributes:
-        t0, shift, periods: The start and the output times, as `solve` takes them.
-        direction: 1 forward in time and −1 backward.
-        used: The number of leading entries of `periods` that are in use.
-        is_first: Whether to begin at the initial state, and not at a checkpoint.
+        periods: The output times, as `solve` takes them, and then padding.
+        header: In one vector, as each array costs a transfer: `t0` and `shift`, as `solve` takes
+            them; the direction in time, 1 or −1; the number of `periods` in use; and 1 to begin at
+            the initial state, or 0 to begin at a checkpoint.
     """
 
-    t0: Scalar
-    shift: Scalar
-    direction: Scalar
     periods: np.ndarray
-    used: Integer
-    is_first: Flag
+    header: Vector
+
+    @classmethod
+    def split(
+        cls, t0: Scalar, shift: Scalar, periods: np.ndarray, length: int
+    ) -> Iterator[tuple[slice, "OutputChunk"]]:
+        """Yield the chunks of `length` times, each with the part of `periods` that it holds."""
+        direction = -1 if periods[-1] < 0 else 1
+        for first in range(0, len(periods), length):
+            part = periods[first : first + length].astype(float)
+            header = np.array([t0, shift, direction, len(part), first == 0], float)
+            yield slice(first, first + len(part)), cls(pad(part, length), header)
 
 
 class _Goal(NamedTuple):
@@ -114,8 +123,9 @@ def run_chunk(
     Args:
         is_whole: Whether all times are whole periods, which is quicker.
     """
-    start = Start.of(system, x, chunk.t0, chunk.shift, chunk.direction)
+    t0, shift, direction, used, is_first = jnp.asarray(chunk.header)
+    start = Start.of(system, x, t0, shift, direction)
     piece, s = start.locate(start.direction * chunk.periods)
     is_whole = is_whole and not system.jumps.size
-    goal = _Goal(checkpoint, piece, None if is_whole else s, chunk.used, chunk.is_first)
+    goal = _Goal(checkpoint, piece, None if is_whole else s, used.astype(int), is_first > 0)
     return integrate(_Resume(), Problem(), start, settings, goal)

@@ -23,6 +23,7 @@ class Layout:
     def __init__(self, **shapes: tuple[int, ...]) -> None:
         ends = list(itertools.accumulate(map(math.prod, shapes.values()), initial=0))
         self._parts = list(zip(shapes, shapes.values(), map(slice, ends, ends[1:])))
+        self._record = np.dtype([(name, float, shape) for name, shape in shapes.items()])
         self.size = ends[-1]
 
     def pack(self, parts: Mapping[str, ArrayLike]) -> Array | np.ndarray:
@@ -38,11 +39,8 @@ class Layout:
 
     def rows(self, packed: Array | np.ndarray) -> list[tuple]:
         """A tuple for each row of `packed`: its parts, with Python scalars."""
-        columns = [
-            packed[:, part].reshape(-1, *shape) if shape else packed[:, part.start].tolist()
-            for _, shape, part in self._parts
-        ]
-        return list(zip(*columns))
+        records = np.ascontiguousarray(packed[:, : self.size]).view(self._record)
+        return records[:, 0].tolist()
 
 
 class Frame(NamedTuple):

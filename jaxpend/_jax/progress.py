@@ -6,6 +6,7 @@ import functools
 import sys
 import threading
 import time
+import types
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
@@ -32,9 +33,13 @@ def _bar(**options: Any) -> "tqdm":
     return tqdm(leave=False, **options)
 
 
-def progress_bar(total: int | None, name: str, show: bool, unit: str = "point") -> "tqdm":
-    """A bar that appears after a second."""
-    return _bar(total=total, desc=name, unit=unit, delay=1, disable=not (show and _is_watched()))
+def progress_bar(
+    total: int | None, name: str, show: bool, unit: str = "point"
+) -> contextlib.AbstractContextManager:
+    """A bar that appears after a second, and has an `update` by a count."""
+    if not (show and _is_watched()):  # Even a disabled tqdm is slow to import and to make.
+        return contextlib.nullcontext(types.SimpleNamespace(update=lambda count=1: None))
+    return _bar(total=total, desc=name, unit=unit, delay=1)
 
 
 @contextlib.contextmanager

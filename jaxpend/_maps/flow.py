@@ -47,8 +47,8 @@ def _has_defects(
     Only two periods are checked. The arbitrary offset 0.618 avoids the symmetric points of a grid.
     """
     count = min(-(-len(rows) // _SAMPLED), 4)
-    chosen = ((np.arange(count) + 0.618) / max(count, 1) * len(rows)).astype(int)
-    end = np.clip([span], -2, 2)
+    chosen = (int((k + 0.618) / count * len(rows)) for k in range(count))
+    end = np.array([min(max(span, -2), 2)])
     codes = (checked_states(system, rows[k, None], t0, end, settings)[1] for k in chosen)
     return any(code[0] == Status.MISMATCH for code in codes)
 

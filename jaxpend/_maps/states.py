@@ -8,7 +8,7 @@ solver's state from which the next chunk resumes. The points of a block share th
 """
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import cast
 
 import jax
@@ -82,16 +82,6 @@ def _rows_of_blocks(points: int, floats: int, has_params: bool) -> int:
     return chunk_size(points, _CHUNK_OF_BLOCKS, floats) if points > 2 * UNIT else points
 
 
-def _chunks(t0: Scalar, shift: Scalar, periods: np.ndarray, length: int) -> Iterator[OutputChunk]:
-    """Split the output times into chunks, each padded to `length` times."""
-    t0, shift, direction = np.array([t0, shift, -1 if periods[-1] < 0 else 1], float)
-    for first in range(0, len(periods), length):
-        part = periods[first : first + length].astype(float)
-        yield OutputChunk(
-            t0, shift, direction, pad(part, length), np.int64(len(part)), np.bool_(first == 0)
-        )
-
-
 def states_at(
     system: Forced,
     xs: States,
@@ -121,23 +111,24 @@ def states_at(
     run: Callable = functools.partial(_in_blocks, is_whole=periods.dtype.kind == "i")
 
     def follow(indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        count, done, padded = len(indices), 0, pad(indices, size)
-        starts, own = jax.tree.map(lambda a: np.asarray(a)[padded], (xs, params or {}))
+        count, padded = len(indices), pad(indices, size)
+        starts = np.asarray(xs)[padded]
+        own = {name: np.asarray(column)[padded] for name, column in (params or {}).items()}
         if params and not jax.debug_nans.value:
             starts[count:] = np.nan  # So that the padding takes no steps.
         states = aligned((count, len(periods), d), xs.dtype)
         checkpoints: Matrix = np.zeros((size, checkpoint_size(system, d)))
-        for chunk in _chunks(t0, shift, periods, length):
+        for part, chunk in OutputChunk.split(t0, shift, periods, length):
             rows, shared = (starts, checkpoints, own), (system, chunk, settings)
             if in_blocks:
                 found, checkpoints = run(rows, shared)
             else:
                 found, checkpoints = _in_turn(rows, np.int64(count), shared)
-            used = int(chunk.used)
-            states[:, done : (done := done + used)] = np.asarray(found)[:count, :used]
+            states[:, part] = np.asarray(found)[:count, : part.stop - part.start]
         return states, np.asarray(checkpoints)[:count, 0].astype(int)
 
     if not len(xs):
         return np.zeros((0, len(periods), d)), np.zeros(0, int)
-    indices = np.arange(len(xs))
+    if len(indices := np.arange(len(xs))) <= size:
+        return follow(indices)
     return map_rows(follow, indices, size, name, progress, in_threads=len(xs) * work > _BRIEF)
