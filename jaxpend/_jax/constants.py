@@ -43,6 +43,7 @@ _Getter = Callable[[Constants], Array | np.ndarray]
 _ARITHMETIC = """add add_any convert_element_type cos cosh cumsum div dot_general exp exp2 expm1
 integer_pow log log1p mul neg reduce_prod reduce_sum select_n sin sinh square sub tan"""
 _PLAIN = {*_ARITHMETIC.split(), *REARRANGEMENTS, *CALLS}
+_NUMPY = "jax._src.numpy."
 _SUMS = ("add", "add_any", "sub")
 
 
@@ -226,7 +227,9 @@ def _can_lift(function: Traced) -> bool:
     """Whether the jaxpr shows all that the function does, and on plain arrays alone."""
     variables = (v for eqn in equations(function.jaxpr) for v in (*eqn.invars, *eqn.outvars))
     are_plain = all(isinstance(getattr(v.aval, "dtype", None), np.dtype) for v in variables)
-    is_hidden = function.captures or function.fingerprint.opaque or function.jaxpr.effects
+    # From JAX 0.12, some functions of `jax.numpy` are objects in a jaxpr. They hide no user's code.
+    opaque = (a for a in function.fingerprint.opaque if not type(a).__module__.startswith(_NUMPY))
+    is_hidden = function.captures or list(opaque) or function.jaxpr.effects
     return are_plain and not is_hidden
 
 
