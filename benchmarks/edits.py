@@ -80,7 +80,7 @@ def wait(job: Callable[[Term], Sized], number: float, function: Term) -> str:
     return f"{show(elapsed)} | {elapsed / IMPORTS:.2g}"
 
 
-def kilobytes_per_number(count: int = 1000) -> float:
+def kilobytes_per_number(count: int = 300) -> float:
     """The growth of the peak memory, once as many numbers have filled the bounded caches."""
     peaks = []
     for numbers in np.linspace(0.01, 0.02, 2 * count).reshape(2, count):

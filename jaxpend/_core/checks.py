@@ -9,7 +9,8 @@ import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
 
-from .._jax.jaxprs import literal_indices
+from .._jax.closures import Lifting
+from .._jax.jaxprs import Jaxpr, literal_indices
 from .autonomous import NO_FORCING, Autonomous, with_any_period
 from .inputs import as_real, require_known
 from .periodicity import with_period_checked
@@ -64,8 +65,11 @@ def checked_for(system: S, d: int, name: str = "x") -> S:
         advice += " This field is field(x, p), without t."
     with _explained(system, d, advice):
         read = as_read(system, d)
+    for jaxpr in read._equation.jaxprs(d):
+        _require_indices(jaxpr, advice)
     leaves, structure = jax.tree.flatten(read)
-    _check_shapes(structure, tuple(map(jax.typeof, leaves)), d, advice)
+    lifting = Lifting.of(structure)
+    _check_shapes(lifting.structure, tuple(map(jax.typeof, lifting.leaves(leaves))), d, advice)
     if isinstance(read, Autonomous) and read._equation.has_moving_impacts:
         raise ValueError(
             "An impact depends on t, so the motion is not free. Write its surface and its reset "
@@ -133,22 +137,30 @@ def _check_shapes(structure: PyTreeDef, types: tuple, d: int, advice: str) -> No
     require_shapes(jax.tree.unflatten(structure, shapes), d, advice)
 
 
-def require_shapes(system: System, d: int, advice: str) -> None:
-    """Raise unless the field, impacts, angles and scale all fit a state of `d` coordinates."""
-
-    def everything(s: System, t: Scalar, x: States) -> tuple:
-        if s.directions.size:
-            s.surfaces(t, x), s.resets(t, x)
-        return s.field(t, x), s.scale, s.period, s.jumps
-
-    with _explained(system, d, advice):
-        closed = jax.make_jaxpr(everything)(with_any_period(system), np.zeros(()), np.zeros(d))
-    for index, size in literal_indices(closed.jaxpr):
+def _require_indices(jaxpr: Jaxpr, advice: str) -> None:
+    for index, size in literal_indices(jaxpr):
         if not -size <= index < size:
             raise ValueError(
                 f"The field takes index {index} of an array of size {size}. Indices start at 0. "
                 + advice
             )
+
+
+def require_shapes(system: System, d: int, advice: str) -> None:
+    """Raise unless the field, impacts, angles and scale all fit a state of `d` coordinates."""
+
+    # JAX would keep the structure of an argument, and with it the equation, in its caches.
+    leaves, structure = jax.tree.flatten(with_any_period(system))
+
+    def everything(leaves: list, t: Scalar, x: States) -> tuple:
+        s = structure.unflatten(leaves)
+        if s.directions.size:
+            s.surfaces(t, x), s.resets(t, x)
+        return s.field(t, x), s.scale, s.period, s.jumps
+
+    with _explained(system, d, advice):
+        closed = jax.make_jaxpr(everything)(leaves, np.zeros(()), np.zeros(d))
+    _require_indices(closed.jaxpr, advice)
     if (shape := closed.out_avals[0].shape) != (d,):
         raise ValueError(f"The field returns shape {shape} for a state of shape ({d},). {advice}")
     if any(index >= d for index in system.angles):

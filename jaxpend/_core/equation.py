@@ -16,6 +16,7 @@ from jaxtyping import PyTree
 
 from .._jax.constants import lift
 from .._jax.fingerprint import Fingerprint, fingerprint
+from .._jax.jaxprs import Jaxpr
 from .._jax.programs import program
 from .._jax.traced import Traced, trace
 from .._jax.tracing import eagerly, is_concrete, is_eager
@@ -99,6 +100,11 @@ class Equation:
         forms = [self._forms[shapes].items() for shapes in sorted(self._forms)]
         parts = [(name, traced.fingerprint) for form in forms for name, traced in form]
         return fingerprint(parts or list(self.functions.values()))
+
+    def jaxprs(self, d: int) -> list[Jaxpr]:
+        """The jaxprs of the functions, as they were traced for a state of `d` coordinates."""
+        forms = (form for shapes, form in self._forms.items() if shapes.d == d)
+        return [traced.jaxpr for form in forms for traced in form.values()]
 
     def uses(self, params: Params) -> dict[str, set[str]]:
         """For each parameter, the names of the JAX primitives that depend on it as traced."""

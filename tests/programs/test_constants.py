@@ -1,5 +1,8 @@
 """The numbers in an equation are data: another value compiles nothing, and is never stale."""
 
+import gc
+import weakref
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -195,6 +198,16 @@ def test_another_damping_compiles_nothing_and_has_its_own_response():
     assert compiled == []
     close(numbers, [z.real, -z.imag, abs(z), 2 * z.real, -2 * z.imag], 1e-12)
     close(monodromy, expm(2 * np.pi * np.array([[0, 1], [-4, -0.12]])), 1e-12)
+
+
+def test_no_cache_keeps_every_equation_that_was_tried():
+    def tried(damping):
+        jp.strobe(system := oscillator(damping), [0, 0])
+        return weakref.ref(system._equation)
+
+    first, *_ = [tried(damping) for damping in np.linspace(0.2, 0.3, 40)]
+    gc.collect()
+    assert first() is None
 
 
 def test_a_jit_of_the_users_tells_two_constants_apart():
