@@ -35,11 +35,13 @@ def as_real(value: Input, name: str) -> Numbers:
     return library.asarray(array, dtype=np.float64)
 
 
+def _is_finite(array: Numbers) -> bool:
+    return bool(np.isfinite(array).all()) if array.ndim else math.isfinite(array)  # It is quicker.
+
+
 def as_finite(value: Input, name: str) -> Numbers:
     array = as_real(value, name)
-    if is_concrete(array) and not (
-        np.isfinite(array).all() if array.ndim else math.isfinite(array)
-    ):
+    if is_concrete(array) and not _is_finite(array):
         raise ValueError(f"{name} must be finite, got {value!r}.")
     return array
 
