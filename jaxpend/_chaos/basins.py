@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Unpack
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,20 +12,15 @@ from .._core.inputs import as_integer, as_positive, as_scalar
 from .._core.settings import Options, Settings, with_options
 from .._core.status import Status, report
 from .._core.system import System, wrap
-from .._core.types import Input, Scalar, State, Times
+from .._core.types import Input, Scalar, State
 from .._integrate.solve import solve
-from .._jax.programs import program
-from .._jax.rounding import with_rounding
 from .._jax.tracing import eagerly, is_concrete
 from .._maps.points import for_each_point
+from .._orbits.check import Claim, refutation
 from .._orbits.orbit import Orbit, require_orbit
 
 _ROUND = 16  # Periods between two tests for an attractor: time for a passing point to leave it.
 _WORK = 1000  # The nominal cost of a point, in periods, which sizes the chunks of a batch.
-# Two fields are compared at these times, in periods. They are arbitrary, to avoid symmetry.
-_PHASES = [0.1372, 0.6414, 1.8731]
-# Margins for one equation written in two ways: relative, and in rounding errors where terms cancel.
-_SAME_FIELD, _ROUNDINGS = 1e-9, 1e4
 
 
 def _label(
@@ -114,22 +108,13 @@ def basins(
     return labels
 
 
-@program("none")
-def _field_along(system: System, ts: Times, x: State) -> tuple[Array, Array]:
-    """The field at `x` at each of the times `ts`, and a bound on its rounding error."""
-    return jax.vmap(lambda t: with_rounding(system.field, t, x))(ts)
-
-
 def _is_orbit_of(orbit: Orbit, system: System) -> bool:
-    """Whether `orbit` belongs to `system`, judged by the values of their fields at `orbit.x`.
+    """Whether `orbit` closes under `system`, and has the same monodromy there.
 
     The systems cannot be compared directly, as the same equations can be written down twice.
     """
-    ts, x = orbit.system.period * np.array(_PHASES), np.asarray(orbit.x)
-    (ours, rounding), (theirs, _) = (
-        jax.device_get(_field_along(s, ts, x)) for s in (system, orbit.system)
-    )
-    return np.allclose(ours, theirs, rtol=_SAME_FIELD, atol=_ROUNDINGS * rounding, equal_nan=True)
+    claim = Claim.of(orbit)
+    return refutation(claim._replace(cycle=claim.cycle._replace(system=system))) is None
 
 
 def _check_attractor(orbit: Orbit, index: int, system: System, d: int) -> None:

@@ -86,6 +86,18 @@ def test_attractors_of_another_equation_are_refused(other):
         jp.basins(third(**{"eps": 1.0, "damping": 0.02, **other}), POINTS, sinks())
 
 
+@pytest.mark.slow
+def test_the_attractor_of_another_restitution_is_refused():
+    def against_a_wall(restitution):
+        wall = jp.Impact(lambda t, x, p: x[0], lambda t, x, p: [x[0], -restitution * x[1]], -1)
+        return jp.System(lambda t, x, p: [x[1], jnp.cos(2 * t) - x[0]], np.pi, impacts=[wall])
+
+    sink = jp.find_orbit(against_a_wall(0.7), jp.strobe(against_a_wall(0.7), [1, 0], 100))
+    assert jp.basins(against_a_wall(0.7), sink.x, sink) == 0
+    with pytest.raises(ValueError, match="another equation"):
+        jp.basins(against_a_wall(0.8), sink.x, sink)
+
+
 def test_attractors_must_be_sinks():
     with pytest.raises(ValueError, match="Attractor 1 is of the kind 'saddle'"):
         jp.basins(SYSTEM, POINTS, [sinks()[0], jp.find_orbit(SYSTEM, [np.pi, 0])])
