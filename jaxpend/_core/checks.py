@@ -153,7 +153,7 @@ def require_shapes(system: System, d: int, advice: str) -> None:
     leaves, structure = jax.tree.flatten(with_any_period(system))
 
     def everything(leaves: list, t: Scalar, x: States) -> tuple:
-        s = structure.unflatten(leaves)
+        s = jax.tree.unflatten(structure, leaves)
         if s.directions.size:
             s.surfaces(t, x), s.resets(t, x)
         return s.field(t, x), s.scale, s.period, s.jumps
