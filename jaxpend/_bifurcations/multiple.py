@@ -27,7 +27,8 @@ _HALVINGS = 44  # These locate a crossing to about 1e-13 of its arc, the default
 
 def _beyond(points: Sequence[OrbitPoint], bounds: float = _ERROR_BOUNDS) -> np.ndarray:
     """For each multiplier 1 if it is clearly outside the circle, −1 if inside, and else 0."""
-    multipliers = np.array([point.nontrivial for point in points])
+    real, imaginary = np.array([(point.real, point.imaginary) for point in points]).swapaxes(0, 1)
+    multipliers = (real + 1j * imaginary)[:, : len(points[0].nontrivial)]
     margin = bounds * margins(multipliers, np.array([point.uncertainty for point in points]))
     excess = np.abs(multipliers) - 1
     return np.sign(excess) * (np.abs(excess) > margin)

@@ -85,11 +85,13 @@ class Endings(Generic[P]):
         here, last = arc.a.test(BRANCH_POINT), self._last
         if last is None:
             return arc.a.path.problem.is_smooth and abs(here) < _NEAR_ZERO
-        last_run, run = (abs(one.b.value - one.a.value) for one in (last, arc))
         change = last.b.test(BRANCH_POINT) - last.a.test(BRANCH_POINT)
+        if not here * change < 0:
+            return False
+        last_run, run = (abs(one.b.value - one.a.value) for one in (last, arc))
         noise = _NOISE_MARGIN * float(BRANCH_POINT.noise(last.b))
         is_clear = last.b.value == arc.a.value and abs(change) > noise
-        return is_clear and here * change < 0 and abs(here) * last_run < _AHEAD * abs(change) * run
+        return is_clear and abs(here) * last_run < _AHEAD * abs(change) * run
 
     def _may_close(self, arc: Arc) -> bool:
         if not self._copies.is_in_reach(arc):
@@ -114,7 +116,7 @@ class Endings(Generic[P]):
         is_near = any(abs(first - limit) < reach for limit in limits)
         is_delicate = closes or (turns and (self._goal.stop_at_fold or is_near))
         models = arc.models() if is_delicate else arc.coarse_models()
-        if not all(m.is_accurate or m.coarse_suffices for m in models) or arc.changes_path:
+        if not all(m.coarse_suffices or m.is_accurate for m in models) or arc.changes_path:
             raise Rejected()
         for model in models:
             at_limits = self._at_limits(model, is_first and model is models[0])
