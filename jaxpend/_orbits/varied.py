@@ -43,7 +43,9 @@ class Varied(Derived):
             if not np.ndim(value := system.params[name])
             and uses <= (harmless | {"divisor"} if np.asarray(value) else harmless)
         ]
-        masks = {a: np.array([a == b for b in names], float) for a in {*maskable, *names}}
+        masks: dict[str, Vector] = {
+            name: np.array([name == free for free in names], float) for name in {*maskable, *names}
+        }
         return cls(system, np.zeros(len(names)), masks)
 
     def without_first(self, name: str) -> "Varied":
