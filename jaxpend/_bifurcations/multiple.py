@@ -27,6 +27,7 @@ _HALVINGS = 44  # These locate a crossing to about 1e-13 of its arc, the default
 
 def _beyond(points: Sequence[OrbitPoint], bounds: float = _ERROR_BOUNDS) -> np.ndarray:
     """For each multiplier 1 if it is clearly outside the circle, −1 if inside, and else 0."""
+    # Making the complex array for each point by itself shows in the time of a short branch.
     real, imaginary = np.array([(point.real, point.imaginary) for point in points]).swapaxes(0, 1)
     multipliers = (real + 1j * imaginary)[:, : len(points[0].nontrivial)]
     margin = bounds * margins(multipliers, np.array([point.uncertainty for point in points]))

@@ -129,6 +129,6 @@ def states_at(
 
     if not len(xs):
         return np.zeros((0, len(periods), d)), np.zeros(0, int)
-    if len(indices := np.arange(len(xs))) <= size:
+    if len(indices := np.arange(len(xs))) <= size:  # Even `map_rows` shows in so brief a call.
         return follow(indices)
     return map_rows(follow, indices, size, name, progress, in_threads=len(xs) * work > _BRIEF)
