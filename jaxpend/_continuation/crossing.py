@@ -1,4 +1,4 @@
-"""Tell when a path has changed to another that crosses it, however small the angle between them.
+"""Tell when a path has changed to another that crosses it at a small angle.
 
 At a simple branch point the determinant of the bordered Jacobian passes through zero along either
 path, with opposite signs (Kuznetsov, 2004, section 10.2). So on a mixture of the two it has a kink,
