@@ -316,7 +316,9 @@ class Tangents(Problem):
         rows, piece = y.reshape(1 + self.columns(start), -1), event.piece
 
         def both(s: Scalar, y: Vector, start: Start) -> Array:
-            guard = entry(start.guards(piece, s, y, event.before), event.trigger)
+            guards = start.guards(piece, s, y, event.before)
+            # An index would become a gather for the tangents, and no kernel can have that.
+            guard = jnp.where(np.arange(len(guards)) == event.trigger, guards, 0).sum()
             return jnp.append(self.base.jump(s, y, start, event), guard)
 
         lifted = self._lift(lambda y, start: both(s, y, start), rows[0], rows[1:], start)

@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import close, third
@@ -30,8 +31,16 @@ def test_a_missing_private_name_costs_only_speed():
     close(float(printed), np.exp(-1), 1e-13)
 
 
-def test_one_integration_is_compiled_as_one_kernel():
-    lowered = jax.jit(lambda x: jp.strobe(third(), x)).lower(np.ones(2))
+STOPPED = jp.System(lambda t, x, p: jnp.cos(t) - jnp.maximum(x, 0), 2 * np.pi)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [lambda x: jp.strobe(third(), x), jax.jacfwd(lambda x: jp.strobe(STOPPED, x[:1]))],
+    ids=["smooth", "with events and tangents"],
+)
+def test_one_integration_is_compiled_as_one_kernel(function):
+    lowered = jax.jit(function).lower(np.ones(2))
     entry = lowered.compile(OPTIONS).as_text().partition("ENTRY")[2]
     assert 'xla_cpu_small_call="true"' in entry
     assert " while(" not in entry
