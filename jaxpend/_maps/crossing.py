@@ -8,6 +8,7 @@ state across the section does not count as a crossing.
 """
 
 import dataclasses
+import math
 from typing import NamedTuple, Protocol
 
 import jax
@@ -140,7 +141,7 @@ def _past_event(
     return sample, jnp.where(fired > 0, new, side), counts
 
 
-def _advance(stepper: Stepper, surface: Surface, state: _Search) -> _Search:
+def _advance(stepper: Stepper, surface: Surface, within: Scalar, state: _Search) -> _Search:
     """Take one sample of g, and either accept it or choose an earlier time to try next."""
     a, gap, side = state.left, state.gap, state.side
     target, leap = stepper.start.locate(a.time + gap), None
@@ -190,7 +191,7 @@ def _advance(stepper: Stepper, surface: Surface, state: _Search) -> _Search:
     code = first_failure(
         (node.code != 0, node.code),
         (accept & touches & (state.side != 0), Status.TANGENCY),
-        (state.samples >= stepper.settings.max_steps, Status.NO_RETURN),
+        ((state.samples >= stepper.settings.max_steps) | (a.time > within), Status.NO_RETURN),
     )
     further = jnp.where(
         (side * b.slope < 0) & (to_section > 0), jnp.minimum(spacing, to_section), spacing
@@ -219,8 +220,8 @@ class _FindCrossing:
         shapes = [((y.size - 1,), float), ((), float), ((), int)]
         return [jax.ShapeDtypeStruct(*shape) for shape in shapes]
 
-    def __call__(self, stepper: Stepper, goal: tuple[Surface, Array, Array]) -> list[Array]:
-        surface, direction, n = goal
+    def __call__(self, stepper: Stepper, goal: tuple[Surface, Array, Array, Array]) -> list[Array]:
+        surface, direction, n, within = goal
         stepper = dataclasses.replace(stepper, repeatable=False)
         node = stepper.first()
         start = _sample(stepper, surface, jnp.zeros(()), node, node)
@@ -228,7 +229,7 @@ class _FindCrossing:
         direction = jnp.where((direction == 0) & (side != 0), 1, direction)
         end = lax.while_loop(
             lambda state: (state.remaining > 0) & (state.code == 0),
-            lambda state: _advance(stepper, surface, state),
+            lambda state: _advance(stepper, surface, within, state),
             _Search(start, _sample_spacing(stepper, node), side, direction, n, 0 * n, node.code),
         )
         last = end.left
@@ -249,16 +250,18 @@ def find_crossing(
     direction: Scalar,
     n: Integer,
     settings: Settings,
+    within: Scalar = math.inf,
 ) -> tuple[Array, Array, Array]:
     """The state, time and status of the n-th crossing of `surface`, without derivatives.
 
     Args:
         direction: 1 to count upward crossings, −1 downward ones. 0 means the direction in which the
             flow leaves the section, or upward for a start off it.
+        within: The time after which the search may give up.
     """
     system, x, t0, surface, settings = lax.stop_gradient((system, x, t0, surface, settings))
     # With g as a further coordinate, the steps resolve the section as well as the trajectory.
     start = Start.of(Extended(system, Partial(_height_rate, surface)), x, t0)
-    goal = surface, jnp.asarray(direction, float), jnp.asarray(n, int)
+    goal = surface, jnp.asarray(direction, float), jnp.asarray(n, int), within / system.period
     y, periods, code = integrate(_FindCrossing(), Problem(), start, settings, goal)
     return y, t0 + periods * system.period, code

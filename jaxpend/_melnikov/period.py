@@ -123,8 +123,12 @@ def _action_rate(flow: Unperturbed, t: Scalar, x: State) -> Array:
     return -x[0] * f[1] if flow.system.angles == (1,) else x[1] * f[0]
 
 
-def close_loop(system: Rescaled, x: State, settings: Settings) -> tuple[Array, Array, Array]:
+def close_loop(
+    system: Rescaled, x: State, settings: Settings, within: Scalar = np.inf
+) -> tuple[Array, Array, Array]:
     """Follow the unperturbed orbit of `x` to its first return, without derivatives.
+
+    An orbit that has not returned `within` that time counts as not periodic.
 
     Returns:
         The state there with the action ∮ v du appended, the period, and the status.
@@ -135,7 +139,9 @@ def close_loop(system: Rescaled, x: State, settings: Settings) -> tuple[Array, A
     noise = settings.noise * (1 + jnp.abs(x).max()) + _GRAINS * system.grain
     at_rest = (reach <= _TIME_CONSTANTS * noise) | jnp.isinf(flow.period)
     start = jnp.where(at_rest, jnp.nan, x)
-    y, period, code = find_crossing(flow, start, 0.0, _gate(system, x, settings), 1, 1, settings)
+    y, period, code = find_crossing(
+        flow, start, 0.0, _gate(system, x, settings), 1, 1, settings, within
+    )
     never = at_rest | (code == Status.NO_RETURN.value) | (code == Status.TANGENCY.value)
     return y, period, first_failure((never, Status.NOT_PERIODIC), (True, code))
 

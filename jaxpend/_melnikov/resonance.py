@@ -157,7 +157,7 @@ def _narrowed(state: _Search, new: _Orbit, target: Scalar) -> _Search:
 
 
 def _walk(
-    measure: Callable[[Array], _Orbit],
+    measure: Callable[[Array, Array], _Orbit],
     target: Scalar,
     family: Family,
     sign: Array,
@@ -188,7 +188,9 @@ def _walk(
 
     def trial(state: _Search) -> _Search:
         is_first, here, is_bracketed = state.trials == 0, state.here, jnp.isfinite(state.beyond.s)
-        new = measure(jnp.where(is_first, family.start, here.s + state.step))
+        # A trial may escape past a separatrix. Once its period is too long for a neighbour, it ends.
+        longest = jnp.where(is_first | is_bracketed, jnp.inf, np.exp(_MAX_LOG_RATIO) * here.period)
+        new = measure(jnp.where(is_first, family.start, here.s + state.step), longest)
         # The far side of the centre has the same orbits again.
         is_mirrored = family.has_centre & (new.s * here.s <= 0)
         is_next = _same_family(here, new, target, settings) & ~is_mirrored
@@ -223,9 +225,9 @@ def _search(system: Rescaled, family: Family, m: Integer, n: Integer, settings: 
     target = m * system.period / n
     blur = settings.allowance(_TWIST_SAFETY) + _TWIST_SAFETY / _GRAIN_DISCOUNT * system.grain
 
-    def measure(s: Array) -> _Orbit:
+    def measure(s: Array, longest: Array) -> _Orbit:
         x = family.base + s * family.direction
-        end, period, code = close_loop(system, x, settings)
+        end, period, code = close_loop(system, x, settings, longest)
         return _Orbit(s, jnp.where(code == 0, period, jnp.nan), end[2], system.hamiltonian(x))
 
     def one_way(carry: tuple) -> tuple:
