@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from scipy.integrate import solve_ivp
 
 import jaxpend as jp
 from jaxpend._jax.compile import OPTIONS, jit_with
+from jaxpend._jax.interpreting import Account
 from jaxpend._jax.programs import EFFORTS
 
 T3, OMEGA3 = 2.660403703552973, 2.361741302189733  # The pendulum's 1/3 resonance at v0 = 1.6.
@@ -79,9 +81,14 @@ def quick_jit(function):
     return jit_with(function, OPTIONS | EFFORTS["none"])
 
 
+def balance(seconds):
+    """A context in which each interpreted call may take so long, whatever others have taken."""
+    return mock.patch.object(Account, "balance", lambda self, cost: seconds)
+
+
 @contextlib.contextmanager
 def compilations():
-    """The programs that are built within the block."""
+    """The programs that are built within the block. No interpreted one runs out of time in it."""
     compiled = []
 
     def listen(event, duration, **details):
@@ -89,6 +96,7 @@ def compilations():
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
-        yield compiled
+        with balance(1e3):
+            yield compiled
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)

@@ -172,7 +172,7 @@ def _attempt(
     return root, units, jnp.abs((root.z - start) / each[_MEASURE]).max()
 
 
-@program("some")
+@program("some", interprets=True)
 def solve_defining_system(
     cycle: ShootingProblem, guesses: Numbers, limit: Integer, *, kind: Kind
 ) -> BifurcationRoot:

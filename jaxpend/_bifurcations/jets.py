@@ -71,7 +71,7 @@ def _onto_section(system: System, y: State, unit: State) -> State:
     return y
 
 
-@program("some")
+@program("some", interprets=True)
 def _jet(system: System, curve: Matrix, times: Vector, settings: Settings) -> tuple[Array, Array]:
     """Three derivatives of the end of one segment, and the status.
 

@@ -131,7 +131,7 @@ def _varied(system: System, parameter: str, x: Numbers) -> Varied:
     return eqx.tree_at(lambda varied: varied.values, Varied.of(system, [parameter]), value[None])
 
 
-@program("some")
+@program("some", interprets=True)
 def _along_the_trajectory(cycle: ShootingProblem, x: Nodes, *, segments: int) -> Array:
     return subdivide(*lax.stop_gradient((cycle, x)), segments)
 

@@ -12,7 +12,7 @@ from .._core.status import Status
 from .._core.types import Matrix, Numbers, Scalar, Vector
 from .._jax.interrupt import flag
 from .._jax.kernel import on_this_device
-from .._jax.packing import Frame
+from .._jax.packing import Packed
 from .._jax.programs import program
 from .._jax.tracing import library
 from .control import StepState
@@ -49,7 +49,7 @@ class Path(Generic[P]):
     Attributes:
         scale: The unit of each unknown.
         ranges, names: For each parameter among the unknowns, the rule for its unit, and its name.
-        packed: The problem as its static part and its numbers.
+        packed: The problem as the compiled loop takes it.
     """
 
     problem: Any
@@ -61,7 +61,7 @@ class Path(Generic[P]):
     @classmethod
     def of(cls, problem: Problem[P], units: Numbers, ranges: dict[str, Range]) -> "Path[P]":
         """The path with the parameters in `ranges`, and these `units` for the other unknowns."""
-        path = cls(problem, np.zeros(0), (), tuple(ranges), Frame.of(problem))
+        path = cls(problem, np.zeros(0), (), tuple(ranges), Packed.of(problem))
         return path.with_units(units, list(ranges.values()))
 
     def with_units(self, units: Numbers, ranges: Sequence[Range]) -> "Path[P]":
@@ -69,7 +69,7 @@ class Path(Generic[P]):
         return dataclasses.replace(self, scale=scale, ranges=tuple(ranges))
 
     def with_problem(self, problem: Problem[P]) -> "Path[P]":
-        return dataclasses.replace(self, problem=problem, packed=Frame.of(problem))
+        return dataclasses.replace(self, problem=problem, packed=Packed.of(problem))
 
     @property
     def size(self) -> int:
@@ -122,9 +122,9 @@ class Path(Generic[P]):
 
     def _run(self, request: Request, jacobian: Matrix) -> tuple[list[P], Matrix, Matrix]:
         """Call the loop: the points, their packed step states and the last, the last Jacobian."""
-        layouts, (frame, numbers) = self._layouts, self.packed
-        packed = np.concatenate([layouts.request.pack(request._asdict()), numbers])
-        result, jacobian = _march(packed, jacobian, flag(), shape=self._shape, frame=frame)
+        layouts = self._layouts
+        packed = layouts.request.pack(request._asdict())
+        result, jacobian = _march(packed, self.packed, jacobian, flag(), shape=self._shape)
         rows = np.asarray(result)
         rows = np.concatenate([rows[: int(rows[-1, 0])], rows[-1:]])
         return self._points_in(rows[:-1]), rows[:, layouts.point.size :], jacobian
@@ -196,25 +196,25 @@ class Path(Generic[P]):
         return steps, [position, *steps][-1]._replace(control=final, jacobian=jacobian)
 
 
-@program("some")
+@program("some", interprets=True)
 def _march(
-    packed: Vector, jacobian: Matrix, halt: Numbers, *, shape: Shape, frame: Frame
+    request: Vector, problem: Packed, jacobian: Matrix, halt: Numbers, *, shape: Shape
 ) -> list[Matrix]:
     """The program of `march`.
 
     Args:
-        packed: A `Request`, and then the numbers of the problem, for its `frame`.
+        request: A packed `Request`.
         halt: The flag by which Ctrl-C stops a long computation.
     """
     layouts = layouts_of(shape)
 
-    def loop(packed: Vector, jacobian: Matrix, halt: Numbers) -> list[Matrix]:
-        problem = frame.filled(packed[layouts.request.size :]).with_halt(halt)
+    def loop(packed: Vector, numbers: Matrix, jacobian: Matrix, halt: Numbers) -> list[Matrix]:
         request = Request(**layouts.request.unpack(packed))
         ranges = tuple(Range(*row) for row in request.ranges)
-        return march(Path(problem, request.scale, ranges), request, jacobian, layouts)
+        path = Path(Packed(problem.frame, numbers).tree().with_halt(halt), request.scale, ranges)
+        return march(path, request, jacobian, layouts)
 
-    return on_this_device(loop, (packed, jacobian, halt), 2)
+    return on_this_device(loop, (request, problem.numbers, jacobian, halt), 3)
 
 
 def _require_success(point: P) -> P:

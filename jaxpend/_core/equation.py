@@ -27,12 +27,12 @@ from .types import Input, Numbers, Params
 _ARITY = {"field": 2, "perturbation": 2, "surface": 2, "reset": 2, "hamiltonian": 1, "free": 1}
 
 
-def _arity(name: str) -> int:
+def arity(name: str) -> int:
     """How many of (t, x) the function `name` takes. Impacts are numbered, as in `"reset 0"`."""
     return _ARITY.get(name.split()[0], 0)
 
 
-class _Shapes(NamedTuple):
+class Shapes(NamedTuple):
     """The size of the state and the shapes of the parameters for which an equation is traced."""
 
     d: int
@@ -45,7 +45,7 @@ def _shapes_of(params: Params) -> tuple:
 
 def _as_result(name: str, value: Input) -> Numbers:
     """What the user's function `name` returned, checked and converted to a float array."""
-    if not _arity(name):
+    if not arity(name):
         return as_real(value, name)
     array = jnp.asarray(value)
     if jnp.iscomplexobj(array):
@@ -55,10 +55,10 @@ def _as_result(name: str, value: Input) -> Numbers:
     return (array if name == "hamiltonian" else jnp.atleast_1d(array)).astype(float)
 
 
-_IN_USE: weakref.WeakKeyDictionary[Callable, set[_Shapes]] = weakref.WeakKeyDictionary()
+_IN_USE: weakref.WeakKeyDictionary[Callable, set[Shapes]] = weakref.WeakKeyDictionary()
 
 
-def _in_use(functions: Mapping[str, Callable]) -> set[_Shapes]:
+def _in_use(functions: Mapping[str, Callable]) -> set[Shapes]:
     """The shapes for which the first of `functions`, or else its class, has been traced."""
     first = next(iter(functions.values()))
     try:
@@ -73,9 +73,9 @@ class Equation:
     Once traced, an equation keeps the constants that its functions saw, even if those change later.
     """
 
-    def __init__(self, functions: Mapping[str, Callable], shapes: Iterable[_Shapes] = ()) -> None:
+    def __init__(self, functions: Mapping[str, Callable], shapes: Iterable[Shapes] = ()) -> None:
         self.functions = dict(functions)
-        self._forms: dict[_Shapes, dict[str, Traced]] = {}
+        self._forms: dict[Shapes, dict[str, Traced]] = {}
         for d, params in shapes:
             with contextlib.suppress(Exception):  # The first real call says what is wrong.
                 self.read(d, {name: np.zeros(shape) for name, shape in params})
@@ -129,7 +129,7 @@ class Equation:
         """The equation that takes the constants as data, and their values for each traced form."""
         if not self._forms or any(f.captures for a in self._forms.values() for f in a.values()):
             return None
-        equation, constants = _Lifted(dict.fromkeys(self.functions, _untraced)), []
+        equation, constants = Lifted(dict.fromkeys(self.functions, untraced)), []
         for shapes, form in sorted(self._forms.items()):
             functions, values = lift(*form.values())
             equation._forms[shapes] = dict(zip(form, functions, strict=True))
@@ -143,7 +143,7 @@ class Equation:
             This equation and `None`. If the functions close over tracers, a new equation and those
             tracers instead.
         """
-        shapes = _Shapes(d, _shapes_of(params))
+        shapes = Shapes(d, _shapes_of(params))
         if shapes in self._forms:
             return self, None
         form, captured = self._trace(shapes)
@@ -152,12 +152,12 @@ class Equation:
         _in_use(self.functions).add(shapes)
         return equation, tuple(captured) or None
 
-    def _trace(self, shapes: _Shapes) -> tuple[dict[str, Traced], list]:
+    def _trace(self, shapes: Shapes) -> tuple[dict[str, Traced], list]:
         t, x = np.zeros(()), np.zeros(shapes.d)
         params = {name: np.zeros(shape) for name, shape in shapes.params}
         form, captured = {}, []
         for name in self.functions:
-            args = (t, x, params)[2 - _arity(name) :]
+            args = (t, x, params)[2 - arity(name) :]
             form[name], values = trace(functools.partial(self._as_written, name), *args)
             captured += values
         return form, captured
@@ -187,7 +187,7 @@ class Equation:
                     return np.asarray(_evaluate(form[name], *inputs))
         return self._as_written(name, *args, params)
 
-    def _closed_over(self, shapes: _Shapes, name: str, captured: tuple) -> tuple:
+    def _closed_over(self, shapes: Shapes, name: str, captured: tuple) -> tuple:
         """The first arguments of the traced function `name`: its share of `captured`."""
         form = self._forms[shapes]
         before = sum(form[other].captures for other in list(form)[: list(form).index(name)])
@@ -214,22 +214,22 @@ class Equation:
         return Equation, (self.functions, list(self._forms))
 
 
-class _Lifted(Equation):
+class Lifted(Equation):
     """An equation without its constants and its Python functions, as compiled programs take it."""
 
     def lifted(self) -> None:
         return None
 
-    def _closed_over(self, shapes: _Shapes, name: str, captured: tuple) -> tuple:
+    def _closed_over(self, shapes: Shapes, name: str, captured: tuple) -> tuple:
         return (), captured[list(self._forms).index(shapes)]
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Lifted) and self._forms == other._forms
+        return type(other) is Lifted and self._forms == other._forms
 
     __hash__ = Equation.__hash__
 
 
-def _untraced(*args: object) -> Never:
+def untraced(*args: object) -> Never:
     raise AssertionError(f"A program called a function with shapes that were never traced: {args}")
 
 

@@ -292,7 +292,7 @@ class Survey(NamedTuple):
     bends: Flag
 
 
-@program("some")
+@program("some", interprets=True)
 def survey(system: Dynamics, x: State, t: Scalar, slowest: Scalar, is_thorough: Flag) -> Survey:
     """Infer all scales at `x`, near time `t`, with `slowest` as a lower bound on every rate.
 

@@ -9,6 +9,8 @@ from typing import ParamSpec, TypeAlias, TypedDict, TypeVar
 import diffrax
 import jax
 
+from .._jax.executables import Linkage
+from .._jax.interpreting import Interpretable, NotInterpretable
 from .._jax.interrupt import flag, interruptible
 from .._jax.progress import obeying_progress
 from .._jax.rounding import EPS
@@ -44,7 +46,7 @@ class Options(TypedDict, total=False):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Settings:
+class Settings(Interpretable):
     """The checked `Options`, as one pytree in which only the solver is static.
 
     Attributes:
@@ -66,6 +68,11 @@ class Settings:
         if solver is not None:
             require_usable(solver)
         return cls(tol, as_integer(max_steps, "max_steps", 1, MAX_BOUND), flag(), solver)
+
+    def _interpreted(self, linkage: Linkage) -> "Settings":
+        if self.solver is not None:
+            raise NotInterpretable("a solver was asked for")
+        return self
 
     @property
     def noise(self) -> Scalar:

@@ -14,10 +14,13 @@ from jax import Array
 from jaxtyping import PyTree
 
 from .._jax.closures import Closure
+from .._jax.executables import Linkage
+from .._jax.interpreting import Interpretable, NotInterpretable
 from .._jax.tracing import is_concrete
 from .equation import Equation
 from .impact import Impact, as_impacts
 from .inputs import as_count, as_finite, as_positive, as_real, require_function, require_known
+from .interpreted import interpretation
 from .types import (
     Dynamics,
     Field,
@@ -36,7 +39,7 @@ from .types import (
 S = TypeVar("S", bound="System")
 
 
-class System(Closure):
+class System(Closure, Interpretable):
     """The equation x' = `field(t, x, p)`, periodic in t, in any dimension.
 
     A system is an immutable pytree whose leaves are its numbers, so that `jit`, `vmap` and `grad`
@@ -176,6 +179,18 @@ class System(Closure):
 
     def _from_parts(self, code: Equation, constants: PyTree) -> Self:
         return with_numbers(self, code, constants=constants)
+
+    def _interpreted(self, linkage: Linkage, free: Sequence[str] = ()) -> Self:
+        if self.jumps.size:
+            raise NotInterpretable("the forcing jumps")
+        found, params = interpretation(self._equation, free), self.params
+        constants = found.closed_over(params, linkage)
+        return with_numbers(self, found.equation, params=found.params(params), constants=constants)
+
+    def _restored(self, result: Self) -> Self:
+        names = interpretation(self._equation, ()).names
+        params = self.params | {name: result.params[new] for name, new in names.items()}
+        return with_numbers(result, self._equation, params=params)
 
     def _number(self, name: str) -> Numbers:
         """The period, the jumps or the scale, whether given as numbers or as a function."""

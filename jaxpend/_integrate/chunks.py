@@ -20,7 +20,7 @@ from .._jax.parallel import pad
 from .batch import integrate
 from .control import Node, across_block
 from .modes import Modes, modes_of
-from .problem import Problem, Start, entry
+from .problem import Problem, Rough, Start, entry
 from .regime import EventState
 from .stepper import Stepper
 
@@ -117,15 +117,17 @@ def run_chunk(
     chunk: OutputChunk,
     settings: Settings,
     is_whole: bool = False,
+    is_rough: bool = False,
 ) -> list[Array]:
     """Return the states at the times of `chunk` and the next checkpoint, without derivatives.
 
     Args:
         is_whole: Whether all times are whole periods, which is quicker.
+        is_rough: Whether the tolerance is loose, so that a lower order may save compilation.
     """
     t0, shift, direction, used, is_first = jnp.asarray(chunk.header)
     start = Start.of(system, x, t0, shift, direction)
     piece, s = start.locate(start.direction * chunk.periods)
     is_whole = is_whole and not system.jumps.size
     goal = _Goal(checkpoint, piece, None if is_whole else s, used.astype(int), is_first > 0)
-    return integrate(_Resume(), Problem(), start, settings, goal)
+    return integrate(_Resume(), Rough() if is_rough else Problem(), start, settings, goal)

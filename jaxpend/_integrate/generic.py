@@ -156,7 +156,7 @@ def _skips_a_pulse(curve: diffrax.AbstractLocalInterpolation, args: tuple) -> Ar
     for part, (u, other) in zip(switches.sharp, jax.vmap(operands)(t0 + _NODES * (t1 - t0))):
         series = jnp.sum(_FIT[1:].reshape(-1, len(u), *[1] * (u.ndim - 1)) * (u - u[0]), axis=1)
         movement = Movement(u[0], u[-1], series[0], jnp.abs(series).sum(axis=0))
-        skips.append(part.is_skipped(movement, other[0]))
+        skips.append(part.are_skipped(movement, other[0]).any())
     return jnp.any(jnp.array(skips)) & can_be_shorter(t0, t1)
 
 

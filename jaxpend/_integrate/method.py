@@ -78,6 +78,7 @@ def choose_method(problem: Problem, start: Start, solver: Solver) -> Method:
     if solver is not None and not isinstance(solver, Taylor):
         adaptive = isinstance(solver, diffrax.AbstractAdaptiveSolver)
         return Method(solver if adaptive else diffrax.HalfSolver(solver), "it was asked for")
+    is_rough = problem.is_rough
     try:
         mode = None
         if start.has_events:
@@ -92,7 +93,7 @@ def choose_method(problem: Problem, start: Start, solver: Solver) -> Method:
         y = jax.eval_shape(problem.initial, start)
         recording = record(Rate(problem), y, (start, np.zeros((), int), mode))
         size = sum(term.degree > 0 for term in recording.terms)
-        if size > MAX_TERMS and solver is None:
+        if size > MAX_TERMS and solver is None and not recording.externals:
             raise NoSeries(f"the field has {size} scalar operations, too many for series to pay")
     except NoSeries as error:
         if solver is not None:
@@ -100,9 +101,10 @@ def choose_method(problem: Problem, start: Start, solver: Solver) -> Method:
         return Method(diffrax.Dopri8(), str(error))
     longest = _LONGEST_PULSED if recording.may_pulse else _LONGEST_PLAIN
     reason = "every operation of the field has a series rule"
-    limits = _AMONG_EVENTS if start.has_events else _IN_BLOCKS
+    order, most = _AMONG_EVENTS if start.has_events else _IN_BLOCKS
+    unrolled = _for_blocks(recording, solver, _MIN_ORDER if is_rough else order, most)
     reason += ", or is a switch" * start.has_events
-    return Method(solver or Taylor(), reason, longest, _for_blocks(recording, solver, *limits))
+    return Method(solver or Taylor(), reason, longest, unrolled)
 
 
 def _for_blocks(recording: Recording, asked: Taylor | None, order: int, most: int) -> Taylor | None:
@@ -111,7 +113,7 @@ def _for_blocks(recording: Recording, asked: Taylor | None, order: int, most: in
     wanted = asked or Taylor(max(min(order, limit), _MIN_ORDER))
     is_small = len(convolutions(recording)) <= most
     unroll = wanted.degree <= limit and (is_small if wanted.unroll is None else wanted.unroll)
-    return Taylor(wanted.degree, unroll=True) if unroll else None
+    return Taylor(wanted.degree, unroll=True) if unroll and not recording.externals else None
 
 
 @dataclasses.dataclass(frozen=True)

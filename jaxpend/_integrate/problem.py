@@ -229,6 +229,11 @@ class Problem:
         """Whether a one-sided derivative is accepted where the state rests on a kink."""
         return False
 
+    @property
+    def is_rough(self) -> bool:
+        """Whether only a few digits are wanted, so that a series of low order serves."""
+        return False
+
     def initial(self, start: Start) -> Vector:
         extra = extra_coordinates(start.system)
         return jnp.concatenate([start.x, np.zeros(extra)]) if extra else start.x
@@ -264,6 +269,15 @@ class OneSided(Problem):
 
     @property
     def is_one_sided(self) -> bool:
+        return True
+
+
+@dataclasses.dataclass(frozen=True)
+class Rough(Problem):
+    """A problem that is solved to a loose tolerance."""
+
+    @property
+    def is_rough(self) -> bool:
         return True
 
 

@@ -7,7 +7,6 @@ term of the series plus the defect of the polynomial at the end of the step.
 
 import dataclasses
 import functools
-import operator
 from collections.abc import Callable
 from typing import ClassVar
 
@@ -22,16 +21,17 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
 from .._core.types import Jump, Time
-from .._jax.kernel import MAX_LOOP_INPUTS, reduces_in_order, second_lane
+from .._interpreter.taylor import InterpretedStep
+from .._jax.kernel import MAX_LOOP_INPUTS
 from .._jax.rounding import EPS
-from .._series import series, trig
-from .._series.pulses import Movement, PulseSource, can_be_shorter
+from .._jax.tracing import branch
+from .._series import series
+from .._series.compiled import CompiledStep
+from .._series.pulses import can_be_shorter
 from .._series.record import Recording, record
-from .._series.tape import affine
 
 _MAX_ORDER = 40  # A mere cap on the user's choice, well above the default order.
 _STALLED_CHANGE = 1e-5  # A step that changes a coordinate by a smaller fraction hardly moves it.
-_VECTORISED: dict[Callable, Callable] = {lax.sin: trig.sin, lax.cos: trig.cos}
 
 
 class _Polynomial(diffrax.AbstractLocalInterpolation):
@@ -103,7 +103,7 @@ class Taylor(diffrax.AbstractAdaptiveSolver):
         y1, error, coefficients, skips = _step(
             recording, self.degree, unroll, self.on_cpu, y0, arrays
         )
-        if recording.sharp:
+        if skips is not None:
             is_refused = skips & can_be_shorter(t0, t1)
             error = jax.tree.map(lambda a: jnp.where(is_refused, jnp.inf, a), error)
         return y1, error, {"coefficients": coefficients}, None, diffrax.RESULTS.successful
@@ -144,33 +144,30 @@ class _InStepTime:
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def _step(
     recording: Recording, order: int, unroll: bool, on_cpu: bool, y0: PyTree, arrays: PyTree
-) -> tuple[PyTree, PyTree, PyTree, Array]:
+) -> tuple[PyTree, PyTree, PyTree, Array | None]:
     """Take one Taylor step.
 
     Returns the state at its end, the error estimate, the coefficients of the polynomial, and
-    whether the step may have passed over a narrow pulse.
+    whether the step may have passed over a narrow pulse, or `None` if the field can have none.
     """
     constants = dict(zip(recording.constants, jax.tree.leaves(arrays), strict=True))
 
-    def values_at(theta: float, state: list[series.Scalar]) -> series.Scalars:
-        inputs = {recording.time: theta, **dict(zip(recording.state, state, strict=True))}
-        return series.evaluate(
-            recording, constants | inputs, _VECTORISED if unroll and on_cpu else {}
-        )
-
     start = _scalars(y0)
-    values = values_at(0.0, start)
-    if unroll:
-        is_dense = not isinstance(y0, tuple)
-        is_fused = on_cpu and reduces_in_order()
-        schedule = functools.partial(_in_one_loop, is_dense) if is_fused else series.unrolled
-        expansion = schedule(recording, values, order)
+    step: CompiledStep | InterpretedStep
+    if recording.externals:
+        step = InterpretedStep(recording, constants, start, order)
     else:
-        expansion = series.rolled(recording, values, order)
-        if recording.has_quotients and order > 4:  # The last order is compared with orders 2 to 4.
-            expansion = _across_removable_poles(expansion, series.stack(start))
-    if recording.has_branch_points:
-        expansion = _or_euler(expansion, [series.value_of(values, r) for r in recording.rates])
+        options = {"unroll": unroll, "on_cpu": on_cpu, "is_dense": not isinstance(y0, tuple)}
+        step = CompiledStep(recording, constants, start, order, **options)
+    plain = step.expansion
+    regular = branch(
+        order > 4 and step.has_quotients,  # The last order is compared with orders 2 to 4.
+        lambda: _across_removable_poles(plain, series.stack(start)),
+        lambda: plain,
+    )
+    expansion = branch(
+        step.has_branch_points, lambda: _or_euler(regular, step.rates), lambda: regular
+    )
     end = [y + change for y, change in zip(start, expansion.change, strict=True)]
 
     # The last term misleads where it happens to vanish, as at rest or at a point of symmetry.
@@ -178,10 +175,9 @@ def _step(
     # It also contains the rounding of the field, which no shorter step reduces: think of an angle
     # after a million turns, or of exp(u) − 1 near zero. That is subtracted, with a margin of 2.
     # The rest grows as θ^order, so its integral over the step is about 1 / order of it.
-    final = values_at(1.0, end)
     sizes = [lax.abs(a) + lax.abs(b) for a, b in zip(start, end, strict=True)]
-    rates = [series.value_of(final, rate) for rate in recording.rates]
-    parts = expansion.last, rates, expansion.slope, series.rounding(recording, final, sizes)
+    rates, rounding, is_skipped = step.arrive(end, sizes)
+    parts = expansion.last, rates, expansion.slope, rounding
 
     def estimate(
         last: series.Scalar, rate: series.Scalar, slope: series.Scalar, rounding: series.Scalar
@@ -200,24 +196,8 @@ def _step(
         _like(y0, end),
         _like(y0, error),
         dense if is_vector else jax.vmap(ravel_pytree(y0)[1])(dense),
-        _skips_a_pulse(recording, expansion, values, final),
+        is_skipped,
     )
-
-
-def _skips_a_pulse(
-    recording: Recording, expansion: series.Expansion, first: series.Scalars, last: series.Scalars
-) -> Array:
-    """Whether a step may have passed over a pulse, given the terms' values at both of its ends."""
-    variations = dict(zip(recording.watched, expansion.variations, strict=True))
-
-    def is_skipped(part: PulseSource) -> Array:
-        factors, inner = affine(u := part.argument)
-        gain = functools.reduce(operator.mul, (series.value_of(first, a) for a in factors), 1.0)
-        speed, variation = variations[inner]
-        movement = Movement(first[u], last[u], gain * speed, abs(gain) * variation)
-        return part.is_skipped(movement, series.value_of(first, part.other))
-
-    return functools.reduce(jnp.logical_or, map(is_skipped, recording.sharp), jnp.array(False))
 
 
 def _across_removable_poles(expansion: series.Expansion, start: Array) -> series.Expansion:
@@ -252,24 +232,6 @@ def _or_euler(expansion: series.Expansion, rates: list[series.Scalar]) -> series
         linear = [rates] + [[0.0] * len(rates)] * (len(linear) - 1)
     euler = series.Expansion(linear, rates, rates, [0.0] * len(rates), expansion.variations)
     return jax.tree.map(lambda a, b: jnp.where(exists, a, b), expansion, euler)
-
-
-def _in_one_loop(
-    is_dense: bool, recording: Recording, values: series.Scalars, order: int
-) -> series.Expansion:
-    """Compute the unrolled series so that XLA does not repeat it in a loop for each result.
-
-    A reduction of several arrays at once is XLA's only loop with several outputs. So the series
-    runs on two lanes, and a reduction keeps the second. LLVM then drops the work on the first.
-    """
-    state = [term for term in values if term.on_state]
-    lanes = [jnp.where(jnp.arange(2) > 0, values[term], 0) for term in state]
-    coefficients, *sums = jax.vmap(
-        lambda lane: series.unrolled(recording, values | dict(zip(state, lane)), order)
-    )(lanes)
-    if is_dense:
-        return series.Expansion(*second_lane([coefficients, *sums]))
-    return series.Expansion(jax.tree.map(lambda c: c[1], coefficients), *second_lane(sums))
 
 
 def _scalars(tree: PyTree) -> list[series.Scalar]:

@@ -36,17 +36,17 @@ def _is_closure(node: object) -> bool:
     return isinstance(node, Closure)
 
 
-def _closures(tree: PyTree) -> list[Closure]:
+def closures_in(tree: PyTree) -> list[Any]:
     return list(filter(_is_closure, jax.tree.leaves(tree, _is_closure)))
+
+
+def map_closures(function: Callable[[Any], Closure], tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda a: function(a) if _is_closure(a) else a, tree, is_leaf=_is_closure)
 
 
 def _changed(tree: PyTree, code: Code | None = None, constants: PyTree = None) -> PyTree:
     """`tree`, in which each closure has these `constants`, and this `code` if one is given."""
-
-    def change(node: Any) -> object:
-        return node._from_parts(code or node._parts()[0], constants) if _is_closure(node) else node
-
-    return jax.tree.map(change, tree, is_leaf=_is_closure)
+    return map_closures(lambda node: node._from_parts(code or node._parts()[0], constants), tree)
 
 
 def _numbered(structure: PyTreeDef) -> PyTree:
@@ -69,7 +69,7 @@ class Lifting(NamedTuple):
     def of(cls, structure: PyTreeDef) -> "Lifting":
         """The lifting of trees of this structure. It does nothing unless they have one code."""
         tree = _numbered(structure)
-        code, *others = [closure._parts()[0] for closure in _closures(tree)] or [None]
+        code, *others = [closure._parts()[0] for closure in closures_in(tree)] or [None]
         found = code and all(other == code for other in others) and code.lifted()
         sources, structure = jax.tree.flatten(_changed(tree, *found) if found else tree)
         return cls(structure, sources, code if found else None)
@@ -106,7 +106,7 @@ def vmap(function: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
     """`jax.vmap` over all the leaves of a tree but the constants, which its members share."""
 
     def mapped(tree: PyTree) -> PyTree:
-        constants = _closures(tree)[0]._parts()[1]
+        constants = closures_in(tree)[0]._parts()[1]
         return jax.vmap(lambda one: function(_changed(one, None, constants)))(_changed(tree))
 
     return mapped

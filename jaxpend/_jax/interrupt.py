@@ -8,10 +8,12 @@ as under the user's `jit` or on a GPU, the work merely runs to its end.
 
 import contextlib
 import functools
+import math
 import os
 import signal
 import socket
 import threading
+import time
 from collections.abc import Callable
 from typing import TypeVar, cast
 
@@ -23,6 +25,7 @@ from .parallel import aligned
 
 F = TypeVar("F", bound=Callable)
 R = TypeVar("R")
+_TICK = 0.05  # The seconds by which an alarm may be late.
 
 
 class _Watcher:
@@ -66,13 +69,13 @@ def _watcher(process: int) -> _Watcher:
     return _Watcher()
 
 
-def _in_main_thread() -> bool:
+def in_main_thread() -> bool:
     return threading.current_thread() is threading.main_thread()
 
 
 def flag() -> Array | np.ndarray:
     """The interrupt flag: two equal numbers, which Ctrl-C turns to 1 in the main thread only."""
-    return _watcher(os.getpid()).flag if _in_main_thread() else np.zeros(2)
+    return _watcher(os.getpid()).flag if in_main_thread() else np.zeros(2)
 
 
 def interruptible(function: F) -> F:
@@ -80,8 +83,49 @@ def interruptible(function: F) -> F:
 
     @functools.wraps(function)
     def call(*args: object, **kwargs: object) -> object:
-        if not _in_main_thread() or (watcher := _watcher(os.getpid())).is_on:
+        if not in_main_thread() or (watcher := _watcher(os.getpid())).is_on:
             return function(*args, **kwargs)
         return watcher.run(lambda: function(*args, **kwargs))
 
     return cast(F, call)
+
+
+class _Alarm:
+    """Raises the flag at the time `due`, by one thread, as a new one costs as much as a solve."""
+
+    def __init__(self, raised: np.ndarray) -> None:
+        self.due, self.has_rung = math.inf, False
+        self._raised, self._is_set, self._lock = raised, threading.Event(), threading.Lock()
+        threading.Thread(target=self._watch, name="jaxpend-alarm", daemon=True).start()
+
+    def _watch(self) -> None:
+        while self._is_set.wait():
+            time.sleep(_TICK)
+            with self._lock:
+                if time.monotonic() > self.due:
+                    self._raised[:] = self.has_rung = True
+                if self.due == math.inf:
+                    self._is_set.clear()
+
+    def run(self, work: Callable[[], R], seconds: float) -> R | None:
+        with self._lock:
+            self.due, self.has_rung = time.monotonic() + seconds, False
+            self._is_set.set()
+        try:
+            result = work()
+        finally:
+            with self._lock:
+                self.due = math.inf
+                if self.has_rung:
+                    self._raised[:] = 0
+        return None if self.has_rung else result
+
+
+@functools.cache
+def _alarm(process: int) -> _Alarm:
+    return _Alarm(_watcher(process).raised)
+
+
+def within(seconds: float, work: Callable[[], R]) -> R | None:
+    """`work()` in the main thread, or `None` if this time ran out, and ended its integrations."""
+    return _alarm(os.getpid()).run(work, seconds)

@@ -94,15 +94,15 @@ class Key:
     """The cache key of a program, `described` by its name, options and static arguments.
 
     Attributes:
-        text: The key as a hexadecimal hash, or `None` if the program cannot be cached.
+        text: The key as a hexadecimal hash, or empty if the program cannot be cached.
     """
 
     def __init__(self, *described: object) -> None:
         self._functions: dict[str, object] = dict(_MARKERS)
-        self.text: str | None = None
+        self.text = ""
         with contextlib.suppress(pickle.PicklingError, AttributeError, TypeError, ValueError):
             whole = self.dumps((described, _software(), _options()))
-            self.text = hashlib.sha256(whole).hexdigest() if _SOURCE else None
+            self.text = hashlib.sha256(whole).hexdigest() if _SOURCE else ""
 
     def dumps(self, value: object) -> bytes:
         """Pickle `value`, with each of the user's functions replaced by its fingerprint."""

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -15,6 +15,9 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from .closures import Lifting
+from .executables import Linkage
+from .interpreting import Interpretable, interpreted
+from .programs import on_device
 
 
 class Layout:
@@ -72,3 +75,39 @@ def _type_of(a: np.ndarray) -> tuple[tuple[int, ...], str]:
 def _lifted(structure: PyTreeDef, types: tuple) -> tuple[Frame, Lifting]:
     lifting = Lifting.of(structure)
     return Frame(lifting.structure, lifting.described(types, _type_of)), lifting
+
+
+@jax.tree_util.register_pytree_node_class
+class Packed(Interpretable):
+    """Pytrees of one `frame` as the rows of a matrix of `numbers`, which is on the device."""
+
+    def __init__(self, frame: Frame, numbers: Array, trees: Sequence[PyTree] = ()) -> None:
+        self.frame, self.numbers, self._trees = frame, numbers, trees
+        self._by_linkage: dict[Linkage, Packed] = {}
+
+    @classmethod
+    def of(cls, *trees: PyTree) -> "Packed":
+        frames, rows = zip(*_map_once(Frame.of, trees))
+        return cls(frames[0], on_device(np.array(rows)), trees)
+
+    def tree(self, row: ArrayLike = 0) -> PyTree:
+        return self.frame.filled(self.numbers[row])
+
+    def _interpreted(self, linkage: Linkage) -> "Packed":
+        if linkage not in self._by_linkage:
+            trees = _map_once(lambda tree: interpreted(tree, linkage), self._trees)
+            self._by_linkage[linkage] = Packed.of(*trees)
+        return self._by_linkage[linkage]
+
+    def tree_flatten(self) -> tuple[tuple, Frame]:
+        return (self.numbers,), self.frame
+
+    @classmethod
+    def tree_unflatten(cls, frame: Frame, children: tuple) -> "Packed":
+        return cls(frame, *children)
+
+
+def _map_once(function: Callable, items: Sequence) -> list:
+    """`function` of each item, which is computed once for an object that occurs several times."""
+    results = {key: function(item) for key, item in {id(item): item for item in items}.items()}
+    return [results[id(item)] for item in items]

@@ -15,6 +15,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jax.typing import ArrayLike
 
+from . import external
 from .jaxprs import CALLS, is_float
 
 EPS = float(np.finfo(float).eps)
@@ -75,6 +76,9 @@ def _apply(eqn: JaxprEqn, inputs: list[_Pair]) -> list[_Pair]:
     if not inexact or not all(map(is_float, eqn.outvars)):
         return [(a, jnp.abs(a) if inexact and is_float(v) else None)
                 for a, v in zip(results, eqn.outvars)]  # fmt: skip
+    if name == "external":
+        bound = eqn.params["function"].rounding(tuple(i in inexact for i in range(1, len(values))))
+        return [(results[0], external.call(bound, *values, *inexact.values()))]
     if name in _MOVES.split():
         sizes = [
             inexact[i] if i in inexact else jnp.abs(a) if is_float(v) else a

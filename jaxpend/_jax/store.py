@@ -42,9 +42,13 @@ def use_cache(directory: str | os.PathLike | None = None) -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
+def is_off(variable: str) -> bool:
+    """Whether this environment variable turns something off."""
+    return os.environ.get(variable, "").strip().lower() in _OFF
+
+
 def is_on() -> bool:
-    is_wanted = not _off and os.environ.get(VARIABLE, "").strip().lower() not in _OFF
-    return is_wanted and hasattr(os, "geteuid")
+    return not _off and not is_off(VARIABLE) and hasattr(os, "geteuid")
 
 
 @contextlib.contextmanager

@@ -150,12 +150,15 @@ def checked_states(
     periods: np.ndarray,
     settings: Settings,
     shift: Scalar = 0.0,
+    may_interpret: bool = False,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Integrate a few states as `states_at` does, and check the trajectory of the first.
 
     If that has a defect, all the states are NaN and all the statuses are `MISMATCH`.
     """
-    run = functools.partial(states_at, settings=settings, shift=shift, in_blocks=False)
+    run = functools.partial(
+        states_at, settings=settings, shift=shift, in_blocks=False, may_interpret=may_interpret
+    )
     span, period = float(periods[-1]), float(system.period)
     if not _SHORTEST < abs(span) < math.inf:
         return run(system, xs, t0, periods)

@@ -21,6 +21,7 @@ from .._core.system import System, with_params
 from .._core.types import Forced, Integer, Matrix, Params, Scalar, States
 from .._integrate.chunks import OutputChunk, checkpoint_size, run_chunk
 from .._integrate.problem import extra_coordinates
+from .._jax import interpreting
 from .._jax.compile import cores
 from .._jax.parallel import UNIT, aligned, chunk_size, map_rows, pad, sharded
 from .._jax.programs import program
@@ -37,13 +38,13 @@ Rows = tuple[
 Shared = tuple[Forced, OutputChunk, Settings]
 
 
-def _run_row(row: Rows, shared: Shared, is_whole: bool = False) -> list[Array]:
+def _run_row(row: Rows, shared: Shared, **options: bool) -> list[Array]:
     (x, checkpoint, params), (system, chunk, settings) = row, shared
     system = with_params(cast(System, system), params) if params else system
-    return run_chunk(system, x, checkpoint, chunk, settings, is_whole)
+    return run_chunk(system, x, checkpoint, chunk, settings, **options)
 
 
-@program("some")
+@program("some", interprets=True)
 def _in_turn(rows: Rows, count: Integer, shared: Shared) -> list[Array]:
     """Integrate one chunk for the first `count` rows, one after another."""
     (xs, checkpoints, _), (system, chunk, _) = rows, shared
@@ -57,9 +58,9 @@ def _in_turn(rows: Rows, count: Integer, shared: Shared) -> list[Array]:
 
 
 @program("full")
-def _in_blocks(rows: Rows, shared: Shared, *, is_whole: bool) -> list[Array]:
-    """Integrate one chunk for all rows, in blocks. `is_whole` says that the times are integers."""
-    one = functools.partial(_run_row, is_whole=is_whole)
+def _in_blocks(rows: Rows, shared: Shared, *, is_whole: bool, is_rough: bool) -> list[Array]:
+    """Integrate one chunk for all rows, in blocks. The options are those of `run_chunk`."""
+    one = functools.partial(_run_row, is_whole=is_whole, is_rough=is_rough)
     return sharded(jax.vmap(one, (0, None)), rows, shared)
 
 
@@ -92,6 +93,8 @@ def states_at(
     *,
     params: Params | None = None,
     in_blocks: bool | None = None,
+    is_rough: bool = False,
+    may_interpret: bool = False,
     name: str = "",
     progress: bool = False,
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -100,6 +103,8 @@ def states_at(
     Args:
         params: Parameters of a `System` that have a value for each row.
         in_blocks: Whether the points share their steps. By default `wants_blocks` decides.
+        is_rough: Whether the tolerance is so loose that blocks may use a series of low order.
+        may_interpret: Whether the last bits may differ from call to call. Not with `params`.
 
     Returns:
         States of shape (points, times, d), as `solve` would give, and a status for each point.
@@ -108,7 +113,9 @@ def states_at(
     in_blocks = wants_blocks(len(xs), work) if in_blocks is None else in_blocks
     length = _CHUNK_OF_BLOCKS if in_blocks else min(max(_FLOATS // d, _MIN_CHUNK), _CHUNK)
     size = _rows_of_blocks(len(xs), length * d, bool(params)) if in_blocks else _ROWS
-    run: Callable = functools.partial(_in_blocks, is_whole=periods.dtype.kind == "i")
+    run: Callable = functools.partial(
+        _in_blocks, is_whole=periods.dtype.kind == "i", is_rough=is_rough
+    )
 
     def follow(indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         count, padded = len(indices), pad(indices, size)
@@ -123,7 +130,8 @@ def states_at(
             if in_blocks:
                 found, checkpoints = run(rows, shared)
             else:
-                found, checkpoints = _in_turn(rows, np.int64(count), shared)
+                with interpreting.allowed(may_interpret):
+                    found, checkpoints = _in_turn(rows, np.int64(count), shared)
             states[:, part] = np.asarray(found)[:count, : part.stop - part.start]
         return states, np.asarray(checkpoints)[:count, 0].astype(int)
 

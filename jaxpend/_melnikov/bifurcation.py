@@ -101,7 +101,7 @@ def _gain(s: Array, args: tuple) -> Array:
     return _shoot(s, args)[1][0]
 
 
-@program("full")
+@program("full", interprets=True)
 def _evaluate(
     system: PerturbedHamiltonian, x: State, m: Integer, t0: Times, code: Code, settings: Settings
 ) -> tuple[Array, Array, Array]:
@@ -113,7 +113,7 @@ def _evaluate(
     return jax.tree.map(lambda a: a.reshape(t0.shape + a.shape[1:]), results)
 
 
-@program("full")
+@program("full", interprets=True)
 def with_slope(
     system: PerturbedHamiltonian, x: State, m: Integer, t0: Times, settings: Settings
 ) -> tuple:

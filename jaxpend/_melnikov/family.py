@@ -83,14 +83,14 @@ def _starting_point(system: PerturbedHamiltonian) -> Array:
     return lax.cond(jnp.isfinite(system.unperturbed(origin)).all(), lambda: origin, search)
 
 
-@program("none")
+@program("none", interprets=True)
 def _at(system: PerturbedHamiltonian, x: State, slowest: Scalar) -> tuple[Rescaled, Family, Array]:
     """The rescaled system at `x`, the family if `x` were a centre, and whether it is one."""
     rescaled = Rescaled.around(system, x, slowest)
     return rescaled, _around(rescaled.inward(x)), is_centre(rescaled, rescaled.inward(x))
 
 
-@program("some")
+@program("some", interprets=True)
 def _nearest_centre(system: PerturbedHamiltonian, slowest: Scalar) -> Array:
     """The centre of H that is nearest the origin, or NaN if none is found."""
 
@@ -123,7 +123,7 @@ def _height_on_level(system: Rescaled, base: Array, s: Array, energy: Array) -> 
     return jnp.where(root.code == 0, root.z[0], jnp.nan)
 
 
-@program("some")
+@program("some", interprets=True)
 def _through(system: Rescaled, near: State, settings: Settings) -> Family:
     """The family of the orbit through `near`.
 

@@ -44,7 +44,7 @@ def _gap(system: PerturbedHamiltonian, points: States) -> Scalar:
     return (jnp.abs(wrap(system, points[-1] - points[0])) / size).max()
 
 
-@program("some")
+@program("some", interprets=True)
 def _sample(
     system: PerturbedHamiltonian, x: State, periods: Scalar, settings: Settings
 ) -> SampledOrbit:

@@ -96,7 +96,7 @@ def _approach(
     return saddle, point, first_failure((code != 0, code), (~arrives, Status.NO_SEPARATRIX))
 
 
-@program("full")
+@program("full", interprets=True)
 def _half(
     original: PerturbedHamiltonian, x: State, sign: Scalar, settings: Settings
 ) -> tuple[SampledOrbit, SampledOrbit, Array, Array | None]:

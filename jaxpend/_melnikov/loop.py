@@ -78,7 +78,7 @@ def _overshoot_only(period: Vector, args: tuple) -> Vector:
     return _overshoot(period, args)[0]
 
 
-@program("some")
+@program("some", interprets=True)
 def loop_through(system: Autonomous, x: State, within: Scalar, settings: Settings) -> Loop:
     """The periodic orbit through `x`, if its period is below `within`; else a failed `Loop`.
 
@@ -100,7 +100,7 @@ def loop_through(system: Autonomous, x: State, within: Scalar, settings: Setting
     return Loop(x[None], period[0], back.winding, args[2], back.delay, gap, code)
 
 
-@program("some")
+@program("some", interprets=True)
 def track_of(
     system: Perturbed, loop: Loop, m: Integer, n: Integer, settings: Settings
 ) -> SampledOrbit:

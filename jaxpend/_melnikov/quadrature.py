@@ -97,7 +97,7 @@ def may_hide_detail(system: Perturbed, times: Times, points: States) -> Flag:
             start, middle, end = u[:-2], u[1:-1], u[2:]
             speed, bend = 4 * middle - 3 * start - end, 2 * (start + end) - 4 * middle
             movement = Movement(start, end, speed, jnp.abs(speed) + jnp.abs(bend))
-            skips.append(jax.vmap(part.is_skipped)(movement, other[:-2]).any())
+            skips.append(jax.vmap(part.are_skipped)(movement, other[:-2]).any())
         return jnp.array(skips)
 
     return jax.vmap(along)(_PROBES * system.period).any()

@@ -188,7 +188,7 @@ def _walk(
 
     def trial(state: _Search) -> _Search:
         is_first, here, is_bracketed = state.trials == 0, state.here, jnp.isfinite(state.beyond.s)
-        # A trial may escape past a separatrix. Once its period is too long for a neighbour, it ends.
+        # A trial may escape past a separatrix. It ends once it takes too long for a neighbour.
         longest = jnp.where(is_first | is_bracketed, jnp.inf, np.exp(_MAX_LOG_RATIO) * here.period)
         new = measure(jnp.where(is_first, family.start, here.s + state.step), longest)
         # The far side of the centre has the same orbits again.
@@ -219,7 +219,7 @@ def _widened(periods: Array, shortest: Array, longest: Array) -> Array:
     return jnp.stack([jnp.fmin(periods[0], shortest), jnp.fmax(periods[1], longest)])
 
 
-@program("some")
+@program("some", interprets=True)
 def _search(system: Rescaled, family: Family, m: Integer, n: Integer, settings: Settings) -> Level:
     """Search a family for the orbit of period mT/n: first toward greater s, then toward lesser."""
     target = m * system.period / n
@@ -296,7 +296,7 @@ def _failure_message(
     )
 
 
-@program("some")
+@program("some", interprets=True)
 def _describe(
     original: PerturbedHamiltonian,
     rescaled: Rescaled,

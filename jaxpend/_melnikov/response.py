@@ -22,7 +22,7 @@ from .adjoint import adjoint
 _BATCH = 256  # Times in one call. It is fixed, because each new length would compile again.
 
 
-@program("some")
+@program("some", interprets=True)
 def _at(cycle: ShootingProblem, nodes: Nodes, t: Times, code: Code) -> tuple[Array, Array]:
     """The phase response at the times `t`, and the status. `code` is the status of the cycle."""
 

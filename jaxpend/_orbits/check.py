@@ -103,7 +103,9 @@ def _differences(claim: Claim, direction: State, steps: np.ndarray) -> _Differen
 def _ends(claim: Claim, starts: States, shift: Scalar, settings: Settings) -> tuple[States, int]:
     """Integrate `starts` over one segment: the ends in units of the scale, and the first status."""
     length = np.full(1, claim.cycle.m / len(claim.nodes))
-    ends, code = checked_states(claim.cycle.system, starts, claim.cycle.t0, length, settings, shift)
+    ends, code = checked_states(
+        claim.cycle.system, starts, claim.cycle.t0, length, settings, shift, may_interpret=True
+    )
     return ends[:, 0] / claim.scale, int(code[0])
 
 

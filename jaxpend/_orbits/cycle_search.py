@@ -179,7 +179,7 @@ def _round(cycle: ShootingProblem, x: State, period: Scalar, state: _Search) -> 
     )
 
 
-@program("some")
+@program("some", interprets=True)
 def _search(
     cycle: ShootingProblem, x: State, period: Scalar, *, segments: int, room: int
 ) -> tuple[Orbit, Flag]:
@@ -201,7 +201,7 @@ def _search(
     return as_orbit(cycle, root._replace(code=end.code), setting), end.wants_segments
 
 
-@program("some")
+@program("some", interprets=True)
 def _from_nodes(cycle: ShootingProblem, nodes: Nodes, period: Scalar, *, room: int) -> Orbit:
     """The cycle that Newton's method finds from a guess for each node and for the period."""
     fixed, nodes, period = lax.stop_gradient((cycle, nodes, period))

@@ -133,7 +133,7 @@ def _converge_among_events(cycle: ShootingProblem, x: State | Nodes, options: di
     )
 
 
-@program("some")
+@program("some", interprets=True)
 def _converge(
     cycle: ShootingProblem,
     x: State | Nodes,

@@ -13,10 +13,10 @@ import numpy as np
 from jax import Array, lax
 
 from .._core.status import report
-from .._core.types import Integer, Matrix, Nodes, Numbers, Scalar, State
+from .._core.types import Integer, Nodes, Numbers, Scalar, State
 from .._integrate.problem import Start
 from .._jax.interrupt import flag
-from .._jax.packing import Frame
+from .._jax.packing import Packed
 from .._jax.parallel import pad
 from .._jax.programs import program
 from .._jax.tracing import is_eager, library
@@ -55,19 +55,19 @@ def _with_halt(cycle: ShootingProblem, halt: Numbers) -> ShootingProblem:
     return cycle._replace(settings=dataclasses.replace(cycle.settings, halt=halt))
 
 
-@program("some")
+@program("some", interprets=True)
 def _in_turn(
-    cycles: Matrix, rest: tuple, count: Integer, halt: Numbers, *, frame: Frame, measure: Callable
+    cycles: Packed, rest: tuple, count: Integer, halt: Numbers, *, measure: Callable
 ) -> tuple:
     """Apply `measure` to the first `count` segments, whose problems are the rows of `cycles`."""
 
     def one(k: Integer) -> tuple:
-        return measure(_with_halt(frame.filled(cycles[k]), halt), *(a[k] for a in rest))
+        return measure(_with_halt(cycles.tree(k), halt), *(a[k] for a in rest))
 
     def enter(k: Integer, results: tuple) -> tuple:
         return tuple(a.at[k].set(row) for a, row in zip(results, one(k), strict=True))
 
-    room = tuple(jnp.zeros((len(cycles), *a.shape), a.dtype) for a in jax.eval_shape(one, 0))
+    room = tuple(jnp.zeros((_ROWS, *a.shape), a.dtype) for a in jax.eval_shape(one, 0))
     return lax.fori_loop(0, count, enter, room)
 
 
@@ -90,12 +90,15 @@ def _of_segments(measure: Callable, loops: Sequence[Loop], *columns: Numbers) ->
         (nodes, c.shifts(len(nodes)), c.m / len(nodes) + 0 * nodes[:, 0]) for c, nodes in loops
     ]
     rest = [*map(np.concatenate, zip(*parts)), *(np.repeat(a, counts, 0) for a in columns)]
-    frames, packed = zip(*(Frame.of(_bare(cycle)) for cycle, _ in loops))
-    cycles, owners, found = np.array(packed), np.repeat(range(len(loops)), counts), []
+    cycles, owners = [_bare(cycle) for cycle, _ in loops], np.repeat(range(len(loops)), counts)
+    found = []
     for first in range(0, len(owners), _ROWS):
         chosen, *rows = (pad(a[first : first + _ROWS], _ROWS) for a in (owners, *rest))
-        table, count = cycles[chosen], np.int64(min(len(owners) - first, _ROWS))
-        results = _in_turn(table, tuple(rows), count, flag(), frame=frames[0], measure=measure)
+        table, count = (
+            Packed.of(*(cycles[k] for k in chosen)),
+            np.int64(min(len(owners) - first, _ROWS)),
+        )
+        results = _in_turn(table, tuple(rows), count, flag(), measure=measure)
         found.append([np.asarray(a)[:count] for a in results])
     ends = np.cumsum(counts)[:-1]
     return list(zip(*(np.split(np.concatenate(a), ends) for a in zip(*found))))

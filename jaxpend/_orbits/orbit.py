@@ -310,7 +310,13 @@ def states_of(cycle: ShootingProblem, nodes: Nodes, times: Times) -> tuple[np.nd
         k, periods = index[chosen[0]], np.nan_to_num(rest[chosen]).clip(0)
         shift = k * (cycle.m / len(starts))
         (found,), (failure,) = states_at(
-            cycle.system, starts[k][None], cycle.t0, periods, cycle.settings, shift
+            cycle.system,
+            starts[k][None],
+            cycle.t0,
+            periods,
+            cycle.settings,
+            shift,
+            may_interpret=True,
         )
         states[chosen], code[chosen] = found, failure * np.isnan(found).any(axis=1)
     states += 2 * np.pi * laps[:, None] * cycle.winding

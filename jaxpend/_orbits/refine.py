@@ -25,7 +25,7 @@ _LOST = 1e-2  # A state is not returned if the integration's error may have grow
 _SAME_ORBIT = 10  # A margin on the errors, within which the new first node is the old one.
 
 
-@program("some")
+@program("some", interprets=True)
 def _closed(cycle: ShootingProblem, nodes: Nodes, *, factor: int) -> tuple[Array, Array, Array]:
     """Newton's method on `factor` times as many segments: the nodes, an error and the status."""
     guess = subdivide(cycle, nodes, factor)

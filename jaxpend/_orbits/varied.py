@@ -5,9 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 from jax import Array
 
-from .._core.system import System, value_of, with_params
+from .._core.interpreted import interpretation
+from .._core.system import System, hidden_of, value_of, with_params
 from .._core.types import Scalar, State, Vector
 from .._integrate.problem import Derived
+from .._jax.executables import Linkage
+from .._jax.interpreting import Interpretable
 
 # JAX primitives whose derivative is finite wherever their value is, unless a divisor is zero.
 _SMOOTH = """abs add add_any and atan broadcast_in_dim concatenate convert_element_type copy cos
@@ -17,7 +20,7 @@ scatter scatter-add select_n sign sin sinh slice split square squeeze stack stop
 tanh transpose unstack"""
 
 
-class Varied(Derived):
+class Varied(Derived, Interpretable):
     """A `system` in which some parameters are replaced by the entries of the vector `values`.
 
     Attributes:
@@ -47,6 +50,15 @@ class Varied(Derived):
             name: np.array([name == free for free in names], float) for name in {*maskable, *names}
         }
         return cls(system, np.zeros(len(names)), masks)
+
+    def _interpreted(self, linkage: Linkage) -> "Varied":
+        masks = {name: np.asarray(mask) for name, mask in self.masks.items()}
+        free = [next(name for name in masks if masks[name][k]) for k in range(len(self.values))]
+        found = interpretation(self.system._equation, free)
+        names = found.names | {name: name for name in hidden_of(self.system)}
+        masks = {names[name]: mask for name, mask in masks.items() if name in names}
+        masks |= dict.fromkeys(found.unused, np.zeros(len(free)))
+        return Varied(self.system._interpreted(linkage, free), self.values, masks)
 
     def without_first(self, name: str) -> "Varied":
         """A copy in which the first free parameter, called `name`, is fixed at its value."""

@@ -37,7 +37,7 @@ def _linearize(x: State, args: tuple) -> Linearization:
     return Linearization(f, jacobian, noise, size=unit)
 
 
-@program("none")
+@program("none", interprets=True)
 def _find_equilibrium(system: Autonomous, x: State, unit: State, rate: State) -> tuple[Array, ...]:
     """Solve for an equilibrium near `x` by Newton's method.
 

@@ -49,7 +49,7 @@ def prepare_near(system: Perturbed, near: Input | None) -> tuple[Perturbed, Stat
     return prepare(system, np.zeros(dimension_of(system, "Give near=, a state.")))[0], None
 
 
-@program("some")
+@program("some", interprets=True)
 def _return_of(system: Autonomous, x: State, settings: Settings) -> tuple[Return, State]:
     """Return the near-recurrence of the trajectory from `x`, and its mean state."""
     window = watch(system, x, first_length(system, x), _LOOPS, settings)

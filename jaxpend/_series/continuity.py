@@ -15,8 +15,8 @@ _KINKS = """abs clamp cummax cummin max min reduce_max reduce_min reduce_window_
 reduce_window_min scatter-max scatter-min"""
 _ON_ALL_REALS = "asinh atan bessel_i0e bessel_i1e cbrt cumlogsumexp logistic tanh"
 _WITH_POLES = "div integer_pow tan"
-_ON_A_DOMAIN = """acos acosh asin atanh cholesky digamma erf_inv igamma igammac lgamma log log1p
-polygamma pow regularized_incomplete_beta rsqrt sqrt zeta"""
+_ON_A_DOMAIN = """acos acosh asin atanh cholesky digamma erf_inv external igamma igammac lgamma log
+log1p polygamma pow regularized_incomplete_beta rsqrt sqrt zeta"""
 # The pivots of `lu` jump, but the solutions computed from them are continuous.
 _SOLVES = "lu triangular_solve tridiagonal_solve"
 _CONTAINERS = {*CALLS, "cond", "custom_linear_solve", "scan", "while"}

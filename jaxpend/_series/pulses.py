@@ -23,7 +23,7 @@ _POWERS = ("pow", "power")
 # An exponent may always change by this much: the ends of the step then show what lies between.
 _SAFE_CHANGE = 4
 _APPROACH_FRACTION = 0.5  # A step may also cover this fraction of the distance to a pulse.
-_SHARP_EXPONENT = 16  # From here on, a power is as sharp as an exponential.
+SHARP_EXPONENT = 16  # From here on, a power is as sharp as an exponential.
 # The largest variation of a divisor, relative to its value at the start of the step. For one that
 # touches zero without crossing it, that ratio is 3 or more.
 _MAX_DIVISOR_VARIATION = 1.5
@@ -55,7 +55,7 @@ def _exponent(u: Movement, base: Array) -> Array:
 def _base(u: Movement, exponent: Array) -> Array:
     """Whether the step may have passed over a pulse of u ** exponent, where u is near ±1."""
     excess = jnp.abs(exponent) * (u.variation - _APPROACH_FRACTION * jnp.abs(jnp.abs(u.start) - 1))
-    return (excess > _SAFE_CHANGE) & (jnp.abs(exponent) >= _SHARP_EXPONENT)
+    return (excess > _SAFE_CHANGE) & (jnp.abs(exponent) >= SHARP_EXPONENT)
 
 
 def _divisor(u: Movement, _: Array) -> Array:
@@ -72,6 +72,9 @@ def _divisor(u: Movement, _: Array) -> Array:
     )
 
 
+RULES = _exponent, _base, _divisor
+
+
 class PulseSource(NamedTuple):
     """An operation of the field that can make a narrow pulse.
 
@@ -85,9 +88,9 @@ class PulseSource(NamedTuple):
     argument: Any
     other: Any = math.e
 
-    def is_skipped(self, movement: Movement, other: Any) -> Array:
-        """Whether a step may have passed over a pulse."""
-        return jnp.any(self.rule(movement, other) & jnp.isfinite(movement.variation))
+    def are_skipped(self, movement: Movement, other: Any) -> Array:
+        """Whether a step may have passed over a pulse, for each entry of the argument."""
+        return self.rule(movement, other) & jnp.isfinite(movement.variation)
 
 
 def can_be_shorter(t0: Any, t1: Any) -> Array:
@@ -143,7 +146,7 @@ def sharp_parts(operations: Iterable, powers: Iterable[tuple[Any, int]]) -> list
     for base, exponent in powers:
         is_known = isinstance(exponent, int | float)
         found += [PulseSource(_base, base, exponent)] * (
-            not is_known or abs(exponent) >= _SHARP_EXPONENT
+            not is_known or abs(exponent) >= SHARP_EXPONENT
         )
         divisors += [base] * (not is_known or exponent < 0)
     found += [PulseSource(_divisor, value) for value in _sum_factors(divisors)]

@@ -52,6 +52,21 @@ class Recording:
     terms: list[Term]
     sharp: list[PulseSource]
 
+    @classmethod
+    def of(
+        cls, time: Term, state: list[Term], constants: list[Term], rates: list[Value]
+    ) -> "Recording":
+        """The recording of the field with these inputs and `rates`."""
+        tape = time.tape
+        sharp = sharp_parts(tape.needed_for(rates, with_slopes=False), tape.powers)
+        terms = tape.needed_for([*rates, *(part.argument for part in sharp)])
+        return cls(time, state, constants, rates, terms, sharp)
+
+    @property
+    def externals(self) -> list[Term]:
+        """The calls of functions that the program is given only when it runs."""
+        return [term for term in self.terms if term.op == "external"]
+
     @functools.cached_property
     def watched(self) -> list[Term]:
         """The terms of which the `sharp` arguments are affine functions. Many often share one."""
@@ -78,6 +93,7 @@ class Recording:
             for t in forced
         ]
         squares = [t for t in forced if t.op == "mul" and t.args[0] is t.args[1]]
+        sharp += [term.function.may_pulse for term in self.externals]
         return any(sharp) or len(squares) > _MAX_SQUARES
 
 
@@ -99,10 +115,7 @@ def _record(field: Callable, structure: PyTreeDef, types: tuple) -> Recording:
     inputs = [ArrayInput(a, shape) if shape else np.array(a) for a, shape in constants.items()]
     with np.errstate(all="ignore"):  # As in JAX, a constant such as log 0 is no error.
         outputs = Reader(tape).read(closed, [np.array(time), *state, *inputs])
-    rates = _flat(map(by_entry, outputs))
-    sharp = sharp_parts(tape.needed_for(rates, with_slopes=False), tape.powers)
-    terms = tape.needed_for([*rates, *(part.argument for part in sharp)])
-    return Recording(time, _flat(state), list(constants), rates, terms, sharp)
+    return Recording.of(time, _flat(state), list(constants), _flat(map(by_entry, outputs)))
 
 
 def jaxpr_of(function: Callable, *args: PyTree) -> ClosedJaxpr:
@@ -154,6 +167,8 @@ class Reader:
             return self.read(params.get("jaxpr") or params["call_jaxpr"], inputs)
         if name == "cond" and params.get("branches_platforms"):  # Its branches are equivalent.
             return self.read(params["branches"][-1], inputs[1:])
+        if name == "external":
+            return [_external(eqn, *inputs)]
         if any(isinstance(a, ArrayInput) for a in inputs):
             return self._on_whole_inputs(eqn, inputs)
         if name == "pattern":
@@ -242,6 +257,18 @@ def _index(eqn: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray:
     for source, *target in np.argwhere(weights):
         result[*target] += values[source] * float(weights[source, *target])
     return result
+
+
+def _external(eqn: JaxprEqn, code: Any, *operands: Any) -> np.ndarray:
+    """Record the call of an external function, which counts as varying whatever its operands."""
+    function, tape = eqn.params["function"], code.term.tape
+    rows = np.concatenate(list(map(by_entry, operands)), axis=-1, dtype=object)
+    calls = [
+        tape.record("external", (code.term, *row), math.inf, function)
+        for row in rows.reshape(-1, rows.shape[-1])
+    ]
+    results = [tape.apply("result", a, function=k) for a in calls for k in range(function.size)]
+    return np.array(results, object).reshape(type_of(eqn.outvars[0]).shape)
 
 
 def _opaque(tape: Tape, eqn: JaxprEqn, inputs: list) -> list[np.ndarray]:

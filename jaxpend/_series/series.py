@@ -20,9 +20,10 @@ from jax import Array, lax
 
 from . import rules
 from .record import Recording
-from .tape import Term, Value, scaled, varies
+from .tape import Term, Value, finite, scaled, varies
 
-Scalar: TypeAlias = Array | float  # A Python 0.0 is a coefficient that is known to vanish.
+# A Python 0.0 is a coefficient that is known to vanish. For the interpreter, all others are terms.
+Scalar: TypeAlias = Any
 Scalars: TypeAlias = dict[Term, Scalar]
 # (a, b, weighted) stands for Σ a_j b_(k-j) over 0 < j < k, with a factor j if weighted.
 Convolution: TypeAlias = tuple[Term, Term, bool]
@@ -57,6 +58,12 @@ class Expansion(NamedTuple):
     last: list[Scalar]
     variations: list[tuple[Scalar, Scalar]]
 
+    @classmethod
+    def of(cls, coefficients: Array, variations: list[tuple[Scalar, Scalar]]) -> "Expansion":
+        slope = jnp.sum(coefficients * np.arange(1.0, len(coefficients) + 1)[:, None], axis=0)
+        change = jnp.sum(coefficients[::-1], axis=0)
+        return cls(coefficients, list(change), list(slope), list(coefficients[-1]), variations)
+
 
 def _is_zero(a: Scalar) -> bool:
     return isinstance(a, float) and a == 0
@@ -65,12 +72,21 @@ def _is_zero(a: Scalar) -> bool:
 def _times(a: Scalar, b: Scalar) -> Scalar:
     if _is_zero(a) or _is_zero(b):
         return 0.0
-    return a * b if isinstance(a, float) and isinstance(b, float) else lax.mul(a, b)
+    return a * b if _are_values(a, b) else lax.mul(a, b)
+
+
+def _are_values(*scalars: Scalar) -> bool:
+    """Whether all are numbers or terms. On arrays `lax` is quicker to trace than the operators."""
+    return all(isinstance(a, float | Term) for a in scalars)
+
+
+def _plus(a: Scalar, b: Scalar) -> Scalar:
+    return a + b if _are_values(a, b) else lax.add(a, b)
 
 
 def total(values: Iterable[Scalar]) -> Scalar:
     """Sum `values`, skipping those that are known to be zero."""
-    return functools.reduce(lax.add, [v for v in values if not _is_zero(v)] or [0.0])
+    return functools.reduce(_plus, [v for v in values if not _is_zero(v)] or [0.0])
 
 
 def evaluate(
@@ -103,7 +119,7 @@ def rounding(recording: Recording, values: Scalars, state: Sequence[Scalar]) -> 
 
     @functools.cache
     def size(value: Value) -> Scalar:
-        return lax.abs(values[value]) if isinstance(value, Term) else abs(float(value))
+        return abs(a) if _are_values(a := value_of(values, value)) else lax.abs(a)
 
     for term in recording.terms:
         if not term.degree or term.op == "input":
@@ -127,7 +143,9 @@ def rounding(recording: Recording, values: Scalars, state: Sequence[Scalar]) -> 
             case _:
                 slopes = map(size, term.slopes) if term.slopes else [0.5 / size(term)]
                 effect = total(map(_times, slopes, inherited))
-                errors[term] = size(term) + jnp.where(effect < jnp.inf, effect, 0)
+                errors[term] = size(term) + (
+                    finite(effect) if _are_values(effect) else jnp.where(effect < np.inf, effect, 0)
+                )
     return [errors.get(rate, 0.0) for rate in recording.rates]
 
 
@@ -172,7 +190,7 @@ def _coefficient(term: Term, values: Scalars, new: Scalars, lower: Scalar, k: Sc
             return total([_times(lower, 1 / k), *map(_times, slopes, at_k)])
 
 
-def _order(
+def one_order(
     recording: Recording,
     values: Scalars,
     k: Scalar,
@@ -220,7 +238,7 @@ def unrolled(recording: Recording, values: Scalars, order: int) -> Expansion:
         return _times(_times(value_of(values, constant), 1 / k), _of(orders[-1], rest))
 
     for k in range(1, order):
-        orders.append(_order(recording, values, float(k), float(k == 1), state[-1], convolve))
+        orders.append(one_order(recording, values, float(k), float(k == 1), state[-1], convolve))
         state.append([integral(rate, k + 1) for rate in recording.rates])
     # The sum of the tails Σ_{j ≥ k} c_j is the slope Σ k c_k, and the longest is the change.
     tails = [
@@ -281,7 +299,7 @@ def rolled(recording: Recording, values: Scalars, order: int) -> Expansion:
         if pairs:
             sums.update(zip(pairs, lax.fori_loop(1, k, add_product, jnp.zeros((1, width)))[0]))
         j, time = k.astype(float), (k == 1).astype(float)
-        new = _order(recording, values, j, time, list(row[-d:]), sums.__getitem__)
+        new = one_order(recording, values, j, time, list(row[-d:]), sums.__getitem__)
         lefts = [_times(j, new[a]) if weighted else new[a] for a, _, weighted in pairs]
         rights = [new[b] for _, b, _ in pairs + short]
         state = [_times(_of(new, rate), 1 / (j + 1)) for rate in recording.rates]
@@ -294,9 +312,7 @@ def rolled(recording: Recording, values: Scalars, order: int) -> Expansion:
     start = jnp.zeros((order, len(first))), first, [(jnp.zeros(()),) * 2] * len(recording.watched)
     table, last, variations = lax.fori_loop(1, order, next_order, start)
     state = lax.dynamic_update_index_in_dim(table, _vector(last), order - 1, 0)[:, -d:]
-    slope = jnp.sum(state * np.arange(1.0, order + 1)[:, None], axis=0)
-    change = jnp.sum(state[::-1], axis=0)
-    return Expansion(state, list(change), list(slope), list(state[-1]), variations)
+    return Expansion.of(state, variations)
 
 
 def stack(scalars: Sequence[Scalar]) -> Array:

@@ -20,7 +20,8 @@ class Term:
 
     Attributes:
         op: `input`, `add`, `mul`, `div`, `sqrt`, `select`, `call` (a function with known `slopes`)
-            or `opaque` (any function of constants).
+            or `opaque` (any function of constants). An `external` function has a `result` for each
+            entry, and the interpreter adds `parameter`, `abs` and `finite`.
         degree: The degree as a polynomial in time: 0 for a constant, else mostly infinite.
         forced: Whether the term depends on time explicitly, and not only through the state.
         on_state: Whether the term depends on the state.
@@ -70,6 +71,10 @@ class Term:
     def __neg__(self) -> Value:
         return self * -1.0
 
+    def __abs__(self) -> Value:
+        is_negated = self.op == "mul" and self.args[0] == -1
+        return abs(self.args[1]) if is_negated else self.tape.apply("abs", self)
+
     def __sub__(self, other: Value) -> Value:
         return 0.0 if other is self else self + -other
 
@@ -89,6 +94,13 @@ def degree(value: Value) -> float:
 
 def varies(value: Value) -> TypeGuard[Term]:
     return degree(value) > 0
+
+
+def finite(value: Value) -> Value:
+    """A bound `value`, or 0 in place of one that is infinite or NaN."""
+    if isinstance(value, Term):
+        return value.tape.apply("finite", value)
+    return value if value < math.inf else 0.0
 
 
 def scaled(value: Value) -> tuple[Value, ...] | None:
@@ -156,20 +168,23 @@ class Tape:
             term.slopes = found if isinstance(found, tuple) else (found,)
         return term
 
-    def needed_for(self, outputs: Sequence[Value], with_slopes: bool = True) -> list[Term]:
+    def needed_for(
+        self, outputs: Sequence[Value], with_slopes: bool = True, given: Sequence[Term] = ()
+    ) -> list[Term]:
         """Return the terms on which `outputs` depend, in the order of evaluation.
 
         Args:
             with_slopes: Whether to include the derivatives of calls, which only the series need.
+            given: Terms that are left out, with all that only they need.
         """
-        needed: set[Term] = set()
+        needed = set(given)
         pending = list(outputs)
         while pending:
             term = pending.pop()
             if isinstance(term, Term) and term not in needed:
                 needed.add(term)
                 pending += [*term.args, *term.slopes * with_slopes]
-        return sorted(needed, key=self.position)
+        return sorted(needed.difference(given), key=self.position)
 
     def _append(self, term: Term) -> Term:
         if len(self._positions) >= MAX_LENGTH:

@@ -55,7 +55,7 @@ def other_order(monkeypatch):
     def first_lane(tree):
         return jax.tree.map(lambda a: a[0], tree)
 
-    for module in kernel, jp._integrate.taylor:
+    for module in kernel, jp._series.compiled:
         monkeypatch.setattr(module, "second_lane", first_lane)
     kernel.reduces_in_order.cache_clear()
     yield

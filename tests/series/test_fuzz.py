@@ -74,7 +74,7 @@ def check_at(t, x, field, system, switches, recording):
     if recording and np.isfinite(value).all():
         values = on_tape(recording, t, x, (outcomes, system))
         agree([series.value_of(values, rate) for rate in recording.rates], value, "tape")
-        new = series._order(recording, values, 1.0, 1.0, list(WAY), lambda _: 0.0)
+        new = series.one_order(recording, values, 1.0, 1.0, list(WAY), lambda _: 0.0)
         found = np.array([series._of(new, rate) for rate in recording.rates])
         if is_true and np.isfinite(found).all():  # Otherwise Taylor's step fails, or is Euler's.
             agree(found, slope, "series")

@@ -1,0 +1,1 @@
+"""An interpreter that takes an equation as data, so that one program serves all of one shape."""
