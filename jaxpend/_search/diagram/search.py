@@ -9,7 +9,7 @@ from ..._branches.branch import Branch
 from ..._core.settings import Settings
 from ..._core.status import Status
 from ..._core.system import System, with_params, wrap
-from ..._core.types import Box, Scalar, Turns
+from ..._core.types import Box, Scalar, State, Turns
 from ..._jax.progress import progress_bar
 from ..._maps.states import states_at
 from ..._numerics.newton import MAX_ITERATIONS
@@ -26,6 +26,7 @@ from .region import box_around, first_box, seeds_in, zoomed
 # the factor whenever some parameter value lacks steps, and no trajectory at it has succeeded.
 _TRIAL_STEPS, _MORE_STEPS = 3000, 8
 _TRANSIENT_TOL = 1e-5  # The solver's tolerance while states settle: they only give guesses.
+_TRIAL_TOL = 1e-6  # That of Newton's method, until it has shown that a guess leads to an orbit.
 _ITERATIONS = 28  # A Newton solve that needs more has nearly always failed.
 # States are equal within this share of their typical size, plus this margin on the error estimate.
 _SAME, _ERROR_MARGIN = 1e-7, 10
@@ -69,6 +70,11 @@ class Search:
             settings, max_steps=np.minimum(settings.max_steps, self.max_steps)
         )
 
+    def _rough(self, tol: float) -> Settings:
+        """The trial settings, with at least this tolerance."""
+        settings = self._trial_settings
+        return dataclasses.replace(settings, tol=np.maximum(settings.tol, tol))
+
     def _cycle(self, value: float, m: int, winding: Turns, settings: Settings) -> ShootingProblem:
         return ShootingProblem(self._at(value), self.t0, np.int64(m), winding, settings)
 
@@ -87,11 +93,14 @@ class Search:
             name: np.full(len(seeds), a) for name, a in params.items() if not np.ndim(a)
         }
         columns[self.atlas.parameter] = values.repeat(count)[order]
-        rough = dataclasses.replace(
-            self._trial_settings, tol=np.maximum(self._trial_settings.tol, _TRANSIENT_TOL)
-        )
+        rough = self._rough(_TRANSIENT_TOL)
         times = np.arange(TRANSIENT_PERIODS + max(self.periods) + 1)
-        options: dict = {"in_blocks": True, "name": "diagram", "progress": self.progress}
+        options: dict = {
+            "in_blocks": True,
+            "is_rough": True,
+            "name": "diagram",
+            "progress": self.progress,
+        }
         found = states_at(
             self.system, seeds[order], self.t0, times, rough, params=columns, **options
         )
@@ -105,12 +114,24 @@ class Search:
         self.failures.update(map(Status, np.unique(codes[codes != 0])))
         return iterates
 
+    def _converge(self, guess: InitialGuess, value: float, m: int) -> Orbit:
+        """Newton's method from `guess`. Most guesses fail, so a poor one is first tried roughly."""
+
+        def solve(x: State, settings: Settings) -> Orbit:
+            options = {"damped": True, "segments": 1, "max_iterations": MAX_ITERATIONS}
+            cycle = self._cycle(value, m, guess.winding, settings)
+            return converge(cycle, x, budget=_ITERATIONS, **options)
+
+        if guess.score < _PROMISING_SCORE:
+            return solve(guess.x, self.atlas.settings)
+        trial = solve(guess.x, self._rough(_TRIAL_TOL))
+        if trial.status == Status.SINGULAR:  # It may be so only within the rough tolerance.
+            return solve(guess.x, self._trial_settings)
+        return solve(np.asarray(trial.x), self._trial_settings) if trial.converged else trial
+
     def _try_guess(self, guess: InitialGuess, value: float, m: int, ranking: GuessRanking) -> None:
         """Run Newton's method from `guess`, and add the orbit if it is real and of period mT."""
-        settings = self.atlas.settings if guess.score < _PROMISING_SCORE else self._trial_settings
-        options = {"damped": True, "segments": 1, "max_iterations": MAX_ITERATIONS}
-        cycle = self._cycle(value, m, guess.winding, settings)
-        orbit = converge(cycle, guess.x, budget=_ITERATIONS, **options)
+        orbit = self._converge(guess, value, m)
         if not orbit.converged:
             self.failures.add(orbit.status)
             return
