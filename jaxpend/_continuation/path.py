@@ -211,10 +211,12 @@ def _march(
     def loop(packed: Vector, numbers: Matrix, jacobian: Matrix, halt: Numbers) -> list[Matrix]:
         request = Request(**layouts.request.unpack(packed))
         ranges = tuple(Range(*row) for row in request.ranges)
-        path = Path(Packed(problem.frame, numbers).tree().with_halt(halt), request.scale, ranges)
+        path = Path(problem.frame.filled(numbers[0]).with_halt(halt), request.scale, ranges)
         return march(path, request, jacobian, layouts)
 
-    return on_this_device(loop, (request, problem.numbers, jacobian, halt), 3)
+    # Around the interpreter, a kernel would take twice as long to compile, and gain little.
+    operands = request, problem.numbers, jacobian, halt
+    return loop(*operands) if problem.is_interpreted else on_this_device(loop, operands, 3)
 
 
 def _require_success(point: P) -> P:

@@ -47,7 +47,7 @@ class Function:
     def rounding(self, inexact: tuple[bool, ...]) -> "Function":
         sizes = *self.sizes, *(size for size, is_so in zip(self.sizes, inexact) if is_so)
         steps = *self.steps, ("rounding", self._entries(inexact))
-        return dataclasses.replace(self, sizes=sizes, steps=steps)
+        return dataclasses.replace(self, sizes=sizes, size=2 * self.size, steps=steps)
 
     def lower(self, code: Array, rows: Array) -> Array:
         def each(code: Array, rows: Array) -> list[Array]:

@@ -65,14 +65,14 @@ class Listing(NamedTuple):
         return Listing.of(inputs, [entry for row in zip(*columns) for entry in row])
 
     def rounding(self, inexact: Sequence[int]) -> "Listing":
-        """Bounds on the errors of the outputs, by the running error analysis of `with_rounding`.
+        """The outputs and bounds on their errors, by the error analysis of `with_rounding`.
 
         The errors of the `inexact` inputs are further inputs. All are in machine epsilons.
         """
         inputs, outputs = self._on_a_new_tape()
         errors = {inputs[k]: inputs[0].tape.input(math.inf) for k in inexact}
         bounds = _propagate(inputs, outputs, dict(errors), _running_error)
-        return Listing.of([*inputs, *errors.values()], bounds)
+        return Listing.of([*inputs, *errors.values()], outputs + bounds)
 
 
 def _record(tape: Tape, op: str, function: Any, args: list) -> Value:

@@ -29,7 +29,7 @@ class External(Protocol):
         """Its Jacobian in the entries of the `chosen` operands, row by row."""
 
     def rounding(self, inexact: tuple[bool, ...]) -> "External":
-        """A bound on its rounding error. The errors of the `inexact` operands are further ones."""
+        """It and then a bound on its error. The errors of the `inexact` operands are more."""
 
     def lower(self, code: Array, rows: Array) -> Array:
         """Compute it for each of `rows`, which holds all operands. This is what XLA compiles."""

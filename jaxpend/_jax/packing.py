@@ -81,30 +81,30 @@ def _lifted(structure: PyTreeDef, types: tuple) -> tuple[Frame, Lifting]:
 class Packed(Interpretable):
     """Pytrees of one `frame` as the rows of a matrix of `numbers`, which is on the device."""
 
-    def __init__(self, frame: Frame, numbers: Array, trees: Sequence[PyTree] = ()) -> None:
-        self.frame, self.numbers, self._trees = frame, numbers, trees
+    def __init__(self, frame: Frame, numbers: Array, is_interpreted: bool = False) -> None:
+        self.frame, self.numbers, self.is_interpreted = frame, numbers, is_interpreted
+        self._trees: Sequence[PyTree] = ()
         self._by_linkage: dict[Linkage, Packed] = {}
 
     @classmethod
-    def of(cls, *trees: PyTree) -> "Packed":
+    def of(cls, *trees: PyTree, is_interpreted: bool = False) -> "Packed":
         frames, rows = zip(*_map_once(Frame.of, trees))
-        return cls(frames[0], on_device(np.array(rows)), trees)
-
-    def tree(self, row: ArrayLike = 0) -> PyTree:
-        return self.frame.filled(self.numbers[row])
+        packed = cls(frames[0], on_device(np.array(rows)), is_interpreted)
+        packed._trees = trees
+        return packed
 
     def _interpreted(self, linkage: Linkage) -> "Packed":
         if linkage not in self._by_linkage:
             trees = _map_once(lambda tree: interpreted(tree, linkage), self._trees)
-            self._by_linkage[linkage] = Packed.of(*trees)
+            self._by_linkage[linkage] = Packed.of(*trees, is_interpreted=True)
         return self._by_linkage[linkage]
 
-    def tree_flatten(self) -> tuple[tuple, Frame]:
-        return (self.numbers,), self.frame
+    def tree_flatten(self) -> tuple[tuple, tuple]:
+        return (self.numbers,), (self.frame, self.is_interpreted)
 
     @classmethod
-    def tree_unflatten(cls, frame: Frame, children: tuple) -> "Packed":
-        return cls(frame, *children)
+    def tree_unflatten(cls, static: tuple, children: tuple) -> "Packed":
+        return cls(static[0], children[0], static[1])
 
 
 def _map_once(function: Callable, items: Sequence) -> list:

@@ -72,13 +72,13 @@ def _apply(eqn: JaxprEqn, inputs: list[_Pair]) -> list[_Pair]:
 
     values = [value for value, _ in inputs]
     inexact = {i: error for i, (_, error) in enumerate(inputs) if error is not None}
+    if name == "external" and inexact:
+        both = eqn.params["function"].rounding(tuple(i in inexact for i in range(1, len(values))))
+        return [tuple(jnp.split(external.call(both, *values, *inexact.values()), 2, axis=-1))]
     results = bind(*values)
     if not inexact or not all(map(is_float, eqn.outvars)):
         return [(a, jnp.abs(a) if inexact and is_float(v) else None)
                 for a, v in zip(results, eqn.outvars)]  # fmt: skip
-    if name == "external":
-        bound = eqn.params["function"].rounding(tuple(i in inexact for i in range(1, len(values))))
-        return [(results[0], external.call(bound, *values, *inexact.values()))]
     if name in _MOVES.split():
         sizes = [
             inexact[i] if i in inexact else jnp.abs(a) if is_float(v) else a

@@ -62,7 +62,9 @@ def _in_turn(
     """Apply `measure` to the first `count` segments, whose problems are the rows of `cycles`."""
 
     def one(k: Integer) -> tuple:
-        return measure(_with_halt(cycles.tree(k), halt), *(a[k] for a in rest))
+        return measure(
+            _with_halt(cycles.frame.filled(cycles.numbers[k]), halt), *(a[k] for a in rest)
+        )
 
     def enter(k: Integer, results: tuple) -> tuple:
         return tuple(a.at[k].set(row) for a, row in zip(results, one(k), strict=True))
