@@ -11,12 +11,11 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import lax
 
-from .._interpreter.functions import Function, Linker
+from .._interpreter.functions import Linker
 from .._interpreter.instructions import PARAMETERS
-from .._interpreter.reading import read_function
-from .._jax import external
+from .._interpreter.listing import Listing
+from .._interpreter.reading import Signature, read_function
 from .._jax.constants import lift
 from .._jax.executables import Linkage
 from .._jax.fingerprint import Fingerprint, fingerprint
@@ -38,7 +37,7 @@ def free_name(k: int) -> str:
 class _Interpreted(Lifted):
     """An equation whose functions of the state are `externals`. The others are lifted."""
 
-    def __init__(self, d: int, form: dict[str, Traced], externals: dict[str, Function]) -> None:
+    def __init__(self, d: int, form: dict[str, Traced], externals: dict[str, Signature]) -> None:
         super().__init__(dict.fromkeys([*externals, *form], untraced))
         self._forms, self._externals = {Shapes(d, ()): form}, externals
 
@@ -51,9 +50,7 @@ class _Interpreted(Lifted):
         if name not in self._externals:
             (form,) = self._forms.values()
             return form[name]((), constants, {k: params[k] for k in params if "free" not in k})
-        operands = [lax.reshape(a, (np.size(a),)) for a in (*args, *jax.tree.leaves(params))]
-        function = self._externals[name].with_sizes(tuple(map(len, operands)))
-        result = external.call(function, code, *operands)
+        result = self._externals[name](code, args, jax.tree.leaves(params))
         return result[0] if name == "hamiltonian" else result
 
     def __eq__(self, other: object) -> bool:
@@ -130,13 +127,32 @@ def _renamed(function: Traced, shapes: Shapes, names: dict[str, str]) -> Traced:
     return trace(of_few, dict.fromkeys(names.values(), np.zeros(())))[0]
 
 
+def _read(
+    form: dict[str, Traced], sizes: dict[str, tuple], leaves: list[str | None]
+) -> tuple[dict[str, Signature], dict[str, Listing]]:
+    """The functions of the state, read as they are lifted: compiled programs see those switches."""
+    signatures, listings, (lifted, constants) = {}, {}, lift(*form.values())
+    for name, function in zip(form, lifted, strict=True):
+        if arity(name):
+            signatures[name], more = read_function(name, function, constants, sizes, leaves)
+            listings |= more
+    with_events = {
+        name for name, found in signatures.items() if found.sides or name.startswith("surface")
+    }
+    if with_events and "perturbation" in form:
+        raise NoSeries("the parts of a perturbed field may share their events")
+    if any(signatures[name].sides for name in with_events - {"field", "free"}):
+        raise NoSeries("an impact has a switch")
+    return signatures, listings
+
+
 @functools.lru_cache(maxsize=32)
 def _interpretation(shapes: Shapes, form: tuple, free: tuple[str, ...]) -> Interpretation:
     sizes = dict(shapes.params)
     if shapes.d > MAX_DIMENSION or sum(map(math.prod, sizes.values())) > PARAMETERS:
         raise NoSeries("the system is too large")
-    if any(name.startswith("surface") or f.captures for name, f in form):
-        raise NoSeries("the system has impacts, or closes over a traced value")
+    if any(function.captures for _, function in form):
+        raise NoSeries("the system closes over a traced value")
     of_params = {name: function for name, function in form if not arity(name)}
     names = {name: f"read {k}" for k, name in enumerate(_read_by(of_params, shapes))}
     names |= {"eps": "eps"} if "perturbation" in dict(form) else {}
@@ -148,9 +164,6 @@ def _interpretation(shapes: Shapes, form: tuple, free: tuple[str, ...]) -> Inter
     unused = [free_name(k) for k in range(len(free)) if free_name(k) not in names.values()]
     leaves = {new: name for name, new in names.items()} | dict.fromkeys(unused)
     order = [leaves[new] for new in sorted(leaves)]
-    read = {name: read_function(name, f, sizes, order) for name, f in form if arity(name)}
-    equation = _Interpreted(
-        shapes.d, dict(zip(of_params, lifted)), {name: both[0] for name, both in read.items()}
-    )
-    linker = Linker({name: both[1] for name, both in read.items()})
-    return Interpretation(equation, names, unused, constants, linker)
+    externals, listings = _read(dict(form), sizes, order)
+    equation = _Interpreted(shapes.d, dict(zip(of_params, lifted)), externals)
+    return Interpretation(equation, names, unused, constants, Linker(listings))

@@ -19,9 +19,7 @@ from jax.tree_util import PyTreeDef
 from .._core.types import Flag, Forced, Numbers, Scalar, State
 from .._jax.closures import Lifting
 from .._jax.tracing import is_eager
-from .._series.record import record
 from .._series.switches import Switches
-from .._series.tape import NoSeries
 
 Mode: TypeAlias = Array
 
@@ -148,39 +146,13 @@ def _field_and_surfaces(t: Array, x: Array, system: Forced) -> tuple[Array, Arra
     return system.field(t, x), system.surfaces(t, x)
 
 
-def _slides(switches: Switches, x: jax.ShapeDtypeStruct, system: Forced) -> np.ndarray:
-    """Flag the switches on whose surface the state can slide.
-
-    Sliding needs a jump of the field that changes the speed at which the state crosses the surface.
-    """
-    jumps = switches.jumps & switches.on_state
-    jumps[len(jumps) - switches.surfaces :] = False
-
-    def speeds(t: Array, x: Array, args: tuple[list[Array], Forced]) -> Array:
-        outcomes, system = jnp.stack(args[0]), args[1]
-        direction = np.ones(()), switches.field((t, x, system), outcomes)
-        return jax.jvp(
-            lambda t, x: switches.arguments((t, x, system), outcomes), (t, x), direction
-        )[1]
-
-    if not jumps.any():
-        return jumps
-    try:
-        recording = record(speeds, x, (list(np.zeros(switches.count)), system))
-    except NoSeries:
-        return jumps
-    causes = {term for term, jump in zip(recording.constants, jumps) if jump}
-    needed = (recording.time.tape.needed_for([speed]) for speed in recording.rates)
-    return jumps & np.array([not causes.isdisjoint(terms) for terms in needed])
-
-
 @functools.lru_cache(maxsize=256)
 def _read(structure: PyTreeDef, types: tuple, d: int) -> Modes:
     system = structure.unflatten([jax.ShapeDtypeStruct(*both) for both in types])
     x = jax.ShapeDtypeStruct((d,), float)
     with jax.no_tracing(False):
         switches = Switches(_field_and_surfaces, x, system)
-        return Modes(switches, _slides(switches, x, system))
+        return Modes(switches, switches.slides)
 
 
 @functools.lru_cache(maxsize=32)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._jax.executables import Linkage
+from .._jax.external import call
 from .._jax.kernel import as_kernel
 from .._series.tape import Tape
 from .instructions import Assembled, assemble, code_of
@@ -22,19 +23,20 @@ class Function:
     """The function `name` of whichever equation a program is given, or one derived from it.
 
     Attributes:
-        sizes, size: The lengths of the operands, and of the result.
+        size, sizes: The lengths of the result, and of the operands.
         may_pulse: Whether its forcing could hide a narrow pulse, which shortens the steps.
         steps: Each method of `Listing` that derives it from the user's function, with its argument.
     """
 
     name: str
-    sizes: tuple[int, ...]
     size: int
     may_pulse: bool
+    sizes: tuple[int, ...] = ()
     steps: tuple[tuple[str, tuple[int, ...]], ...] = ()
 
-    def with_sizes(self, sizes: tuple[int, ...]) -> "Function":
-        return dataclasses.replace(self, sizes=sizes)
+    def __call__(self, code: Array, *operands: Array) -> Array:
+        vectors = [lax.reshape(a, (np.size(a),)) for a in operands]
+        return call(dataclasses.replace(self, sizes=tuple(map(len, vectors))), code, *vectors)
 
     def _entries(self, chosen: Sequence[bool]) -> tuple[int, ...]:
         return tuple(np.flatnonzero(np.repeat(chosen, self.sizes)).tolist())

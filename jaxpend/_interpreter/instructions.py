@@ -11,7 +11,6 @@ import collections
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -26,9 +25,9 @@ _FUNCTIONS = "sqrt sin cos tan exp expm1 log log1p tanh logistic atan"
 # Each operation by its name on a tape. The first one serves both sums and products.
 OPERATIONS: dict[str, Callable] = {
     "add": lambda a, b, c: a * b + c,
+    "select": lambda a, b, c: lax.select(a > 0, c, b),
     "abs": lambda a, *_: lax.abs(a),
     "div": lambda a, b, _: a / b,
-    "finite": lambda a, *_: jnp.where(a < np.inf, a, 0),
     "power": lambda a, b, _: power(a, b),
     **{name: lambda a, *_, name=name: getattr(lax, name)(a) for name in _FUNCTIONS.split()},
 }
@@ -48,8 +47,9 @@ def require_room(needed: int, room: int, what: str) -> None:
 
 
 def require_known(terms: Iterable[Term]) -> None:
-    for name in {term.name for term in terms} - {"input", "parameter", *_NUMBERS}:
-        raise NoSeries(f"the interpreter lacks `{name}`")
+    for term in terms:
+        if term.name not in {"input", "parameter", *_NUMBERS} or len(term.args) > 3:
+            raise NoSeries(f"the interpreter lacks `{term.name}`")
 
 
 def _fused(terms: list[Term], outputs: Sequence[Value]) -> dict[Term, tuple[Value, ...]]:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from .._series import rules
-from .._series.tape import NoSeries, Tape, Term, Value, finite, varies
+from .._series.tape import NoSeries, Tape, Term, Value, finite, if_positive, varies
 
 Operand = int | float  # The position of an input or of an operation, or else a number.
 
@@ -78,6 +78,8 @@ class Listing(NamedTuple):
 def _record(tape: Tape, op: str, function: Any, args: list) -> Value:
     if op in ("add", "mul"):
         return getattr(operator, op)(*args)
+    if op == "select":
+        return if_positive(args[0], args[2], args[1])
     if op == "result":
         return args[0][function]
     if args and not any(isinstance(a, Term) for a in args):  # The interpreter computes it.
@@ -104,6 +106,8 @@ def _slopes(term: Term) -> Sequence[Value]:
 
 
 def _chain_rule(term: Term, dots: list[Value]) -> Value:
+    if term.op == "select":
+        return if_positive(term.args[0], dots[2], dots[1])
     if term.op == "div":  # One division, where the slopes would take two.
         return (dots[0] - term * dots[1]) / term.args[1]
     if term.function is rules.power and varies(base := term.args[0]):
@@ -115,6 +119,8 @@ def _chain_rule(term: Term, dots: list[Value]) -> Value:
 
 
 def _running_error(term: Term, errors: list[Value]) -> Value:
+    if term.op == "select":
+        return _chain_rule(term, errors)
     effects = [abs(slope) * error for slope, error in zip(_slopes(term), errors, strict=True)]
     return sum(effects if term.op in ("add", "mul") else map(finite, effects), abs(term))
 

@@ -39,15 +39,19 @@ class Routine(NamedTuple):
         """The registers after the parts from `begin` up to `end`, of the parts 0 and 1.
 
         Args:
-            is_linear: Whether all their instructions are multiply-adds, which is quicker.
+            is_linear: Whether they only multiply, add and select, which then takes no branch.
         """
-        operations = list(OPERATIONS.values())[: 1 if is_linear else None]
+        operations = list(OPERATIONS.values())
 
         def execute(k: Array, registers: Array) -> Array:
             word = lax.bitcast_convert_type(_entry(self.code, k), np.int64)
             op = (word >> (4 * BITS)) & (2**OPERATION_BITS - 1)
             target, *sources = ((word >> (n * BITS)) & (2**BITS - 1) for n in (3, 2, 1, 0))
-            value = lax.switch(op, operations, *(_entry(registers, a) for a in sources))
+            operands = [_entry(registers, a) for a in sources]
+            if is_linear:
+                value = lax.select(op == 0, *(each(*operands) for each in operations[:2]))
+            else:
+                value = lax.switch(op, operations, *operands)
             return lax.dynamic_update_index_in_dim(registers, value, target, 0, **IN_RANGE)
 
         return lax.fori_loop(self.positions[1 + begin], self.positions[1 + end], execute, registers)

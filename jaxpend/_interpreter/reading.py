@@ -1,38 +1,94 @@
-"""Read a traced function of an equation as a `Listing`, if the interpreter can run it."""
+"""Read a lifted function of an equation as listings, if the interpreter can run it."""
 
+import functools
 import itertools
 import math
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from .._jax.constants import Constants
 from .._jax.fingerprint import RULES
-from .._jax.jaxprs import equations, type_of
+from .._jax.jaxprs import ClosedJaxpr, equations, type_of
+from .._jax.side import side
 from .._jax.traced import Traced
-from .._series.freeze import Freezer
-from .._series.graph import OUTCOME, PARAMS, STATE, TIME
 from .._series.pulses import SHARP_EXPONENT
-from .._series.record import Reader, Recording
+from .._series.record import Recording, jaxpr_of
 from .._series.series import convolutions
+from .._series.switches import Switches
 from .._series.tape import NoSeries, Tape
 from .functions import Function
 from .instructions import require_known, require_room
 from .listing import Listing
+from .logic import LogicReader
 
 # Bounds on a function, for each coordinate. Within them its routines fit, with their tangents.
 _TERMS, _CONVOLUTIONS = 40, 6
 
 
-def _require_smooth(function: Traced, sources: Sequence[int]) -> None:
-    """Raise unless the function has neither a switch nor a derivative rule of its own."""
+class _Side(NamedTuple):
+    """The attributes of one switch, as in `Switches`."""
+
+    on_state: bool
+    jumps: bool
+    slides: bool
+
+
+class Signature(NamedTuple):
+    """All that a program knows of one function of the user's. It is smooth but for its `sides`.
+
+    Attributes:
+        frozen: The function, with the outcomes of the switches as its last operand.
+        switching: The switching functions, whose signs those outcomes are.
+        on_state: Whether it depends on the state, as the surface of a kick does not.
+    """
+
+    frozen: Function
+    switching: Function
+    sides: tuple[_Side, ...]
+    on_state: bool
+
+    def __call__(self, code: Array, point: Sequence[Array], params: Sequence[Array]) -> Array:
+        """The function at the `point` (t, x) or (x,)."""
+        points = {True: point, False: (*point[:-1], jnp.zeros_like(point[-1]))}
+        heights = {on: self.switching(code, *points[on], *params) for on, *_ in self.sides}
+        outcomes = [
+            side(heights[on_state][k], jumps=jumps, slides=slides)
+            for k, (on_state, jumps, slides) in enumerate(self.sides)
+        ]
+        last = [jnp.stack(outcomes)] if outcomes else []
+        return self.frozen(code, *points[self.on_state], *params, *last)
+
+
+@functools.lru_cache(maxsize=32)
+def _frozen(function: Traced, arity: int, place: int) -> tuple[ClosedJaxpr, tuple[_Side, ...]]:
+    """The frozen function and its switching functions, of (t, x, outcomes, *others); the sides.
+
+    Args:
+        arity, place: How many of (t, x) the function takes, and after how many other inputs.
+    """
     if any(eqn.primitive.name in RULES for eqn in equations(function.jaxpr)):
         raise NoSeries("a function has a derivative rule of its own")
-    freezer, sources = Freezer(), [*sources, *[PARAMS] * len(function.jaxpr.invars)]
-    inputs = [
-        freezer.graph.input(type_of(v).shape, s) for v, s in zip(function.jaxpr.invars, sources)
-    ]
-    if any(node.sources & OUTCOME for node in freezer.read(function, inputs)) or freezer.hidden:
-        raise NoSeries("the field is not smooth")
+    others = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in map(type_of, function.jaxpr.invars)]
+    x = others[place + arity - 1]
+    del others[place : place + arity]
+
+    def without_surfaces(t: Array, x: Array, others: list) -> tuple[Array, Array]:
+        return function((), others[:place], (t, x)[-arity:], others[place:]), jnp.zeros(0)
+
+    def both(t: Array, x: Array, outcomes: Array, others: list) -> tuple[Array, Array]:
+        point = t, x, others
+        return switches.field(point, outcomes), switches.arguments(point, outcomes)
+
+    if not (switches := Switches(without_surfaces, x, others)).are_simple:
+        raise NoSeries("the switches are not all simple")
+    sides = zip(*(a.tolist() for a in (switches.on_state, switches.jumps, switches.slides)))
+    closed = jaxpr_of(both, np.zeros(()), x, np.zeros(switches.count), others)
+    return closed, tuple(itertools.starmap(_Side, sides))
 
 
 def _parameters(tape: Tape, shapes: Mapping[str, tuple], leaves: Mapping) -> list[np.ndarray]:
@@ -44,31 +100,44 @@ def _parameters(tape: Tape, shapes: Mapping[str, tuple], leaves: Mapping) -> lis
     return arrays
 
 
+def _require_fit(recording: Recording) -> None:
+    require_known(recording.terms)
+    if any(exponent >= SHARP_EXPONENT for _, exponent in recording.time.tape.powers):
+        raise NoSeries("a listing would not show the pulse that a high power can make")
+    d = max(len(recording.state), 2)
+    require_room(len(recording.terms), _TERMS * d, "operations")
+    require_room(len(convolutions(recording)), _CONVOLUTIONS * d, "convolutions")
+
+
 def read_function(
-    name: str, function: Traced, shapes: Mapping[str, tuple], leaves: Sequence[str | None]
-) -> tuple[Function, Listing]:
-    """Describe and list a function of (t, x, p) or of (x, p), or raise `NoSeries`.
+    name: str,
+    function: Traced,
+    constants: Constants,
+    shapes: Mapping[str, tuple],
+    leaves: Sequence[str | None],
+) -> tuple[Signature, dict[str, Listing]]:
+    """Describe and list a function of (`constants`, t, x, p), perhaps without t; or `NoSeries`.
 
     Args:
         shapes: The shape of each parameter, in the order in which the function takes them.
         leaves: The names of the parameters that are operands, after t and x.
     """
-    *of_time, of_state = function.jaxpr.invars[: len(function.jaxpr.invars) - len(shapes)]
-    _require_smooth(function, [TIME] * len(of_time) + [STATE])
-    tape, d = Tape(), type_of(of_state).size
+    arity = len(function.jaxpr.invars) - len(constants) - len(shapes)
+    closed, sides = _frozen(function, arity, len(constants))
+    tape, d = Tape(), closed.in_avals[1].size
     time, state = tape.input(degree=1, forced=True), [tape.input(math.inf) for _ in range(d)]
-    given = [tape.input(0) for _ in leaves]
-    operands = [np.array(time)] * len(of_time) + [np.array(state)]
+    given, outcomes = ([tape.input(0) for _ in each] for each in (leaves, sides))
+    params = _parameters(tape, shapes, dict(zip(leaves, given)))
     with np.errstate(all="ignore"):
-        (result,) = Reader(tape).read(
-            function,  # type: ignore[arg-type]
-            [*operands, *_parameters(tape, shapes, dict(zip(leaves, given)))],
-        )
-    recording = Recording.of(time, state, given, result.ravel().tolist())
-    require_known(recording.terms)
-    if any(exponent >= SHARP_EXPONENT for _, exponent in tape.powers):
-        raise NoSeries("a listing would not show the pulse that a high power can make")
-    require_room(len(recording.terms), _TERMS * max(d, 2), "operations")
-    require_room(len(convolutions(recording)), _CONVOLUTIONS * max(d, 2), "convolutions")
-    listing = Listing.of([time] * len(of_time) + state + given, recording.rates)
-    return Function(name, (), result.size, recording.may_pulse), listing
+        inputs = [*(np.array(a, object) for a in (time, state, outcomes)), *constants, *params]
+        values, heights = (a.ravel().tolist() for a in LogicReader(tape).read(closed, inputs))
+    _require_fit(recording := Recording.of(time, state, given, values + heights))
+
+    operands = [time, *state, *given][2 - arity :]
+    frozen = Function(name, len(values), recording.may_pulse)
+    switching = Function(f"switches of {name}", len(heights), False)
+    on_state = not name.startswith("surface") or any(term.on_state for term in recording.terms)
+    return Signature(frozen, switching, sides, on_state), {
+        frozen.name: Listing.of(operands + outcomes, values),
+        switching.name: Listing.of(operands, heights),
+    }

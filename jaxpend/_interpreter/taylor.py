@@ -160,7 +160,9 @@ class InterpretedStep:
         listing, needed, code = _opened(recording)
         fixed = [term for term in recording.terms if not term.varies]
         values = series.evaluate(dataclasses.replace(recording, terms=fixed), constants, {})
-        self._constants = series.stack([0.0 if a is code else values[a] for a in needed])
+        self._constants = series.stack(
+            [0.0 if a is code else jnp.asarray(values[a], float) for a in needed]
+        )
         self._code, self._field = constants[code], (listing, len(start))
         self._found, self.expansion = self._expanded(series.stack(start), order)
         self.rates = list(self._found["rates"])

@@ -28,8 +28,8 @@ exp exp2 expm1 external floor ge gt imag integer_pow integrate iota is_finite le
 log1p logistic lt max min mul ne neg nextafter nonbatchable nondifferentiable_backward not
 one_minus_square optimization_barrier or pad pattern poison pow real reduce reduce_and reduce_max
 reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan select_if_vmap select_n
-shift_right_arithmetic sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan
-tanh tile transpose unstack unvmap_all unvmap_any unvmap_max while xla_metadata_value"""
+shift_right_arithmetic side sign sin sinh slice split sqrt square squeeze stack stop_gradient sub
+tan tanh tile transpose unstack unvmap_all unvmap_any unvmap_max while xla_metadata_value"""
 _SIMPLE = {*_OPERATIONS.split(), *CALLS}
 # From JAX 0.11, the most inputs that a fused loop may have at any time while XLA assembles it.
 MAX_LOOP_INPUTS = None if jax.__version_info__ < (0, 11) else 96

@@ -6,6 +6,7 @@ missing.
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -155,9 +156,10 @@ def _has_wrong_period(claim: Claim) -> bool:
         return False
     each = -(-_SAMPLES // len(nodes))
     periods = np.arange(each) / each * cycle.m / len(nodes)
+    run = functools.partial(states_at, cycle.system, may_interpret=True)
     states = np.vstack(
         [
-            states_at(cycle.system, x[None], cycle.t0, periods, cycle.settings, shift)[0][0]
+            run(x[None], cycle.t0, periods, cycle.settings, shift)[0][0]
             for x, shift in zip(nodes, cycle.shifts(len(nodes)), strict=True)
         ]
     )

@@ -42,8 +42,9 @@ def may_stay_single(point: OrbitPoint) -> bool:
 
 def _quartered(cycle: ShootingProblem, nodes: Nodes) -> Nodes:
     length, (system, t0, _, _, settings, *_) = cycle.m / len(nodes), cycle
+    periods = np.arange(4) / 4 * length
     parts = [
-        states_at(system, x[None], t0, np.arange(4) / 4 * length, settings, shift)[0][0]
+        states_at(system, x[None], t0, periods, settings, shift, may_interpret=True)[0][0]
         for shift, x in zip(cycle.shifts(len(nodes)), nodes, strict=True)
     ]
     return np.vstack(parts)

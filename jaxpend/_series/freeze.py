@@ -274,6 +274,10 @@ class Freezer:
                 return forms.equality(_EQUALITIES[name], a, b, self._is_the_users)
             case "sign":
                 return forms.sign(a) if self._is_the_users else forms.side(a, b, jumps=True)
+            case "side":
+                switch = forms.step(steps.SIDE, a, jumps=params["jumps"])
+                switch.may_slide = params["slides"]
+                return switch
             case "abs":
                 return forms.modulus(a)
             case "sqrt" if root := squared(a):

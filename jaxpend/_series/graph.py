@@ -71,10 +71,12 @@ class Switch(Node):
 
     Attributes:
         jumps: Whether the graph's function may be discontinuous there, and not only have a kink.
+        may_slide: False if it is known that the state cannot slide on the surface.
     """
 
     step: Any = None
     jumps: bool = False
+    may_slide: bool = True
 
 
 class Graph:
@@ -143,6 +145,14 @@ class Graph:
             if node not in values:
                 values[node] = node.function(*(values[arg] for arg in node.args))
         return [values[node] for node in outputs]
+
+    def always_live(self, outputs: Sequence[Node]) -> set[Node]:
+        """The nodes that affect an output whichever branches are taken."""
+        found = set(outputs)
+        for node in reversed(self.needed_for(outputs)):
+            is_choice = node.selects and not node.args[0].varies
+            found.update(node.args[: 1 if is_choice else None] if node in found else ())
+        return found
 
     def live(self, outputs: Sequence[Node], given: dict[Node, Any]) -> dict[Node, Any]:
         """Map each node to whether it affects an output, rather than only branches not taken."""

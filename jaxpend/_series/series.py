@@ -20,7 +20,7 @@ from jax import Array, lax
 
 from . import rules
 from .record import Recording
-from .tape import Term, Value, finite, scaled, varies
+from .tape import Term, Value, finite, if_positive, scaled, varies
 
 # A Python 0.0 is a coefficient that is known to vanish. For the interpreter, all others are terms.
 Scalar: TypeAlias = Any
@@ -28,12 +28,19 @@ Scalars: TypeAlias = dict[Term, Scalar]
 # (a, b, weighted) stands for Σ a_j b_(k-j) over 0 < j < k, with a factor j if weighted.
 Convolution: TypeAlias = tuple[Term, Term, bool]
 
+
+def _select(which: Scalar, *cases: Scalar) -> Scalar:
+    if isinstance(which, Term):
+        return if_positive(which, cases[1], cases[0])
+    return lax.select_n(which, *(jnp.asarray(c, float) for c in cases))
+
+
 _OPERATIONS: dict[str, Callable] = {
     "add": operator.add,
     "mul": operator.mul,
     "div": operator.truediv,
     "sqrt": lax.sqrt,
-    "select": lambda which, *cases: lax.select_n(which, *(jnp.asarray(c, float) for c in cases)),
+    "select": _select,
 }
 _MAX_UNSTACKED = 8  # A short vector is slow to load just after it was written entry by entry.
 _NONNEGATIVE_INDICES: dict[str, Any] = {"allow_negative_indices": False}
@@ -137,7 +144,7 @@ def rounding(recording: Recording, values: Scalars, state: Sequence[Scalar]) -> 
             case "div":
                 errors[term] = total(map(_times, (1.0, size(term)), inherited)) / size(term.args[1])
             case "select":
-                errors[term] = _OPERATIONS["select"](values[term.args[0]], *inherited[1:])  # type: ignore[index]
+                errors[term] = _select(values[term.args[0]], *inherited[1:])  # type: ignore[index]
             case "call" if term.function in rules.WAVES:
                 errors[term] = total([size(term), inherited[0]])
             case _:
@@ -184,7 +191,7 @@ def _coefficient(term: Term, values: Scalars, new: Scalars, lower: Scalar, k: Sc
         case "sqrt":  # From a = w w.
             return _times(at_k[0] - lower, 0.5 / values[term])
         case "select":
-            return _OPERATIONS["select"](at_0[0], *at_k[1:])
+            return _select(at_0[0], *at_k[1:])
         case _:  # From w' = Σ slope · u'.
             slopes = [value_of(values, slope) for slope in term.slopes]
             return total([_times(lower, 1 / k), *map(_times, slopes, at_k)])

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._jax.side import sign
+
 
 class Step(NamedTuple):
     """An integer-valued step function of an argument u, which rises with u in steps of 1.
@@ -26,10 +28,6 @@ class Step(NamedTuple):
 
     outcome: Callable[..., Array]
     edges: Callable[..., tuple[Array, Array]]
-
-
-def _sign(u: Array) -> Array:
-    return jnp.where(u > 0, 1.0, jnp.where(u < 0, -1.0, 0.0))
 
 
 def _half_lines(n: Array) -> tuple[Array, Array]:
@@ -71,7 +69,7 @@ def _knots(n: Array, table: Array) -> tuple[Array, Array]:
 
 
 # sign u: the side of the surface u = 0. The value 0 lasts only while u stays at zero, as at rest.
-SIDE = Step(_sign, _half_lines)
+SIDE = Step(sign, _half_lines)
 # −1 where `jnp.signbit(u)` is true (u < 0, or u is −0.0), and 0 elsewhere. The bit is negated so
 # that it rises with u, as a `Step` must.
 SIGN_BIT = Step(lambda u: -1.0 * jnp.signbit(u), lambda n: _half_lines(2 * n + 1))

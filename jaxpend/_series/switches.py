@@ -15,7 +15,9 @@ from .algebra import unscaled
 from .freeze import Freezer
 from .graph import OUTCOME, PARAMS, STATE, TIME, Node, Switch
 from .pulses import sharp_parts
+from .record import record
 from .steps import SIDE
+from .tape import NoSeries
 
 
 def _joined(arrays: Sequence[Array]) -> Array:
@@ -43,7 +45,7 @@ class Switches:
 
     def __init__(self, function: Callable, x: PyTree, args: PyTree) -> None:
         closed = jax.make_jaxpr(function)(jax.ShapeDtypeStruct((), float), x, args)
-        freezer = Freezer()
+        freezer, self._shapes = Freezer(), (x, args)
         graph = self._graph = freezer.graph
         sources = itertools.chain([TIME, STATE], itertools.repeat(PARAMS))
         self._inputs = [graph.input(a.shape, s) for a, s in zip(closed.in_avals, sources)]
@@ -69,6 +71,40 @@ class Switches:
         self._settled = [freezer.forms.algebra.settled(node.args[0]) for node in self._switches]
         nodes = graph.needed_for([*nodes, *(a for n in nodes for a in freezer.insides.get(n, ()))])
         self.sharp = sharp_parts(nodes, [(n.args[0], n.exponent) for n in nodes if n.exponent])
+
+    @functools.cached_property
+    def slides(self) -> np.ndarray:
+        """For each outcome, whether the state can slide on its surface.
+
+        That needs a jump of the field which changes the speed at which the state crosses it.
+        """
+        jumps = self.jumps & self.on_state & self._each(lambda node: node.may_slide)
+        jumps[self.count - self.surfaces :] = False
+
+        def speeds(t: Array, x: Array, args: tuple[list[Array], PyTree]) -> Array:
+            outcomes, rest = jnp.stack(args[0]), args[1]
+            direction = np.ones(()), self.field((t, x, rest), outcomes)
+            return jax.jvp(lambda t, x: self.arguments((t, x, rest), outcomes), (t, x), direction)[
+                1
+            ]
+
+        if not jumps.any():
+            return jumps
+        try:
+            recording = record(speeds, self._shapes[0], ([0.0] * self.count, self._shapes[1]))
+        except NoSeries:
+            return jumps
+        causes = {term for term, jump in zip(recording.constants, jumps) if jump}
+        needed = (recording.time.tape.needed_for([speed]) for speed in recording.rates)
+        return jumps & np.array([not causes.isdisjoint(terms) for terms in needed])
+
+    @property
+    def are_simple(self) -> bool:
+        """Whether each switch always matters, and is the sign of a function that has none."""
+        is_nested = any(node.args[0].sources & OUTCOME for node in self._switches)
+        is_special = self.hidden or self.has_steep_root or self.holds.any()
+        are_live = self._graph.always_live(self._outputs).issuperset(self._switches)
+        return bool(self.is_side.all() and are_live and not is_nested and not is_special)
 
     def _each(self, test: Callable[[Switch], Any]) -> np.ndarray:
         return np.array([test(node) for node in self._switches for _ in range(node.size)], bool)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+import sys
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeAlias, TypeGuard
 
@@ -21,7 +22,7 @@ class Term:
     Attributes:
         op: `input`, `add`, `mul`, `div`, `sqrt`, `select`, `call` (a function with known `slopes`)
             or `opaque` (any function of constants). An `external` function has a `result` for each
-            entry, and the interpreter adds `parameter`, `abs` and `finite`.
+            entry, and the interpreter adds `parameter` and `abs`.
         degree: The degree as a polynomial in time: 0 for a constant, else mostly infinite.
         forced: Whether the term depends on time explicitly, and not only through the state.
         on_state: Whether the term depends on the state.
@@ -96,11 +97,16 @@ def varies(value: Value) -> TypeGuard[Term]:
     return degree(value) > 0
 
 
+def if_positive(test: Value, then: Value, otherwise: Value) -> Value:
+    """`then` where `test` is above zero, and `otherwise` where it is not, or is NaN."""
+    if not isinstance(test, Term) or then == otherwise:
+        return otherwise if isinstance(test, Term) or not test > 0 else then
+    return test.tape.record("select", (test, otherwise, then), max(degree(then), degree(otherwise)))
+
+
 def finite(value: Value) -> Value:
     """A bound `value`, or 0 in place of one that is infinite or NaN."""
-    if isinstance(value, Term):
-        return value.tape.apply("finite", value)
-    return value if value < math.inf else 0.0
+    return if_positive(sys.float_info.max - value, value, 0.0)
 
 
 def scaled(value: Value) -> tuple[Value, ...] | None:
