@@ -14,11 +14,13 @@ import hypothesis
 import pytest
 
 import jaxpend as jp
+from jaxpend._jax import interpreting
 
 pytest_plugins = ["costs"]
 
 gc.set_threshold(100_000)  # Tracing makes millions of objects, and few of them are garbage.
 jp.use_cache()
+interpreting.has_spare_core = lambda: False  # Nor is one free to compile a second program.
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25)
 hypothesis.settings.load_profile("seeded")
 

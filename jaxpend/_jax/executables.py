@@ -6,6 +6,7 @@ import functools
 import math
 import time
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from jax.tree_util import PyTreeDef
 
 from . import private, store
 from .closures import without_constants
-from .compile import without_collecting
+from .compile import cores, without_collecting
 from .external import linking
 from .keys import Key
 from .progress import compiling
@@ -51,6 +52,7 @@ class Instance:
     tree: PyTreeDef
     types: tuple
     static: tuple
+    _pending: Future | None = None
 
     @functools.cached_property
     def key(self) -> Key | None:
@@ -70,24 +72,24 @@ class Instance:
                 return _load(*self.key.loads(content))
         return None
 
+    @property
+    def is_begun(self) -> bool:
+        """Whether the executable is at hand, or is being compiled on another core."""
+        return bool(self._pending or self.at_hand)
+
+    def begin(self) -> None:
+        """Trace the program now, and compile it on another core. An ending process waits for it."""
+        with compiling(), without_collecting():
+            self._pending = _compilers().submit(self._lowered())
+
     def obtain(self) -> Executable:
         if self.at_hand is None:
-            with without_collecting():
-                self.at_hand = self._kept(self.key) if self.key else self._built()
+            with compiling(), without_collecting():
+                self.at_hand = self._pending.result() if self._pending else self._lowered()()
         return self.at_hand
 
-    def _kept(self, key: Key) -> Executable:
-        # An executable from JAX's own cache would be serialized without its code. So this one gets
-        # a name of its own, under which nothing is ever put into that cache.
-        with private.persistent_cache_min_compile_time_secs(math.inf):
-            built = self._built(f"_{key.text[:8]}")
-        with contextlib.suppress(Exception):  # JAX cannot write out every program.
-            content = key.dumps((private.serialize(built.run), *built[1:]))
-            if key.loads(content)[1] == built.result:
-                store.write(key.text, content)
-        return built
-
-    def _built(self, suffix: str = "") -> Executable:
+    def _lowered(self) -> Callable[[], Executable]:
+        """Trace and lower the program. Return the rest of the work, which needs no GIL."""
         trees, began = [], time.perf_counter()
 
         def flat(*leaves: jax.Array) -> list[jax.Array]:
@@ -96,11 +98,38 @@ class Instance:
             trees.append(tree)
             return results
 
-        flat.__name__ = self.function.__name__ + suffix
+        # An executable from JAX's own cache would be serialized without its code. So one that is
+        # kept gets a name of its own, under which nothing is ever put into that cache.
+        key = self.key
+        flat.__name__ = self.function.__name__ + (f"_{key.text[:8]}" if key else "")
         shapes = [jax.ShapeDtypeStruct(a, dtype, weak_type=weak) for a, dtype, weak in self.types]
-        with compiling(), linking() as routines:
-            run = jax.jit(flat).lower(*shapes).compile(self.options)
-        return Executable(run, trees[-1], Linkage(tuple(routines)), time.perf_counter() - began)
+        with linking() as routines:
+            lowered = jax.jit(flat).lower(*shapes)
+        tracing = time.perf_counter() - began
+
+        def compiled() -> Executable:
+            began, uncached = time.perf_counter(), private.persistent_cache_min_compile_time_secs
+            with uncached(math.inf) if key else contextlib.nullcontext():
+                run = lowered.compile(self.options)
+            cost = tracing + time.perf_counter() - began
+            built = Executable(run, trees[-1], Linkage(tuple(routines)), cost)
+            if key:
+                _keep(built, key)
+            return built
+
+        return compiled
+
+
+@functools.cache
+def _compilers() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(max(cores() - 1, 1), "jaxpend-compile")
+
+
+def _keep(built: Executable, key: Key) -> None:
+    with contextlib.suppress(Exception):  # JAX cannot write out every program.
+        content = key.dumps((private.serialize(built.run), *built[1:]))
+        if key.loads(content)[1] == built.result:
+            store.write(key.text, content)
 
 
 def _load(serialized: tuple, result: PyTreeDef, linkage: Linkage, cost: float) -> Executable:

@@ -4,6 +4,9 @@ A program that interprets serves all equations of one shape, so a new equation s
 runs several times as slowly. Once it has used up the time that a compilation takes, that is made.
 This is the ski-rental rule (Karlin, Manasse, Rudolph and Sleator 1988): it never spends more than
 twice what the better choice would have.
+
+The first equation of a shape has nothing to start on. It is compiled, and the program that
+interprets is compiled beside it on another core, ready for the first edit.
 """
 
 import contextlib
@@ -18,7 +21,8 @@ from jaxtyping import PyTree
 
 from . import store
 from .closures import closures_in, map_closures
-from .executables import Instance, Linkage
+from .compile import cores
+from .executables import Executable, Instance, Linkage
 from .interrupt import in_main_thread, within
 
 VARIABLE = "JAXPEND_INTERPRETER"
@@ -45,6 +49,10 @@ class Interpretable:
 def is_on() -> bool:
     """Whether programs may interpret. Only the main thread can stop one that runs for too long."""
     return _IS_ALLOWED.get() and not store.is_off(VARIABLE) and in_main_thread()
+
+
+def has_spare_core() -> bool:
+    return cores() > 1
 
 
 @contextlib.contextmanager
@@ -89,14 +97,12 @@ class Account:
         if self._name and before // _NOTED < self._spent // _NOTED:
             store.write(self._name, repr(self._spent).encode())
 
-    def _prepared(self, args: tuple, instance_for: Callable[[list, Any], Instance]) -> tuple:
-        """The executable that interprets, and its arguments."""
-        leaves, tree = jax.tree.flatten(interpreted(args, self._linkage))
-        executable = instance_for(leaves, tree).obtain()
-        if executable.linkage is not self._linkage:
-            self._linkage = executable.linkage
-            leaves = jax.tree.leaves(interpreted(args, self._linkage))
-        return executable, leaves
+    def _linked(self, args: tuple, executable: Executable, leaves: list) -> list:
+        """The `leaves` of the interpreted `args`, with the code that `executable` needs."""
+        if executable.linkage is self._linkage:
+            return leaves
+        self._linkage = executable.linkage
+        return jax.tree.leaves(interpreted(args, self._linkage))
 
     def run(self, args: tuple, instance_for: Callable[[list, Any], Instance]) -> list[PyTree]:
         """A list of the interpreted result, which is empty if it is time to compile.
@@ -107,7 +113,11 @@ class Account:
         if self._spent == math.inf:
             return []
         try:
-            executable, leaves = self._prepared(args, instance_for)
+            leaves, tree = jax.tree.flatten(interpreted(args, self._linkage))
+            if not (instance := instance_for(leaves, tree)).is_begun and has_spare_core():
+                instance.begin()
+                return []
+            leaves = self._linked(args, executable := instance.obtain(), leaves)
         except NotInterpretable:
             self._spent = math.inf
             return []
