@@ -10,7 +10,7 @@ from jax import Array, lax
 from .._jax.parallel import in_batches
 from .._jax.programs import program
 from .._jax.rounding import with_rounding
-from .._jax.tracing import eagerly, is_concrete
+from .._jax.tracing import eagerly, is_concrete, primal_of
 from .autonomous import Autonomous, with_any_period
 from .perturbed import Perturbed
 from .system import S, System, with_numbers, with_params
@@ -97,6 +97,9 @@ def with_period_checked(system: S, x: States) -> S:
     if "is_periodic" in system._numbers:
         system = with_numbers(system, is_periodic=None)
     if not is_concrete(system):
+        with eagerly():
+            if (known := primal_of((system, x))) and not misfits(*known, {}).any():
+                return system
         misfit = _misfits(lax.stop_gradient(system), {}, _probes(x), _NEXT[:1])
         return with_numbers(system, is_periodic=~misfit.any())
     require_periodic(system, x)

@@ -33,6 +33,17 @@ def is_concrete(tree: PyTree) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def primal_of(tree: PyTree) -> PyTree | None:
+    """The numbers of `tree`, if it is being differentiated and they are known, as without `jit`."""
+    leaves, structure = jax.tree.flatten(tree)
+    found = {k: a.to_concrete_value() for k, a in enumerate(leaves) if not is_concrete(a)}
+    if not found or any(a is None for a in found.values()):
+        return None
+    return structure.unflatten(
+        np.asarray(found[k]) if k in found else a for k, a in enumerate(leaves)
+    )
+
+
 def library(tree: PyTree) -> types.ModuleType:
     """`numpy` if `tree` is concrete, else `jax.numpy`: each eager JAX call costs a compilation."""
     return np if is_concrete(tree) else jnp

@@ -23,7 +23,7 @@ from .._core.system import System
 from .._core.types import Input, Integer, Nodes, Scalar, State, Turns, Vector
 from .._jax.programs import program
 from .._jax.rounding import EPS
-from .._jax.tracing import is_concrete, is_eager
+from .._jax.tracing import eagerly, is_concrete, is_eager, primal_of
 from .._numerics.derivatives import implicit
 from .._numerics.newton import MAX_ITERATIONS, Linearization, Root, newton
 from .admissible import is_behind_a_wall, is_virtual
@@ -80,9 +80,36 @@ def converge(cycle: ShootingProblem, x: State | Nodes, **options: Any) -> Orbit:
         options: `damped`, `segments` and `max_iterations`, as for `find_orbit`; and optionally a
             `budget` of iterations below that, which needs no new compilation.
     """
-    if cycle.has_events:
-        return _converge_among_events(cycle._replace(lead=np.zeros(())), x, options)
+    posed = cycle._replace(lead=np.zeros(())) if (has_events := cycle.has_events) else cycle
+    if not is_eager() and options["segments"] == 1 and (known := primal_of((posed, x))):
+        with eagerly():  # So `grad` without `jit` compiles only the derivatives.
+            orbit, clearance = _converge_from(*known, options)
+            is_plain = orbit.converged and (not has_events or float(clearance) > _MIN_CLEARANCE)
+        if is_plain:
+            return _differentiable(orbit, cycle._replace(scale=orbit.cycle.scale))
+    if has_events:
+        return _converge_among_events(posed, x, options)
     return _converge_from(cycle, x, options)[0]
+
+
+def _differentiable(orbit: Orbit, cycle: ShootingProblem) -> Orbit:
+    """An `orbit` of one segment, with the derivatives that it has as the solution of `cycle`."""
+    x, nodes = _state_at_root(cycle, orbit.x)
+    known = Floquet(orbit.monodromy, orbit.multipliers, orbit.uncertainty)
+    spectrum = _spectrum_at_root(cycle, orbit.x, known)
+    return dataclasses.replace(orbit, cycle=cycle, x=x, nodes=nodes, **spectrum._asdict())
+
+
+@program("some")
+def _state_at_root(cycle: ShootingProblem, x: State) -> tuple[State, Nodes]:
+    x = implicit(gaps, x, cycle, np.False_, scale=cycle.scale)[0]
+    return x, x[None]
+
+
+@jax.checkpoint  # Reverse mode then compiles the second derivatives only if they are used.
+@program("some")
+def _spectrum_at_root(cycle: ShootingProblem, x: State, known: Floquet) -> Floquet:
+    return implicit(gaps, x, cycle, np.False_, spectrum_of, known, scale=cycle.scale)[1]
 
 
 def _converge_from(cycle: ShootingProblem, x: State | Nodes, options: dict) -> tuple[Orbit, Scalar]:
