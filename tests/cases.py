@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from unittest import mock
+import re
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,6 @@ from scipy.integrate import solve_ivp
 
 import jaxpend as jp
 from jaxpend._jax.compile import OPTIONS, jit_with
-from jaxpend._jax.interpreting import Account
 from jaxpend._jax.programs import EFFORTS
 
 T3, OMEGA3 = 2.660403703552973, 2.361741302189733  # The pendulum's 1/3 resonance at v0 = 1.6.
@@ -81,14 +80,9 @@ def quick_jit(function):
     return jit_with(function, OPTIONS | EFFORTS["none"])
 
 
-def balance(seconds):
-    """A context in which each interpreted call may take so long, whatever others have taken."""
-    return mock.patch.object(Account, "balance", lambda self, cost: seconds)
-
-
 @contextlib.contextmanager
 def compilations():
-    """The programs that are built within the block. No interpreted one runs out of time in it."""
+    """The programs that are built within the block."""
     compiled = []
 
     def listen(event, duration, **details):
@@ -96,7 +90,16 @@ def compilations():
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
-        with balance(1e3):
-            yield compiled
+        yield compiled
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+# The small programs that evaluate a field as JAX does. They are compiled for each equation.
+CHECKS = {"_misfits", "_number", "_field", "_rounding", "_linearized", "_unit"}
+
+
+def names_of(compiled):
+    """The functions of jaxpend's that `compilations` has listed."""
+    names = (re.fullmatch(r"jit\((_\w+?|survey)(_[0-9a-f]{8})?\)", a["fun_name"]) for a in compiled)
+    return {name[1] for name in names if name}

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from .._core.autonomous import is_free, with_period
 from .._core.checks import prepare_any
-from .._core.inputs import as_count, as_scalar
+from .._core.inputs import as_count, as_scalar, is_hopeless
 from .._core.limits import MAX_COUNT, require_at_most
 from .._core.scales import frequency, surroundings
 from .._core.settings import Options, Settings, with_options
@@ -133,6 +133,9 @@ def lyapunov(
     length = counts[2] * (counts[0] + counts[1])
     require_at_most(length, MAX_COUNT, "(skip + count) × pieces", "Lower them")
     t0, settings = as_scalar(t0, "t0"), Settings.checked(**options)
+    if is_hopeless(x):
+        report("lyapunov", np.full(x.shape[:-1], Status.NOT_FINITE))
+        return jax.device_put(np.full(x.shape, np.nan))
     # For a single state the typical sizes come from a program that other calls share.
     is_single = is_eager() and x.ndim == 1 and not is_free(system)
     unit = surroundings(system, x, t0, frequency(system)) if is_single else None

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._jax.tracing import is_concrete
+from .._jax.tracing import is_concrete, is_eager
 from .limits import MAX_COUNT, require_at_most
 from .types import Input, Numbers
 
@@ -132,3 +132,8 @@ def require_function(function: object, signature: str) -> Callable:
     if not callable(function):
         raise TypeError(f"Expected a function {signature}, got {function!r}.")
     return function
+
+
+def is_hopeless(x: Numbers) -> bool:
+    """Whether no state of `x` is finite, so that a call can fail before it compiles a solver."""
+    return is_eager() and x.size > 0 and not np.isfinite(x).all(axis=-1).any()

@@ -15,7 +15,7 @@ from jax import Array
 
 from .._core.autonomous import Autonomous
 from .._core.checks import require_forced
-from .._core.inputs import as_count, as_finite, as_integer, as_real, as_scalar
+from .._core.inputs import as_count, as_finite, as_integer, as_real, as_scalar, is_hopeless
 from .._core.limits import MAX_COUNT, require_at_most, require_memory
 from .._core.periodicity import require_periodic_during
 from .._core.settings import Options, Settings, with_options
@@ -73,10 +73,13 @@ def _images(
     if not is_eager():
         return at_once()
     rows, times = np.asarray(x).reshape(-1, x.shape[-1]), np.ravel(periods)
-    if len(rows) == 1:
+    lost = functools.partial(np.full, (len(rows), len(times), rows.shape[1]), np.nan)
+    if is_hopeless(rows):
+        y, code = lost(), np.full(len(rows), Status.NOT_FINITE)
+    elif len(rows) == 1:
         y, code = checked_states(system, rows, t0, times, settings)
     elif _has_defects(system, rows, t0, times[-1], settings):
-        y, code = np.full((len(rows), len(times), rows.shape[1]), np.nan), np.array(Status.MISMATCH)
+        y, code = lost(), np.array(Status.MISMATCH)
     elif np.ndim(periods) or not wants_blocks(len(rows), abs(float(periods))):
         y, code = states_at(system, rows, t0, times, settings, name=name, progress=progress)
     else:

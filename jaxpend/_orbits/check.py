@@ -189,3 +189,15 @@ def failed(orbit: Orbit, status: Status) -> Orbit:
     lost = {name: np.nan * np.asarray(getattr(orbit, name)) for name in names}
     code = np.asarray(status.value)
     return dataclasses.replace(orbit, **jax.device_put(lost | {"code": code}))
+
+
+def never_started(cycle: ShootingProblem, segments: int, iterations: int) -> Orbit:
+    """The failed orbit for a guess that is not finite, with room for so many `iterations`."""
+    d, rows = len(cycle.winding), iterations + 1
+    shapes = {"nodes": (segments, d), "monodromy": (d, d), "newton_points": (rows, d)}
+    shapes |= {"x": (d,), "errors": (d,), "newton_residuals": (rows,)}
+    shapes |= dict.fromkeys(["uncertainty", "residual", "error"], ())
+    lost = {name: np.full(shape, np.nan) for name, shape in shapes.items()}
+    lost["multipliers"] = np.full(cycle.multiplier_count, np.nan, complex)
+    lost["code"] = np.asarray(Status.NOT_FINITE.value)
+    return Orbit(cycle=cycle._replace(scale=np.zeros(d)), **jax.device_put(lost))

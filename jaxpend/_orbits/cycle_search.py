@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from .._core.autonomous import Autonomous, with_any_period, with_period
 from .._core.checks import prepare_free
-from .._core.inputs import as_positive
+from .._core.inputs import as_positive, is_hopeless
 from .._core.limits import MAX_UNKNOWNS, require_at_most
 from .._core.settings import Options, Settings, with_options
 from .._core.status import Status, first_failure, report
@@ -25,7 +25,7 @@ from .._jax.programs import program
 from .._jax.tracing import is_eager, while_loop
 from .._numerics.newton import MAX_ITERATIONS
 from .autonomous_newton import Closed, as_orbit, blank, close, unknowns
-from .check import checked
+from .check import checked, never_started
 from .find import as_guess, as_iterations
 from .multipliers import product
 from .orbit import Orbit
@@ -271,7 +271,10 @@ def find_cycle(
     period = np.full((), np.nan) if period is None else as_positive(period, "period")
     settings, room = Settings.checked(**options), as_iterations(max_iterations, x.size)
     require_at_most(count * (d := x.shape[-1]), MAX_UNKNOWNS, "segments × dimension", "Lower them")
-    if x.ndim == 2:
+    if is_hopeless(x):
+        unknown = with_period(system, np.full((), np.nan))
+        orbit = never_started(_shooting_problem(unknown, d, settings), count, room)
+    elif x.ndim == 2:
         orbit = _from_nodes(_shooting_problem(system, d, settings), x, period, room=room)
     elif segments is None:
         orbit = search_cycle(system, x, period, settings, room)

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._core.checks import prepare
-from .._core.inputs import as_count, as_finite, as_integer, as_real, as_scalar
+from .._core.inputs import as_count, as_finite, as_integer, as_real, as_scalar, is_hopeless
 from .._core.limits import require_memory
 from .._core.scales import Survey
 from .._core.settings import Options, Settings, with_options
@@ -27,7 +27,7 @@ from .._jax.tracing import eagerly, is_concrete, is_eager, primal_of
 from .._numerics.derivatives import implicit
 from .._numerics.newton import MAX_ITERATIONS, Linearization, Root, newton
 from .admissible import is_behind_a_wall, is_virtual
-from .check import checked, failed
+from .check import checked, failed, never_started
 from .multipliers import Floquet, floquet
 from .node_shift import at_t0, best_node_shift
 from .orbit import Orbit
@@ -301,7 +301,10 @@ def find_orbit(
     require_memory(
         _JACOBIAN_FLOATS * segments * d * d, f"{segments:.6g} segments", "Lower segments"
     )
-    orbit = converge(cycle, x, damped=bool(damped), segments=segments, max_iterations=limit)
+    if is_hopeless(x):
+        orbit = never_started(cycle, segments, limit)
+    else:
+        orbit = converge(cycle, x, damped=bool(damped), segments=segments, max_iterations=limit)
     orbit = _admitted(checked(orbit), x)
     report("find_orbit", orbit.code)
     return orbit

@@ -2,11 +2,13 @@
 
 import inspect
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import DUFFING, compilations
+from cases import CHECKS, DUFFING, compilations, names_of
 
 import jaxpend as jp
+from jaxpend._jax import store
 
 
 def _branch(name, to):
@@ -32,6 +34,24 @@ def test_another_value_compiles_nothing(name):
     with compilations() as compiled:
         call(second)
     assert compiled == []
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda forced, free, x: jp.strobe(forced, [x, x]),
+        lambda forced, free, x: jp.trajectory(free, x, [0, 1]),
+        lambda forced, free, x: jp.lyapunov(forced, x, 9),
+        lambda forced, free, x: jp.find_orbit(forced, x).multipliers,
+        lambda forced, free, x: jp.find_cycle(free, x).period,
+    ],
+)
+def test_a_start_that_is_nan_fails_before_a_solver_is_compiled(call):
+    forced = jp.System(lambda t, x, p: jnp.arcsinh(x) + jnp.cos(t), 2 * np.pi)
+    free = jp.Autonomous(lambda x, p: jnp.arcsinh(x))
+    with store.turned_off(), compilations() as compiled, pytest.warns(match="not a finite"):
+        assert np.isnan(call(forced, free, [0, np.nan, 0, 0, 0])).all()
+    assert names_of(compiled) <= CHECKS
 
 
 @pytest.mark.parametrize("function", [jp.strobe, jp.find_orbit, jp.variational.poincare])
