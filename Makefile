@@ -5,7 +5,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --durations 10
 BY_FILE := --dist loadfile --no-loadscope-reorder
-ON_JAX := programs series integrate events core/test_equation.py test_transformations.py
+ON_JAX := programs series interpreter integrate events core/test_equation.py test_transformations.py
 FUZZ ?= 4000
 
 # Tests start many interpreters, and each would compile JAX's source again.
@@ -26,7 +26,7 @@ test-jax: $(VENV)/.with-test
 	$(PYTEST) $(BY_FILE) -m "not slow" $(addprefix tests/,$(ON_JAX))
 
 fuzz: $(VENV)/.with-test
-	FUZZ=$(FUZZ) $(BIN)/pytest tests/series/test_fuzz.py
+	FUZZ=$(FUZZ) $(BIN)/pytest tests/series/test_fuzz.py tests/interpreter/test_machine.py
 
 validate: $(VENV)/.with-test
 	$(PYTEST) --dist load -m slow validation tests

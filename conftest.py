@@ -20,7 +20,9 @@ pytest_plugins = ["costs"]
 
 gc.set_threshold(100_000)  # Tracing makes millions of objects, and few of them are garbage.
 jp.use_cache()
-interpreting.has_spare_core = lambda: False  # Nor is one free to compile a second program.
+# No core is free to compile a second program, and no clock shall decide which one a test runs.
+interpreting.has_spare_core = lambda: False
+interpreting.patience = lambda cost, spent: 20
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25)
 hypothesis.settings.load_profile("seeded")
 

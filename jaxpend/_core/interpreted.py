@@ -43,7 +43,9 @@ class _Interpreted(Lifted):
 
     @property
     def fingerprint(self) -> Fingerprint:
-        return fingerprint(super().fingerprint, repr(self._externals))
+        ((shapes, form),) = self._forms.items()
+        lifted = [(name, function.fingerprint) for name, function in form.items()]
+        return fingerprint(shapes.d, lifted, repr(self._externals))
 
     def call(self, name: str, params: Params, captured: tuple, *args: Numbers, **_: Any) -> Numbers:
         constants, code = captured

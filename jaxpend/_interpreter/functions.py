@@ -80,6 +80,7 @@ class Linker:
     def listing(self, function: Function) -> Listing:
         return self._derived(function.name, function.steps)
 
+    @np.errstate(all="ignore")  # As in JAX, a constant such as log 0 is no error.
     def code(self, linkage: Linkage, size: int) -> np.ndarray:
         """The code for a program, in an array of this `size`. Each routine assembles itself."""
         if linkage not in self._codes:

@@ -55,6 +55,11 @@ def has_spare_core() -> bool:
     return cores() > 1
 
 
+def patience(cost: float, spent: float) -> float:
+    """The seconds that interpreting may still take, if a compilation takes `cost`."""
+    return cost - spent
+
+
 @contextlib.contextmanager
 def allowed(is_allowed: bool) -> Iterator[None]:
     """Forbid interpreting unless `is_allowed`, for results that must repeat to the last bit."""
@@ -88,10 +93,6 @@ class Account:
         with contextlib.suppress(ValueError):
             self._spent = float((self._name and store.read(self._name)) or 0)
 
-    def balance(self, cost: float) -> float:
-        """The seconds that interpreting may still take, if a compilation takes `cost`."""
-        return cost - self._spent
-
     def _charge(self, seconds: float) -> None:
         before, self._spent = self._spent, self._spent + seconds
         if self._name and before // _NOTED < self._spent // _NOTED:
@@ -121,7 +122,7 @@ class Account:
         except NotInterpretable:
             self._spent = math.inf
             return []
-        if (seconds := self.balance(executable.cost)) <= 0:
+        if (seconds := patience(executable.cost, self._spent)) <= 0:
             return []
         jax.block_until_ready(leaves)  # Or else the alarm might end the program that computes them.
         began = time.perf_counter()

@@ -18,7 +18,7 @@ F = TypeVar("F", bound=Callable)
 _SHOWS_BARS = contextvars.ContextVar("shows_bars", default=True)
 _PATIENCE = 2  # The seconds of compilation after which it is announced.
 _PAUSE = 1  # Compilations that are fewer seconds apart are one wait.
-_NOTICE = "jaxpend: compiling for this equation. Later calls and processes reuse the result."
+_NOTICE = "jaxpend: compiling. Later calls and processes reuse the result."
 
 
 def _is_watched() -> bool:

@@ -101,7 +101,8 @@ def if_positive(test: Value, then: Value, otherwise: Value) -> Value:
     """`then` where `test` is above zero, and `otherwise` where it is not, or is NaN."""
     if not isinstance(test, Term) or then == otherwise:
         return otherwise if isinstance(test, Term) or not test > 0 else then
-    return test.tape.record("select", (test, otherwise, then), max(degree(then), degree(otherwise)))
+    args = test, otherwise, then
+    return test.tape.record("select", args, max(map(degree, args)))
 
 
 def finite(value: Value) -> Value:
