@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import OMEGA3, T3, close, quick_jit, third
+from cases import OMEGA3, T3, close, compilations, forcing_period, quick_jit, third
 from scipy.special import ellipk
 
 import jaxpend as jp
@@ -106,3 +106,39 @@ def test_a_hopeless_guess_leaves_the_other_gradients_finite_and_right():
     expected = (speed(0.2 + 1e-5, guesses[0]) - speed(0.2 - 1e-5, guesses[0])) / 2e-5
     close(slopes[::2], [expected] * 2, 1e-8)
     assert np.isnan(slopes[1::2]).all()
+
+
+def _oscillator(z):
+    def field(t, x, p):
+        return [x[1], jnp.cos(p["omega"] * t) - p["damping"] * x[1] - 2 * x[0]]
+
+    return jp.System(field, forcing_period, {"omega": z[0], "damping": z[1]})
+
+
+def test_grad_without_jit_has_the_closed_form_and_compiles_only_once():
+    def value(z):
+        orbit = jp.find_orbit(_oscillator(z), [0, 0])
+        return orbit.x[0] + jnp.abs(orbit.multipliers[0])
+
+    def exact(z):
+        omega, damping = z
+        return jnp.real(1 / (2 - omega**2 + 1j * damping * omega)) + jnp.exp(-np.pi * z[1] / z[0])
+
+    jax.grad(value)(np.array([1.0, 0.1]))
+    with compilations() as compiled:
+        slopes = jax.grad(value)(z := np.array([1.2, 0.3]))
+    assert compiled == []
+    close(slopes, jax.grad(exact)(z), 1e-11)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("transform", [jax.grad, jax.jacfwd])
+def test_a_derivative_without_jit_passes_a_stop(transform):
+    def value(gap):
+        def field(t, x, p):
+            return [x[1], jnp.cos(t) - 0.2 * x[1] - 2 * x[0] - jnp.maximum(x[0] - p["gap"], 0)]
+
+        orbit = jp.find_orbit(jp.System(field, 2 * np.pi, {"gap": gap}), [1, 0])
+        return orbit.x[0] + orbit.trace
+
+    close(transform(value)(0.3), (value(0.3 + 1e-5) - value(0.3 - 1e-5)) / 2e-5, 1e-7)
