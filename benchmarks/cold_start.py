@@ -6,7 +6,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-os.environ["BENCH_ALL_CORES"] = "1"
+os.environ.update(BENCH_ALL_CORES="1", JAXPEND_INTERPRETER="on")
 
 import jax
 from common import OMEGA, row

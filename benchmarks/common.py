@@ -1,4 +1,7 @@
-"""What the benchmarks share. Importing this pins the process to one core."""
+"""What the benchmarks share. Importing this pins the process to one core.
+
+It also has each equation compiled at once, as a long job would get it, unless the wait is measured.
+"""
 
 import importlib.util
 import itertools
@@ -13,6 +16,7 @@ import numpy as np
 ALL_CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
 if ALL_CORES and not os.environ.get("BENCH_ALL_CORES"):
     os.sched_setaffinity(0, ALL_CORES[:1])
+os.environ.setdefault("JAXPEND_INTERPRETER", "off")
 
 import jax  # noqa: E402
 import jax.numpy as jnp  # noqa: E402

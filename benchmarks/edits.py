@@ -4,7 +4,7 @@ import os
 import tempfile
 import time
 
-os.environ["BENCH_ALL_CORES"] = "1"
+os.environ.update(BENCH_ALL_CORES="1", JAXPEND_INTERPRETER="on")
 FOLDER = tempfile.TemporaryDirectory()
 os.environ["XDG_CACHE_HOME"] = FOLDER.name
 BEGAN = time.perf_counter()

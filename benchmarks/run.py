@@ -19,7 +19,7 @@ PEERS = [
     "diagram",
     "cold_start",
 ]
-OTHERS = ["edits", "checks", "growth", "proof", "precision", "sweep"]
+OTHERS = ["edits", "gradient", "checks", "growth", "proof", "precision", "sweep"]
 
 
 def version(name: str) -> str:
