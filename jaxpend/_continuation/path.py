@@ -211,7 +211,7 @@ def _march(
     def loop(packed: Vector, numbers: Matrix, jacobian: Matrix, halt: Numbers) -> list[Matrix]:
         request = Request(**layouts.request.unpack(packed))
         ranges = tuple(Range(*row) for row in request.ranges)
-        path = Path(problem.frame.filled(numbers[0]).with_halt(halt), request.scale, ranges)
+        path: Path = Path(problem.frame.filled(numbers[0]).with_halt(halt), request.scale, ranges)
         return march(path, request, jacobian, layouts)
 
     # Around the interpreter, a kernel would take twice as long to compile, and gain little.

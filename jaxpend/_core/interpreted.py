@@ -133,7 +133,9 @@ def _read(
     form: dict[str, Traced], sizes: dict[str, tuple], leaves: list[str | None]
 ) -> tuple[dict[str, Signature], dict[str, Listing]]:
     """The functions of the state, read as they are lifted: compiled programs see those switches."""
-    signatures, listings, (lifted, constants) = {}, {}, lift(*form.values())
+    lifted, constants = lift(*form.values())
+    signatures: dict[str, Signature] = {}
+    listings: dict[str, Listing] = {}
     for name, function in zip(form, lifted, strict=True):
         if arity(name):
             signatures[name], more = read_function(name, function, constants, sizes, leaves)

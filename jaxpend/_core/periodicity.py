@@ -98,7 +98,7 @@ def with_period_checked(system: S, x: States) -> S:
         system = with_numbers(system, is_periodic=None)
     if not is_concrete(system):
         with eagerly():
-            if (known := primal_of((system, x))) and not misfits(*known, {}).any():
+            if (known := primal_of((system, x))) and not misfits(known[0], known[1], {}).any():
                 return system
         misfit = _misfits(lax.stop_gradient(system), {}, _probes(x), _NEXT[:1])
         return with_numbers(system, is_periodic=~misfit.any())

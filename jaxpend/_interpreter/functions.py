@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from .._jax.executables import Linkage
 from .._jax.external import call
@@ -34,7 +35,7 @@ class Function:
     sizes: tuple[int, ...] = ()
     steps: tuple[tuple[str, tuple[int, ...]], ...] = ()
 
-    def __call__(self, code: Array, *operands: Array) -> Array:
+    def __call__(self, code: Array, *operands: ArrayLike) -> Array:
         vectors = [lax.reshape(a, (np.size(a),)) for a in operands]
         return call(dataclasses.replace(self, sizes=tuple(map(len, vectors))), code, *vectors)
 

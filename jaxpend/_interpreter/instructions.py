@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from .._series.rules import power
 from .._series.tape import NoSeries, Term, Value, degree
@@ -21,15 +21,20 @@ PARAMETERS, ROUTINES, LITERALS = 32, 24, 96  # The room for these.
 POSITIONS = 4  # For each routine: of its literals, of its two parts, and of its end.
 BITS, OPERATION_BITS = 12, 4  # Four registers and the operation fill the 52 bits of a mantissa.
 
+
+def _of_the_first(function: Callable[[Array], Array]) -> Callable[[Array, Array, Array], Array]:
+    return lambda a, b, c: function(a)
+
+
 _FUNCTIONS = "sqrt sin cos tan exp expm1 log log1p tanh logistic atan"
 # Each operation by its name on a tape. The first one serves both sums and products.
-OPERATIONS: dict[str, Callable] = {
+OPERATIONS: dict[str, Callable[[Array, Array, Array], Array]] = {
     "add": lambda a, b, c: a * b + c,
     "select": lambda a, b, c: lax.select(a > 0, c, b),
-    "abs": lambda a, *_: lax.abs(a),
-    "div": lambda a, b, _: a / b,
-    "power": lambda a, b, _: power(a, b),
-    **{name: lambda a, *_, name=name: getattr(lax, name)(a) for name in _FUNCTIONS.split()},
+    "abs": lambda a, b, c: lax.abs(a),
+    "div": lambda a, b, c: a / b,
+    "power": lambda a, b, c: power(a, b),
+    **{name: _of_the_first(getattr(lax, name)) for name in _FUNCTIONS.split()},
 }
 _NUMBERS = {name: k for k, name in enumerate(OPERATIONS)} | {"mul": 0}
 

@@ -70,9 +70,10 @@ class Listing(NamedTuple):
         The errors of the `inexact` inputs are further inputs. All are in machine epsilons.
         """
         inputs, outputs = self._on_a_new_tape()
-        errors = {inputs[k]: inputs[0].tape.input(math.inf) for k in inexact}
-        bounds = _propagate(inputs, outputs, dict(errors), _running_error)
-        return Listing.of([*inputs, *errors.values()], outputs + bounds)
+        errors = [inputs[0].tape.input(math.inf) for _ in inexact]
+        known: dict[Value, Value] = {inputs[k]: error for k, error in zip(inexact, errors)}
+        bounds = _propagate(inputs, outputs, known, _running_error)
+        return Listing.of(inputs + errors, outputs + bounds)
 
 
 def _record(tape: Tape, op: str, function: Any, args: list) -> Value:

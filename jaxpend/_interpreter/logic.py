@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from .._jax.folding import REARRANGEMENTS
-from .._jax.jaxprs import JaxprEqn, is_float
+from .._jax.jaxprs import JaxprEqn, is_float, type_of
 from .._series import rules
 from .._series.record import Reader
 from .._series.tape import NoSeries, Term, Value, if_positive
@@ -53,7 +53,7 @@ class LogicReader(Reader):
         if name in REARRANGEMENTS:
             result = REARRANGEMENTS[name](*inputs, **eqn.params)
             return result if eqn.primitive.multiple_results else [result]
-        known = _ON_REALS if is_float(first) else _ON_FLAGS if first.aval.dtype == bool else {}
+        known = _ON_REALS if is_float(first) else _ON_FLAGS if type_of(first).dtype == bool else {}
         if name not in known:
             raise NoSeries(f"the interpreter lacks `{name}`")
 

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from .._jax.constants import Constants
 from .._jax.fingerprint import RULES
@@ -52,7 +53,7 @@ class Signature(NamedTuple):
     sides: tuple[_Side, ...]
     on_state: bool
 
-    def __call__(self, code: Array, point: Sequence[Array], params: Sequence[Array]) -> Array:
+    def __call__(self, code: Array, point: Sequence[ArrayLike], params: Sequence[Array]) -> Array:
         """The function at the `point` (t, x) or (x,)."""
         points = {True: point, False: (*point[:-1], jnp.zeros_like(point[-1]))}
         heights = {on: self.switching(code, *points[on], *params) for on, *_ in self.sides}

@@ -9,7 +9,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -97,22 +97,24 @@ class _Expand(_Field):
         k, time, *rest = (tape.input(math.inf) for _ in range(self.each_order.size - 1))
         sums = dict(zip(pairs, rest[self.d :]))
         new = series.one_order(recording, values, k, time, rest[: self.d], sums.__getitem__)
-        rules, arguments, others = [[part[i] for part in recording.sharp] for i in range(3)]
+        arguments = [part.argument for part in recording.sharp]
         outputs = _row(
             self.outputs,
             lefts=[k * new[a] if weighted else new[a] for a, _, weighted in pairs],
             rights=[new[b] for _, b, _ in pairs],
-            next=[new.get(rate, 0.0) for rate in recording.rates],
+            next=[
+                new.get(rate, 0.0) if isinstance(rate, Term) else 0.0 for rate in recording.rates
+            ],
             rates=[series.value_of(values, rate) for rate in recording.rates],
             moves=[new[a] for a in arguments],
             arguments=[values[a] for a in arguments],
-            others=[series.value_of(values, a) for a in others],
-            rules=[1 + RULES.index(rule) for rule in rules],
+            others=[series.value_of(values, part.other) for part in recording.sharp],
+            rules=[1 + RULES.index(part.rule) for part in recording.sharp],
             groups=[-(-len(pairs) // _LANES)],
             has_quotients=[recording.has_quotients],
             has_branch_points=[recording.has_branch_points],
         )
-        return assemble([k, 1 / k, time, *rest, *given], outputs, self.registers)
+        return assemble([k, cast(Term, 1 / k), time, *rest, *given], outputs, self.registers)
 
 
 class _Arrive(_Field):

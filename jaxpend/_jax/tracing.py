@@ -39,9 +39,8 @@ def primal_of(tree: PyTree) -> PyTree | None:
     found = {k: a.to_concrete_value() for k, a in enumerate(leaves) if not is_concrete(a)}
     if not found or any(a is None for a in found.values()):
         return None
-    return structure.unflatten(
-        np.asarray(found[k]) if k in found else a for k, a in enumerate(leaves)
-    )
+    primals = [np.asarray(found[k]) if k in found else a for k, a in enumerate(leaves)]
+    return jax.tree.unflatten(structure, primals)
 
 
 def library(tree: PyTree) -> types.ModuleType:

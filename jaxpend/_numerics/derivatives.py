@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from .._core.status import nan_where
-from .._core.types import Numbers, Vector
+from .._core.types import Flag, Numbers, Vector
 from .._jax.tangents import is_perturbed, nan_tangent, restrict
 from .linear import Dense
 
@@ -64,7 +64,7 @@ def _nan_if_failed_jvp(primals: tuple, tangents: tuple) -> tuple:
     return _nan_if_failed(*primals), jax.tree.map(marked, value, dvalue)
 
 
-def isolated(function: Callable, args: PyTree, failed: Array) -> PyTree:
+def isolated(function: Callable, args: PyTree, failed: Flag) -> PyTree:
     """`function(args)`, or NaN if `failed`, without spoiling the other gradients in a batch."""
     gated = jax.tree.map(lambda a: _stop_gradient_if(failed, a), args)
     return _nan_if_failed(failed, function(gated), args)
@@ -90,7 +90,7 @@ def implicit(
     equations: Callable[[Array, PyTree], Vector],
     z: Vector,
     args: PyTree,
-    failed: Array,
+    failed: Flag,
     describe: Callable[[Array, PyTree], PyTree] = lambda z, args: (),
     description: PyTree = (),
     *,

@@ -194,9 +194,9 @@ def failed(orbit: Orbit, status: Status) -> Orbit:
 def never_started(cycle: ShootingProblem, segments: int, iterations: int) -> Orbit:
     """The failed orbit for a guess that is not finite, with room for so many `iterations`."""
     d, rows = len(cycle.winding), iterations + 1
-    shapes = {"nodes": (segments, d), "monodromy": (d, d), "newton_points": (rows, d)}
+    shapes: dict[str, tuple] = dict.fromkeys(["uncertainty", "residual", "error"], ())
     shapes |= {"x": (d,), "errors": (d,), "newton_residuals": (rows,)}
-    shapes |= dict.fromkeys(["uncertainty", "residual", "error"], ())
+    shapes |= {"nodes": (segments, d), "monodromy": (d, d), "newton_points": (rows, d)}
     lost = {name: np.full(shape, np.nan) for name, shape in shapes.items()}
     lost["multipliers"] = np.full(cycle.multiplier_count, np.nan, complex)
     lost["code"] = np.asarray(Status.NOT_FINITE.value)

@@ -83,7 +83,7 @@ def converge(cycle: ShootingProblem, x: State | Nodes, **options: Any) -> Orbit:
     posed = cycle._replace(lead=np.zeros(())) if (has_events := cycle.has_events) else cycle
     if not is_eager() and options["segments"] == 1 and (known := primal_of((posed, x))):
         with eagerly():  # So `grad` without `jit` compiles only the derivatives.
-            orbit, clearance = _converge_from(*known, options)
+            orbit, clearance = _converge_from(known[0], known[1], options)
             is_plain = orbit.converged and (not has_events or float(clearance) > _MIN_CLEARANCE)
         if is_plain:
             return _differentiable(orbit, cycle._replace(scale=orbit.cycle.scale))
@@ -101,9 +101,9 @@ def _differentiable(orbit: Orbit, cycle: ShootingProblem) -> Orbit:
 
 
 @program("some")
-def _state_at_root(cycle: ShootingProblem, x: State) -> tuple[State, Nodes]:
-    x = implicit(gaps, x, cycle, np.False_, scale=cycle.scale)[0]
-    return x, x[None]
+def _state_at_root(cycle: ShootingProblem, x: State) -> tuple[Array, Array]:
+    root = implicit(gaps, x, cycle, np.False_, scale=cycle.scale)[0]
+    return root, root[None]
 
 
 @jax.checkpoint  # Reverse mode then compiles the second derivatives only if they are used.

@@ -52,7 +52,7 @@ class Varied(Derived, Interpretable):
         return cls(system, np.zeros(len(names)), masks)
 
     def _interpreted(self, linkage: Linkage) -> "Varied":
-        masks = {name: np.asarray(mask) for name, mask in self.masks.items()}
+        masks: dict[str, Vector] = {name: np.asarray(mask) for name, mask in self.masks.items()}
         free = [next(name for name in masks if masks[name][k]) for k in range(len(self.values))]
         found = interpretation(self.system._equation, free)
         names = found.names | {name: name for name in hidden_of(self.system)}

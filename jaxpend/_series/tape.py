@@ -35,7 +35,7 @@ class Term:
     degree: float
     forced: bool = False
     on_state: bool = False
-    function: Any = None  # The function that a `call` or an `opaque` applies.
+    function: Any = None  # The function that it applies, or the index of what it picks.
     slopes: tuple[Value, ...] = ()
 
     @property
@@ -152,9 +152,7 @@ class Tape:
     def input(self, degree: float, forced: bool = False) -> Term:
         return self._append(Term(self, "input", (), degree, forced, degree == math.inf))
 
-    def record(
-        self, op: str, args: tuple[Value, ...], degree: float, function: Callable | None = None
-    ) -> Term:
+    def record(self, op: str, args: tuple[Value, ...], degree: float, function: Any = None) -> Term:
         key = (op, function, args)
         if key not in self._known:
             terms = [arg for arg in args if isinstance(arg, Term)]
@@ -162,7 +160,7 @@ class Tape:
             self._known[key] = self._append(Term(self, op, args, degree, *sources, function))
         return self._known[key]
 
-    def apply(self, op: str, *args: Value, function: Callable | None = None) -> Term:
+    def apply(self, op: str, *args: Value, function: Any = None) -> Term:
         """Record an operation that is not a polynomial."""
         return self.record(op, args, math.inf if any(map(degree, args)) else 0, function)
 
