@@ -8,9 +8,11 @@ import numpy as np
 from jax import Array, lax
 
 from .._jax.external import address
+from .._jax.interpreting import NotInterpretable
 from .instructions import BITS, LITERALS, OPERATION_BITS, OPERATIONS, PARAMETERS, POSITIONS
 
 IN_RANGE: dict = {"allow_negative_indices": False}
+_LOADED_SHARE = 0.8  # If more of the registers hold inputs and outputs, hardly any routine fits.
 
 
 def _entry(vector: Array, index: Array) -> Array:
@@ -33,6 +35,8 @@ class Routine(NamedTuple):
         """The `count` registers before the first instruction, with room for so many `outputs`."""
         literals = lax.dynamic_slice_in_dim(self.code, self.positions[0], LITERALS, **IN_RANGE)
         loaded = jnp.concatenate([inputs, np.zeros(outputs), self.code[:PARAMETERS], literals])
+        if len(loaded) > _LOADED_SHARE * count:
+            raise NotInterpretable("the derivatives leave too few registers")
         return jnp.pad(loaded, (0, count - len(loaded)))
 
     def run(self, registers: Array, begin: int, end: int, is_linear: bool = False) -> Array:
