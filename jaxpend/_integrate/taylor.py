@@ -166,7 +166,9 @@ def _step(
         lambda: plain,
     )
     expansion = branch(
-        step.has_branch_points, lambda: _or_euler(regular, step.rates), lambda: regular
+        step.has_branch_points,
+        lambda: _or_euler(regular, step.rates) if unroll else _finite_part(regular),
+        lambda: regular,
     )
     end = [y + change for y, change in zip(start, expansion.change, strict=True)]
 
@@ -218,18 +220,27 @@ def _across_removable_poles(expansion: series.Expansion, start: Array) -> series
     return series.Expansion(coefficients, change, slope, last, expansion.variations)
 
 
-def _or_euler(expansion: series.Expansion, rates: list[series.Scalar]) -> series.Expansion:
-    """Replace an expansion that is not finite by a step of Euler's method.
+def _finite_part(expansion: series.Expansion) -> series.Expansion:
+    """Cut the series of each coordinate where it stops being finite, but not before first order.
 
-    At a point such as u = 0 of u**1.5 the field exists and its series does not. A short Euler step,
-    whose error the defect shows, leaves that point.
+    At a point such as u = 0 of u**1.5 the field exists and its series does not. A short step, whose
+    error the defect shows, leaves that point. A coordinate further down a chain keeps more orders,
+    and so the power of t with which it rises from zero.
+    """
+    is_lost = ~jnp.isfinite(expansion.coefficients)
+    orders = np.arange(len(is_lost))[:, None]
+    first_lost = jnp.min(jnp.where(is_lost, orders, len(orders)), axis=0)
+    kept = jnp.where(orders < jnp.maximum(first_lost, 1), expansion.coefficients, 0)
+    return series.Expansion.of(kept, expansion.variations)
+
+
+def _or_euler(expansion: series.Expansion, rates: list[series.Scalar]) -> series.Expansion:
+    """Replace an unrolled expansion that is not finite by a step of Euler's method.
+
+    It stands for `_finite_part`, whose search through the orders would slow down every step.
     """
     exists = jnp.isfinite(series.total(expansion.change))
-    linear: PyTree = jnp.pad(
-        series.stack(rates)[None], [(0, len(expansion.coefficients) - 1), (0, 0)]
-    )
-    if isinstance(expansion.coefficients, list):
-        linear = [rates] + [[0.0] * len(rates)] * (len(linear) - 1)
+    linear = [rates] + [[0.0] * len(rates)] * (len(expansion.coefficients) - 1)
     euler = series.Expansion(linear, rates, rates, [0.0] * len(rates), expansion.variations)
     return jax.tree.map(lambda a, b: jnp.where(exists, a, b), expansion, euler)
 

@@ -11,7 +11,7 @@ from beams import beam, modal, rayleigh, tip_from_rest
 from cases import close
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.integrate import quad
+from scipy.integrate import quad, solve_ivp
 from scipy.linalg import block_diag, expm
 
 import jaxpend as jp
@@ -143,3 +143,18 @@ def test_a_pulse_is_found_within_a_loop():
         return [1, jax.lax.fori_loop(1, 3, add, 1.0)]
 
     close(jp.strobe(jp.System(field, 1), [0, 0])[1], 1 + 2 * np.sqrt(np.pi), 1e-10)
+
+
+def _goodwin(t, x, p):
+    return jnp.append(1 / (1 + x[-1] ** p["n"]), x[:-1]) - 0.1 * x
+
+
+@pytest.mark.parametrize("n", [4, 4.5, 0.5])
+def test_a_chain_rises_from_zero_through_a_power_that_has_no_series_there(n):
+    def field(t, x):
+        return np.append(1 / (1 + abs(x[-1]) ** n), x[:-1]) - 0.1 * x
+
+    options = {"rtol": 3e-14, "atol": 1e-50, "first_step": 1e-4, "max_step": 0.01}
+    expected = solve_ivp(field, (0, 1), np.zeros(10), "DOP853", **options).y[:, -1]
+    found = jp.flow(jp.System(_goodwin, 1, {"n": n}), np.zeros(10), 0, 1)
+    np.testing.assert_allclose(found, expected, rtol=1e-12)
