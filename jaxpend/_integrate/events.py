@@ -246,10 +246,13 @@ class Events:
         sticks = is_sliding(mode) | (modes.stuck(mode) & ~modes.stuck(regime.mode)).any()
         begins_stuck = sticks & (now < _BRIEF)
         counts = (due & modes.is_logged).any() & ~(is_again & is_sliding(mode)) & ~begins_stuck
-        sides = (mode[0] + mode[:2][-1]) * (modes.switches.on_state | modes.switches.jumps)
-        # A hash of the new mode and the switch crossed. Its arbitrary numbers avoid coincidences.
+        is_marked = modes.switches.on_state | modes.switches.jumps
+        sides = (mode[0] + mode[:2][-1]) * is_marked
+        # Of several switches on one surface, rounding decides which is `due`, but all change.
+        crossed = modes.folded(due).any(axis=0) | (mode[:2] != regime.mode[:2]).any(axis=0)
+        # A hash of the new mode and the switches crossed. Its arbitrary numbers avoid coincidences.
         weights = np.sqrt(np.arange(2.0, len(sides) + 2) + 0.3)
-        mark = jnp.sum(weights * (sides + 0.618 * modes.folded(due).any(axis=0)))
+        mark = jnp.sum(weights * (sides + 0.618 * (crossed & is_marked)))
         log = log._replace(
             last=jnp.where(counts, now, log.last),
             signature=log.signature + counts * (2 + jnp.sin(mark)),

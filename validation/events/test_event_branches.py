@@ -152,3 +152,19 @@ def test_basins_exponents_rotation_and_sweeps_count_the_impacts():
     close(jp.rotation_number(WALL, x, 50), 1, 1e-10)
     traces = jp.sweep(lambda s: jp.find_orbit(s, x).trace, WALL, {"A": [1.4, 1.5]})
     close(traces["value"][1], ORBITS["wall"][2], 2e-8)
+
+
+@pytest.mark.parametrize(
+    ("mu", "folds"), [(3.98, [0.709616371, 0.063250910]), (4.01, [0.554542869, 0.050907229])]
+)
+def test_two_switches_on_one_surface_make_no_border(mu, folds):
+    """Lazer and McKenna's bridge. The folds are those of the same force written with one switch."""
+
+    def field(t, x, p):
+        spring = 17 * jnp.maximum(x[0], 0) - 13 * jnp.maximum(-x[0], 0)
+        return [x[1], 10 + p["load"] * jnp.sin(p["mu"] * t) - 0.01 * x[1] - spring]
+
+    bridge = jp.System(field, lambda p: 2 * np.pi / p["mu"], {"load": 0.1, "mu": mu})
+    branch = jp.continue_orbit(jp.find_orbit(bridge, [0.6, 0]), "load", 2, (0, 2))
+    assert branch.status == jp.Status.SUCCESS
+    close([point.value for point in branch.bifurcations], folds, 1e-9)
