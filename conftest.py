@@ -23,6 +23,7 @@ jp.use_cache()
 # No core is free to compile a second program, and no clock shall decide which one a test runs.
 interpreting.has_spare_core = lambda: False
 interpreting.patience = lambda cost, spent: 20
+interpreting.REFUSALS = interpreting.NotInterpretable  # Any other error is a fault, and shall show.
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25)
 hypothesis.settings.load_profile("seeded")
 

@@ -140,13 +140,11 @@ def _read(
         if arity(name):
             signatures[name], more = read_function(name, function, constants, sizes, leaves)
             listings |= more
-    with_events = {
-        name for name, found in signatures.items() if found.sides or name.startswith("surface")
-    }
-    if with_events and "perturbation" in form:
+    has_events = any(
+        found.sides or name.startswith("surface") for name, found in signatures.items()
+    )
+    if has_events and "perturbation" in form:
         raise NoSeries("the parts of a perturbed field may share their events")
-    if any(signatures[name].sides for name in with_events - {"field", "free"}):
-        raise NoSeries("an impact has a switch")
     return signatures, listings
 
 

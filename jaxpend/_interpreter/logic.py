@@ -45,8 +45,25 @@ _ON_FLAGS: dict[str, Callable[..., Value]] = {
 }
 
 
+def _sinh(u: Value) -> Value:
+    return (rules.ELEMENTWISE["expm1"](u) - rules.ELEMENTWISE["expm1"](-u)) / 2
+
+
+def _cosh(u: Value) -> Value:
+    return (rules.ELEMENTWISE["exp"](u) + rules.ELEMENTWISE["exp"](-u)) / 2
+
+
+_COMPOSED = {"sinh": _sinh, "cosh": _cosh}  # The instruction set has no room for these.
+
+
 class LogicReader(Reader):
     """A reader that leaves no operation on constants to JAX: the interpreter must do them all."""
+
+    def apply(self, eqn: JaxprEqn, inputs: list[np.ndarray]) -> Sequence:
+        name = eqn.primitive.name
+        if name in _COMPOSED and all(isinstance(a, Term) for a in inputs[0].flat):
+            return [np.frompyfunc(_COMPOSED[name], 1, 1)(*inputs)]
+        return super().apply(eqn, inputs)
 
     def on_constants(self, eqn: JaxprEqn, inputs: list[np.ndarray]) -> Sequence:
         name, first = eqn.primitive.name, eqn.invars[0]

@@ -66,7 +66,9 @@ class Signature(NamedTuple):
 
 
 @functools.lru_cache(maxsize=32)
-def _frozen(function: Traced, arity: int, place: int) -> tuple[ClosedJaxpr, tuple[_Side, ...]]:
+def _frozen(
+    function: Traced, arity: int, place: int, is_field: bool
+) -> tuple[ClosedJaxpr, tuple[_Side, ...]]:
     """The frozen function and its switching functions, of (t, x, outcomes, *others); the sides.
 
     Args:
@@ -87,6 +89,8 @@ def _frozen(function: Traced, arity: int, place: int) -> tuple[ClosedJaxpr, tupl
 
     if not (switches := Switches(without_surfaces, x, others)).are_simple:
         raise NoSeries("the switches are not all simple")
+    if switches.count and not is_field:
+        raise NoSeries("a Hamiltonian, a perturbation or an impact has a switch")
     sides = zip(*(a.tolist() for a in (switches.on_state, switches.jumps, switches.slides)))
     closed = jaxpr_of(both, np.zeros(()), x, np.zeros(switches.count), others)
     return closed, tuple(itertools.starmap(_Side, sides))
@@ -124,7 +128,7 @@ def read_function(
         leaves: The names of the parameters that are operands, after t and x.
     """
     arity = len(function.jaxpr.invars) - len(constants) - len(shapes)
-    closed, sides = _frozen(function, arity, len(constants))
+    closed, sides = _frozen(function, arity, len(constants), name in ("field", "free"))
     tape, d = Tape(), closed.in_avals[1].size
     time, state = tape.input(degree=1, forced=True), [tape.input(math.inf) for _ in range(d)]
     given, outcomes = ([tape.input(0) for _ in each] for each in (leaves, sides))

@@ -11,6 +11,7 @@ interprets is compiled beside it on another core, ready for the first edit.
 
 import contextlib
 import contextvars
+import logging
 import math
 import time
 from collections.abc import Callable, Iterator
@@ -27,11 +28,16 @@ from .interrupt import in_main_thread, within
 
 VARIABLE = "JAXPEND_INTERPRETER"
 _IS_ALLOWED = contextvars.ContextVar("may_interpret", default=True)
+_LOG = logging.getLogger("jaxpend")
 _NOTED = 0.2  # Each time that so many more seconds are spent, the disk cache gets the sum.
 
 
 class NotInterpretable(Exception):
     """The interpreter cannot take these arguments; the message says why."""
+
+
+# Whatever keeps a program from interpreting, compiling may still work, and else raises it again.
+REFUSALS: type[Exception] = Exception
 
 
 class Interpretable:
@@ -120,7 +126,8 @@ class Account:
                 instance.begin()
                 return []
             leaves = self._linked(args, executable := instance.obtain(), leaves)
-        except NotInterpretable:
+        except REFUSALS as refusal:
+            _LOG.info("Compiling for this equation, as %s.", refusal)
             self._spent = math.inf
             return []
         if (seconds := patience(executable.cost, self._spent)) <= 0:

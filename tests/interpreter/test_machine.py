@@ -148,6 +148,19 @@ def test_any_parameter_can_be_the_free_one(name, slope):
     close(_by_parameter(varied, X)[1], [slope], 1e-15)
 
 
+def test_the_hyperbolic_functions_keep_their_digits_near_zero():
+    system = oscillator(lambda t, u, v, p: jnp.sinh(u) * jnp.cosh(v))
+    assert refusal(system) is None
+    value, jacobian = _first_order(system, np.float64(0), np.array([1e-9, 2]))
+    expected = [1e-9 * np.cosh(2), np.cosh(2), 1e-9 * np.sinh(2)]
+    np.testing.assert_allclose([value[1], *jacobian[1]], expected, 1e-15)
+
+
+def test_a_switch_outside_the_field_is_refused():
+    wall = jp.Impact(lambda t, x, p: x[0] - jnp.sign(x[1]), lambda t, x, p: -x)
+    assert "has a switch" in refusal(oscillator(lambda t, u, v, p: -u, impacts=[wall]))
+
+
 def test_a_power_has_its_slope_at_zero():
     system = oscillator(lambda t, u, v, p: u**1.5 + v)
     close(_first_order(system, np.float64(0), np.zeros(2))[1][1], [0, 1], 0)
