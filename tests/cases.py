@@ -96,10 +96,11 @@ def compilations():
 
 
 # The small programs that evaluate a field as JAX does. They are compiled for each equation.
-CHECKS = {"_misfits", "_number", "_field", "_rounding", "_linearized", "_unit"}
+CHECKS = {"_misfits", "_number", "_field", "_rounding", "mean_field", "_unit"}
 
 
 def names_of(compiled):
     """The functions of jaxpend's that `compilations` has listed."""
-    names = (re.fullmatch(r"jit\((_\w+?|survey)(_[0-9a-f]{8})?\)", a["fun_name"]) for a in compiled)
+    pattern = r"jit\((_\w+?|survey|mean_field)(_[0-9a-f]{8})?\)"
+    names = (re.fullmatch(pattern, a["fun_name"]) for a in compiled)
     return {name[1] for name in names if name}

@@ -19,7 +19,7 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from .._core.status import Status, first_failure
-from .._core.types import Code, Scalar, Vector
+from .._core.types import Code, Flag, Scalar, Vector
 from .linear import Dense, Direct, Matrix, Solver, times
 
 MAX_ITERATIONS = 60  # The default budget. A far guess or a multiple root may take dozens.
@@ -169,7 +169,7 @@ class _GuardedNewton(optx.AbstractRootFinder):
     budget: Scalar
     units: Units
     revise: Callable = eqx.field(static=True)
-    damped: bool = eqx.field(static=True)
+    damped: Flag
     length: int = eqx.field(static=True)
 
     def init(
@@ -191,7 +191,7 @@ class _GuardedNewton(optx.AbstractRootFinder):
         )
         radius = jnp.array(_FIRST_RADIUS * y.size**0.5)
         damping = _Damping((y, far, value.jacobian), zero, radius, far, far)
-        return _State(root, damping if self.damped else None, jnp.array(False), args[1])
+        return _State(root, None if self.damped is False else damping, jnp.array(False), args[1])
 
     def step(
         self, fn: Callable, y: Array, args: PyTree, options: dict, state: _State, tags: frozenset
@@ -211,7 +211,9 @@ class _GuardedNewton(optx.AbstractRootFinder):
         is_final, stalled = jnp.array(True), jnp.array(False)
         if damping is not None:
             base, step, damping = _damp(damping, (y, f, jacobian), full, noise, value.code != 0)
-            is_final, stalled = old.evaluations == 0, damping.radius < _MIN_RADIUS
+            base, step = jnp.where(self.damped, base, y), jnp.where(self.damped, step, full)
+            is_final = (old.evaluations == 0) | jnp.logical_not(self.damped)
+            stalled = (damping.radius < _MIN_RADIUS) & self.damped
 
         size = jnp.full(y.shape, 1 + _max_norm(y)) if value.size is None else value.size
         size = size / unit
@@ -255,7 +257,7 @@ def newton(
     tol: Scalar,
     units: Units | None = None,
     *,
-    damped: bool = True,
+    damped: Flag = True,
     max_iterations: int = MAX_ITERATIONS,
     budget: Scalar | None = None,
     notes: tuple = (),
@@ -267,6 +269,7 @@ def newton(
         tol: The iteration has converged once the residual is lost in its noise, and either the
             relative step is this small or the previous residual was lost in its noise too.
         units: The typical sizes of the unknowns and the residuals. Required unless both are scaled.
+        damped: It may be traced. A plain `False` keeps the damping out of the program.
         max_iterations: The static bound on the iterations, which sets the length of the history.
         budget: A traced bound in place of `max_iterations`. Zero only evaluates the equations.
         notes: Further arguments of `linearize`.

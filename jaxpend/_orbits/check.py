@@ -17,7 +17,7 @@ from .._core.periodicity import is_periodic_at
 from .._core.settings import Settings
 from .._core.status import Status
 from .._core.types import Jacobian, Nodes, Scalar, State, States
-from .._jax.tracing import is_eager
+from .._jax.tracing import is_eager, library
 from .._maps.defect import checked_states
 from .._maps.states import states_at
 from .orbit import Orbit
@@ -184,11 +184,12 @@ def checked(orbit: Orbit) -> Orbit:
 
 
 def failed(orbit: Orbit, status: Status) -> Orbit:
-    """The orbit with this status, and with NaN for its numbers."""
+    """The orbit with this status, and with NaN for its numbers and their derivatives."""
     names = "x", "nodes", "monodromy", "multipliers", "uncertainty", "residual", "error", "errors"
-    lost = {name: np.nan * np.asarray(getattr(orbit, name)) for name in names}
-    code = np.asarray(status.value)
-    return dataclasses.replace(orbit, **jax.device_put(lost | {"code": code}))
+    numbers = {name: getattr(orbit, name) for name in names}
+    lost = {name: np.nan * library(a).asarray(a) for name, a in numbers.items()}
+    code = jax.device_put(np.asarray(status.value))  # Apart from any tracers, so that it is known.
+    return dataclasses.replace(orbit, code=code, **jax.device_put(lost))
 
 
 def never_started(cycle: ShootingProblem, segments: int, iterations: int) -> Orbit:

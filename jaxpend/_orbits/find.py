@@ -20,7 +20,7 @@ from .._core.scales import Survey
 from .._core.settings import Options, Settings, with_options
 from .._core.status import Status, nan_where, report
 from .._core.system import System
-from .._core.types import Input, Integer, Nodes, Scalar, State, Turns, Vector
+from .._core.types import Flag, Input, Integer, Nodes, Scalar, State, Turns, Vector
 from .._jax.programs import program
 from .._jax.rounding import EPS
 from .._jax.tracing import eagerly, is_concrete, is_eager, primal_of
@@ -32,6 +32,7 @@ from .multipliers import Floquet, floquet
 from .node_shift import at_t0, best_node_shift
 from .orbit import Orbit
 from .problem import ShootingProblem, subdivide
+from .restarts import Start, restarts
 from .shooting import gaps, shoot, solve_gaps, units_of
 from .sizes import Sizes
 
@@ -39,6 +40,10 @@ _MIN_CLEARANCE = 1e-4  # An event this many periods from a node is surely on its
 # Floats of memory for each entry of Newton's history, and of a segment's Jacobian. Both are rough
 # allowances for the copies and the work arrays.
 _HISTORY_FLOATS, _JACOBIAN_FLOATS = 4, 100
+_CURABLE = {  # The failures that another start may avoid.
+    *(Status.STALLED, Status.MAX_ITERATIONS, Status.SINGULAR),
+    *(Status.BLOW_UP, Status.NO_DERIVATIVE, Status.VIRTUAL),
+}
 
 
 def assemble(cycle: ShootingProblem, nodes: Nodes, spectrum: Floquet, root: Root) -> Orbit:
@@ -115,9 +120,9 @@ def _spectrum_at_root(cycle: ShootingProblem, x: State, known: Floquet) -> Floqu
 def _converge_from(cycle: ShootingProblem, x: State | Nodes, options: dict) -> tuple[Orbit, Scalar]:
     """Run the compiled Newton solve from `x`: the orbit, and the least time from node to event."""
     first = cycle.survey(x, cycle.shifts(1)[0], False) if is_eager() and x.ndim == 1 else None
-    static = {name: value for name, value in options.items() if name != "budget"}
+    static = {name: options[name] for name in ("segments", "max_iterations")}
     budget = np.int64(options.get("budget", options["max_iterations"]))
-    return _converge(cycle, x, first, budget, **static)
+    return _converge(cycle, x, first, budget, np.bool_(options["damped"]), **static)
 
 
 def _converge_among_events(cycle: ShootingProblem, x: State | Nodes, options: dict) -> Orbit:
@@ -166,8 +171,8 @@ def _converge(
     x: State | Nodes,
     first: Survey | None,
     budget: Integer,
+    damped: Flag,
     *,
-    damped: bool,
     segments: int,
     max_iterations: int,
 ) -> tuple[Orbit, Scalar]:
@@ -267,6 +272,32 @@ def _admitted(orbit: Orbit, guess: State | Nodes) -> Orbit:
     return orbit if is_behind_a_wall(*start) else failed(orbit, Status.VIRTUAL)
 
 
+def _from(cycle: ShootingProblem, start: Start, limit: int) -> Orbit:
+    options = {"damped": start.damped, "segments": start.segments, "max_iterations": limit}
+    return _admitted(checked(converge(cycle, start.x, **options)), start.x)
+
+
+def _from_any_start(cycle: ShootingProblem, start: Start, limit: int, may_divide: bool) -> Orbit:
+    """The orbit from `start`, or else from the first of its `restarts` that leads to one.
+
+    Only known numbers can tell which that is, so under `jit` or `vmap` there are no restarts.
+    """
+    is_plain = is_eager()
+    if not (known := (cycle, start.x) if is_plain else primal_of((cycle, start.x))):
+        return _from(cycle, start, limit)
+    with eagerly():
+        numbers, first = known[0], start._replace(x=known[1])
+        orbit = _from(numbers, first, limit)
+        for other in restarts(numbers, first, may_divide) if orbit.status in _CURABLE else ():
+            if (found := _from(numbers, other, limit)).converged:
+                orbit, start = found, other
+                break
+    if is_plain:
+        return orbit
+    traced = _from(cycle, start, limit)
+    return traced if orbit.converged else failed(traced, Status(int(orbit.code)))
+
+
 @with_options
 def find_orbit(
     system: System,
@@ -274,7 +305,7 @@ def find_orbit(
     m: Integer = 1,
     t0: Scalar = 0.0,
     damped: bool = True,
-    segments: int = 1,
+    segments: int | None = None,
     winding: Input = 0,
     *,
     max_iterations: int = MAX_ITERATIONS,
@@ -282,29 +313,35 @@ def find_orbit(
 ) -> Orbit:
     """The orbit of period mT that Newton's method on s^m(x) − x finds from the guess `x`.
 
+    If that fails, it starts again: with more segments where the orbit seems very unstable, from
+    states that have settled for up to 512 periods of the orbit, and at last without damping. That
+    needs a call outside `jit` and `vmap`.
+
     Its derivatives, and those of its monodromy, come from the implicit function theorem.
 
     Args:
         x: A guess for the state at `t0`, or one for each segment, of shape (segments, d).
         damped: Whether to hold back long steps, which tends to find the orbit nearest the guess.
-            With `False` it is the plain Newton method.
-        segments: Above 1 it is multiple shooting, for orbits with very large multipliers.
+            With `False` it is the plain Newton method, and starts only once.
+        segments: Above 1 it is multiple shooting, for orbits with very large multipliers. By
+            default it is 1 at first.
         winding: The turns that the angles gain in mT: one integer, or one for each angle.
-        max_iterations: The most Newton steps. The other options are those of `flow`.
+        max_iterations: The most Newton steps from one start. With fewer than the default there is
+            only one start. The other options are those of `flow`.
     """
-    x, segments = as_guess(x, segments, "jax.vmap or search_orbits")
+    x, count = as_guess(x, 1 if segments is None else segments, "jax.vmap or search_orbits")
     system, x = prepare(system, x, batch=True)
     turns = as_winding(winding, system, x.shape[-1])
     settings = Settings.checked(**options)
     cycle = ShootingProblem(system, as_scalar(t0, "t0"), as_integer(m, "m", 1), turns, settings)
     limit = as_iterations(max_iterations, d := x.shape[-1])
-    require_memory(
-        _JACOBIAN_FLOATS * segments * d * d, f"{segments:.6g} segments", "Lower segments"
-    )
+    require_memory(_JACOBIAN_FLOATS * count * d * d, f"{count:.6g} segments", "Lower segments")
+    start = Start(x, count, bool(damped))
     if is_hopeless(x):
-        orbit = never_started(cycle, segments, limit)
+        orbit = never_started(cycle, count, limit)
+    elif damped and limit >= MAX_ITERATIONS:
+        orbit = _from_any_start(cycle, start, limit, may_divide=segments is None)
     else:
-        orbit = converge(cycle, x, damped=bool(damped), segments=segments, max_iterations=limit)
-    orbit = _admitted(checked(orbit), x)
+        orbit = _from(cycle, start, limit)
     report("find_orbit", orbit.code)
     return orbit

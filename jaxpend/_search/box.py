@@ -3,12 +3,10 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
 from typing import NamedTuple, Unpack
 
 import jax
 import numpy as np
-from jax import Array
 
 from .._core.checks import prepare
 from .._core.inputs import as_box, as_count, as_scalar
@@ -16,9 +14,8 @@ from .._core.limits import require_memory
 from .._core.settings import Options, Settings, with_options
 from .._core.status import report
 from .._core.system import System, wrap
-from .._core.types import Input, State, States
+from .._core.types import Input, State
 from .._jax.parallel import map_rows
-from .._jax.programs import program
 from .._jax.tracing import library
 from .._maps.points import for_each_point
 from .._maps.states import states_at
@@ -28,12 +25,8 @@ from .._orbits.check import checked
 from .._orbits.find import as_winding, converge
 from .._orbits.orbit import Orbit
 from .._orbits.problem import ShootingProblem
+from .._orbits.restarts import MAX_GROWTH, MAX_SEGMENTS, SEGMENT_GROWTH, mean_field
 
-# Single shooting finds a saddle whose log multiplier exceeds this only by luck.
-_MAX_GROWTH = math.log(1e3)
-# Multiple shooting: the log growth allowed in a segment (a factor of 20, well within the reach of
-# single shooting), and the most segments per forcing period, which bounds the cost.
-_SEGMENT_GROWTH, _MAX_SEGMENTS = 3, 64
 _MAX_UNBATCHED = 4096  # Up to this many guesses are solved in turn, by `find_orbit`'s program.
 _GUESSES_PER_TASK = 8  # A thread solves so many in turn between updates of the progress bar.
 _PERIODS_PER_GUESS = 4096  # A generous estimate of one solve's work, to size a batch's chunks.
@@ -90,17 +83,6 @@ def _solve_from_each(
     return map_rows(in_turn, seeds, _GUESSES_PER_TASK, "search_orbits", progress)
 
 
-@program("none")
-def _linearized(system: System, seeds: States) -> tuple[Array, Array]:
-    """Return the vector field and its Jacobian at each seed, averaged over the forcing period."""
-    ts = (np.arange(8) + 0.382) / 8 * system.period  # The offset avoids symmetric phases.
-
-    def mean(function: Callable) -> Array:
-        return jax.vmap(jax.vmap(function, (0, None)), (None, 0))(ts, seeds).mean(axis=1)
-
-    return mean(system.field), mean(jax.jacfwd(system.field, 1))
-
-
 def _near_strong_saddles(
     cycle: ShootingProblem, seeds: np.ndarray, box: np.ndarray
 ) -> tuple[np.ndarray, float]:
@@ -108,7 +90,7 @@ def _near_strong_saddles(
 
     Also return the largest log growth among them: the leading eigenvalue's real part times mT.
     """
-    field, jacobian = jax.device_get(_linearized(cycle.system, seeds))
+    field, jacobian = jax.device_get(mean_field(cycle.system, seeds))
     is_finite = np.isfinite(jacobian).all(axis=(1, 2)) & np.isfinite(field).all(axis=1)
     width = box[:, 1] - box[:, 0]
     if not width.all():
@@ -117,7 +99,7 @@ def _near_strong_saddles(
     growth = np.linalg.eigvals(jacobian).real.max(axis=1) * cycle.m * float(cycle.system.period)
     distance = np.abs(np.linalg.pinv(jacobian) @ field[..., None]).max(axis=(1, 2))
     chosen = [
-        i for i in np.argsort(distance) if growth[i] > _MAX_GROWTH and distance[i] < _NEAR_SADDLE
+        i for i in np.argsort(distance) if growth[i] > MAX_GROWTH and distance[i] < _NEAR_SADDLE
     ]
     chosen = chosen[: max(len(seeds) // _SEEDS_PER_SADDLE_SEED, 1)]
     seeds, growth = seeds[is_finite][chosen], growth[chosen]
@@ -188,7 +170,7 @@ def _by_multiple_shooting(
     (seeds, growth), m = _near_strong_saddles(cycle, seeds, box), int(cycle.m)
     if not len(seeds):
         return []
-    each = min(2 ** math.ceil(math.log2(max(growth / m / _SEGMENT_GROWTH, 1))), _MAX_SEGMENTS)
+    each = min(2 ** math.ceil(math.log2(max(growth / m / SEGMENT_GROWTH, 1))), MAX_SEGMENTS)
     return _converged(_solve_from_each(seeds, cycle, m * each, progress), cycle)
 
 

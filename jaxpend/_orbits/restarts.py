@@ -1,0 +1,100 @@
+"""Where to start Newton's method again, once it has failed from the user's guess.
+
+Its damping measures steps by the sizes at the guess, which at rest may be wrong by many decades. A
+state that has settled for a while lies nearer to an attracting orbit and has that orbit's sizes.
+Undamped steps depend on no sizes at all, and more segments tame a strong instability.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from .._core.limits import MAX_UNKNOWNS
+from .._core.system import System, wrap
+from .._core.types import Nodes, State, States
+from .._jax.programs import program
+from .._maps.states import states_at
+from .problem import ShootingProblem
+
+# Single shooting finds a saddle whose log multiplier exceeds this only by luck.
+MAX_GROWTH = math.log(1e3)
+# Multiple shooting: the log growth allowed in a segment (a factor of 20, well within the reach of
+# single shooting), and the most segments per forcing period, which bounds the cost.
+SEGMENT_GROWTH, MAX_SEGMENTS = 3, 64
+_SETTLING = 1, 7, 56, 448  # The further periods of the orbit before each start: 512 in all.
+_NUDGE = 1e-9  # Two trajectories start so many typical sizes apart, to show how errors grow.
+
+
+class Start(NamedTuple):
+    """A guess `x` for Newton's method, and the options of `find_orbit` that go with it."""
+
+    x: State | Nodes
+    segments: int
+    damped: bool
+
+
+@program("none")
+def mean_field(system: System, states: States) -> tuple[Array, Array]:
+    """The vector field and its Jacobian at each state, averaged over the forcing period."""
+    ts = (np.arange(8) + 0.382) / 8 * system.period  # The offset avoids symmetric phases.
+
+    def mean(function: Callable) -> Array:
+        return jax.vmap(jax.vmap(function, (0, None)), (None, 0))(ts, states).mean(axis=1)
+
+    return mean(system.field), mean(jax.jacfwd(system.field, 1))
+
+
+def _after(cycle: ShootingProblem, states: States, laps: int) -> np.ndarray:
+    """The states so many periods of the orbit later, or NaN."""
+    periods = np.full(1, laps * cycle.m)
+    options: dict = {"in_blocks": False, "may_interpret": True}
+    return states_at(cycle.system, states, cycle.t0, periods, cycle.settings, **options)[0][:, 0]
+
+
+def _growth(cycle: ShootingProblem, x: State) -> float:
+    """The log of the factor by which errors grow in one period of an orbit through `x`.
+
+    It is the larger of that along the trajectory of `x`, and that of an orbit which stays near `x`.
+    """
+    scale = np.asarray(cycle.survey(x, is_thorough=False).typical)
+    ends = _after(cycle, x + np.outer([0, _NUDGE], scale * np.cos(np.arange(len(x)))), 1)
+    sizes = np.fmax(scale, np.abs(ends[0] - x))
+    along = np.log(np.fmax(np.max(np.abs(ends[1] - ends[0]) / sizes) / _NUDGE, 1))
+    jacobian = np.asarray(mean_field(cycle.system, x[None])[1][0]) * scale / scale[:, None]
+    rate = np.linalg.eigvals(np.nan_to_num(jacobian, posinf=0, neginf=0)).real.max()
+    return max(along, rate * float(cycle.m * cycle.system.period))
+
+
+def _segments_for(cycle: ShootingProblem, x: State) -> int:
+    """The segments that an orbit through `x` seems to need. Powers of two share their programs."""
+    if not (growth := _growth(cycle, x)) > MAX_GROWTH:
+        return 1
+    most = min(MAX_SEGMENTS * int(cycle.m), MAX_UNKNOWNS // len(x))
+    return min(2 ** math.ceil(math.log2(min(growth / SEGMENT_GROWTH, most))), most)
+
+
+def _settled(cycle: ShootingProblem, x: State) -> Iterator[State]:
+    """The states at t0 on the trajectory of `x`, after ever longer transients."""
+    later = x
+    for laps in _SETTLING:
+        later = x + wrap(cycle.system, _after(cycle, later[None], laps)[0] - x)
+        if not np.isfinite(later).all():
+            return
+        yield later
+
+
+def restarts(cycle: ShootingProblem, failed: Start, may_divide: bool) -> Iterator[Start]:
+    """The starts to try in turn after a `failed` one. Those that stay nearest to it come first.
+
+    Args:
+        may_divide: Whether the number of segments may grow.
+    """
+    cycle, x = cycle.on_host(), np.atleast_2d(failed.x)[0]
+    if may_divide and (segments := _segments_for(cycle, x)) > 1:
+        yield failed._replace(segments=segments)
+    yield from (failed._replace(x=later) for later in _settled(cycle, x))
+    yield failed._replace(damped=False)
