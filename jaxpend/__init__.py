@@ -39,7 +39,6 @@ from ._melnikov.homoclinic import homoclinic_melnikov
 from ._melnikov.period import orbit_period
 from ._melnikov.resonance import Resonance, resonance
 from ._melnikov.response import phase_response
-from ._orbits.cycle_search import find_cycle
 from ._orbits.events import Event
 from ._orbits.find import find_orbit
 from ._orbits.on_section import find_orbit_on_section
@@ -48,6 +47,7 @@ from ._proof.driver import prove
 from ._proof.proof import Proof
 from ._search.backbone import backbone
 from ._search.box import search_orbits
+from ._search.cycle import find_cycle
 from ._search.diagram.driver import diagram
 from ._search.diagram.result import Diagram
 from ._search.resonant import resonant_orbits

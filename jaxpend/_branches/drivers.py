@@ -127,12 +127,15 @@ def continue_orbit(
     A branch of free cycles also ends at an equilibrium, and where its period grows without bound.
 
     Args:
+        parameter: One of `params`; or `"frequency"`, the angular one, in a conservative family.
         bounds: `(lo, hi)` for the parameter, in case the branch turns back.
         max_points: The largest number of continuation steps.
         max_step: The largest change of the parameter in one step, in its own units. The steps adapt
             by themselves, so this is for a denser table, or for a narrow feature with no warning.
     """
     require_orbit(orbit, "continue_orbit")
+    if parameter == "frequency" and parameter not in orbit.system.params:
+        parameter = FREQUENCY if is_unfolded(orbit.system) else parameter
     _, to, bounds = _goal(orbit, parameter, to, bounds)
     limits = as_step_limits(max_points, max_step)
     start = _first_point(orbit, parameter, to, {})

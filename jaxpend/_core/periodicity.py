@@ -29,7 +29,7 @@ _SHARES = (_INDICES + (_INDICES + 1) * (5**0.5 - 1) / 2 % 1) / _INDICES.size
 _TINY = 1e-40  # A size for a field in units so small that it overflows or saturates at 1.
 
 
-def _probes(x: States) -> np.ndarray:
+def probes_near(x: States) -> np.ndarray:
     """Three sample states: the user's, where the field is defined, and two off any equilibrium.
 
     Those two move each coordinate by 10 to 30% of itself, or of 1 and of `_TINY` if it is 0. The
@@ -100,7 +100,7 @@ def with_period_checked(system: S, x: States) -> S:
         with eagerly():
             if (known := primal_of((system, x))) and not misfits(known[0], known[1], {}).any():
                 return system
-        misfit = _misfits(lax.stop_gradient(system), {}, _probes(x), _NEXT[:1])
+        misfit = _misfits(lax.stop_gradient(system), {}, probes_near(x), _NEXT[:1])
         return with_numbers(system, is_periodic=~misfit.any())
     require_periodic(system, x)
     return system
@@ -123,7 +123,7 @@ def misfits(system: System, x: States, values: Mapping[str, Vector]) -> np.ndarr
     count = len(next(iter(values.values()), np.zeros(1)))
     table = _repeated(system.params, count)
     table |= {k: np.asarray(column, float) for k, column in values.items() if k in table}
-    probes = _probes(x)
+    probes = probes_near(x)
 
     def rows(indices: np.ndarray) -> np.ndarray:
         params = {name: a[indices] for name, a in table.items()}
@@ -173,7 +173,8 @@ def require_periodic_during(system: System, x: States, t0: float, periods: float
     elapsed, times = periods * _SHARES, _NEXT.copy()
     # Two samples of each row keep their phases, and show how much the field varies in a period.
     times[:, :, 2:] = np.stack([np.fmod(begin, 1) + np.fmod(elapsed, 1), begin + elapsed], axis=1)
-    found = np.asarray(_misfits(system, _repeated(system.params, _BATCH), _probes(x), times))[:, 0]
+    params = _repeated(system.params, _BATCH)
+    found = np.asarray(_misfits(system, params, probes_near(x), times))[:, 0]
     if found.any():
         raise ValueError(
             f"The field does not have the declared period {period:.10g} near t = "

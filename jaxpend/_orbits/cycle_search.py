@@ -6,27 +6,23 @@ in time finds a cycle that repels.
 """
 
 import functools
-from typing import NamedTuple, Unpack
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from .._core.autonomous import Autonomous, with_any_period, with_period
-from .._core.checks import prepare_free
-from .._core.inputs import as_positive, is_hopeless
-from .._core.limits import MAX_UNKNOWNS, require_at_most
-from .._core.settings import Options, Settings, with_options
-from .._core.status import Status, first_failure, report
+from .._core.limits import MAX_UNKNOWNS
+from .._core.settings import Settings
+from .._core.status import Status, first_failure
 from .._core.system import is_angle, wrap
-from .._core.types import Flag, Input, Integer, Nodes, Scalar, State
+from .._core.types import Flag, Integer, Nodes, Scalar, State
 from .._integrate.control import choose
 from .._jax.programs import program
 from .._jax.tracing import is_eager, while_loop
 from .._numerics.newton import MAX_ITERATIONS
 from .autonomous_newton import Closed, as_orbit, blank, close, unknowns
-from .check import checked, never_started
-from .find import as_guess, as_iterations
 from .multipliers import product
 from .orbit import Orbit
 from .problem import ShootingProblem, ends_of
@@ -213,19 +209,25 @@ def _from_nodes(cycle: ShootingProblem, nodes: Nodes, period: Scalar, *, room: i
 
 
 def search_cycle(
-    system: Autonomous, x: State, period: Scalar, settings: Settings, room: int = MAX_ITERATIONS
+    system: Autonomous,
+    x: State | Nodes,
+    period: Scalar,
+    settings: Settings,
+    room: int = MAX_ITERATIONS,
+    segments: int | None = None,
 ) -> Orbit:
-    """Search for a cycle from `x` by single shooting, and by multiple shooting if that is needed.
-
-    The second search is for a very unstable cycle, and runs only outside JAX's transformations.
+    """Search for an isolated cycle from the state `x`, or solve for it from the nodes `x`.
 
     Args:
         period: A guess, or NaN for none.
         room: The most Newton iterations in each solve.
+        segments: By default 1. Outside JAX's transformations a very unstable cycle then gets more.
     """
-    cycle = _shooting_problem(system, len(x), settings)
-    orbit, wants_segments = _search(cycle, x, period, segments=1, room=room)
-    if not is_eager() or _SEGMENTS * len(x) > MAX_UNKNOWNS:
+    cycle = free_problem(system, x.shape[-1], settings)
+    if x.ndim == 2:
+        return _from_nodes(cycle, x, period, room=room)
+    orbit, wants_segments = _search(cycle, x, period, segments=segments or 1, room=room)
+    if segments or not is_eager() or _SEGMENTS * len(x) > MAX_UNKNOWNS:
         return orbit
     if orbit.converged and np.abs(orbit.multipliers).max(initial=0) > _MAX_MULTIPLIER:
         x, period = np.asarray(orbit.x), np.asarray(orbit.period)
@@ -235,53 +237,8 @@ def search_cycle(
     return finer if finer.converged else orbit
 
 
-def _shooting_problem(system: Autonomous, d: int, settings: Settings) -> ShootingProblem:
+def free_problem(system: Autonomous, d: int, settings: Settings) -> ShootingProblem:
     """The shooting problem of an autonomous system, with its period and winding still unknown."""
     return ShootingProblem(
         with_any_period(system), np.zeros(()), np.int64(1), np.zeros(d, np.int64), settings
     )
-
-
-@with_options
-def find_cycle(
-    system: Autonomous,
-    x: Input,
-    period: Scalar | None = None,
-    *,
-    segments: int | None = None,
-    max_iterations: int = MAX_ITERATIONS,
-    **options: Unpack[Options],
-) -> Orbit:
-    """The isolated cycle near `x`, stable or not; or else the one on which `x` settles.
-
-    The guess is a near return of the trajectory from `x`. Newton's method then solves for a point
-    of the cycle and its period, which is the least one. The result is an `Orbit`, whose
-    `multipliers` leave out the trivial 1. An equilibrium is never an answer.
-
-    Args:
-        x: A state; or with `period` and `segments`, one for each segment.
-        period: A guess, to choose among the returns.
-        segments: For multiple shooting. By default it is 1, and outside JAX's transformations
-            more for a very unstable cycle. The other options are those of `find_orbit`.
-    """
-    x, count = as_guess(x, 1 if segments is None else segments, "jax.vmap")
-    system, x = prepare_free(system, x, batch=True)
-    if x.ndim == 2 and period is None:
-        raise ValueError("A state for each segment needs a period too. Give a guess for it.")
-    period = np.full((), np.nan) if period is None else as_positive(period, "period")
-    settings, room = Settings.checked(**options), as_iterations(max_iterations, x.size)
-    require_at_most(count * (d := x.shape[-1]), MAX_UNKNOWNS, "segments × dimension", "Lower them")
-    if is_hopeless(x):
-        unknown = with_period(system, np.full((), np.nan))
-        orbit = never_started(_shooting_problem(unknown, d, settings), count, room)
-    elif x.ndim == 2:
-        orbit = _from_nodes(_shooting_problem(system, d, settings), x, period, room=room)
-    elif segments is None:
-        orbit = search_cycle(system, x, period, settings, room)
-    else:
-        orbit = _search(
-            _shooting_problem(system, d, settings), x, period, segments=count, room=room
-        )[0]
-    orbit = checked(orbit)
-    report("find_cycle", orbit.code)
-    return orbit

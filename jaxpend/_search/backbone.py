@@ -24,7 +24,7 @@ from .._core.limits import MAX_UNKNOWNS, require_at_most
 from .._core.perturbed import Perturbed
 from .._core.settings import Options, Settings, with_options
 from .._core.status import Status
-from .._core.types import Input, State, Turns
+from .._core.types import Input, Nodes, Turns
 from .._jax.tracing import is_eager
 from .._orbits.problem import ShootingProblem
 from .._problems.cycles import is_conservative
@@ -45,12 +45,12 @@ class NotConservative(NoMode):
 
 
 def family_path(
-    system: Autonomous, winding: Turns, sizes: State, to: float, settings: Settings
+    system: Autonomous, winding: Turns, sizes: Nodes, to: float, settings: Settings
 ) -> Path:
     """Set up the continuation of an `unfolded` system from its own frequency toward `to`."""
     cycle = ShootingProblem(system, np.zeros(()), np.int64(1), winding, settings)
     frequency = 2 * np.pi / float(system.period)
-    return path_of(cycle, sizes[None], {FREQUENCY: Range.toward(frequency, to)})
+    return path_of(cycle, sizes, {FREQUENCY: Range.toward(frequency, to)})
 
 
 def first_of_mode(
@@ -61,7 +61,7 @@ def first_of_mode(
     frequency, shape = modes.frequencies[mode], modes.shapes[mode]
     sizes = modes.span * np.abs(shape / modes.span).max() / 2
     family = unfolded(system, frequency, modes.centre)
-    path = family_path(family, np.zeros(len(shape), np.int64), sizes, to, settings)
+    path = family_path(family, np.zeros(len(shape), np.int64), sizes[None], to, settings)
     # The unknowns are the state, the unfolding parameter and the frequency.
     outward = np.append(shape.real, [0, 0]) / path.scale
     w = np.append(modes.centre, [0, frequency]) / path.scale + _FIRST_AMPLITUDE * outward

@@ -56,7 +56,7 @@ def _return_of(system: Autonomous, x: State, settings: Settings) -> tuple[Return
     return near_return(system, window), window.states.mean(axis=0)
 
 
-def _orbit_through(
+def orbit_through(
     system: Autonomous, near: State, to: float, settings: Settings
 ) -> OrbitPoint | None:
     """Return the conservative periodic orbit through `near` as a start of its family, or `None`."""
@@ -67,7 +67,7 @@ def _orbit_through(
     family = unfolded(system, frequency, middle * ~back.winding.any())
     sizes = np.where(back.extent > 0, back.extent / 2, typical(family, back.x, 0.0, frequency))
     with contextlib.suppress(Rejected):
-        path = family_path(family, back.winding, sizes, to, settings)
+        path = family_path(family, back.winding, sizes[None], to, settings)
         path, nodes = clear_start(path, back.x[None])
         start = path.start(nodes, np.copysign(1, to - frequency))
         if np.abs(start.w[: len(near)] - nodes[0] / path.scale[: len(near)]).max() < _MAX_MOVE:
@@ -84,7 +84,7 @@ def _starts(
     system: Autonomous, modes: Modes | None, near: State | None, to: float, settings: Settings
 ) -> Iterator[tuple[str, OrbitPoint]]:
     """Yield a name and a first point for each family that may reach `to`, likeliest first."""
-    if near is not None and (start := _orbit_through(system, near, to, settings)) is not None:
+    if near is not None and (start := orbit_through(system, near, to, settings)) is not None:
         yield "the family through near", start
     elif modes is not None and len(modes.frequencies):
         order = np.argsort(np.abs(np.log(modes.frequencies / to)))[:_MAX_MODES].tolist()
