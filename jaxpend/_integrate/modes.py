@@ -18,6 +18,7 @@ from jax.tree_util import PyTreeDef
 
 from .._core.types import Flag, Forced, Numbers, Scalar, State
 from .._jax.closures import Lifting
+from .._jax.interpreting import NotInterpretable
 from .._jax.tracing import is_eager
 from .._series.switches import Switches
 
@@ -197,4 +198,6 @@ def hidden_jump(system: Forced, d: int) -> str | None:
 
 def may_pulse(system: Forced, d: int) -> bool:
     """Whether the field has any function that can make a narrow pulse."""
+    if _user_switches(system, d).has_externals:
+        raise NotInterpretable("only the Taylor solver sees the pulses of an interpreted field")
     return bool(_user_switches(system, d).sharp and switches_of(system, d).sharp)

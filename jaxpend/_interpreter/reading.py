@@ -105,8 +105,10 @@ def _parameters(tape: Tape, shapes: Mapping[str, tuple], leaves: Mapping) -> lis
     return arrays
 
 
-def _require_fit(recording: Recording) -> None:
+def _require_fit(name: str, recording: Recording) -> None:
     require_known(recording.terms)
+    if name == "perturbation" and recording.sharp:
+        raise NoSeries("Melnikov's quadrature must see what could make a pulse in the perturbation")
     if any(exponent >= SHARP_EXPONENT for _, exponent in recording.time.tape.powers):
         raise NoSeries("a listing would not show the pulse that a high power can make")
     d = max(len(recording.state), 2)
@@ -136,7 +138,7 @@ def read_function(
     with np.errstate(all="ignore"):
         inputs = [*(np.array(a, object) for a in (time, state, outcomes)), *constants, *params]
         values, heights = (a.ravel().tolist() for a in LogicReader(tape).read(closed, inputs))
-    _require_fit(recording := Recording.of(time, state, given, values + heights))
+    _require_fit(name, recording := Recording.of(time, state, given, values + heights))
 
     operands = [time, *state, *given][2 - arity :]
     frozen = Function(name, len(values), recording.may_pulse)

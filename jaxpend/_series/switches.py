@@ -39,6 +39,7 @@ class Switches:
         holds: For each outcome, whether the field has a separate case on that surface, which may
             hold the state there, as static friction does.
         sharp: The operations through which the field may have a narrow pulse.
+        has_externals: Whether it calls interpreted functions, which show no `sharp` parts.
         hidden: The name of a primitive in which the field may jump without a switch, or None.
         has_steep_root: Whether a root may start from zero at a switch, as in a tank that runs dry.
     """
@@ -70,6 +71,7 @@ class Switches:
         self.holds[self.count - self.surfaces :] = False
         self._settled = [freezer.forms.algebra.settled(node.args[0]) for node in self._switches]
         nodes = graph.needed_for([*nodes, *(a for n in nodes for a in freezer.insides.get(n, ()))])
+        self.has_externals = any(node.name == "external" for node in nodes)
         self.sharp = sharp_parts(nodes, [(n.args[0], n.exponent) for n in nodes if n.exponent])
 
     @functools.cached_property

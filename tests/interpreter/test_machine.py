@@ -16,7 +16,7 @@ from random_fields import ARRAYS, ELEMENTWISE, PAIRS, RECIPES, D, field_of
 
 import jaxpend as jp
 from jaxpend._core.system import as_read
-from jaxpend._integrate.modes import switches_of
+from jaxpend._integrate.modes import may_pulse, switches_of
 from jaxpend._interpreter.taylor import InterpretedStep
 from jaxpend._jax import store
 from jaxpend._jax.executables import Linkage
@@ -154,6 +154,16 @@ def test_the_hyperbolic_functions_keep_their_digits_near_zero():
     value, jacobian = _first_order(system, np.float64(0), np.array([1e-9, 2]))
     expected = [1e-9 * np.cosh(2), np.cosh(2), 1e-9 * np.sinh(2)]
     np.testing.assert_allclose([value[1], *jacobian[1]], expected, 1e-15)
+
+
+def test_no_pulse_hides_in_what_is_interpreted():
+    def bell(t, x, p):
+        return [0, jnp.exp(-1e6 * jnp.sin(t) ** 2)]
+
+    kicked = jp.PerturbedHamiltonian(lambda x, p: x @ x / 2, bell, np.pi, {"eps": 0.1})
+    assert "pulse" in refusal(as_read(kicked, 2))
+    with pytest.raises(NotInterpretable, match="pulses"):
+        may_pulse(interpreted(oscillator(lambda t, u, v, p: jnp.tanh(u)), Linkage()), 2)
 
 
 def test_a_switch_outside_the_field_is_refused():
