@@ -77,15 +77,10 @@ class Instance:
         """Whether the executable is at hand, or is being compiled on another core."""
         return bool(self._pending or self.at_hand)
 
-    def begin(self, is_urgent: bool = False) -> None:
-        """Trace the program now, and compile it on another core. An ending process waits for it.
-
-        Args:
-            is_urgent: Whether it goes ahead of those that no call is waiting for.
-        """
-        if not self.is_begun:
-            with compiling(), without_collecting():
-                self._pending = _compilers(is_urgent).submit(self._lowered())
+    def begin(self) -> None:
+        """Trace the program now, and compile it on another core. An ending process waits for it."""
+        with compiling(), without_collecting():
+            self._pending = _compilers().submit(self._lowered())
 
     def obtain(self) -> Executable:
         if self.at_hand is None:
@@ -126,8 +121,7 @@ class Instance:
 
 
 @functools.cache
-def _compilers(is_urgent: bool) -> ThreadPoolExecutor:
-    """The threads for one of two queues."""
+def _compilers() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(max(cores() - 1, 1), "jaxpend-compile")
 
 

@@ -95,7 +95,7 @@ class Account:
 
     def __init__(self, compiled: Instance) -> None:
         self._name = compiled.key and f"{compiled.key.text}-seconds"
-        self._compiled, self._linkage, self._spent = compiled, Linkage(), 0.0
+        self._linkage, self._spent = Linkage(), 0.0
         with contextlib.suppress(ValueError):
             self._spent = float((self._name and store.read(self._name)) or 0)
 
@@ -122,7 +122,6 @@ class Account:
         try:
             leaves, tree = jax.tree.flatten(interpreted(args, self._linkage))
             if not (instance := instance_for(leaves, tree)).is_begun and has_spare_core():
-                self._compiled.begin(is_urgent=True)  # So the next trace costs no time.
                 instance.begin()
                 return []
             leaves = self._linked(args, executable := instance.obtain(), leaves)
