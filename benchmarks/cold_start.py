@@ -32,10 +32,10 @@ FIRST_LOOK = Path(__file__).with_name("first_look.py").read_text("utf-8")
 IS_NEWER = jax.__version_info__ >= (0, 11)
 
 
-def process(script: str, cache: str) -> list[float]:
+def process(script: str, cache: str, **variables: str) -> list[float]:
     """The seconds of its imports, and of all."""
     inherited = {k: v for k, v in os.environ.items() if "CACHE" not in k}
-    own = {"JAXPEND_CACHE": "on", "XDG_CACHE_HOME": cache, "MPLBACKEND": "Agg"}
+    own = {"JAXPEND_CACHE": "on", "XDG_CACHE_HOME": cache, "MPLBACKEND": "Agg", **variables}
     own["MPLCONFIGDIR"] = str(Path(cache).parent)  # Matplotlib lists the fonts only once.
     printed = subprocess.check_output([sys.executable, "-c", script], env=inherited | own)
     return list(map(float, printed.split()))
@@ -54,5 +54,7 @@ def measure(name: str, script: str, cold: float, warm: float, folder: str) -> No
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         process("import matplotlib.pyplot", f"{folder}/fonts")
-        measure("First look", FIRST_LOOK, *((15, 4) if IS_NEWER else (8, 3)), folder)
+        measure("First look", FIRST_LOOK, *((14, 3) if IS_NEWER else (8, 3)), folder)
+        imports, total = process(FIRST_LOOK, f"{folder}/plain", JAXPEND_INTERPRETER="off")
+        row("First look, from an empty cache, no interpreter", total, "its imports alone", imports)
         measure("Main job", MAIN_JOB, 6 if IS_NEWER else 4, 1.5, folder)
