@@ -101,11 +101,13 @@ def test_a_store_of_another_version_is_compared_on_the_cluster(client, tmp_path,
 
 
 def test_a_function_that_is_not_traced_runs_fails_and_resumes_on_the_workers(client, tmp_path):
+    here = os.getpid()
+
     def function(system):
         a = float(system.params["a"])
         if a == 7:
             warnings.warn("It ended early.", jp.ConvergenceWarning, stacklevel=1)
-        return {"inverse": 1 / (a - 9), "process": os.getpid()}
+        return {"inverse": 1 / (a - 9), "remote": float(os.getpid() != here)}
 
     def run(cause):
         with pytest.warns(jp.ConvergenceWarning, match=f"2 of 24.*{cause}") as caught:
@@ -116,7 +118,7 @@ def test_a_function_that_is_not_traced_runs_fails_and_resumes_on_the_workers(cli
     result = run("\nAt a=7: It ended early.\nAt a=9: ZeroDivisionError")
     assert result.a[result.failed].values.tolist() == [7, 9]
     close(result.inverse.drop_sel(a=[7, 9]), 1 / (np.delete(GRID["a"], [7, 9]) - 9), 0)
-    assert result.process.isin(list(client.run(os.getpid).values())).sum() == 19
+    assert result.remote.sum() == 19
     (tmp_path / "inverse/3").unlink()
     xarray.testing.assert_equal(run("hold NaN").inverse, result.inverse)
 
