@@ -190,7 +190,7 @@ class System(Closure, Interpretable):
     def _restored(self, result: Self) -> Self:
         names = interpretation(self._equation, ()).names
         params = self.params | {name: result.params[new] for name, new in names.items()}
-        return with_numbers(result, self._equation, params=params)
+        return with_numbers(result, self._equation, params=dict(sorted(params.items())))  # As JAX.
 
     def _number(self, name: str) -> Numbers:
         """The period, the jumps or the scale, whether given as numbers or as a function."""

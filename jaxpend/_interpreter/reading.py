@@ -108,7 +108,7 @@ def _parameters(tape: Tape, shapes: Mapping[str, tuple], leaves: Mapping) -> lis
 def _require_fit(name: str, recording: Recording) -> None:
     require_known(recording.terms)
     if name == "perturbation" and recording.sharp:
-        raise NoSeries("Melnikov's quadrature must see what could make a pulse in the perturbation")
+        raise NoSeries("its perturbation has a function that could make a narrow pulse")
     if any(exponent >= SHARP_EXPONENT for _, exponent in recording.time.tape.powers):
         raise NoSeries("a listing would not show the pulse that a high power can make")
     d = max(len(recording.state), 2)

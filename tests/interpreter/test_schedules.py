@@ -54,6 +54,14 @@ def test_a_changed_term_compiles_only_the_checks():
     close(dop853(field, x, 0, 2 * np.pi).y[:, -1], x, 1e-11)
 
 
+def test_the_parameters_come_back_in_the_order_that_a_compiled_program_gives():
+    def field(t, x, p):
+        return [x[1], p["z"] * jnp.cos(p["omega"] * t) - 0.1 * x[1] - p["a"] * x[0]]
+
+    system = jp.System(field, forcing_period, {"z": 1, "omega": 3.0, "a": 2})
+    assert list(jp.find_orbit(system, [0, 0]).system.params) == ["a", "omega", "z"]
+
+
 def cycles():
     def field(x, p):
         return [x[1], p["mu"] * (1 - x[0] ** 2) * x[1] - jnp.arctan(x[0])]
