@@ -89,10 +89,10 @@ class LimitCycles(FreeCycles):
         return {PERIOD: Range(float(system.period), 0.0, float(system.period))}
 
 
-def is_conservative(point: OrbitPoint) -> bool:
-    """Whether the unfolding parameter of a conservative family is zero, within its error."""
+def is_conservative(point: OrbitPoint, bounds: float = _ERROR_BOUNDS) -> bool:
+    """Whether the unfolding parameter of a conservative family is zero, within so many errors."""
     k = point.path.size
-    return bool(abs(point.w[k]) <= _ERROR_BOUNDS * point.errors[k] + _ERROR_FLOOR)
+    return bool(abs(point.w[k]) <= bounds * point.errors[k] + _ERROR_FLOOR)
 
 
 class _StaysConservative(Monitor[OrbitPoint]):

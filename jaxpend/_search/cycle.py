@@ -10,7 +10,7 @@ from .._core.checks import prepare_free
 from .._core.inputs import as_positive, is_hopeless
 from .._core.limits import MAX_UNKNOWNS, require_at_most
 from .._core.settings import Options, Settings, with_options
-from .._core.status import Status, report
+from .._core.status import Status, report, warn
 from .._core.types import Input, Nodes, Scalar, State
 from .._jax.tracing import is_eager
 from .._numerics.newton import MAX_ITERATIONS
@@ -19,6 +19,11 @@ from .._orbits.cycle_search import free_problem, search_cycle
 from .._orbits.find import as_guess, as_iterations
 from .._orbits.orbit import Orbit
 from .member import member_with_period, preserves_volume
+
+_IN_A_FAMILY = (
+    "If the system is conservative, give a period= near that of the orbit through x, and follow "
+    'its family by continue_orbit in "frequency".'
+)
 
 
 def _isolated_or_member(
@@ -76,5 +81,8 @@ def find_cycle(
         solve = _isolated_or_member if is_eager() and np.isfinite(period) else search_cycle
         orbit = solve(system, x, period, settings, room=room, segments=segments)
     orbit = checked(orbit)
-    report("find_cycle", orbit.code)
+    if is_eager() and orbit.status == Status.SINGULAR:
+        warn(f"find_cycle failed: {orbit.message}. {_IN_A_FAMILY}")
+    else:
+        report("find_cycle", orbit.code)
     return orbit

@@ -29,6 +29,7 @@ _MAX_MOVE = 0.25  # In scaled unknowns. An orbit further from its guess is anoth
 _MAX_POINTS = 200  # The most steps along a family, from the guess to the period.
 _REPEATS = np.arange(64, 1, -1)  # An orbit is tested for going round so many times in its period.
 _SAME = 1e-7  # It has come back if it is within this share of its scale.
+_ERROR_BOUNDS = 3  # A larger unfolding parameter would open the orbit by more than its error.
 _ROUNDING = 1e-12  # A divergence is zero below this share of the terms in it.
 
 
@@ -77,11 +78,13 @@ def _corrected(
 def _followed(
     system: Autonomous, x: State | Nodes, period: float, settings: Settings
 ) -> Iterator[OrbitPoint]:
-    """The orbit of this period in the family of the orbit through `x`, if there are both."""
+    """The orbit of this period in the family of the orbit that `x` is near, if there are both."""
     to = 2 * np.pi / period
-    if (start := orbit_through(system, np.atleast_2d(x)[0], to, settings)) is not None:
+    if (start := orbit_through(system, np.atleast_2d(x)[0], to, settings, _MAX_MOVE)) is None:
+        return
+    if is_conservative(start):
         trail = follow(start, to, max_points=_MAX_POINTS)
-        yield from [trail.end] * (trail.status == Status.SUCCESS)
+        yield from [trail.end] if trail.status == Status.SUCCESS else []
 
 
 def _has_least_period(orbit: Orbit) -> bool:
@@ -96,7 +99,8 @@ def member_with_period(
     """The orbit with this least `period` in a conservative family near `x`, if there is one."""
     for points in (_corrected, _followed):
         for point in points(system, x, period, settings):
-            is_member = is_conservative(point) and point.has_multiplier_one
-            if is_member and _has_least_period(orbit := point.orbit()):
+            if not is_conservative(point, _ERROR_BOUNDS):  # Then no other start can help.
+                return None
+            if point.has_multiplier_one and _has_least_period(orbit := point.orbit()):
                 return orbit
     return None

@@ -57,11 +57,15 @@ def _return_of(system: Autonomous, x: State, settings: Settings) -> tuple[Return
 
 
 def orbit_through(
-    system: Autonomous, near: State, to: float, settings: Settings
+    system: Autonomous, near: State, to: float, settings: Settings, miss: float = _RETURN_TOLERANCE
 ) -> OrbitPoint | None:
-    """Return the conservative periodic orbit through `near` as a start of its family, or `None`."""
+    """Return the conservative periodic orbit through `near` as a start of its family, or `None`.
+
+    Args:
+        miss: The share of its extent within which the trajectory must come back to `near`.
+    """
     back, middle = jax.device_get(_return_of(system, near, settings))
-    if not back.distance < _RETURN_TOLERANCE:
+    if not back.distance < miss:
         return None
     frequency = 2 * np.pi / back.period
     family = unfolded(system, frequency, middle * ~back.winding.any())

@@ -21,8 +21,16 @@ def test_the_pendulum_has_the_period_of_the_elliptic_integral(x, period):
 
 
 def test_a_period_that_no_member_has_fails():
-    with pytest.warns(jp.ConvergenceWarning):
+    with pytest.warns(jp.ConvergenceWarning, match="give a period= near"):
         assert not jp.find_cycle(PENDULUM, [1, 0], 5).converged
+
+
+def test_a_damping_that_opens_the_orbit_by_more_than_its_error_leaves_none():
+    def field(x, p):
+        return [x[1], -jnp.sin(x[0]) - 1e-11 * x[1]]
+
+    with pytest.warns(jp.ConvergenceWarning):
+        assert not jp.find_cycle(jp.Autonomous(field, angles=[0]), [1, 0], 6.7).converged
 
 
 def test_a_family_need_not_preserve_volume():
@@ -32,6 +40,18 @@ def test_a_family_need_not_preserve_volume():
     orbit = jp.find_cycle(jp.Autonomous(field), [2, 1], 7)
     close(dop853(lambda t, x: field(x, {}), orbit.x, 0, 7).y[:, -1], orbit.x, 1e-11)
     assert orbit.amplitude[0] > 1
+
+
+def henon_heiles(x, p):
+    u, v, du, dv = x
+    return [du, dv, -u - 2 * u * v, -v - u**2 + v**2]
+
+
+def test_a_rough_guess_is_followed_to_a_far_period():
+    system = jp.Autonomous(henon_heiles)
+    orbit = jp.find_cycle(system, [0, 0.25, 0.42, 0], 5.5)
+    end = dop853(lambda t, x: henon_heiles(x, system.params), orbit.x, 0, 5.5).y[:, -1]
+    close(end, orbit.x, 1e-10)
 
 
 def three_bodies(x, p):
