@@ -26,6 +26,7 @@ MAX_GROWTH = math.log(1e3)
 # single shooting), and the most segments per forcing period, which bounds the cost.
 SEGMENT_GROWTH, MAX_SEGMENTS = 3, 64
 _SETTLING = 1, 7, 56, 448  # The further periods of the orbit before each start: 512 in all.
+_LONG_TRANSIENT = 500  # After so many forcing periods in one go, no longer one is tried.
 _NUDGE = 1e-9  # Two trajectories start so many typical sizes apart, to show how errors grow.
 
 
@@ -73,7 +74,7 @@ def _segments_for(cycle: ShootingProblem, x: State) -> int:
     """The segments that an orbit through `x` seems to need. Powers of two share their programs."""
     if not (growth := _growth(cycle, x)) > MAX_GROWTH:
         return 1
-    most = min(MAX_SEGMENTS * int(cycle.m), MAX_UNKNOWNS // len(x))
+    most = min(MAX_SEGMENTS * int(cycle.m), max(MAX_UNKNOWNS // len(x), 1))
     return min(2 ** math.ceil(math.log2(min(growth / SEGMENT_GROWTH, most))), most)
 
 
@@ -85,6 +86,8 @@ def _settled(cycle: ShootingProblem, x: State) -> Iterator[State]:
         if not np.isfinite(later).all():
             return
         yield later
+        if laps * cycle.m > _LONG_TRANSIENT:
+            return
 
 
 def restarts(cycle: ShootingProblem, failed: Start, may_divide: bool) -> Iterator[Start]:
