@@ -101,25 +101,27 @@ def test_a_store_of_another_version_is_compared_on_the_cluster(client, tmp_path,
 
 
 def test_a_function_that_is_not_traced_runs_fails_and_resumes_on_the_workers(client, tmp_path):
-    here = os.getpid()
+    log, store = str(tmp_path / "processes"), tmp_path / "store"
 
     def function(system):
         a = float(system.params["a"])
+        with open(log, "a") as file:  # As a result, it would differ when the store is checked.
+            print(os.getpid(), file=file)
         if a == 7:
             warnings.warn("It ended early.", jp.ConvergenceWarning, stacklevel=1)
-        return {"inverse": 1 / (a - 9), "remote": float(os.getpid() != here)}
+        return {"inverse": 1 / (a - 9)}
 
     def run(cause):
         with pytest.warns(jp.ConvergenceWarning, match=f"2 of 24.*{cause}") as caught:
-            result = jp.sweep(function, jp.systems.mathieu(), GRID, client, tmp_path)
+            result = jp.sweep(function, jp.systems.mathieu(), GRID, client, store)
         assert len(caught) == 1
         return result
 
     result = run("\nAt a=7: It ended early.\nAt a=9: ZeroDivisionError")
     assert result.a[result.failed].values.tolist() == [7, 9]
     close(result.inverse.drop_sel(a=[7, 9]), 1 / (np.delete(GRID["a"], [7, 9]) - 9), 0)
-    assert result.remote.sum() == 19
-    (tmp_path / "inverse/3").unlink()
+    assert np.isin(np.loadtxt(log), list(client.run(os.getpid).values())).sum() >= 19
+    (store / "inverse/3").unlink()
     xarray.testing.assert_equal(run("hold NaN").inverse, result.inverse)
 
 
