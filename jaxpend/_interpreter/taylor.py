@@ -102,9 +102,7 @@ class _Expand(_Field):
             self.outputs,
             lefts=[k * new[a] if weighted else new[a] for a, _, weighted in pairs],
             rights=[new[b] for _, b, _ in pairs],
-            next=[
-                new.get(rate, 0.0) if isinstance(rate, Term) else 0.0 for rate in recording.rates
-            ],
+            next=[series.coefficient_of(new, rate) for rate in recording.rates],
             rates=[series.value_of(values, rate) for rate in recording.rates],
             moves=[new[a] for a in arguments],
             arguments=[values[a] for a in arguments],

@@ -112,7 +112,7 @@ def value_of(values: Scalars, value: Value) -> Scalar:
     return values[value] if isinstance(value, Term) else float(value)
 
 
-def _of(order: Scalars, value: Value) -> Scalar:
+def coefficient_of(order: Scalars, value: Value) -> Scalar:
     """Look up the coefficient of `value` among those of one order k ≥ 1; 0 for a constant."""
     return order.get(value, 0.0) if isinstance(value, Term) else 0.0
 
@@ -177,7 +177,7 @@ def convolutions(recording: Recording) -> list[Convolution]:
 def _coefficient(term: Term, values: Scalars, new: Scalars, lower: Scalar, k: Scalar) -> Scalar:
     """The k-th coefficient of `term`, from those of its arguments and its convolutions."""
     at_0 = [value_of(values, arg) for arg in term.args]
-    at_k = [_of(new, arg) for arg in term.args]
+    at_k = [coefficient_of(new, arg) for arg in term.args]
     match term.op:
         case "add":
             return total(at_k)
@@ -242,7 +242,7 @@ def unrolled(recording: Recording, values: Scalars, order: int) -> Expansion:
         A constant factor joins the 1/k, so that the next order waits for one product less.
         """
         constant, rest = scaled(rate) or (1.0, rate)
-        return _times(_times(value_of(values, constant), 1 / k), _of(orders[-1], rest))
+        return _times(_times(value_of(values, constant), 1 / k), coefficient_of(orders[-1], rest))
 
     for k in range(1, order):
         orders.append(one_order(recording, values, float(k), float(k == 1), state[-1], convolve))
@@ -309,7 +309,7 @@ def rolled(recording: Recording, values: Scalars, order: int) -> Expansion:
         new = one_order(recording, values, j, time, list(row[-d:]), sums.__getitem__)
         lefts = [_times(j, new[a]) if weighted else new[a] for a, _, weighted in pairs]
         rights = [new[b] for _, b, _ in pairs + short]
-        state = [_times(_of(new, rate), 1 / (j + 1)) for rate in recording.rates]
+        state = [_times(coefficient_of(new, rate), 1 / (j + 1)) for rate in recording.rates]
         terms = zip((new[term] for term in recording.watched), variations, strict=True)
         variations = [(jnp.where(k == 1, c, first), sum_ + abs(c)) for c, (first, sum_) in terms]
         return table, _row(lefts + rights + state), variations

@@ -75,7 +75,7 @@ def check_at(t, x, field, system, switches, recording):
         values = on_tape(recording, t, x, (outcomes, system))
         agree([series.value_of(values, rate) for rate in recording.rates], value, "tape")
         new = series.one_order(recording, values, 1.0, 1.0, list(WAY), lambda _: 0.0)
-        found = np.array([series._of(new, rate) for rate in recording.rates])
+        found = np.array([series.coefficient_of(new, rate) for rate in recording.rates])
         if is_true and np.isfinite(found).all():  # Otherwise Taylor's step fails, or is Euler's.
             agree(found, slope, "series")
 
