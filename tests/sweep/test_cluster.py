@@ -120,7 +120,8 @@ def test_a_function_that_is_not_traced_runs_fails_and_resumes_on_the_workers(cli
     result = run("\nAt a=7: It ended early.\nAt a=9: ZeroDivisionError")
     assert result.a[result.failed].values.tolist() == [7, 9]
     close(result.inverse.drop_sel(a=[7, 9]), 1 / (np.delete(GRID["a"], [7, 9]) - 9), 0)
-    assert np.isin(np.loadtxt(log), list(client.run(os.getpid).values())).sum() >= 19
+    on_workers = np.isin(np.loadtxt(log), list(client.run(os.getpid).values()))
+    assert on_workers.sum() == 19 + 2  # The two that failed ran there too.
     (store / "inverse/3").unlink()
     xarray.testing.assert_equal(run("hold NaN").inverse, result.inverse)
 
