@@ -21,7 +21,7 @@ from .._core.status import Status, warn
 from .._jax.interrupt import interruptible
 from .._maps.states import states_at
 from .._numerics.newton import MAX_ITERATIONS
-from .._orbits.find import converge
+from .._orbits.converge import converge
 from .._orbits.orbit import Orbit, require_orbit
 from .._orbits.problem import ShootingProblem
 

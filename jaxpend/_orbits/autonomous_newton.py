@@ -21,7 +21,7 @@ from .._integrate.solve import solve
 from .._jax.tracing import while_loop
 from .._numerics.derivatives import implicit
 from .._numerics.newton import Linearization, Root, Units, newton
-from .find import assemble, spectrum_of
+from .converge import assemble, spectrum_of
 from .multipliers import Floquet, floquet
 from .orbit import Orbit
 from .problem import ShootingProblem

@@ -26,7 +26,8 @@ from .._numerics.linear import times
 from .._numerics.newton import MAX_ITERATIONS, Linearization, Units, newton
 from .._numerics.projection import project
 from .check import checked
-from .find import as_iterations, assemble, spectrum_of
+from .converge import assemble, spectrum_of
+from .find import as_iterations
 from .multipliers import Floquet
 from .node_shift import at_t0, best_node_shift, carry
 from .orbit import Orbit

@@ -24,7 +24,7 @@ from .problem import ShootingProblem
 MAX_GROWTH = math.log(1e3)
 # Multiple shooting: the log growth allowed in a segment (a factor of 20, well within the reach of
 # single shooting), and the most segments per forcing period, which bounds the cost.
-SEGMENT_GROWTH, MAX_SEGMENTS = 3, 64
+_SEGMENT_GROWTH, MAX_SEGMENTS = 3, 64
 _SETTLING = 1, 7, 56, 448  # The further periods of the orbit before each start: 512 in all.
 _LONG_TRANSIENT = 500  # After so many forcing periods in one go, no longer one is tried.
 _NUDGE = 1e-9  # Two trajectories start so many typical sizes apart, to show how errors grow.
@@ -70,12 +70,9 @@ def _growth(cycle: ShootingProblem, x: State) -> float:
     return max(along, rate * float(cycle.m * cycle.system.period))
 
 
-def _segments_for(cycle: ShootingProblem, x: State) -> int:
-    """The segments that an orbit through `x` seems to need. Powers of two share their programs."""
-    if not (growth := _growth(cycle, x)) > MAX_GROWTH:
-        return 1
-    most = min(MAX_SEGMENTS * int(cycle.m), max(MAX_UNKNOWNS // len(x), 1))
-    return min(2 ** math.ceil(math.log2(min(growth / SEGMENT_GROWTH, most))), most)
+def segments_for(growth: float, most: int) -> int:
+    """The segments over which to spread this log growth. Powers of two share their programs."""
+    return min(2 ** math.ceil(math.log2(np.clip(growth / _SEGMENT_GROWTH, 1, most))), most)
 
 
 def _settled(cycle: ShootingProblem, x: State) -> Iterator[State]:
@@ -97,7 +94,8 @@ def restarts(cycle: ShootingProblem, failed: Start, may_divide: bool) -> Iterato
         may_divide: Whether the number of segments may grow.
     """
     cycle, x = cycle.on_host(), np.atleast_2d(failed.x)[0]
-    if may_divide and (segments := _segments_for(cycle, x)) > 1:
-        yield failed._replace(segments=segments)
+    most = min(MAX_SEGMENTS * int(cycle.m), MAX_UNKNOWNS // len(x))
+    if may_divide and most > 1 and (growth := _growth(cycle, x)) > MAX_GROWTH:
+        yield failed._replace(segments=segments_for(growth, most))
     yield from (failed._replace(x=later) for later in _settled(cycle, x))
     yield failed._replace(damped=False)

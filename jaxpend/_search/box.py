@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from typing import NamedTuple, Unpack
 
 import jax
@@ -22,10 +21,11 @@ from .._maps.states import states_at
 from .._numerics.newton import MAX_ITERATIONS
 from .._orbits.admissible import is_virtual
 from .._orbits.check import checked
-from .._orbits.find import as_winding, converge
+from .._orbits.converge import converge
+from .._orbits.find import as_winding
 from .._orbits.orbit import Orbit
 from .._orbits.problem import ShootingProblem
-from .._orbits.restarts import MAX_GROWTH, MAX_SEGMENTS, SEGMENT_GROWTH, mean_field
+from .._orbits.restarts import MAX_GROWTH, MAX_SEGMENTS, mean_field, segments_for
 
 _MAX_UNBATCHED = 4096  # Up to this many guesses are solved in turn, by `find_orbit`'s program.
 _GUESSES_PER_TASK = 8  # A thread solves so many in turn between updates of the progress bar.
@@ -170,7 +170,7 @@ def _by_multiple_shooting(
     (seeds, growth), m = _near_strong_saddles(cycle, seeds, box), int(cycle.m)
     if not len(seeds):
         return []
-    each = min(2 ** math.ceil(math.log2(max(growth / m / SEGMENT_GROWTH, 1))), MAX_SEGMENTS)
+    each = segments_for(growth / m, MAX_SEGMENTS)
     return _converged(_solve_from_each(seeds, cycle, m * each, progress), cycle)
 
 

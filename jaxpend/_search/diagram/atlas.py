@@ -21,7 +21,7 @@ from ..._continuation.point import Rejected
 from ..._core.settings import Settings
 from ..._core.status import Status
 from ..._numerics.newton import MAX_ITERATIONS
-from ..._orbits.find import converge
+from ..._orbits.converge import converge
 from ..._orbits.orbit import Orbit
 from ..._problems.copies import OrbitCopies
 from ..._problems.point import OrbitPoint

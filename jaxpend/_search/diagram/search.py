@@ -14,7 +14,7 @@ from ..._jax.progress import progress_bar
 from ..._maps.states import states_at
 from ..._numerics.newton import MAX_ITERATIONS
 from ..._orbits.admissible import is_virtual
-from ..._orbits.find import converge
+from ..._orbits.converge import converge
 from ..._orbits.orbit import Orbit
 from ..._orbits.problem import ShootingProblem
 from ..box import strong_saddles
