@@ -6,6 +6,7 @@ from pathlib import Path
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parent / ".jax_cache"))
 os.environ["XDG_CACHE_HOME"] = str(Path(__file__).parent / ".jax_cache")
 os.environ.pop("JAXPEND_CACHE", None)
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # They share a GPU's memory too.
 os.environ["MPLBACKEND"] = "Agg"
 # The workers fill the cores, so compiling one program on several only adds work.
 os.environ["XLA_FLAGS"] = "--xla_cpu_parallel_codegen_split_count=1 " + os.getenv("XLA_FLAGS", "")

@@ -19,7 +19,7 @@ PEERS = [
     "diagram",
     "cold_start",
 ]
-OTHERS = ["edits", "gradient", "checks", "growth", "proof", "precision", "sweep"]
+OTHERS = ["edits", "gradient", "checks", "growth", "proof", "precision", "sweep", "accelerator"]
 
 
 def version(name: str) -> str:

@@ -22,6 +22,7 @@ import numpy as np
 from jax import Array
 
 from .parallel import aligned
+from .placement import on_the_host
 
 F = TypeVar("F", bound=Callable)
 R = TypeVar("R")
@@ -34,7 +35,7 @@ class _Watcher:
     def __init__(self) -> None:
         self.raised = aligned((2,), np.dtype(float))
         self.raised[:] = 0
-        with jax.core.eval_context():
+        with jax.core.eval_context(), on_the_host():
             self.flag = jax.device_put(self.raised, may_alias=True)
         self._reader, self._writer = socket.socketpair()
         self._writer.setblocking(False)

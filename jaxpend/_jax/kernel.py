@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.extend.core import Jaxpr, subjaxprs
 from jaxtyping import PyTree
 
-from . import private
+from . import placement, private
 from .batching import on_the_cpu
 from .compile import jit
 from .jaxprs import CALLS, type_of
@@ -80,8 +80,7 @@ def on_this_device(
     function: Callable[..., list], operands: Sequence[Array | np.ndarray], live: int
 ) -> list:
     """Call `function(*operands)` through `as_kernel` on a CPU, and directly on other devices."""
-    is_cpu = jax.default_backend() == "cpu"
-    return as_kernel(function, operands, live) if is_cpu else function(*operands)
+    return as_kernel(function, operands, live) if placement.is_cpu() else function(*operands)
 
 
 @jax.custom_jvp

@@ -52,7 +52,7 @@ def _processor() -> list:
 @functools.cache
 def _software() -> str:
     versions = [importlib.import_module(name).__version__ for name in _LIBRARIES]
-    backend = jax.devices()[0].client.platform_version
+    backend = jax.devices("cpu")[0].client.platform_version
     return repr([_SOURCE, sys.version, versions, backend, _processor()])
 
 

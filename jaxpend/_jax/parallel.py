@@ -2,6 +2,7 @@
 
 import collections
 import contextvars
+import functools
 import math
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -13,6 +14,7 @@ from jax.sharding import PartitionSpec
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
+from . import placement
 from .compile import cores
 from .progress import progress_bar
 
@@ -21,7 +23,7 @@ A = TypeVar("A", bound=jax.Array | np.ndarray)
 
 def sharded(function: Callable[[PyTree, PyTree], PyTree], rows: PyTree, shared: PyTree) -> PyTree:
     """`function(rows, shared)`, with the rows divided among the local devices."""
-    devices = jax.local_devices()
+    devices = placement.devices()
     if len(devices) == 1:
         return function(rows, shared)
     split, whole = PartitionSpec("rows"), PartitionSpec()
@@ -54,13 +56,14 @@ def in_parallel(work: Callable, items: Iterable) -> Iterator:
 
     XLA runs a loop on one core, but it runs the calls of several threads side by side.
     """
-    alone = jax.default_backend() != "cpu" or jax.local_device_count() > 1
+    alone = not placement.is_cpu() or len(placement.devices()) > 1
     workers = 1 if alone else cores()
     if workers == 1:
         yield from map(work, items)
         return
     pending: collections.deque[Future] = collections.deque()
     pool = ThreadPoolExecutor(workers)
+    work = functools.partial(_on, jax.default_device.value, work)
     try:
         for item in items:
             pending.append(pool.submit(contextvars.copy_context().run, work, item))
@@ -70,6 +73,12 @@ def in_parallel(work: Callable, items: Iterable) -> Iterator:
             yield pending.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def _on(device: jax.Device | None, work: Callable, item: object) -> object:
+    """`work(item)` with this default device, which a new thread does not inherit."""
+    with jax.default_device(device):
+        return work(item)
 
 
 def map_rows(
@@ -122,8 +131,7 @@ def chunk_size(count: int, work: int, floats: int) -> int:
         work: The forcing periods over which each point is integrated.
         floats: The numbers that each point returns.
     """
-    devices = jax.local_device_count()
-    on_cpu = jax.default_backend() == "cpu"
+    devices, on_cpu = len(placement.devices()), placement.is_cpu()
     wanted = min(_CHUNK_WORK // work, _MAX_CHUNK) if on_cpu else _MAX_CHUNK_OF_GPU
     largest = devices * UNIT * max(min(wanted, _MAX_FLOATS // floats) // UNIT, 1)
     chunks = max(math.ceil(count / largest), cores() if on_cpu and devices == 1 else 1)

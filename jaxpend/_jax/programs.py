@@ -1,5 +1,6 @@
 """The decorator `program`: a `jit` whose executables are cached on disk for later processes."""
 
+import contextlib
 import functools
 import inspect
 import threading
@@ -12,7 +13,7 @@ from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from . import interpreting, private
+from . import interpreting, placement, private
 from .closures import Lifting, call_lifted
 from .compile import OPTIONS, jit_with
 from .executables import Instance
@@ -70,7 +71,7 @@ class _Program:
         return result.unflatten(run(*lifting.leaves(leaves)))
 
 
-def program(effort: Effort, interprets: bool = False) -> Callable[[F], F]:
+def program(effort: Effort, interprets: bool = False, is_batch: bool = False) -> Callable[[F], F]:
     """Like `jit`, for a function at the top of a module. Its keyword-only arguments are static.
 
     The constants of a `Closure` among the other arguments are data, so new ones compile nothing.
@@ -79,6 +80,8 @@ def program(effort: Effort, interprets: bool = False) -> Callable[[F], F]:
         effort: How hard LLVM optimises: `"none"` for a program that does next to nothing, `"some"`
             for scalar loops, and `"full"` for loops over a batch, which it then vectorises.
         interprets: Whether a new equation is interpreted at first; see `interpreting.py`.
+        is_batch: Whether it runs on the device that its caller has chosen. Outside JAX's
+            transformations, any other program runs on the CPU.
     """
     options = OPTIONS | EFFORTS[effort]
 
@@ -90,9 +93,12 @@ def program(effort: Effort, interprets: bool = False) -> Callable[[F], F]:
 
         @functools.wraps(function)
         def call(*args: PyTree, **static: Hashable) -> PyTree:
-            if is_eager() and _can_bypass_jit():
-                return direct(args, tuple(static.items()))
-            return call_lifted(functools.partial(plain, **static), *args)
+            if not is_eager():
+                return call_lifted(functools.partial(plain, **static), *args)
+            with contextlib.nullcontext() if is_batch else placement.on_the_host():
+                if _can_bypass_jit():
+                    return direct(placement.fetched(args), tuple(static.items()))
+                return call_lifted(functools.partial(plain, **static), *args)
 
         return cast(F, call)
 
@@ -100,16 +106,17 @@ def program(effort: Effort, interprets: bool = False) -> Callable[[F], F]:
 
 
 def on_device(tree: PyTree) -> PyTree:
-    """`jax.device_put` without a copy, and without checks that take as long as an integration."""
-    if not _can_bypass_jit():
-        return jax.device_put(tree, may_alias=True)
-    sharding, devices = _the_cpu(), jax.devices()
+    """`jax.device_put` to the CPU, with no copy and no checks, which outlast an integration."""
 
     def put(a: np.ndarray) -> jax.Array:
-        aval = jax.core.ShapedArray(a.shape, a.dtype)
-        return private.batched_device_put(aval, sharding, [a], devices, committed=False)
+        aval, sharding = jax.core.ShapedArray(a.shape, a.dtype), _the_cpu()
+        return private.batched_device_put(aval, sharding, [a], [*sharding.device_set], False)
 
-    return jax.tree.map(lambda a: put(a) if isinstance(a, np.ndarray) else a, tree)
+    with placement.on_the_host():
+        if not _can_bypass_jit():
+            return jax.device_put(tree, may_alias=True)
+        tree = placement.fetched(tree)
+        return jax.tree.map(lambda a: put(a) if isinstance(a, np.ndarray) else a, tree)
 
 
 @functools.cache
@@ -128,9 +135,9 @@ def _type_of(leaf: ArrayLike) -> tuple:
 def _can_bypass_jit() -> bool:
     """Whether an executable may be called directly. Only `jit` can debug, or choose a device."""
     is_debugging = any(getattr(jax.config, name) for name in _DEBUGGING)
-    return private.AVAILABLE and not is_debugging and _has_one_cpu()
+    return private.AVAILABLE and not is_debugging and _has_one_cpu(jax.default_device.value)
 
 
 @functools.cache
-def _has_one_cpu() -> bool:
-    return [device.platform for device in jax.devices()] == ["cpu"]
+def _has_one_cpu(default_device: Hashable) -> bool:
+    return placement.is_cpu() and jax.device_count("cpu") == 1

@@ -21,7 +21,7 @@ from .._core.system import System, with_params
 from .._core.types import Forced, Integer, Matrix, Params, Scalar, States
 from .._integrate.chunks import OutputChunk, checkpoint_size, run_chunk
 from .._integrate.problem import extra_coordinates
-from .._jax import interpreting
+from .._jax import interpreting, placement
 from .._jax.compile import cores
 from .._jax.parallel import UNIT, aligned, chunk_size, map_rows, pad, sharded
 from .._jax.programs import program
@@ -57,7 +57,7 @@ def _in_turn(rows: Rows, count: Integer, shared: Shared) -> list[Array]:
     return lax.fori_loop(0, count, one, [room, checkpoints])
 
 
-@program("full")
+@program("full", is_batch=True)
 def _in_blocks(rows: Rows, shared: Shared, *, is_whole: bool, is_rough: bool) -> list[Array]:
     """Integrate one chunk for all rows, in blocks. The options are those of `run_chunk`."""
     one = functools.partial(_run_row, is_whole=is_whole, is_rough=is_rough)
@@ -78,8 +78,8 @@ def _rows_of_blocks(points: int, floats: int, has_params: bool) -> int:
 
     On a CPU it is fixed if each point has its own parameters, and small if cores share the points.
     """
-    if has_params and jax.default_backend() == "cpu":
-        return UNIT * jax.local_device_count() * (2 if cores() == 1 else 1)
+    if has_params and placement.is_cpu():
+        return UNIT * len(placement.devices()) * (2 if cores() == 1 else 1)
     return chunk_size(points, _CHUNK_OF_BLOCKS, floats) if points > 2 * UNIT else points
 
 
@@ -112,7 +112,6 @@ def states_at(
     d, work = xs.shape[1] + extra_coordinates(system), max(abs(periods[-1]), len(periods))
     in_blocks = wants_blocks(len(xs), work) if in_blocks is None else in_blocks
     length = _CHUNK_OF_BLOCKS if in_blocks else min(max(_FLOATS // d, _MIN_CHUNK), _CHUNK)
-    size = _rows_of_blocks(len(xs), length * d, bool(params)) if in_blocks else _ROWS
     run: Callable = functools.partial(
         _in_blocks, is_whole=periods.dtype.kind == "i", is_rough=is_rough
     )
@@ -137,6 +136,8 @@ def states_at(
 
     if not len(xs):
         return np.zeros((0, len(periods), d)), np.zeros(0, int)
-    if len(indices := np.arange(len(xs))) <= size:  # Even `map_rows` shows in so brief a call.
-        return follow(indices)
-    return map_rows(follow, indices, size, name, progress, in_threads=len(xs) * work > _BRIEF)
+    with placement.suited_to(len(xs) if in_blocks else 1):
+        size = _rows_of_blocks(len(xs), length * d, bool(params)) if in_blocks else _ROWS
+        if len(indices := np.arange(len(xs))) <= size:  # Even `map_rows` shows in so brief a call.
+            return follow(indices)
+        return map_rows(follow, indices, size, name, progress, len(xs) * work > _BRIEF)

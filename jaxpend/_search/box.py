@@ -72,7 +72,7 @@ def _solve_from_each(
         fields: dict = vars(orbit) | {"cycle": orbit.scale}
         return jax.tree.map(np.asarray, Orbit(**fields))
 
-    if len(seeds) > _MAX_UNBATCHED or jax.default_backend() != "cpu":
+    if len(seeds) > _MAX_UNBATCHED:
         options: dict = {"name": "search_orbits", "progress": progress, "work": _PERIODS_PER_GUESS}
         return on_host(for_each_point(_solve_from, seeds, cycle, static=(segments,), **options))
 

@@ -9,6 +9,7 @@ from .._core.inputs import as_count
 from .._core.optional import require_extra
 from .._core.system import S, System
 from .._core.types import Input
+from .._jax.placement import is_cpu
 from .._jax.progress import obeying_progress, progress_bar
 from .failures import Tally
 from .folder import Folder
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 # By default a grid is cut into so many chunks, for the cores to share. But a chunk has enough
 # points to gain from batching, and few enough points and bytes for several to fit in memory.
 _CHUNKS, _MIN_CHUNK_POINTS, _MAX_CHUNK_POINTS, _MAX_CHUNK_BYTES = 16, 128, 4096, 2**26
+_MAX_CHUNK_POINTS_OF_GPU = 2**17  # A GPU takes hardly longer for these than for one.
 # An untraced function is slow, so its chunks are more and smaller: an interruption loses less.
 _POINTWISE_CHUNKS, _MAX_CHUNK_CALLS = 256, 64
 _MEMORY_SHARE = 0.8  # The result may fill this share of the free memory. The rest is for the work.
@@ -62,7 +64,8 @@ def sweep(
         store: A path at which each finished chunk is saved with Zarr. The same call again computes
             only what is missing. A result too large for memory is then returned lazily. One sweep
             at a time may write it.
-        chunk: The most points in one chunk; by default up to 4096, or 64 if it is not traced.
+        chunk: The most points in one chunk; by default up to 4096, or 131 072 on a GPU, or 64 if
+            the function is not traced.
         check_function: Whether to refuse a store that was begun with another function or other
             equations. After an upgrade of JAX or jaxpend, and for a function that is not traced,
             this computes some points again.
@@ -121,6 +124,8 @@ def _read(
 def _default_chunk(job: Job | Pointwise, total: int) -> int:
     if isinstance(job, Pointwise):
         return min(max(total // _POINTWISE_CHUNKS, 1), _MAX_CHUNK_CALLS)
+    if not is_cpu():
+        return min(total, _MAX_CHUNK_POINTS_OF_GPU)
     return min(max(total // _CHUNKS, _MIN_CHUNK_POINTS), _MAX_CHUNK_POINTS)
 
 

@@ -9,7 +9,8 @@ from cases import CHAIN, third
 from nonsmooth import STICKING
 
 import jaxpend as jp
-from jaxpend._jax import parallel
+from jaxpend._jax import parallel, placement
+from jaxpend._maps import states
 
 CALLS = {
     "strobe": lambda system, x: jp.strobe(system, x, 3),
@@ -53,6 +54,29 @@ def test_the_same_search_finds_the_trick_on_a_cpu():
 
 @pytest.mark.parametrize("floats", [2, 10**3, 10**5])
 def test_a_chunk_on_a_gpu_allows_for_the_size_of_each_result(monkeypatch, floats):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(placement, "is_cpu", lambda: False)
     size = parallel.chunk_size(10**7, 1, floats)
     assert min(2**20, 2**25 / floats) / 2 < size <= 2**25 / floats
+
+
+needs_a_gpu = pytest.mark.skipif(jax.default_backend() == "cpu", reason="There is no GPU.")
+
+
+@needs_a_gpu
+def test_one_orbit_is_found_on_the_cpu_even_from_a_state_on_the_gpu():
+    x = jax.device_put(np.array([0.0, 1.7]), jax.devices()[0])
+    on_gpu = jax.jit(lambda x: jp.find_orbit(SYSTEMS[2], x, 3).x)(x)
+    on_cpu = jp.find_orbit(SYSTEMS[2], x, 3).x
+    assert [device.platform for a in (on_gpu, on_cpu) for device in a.devices()] == ["gpu", "cpu"]
+    np.testing.assert_allclose(on_cpu - on_gpu, 0, atol=1e-11)
+
+
+@needs_a_gpu
+def test_a_very_large_batch_goes_to_the_gpu_and_agrees_with_a_small_one(monkeypatch):
+    x, platforms, shard = np.random.default_rng(0).normal(size=(2**20, 2)), [], states.sharded
+    monkeypatch.setattr(
+        states, "sharded", lambda *args: platforms.append(placement.is_cpu()) or shard(*args)
+    )
+    large, small = jp.strobe(SYSTEMS[2], x), jp.strobe(SYSTEMS[2], x[:777])
+    assert platforms == [False, True]
+    np.testing.assert_allclose(large[:777], small, atol=1e-11)
