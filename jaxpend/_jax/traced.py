@@ -15,6 +15,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
+from .complex_parts import in_real_arithmetic
 from .fingerprint import RULES, Fingerprint, fingerprint
 from .jaxprs import equations, uses
 from .snapshot import has_mutable_arrays, snapshot
@@ -64,10 +65,13 @@ def trace(function: Callable, *args: PyTree, rules: bool = True) -> tuple[Traced
 
     Args:
         rules: Whether the function is part of an equation, which jaxpend differentiates. Then its
-            custom derivative rules enter the fingerprint, and `stop_gradient` is removed.
+            custom derivative rules enter the fingerprint, `stop_gradient` is removed, and complex
+            numbers are taken apart.
     """
     closed, shape = _jaxpr(function, *args)
-    closed = _differentiable(closed) if rules else snapshot(closed, keeps_stops=True)
+    closed = (
+        _differentiable(in_real_arithmetic(closed)) if rules else snapshot(closed, keeps_stops=True)
+    )
     captured = [c for c in closed.consts if isinstance(c, jax.core.Tracer)]
     consts = tuple(None if isinstance(c, jax.core.Tracer) else c for c in closed.consts)
     derivatives = _derivatives(closed) if rules else []

@@ -32,7 +32,7 @@ REFUSED = {
     "`lgamma`": lambda: scalar(lambda t, x: -lax.lgamma(2 + x)),
     "`bessel_i0e`, which has no rigorous": lambda: scalar(lambda t, x: lax.bessel_i0e(0.0) - x),
     "`scan`": lambda: scalar(lambda t, x: lax.map(jnp.sin, jnp.arange(1)) - x),
-    "complex": lambda: scalar(lambda t, x: jnp.exp(1j).real - x),
+    "complex": lambda: scalar(lambda t, x: jnp.log(2 + 1j).real - x),
     "`sin`": lambda: scalar(lambda t, x: jnp.sin(jnp.float32(1)) - x),
     "equal to within rounding": lambda: scalar(lambda t, x: (jnp.sqrt(4.0) >= 2) - x),
     "switches.*events.*`abs`": lambda: scalar(lambda t, x: abs(jnp.sin(t)) - x, 0.6),
