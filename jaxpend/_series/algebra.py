@@ -14,6 +14,11 @@ from .graph import OUTCOME, Graph, Node
 
 _COPIES = ("convert_element_type", "copy")
 _SCALAR_RESHAPES = ("broadcast_in_dim", "reduce_sum", "reshape", "squeeze")
+_AFFINE: dict[str, Callable] = {
+    **{name: getattr(operator, name) for name in ("add", "sub", "neg", "mul")},
+    **dict.fromkeys(_COPIES, operator.pos),
+    "div": operator.truediv,
+}
 
 
 def _product(a: Array, b: Array) -> Array:
@@ -68,6 +73,40 @@ class Algebra:
         args = map(self.settled, node.args)
         return self._graph.apply(function, *args, shape=node.shape, key=("settled", node))
 
+    def _affine_in_a_norm(self, node: Node) -> tuple[Node, Node, Node | None] | None:
+        """Write a node as a · r + b, with a and b constant and r the root of a sum of squares."""
+        name, apply = node.name, self._graph.apply
+        if name == "sqrt" and _count_of_squares(node.args[0]) > 1:
+            return node, self._graph.constant(1.0), None
+        varying, is_sum = [arg for arg in node.args if arg.varies], name in ("add", "sub")
+        is_affine = len(varying) == 1 and (is_sum or unscaled(node) is not node)
+        if not is_affine or not (found := self._affine_in_a_norm(varying[0])):
+            return None
+
+        def with_operand(new: Node) -> Node:
+            operands = (new if arg.varies else arg for arg in node.args)
+            return apply(_AFFINE[name], *operands)
+
+        norm, a, b = found
+        if not is_sum:
+            return norm, with_operand(a), b and with_operand(b)
+        is_subtracted = name == "sub" and node.args[1].varies
+        offset = with_operand(b or self._graph.constant(0.0))
+        return norm, apply(operator.neg, a) if is_subtracted else a, offset
+
+    def without_norm(self, u: Node) -> tuple[Node, Node] | None:
+        """For u = a √q + b, with q a sum of squares, a|a| q + b|b| and the node √q; else None.
+
+        The first has the sign of u, but is smooth at q = 0, where a rotor starts in its clearance.
+        """
+        if not (found := self._affine_in_a_norm(u)) or found[2] is None:
+            return None
+        apply, norm = self._graph.apply, found[0]
+        a, b = (apply(_signed_square, part) for part in (found[1], found[2]))
+        return apply(
+            operator.add, apply(operator.mul, a, *norm.args, name="mul"), b, name="add"
+        ), norm
+
     def _fraction(self, node: Node) -> tuple[Node, Node] | None:
         """Write a node as (numerator, denominator) without poles; None if it shows no pole."""
         name, args, apply = node.name, node.args, self._graph.apply
@@ -105,6 +144,24 @@ def is_positive(node: Node, or_zero: bool = False) -> bool:
     if name in (*_COPIES, "broadcast_in_dim", "sqrt", "mul", "div"):
         return all(is_positive(arg, or_zero) for arg in args)
     return name in ("exp", "cosh")
+
+
+def _count_of_squares(node: Node) -> float:
+    """How many varying squares a sum has, with positive weights; −∞ if it has any other term."""
+    if not node.varies:
+        return 0 if is_positive(node, or_zero=True) else -np.inf
+    if squared(node):
+        return 1
+    if node.name == "dot_general" and node.args[0] is node.args[1] and node.size == 1:
+        return node.args[0].size
+    if node.name == "reduce_sum":
+        return node.args[0].size // node.size * _count_of_squares(node.args[0])
+    is_sum = node.name == "add" or (node.name != "neg" and unscaled(node) is not node)
+    return sum(map(_count_of_squares, node.args)) if is_sum else -np.inf
+
+
+def _signed_square(a: Array) -> Array:
+    return a * jnp.abs(a)
 
 
 def squared(node: Node) -> Node | None:

@@ -78,11 +78,13 @@ class Forms:
         zeros: The nodes that are known to be zero.
         zero_cases: The switching functions u, without their constant factors, for which the user's
             function has a separate case u == 0.
+        radii: The norms that are compared with a clearance, and so are far from zero at the switch.
     """
 
     def __init__(self, graph: Graph) -> None:
         self.graph, self.algebra, self.zero = graph, Algebra(graph), graph.constant(0.0)
         self.zeros, self.zero_cases = {self.zero}, set[Node]()
+        self.radii: set[Node] = set()
         self._surfaces: set[Node] = set()
         self._signs: dict[Node, Node] = {}  # Maps each `sign` of the user's to its argument.
         self._factors: dict[Node, _Factored | None] = {}
@@ -141,6 +143,9 @@ class Forms:
                 lambda n: jnp.abs(n).reshape(u.shape), side, shape=u.shape, key=("touch", u.shape)
             )
         self._surfaces.add(unscaled(u))
+        if unscaled(u) not in self.zero_cases and (found := self.algebra.without_norm(u)):
+            self.radii.add(found[1])
+            return self.graph.switch(SIDE, found[0], jumps=jumps)
         if parts := self._factored(u):  # Switch on the radicand, which has a series at zero.
             of_root = self.graph.apply(
                 SIDE.outcome, parts.root(self.side(parts.base, self.zero, jumps))

@@ -58,7 +58,7 @@ class Switches:
         self.hidden = next((freezer.hidden[node] for node in nodes if node in freezer.hidden), None)
         cases = graph.needed_for(arg for node in nodes if node.selects for arg in node.args[1:])
         at_switches = {*cases, *(node for node in nodes if node.sources & OUTCOME)}
-        self.has_steep_root = not freezer.roots.isdisjoint(at_switches)
+        self.has_steep_root = not (freezer.roots - freezer.forms.radii).isdisjoint(at_switches)
         self.surfaces, self.count = surfaces.size, sum(node.size for node in self._switches)
         self.on_state = self._each(lambda node: node.args[0].sources & STATE)
         self.jumps = self._each(lambda node: node.jumps)
@@ -100,11 +100,25 @@ class Switches:
         needed = (recording.time.tape.needed_for([speed]) for speed in recording.rates)
         return jumps & np.array([not causes.isdisjoint(terms) for terms in needed])
 
+    @functools.cached_property
+    def _choices(self) -> list[Node]:
+        """The last nodes, on the way to the field, that depend on nothing but the outcomes."""
+        nodes = self._graph.needed_for([self._field], through_switches=False)
+        used = [self._field, *(a for n in nodes if n.sources & ~OUTCOME for a in n.args)]
+        return list(dict.fromkeys(node for node in used if node.sources == OUTCOME))
+
     @property
+    def _are_combined(self) -> bool:
+        """Whether a condition joins several switches, as `(u > 0) & (v > 0)` does."""
+        nodes = self._graph.needed_for(self._choices, through_switches=False)
+        joins = (node for node in nodes if node.name in ("and", "or", "xor", "mul"))
+        return any(all(arg.sources & OUTCOME for arg in node.args) for node in joins)
+
+    @functools.cached_property
     def are_simple(self) -> bool:
         """Whether each switch always matters, and is the sign of a function that has none."""
         is_nested = any(node.args[0].sources & OUTCOME for node in self._switches)
-        is_special = self.hidden or self.has_steep_root or self.holds.any()
+        is_special = self.hidden or self.has_steep_root or self.holds.any() or self._are_combined
         are_live = self._graph.always_live(self._outputs).issuperset(self._switches)
         return bool(self.is_side.all() and are_live and not is_nested and not is_special)
 
@@ -170,3 +184,21 @@ class Switches:
         """Whether each switch affects the result, rather than only a branch that is not taken."""
         live = self._graph.live(self._outputs, self._given(point, outcomes))
         return jnp.concatenate([jnp.full(node.size, live[node]) for node in self._switches])
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def piece(self, point: tuple, outcomes: Array) -> Array:
+        """Numbers that tell the smooth pieces of the field apart. Many outcomes may share one.
+
+        The sides of the impact surfaces count too. The switches of the forcing count only if the
+        field jumps there, since a mere kink in time gives the map none.
+        """
+        outcomes = outcomes * (self.on_state | self.jumps)
+        if self.are_simple:  # As an interpreter has it, which sees no conditions.
+            return outcomes
+        given = self._given(point, outcomes)
+        live, values = (
+            self._graph.live(self._outputs, given),
+            self._graph.evaluate(self._choices, given),
+        )
+        choices = [a * live[node] for node, a in zip(self._choices, values, strict=True)]
+        return _joined([*choices, outcomes[self.count - self.surfaces :]])

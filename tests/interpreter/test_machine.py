@@ -100,7 +100,7 @@ def oscillator(force, params=(), **options):
         (lambda t, u, v, p: -jnp.maximum(u - 1.5, 0) - v * jnp.abs(v), [1, 1], [0, 0]),
         (lambda t, u, v, p: jnp.where(u > 0, -jnp.log1p(u), 2.0), [1], [0]),
         (lambda t, u, v, p: jnp.sign(jnp.sin(t)) - jnp.sign(v), [0, 1], [0, 1]),
-        (lambda t, u, v, p: ((u >= 0.7) & ~(v > 0) | (u <= -3)) * 2.0, [1, 1, 1], [0, 1, 0]),
+        (lambda t, u, v, p: 2.0 * (u >= 0.7) + u * ~(v > 0) + v * (u <= -3), [1, 1, 1], [0, 1, 0]),
     ],
 )
 def test_simple_switches_keep_their_kind(force, on_state, slides):
@@ -113,6 +113,7 @@ def test_simple_switches_keep_their_kind(force, on_state, slides):
 @pytest.mark.parametrize(
     ("force", "reason"),
     [
+        (lambda t, u, v, p: jnp.where((u >= 0.7) & (v > 0), 0, v), "not all simple"),
         (lambda t, u, v, p: jnp.clip(u, -1.5, 2), "simple"),
         (lambda t, u, v, p: jnp.where(u > 2, u, jnp.where(v > 3, u, v)), "simple"),
         (lambda t, u, v, p: jnp.maximum(u, 0) ** 1.5, "simple"),
