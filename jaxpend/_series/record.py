@@ -174,6 +174,9 @@ class Reader:
         if name == "pattern":
             return inputs
 
+        if name == "dot_general" and _is_real_but_for_integers(eqn, inputs):
+            operands = (a.astype(float) if a.dtype.kind in "biu" else a for a in inputs)
+            return [rules.ARRAYWISE[name](*operands, **params)]  # JAX leaves integers as they are.
         if all(is_real(var) for var in (*eqn.invars, *eqn.outvars)):
             if name in rules.ARRAYWISE:
                 result = rules.ARRAYWISE[name](*inputs, **params)
@@ -213,6 +216,14 @@ class Reader:
     def on_constants(self, eqn: JaxprEqn, inputs: list[np.ndarray]) -> Sequence:
         """Record any primitive on constant terms, as `abs` of a parameter: it needs no series."""
         return _opaque(self.tape, eqn, inputs)
+
+
+def _is_real_but_for_integers(eqn: JaxprEqn, inputs: Sequence[np.ndarray]) -> bool:
+    """Whether the result is real, and each operand is real or holds known integers."""
+    operands = zip(inputs, eqn.invars, strict=True)
+    return is_real(eqn.outvars[0]) and all(
+        is_real(var) or a.dtype.kind in "biu" for a, var in operands
+    )
 
 
 def _has_terms(arrays: Sequence[np.ndarray]) -> bool:
