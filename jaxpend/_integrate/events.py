@@ -7,6 +7,7 @@ to slide again if it should.
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._core.status import Status, first_failure
-from .._core.types import Scalar
+from .._core.types import Flag, Scalar
 from .._jax.tracing import while_loop
 from .control import Node
 from .guards import Cause, Guards, Place, beyond, settle
@@ -22,16 +23,22 @@ from .kinks import rests_on_a_kink
 from .modes import Mode, Modes, is_sliding
 from .problem import Problem, Start, Transition, reset
 from .regime import EventState
-from .stiction import about_to_slide, drift, settle_or_stick
+from .stiction import Tangency, about_to_slide, drift, settle_or_stick
 
 _BRIEF = 1e-9  # In periods. A long run of events this close together is chatter.
 _UNRESOLVED = 1e3  # It is chatter too if the guard moves by less than this many times its error.
 # The longest run that is not chatter: a few events for each switch, and a margin.
 _RUN_PER_SWITCH, _RUN_MARGIN = 4, 16
+_CONTINUOUS = 1e-9  # Two velocities that agree to this differ by rounding, or an event's error.
 _STALLED = 100  # In units of `Place.instant`: a surface this near is reached if the steps stall.
 # Backward in time, a state whose normal speed at a surface is below this fraction of the jump in
 # that speed has reached the end of a sliding segment.
 _TANGENT = 1e-3
+
+
+def _hash(outcomes: Array) -> Array:
+    """A number from 0 to 2 that tells modes apart. Its arbitrary weights avoid coincidences."""
+    return 1 + jnp.sin(jnp.sum(np.sqrt(np.arange(len(outcomes)) + 2.3) * outcomes))
 
 
 class _GuardState(NamedTuple):
@@ -40,11 +47,13 @@ class _GuardState(NamedTuple):
     Attributes:
         live: Whether each guard is finite and affects the field or an impact.
         watched: Whether each guard is live and can be crossed.
+        slack: For the guard of a surface on which the state rests, its drift; else 0.
     """
 
     guards: Guards
     live: Array
     watched: Array
+    slack: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,7 +98,13 @@ class Events:
                 guards.multiple_of(guards.pick(self._sliding_guard(mode))) == 0
             )
             watched &= ~self._sliding_guard(mode)
-        return _GuardState(guards, live, watched)
+        slack = jnp.zeros(watched.shape)
+        if self.modes.may_rest.any():
+            tangency = Tangency.at(place, mode[0], self.tol)
+            slack = watched * self.modes.widened(
+                tangency.rests * tangency.drift * ~is_sliding(mode)
+            )
+        return _GuardState(guards, live, watched, slack)
 
     @property
     def _directions(self) -> Array:
@@ -110,7 +125,9 @@ class Events:
         is_on = current.watched & (
             value - is_held * regime.drift <= 2 * noise + window * abs(slope)
         )
-        is_due = is_on & (slope < -slope_noise) & ~self._stuck_guards(regime.mode)
+        is_due = (
+            is_on & (slope < -slope_noise) & ~self._stuck_guards(regime.mode) & (current.slack == 0)
+        )
         # Backward in time, the state must not start on a sliding surface.
         if self.modes.slides.any():
             is_first = (regime.previous < 0) & (node.piece == 0) & (node.s == 0)
@@ -172,6 +189,25 @@ class Events:
         nowhere = cause.surface._replace(normal=0 * cause.surface.normal)
         return place, settle(place, new, cause._replace(surface=nowhere, struck=fired * old)), fired
 
+    def _past_tangencies(
+        self, place: Place, old: Array, new: Array, cause: Cause
+    ) -> tuple[Array, Array]:
+        """The outcomes `new`, past each surface of rest that the event bends the state across.
+
+        That crossing belongs to this event. Found by itself, it would come later by the square root
+        of the rounding error. The second result flags the surfaces on which the state now rests.
+        """
+        if not self.modes.may_rest.any():
+            return new, jnp.zeros(len(new), bool)
+        tangency = Tangency.at(place, new, self.tol)
+        leaves = tangency.touches & (new == old) & (tangency.bend == -new)
+
+        def crossed() -> Array:
+            slack = cause.slack + leaves * tangency.drift
+            return settle(place, jnp.where(leaves, -new, new), cause._replace(slack=slack), leaves)
+
+        return lax.cond(leaves.any(), crossed, lambda: new), tangency.rests
+
     def _mode_after_crossing(
         self, place: Place, guard: Guards, old: Array, new: Array, crossed: Array
     ) -> tuple[Mode, Array]:
@@ -210,8 +246,9 @@ class Events:
         place, new, fired = self._outcomes(
             Place(self.start, node.piece + wraps, s, x), old, new, cause
         )
+        new, rests = self._past_tangencies(place, old, new, cause)
         sticks = (modes.stuck(new[None]) & (old != 0)).any()
-        crossed = passed & ~is_sliding(before) & ~fired.any() & ~sticks
+        crossed = passed & ~is_sliding(before) & ~fired.any() & ~sticks & ~rests
         mode, is_irreversible = self._mode_after_crossing(place, guard, old, new, crossed)
         is_irreversible |= self._is_backward & sticks
 
@@ -232,6 +269,28 @@ class Events:
             place.piece, s, jnp.append(y, np.zeros(modes.watched)), step, steps, code, regime
         )
 
+    def _velocity_jumps(self, node: Node, mode: Mode) -> Flag:
+        """Whether the field of the new `mode` differs at `node` from that of the old one."""
+        if not (self.problem.has_tangents and self.modes.switches.jumps.any()):
+            return False
+        old, new = map(self._place(node).velocity, (node.regime.mode, mode))
+        return jnp.any(jnp.abs(new - old) > _CONTINUOUS * (jnp.abs(new) + jnp.abs(old)))
+
+    def _change_of_piece(self, node: Node, mode: Mode, fired: Array) -> tuple[Flag, Array]:
+        """Whether the transition to `mode` changes the motion, and a hash of that change.
+
+        A switch may leave the field as it was, as one condition does while another fails. Of
+        several switches on one surface, rounding decides which is due, but not what changes.
+        """
+        modes, before, point = self.modes, node.regime.mode, self._place(node).point
+        old, new = (
+            functools.reduce(jnp.add, (modes.switches.piece(point, row) for row in rows[:2]))
+            for rows in (before, mode)
+        )
+        changes = jnp.any(old != new) | (modes.held(mode) != modes.held(before)) | fired.any()
+        mark = _hash(jnp.append(new + 0.618 * (old != new), fired))  # The weight is arbitrary.
+        return changes | modes.switches.are_simple, mark
+
     def _recorded(
         self, node: Node, current: _GuardState, due: Array, mode: Mode, fired: Array
     ) -> EventState:
@@ -246,18 +305,14 @@ class Events:
         sticks = is_sliding(mode) | (modes.stuck(mode) & ~modes.stuck(regime.mode)).any()
         begins_stuck = sticks & (now < _BRIEF)
         counts = (due & modes.is_logged).any() & ~(is_again & is_sliding(mode)) & ~begins_stuck
-        is_marked = modes.switches.on_state | modes.switches.jumps
-        sides = (mode[0] + mode[:2][-1]) * is_marked
-        # Of several switches on one surface, rounding decides which is `due`, but all change.
-        crossed = modes.folded(due).any(axis=0) | (mode[:2] != regime.mode[:2]).any(axis=0)
-        # A hash of the new mode and the switches crossed. Its arbitrary numbers avoid coincidences.
-        weights = np.sqrt(np.arange(2.0, len(sides) + 2) + 0.3)
-        mark = jnp.sum(weights * (sides + 0.618 * (crossed & is_marked)))
+        changes, mark = self._change_of_piece(node, mode, fired)
+        counts &= changes
         log = log._replace(
             last=jnp.where(counts, now, log.last),
-            signature=log.signature + counts * (2 + jnp.sin(mark)),
+            signature=log.signature + counts * (1 + mark),
             turn=jnp.where(counts, jnp.fmin(regime.turn, log.turn), log.turn),
             sticks=log.sticks + sticks,
+            jumps=log.jumps + (counts & (self._velocity_jumps(node, mode) | fired.any() | sticks)),
         )
         since, (value, _, slope, noise, _) = now - regime.previous, current.guards.pick(due)
         is_idle = (since < _BRIEF) | (
@@ -304,7 +359,7 @@ class Events:
     def _with_guards_reset(self, node: Node, current: _GuardState) -> Node:
         """Reset the watched coordinates to their guards, with a margin against rounding."""
         value, _, slope, noise, _ = current.guards
-        mode, log = node.regime.mode, node.regime.log
+        mode, log, noise = node.regime.mode, node.regime.log, noise + current.slack
         if self.modes.switches.holds.any():
             slack = drift(self._place(node), mode[0], self.tol)
             noise += (
@@ -315,11 +370,16 @@ class Events:
         nears = current.watched & self.modes.is_logged & (slope < 0)
         ahead = jnp.where(nears, -gaps / slope, np.inf).min() * self.start.span(node.piece)[1]
         # Beside a state that is stuck there may be one that slips, so it is never clear of events.
-        ahead = jnp.where(self.modes.stuck(mode).any(), 0, ahead)
+        ahead = jnp.where(self.modes.stuck(mode).any() | current.slack.any(), 0, ahead)
+        is_logged = current.watched & self.modes.is_logged
+        is_aside = is_logged.any(axis=0) & ~(is_logged & (value <= _UNRESOLVED * noise)).any(axis=0)
+        piece = self.modes.switches.piece(
+            self._place(node).point, mode[0] * is_aside[: len(mode[0])]
+        )
         regime = node.regime._replace(
             offsets=gaps + jnp.stack([-nearest, nearest]),
             held=jnp.array(-1.0),
-            log=log._replace(ahead=ahead),
+            log=log._replace(ahead=ahead, sides=_hash(piece)),
         )
         has_no_derivative = (log.kinked > 0) & (not self.problem.is_one_sided)
         code = jnp.where(has_no_derivative, Status.NO_DERIVATIVE.value, node.code)

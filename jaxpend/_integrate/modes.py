@@ -49,6 +49,19 @@ class Modes:
         """The number of functions that `arguments` returns, which are integrated with the state."""
         return 2 * self.switches.count + 2 if self.slides.any() else self.switches.count
 
+    @functools.cached_property
+    def may_rest(self) -> np.ndarray:
+        """For each switch, whether a case of the field may keep the state just beside its surface.
+
+        That takes a jump and a further condition, as in a slider that is at its limit of force.
+        """
+        return (
+            self.slides
+            & self.switches.is_side
+            & ~self.switches.holds
+            & (not self.switches.are_simple)
+        )
+
     @property
     def is_impact(self) -> np.ndarray:
         return np.arange(self.switches.count) >= self.switches.count - self.switches.surfaces

@@ -17,17 +17,21 @@ class Log(NamedTuple):
         last: The time of the last event.
         ahead: An estimate of the time until the next event.
         signature: A number that changes with the kinds and the count of events, not their times.
+        sides: A number from 0 to 2 that changes with the side of each surface that the state is on.
         turn: The least |g' / g''| of a guard g at its event: the time in which the state would have
             turned back from the surface. It tends to zero at grazing.
         sticks: How often the state has begun to slide or to stick.
+        jumps: How often the state or its velocity has jumped. It is counted only with tangents.
         kinked: 1 if the state has rested on a kink, so that its derivative is only one-sided.
     """
 
     last: Array
     ahead: Array
     signature: Array
+    sides: Array
     turn: Array
     sticks: Array
+    jumps: Array
     kinked: Array
 
 
@@ -66,7 +70,10 @@ class EventState(NamedTuple):
     @classmethod
     def first(cls, modes: Modes, outcomes: Array) -> "EventState":
         zero, none, far = jnp.zeros(()), jnp.array(-1.0), jnp.array(np.inf)
-        log, offsets = Log(-far, far, zero, far, zero, zero), jnp.zeros((2, modes.watched))
+        log, offsets = (
+            Log(-far, far, zero, zero, far, zero, zero, zero),
+            jnp.zeros((2, modes.watched)),
+        )
         mode = modes.plain(jnp.nan_to_num(outcomes))
         return cls(
             mode, offsets, none, far, none, zero, none, zero, zero, zero, mode, zero + 1, log

@@ -3,7 +3,12 @@
 The outcome of that switch is then 0. Between two events the field is analytic, so if it is tangent
 to the surface to second order it is taken to stay so. The switching function is still monitored,
 with a margin for the `drift` that rounding allows.
+
+The field on one side may be tangent in the same way, as within the band of Karnopp's friction law.
+A state that has just crossed then rests on the surface, and keeps the outcome of that side.
 """
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -39,11 +44,40 @@ def _motion(place: Place, outcomes: Array) -> tuple[Array, Array]:
     return with_rounding(series, place.s, place.x)
 
 
-def drift(place: Place, outcomes: Array, tol: Scalar) -> Array:
-    """Bound the change of each switching function over a piece while the state is stuck."""
-    rounding = _motion(place, outcomes)[1]
+def _bound_on_drift(rounding: Array, tol: Scalar) -> Array:
     # rounding[0] / EPS is the size of the function's terms, to which tol applies. 10 is a margin.
     return _DRIFT * rounding.sum(axis=0) + 10 * tol / EPS * rounding[0]
+
+
+def drift(place: Place, outcomes: Array, tol: Scalar) -> Array:
+    """Bound the change of each switching function over a piece while the state is stuck."""
+    return _bound_on_drift(_motion(place, outcomes)[1], tol)
+
+
+class Tangency(NamedTuple):
+    """For each switch, how the motion touches its surface.
+
+    Attributes:
+        touches: Whether the state is on the surface, and has no speed across it.
+        bend: The sign of its acceleration across the surface, or 0 within rounding.
+        drift: How far rounding may move it off the surface within a piece of time.
+    """
+
+    touches: Array
+    bend: Array
+    drift: Array
+
+    @classmethod
+    def at(cls, place: Place, outcomes: Array, tol: Scalar) -> "Tangency":
+        (u, speed, acceleration), rounding = _motion(place, outcomes)
+        slack = _bound_on_drift(rounding, tol)
+        touches = place.modes.may_rest & (abs(u) <= slack) & (abs(speed) <= _TANGENT * rounding[1])
+        bend = jnp.sign(acceleration) * (abs(acceleration) > _TANGENT * rounding[2])
+        return cls(touches & (outcomes != 0) & (slack > 0), bend, slack)
+
+    @property
+    def rests(self) -> Array:
+        return self.touches & (self.bend == 0)
 
 
 def _attracts(place: Place, outcomes: Array, on: Array) -> tuple[Array, Array]:
