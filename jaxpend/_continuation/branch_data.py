@@ -16,7 +16,7 @@ _NATURAL = (
 
 def _described(point: Point, status: Status, cause: Status | None) -> str:
     what = "reached the target" if status == Status.SUCCESS else status.message
-    why = f" ({cause.message})" if cause not in (None, status) else ""
+    why = f" ({cause.cause})" if cause not in (None, status) else ""
     return f"{what} at {point.path.names[-1]} = {point.value:.10g}{why}"
 
 

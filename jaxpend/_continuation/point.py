@@ -20,7 +20,7 @@ class Rejected(Exception):
     """A point could not be computed, or cannot be trusted."""
 
     def __init__(self, cause: Status = Status.MIN_STEP) -> None:
-        super().__init__(cause.message)
+        super().__init__(cause.cause)
         self.cause = cause
 
 

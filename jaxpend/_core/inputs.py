@@ -14,6 +14,11 @@ from .._jax.tracing import is_concrete, is_eager
 from .limits import MAX_COUNT, require_at_most
 from .types import Input, Numbers
 
+_SPLIT = (
+    " Give the real and the imaginary part as two numbers. The field may join them again, as in "
+    "z = x[0] + 1j * x[1], and return the parts of its result."
+)
+
 
 def as_real(value: Input, name: str) -> Numbers:
     """`value` as a float64 array."""
@@ -31,7 +36,8 @@ def as_real(value: Input, name: str) -> Numbers:
         array = array.astype(float)  # An integer such as 10**30.
     is_common = array.dtype in (np.float64, np.int64)  # The general test is slow.
     if not (is_common or any(jnp.issubdtype(array.dtype, k) for k in (jnp.integer, jnp.floating))):
-        raise TypeError(f"{name} must hold real numbers, got {value!r}.")
+        remedy = _SPLIT * jnp.issubdtype(array.dtype, jnp.complexfloating)
+        raise TypeError(f"{name} must hold real numbers, got {value!r}.{remedy}")
     return library.asarray(array, dtype=np.float64)
 
 

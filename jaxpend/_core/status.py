@@ -71,11 +71,18 @@ class Status(enum.IntEnum):
     NOT_ISOLATED = 42
     TOO_UNSTABLE = 43
     VIRTUAL = 44
+    NOT_CONSERVED = 45
+    INFINITE_SLOPE = 46
 
     @property
     def message(self) -> str:
         """The cause in words, with the remedy."""
         return _MESSAGES[self]
+
+    @property
+    def cause(self) -> str:
+        """The cause alone, for a failure within a call that has other options than the remedy's."""
+        return self.message.partition(":")[0]
 
 
 _MESSAGES = {
@@ -86,12 +93,11 @@ _MESSAGES = {
     "max_steps, or pass an implicit solver if the system is stiff",
     Status.NO_RETURN: "the trajectory did not return to the section: raise max_steps if it should",
     Status.TANGENCY: "the trajectory is tangent to the section: choose another section",
-    Status.SINGULAR: "Newton's matrix is singular: a multiplier is 1, so that the orbit is not "
-    "isolated, or the orbit is so unstable that it needs more segments",
+    Status.SINGULAR: "Newton's matrix is singular within its error, so that it singles out no "
+    "orbit: try another guess, or other parameters",
     Status.STALLED: "Newton's method stalled away from any solution: try another guess, or more "
     "segments",
-    Status.MAX_ITERATIONS: "Newton's method did not converge: try another guess, or raise "
-    "max_iterations",
+    Status.MAX_ITERATIONS: "Newton's method did not converge in max_iterations: try another guess",
     Status.NOT_CLOSED: "the unperturbed orbit through x does not close as required",
     Status.NOT_PERIODIC: "the point is an equilibrium, or its unperturbed orbit does not close",
     Status.NO_RESONANCE: "no orbit of this family has the period mT/n",
@@ -102,7 +108,7 @@ _MESSAGES = {
     Status.CLOSED: "closed on itself",
     Status.COLLAPSED: "met an orbit of a shorter period",
     Status.MIN_STEP: "the step became too small to go on",
-    Status.MAX_POINTS: "took max_points steps: raise max_points, or set bounds",
+    Status.MAX_POINTS: "took max_points steps: raise max_points",
     Status.RUNAWAY: "turned away from the target, toward ever longer or shorter periods: set "
     "bounds to go on",
     Status.WRONG_PERIOD: "at these parameters the field does not have the declared period or "
@@ -127,8 +133,7 @@ _MESSAGES = {
     Status.IMPERFECT: "two branches pass near each other but do not meet, as where a symmetry is "
     "broken: look for a fold",
     Status.EQUILIBRIUM: "the motion shrinks to an equilibrium, which is no cycle",
-    Status.NO_CYCLE: "the trajectory has no near return that leads to a cycle: start nearer to "
-    "one, or give its period",
+    Status.NO_CYCLE: "the trajectory has no near return that leads to a cycle: start nearer to one",
     Status.INFINITE_PERIOD: "the period grows without bound, as toward a homoclinic orbit",
     Status.NOT_CONSERVATIVE: "the system gains or loses energy, so that it has no family of orbits",
     Status.NOT_HYPERBOLIC: "the cycle is not hyperbolic: it has a second multiplier on the unit "
@@ -144,6 +149,10 @@ _MESSAGES = {
     "find it with more segments",
     Status.VIRTUAL: "the orbit lies wholly behind the surface of an impact, where the motion "
     "cannot go: try another guess",
+    Status.NOT_CONSERVED: "a quantity that was conserved up to here is not conserved any more: "
+    "find the orbit again at the new parameters",
+    Status.INFINITE_SLOPE: "the trajectory is bounded, but its derivative is not finite: start "
+    "where the field has a finite slope, or with more segments if errors grow fast",
 }
 
 

@@ -16,7 +16,7 @@ from jaxtyping import PyTree
 from .._jax.closures import Closure
 from .._jax.executables import Linkage
 from .._jax.interpreting import Interpretable, NotInterpretable
-from .._jax.tracing import is_concrete
+from .._jax.tracing import is_concrete, library
 from .equation import Equation
 from .impact import Impact, as_impacts
 from .inputs import as_count, as_finite, as_positive, as_real, require_function, require_known
@@ -50,7 +50,8 @@ class System(Closure, Interpretable):
         field: Written with `jax.numpy`. It may return an array, a list or a tuple.
         period: The forcing period T: a number, or a function of `p`.
         params: The numbers that `field` receives as `p`, by name.
-        angles: The indices of the coordinates that are taken modulo 2π.
+        angles: The indices of the coordinates that are taken modulo 2π. Several may be periodic
+            only together, as where a spring couples two pendulums.
         jumps: Times within one period at which the integration stops, or a function of `p` that
             returns them. Switches such as `where` and `sign` need none: they are found.
         scale: The typical size of each coordinate, or a function of `p` that returns them. By
@@ -296,6 +297,22 @@ def is_angle(system: Dynamics, d: int) -> np.ndarray:
     return np.array([index in system.angles for index in range(d)])
 
 
+def turning_together(system: Dynamics) -> Numbers | None:
+    """A mask of the angles in which the field is periodic only jointly, if a check found some."""
+    while hasattr(system, "system"):
+        system = system.system
+    return getattr(system, "_numbers", {}).get("together")
+
+
+def turns_in(system: Dynamics, x: States) -> States:
+    """The whole turns nearest to the angles of `x`; for those that turn together, to their mean."""
+    if (together := turning_together(system)) is not None:
+        xp = library((x, together))
+        mean = xp.where(together, x, 0).sum(axis=-1, keepdims=True) / xp.maximum(together.sum(), 1)
+        x = xp.where(together, mean, x)
+    return is_angle(system, x.shape[-1]) * (x / (2 * np.pi)).round()
+
+
 def wrap(system: Dynamics, x: States) -> States:
-    """`x` with its angles brought into [−π, π]."""
-    return x - 2 * np.pi * is_angle(system, x.shape[-1]) * (x / (2 * np.pi)).round()
+    """`x` less its `turns_in`, which brings an angle that turns alone into [−π, π]."""
+    return x - 2 * np.pi * turns_in(system, x)

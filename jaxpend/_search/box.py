@@ -215,7 +215,7 @@ def search_orbits(
     seeds = spread(box, count)
     system, _ = prepare(system, seeds, batch=True, name="box")
     settings = Settings.checked(**options)
-    turns = as_winding(winding, system, len(box))
+    system, turns = as_winding(winding, system, len(box))
     cycle = ShootingProblem(system, as_scalar(t0, "t0"), np.int64(m), turns, settings)
     orbits = _solve_from_each(seeds, cycle, 1, progress)
     if not np.isfinite(orbits.newton_residuals).any():  # Nothing was searched at all.

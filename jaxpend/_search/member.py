@@ -12,7 +12,7 @@ from .._core.periodicity import probes_near
 from .._core.scales import typical
 from .._core.settings import Settings
 from .._core.status import Status
-from .._core.system import is_angle, wrap
+from .._core.system import turns_in, wrap
 from .._core.types import Nodes, State, States
 from .._maps.states import states_at
 from .._orbits.orbit import Orbit
@@ -58,8 +58,7 @@ def _corrected(
 ) -> Iterator[OrbitPoint]:
     """The orbits of this period that Newton's method finds near `x`, on ever more segments."""
     ahead, behind = _loop(system, first := np.atleast_2d(x)[0], period, settings)
-    turns = np.nan_to_num((ahead[-1] - behind[-1]) / (2 * np.pi)).round()
-    winding = (turns * is_angle(system, len(first))).astype(np.int64)
+    winding = turns_in(system, np.nan_to_num(ahead[-1] - behind[-1])).astype(np.int64)
     loop = np.vstack([ahead[:-1], behind[:0:-1] + 2 * np.pi * winding])
     if not np.isfinite(loop := loop if x.ndim == 1 else np.asarray(x)).all():
         return

@@ -54,6 +54,8 @@ REFUSED = {
     "solver must be like": lambda: jp.strobe(third(), X, solver="RK45"),
     "must be a jaxpend System": lambda: jp.strobe(X, third()),
     "must hold real numbers": lambda: jp.strobe(third(), ["0", "1"]),
+    "the real and the imaginary part as two numbers": lambda: jp.strobe(third(), [1j, 0]),
+    "make the second phase a coordinate": lambda: jp.strobe(jp.System(oscillator, 2**0.5), X),
     "needs a PerturbedHamiltonian": lambda: jp.resonant_orbits(jp.systems.mathieu(), 1),
     'must contain "eps"': lambda: jp.PerturbedHamiltonian(max, max, 1, {}),
     "with jax.numpy in place of numpy": lambda: jp.strobe(

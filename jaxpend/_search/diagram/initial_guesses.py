@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._branches.branch import Branch
-from ..._core.system import System, is_angle, wrap
+from ..._core.system import System, turns_in, wrap
 from ..._core.types import Box, State, States, Turns
 from .identity import copies_of
 
@@ -120,7 +120,7 @@ class GuessRanking:
 
     def _guess(self, index: int, seed: int, period: int, score: float) -> InitialGuess:
         x, image = self._iterates[index, seed, [period, period + self._m]]
-        turns = np.nan_to_num((image - x) / (2 * np.pi)).round() * is_angle(self._system, len(x))
+        turns = turns_in(self._system, np.nan_to_num(image - x))
         return InitialGuess(index, wrap(self._system, x), turns.astype(np.int64), score)
 
     def best(self) -> InitialGuess | None:
