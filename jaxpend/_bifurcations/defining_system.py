@@ -192,6 +192,7 @@ def solve_defining_system(
     known, gaps = floquet(there, nodes, shot), jnp.abs(shot.equations.residual)
     code = first_failure(
         (root.code != 0, root.code),
+        (shot.leaks, Status.NOT_CONSERVED),
         (
             ~jnp.asarray(with_period_checked(there.system.moved, nodes).is_periodic),
             Status.WRONG_PERIOD,

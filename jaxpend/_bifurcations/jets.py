@@ -23,6 +23,7 @@ from .._core.types import Blocks, Matrix, Multipliers, Nodes, Scalar, State, Vec
 from .._integrate.problem import Derived, Problem, Start
 from .._integrate.solve import solve_with_log
 from .._jax.programs import program
+from .._orbits.conserved import Conserved
 from .._orbits.problem import ShootingProblem
 from .._problems.point import OrbitPoint
 
@@ -72,7 +73,9 @@ def _onto_section(system: System, y: State, unit: State) -> State:
 
 
 @program("some", interprets=True)
-def _jet(system: System, curve: Matrix, times: Vector, settings: Settings) -> tuple[Array, Array]:
+def _jet(
+    system: System, curve: Matrix, times: Vector, settings: Settings, conserved: Conserved | None
+) -> tuple[Array, Array]:
     """Three derivatives of the end of one segment, and the status.
 
     Args:
@@ -84,6 +87,7 @@ def _jet(system: System, curve: Matrix, times: Vector, settings: Settings) -> tu
     def end(s: Scalar) -> tuple:
         curved = _Curved(system, s, *motion)
         y, code, log = solve_with_log(curved, x, t0, length, settings, shift, _Displaced())
+        y = y if conserved is None else conserved.projected(system, y[None], unit)[0]
         if not is_free(system):
             return code, y
         may_slide = log is not None and log.sticks > 0  # Then the field is not the flow.
@@ -169,7 +173,8 @@ class Jets:
             np.stack([nodes, *motion, units], axis=1), cycle.shifts(len(nodes))
         ):
             times = np.array([cycle.t0, shift, cycle.m / len(nodes)])
-            jet, code = map(np.asarray, _jet(cycle.system, curve, times, cycle.settings))
+            found = _jet(cycle.system, curve, times, cycle.settings, cycle.conserved)
+            jet, code = map(np.asarray, found)
             if code or not np.isfinite(jet).all():
                 raise Rejected(Status(int(code) or Status.BLOW_UP))
             jets.append(jet)

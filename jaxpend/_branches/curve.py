@@ -19,8 +19,8 @@ class CodimensionTwoPoint:
     """A point of a curve at which its bifurcation is degenerate, or meets another.
 
     Attributes:
-        kind: `"cusp"`, `"degenerate-period-doubling"`, `"resonance-1:1"`, `"resonance-1:2"` or
-            `"fold-flip"`.
+        kind: `"cusp"`, `"degenerate-period-doubling"`, `"chenciner"`, `"fold-flip"`, or one of
+            `"resonance-1:1"` to `"resonance-1:4"`.
     """
 
     kind: str

@@ -57,7 +57,7 @@ def _goal(
     to = float(as_scalar(to, "to"))
     limits = as_bounds(bounds, parameter, value, to)
     on_the_way = np.array([to, value + _GOLDEN * (to - value)])
-    require_periodic(system, orbit.x, {parameter: on_the_way})
+    require_periodic(system, orbit.x, {parameter: on_the_way}, orbit.winding)
     return value, to, limits
 
 
@@ -65,9 +65,9 @@ def _first_point(orbit: Orbit, name: str, *arguments: Any) -> OrbitPoint:
     try:
         return first_point(orbit, name, *arguments)
     except Rejected as rejection:
+        remedy = " At a branch point use switch_branch." * (rejection.cause == Status.SINGULAR)
         raise ValueError(
-            f"No single path in {name} leads through this orbit: {rejection}. At a branch point "
-            "use switch_branch."
+            f"No single path in {name} leads through this orbit: {rejection}.{remedy}"
         ) from None
 
 
@@ -90,9 +90,12 @@ def follow_and_report(
     trail = follow(start, to, bounds, **options)
     names, (cycle, nodes) = start.path.names, start.split()
     values = np.array([arc.b.z[-len(names) :] for arc in trail.arcs] or [start.z[-len(names) :]])
-    require_periodic(cycle.system, nodes, dict(zip(names, values.T, strict=True)))
+    require_periodic(cycle.system, nodes, dict(zip(names, values.T, strict=True)), cycle.winding)
     if not trail.is_complete:
-        warn(f"{name} ended early: {trail.message}.")
+        is_open = trail.status == Status.MAX_POINTS and not np.isfinite(bounds).all()
+        warn(
+            f"{name} ended early: {trail.message}.{' If it has turned away, set bounds.' * is_open}"
+        )
     return trail
 
 

@@ -25,6 +25,7 @@ from .._jax.programs import program
 from .._jax.tracing import is_concrete, is_eager, library
 from .._numerics.newton import MAX_ITERATIONS
 from .._orbits.check import checked
+from .._orbits.conservation import conserved_by_equation
 from .._orbits.find import as_guess, as_winding
 from .._orbits.node_shift import at_t0, best_node_shift
 from .._orbits.orbit import Orbit
@@ -193,14 +194,13 @@ def find_bifurcation(
     """
     x, segments = as_guess(x, segments, "jax.vmap")
     system, x = prepare(system, x, batch=True)
-    chosen, varied = _as_kind(kind, d := x.shape[-1]), _varied(system, parameter, x)
+    system, turns = as_winding(winding, system, d := x.shape[-1])
+    chosen, varied = _as_kind(kind, d), _varied(system, parameter, x)
     require_at_most(segments * d, MAX_UNKNOWNS, "segments × dimension", "Lower segments")
     limit = as_integer(max_iterations, "max_iterations", 0, MAX_BOUND)
     times = as_scalar(t0, "t0"), as_integer(m, "m", 1)
-    cycle = ShootingProblem(
-        system, *times, as_winding(winding, system, d), Settings.checked(**options)
-    )
-
+    cycle = ShootingProblem(system, *times, turns, Settings.checked(**options))
+    cycle = cycle._replace(conserved=conserved_by_equation(cycle, x.reshape(-1, d)[0]))
     cycle, guesses = _guesses(cycle, x.reshape(-1, d), segments)
     scale = cycle.survey(guesses[0, 0], cycle.shifts(1)[0], False).typical
     found = solve_defining_system(

@@ -57,8 +57,12 @@ class ContinuationResult:
 
     @property
     def multipliers(self) -> np.ndarray:
-        """The Floquet multipliers of each orbit, largest modulus first."""
-        return np.array([point.nontrivial for point in self._points])
+        """The Floquet multipliers of each orbit, largest modulus first.
+
+        An orbit with more conserved quantities than another has fewer. Zeros then fill its row.
+        """
+        count = max(len(point.nontrivial) for point in self._points)
+        return np.array([point.multipliers[:count] for point in self._points])
 
     @property
     def trace(self) -> np.ndarray:
@@ -128,7 +132,7 @@ class ContinuationResult:
                 near = [p for p in self._points if abs(p.value - value) <= _SAME_VALUE * abs(value)]
                 found += near
                 if not near:
-                    cause = rejection.cause.message
+                    cause = rejection.cause.cause
                     warn(f"An orbit at {self.parameter} = {value} is left out: {cause}.")
         distinct: list[OrbitPoint] = []
         for point in found:

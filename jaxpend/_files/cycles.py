@@ -11,6 +11,7 @@ from .._core.settings import MIN_TOL, Settings, Solver
 from .._core.system import System, hidden_of, with_hidden, with_params
 from .._core.types import Flags, Params
 from .._jax.interrupt import flag
+from .._orbits.conserved import Conserved
 from .._orbits.problem import ShootingProblem
 from .archive import Refusal
 from .group import Group, Tree
@@ -65,6 +66,26 @@ def _hidden_tree(system: System) -> Tree:
 def _read_hidden(group: Group, batch: tuple[int, ...], d: int) -> Params:
     keys = list(_HIDDEN)[1:] if group.index("in_family", 2) else ["period"]
     return {_HIDDEN[key]: group.array(key, batch + (d,) * (key == "centre")) for key in keys}
+
+
+def conserved_tree(cycle: ShootingProblem) -> Tree:
+    """The conserved quantities of `cycle` as arrays to save, if it has any."""
+    return {} if cycle.conserved is None else {"conserved": cycle.conserved._asdict()}
+
+
+def read_conserved(group: Group, d: int, batch: tuple[int, ...] = ()) -> Conserved | None:
+    """The conserved quantities that `conserved_tree` saved in `group`, if any."""
+    if "anchor" not in (group := group["conserved"]):
+        return None
+    count = (leading := group.array("leading", (*batch, None, d))).shape[-2]
+    group.require(0 < count < d, "leading", f"has {count} rows")
+    others, phases = (
+        group.array("others", (*batch, d - count, d)),
+        group.array("phases", (*batch, None)),
+    )
+    group.require(phases.shape[-1] >= d, "phases", "are too few")
+    states = group.array("states", (*phases.shape, d))
+    return Conserved(group.array("anchor", (*batch, d)), leading, others, phases, states)
 
 
 def cycle_tree(cycle: ShootingProblem) -> Tree:

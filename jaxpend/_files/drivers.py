@@ -1,7 +1,7 @@
 """The public functions `save` and `load`, which dispatch on the kind of result."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 from typing import Any, cast
 
@@ -22,7 +22,7 @@ from .group import Group, Tree, flattened, known
 from .orbits import orbit_tree, read_orbit
 from .samples import require_system, system_tree
 
-FORMAT, VERSION = "jaxpend", 2
+FORMAT, VERSION = "jaxpend", 3
 
 _READERS: dict[str, Callable[[Group, LoadContext], Any]] = {
     "orbit": read_orbit,
@@ -69,6 +69,13 @@ def _contents(result: object) -> tuple[str, Tree]:
     return "orbits", {"orbits": list(map(orbit_tree, orbits))}
 
 
+def _least_version(names: Collection[str]) -> int:
+    """The first version that has arrays of these names, so older readers open all they can."""
+    if any(name.endswith("conserved/anchor") for name in names):
+        return 3
+    return 2 if any(name.startswith("system/autonomous") for name in names) else 1
+
+
 @interruptible
 def save(
     result: Orbit | Sequence[Orbit] | Branch | Curve | Diagram, path: str | os.PathLike
@@ -87,9 +94,9 @@ def save(
     with eagerly():
         holds, tree = _contents(result)
         system = system_tree(_witnesses(result))
-    # Only autonomous systems need version 2, so older readers still open all other results.
-    head = {"format": FORMAT, "version": VERSION if "autonomous" in system else 1, "holds": holds}
-    write_archive(target, dict(flattened(head | tree | {"system": system})))
+    arrays = dict(flattened(tree | {"system": system}))
+    head = {"format": FORMAT, "version": _least_version(arrays), "holds": holds}
+    write_archive(target, dict(flattened(head)) | arrays)
 
 
 def _opened(path: Path) -> Group:

@@ -3,10 +3,16 @@
 import jax
 import numpy as np
 
-from .._core.autonomous import is_free
 from .._core.status import Status
 from .._orbits.orbit import Orbit
-from .cycles import LoadContext, cycle_tree, read_cycle, require_usable
+from .cycles import (
+    LoadContext,
+    conserved_tree,
+    cycle_tree,
+    read_conserved,
+    read_cycle,
+    require_usable,
+)
 from .group import STATUSES, Group, Tree, known
 
 
@@ -14,6 +20,7 @@ def orbit_tree(orbit: Orbit) -> Tree:
     """An orbit or a batch as arrays to save. `status` indexes the names in `statuses`."""
     codes, status = np.unique(np.asarray(orbit.code), return_inverse=True)
     return cycle_tree(orbit.cycle) | {
+        **conserved_tree(orbit.cycle),
         "statuses": np.array([Status(code).name for code in codes], str),
         "status": status.reshape(orbit.code.shape).astype(np.int64),
         "x": orbit.x,
@@ -44,15 +51,15 @@ def read_orbit(group: Group, given: LoadContext) -> Orbit:
         group.require(all(array.shape[code.ndim :]), name, "is empty")
         return array
 
+    cycle = read_cycle(group, given, code.shape)
+    cycle = cycle._replace(scale=take("scale", d), conserved=read_conserved(group, d, code.shape))
     errors, history = take("errors", d), take("history", None, d)
     numbers = {
         "code": code,
         "x": take("x", d),
         "nodes": take("nodes", None, d),
         "monodromy": take("monodromy", d, d),
-        "multipliers": group.array(
-            "multipliers", (*code.shape, d - is_free(given.system)), complex
-        ),
+        "multipliers": group.array("multipliers", (*code.shape, cycle.multiplier_count), complex),
         "uncertainty": take("uncertainty"),
         "residual": take("residual"),
         "error": np.asarray(errors.max(axis=-1)),
@@ -60,7 +67,6 @@ def read_orbit(group: Group, given: LoadContext) -> Orbit:
         "newton_points": history,
         "newton_residuals": take("residuals", history.shape[-2]),
     }
-    cycle = read_cycle(group, given, code.shape)._replace(scale=take("scale", d))
     require_usable(group, cycle, code != 0)
     for name in ("x", "nodes", "errors"):
         group.require(not np.isnan(numbers[name][code == 0]).any(), name, "is not a number")

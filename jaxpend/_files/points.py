@@ -21,6 +21,7 @@ from .._core.types import Vector
 from .._orbits.problem import ShootingProblem
 from .._problems.point import OrbitPoint
 from .._problems.scaling import sizes_of
+from .cycles import conserved_tree, read_conserved
 from .group import Group, Tree
 
 _SCALARS = ("error", "residual", "misfit", "uncertainty")
@@ -34,6 +35,7 @@ def section_tree(points: Sequence[OrbitPoint]) -> Tree:
         return np.array([getattr(point, name) for point in points], float)
 
     tree = {
+        **conserved_tree(path.problem.cycle),
         "units": path.scale,
         "lead": float(path.problem.cycle.lead or 0),
         "unknowns": column("w") * path.scale,
@@ -59,7 +61,7 @@ def _read_path(
     group.require(np.isfinite(lead), "lead", "is not finite")
     # Only continuation steps use the ranges, and a path that is loaded takes no steps.
     ranges = {name: Range.fixed(0.0, unit) for name, unit in zip(names, units[-n_free:])}
-    cycle = cycle._replace(lead=lead if lead else None)
+    cycle = cycle._replace(lead=lead if lead else None, conserved=read_conserved(group, d))
     path = path_of(
         cycle, units[:-n_free].reshape(-1, d), ranges, AtBifurcation(kind) if kind else None
     )

@@ -72,7 +72,7 @@ def _evaluate(system: System, ts: Times, xs: States) -> tuple[Array, Array]:
 
 def _values(system: System, ts: Times, xs: States) -> tuple[np.ndarray, np.ndarray]:
     """The values and the rounding bounds of `_evaluate`, without hidden parameters, in NumPy."""
-    bare = with_any_period(with_numbers(system, is_periodic=None, hidden=None))
+    bare = with_any_period(with_numbers(system, is_periodic=None, together=None, hidden=None))
     bare = jax.tree.map(np.asarray, bare)  # So that all calls share one compiled program.
     return jax.device_get(_evaluate(bare, ts, xs))
 
@@ -150,7 +150,7 @@ def require_system(group: Group, system: System) -> tuple[System, int]:
     group.require(samples[0].array("x", (None, d)).size, "samples", "are empty")
     read_params(samples[0]["params"], system)  # Other names say more than the errors below.
     try:
-        system = checked_for(with_numbers(system, is_periodic=None, hidden=None), d)
+        system = checked_for(with_numbers(system, is_periodic=None, together=None, hidden=None), d)
     except ValueError as error:
         cause = str(error).rstrip(".")
         raise another_system(f"its state has {d} coordinates, and with so many: {cause}") from None

@@ -73,7 +73,7 @@ def _constants(system: System) -> tuple:
 
     All orbits of one file must agree in these.
     """
-    hints = dict.fromkeys(["params", "is_periodic", "scale", "jumps", "hidden"])
+    hints = dict.fromkeys(["params", "is_periodic", "together", "scale", "jumps", "hidden"])
     return jax.tree.flatten(with_numbers(system, None, **hints))
 
 

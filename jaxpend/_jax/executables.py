@@ -136,4 +136,6 @@ def _load(serialized: tuple, result: PyTreeDef, linkage: Linkage, cost: float) -
     # Lowering would have loaded LAPACK, and without it a program that calls it crashes.
     if b"lapack_" in serialized[0]:
         private.prepare_lapack_call("getrf_ffi", np.dtype(float))
-    return Executable(private.deserialize_and_load(*serialized, "cpu"), result, linkage, cost)
+    code, arguments, results = serialized
+    run = private.deserialize_and_load(code, arguments, results, backend="cpu")
+    return Executable(run, result, linkage, cost)

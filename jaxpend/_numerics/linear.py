@@ -86,15 +86,19 @@ def _orthogonal_complement(vector: Vector) -> tuple[Array, Array]:
     return rows[1:], size * length
 
 
-def across(blocks: Array, flows: Array) -> Array:
-    """The Jacobians `blocks` of a cycle, projected onto the hyperplanes normal to the flow.
+def across(blocks: Array, directions: Array) -> Array:
+    """The Jacobians `blocks` of a cycle, projected onto the subspaces normal to some directions.
 
-    `flows[k]` is the direction of the flow at the end of segment k. Each result has size d − 1, and
-    their product lacks the trivial multiplier.
+    `directions[k]` has a row for each of those at the end of segment k: the flow, or the gradient
+    of a conserved quantity. Each takes one from the size of the results, and a multiplier 1 from
+    their product.
     """
-    arriving = jax.vmap(_orthogonal_complement)(flows)[0]
-    moved = times(blocks[:, None], jnp.roll(arriving, 1, axis=0))
-    return times(arriving[:, None], moved).swapaxes(1, 2)
+    for _ in range(directions.shape[1]):
+        arriving = jax.vmap(_orthogonal_complement)(directions[:, 0])[0]
+        moved = times(blocks[:, None], jnp.roll(arriving, 1, axis=0))
+        blocks = times(arriving[:, None], moved).swapaxes(1, 2)
+        directions = times(arriving[:, None], directions[:, 1:])
+    return blocks
 
 
 class Dense(NamedTuple):

@@ -40,11 +40,12 @@ def _qr_jvp(primals: tuple, tangents: tuple) -> tuple:
     return (q, r), (q @ turn, jnp.triu(moved - turn @ r))
 
 
-def eigenvalues_of_product(blocks: Array, noise: Scalar) -> Array:
+def eigenvalues_of_product(blocks: Array, noise: Scalar, floor: Scalar = 0.0) -> Array:
     """The eigenvalues of blocks[-1] ⋯ blocks[0], by decreasing modulus.
 
     An eigenvalue that a single factor contracts to below its relative `noise` has no correct
     digits. It is returned as 0, or as NaN if that factor is so large that it need not be small.
+    The same holds below `floor`, an error of the factors that does not shrink with them.
     """
     d = blocks.shape[1]
 
@@ -60,7 +61,7 @@ def eigenvalues_of_product(blocks: Array, noise: Scalar) -> Array:
     stretches = jnp.abs(jnp.diagonal(factors, axis1=1, axis2=2))
     # The stretch of each direction, relative to the largest, in the factor where that is least.
     shares = lax.stop_gradient(stretches / stretches.max(axis=1, keepdims=True)).min(axis=0)
-    is_lost = shares < noise
+    is_lost = (shares < noise) | (stretches.min(axis=0) < floor)
 
     turn = before.T @ after  # The rotation of the frame in the last sweep.
     mixing = lax.cummax(lax.cummax(jnp.abs(lax.stop_gradient(turn)), 0, reverse=True), 1)

@@ -18,13 +18,11 @@ from .._jax.tracing import eagerly, is_eager, primal_of
 from .._numerics.derivatives import implicit
 from .._numerics.newton import Linearization, Root, newton
 from .multipliers import Floquet, floquet
-from .node_shift import at_t0, best_node_shift
+from .node_shift import MIN_CLEARANCE, at_t0, best_node_shift
 from .orbit import Orbit
 from .problem import ShootingProblem, subdivide
 from .shooting import gaps, shoot, solve_gaps, units_of
 from .sizes import Sizes
-
-_MIN_CLEARANCE = 1e-4  # An event this many periods from a node is surely on its own side of it.
 
 
 def assemble(cycle: ShootingProblem, nodes: Nodes, spectrum: Floquet, root: Root) -> Orbit:
@@ -70,7 +68,7 @@ def converge(cycle: ShootingProblem, x: State | Nodes, **options: Any) -> Orbit:
     if not is_eager() and options["segments"] == 1 and (known := primal_of((posed, x))):
         with eagerly():  # So `grad` without `jit` compiles only the derivatives.
             orbit, clearance = _converge_from(known[0], known[1], options)
-            is_plain = orbit.converged and (not has_events or float(clearance) > _MIN_CLEARANCE)
+            is_plain = orbit.converged and (not has_events or float(clearance) > MIN_CLEARANCE)
         if is_plain:
             return _differentiable(orbit, cycle._replace(scale=orbit.cycle.scale))
     if has_events:
@@ -118,7 +116,7 @@ def _converge_among_events(cycle: ShootingProblem, x: State | Nodes, options: di
     if is_eager():
         first, clearance = _converge_from(cycle, x, options)
         is_final = (
-            clearance > _MIN_CLEARANCE if first.converged else not cycle.system.directions.size
+            clearance > MIN_CLEARANCE if first.converged else not cycle.system.directions.size
         )
         if is_final or first.status == Status.INTERRUPTED:
             return dataclasses.replace(first, cycle=first.cycle._replace(lead=None))

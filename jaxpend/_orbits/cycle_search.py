@@ -16,14 +16,16 @@ from .._core.autonomous import Autonomous, with_any_period, with_period
 from .._core.limits import MAX_UNKNOWNS
 from .._core.settings import Settings
 from .._core.status import Status, first_failure
-from .._core.system import is_angle, wrap
+from .._core.system import turns_in, wrap
 from .._core.types import Flag, Integer, Nodes, Scalar, State
 from .._integrate.control import choose
 from .._jax.programs import program
 from .._jax.tracing import is_eager, while_loop
 from .._numerics.newton import MAX_ITERATIONS
 from .autonomous_newton import Closed, as_orbit, blank, close, unknowns
+from .conservation import conserved_by_equation
 from .multipliers import product
+from .node_shift import MIN_CLEARANCE
 from .orbit import Orbit
 from .problem import ShootingProblem, ends_of
 from .returns import Return, Window, first_length, near_return, watch
@@ -133,6 +135,8 @@ def _round(cycle: ShootingProblem, x: State, period: Scalar, state: _Search) -> 
     is_cycle = (failure == 0) & (has_period | jnp.where(k == _AGAIN, shift < state.shift, belongs))
     # A saddle that the trajectory merely passes is an answer only if it never settles.
     is_found = is_cycle & (has_period | is_back | attracts)
+    # Newton's method may move its node onto an event. The next round takes a clear one, if it can.
+    is_found &= (closed[0].value.extra.clearance > MIN_CLEARANCE) | (k != _AHEAD)
     largest = jnp.fmax(state.largest, window.extent * ~is_back)
     has_decayed = (window.extent <= _DECAYED * largest + window.floor).all()
     is_diagnostic = (failure == Status.EQUILIBRIUM.value) | (failure == Status.SINGULAR.value)
@@ -202,7 +206,7 @@ def _from_nodes(cycle: ShootingProblem, nodes: Nodes, period: Scalar, *, room: i
     """The cycle that Newton's method finds from a guess for each node and for the period."""
     fixed, nodes, period = lax.stop_gradient((cycle, nodes, period))
     gained = ends_of(fixed._replace(system=with_period(fixed.system, period)), nodes)[-1] - nodes[0]
-    turns = is_angle(fixed.system, len(gained)) * jnp.round(gained / (2 * np.pi))
+    turns = turns_in(fixed.system, gained)
     fixed = fixed._replace(winding=jnp.nan_to_num(turns).astype(int), scale=jnp.ptp(nodes, axis=0))
     z = jnp.append(nodes, period)
     return as_orbit(cycle, *close(fixed, z, 1.0, blank(fixed, z, room)))
@@ -218,12 +222,27 @@ def search_cycle(
 ) -> Orbit:
     """Search for an isolated cycle from the state `x`, or solve for it from the nodes `x`.
 
+    Linear conserved quantities keep the values that they have at `x`.
+
     Args:
         period: A guess, or NaN for none.
         room: The most Newton iterations in each solve.
         segments: By default 1. Outside JAX's transformations a very unstable cycle then gets more.
     """
-    cycle = free_problem(system, x.shape[-1], settings)
+    cycle, anchor = free_problem(system, x.shape[-1], settings), x[0] if x.ndim == 2 else x
+    solve = functools.partial(_isolated_cycle, x=x, period=period, room=room, segments=segments)
+    orbit = solve(cycle) if is_eager() else None  # Most systems conserve nothing, so that is first.
+    if orbit is not None and orbit.status in (Status.SUCCESS, Status.INTERRUPTED):
+        return orbit
+    conserved = conserved_by_equation(cycle, anchor)
+    return (
+        orbit if orbit is not None and not conserved else solve(cycle._replace(conserved=conserved))
+    )
+
+
+def _isolated_cycle(
+    cycle: ShootingProblem, x: State | Nodes, period: Scalar, room: int, segments: int | None
+) -> Orbit:
     if x.ndim == 2:
         return _from_nodes(cycle, x, period, room=room)
     orbit, wants_segments = _search(cycle, x, period, segments=segments or 1, room=room)

@@ -7,18 +7,22 @@ Unlike there, the Newton steps are damped by default, and it can use multiple sh
 from typing import Unpack
 
 import numpy as np
+from jax import lax
 
 from .._core.checks import prepare
 from .._core.inputs import as_count, as_finite, as_integer, as_real, as_scalar, is_hopeless
 from .._core.limits import require_memory
+from .._core.periodicity import with_winding_checked
 from .._core.settings import Options, Settings, with_options
 from .._core.status import Status, report
 from .._core.system import System
 from .._core.types import Input, Integer, Nodes, Scalar, State, Turns
 from .._jax.tracing import eagerly, is_concrete, is_eager, primal_of
+from .._maps.states import states_at
 from .._numerics.newton import MAX_ITERATIONS
 from .admissible import is_behind_a_wall, is_virtual
 from .check import checked, failed, never_started
+from .conservation import conserved_along, conserved_by_equation
 from .converge import converge
 from .orbit import Orbit
 from .problem import ShootingProblem
@@ -29,7 +33,7 @@ from .restarts import Start, restarts
 _HISTORY_FLOATS, _JACOBIAN_FLOATS = 4, 100
 _CURABLE = {  # The failures that another start may avoid.
     *(Status.STALLED, Status.MAX_ITERATIONS, Status.SINGULAR),
-    *(Status.BLOW_UP, Status.NO_DERIVATIVE, Status.VIRTUAL),
+    *(Status.BLOW_UP, Status.NO_DERIVATIVE, Status.INFINITE_SLOPE, Status.VIRTUAL),
 }
 
 
@@ -59,8 +63,12 @@ def as_guess(x: Input, segments: int, for_many: str) -> tuple[State | Nodes, int
     return x, segments
 
 
-def as_winding(winding: Input, system: System, d: int) -> Turns:
-    """Check `winding`, one integer for all angles or one for each, and expand it to length d."""
+def as_winding(winding: Input, system: System, d: int) -> tuple[System, Turns]:
+    """Check `winding`, one integer for all angles or one for each, against the system.
+
+    Returns:
+        The system, as `with_winding_checked` gives it, and the winding of all d coordinates.
+    """
     turns, count = as_finite(winding, "winding"), len(system.angles)
     if turns.shape not in ((), (count,)) or (is_concrete(turns) and (turns % 1).any()):
         raise ValueError(
@@ -68,7 +76,8 @@ def as_winding(winding: Input, system: System, d: int) -> Turns:
         )
     if not count and is_concrete(turns) and turns.any():
         raise ValueError("winding counts the turns of angles, but the system declares no angles=.")
-    return ((turns * np.ones(count)) @ np.eye(d)[list(system.angles)]).astype(np.int64)
+    turns = ((turns * np.ones(count)) @ np.eye(d)[list(system.angles)]).astype(np.int64)
+    return with_winding_checked(system, turns), turns
 
 
 def _admitted(orbit: Orbit, guess: State | Nodes) -> Orbit:
@@ -79,9 +88,30 @@ def _admitted(orbit: Orbit, guess: State | Nodes) -> Orbit:
     return orbit if is_behind_a_wall(*start) else failed(orbit, Status.VIRTUAL)
 
 
-def _from(cycle: ShootingProblem, start: Start, limit: int) -> Orbit:
+def _diagnosed(orbit: Orbit) -> Orbit:
+    """The orbit. If single shooting failed only for its tangents, the status says so."""
+    if not (is_eager() and orbit.status == Status.BLOW_UP and len(orbit.nodes) == 1):
+        return orbit
+    cycle, last = orbit.cycle.on_host(), np.asarray(orbit.history[-1:])
+    run = cycle.t0, np.full(1, cycle.m), cycle.settings
+    (code,) = states_at(cycle.system, last, *run, may_interpret=True)[1]
+    return orbit if code else failed(orbit, Status.INFINITE_SLOPE)
+
+
+def _solved(cycle: ShootingProblem, start: Start, limit: int) -> Orbit:
     options = {"damped": start.damped, "segments": start.segments, "max_iterations": limit}
-    return _admitted(checked(converge(cycle, start.x, **options)), start.x)
+    return _diagnosed(_admitted(checked(converge(cycle, start.x, **options)), start.x))
+
+
+def _from(cycle: ShootingProblem, start: Start, limit: int) -> Orbit:
+    """The orbit from `start`. If it is not isolated, what is conserved keeps its value there."""
+    if (orbit := _solved(cycle, start, limit)).status != Status.SINGULAR:
+        return orbit
+    conserved = conserved_along(cycle, np.asarray(orbit.history[-1]), start.first)
+    held = (
+        orbit if conserved is None else _solved(cycle._replace(conserved=conserved), start, limit)
+    )
+    return held if held.status not in (Status.SINGULAR, Status.NOT_CONSERVED) else orbit
 
 
 def _from_any_start(cycle: ShootingProblem, start: Start, limit: int, may_divide: bool) -> Orbit:
@@ -89,19 +119,23 @@ def _from_any_start(cycle: ShootingProblem, start: Start, limit: int, may_divide
 
     Only known numbers can tell which that is, so under `jit` or `vmap` there are no restarts.
     """
-    is_plain = is_eager()
+    is_plain, anchor = is_eager(), start.first
     if not (known := (cycle, start.x) if is_plain else primal_of((cycle, start.x))):
-        return _from(cycle, start, limit)
+        return _solved(cycle._replace(conserved=conserved_by_equation(cycle, anchor)), start, limit)
     with eagerly():
         numbers, first = known[0], start._replace(x=known[1])
         orbit = _from(numbers, first, limit)
-        for other in restarts(numbers, first, may_divide) if orbit.status in _CURABLE else ():
+        may_restart = start.damped and limit >= MAX_ITERATIONS and orbit.status in _CURABLE
+        for other in restarts(numbers, first, may_divide) if may_restart else ():
             if (found := _from(numbers, other, limit)).converged:
                 orbit, start = found, other
                 break
     if is_plain:
         return orbit
-    traced = _from(cycle, start, limit)
+    if conserved := orbit.cycle.conserved:  # Its values are those of the guess, and vary with it.
+        moved = conserved.anchor + (anchor - lax.stop_gradient(anchor))
+        cycle = cycle._replace(conserved=conserved._replace(anchor=moved))
+    traced = _solved(cycle, start, limit)
     return traced if orbit.converged else failed(traced, Status(int(orbit.code)))
 
 
@@ -124,6 +158,8 @@ def find_orbit(
     states that have settled for up to 512 periods of the orbit, and at last without damping. That
     needs a call outside `jit` and `vmap`.
 
+    A linear conserved quantity, such as a total population, keeps the value that it has at `x`.
+
     Its derivatives, and those of its monodromy, come from the implicit function theorem.
 
     Args:
@@ -138,7 +174,7 @@ def find_orbit(
     """
     x, count = as_guess(x, 1 if segments is None else segments, "jax.vmap or search_orbits")
     system, x = prepare(system, x, batch=True)
-    turns = as_winding(winding, system, x.shape[-1])
+    system, turns = as_winding(winding, system, x.shape[-1])
     settings = Settings.checked(**options)
     cycle = ShootingProblem(system, as_scalar(t0, "t0"), as_integer(m, "m", 1), turns, settings)
     limit = as_iterations(max_iterations, d := x.shape[-1])
@@ -146,9 +182,7 @@ def find_orbit(
     start = Start(x, count, bool(damped))
     if is_hopeless(x):
         orbit = never_started(cycle, count, limit)
-    elif damped and limit >= MAX_ITERATIONS:
-        orbit = _from_any_start(cycle, start, limit, may_divide=segments is None)
     else:
-        orbit = _from(cycle, start, limit)
+        orbit = _from_any_start(cycle, start, limit, may_divide=segments is None)
     report("find_orbit", orbit.code)
     return orbit

@@ -26,6 +26,7 @@ from .sizes import Sizes
 # single one contracts a direction to rounding error.
 _FACTORS = 8
 _LOST_MARGIN = 100  # A multiplier is given as 0 only if it is this far below the Jacobians' error.
+_MAX_FLOOR = 1e-9  # No weaker contraction in a segment is taken for noise, however large the rest.
 # The error estimate counts no more growth or shear than this, lest a huge monodromy matrix swamp
 # the small multipliers, which are not computed from it.
 _MAX_GROWTH = 1e6
@@ -59,23 +60,31 @@ def product(blocks: Blocks) -> Array:
     return lax.scan(lambda total, block: (block @ total, None), blocks[0], blocks[1:])[0]
 
 
-def _factors(cycle: ShootingProblem, nodes: Nodes, shot: Shot) -> tuple[Array, Scalar]:
-    """Jacobians of short segments, whose product has the multipliers, and their relative error.
+def _largest(shot: Shot) -> Array:
+    return jnp.abs(shot.scaled_blocks).max()
+
+
+def _factors(cycle: ShootingProblem, nodes: Nodes, shot: Shot) -> tuple[Array, Scalar, Scalar]:
+    """Jacobians of short segments, whose product has the multipliers.
 
     The orbit is subdivided to get them. If that integration fails, those of `shot` serve.
+
+    Returns:
+        Those, their relative error, and their largest entry before any direction was left out.
     """
     factor, coarse = _FACTORS // len(nodes), shot.transverse_blocks
     if cycle.has_events:  # Make it odd, as symmetry puts events at halves and quarters.
         factor -= 1 - factor % 2
     if factor <= 1:
-        return coarse, shot.accuracy
+        return coarse, shot.accuracy, _largest(shot)
     nodes = subdivide(cycle, nodes, factor)
     finer = shoot(cycle, nodes, Sizes.at(cycle, nodes))
     is_own = (np.arange(len(nodes)) % factor == 0)[:, None, None]
     padded = jnp.where(is_own, jnp.repeat(coarse, factor, axis=0), np.eye(coarse.shape[1]))
     has_failed = finer.equations.code != 0
     blocks = jnp.where(has_failed, padded, finer.transverse_blocks)
-    return blocks, jnp.where(has_failed, shot.accuracy, finer.accuracy)
+    largest = jnp.where(has_failed, _largest(shot), _largest(finer))
+    return blocks, jnp.where(has_failed, shot.accuracy, finer.accuracy), largest
 
 
 def floquet(cycle: ShootingProblem, nodes: Nodes, shot: Shot) -> Floquet:
@@ -86,19 +95,21 @@ def floquet(cycle: ShootingProblem, nodes: Nodes, shot: Shot) -> Floquet:
     elif d == 2:
         multipliers = _planar(product(shot.transverse_blocks), shot.sign, shot.log_det)
     else:
-        blocks, accuracy = _factors(cycle, nodes, shot)
-        multipliers = eigenvalues_of_product(blocks, accuracy / _LOST_MARGIN)
+        blocks, accuracy, largest = _factors(cycle, nodes, shot)
+        # The flow of a free orbit does not contract, and its error enters all that is across it.
+        floor = jnp.minimum(accuracy * largest**2, _MAX_FLOOR) * (shot.velocities is not None)
+        multipliers = eigenvalues_of_product(blocks, accuracy / _LOST_MARGIN, floor)
         # No forcing holds the phase of a free orbit, so even growth that is undone again counts.
         inner = accuracy * jnp.abs(blocks).max() ** 2 * (shot.velocities is not None)
     size = jnp.abs(product(shot.scaled_blocks)).max()
-    growth = jnp.maximum(count * jnp.abs(shot.scaled_blocks).max(), jnp.minimum(size, _MAX_GROWTH))
+    growth = jnp.maximum(count * _largest(shot), jnp.minimum(size, _MAX_GROWTH))
     # A shear carries the error of the state along the orbit, and that changes the shear's effect.
     if shot.velocities is not None:  # Along a free orbit such an error is a mere delay.
         size = jnp.abs(product(shot.transverse_blocks)).max(initial=0) * (d > 1)
     shear = jnp.minimum(size / jnp.abs(multipliers[:1]).max(initial=1), _MAX_GROWTH) ** 2
     # An estimate, and no bound: the weights 3 and 1/4 are heuristic.
     uncertainty = shot.accuracy * (3 * (1 + growth) + shear / 4) + inner
-    return Floquet(product(shot.blocks), multipliers, lax.stop_gradient(uncertainty))
+    return Floquet(product(shot.flow_blocks), multipliers, lax.stop_gradient(uncertainty))
 
 
 def _planar(monodromy: Jacobian, sign: Scalar, log_det: Array) -> Array:

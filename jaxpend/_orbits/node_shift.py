@@ -25,6 +25,7 @@ from .shooting import clearance_of
 _TRIALS = (np.arange(12) + 0.381966) / 12
 # A clearance that suffices, in periods. The first shift with it is best: it changes a guess least.
 _AMPLE = 0.03
+MIN_CLEARANCE = 1e-4  # An event this many periods from a node is surely on its own side of it.
 
 
 @program("some")

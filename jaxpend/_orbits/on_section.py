@@ -16,7 +16,7 @@ from .._core.inputs import as_integer, as_scalar
 from .._core.scales import frequency, typical
 from .._core.settings import Options, Settings, with_options
 from .._core.status import report
-from .._core.system import System, is_angle, wrap
+from .._core.system import System, turns_in, wrap
 from .._core.types import Input, Integer, Scalar, State, Vector
 from .._jax.programs import program
 from .._maps.poincare import cross
@@ -43,7 +43,7 @@ def _return_gap(z: Vector, args: tuple) -> tuple[Array, tuple]:
     start = project(surface.height, x, scale)  # So that none starts just short of a crossing.
     crossing = cross(start, system, n, t0, surface, direction, settings)
     gap = jnp.append(wrap(system, crossing.x - x), crossing.t - t0 - m * system.period)
-    turns = is_angle(system, len(x)) * jnp.round((crossing.x - x) / (2 * np.pi))
+    turns = turns_in(system, crossing.x - x)
     return gap, (gap, crossing.code, turns)
 
 

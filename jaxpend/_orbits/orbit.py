@@ -2,9 +2,10 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
@@ -34,6 +35,7 @@ from .._jax.interrupt import flag, interruptible
 from .._jax.programs import program
 from .._jax.tracing import eagerly, is_concrete, is_eager
 from .._maps.states import states_at
+from .conserved import Conserved
 from .events import Event, events_of
 from .measures import Loop, harmonics, ranges
 from .multipliers import classify, is_stable
@@ -50,8 +52,8 @@ class Orbit(Result):
         x: The state at `t0`.
         nodes: The states at the starts of the segments, of shape (segments, d).
         monodromy: The monodromy matrix Ds^m at `x`, with s the stroboscopic map.
-        multipliers: The Floquet multipliers, largest modulus first. A forced system has no trivial
-            one, and the trivial 1 of an autonomous system's cycle is left out.
+        multipliers: The Floquet multipliers, largest modulus first. The trivial 1 of an autonomous
+            system's cycle is left out, and so is that of each quantity in `conserved`.
         residual: The largest entry of s^m(x) − x, or of the gaps between the segments.
         error: An estimate from above of the distance from `x` to the true orbit. It counts the
             conditioning of Newton's matrix and the error of the integration.
@@ -102,6 +104,16 @@ class Orbit(Result):
     def scale(self) -> State:
         """The typical size of each coordinate, to which the tolerance was relative."""
         return self.cycle.scale
+
+    @property
+    def conserved(self) -> Array:
+        """The coefficients c of the linear quantities c · x that are conserved, a row for each.
+
+        They keep the values that they have at the guess, and their multipliers 1 are left out.
+        """
+        if self.cycle.conserved is None:
+            return jax.device_put(np.zeros((*self.code.shape, 0, self.x.shape[-1])))
+        return _of_batch(Loop(self.cycle, self.nodes), measure=_coefficients, static=())[0]
 
     @property
     def trace(self) -> Scalar:
@@ -232,6 +244,11 @@ class Orbit(Result):
 def _to_numpy(tree: PyTree) -> PyTree:
     """Convert to NumPy arrays unless traced, as each eager JAX operation costs a compilation."""
     return jax.tree.map(np.asarray, tree) if is_concrete(tree) else tree
+
+
+def _coefficients(loop: Loop) -> tuple[Array, Array]:
+    rows = cast(Conserved, loop.cycle.conserved).coefficients(loop.cycle.system)
+    return rows + 0 * loop.nodes[0], jnp.zeros((), int)  # So they are NaN if the search failed.
 
 
 def _range(loop: Loop) -> tuple[Numbers, Numbers]:

@@ -16,6 +16,7 @@ from .._core.types import Integer, Nodes, Scalar, State, Turns
 from .._integrate.modes import modes_of
 from .._integrate.solve import solve
 from .._jax.interrupt import flag
+from .conserved import Conserved
 
 
 class ShootingProblem(NamedTuple):
@@ -26,6 +27,7 @@ class ShootingProblem(NamedTuple):
     Attributes:
         scale: The typical size of each coordinate. Where the state moves, a node has its own.
         lead: The periods from `t0` to the first node, if there are events; see `node_shift.py`.
+        conserved: The linear conserved quantities that keep their values, if there are any.
     """
 
     system: Any
@@ -35,6 +37,7 @@ class ShootingProblem(NamedTuple):
     settings: Settings
     scale: Any = None
     lead: Any = None
+    conserved: Conserved | None = None
 
     @property
     def has_events(self) -> bool:
@@ -42,9 +45,13 @@ class ShootingProblem(NamedTuple):
         return modes_of(self.system, len(self.winding)) is not None
 
     @property
+    def conserved_count(self) -> int:
+        return 0 if self.conserved is None else self.conserved.leading.shape[-2]
+
+    @property
     def multiplier_count(self) -> int:
-        """The number of nontrivial multipliers: d, or d − 1 for an autonomous system."""
-        return len(self.winding) - is_free(self.system)
+        """The number of nontrivial multipliers. A free phase or a conserved quantity takes one."""
+        return self.winding.shape[-1] - is_free(self.system) - self.conserved_count
 
     def shifts(self, count: int) -> Any:
         """The time of each of `count` nodes, in periods after `t0`."""

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from .._core.limits import MAX_UNKNOWNS
-from .._core.system import System, wrap
+from .._core.system import System, turns_in
 from .._core.types import Nodes, State, States
 from .._jax.programs import program
 from .._maps.states import states_at
@@ -36,6 +36,11 @@ class Start(NamedTuple):
     x: State | Nodes
     segments: int
     damped: bool
+
+    @property
+    def first(self) -> State:
+        """The guess for the state at t0."""
+        return self.x[0] if self.x.ndim == 2 else self.x
 
 
 @program("none")
@@ -79,7 +84,8 @@ def _settled(cycle: ShootingProblem, x: State) -> Iterator[State]:
     """The states at t0 on the trajectory of `x`, after ever longer transients."""
     later = x
     for laps in _SETTLING:
-        later = x + wrap(cycle.system, _after(cycle, later[None], laps)[0] - x)
+        later = _after(cycle, later[None], laps)[0]
+        later = later - 2 * np.pi * turns_in(cycle.system, later - x)
         if not np.isfinite(later).all():
             return
         yield later
@@ -93,7 +99,7 @@ def restarts(cycle: ShootingProblem, failed: Start, may_divide: bool) -> Iterato
     Args:
         may_divide: Whether the number of segments may grow.
     """
-    cycle, x = cycle.on_host(), np.atleast_2d(failed.x)[0]
+    cycle, x = cycle.on_host(), np.asarray(failed.first)
     most = min(MAX_SEGMENTS * int(cycle.m), MAX_UNKNOWNS // len(x))
     if may_divide and most > 1 and (growth := _growth(cycle, x)) > MAX_GROWTH:
         yield failed._replace(segments=segments_for(growth, most))

@@ -16,7 +16,7 @@ from .._core.autonomous import with_period
 from .._core.scales import local
 from .._core.settings import Settings
 from .._core.status import Status, first_failure
-from .._core.system import System, is_angle, wrap
+from .._core.system import System, is_angle, turns_in, wrap
 from .._core.types import Code, Flag, Scalar, State, States, Turns
 from .._integrate.solve import solve_with_log
 from .._jax.rounding import with_rounding
@@ -211,7 +211,7 @@ def near_return(
     about = distance + jnp.abs(jnp.log(times / period))
     score = jnp.where(is_local_minimum, jnp.where(period > 0, about, soon), jnp.inf)
     best = jnp.argmin(score)
-    turns = is_angle(system, len(x)) * jnp.round(offsets[best] / (2 * np.pi))
+    turns = turns_in(system, offsets[best])
     winding = jnp.nan_to_num(jnp.sign(window.length) * turns).astype(int)
     found = jnp.where(score[best] < jnp.inf, distance[best], jnp.inf)
     delay = first * window.length / _SAMPLES

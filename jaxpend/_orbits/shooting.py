@@ -20,8 +20,8 @@ from jax.tree_util import Partial
 from .._core.autonomous import PERIOD, is_free
 from .._core.perturbed import PerturbedHamiltonian
 from .._core.settings import Settings
-from .._core.status import Status
-from .._core.types import Code, Forced, Nodes, Scalar, State, Vector
+from .._core.status import Status, first_failure
+from .._core.types import Code, Flag, Forced, Nodes, Scalar, State, Vector
 from .._integrate.problem import Extended, OneSided
 from .._integrate.regime import Log
 from .._integrate.solve import solve_with_log
@@ -29,6 +29,7 @@ from .._jax.rounding import EPS
 from .._numerics.linear import Cyclic, across, times
 from .._numerics.newton import Linearization, Units
 from .._numerics.spectral import cyclic_matrix
+from .conserved import Conserved
 from .problem import ShootingProblem, each_segment, ends_of
 from .sizes import Sizes
 from .varied import Varied
@@ -37,8 +38,23 @@ _LOST_MARGIN = 10  # A determinant is taken as 0 only if it is this far below it
 # The integrator's tolerance is relative to the distance from the origin. Beyond this many typical
 # sizes it is tightened in proportion, or its error would swamp the motion.
 _MAX_OFFSET = 30
+_LEAK_MARGIN = 1e3  # A conserved quantity changes by less than so many times its estimated error.
 _ROUNDINGS = 10  # A margin on the rounding error of a node.
 _SIZE_FLOOR = 1e-7  # Times |x|. Far from 0, rounding must not make a small motion look singular.
+
+
+class Projection(NamedTuple):
+    """What the projection onto the values of conserved quantities has changed in a `Shot`.
+
+    Attributes:
+        rows: The coefficients of the quantities.
+        blocks: The Jacobians of the segments before the projection.
+        leaks: Whether a quantity changes along a segment, or would along a neighbouring one.
+    """
+
+    rows: Array
+    blocks: Array
+    leaks: Array
 
 
 class Shot(NamedTuple):
@@ -55,10 +71,13 @@ class Shot(NamedTuple):
             there are at most two.
         integral: The weighted integral of f ∧ g over the orbit, if `shoot` was given a `power`,
             with its gradient in the nodes and the free parameters.
-        signature: A number that changes with the kinds and the count of the events.
+        signature: A number that changes with the kinds and the count of the events. Without
+            any it is not positive, and changes with the side of each surface on which they lie.
         turn: The least time in which the state would have turned back from a surface that it met.
+        jumps: The count of the events at which the state or its velocity jumps.
         kinked: 1 if the state has rested on a kink, so that the derivatives are one-sided.
         clearance: The least time, in periods, between a node and an event.
+        projection: Its record, if the ends of the segments were projected.
     """
 
     equations: Linearization
@@ -72,12 +91,23 @@ class Shot(NamedTuple):
     signature: Scalar = 0.0
     turn: Scalar = np.inf
     clearance: Scalar = np.inf
+    jumps: Scalar = 0.0
     kinked: Scalar = 0.0
+    projection: Projection | None = None
 
     def verdict(self, code: Code) -> Array:
         """The status of the orbit, from the status `code` of Newton's method that ended here."""
         has_closed = (code == 0) | (code == Status.SINGULAR.value)
-        return jnp.where(has_closed & (self.kinked > 0), Status.NO_DERIVATIVE.value, code)
+        return first_failure(
+            (has_closed & (self.kinked > 0), Status.NO_DERIVATIVE),
+            (has_closed & self.leaks, Status.NOT_CONSERVED),
+            (True, code),
+        )
+
+    @property
+    def leaks(self) -> Flag:
+        """Whether the segments fail to conserve a quantity that is held at its value."""
+        return self.projection is not None and self.projection.leaks
 
     @property
     def determinant(self) -> Array:
@@ -90,19 +120,26 @@ class Shot(NamedTuple):
         return self.equations.jacobian.blocks
 
     @property
+    def flow_blocks(self) -> Array:
+        """The Jacobian of the flow along each segment, which no projection has changed."""
+        return self.blocks if self.projection is None else self.projection.blocks
+
+    @property
     def scaled_blocks(self) -> Array:
         """The Jacobian of each segment, made dimensionless. The product keeps its eigenvalues."""
         return self.equations.jacobian.in_units(*units_of(self.sizes)).blocks
 
     @property
     def transverse_blocks(self) -> Array:
-        """The dimensionless Jacobians of the segments, without the trivial multiplier.
+        """The dimensionless Jacobians of the segments, without the trivial multipliers.
 
         For an autonomous system each maps the plane normal to the flow at one node to the next.
+        Each acts only within the level set of any conserved quantities.
         """
-        if self.velocities is None:
-            return self.scaled_blocks
-        return across(self.scaled_blocks, self.velocities / jnp.roll(self.sizes, -1, axis=0))
+        sizes = jnp.roll(self.sizes, -1, axis=0)[:, None]
+        normals = [] if self.projection is None else [self.projection.rows * sizes]
+        normals += [] if self.velocities is None else [self.velocities[:, None] / sizes]
+        return across(self.scaled_blocks, jnp.hstack(normals)) if normals else self.scaled_blocks
 
     @property
     def dense(self) -> Array:
@@ -133,7 +170,38 @@ def _gaps(cycle: ShootingProblem, nodes: Nodes, ends: Array) -> Vector:
 def gaps(z: Vector, cycle: ShootingProblem) -> Vector:
     """The shooting residual, without its Jacobian, for the flattened nodes `z`."""
     nodes = z.reshape(-1, len(cycle.winding))
-    return _gaps(cycle, nodes, ends_of(cycle, nodes))
+    ends = ends_of(cycle, nodes)
+    if cycle.conserved is not None:
+        ends = cycle.conserved.projected(cycle.system, ends, cycle.scale)
+    return _gaps(cycle, nodes, ends)
+
+
+def _projected(shot: Shot, cycle: ShootingProblem, nodes: Nodes, ends: Nodes) -> Shot:
+    """`shot`, with the `ends` of its segments projected onto the values of `cycle.conserved`."""
+    conserved, value, (count, d) = cast(Conserved, cycle.conserved), shot.equations, nodes.shape
+    sizes, free = jnp.roll(shot.sizes, -1, axis=0), shot.by_values.shape[1]
+
+    def moved(step: Vector) -> tuple[Array, Array]:
+        """The projected ends, if the nodes and the free parameters are moved by `step`."""
+        system, shifted = cycle.system, ends + times(shot.blocks, step[:d])
+        if free:
+            system = eqx.tree_at(lambda s: s.values, system, system.values + step[d:])
+            shifted += (shot.by_values @ step[d:]).reshape(count, d)
+        return (found := conserved.projected(system, shifted, sizes)), found
+
+    derivative, projected = jax.jacfwd(moved, has_aux=True)(jnp.zeros(d + free))
+    rows, noise = conserved.coefficients(cycle.system), value.noise.reshape(count, d)
+    drift, bend = jnp.abs((ends - nodes) @ rows.T), jnp.abs(rows @ shot.blocks - rows)
+    largest = times(jnp.abs(rows) @ (jnp.abs(shot.blocks) + np.eye(d)), shot.sizes)
+    leaks = jnp.any(drift > _LEAK_MARGIN * (noise @ jnp.abs(rows).T + shot.accuracy * largest))
+    leaks |= jnp.any(times(bend, shot.sizes) > jnp.sqrt(shot.accuracy) * largest)
+    return shot._replace(
+        equations=value._replace(
+            residual=_gaps(cycle, nodes, projected), jacobian=Cyclic(derivative[..., :d])
+        ),
+        by_values=derivative[..., d:].reshape(count * d, free),
+        projection=Projection(rows, shot.blocks, leaks),
+    )
 
 
 def _with_integrals(cycle: ShootingProblem, system: Forced, power: Scalar | None) -> Extended:
@@ -188,8 +256,15 @@ def _with_events(shot: Shot, log: Log, length: Scalar) -> Shot:
         is_lost = (jnp.abs(factors) <= floor) | (log.sticks > 0)
         sign = jnp.prod(jnp.where(is_lost, 0, jnp.sign(factors)))
         log_det = jnp.log(jnp.abs(jnp.where(is_lost, 1, factors))).sum()
-    events = log.signature.sum(), log.turn.min(), jnp.min(clearance_of(log, length))
-    return Shot(*shot[:4], log_det, shot.integral, shot.velocities, sign, *events, log.kinked.max())
+    return shot._replace(
+        log_det=log_det,
+        sign=sign,
+        signature=jnp.where(log.signature.any(), log.signature.sum(), -log.sides[0]),
+        turn=log.turn.min(),
+        clearance=jnp.min(clearance_of(log, length)),
+        jumps=log.jumps.sum(),
+        kinked=log.kinked.max(),
+    )
 
 
 def _tightened(settings: Settings, sizes: Sizes) -> tuple[Settings, Nodes]:
@@ -217,7 +292,7 @@ def shoot(
         by_values: Whether to differentiate in the free parameters of a `Varied` system too.
         power: If given, f ∧ g times this weight is integrated too, for `Shot.integral`.
     """
-    count, d = nodes.shape
+    (count, d), whole = nodes.shape, cycle
     settings, position_error = _tightened(cycle.settings, sizes)
     # The derivative in a free period is the velocity, and needs no tangent of its own.
     has_period = by_values and PERIOD in cycle.system.masks
@@ -266,6 +341,7 @@ def shoot(
         slopes = jnp.column_stack([by_period(cycle, velocities), slopes])
     integrals = y[:, d].sum(), (y[:, -1].sum(), gradient)
     shot = Shot(equations, slopes, sizes.typical, accuracy, *integrals, velocities)
+    shot = shot if cycle.conserved is None else _projected(shot, whole, nodes, y[:, :d])
     return shot if log is None else _with_events(shot, log, cycle.m / count)
 
 

@@ -115,7 +115,7 @@ def test_orbits_of_two_systems_are_refused_before_anything_is_written(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"version": 3, "x": None}, "version 3 of the format, from a newer jaxpend"),
+        ({"version": 4, "x": None}, "version 4 of the format, from a newer jaxpend"),
         ({"format": None}, "not written by jaxpend.save"),
         ({"x": np.array([print], object)}, "pickled objects"),
         ({"nodes": None}, "nodes is missing"),

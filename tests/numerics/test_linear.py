@@ -82,7 +82,7 @@ def test_the_maps_across_a_flow_have_all_multipliers_but_the_trivial_one():
     frames = np.random.default_rng(0).normal(size=(3, 3, 3))
     following = np.roll(frames, -1, axis=0)
     blocks = following * [1, 0.5, -2] @ np.linalg.inv(frames)
-    a, b, c = quick_jit(across)(blocks, following[:, :, 0])
+    a, b, c = quick_jit(across)(blocks, following[:, None, :, 0])
     close(
         np.sort(np.linalg.eigvals(np.asarray(c) @ np.asarray(b) @ np.asarray(a))),
         [-8, 1 / 8],

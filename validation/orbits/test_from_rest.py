@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from beams import beam, rayleigh
-from cases import close, dop853
+from cases import DUFFING, close, dop853
 
 import jaxpend as jp
 
@@ -74,3 +74,38 @@ def test_a_wrong_derivative_rule_fails_under_grad_too():
 
     with pytest.warns(jp.ConvergenceWarning, match="disagrees"):
         assert np.isnan(jax.value_and_grad(state)(1.0)).all()
+
+
+def test_multipliers_that_only_rotate_do_not_shorten_the_step():
+    """The second mode of the beam turns its multipliers by 15 radians over this band."""
+    params = beam(2, rayleigh, 6e8).params | {"omega": 200}
+
+    def field(t, x, p):
+        q, v = jnp.split(x, 2)
+        force = 0.2 * jnp.cos(p["omega"] * t) - p["cubic"] * q[-2] ** 3
+        return jnp.concatenate([v, p["tip"] * force - p["C"] @ v - p["K"] @ q])
+
+    system = jp.System(field, lambda p: 2 * jnp.pi / p["omega"], params)
+    branch = jp.continue_orbit(jp.find_orbit(system, np.zeros(8)), "omega", 400)
+    assert branch.status == jp.Status.SUCCESS
+    assert len(branch) < 40
+
+
+def test_a_bounded_trajectory_is_not_said_to_blow_up():
+    """The slope of the cube root is infinite at the state of rest."""
+    system = jp.System(lambda t, x, p: jnp.cbrt(x) * jnp.cos(t), 2 * np.pi)
+    with pytest.warns(jp.ConvergenceWarning, match="is bounded, but its derivative is not finite"):
+        assert jp.find_orbit(system, 0).status == jp.Status.INFINITE_SLOPE
+
+
+def test_a_message_names_no_remedy_that_the_call_has_used_or_lacks():
+    drift = jp.Autonomous(lambda x, p: [1.0, 2 + jnp.tanh(x[0])])
+    for period, advises in [(None, True), (3, False)]:
+        with pytest.warns(jp.ConvergenceWarning, match="no near return") as caught:
+            jp.find_cycle(drift, [0, 0], period)
+        assert ("period" in str(caught[0].message)) == advises
+    orbit = jp.find_orbit(DUFFING, [0, 0])
+    for bounds, advises in [(None, True), ((1, 4), False)]:
+        with pytest.warns(jp.ConvergenceWarning, match="raise max_points") as caught:
+            jp.continue_orbit(orbit, "omega", 1, bounds, max_points=2)
+        assert ("bounds" in str(caught[0].message)) == advises
