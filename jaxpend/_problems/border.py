@@ -1,13 +1,13 @@
 """Continuation across grazing and border-collision points, where the events of an orbit change.
 
-No step is allowed across such a change, so the path stalls just before it. The path may have a
-corner there, and it may turn back. Beyond a grazing impact the map has a square-root singularity
-(Nordmark, 1991): the multipliers are unbounded, and the map is smooth only within a strip whose
-width is the square of the distance.
+No step is allowed across such a change, unless it is gentle, so the path stalls just before it.
+The path may have a corner there, and it may turn back. Beyond a grazing impact the map has a
+square-root singularity (Nordmark, 1991): the multipliers are unbounded, and the map is smooth only
+within a strip whose width is the square of the distance.
 """
 
 import contextlib
-import itertools
+import dataclasses
 from collections.abc import Iterator
 
 import jax.numpy as jnp
@@ -17,10 +17,13 @@ from .._continuation.arc import Arc, Corner
 from .._continuation.control import FIRST_STEP
 from .._continuation.follow import Follower
 from .._continuation.monitors import Monitor
+from .._continuation.path import Path
 from .._continuation.point import Rejected
 from .._core.status import Status
-from .._core.types import Flag, Scalar
-from .point import OrbitPoint
+from .._core.types import Flag, Scalar, Vector
+from .._orbits.conservation import conserved_along
+from .pieces import tangent_in_piece
+from .point import OrbitPoint, difference, split
 
 GRAZING, BORDER = "grazing", "border"
 # All lengths are in the units of the path.
@@ -38,6 +41,8 @@ _GRAZING_TIME = 1e-3  # An orbit grazes a surface if it would turn back within s
 # The ever shorter steps toward a border are merged into one arc, of at most this length and this
 # change of the multipliers, so that a model still resolves it.
 _MAX_LENGTH, _MAX_CHANGE = 2e-3, 0.1
+_MANY_EVENTS = 6  # Each event adds from 1 to 3 to the signature, so this takes more than two.
+_GENTLE = 0.1  # A step that changes the multipliers and the tests by less hides nothing.
 _COLLAPSE = 1e-4  # Below this share of its usual distance from a shorter period, an orbit has it.
 
 
@@ -46,16 +51,27 @@ def has_same_events(a: OrbitPoint, b: OrbitPoint) -> Flag:
     return (a.signature - b.signature) ** 2 < _SAME_SIGNATURE
 
 
+def _is_gentle(a: OrbitPoint, b: OrbitPoint) -> Flag:
+    """Whether a border between two orbits can be no bifurcation, and may stay unlocated.
+
+    Where the field is continuous, so are the multipliers. An orbit with many such events, as on a
+    tabulated spring, meets as many borders, and to locate them all would cost their square.
+    """
+    are_kinks = (a.jumps + b.jumps == 0) & (jnp.minimum(a.signature, b.signature) > _MANY_EVENTS)
+    keep_signs = jnp.abs(b.tests - a.tests) < _GENTLE * jnp.abs(a.tests + b.tests)
+    return are_kinks & (_change(a, b) < _GENTLE) & keep_signs.all()
+
+
 class SameEvents(Monitor[OrbitPoint]):
-    """Forbids a step across a border."""
+    """Forbids a step across a border, unless that is gentle."""
 
     def difficulty(self, before: OrbitPoint, a: OrbitPoint, b: OrbitPoint) -> Scalar:
-        return jnp.where(has_same_events(a, b), 0, jnp.inf)
+        return jnp.where(has_same_events(a, b) | _is_gentle(a, b), 0, jnp.inf)
 
 
 def _change(a: OrbitPoint, b: OrbitPoint) -> Scalar:
     """How much the multipliers of two orbits differ."""
-    return a.path.problem.change(a, b)
+    return difference(a.polynomial, b.polynomial)
 
 
 def _step(point: OrbitPoint, length: float) -> OrbitPoint | None:
@@ -78,24 +94,46 @@ def _last_before_border(point: OrbitPoint, length: float) -> OrbitPoint:
     return point
 
 
+def _probe(path: Path, w: Vector, normal: Vector) -> OrbitPoint:
+    """The uncorrected point `w`, on a path that holds the quantities which are conserved there."""
+    try:
+        if not (probe := path.point(w, normal, iterate=False)).has_multiplier_one:
+            return probe
+    except Rejected as rejection:
+        if rejection.cause != Status.NOT_CONSERVED:
+            raise
+    cycle, nodes = split(path, w)
+    cycle = path.problem.cycle._replace(conserved=conserved_along(cycle, nodes[0], nodes[0]))
+    new = path.with_problem(dataclasses.replace(path.problem, cycle=cycle))
+    return new.point(w, normal, iterate=False)
+
+
 def _probes(point: OrbitPoint, reach: float) -> Iterator[OrbitPoint]:
     """Uncorrected points just beyond the border: no orbits, but with that side's Jacobian."""
     for depth in (reach, *(max(factor * reach**2, _RESOLUTION) for factor in _STRIP_WIDTHS)):
         with contextlib.suppress(Rejected):
-            probe = point.path.point(point.w + depth * point.tangent, point.tangent, iterate=False)
+            probe = _probe(point.path, point.w + depth * point.tangent, point.tangent)
             if not has_same_events(point, probe):
                 yield probe
 
 
+def _predictions(point: OrbitPoint, probe: OrbitPoint) -> Iterator[tuple[OrbitPoint, Vector]]:
+    """Guesses for the path beyond the border at `point`: from where it leads, and which way."""
+    yield from ((probe, sign * probe.tangent) for sign in (1, -1))
+    if point.signature <= 0:
+        tangent = tangent_in_piece(point, probe)
+        yield from ((point, sign * tangent) for sign in (1, -1))
+
+
 def _beyond(point: OrbitPoint, reach: float) -> OrbitPoint | None:
     """An orbit with other events, within a factor of 4 of this distance, that heads away."""
-    for probe, sign in itertools.product(_probes(point, reach), (1, -1)):
-        way = sign * probe.tangent
-        with contextlib.suppress(Rejected):
-            new = point.path.point(probe.w + reach * way, way)
-            is_near = reach / 4 < np.linalg.norm(offset := new.w - point.w) < 4 * reach
-            if is_near and not has_same_events(point, new) and new.tangent @ offset > 0:
-                return new
+    for probe in _probes(point, reach):
+        for start, way in _predictions(point, probe):
+            with contextlib.suppress(Rejected):
+                new = probe.path.point(start.w + reach * way, way)
+                is_near = reach / 4 < np.linalg.norm(offset := new.w - point.w) < 4 * reach
+                if is_near and not has_same_events(point, new) and new.tangent @ offset > 0:
+                    return new
     return None
 
 
@@ -152,7 +190,7 @@ def _at_limit(gap: Corner[OrbitPoint], value: float) -> OrbitPoint | None:
     for end in (gap.b, gap.a):
         with contextlib.suppress(Rejected):
             w = end.w + (value / path.scale[-1] - end.w[-1]) * end.tangent / end.tangent[-1]
-            return path.point(w, np.sign(end.tangent[-1]) * path.leading)
+            return end.path.point(w, np.sign(end.tangent[-1]) * path.leading)
     return gap.point if abs(gap.point.value - value) <= _STALL_DISTANCE * path.scale[-1] else None
 
 
@@ -163,7 +201,7 @@ def cross_border(follower: Follower[OrbitPoint]) -> Status | None:
         return Status.MIN_STEP
     _merge_last_arcs(arcs, corner.a, goal.max_step)
     usual = arcs[len(arcs) // 2].a.distance_to_shorter_period if arcs else 0
-    if corner.a.distance_to_shorter_period < _COLLAPSE * usual:
+    if min(end.distance_to_shorter_period for end in (corner.a, corner.b)) < _COLLAPSE * usual:
         return Status.COLLAPSED
     arcs.append(corner)
     for limit, status in goal.limits.items():

@@ -37,7 +37,7 @@ class _StaysACycle(Monitor[OrbitPoint]):
     def difficulty(self, before: OrbitPoint, a: OrbitPoint, b: OrbitPoint) -> Scalar:
         old, new = (point.speed / a.path.scale[: len(a.speed)] for point in (a, b))
         has_shrunk = jnp.sum(old * new) < jnp.sum(old * old) / 4
-        return jnp.where(has_shrunk & (a.signature == 0), jnp.inf, 0)
+        return jnp.where(has_shrunk & (a.signature <= 0), jnp.inf, 0)
 
 
 def _retry_with_segments(follower: Follower[OrbitPoint]) -> Status | None:
@@ -65,7 +65,6 @@ class FreeCycles(PhasedOrbits):
     """What the periodic orbits of all autonomous systems share."""
 
     copies_type: ClassVar[type] = CycleCopies
-    trivial_multipliers: ClassVar[int] = 1
     max_shear: ClassVar[float] = MAX_GROWTH**2.5  # About 1/√eps: it costs half the digits.
 
     @property
@@ -75,6 +74,8 @@ class FreeCycles(PhasedOrbits):
     def recover(self, follower: Follower[OrbitPoint]) -> Status | None:
         if (status := super().recover(follower)) != Status.MIN_STEP:
             return status
+        if follower.position.control.cause in (Status.REAL_PAIR, Status.NOT_CONSERVED):
+            return status  # The solutions end here, on any mesh.
         limit = termination_status(follower.trail.arcs, has_stalled=True)
         return limit or _retry_with_segments(follower)
 

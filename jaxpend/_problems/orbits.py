@@ -20,10 +20,10 @@ from .._continuation.path import Path
 from .._continuation.point import Point
 from .._continuation.problem import Problem
 from .._continuation.units import Range
+from .._core.autonomous import is_free
 from .._core.status import Status, first_failure
 from .._core.system import System
 from .._core.types import Flag, Matrix, Nodes, Numbers, Scalar, State, Vector
-from .._jax.tracing import library
 from .._numerics.newton import Linearization, Root
 from .._orbits.multipliers import floquet
 from .._orbits.problem import ShootingProblem
@@ -35,7 +35,7 @@ from .copies import OrbitCopies
 from .gaps import Gaps
 from .mesh import MARGIN, needs_segments, with_segments, with_shifted_phase
 from .monitors import Collapse, KeepsPeriod, PredictedVelocity, Runaway
-from .point import OrbitPoint, characteristic_polynomials
+from .point import OrbitPoint, characteristic_polynomials, difference, profile_of
 from .scaling import sizes_of, wanted_scale
 
 _RESOLVED = 100  # A coordinate that moves by less than so many error bounds counts as at rest.
@@ -61,8 +61,7 @@ class PeriodicOrbits(Problem[OrbitPoint]):
         gaps: The form of the equations.
         margin: The nodes shift in phase when an event comes nearer to one than so many periods.
         has_phase: Whether a phase condition is the last equation.
-        trivial_multipliers: How many multipliers are 1 by symmetry, and are left out.
-        neutral_multipliers: How many of the others are 1 all along the path.
+        neutral_multipliers: How many of the nontrivial multipliers are 1 all along the path.
         max_shear: The largest derivative of a stable orbit's segment that needs no subdivision.
     """
 
@@ -72,7 +71,6 @@ class PeriodicOrbits(Problem[OrbitPoint]):
     point_type: ClassVar[type] = OrbitPoint
     copies_type: ClassVar[type] = OrbitCopies
     has_phase: ClassVar[bool] = False
-    trivial_multipliers: ClassVar[int] = 0
     neutral_multipliers: ClassVar[int] = 0
     max_shear: ClassVar[float] = np.inf
 
@@ -83,7 +81,7 @@ class PeriodicOrbits(Problem[OrbitPoint]):
 
     @property
     def monitors(self) -> tuple[Monitor, ...]:
-        collapse = [Collapse(self.trivial_multipliers > 0)] * self.gaps.is_branch
+        collapse = [Collapse(is_free(self.cycle.system))] * self.gaps.is_branch
         return *self.own_monitors, PredictedVelocity(), SameEvents(), KeepsPeriod(), *collapse
 
     @property
@@ -121,7 +119,7 @@ class PeriodicOrbits(Problem[OrbitPoint]):
         spectrum = floquet(cycle, nodes, shot)
         # A multiple root of a bifurcation's equations says nothing of the multipliers.
         spectrum = spectrum.at_root(root) if self.gaps.is_branch else spectrum
-        multipliers = jnp.pad(spectrum.multipliers, (0, self.trivial_multipliers))
+        multipliers = jnp.pad(spectrum.multipliers, (0, nodes.shape[1] - cycle.multiplier_count))
         polynomial, at_one, at_minus_one = characteristic_polynomials(multipliers)
         at_one = at_one[: len(at_one) - self.neutral_multipliers]  # Divide those out.
         resolution = _RESOLVED * root.error[: nodes.size].reshape(nodes.shape)
@@ -132,6 +130,7 @@ class PeriodicOrbits(Problem[OrbitPoint]):
             real=multipliers.real,
             imaginary=multipliers.imag,
             polynomial=polynomial,
+            profile=profile_of(multipliers, polynomial),
             at_one=jnp.pad(at_one, (2, 0))[-3:],
             at_minus_one=jnp.pad(at_minus_one, (2, 0))[-3:],
             sizes=sizes.typical * is_moving,
@@ -144,22 +143,20 @@ class PeriodicOrbits(Problem[OrbitPoint]):
             forcing=_forcing(cycle, nodes[0]),
             signature=shot.signature,
             turn=shot.turn,
+            jumps=shot.jumps,
             clearance=shot.clearance,
         )
         code = first_failure(
             (shot.kinked > 0, Status.NO_DERIVATIVE),
+            (shot.leaks, Status.NOT_CONSERVED),
             (point.code != 0, jnp.asarray(point.code)),
             (True, self.gaps.failure_code(orbit)),
         )
         return dataclasses.replace(orbit, code=code)
 
     def change(self, a: OrbitPoint, b: OrbitPoint) -> Scalar:
-        """How much the multipliers of two orbits differ, by their characteristic polynomials.
-
-        The arcsinh makes the change absolute for small coefficients, and relative for large ones.
-        """
-        xp = library(a.polynomial)
-        return abs(xp.arcsinh(b.polynomial) - xp.arcsinh(a.polynomial)).max()
+        """How much the multipliers of two orbits differ, in what a step must resolve."""
+        return difference(a.profile, b.profile)
 
     def wanted_scale(
         self, a: OrbitPoint, b: OrbitPoint, jacobians: tuple[Matrix, Matrix]

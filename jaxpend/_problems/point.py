@@ -22,12 +22,18 @@ from .._core.types import (
     State,
     Vector,
 )
+from .._jax.tracing import library
 from .._orbits.multipliers import margins
 from .._orbits.node_shift import at_t0
 from .._orbits.orbit import Orbit
 from .._orbits.problem import ShootingProblem
 from .copies import distance_to_shorter_period
 from .scaling import sizes_of
+
+_FEW, _MAX_POWER = (
+    3,
+    8,
+)  # See `profile_of`. At that power, a modulus of 3/4 has a tenth of its weight.
 
 
 def split(path: Path, w: Vector) -> tuple[ShootingProblem, Nodes]:
@@ -42,10 +48,11 @@ class OrbitPoint(Point):
     """A periodic orbit on a path. Its `uncertainty` is the error of its multipliers.
 
     Attributes:
-        real, imaginary: The parts of the multipliers. The trivial one of a free cycle counts as 0,
-            as it does in the map onto a section, and so no test sees it.
+        real, imaginary: The parts of the multipliers. A trivial one counts as 0, as that of a free
+            cycle does in the map onto a section, and so no test sees it.
         polynomial: The coefficients of the characteristic polynomial of the monodromy. Unlike
             the multipliers, they change smoothly.
+        profile: The numbers whose change limits a step; see `profile_of`.
         at_one, at_minus_one: Its three lowest coefficients in powers of λ − 1 and of λ + 1.
         sizes: The typical sizes at the nodes, or 0 for a coordinate at rest.
         gain: At each node, how far a coordinate moves for a unit of each other one.
@@ -58,6 +65,7 @@ class OrbitPoint(Point):
         signature: A number that changes with the kinds and the count of the orbit's events.
         turn: The least time, in periods, in which the orbit would have turned back from an event
             surface that it met. It is zero at a grazing.
+        jumps: The count of the events at which the state or its velocity jumps.
         clearance: The least time, in periods, between a node and an event.
     """
 
@@ -65,6 +73,7 @@ class OrbitPoint(Point):
     real: State
     imaginary: State
     polynomial: Vector
+    profile: Vector
     at_one: Vector
     at_minus_one: Vector
     sizes: Nodes
@@ -77,6 +86,7 @@ class OrbitPoint(Point):
     forcing: Scalar
     signature: Scalar
     turn: Scalar
+    jumps: Scalar
     clearance: Scalar
 
     @staticmethod
@@ -84,7 +94,13 @@ class OrbitPoint(Point):
         matrices = {"monodromy": (d, d), "sizes": (segments, d), "gain": (segments, d, d)}
         vectors = dict.fromkeys(["real", "imaginary", "speed", "pace"], (d,))
         lowest = dict.fromkeys(["at_one", "at_minus_one"], (3,))
-        return {"polynomial": (d + 1,), **lowest, **vectors, **matrices}
+        return {
+            "polynomial": (d + 1,),
+            "profile": (d + 1 + d * (d > _FEW),),
+            **lowest,
+            **vectors,
+            **matrices,
+        }
 
     @property
     def cycle(self) -> ShootingProblem:
@@ -98,8 +114,8 @@ class OrbitPoint(Point):
 
     @property
     def nontrivial(self) -> Multipliers:
-        """The Floquet multipliers, without the trivial one of a free cycle."""
-        return self.multipliers[: len(self.real) - self.path.problem.trivial_multipliers]
+        """The Floquet multipliers, without the 1 of a free phase or of a conserved quantity."""
+        return self.multipliers[: self.path.problem.cycle.multiplier_count]
 
     @property
     def margins(self) -> Numbers:
@@ -147,3 +163,23 @@ def characteristic_polynomials(multipliers: Multipliers) -> Matrix:
 
     one: Matrix = np.tile(np.eye(1, len(multipliers) + 1, dtype=complex), (3, 1))
     return lax.scan(times_factor, one, multipliers, unroll=len(multipliers) <= 2)[0].real
+
+
+def profile_of(multipliers: Multipliers, polynomial: Vector) -> Vector:
+    """Numbers that change little in a step which passes over no bifurcation.
+
+    For a few multipliers they are their characteristic `polynomial`. Among many, those of the fast
+    modes spin round as the period changes, and matter only near the unit circle. So the polynomial
+    is then that of the multipliers times a power of their moduli, and the moduli follow.
+    """
+    if (count := len(multipliers)) <= _FEW:
+        return polynomial
+    moduli = jnp.abs(multipliers)
+    weights = jnp.minimum(moduli, 1) ** min(2 * (count - _FEW), _MAX_POWER)
+    return jnp.append(characteristic_polynomials(weights * multipliers)[0], moduli)
+
+
+def difference(a: Vector, b: Vector) -> Scalar:
+    """The largest change of an entry: absolute for small ones, and relative for large ones."""
+    xp = library(a)
+    return abs(xp.arcsinh(b) - xp.arcsinh(a)).max()

@@ -16,6 +16,9 @@ from .point import OrbitPoint
 _HOPF_DISTANCE = 1e-9  # A branch ends this near to a Hopf point, in the parameter's unit.
 _PARAMETER_DRIFT = 1e-6  # A parameter that moves less than this, in its unit, has converged.
 _STALLED_SLACK = 1e3  # Both limits are so many times larger if the path can go no further.
+# Toward a saddle-node the parameter converges only as 1 / period², and each step costs as much as
+# its period. So the drift may grow with a period that is more than so many times the shortest.
+_LONG = 3
 _PERIOD_GROWTH = 1.5  # The period diverges if it grows by this factor at a converged parameter.
 _SIZE_CHANGE = 0.02  # A cycle whose size changes by more meanwhile may be in a canard explosion.
 # Near a Hopf point a multiplier is within the first of 1. No slack or noise widens that beyond the
@@ -84,7 +87,8 @@ def _nears_infinite_period(arcs: list[Arc], slack: float) -> bool:
     In a canard explosion the parameter is constant too, but the size is not. The `slack` widens the
     limit on the size only by its fourth root, so that this still tells the two apart.
     """
-    end, allowed = arcs[-1].b, slack * _PARAMETER_DRIFT * _unit(arcs[-1].b)
+    end, shortest = arcs[-1].b, min(arc.a.period for arc in arcs)
+    allowed = max(slack, end.period / shortest / _LONG) * _PARAMETER_DRIFT * _unit(end)
     for point in (arc.a for arc in reversed(arcs)):
         if abs(point.value - end.value) > allowed:
             return False
