@@ -14,6 +14,7 @@ from ..._bifurcations.kinds import BRANCH_POINT, named
 from ..._branches.bifurcation import Bifurcation
 from ..._branches.branch import Branch
 from ..._branches.starts import first_point
+from ..._continuation.arc import Corner
 from ..._continuation.branch_data import BranchData, joined
 from ..._continuation.control import FIRST_STEP
 from ..._continuation.follow import follow
@@ -25,6 +26,7 @@ from ..._orbits.converge import converge
 from ..._orbits.orbit import Orbit
 from ..._problems.copies import OrbitCopies
 from ..._problems.point import OrbitPoint
+from .borders import born_at
 from .identity import contains, copies_of, is_same_fork, repetitions_of
 
 
@@ -35,6 +37,7 @@ class Atlas:
     Attributes:
         step_limits: The options `max_points` and `max_step` of the follower.
         forks: The branch points and period doublings whose other branch is still to be followed.
+        corners: The grazings and borders at which other branches are still to be sought.
         passed: The forks whose other branch is known, or cannot be followed.
         gaps: Descriptions of the orbits and branches that were met and could not be followed.
         stuck: The orbits from which no unique continuation could start, each with the cause.
@@ -48,6 +51,7 @@ class Atlas:
     max_branches: int
     branches: list[Branch] = dataclasses.field(default_factory=list)
     forks: list[Bifurcation] = dataclasses.field(default_factory=list)
+    corners: list[Corner] = dataclasses.field(default_factory=list)
     passed: list[OrbitPoint] = dataclasses.field(default_factory=list)
     gaps: list[str] = dataclasses.field(default_factory=list)
     stuck: list[tuple[Orbit, str]] = dataclasses.field(default_factory=list)
@@ -57,8 +61,13 @@ class Atlas:
         if self._is_known(orbit):
             return
         self._continue_through(orbit)
-        while self.forks:
-            self._switch_at(self.forks.pop(0))
+        while self.forks or self.corners:
+            if self.forks:
+                self._switch_at(self.forks.pop(0))
+                continue
+            for born in born_at(self.corners.pop(0), self.bounds, self.max_m):
+                if not self._is_known(born):
+                    self._continue_through(born)
 
     def _is_known(self, orbit: Orbit) -> bool:
         value = np.array([orbit.system.params[self.parameter]])
@@ -135,6 +144,7 @@ class Atlas:
         self.branches = [
             old for old in self.branches if old._trail.is_complete or not _is_part(old._trail, new)
         ] + [new]
+        self.corners += [arc for arc in new._trail.arcs if isinstance(arc, Corner) and arc.kind]
         for fork in new.bifurcations:
             m = fork._point.cycle.m
             is_wanted = named(fork.kind) is BRANCH_POINT or 2 * m <= self.max_m

@@ -55,7 +55,7 @@ def _rank(branch: Branch) -> tuple:
 
 def _report(result: Diagram, failures: set[Status]) -> None:
     if not result.branches and not result.shortfalls:
-        causes = "; ".join(status.message.split(":")[0] for status in sorted(failures))
+        causes = "; ".join(status.cause for status in sorted(failures))
         warn(
             f"diagram found no orbit ({causes or 'each had a shorter period'}). Give a box that "
             "holds the motion, or other periods m."
@@ -86,8 +86,8 @@ def diagram(
     """The branches of periodic orbits between two values of a parameter. No guess is needed.
 
     Newton's method starts where trajectories settle or linger. Each orbit found is continued in
-    both directions, with branch switching at period doublings and branch points. A search proves
-    nothing about what it does not find.
+    both directions, with branch switching at period doublings, branch points, grazings and borders.
+    A search proves nothing about what it does not find.
 
     Args:
         bounds: `(lo, hi)` for the parameter.
