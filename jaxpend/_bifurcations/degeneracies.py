@@ -16,7 +16,7 @@ from .._core.types import Flag, Vector
 from .._problems.point import OrbitPoint
 from .forms import error_of
 from .jets import CriticalOrbit, Jets
-from .kinds import PERIOD_DOUBLING
+from .kinds import PERIOD_DOUBLING, TORUS, Kind, on_the_circle
 
 _ALIGNED = 0.7  # Vectors within about 45°, whose cosine this is, have a clear relative sign.
 _SHORTEST = 1e-5  # No shorter arc, in the path's units, is cut to keep track of a sign.
@@ -85,36 +85,54 @@ class _Cusp(Degeneracy):
         return float(null @ gradient * np.copysign(1, null @ nearest))
 
 
-class _DegenerateDoubling(Degeneracy):
-    """A zero of the cubic coefficient of a period doubling: a generalized flip.
+@dataclasses.dataclass(eq=False)
+class _CubicTerm(Degeneracy):
+    """A zero of the cubic coefficient of a `kind`: a generalized flip, or a Chenciner point.
 
-    The coefficient has a pole at a fold-flip, so it is multiplied by the test of that point.
+    The coefficient has a pole where a further multiplier is 1, so it is multiplied by that test.
     """
 
-    name = "degenerate-period-doubling"
+    name: str
+    kind: Kind
 
     def test(self, point: OrbitPoint) -> float:
-        return PERIOD_DOUBLING.normal_form(
-            Jets(CriticalOrbit.at(point))
-        ).cubic * _FOLD_AT_FLIP.test(point)
+        form = self.kind.normal_form(Jets(CriticalOrbit.at(point)))
+        return form.cubic * _FOLD_AT_FLIP.test(point)
 
     def noise(self, point: OrbitPoint) -> float:
-        form = PERIOD_DOUBLING.normal_form(Jets(site := CriticalOrbit.at(point)))
-        error = error_of(form, PERIOD_DOUBLING.normal_form, site).cubic
+        form = self.kind.normal_form(Jets(site := CriticalOrbit.at(point)))
+        error = error_of(form, self.kind.normal_form, site).cubic
         return float(error * abs(_FOLD_AT_FLIP.test(point)) + abs(form.cubic) * point.noise)
 
     def holds(self, point: OrbitPoint) -> Flag:
-        """Exclude a fold-flip, where the test vanishes too if the two modes do not interact."""
+        """Exclude a multiplier 1, where the test vanishes too if the two modes do not interact."""
         return abs(_FOLD_AT_FLIP.test(point)) > _NOISE_MARGIN * _FOLD_AT_FLIP.noise(point)
+
+
+@dataclasses.dataclass(eq=False)
+class _StrongResonance(Degeneracy):
+    """The critical pair of a torus point passes exp(±2πi / `order`)."""
+
+    order: int
+
+    def __post_init__(self) -> None:
+        self.name = f"resonance-1:{self.order}"
+
+    def test(self, point: OrbitPoint) -> float:
+        return on_the_circle(point.multipliers).real - math.cos(2 * math.pi / self.order)
 
 
 RESONANCES = {1: _Multiplier("resonance-1:1", 1, 1), -1: _Multiplier("resonance-1:2", -1, 1)}
 FOLD_OF_CYCLES = _Multiplier("fold", 1, 0)
 _FLIP_AT_FOLD, _FOLD_AT_FLIP = (_Multiplier("fold-flip", value, 0) for value in (-1, 1))
 
-# A curve of tori does not pass its resonances, but ends there.
+# A curve of tori does not pass the resonances 1:1 and 1:2, but ends there.
 ON_CURVES: dict[str, tuple[Degeneracy, ...]] = {
     "fold": (_Cusp(), RESONANCES[1], _FLIP_AT_FOLD),
-    "period-doubling": (_DegenerateDoubling(), RESONANCES[-1], _FOLD_AT_FLIP),
-    "torus": (),
+    "period-doubling": (
+        _CubicTerm("degenerate-period-doubling", PERIOD_DOUBLING),
+        RESONANCES[-1],
+        _FOLD_AT_FLIP,
+    ),
+    "torus": (_CubicTerm("chenciner", TORUS), _StrongResonance(3), _StrongResonance(4)),
 }

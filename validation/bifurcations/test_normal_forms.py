@@ -140,6 +140,19 @@ def test_a_one_to_two_resonance(model):
     model.assert_meets(flip, "s", 0, "resonance-1:2", mu=0, s=0.1)
 
 
+@in_any_units
+def test_a_chenciner_point(model):
+    torus = model.first("mu", 0.1, mu=-0.2, turn=0.2)
+    model.assert_meets(torus, "b", -0.05, "chenciner", mu=0, b=-0.12)
+
+
+@pytest.mark.parametrize(("to", "order"), [(0.27, 4), (0.36, 3)])
+def test_a_strong_resonance(to, order):
+    """The critical pair is exp(±2πi turn)."""
+    torus = PLAIN.first("mu", 0.1, mu=-0.2, turn=to - 0.05)
+    PLAIN.assert_meets(torus, "turn", to, f"resonance-1:{order}", mu=0, turn=1 / order)
+
+
 @pytest.mark.parametrize(("gap", "count"), [(1e-6, 2), (-1e-6, 0)])
 def test_two_degenerate_period_doublings_within_one_step(gap, count):
     """The cubic term is −1 − 0.12 / (b − 3 z²), which is zero where 3 z² = `gap`."""
