@@ -120,7 +120,7 @@ def _classify(
     left, values, _ = jnp.linalg.svd(monodromy - np.eye(len(monodromy)))
     if len(monodromy) == 1:
         return jnp.array(False), left[:, -1], 1.0, 0
-    multipliers = jnp.linalg.eigvals(jnp.nan_to_num(product(across(blocks, flows))))
+    multipliers = jnp.linalg.eigvals(jnp.nan_to_num(product(across(blocks, flows[:, None]))))
     margin = jnp.minimum(_MIN_MARGIN + _SAFETY * error * (1 + values[0]), _MAX_MARGIN)
     in_family = jnp.abs(multipliers - 1).min() < margin
     # An error splits a double multiplier by its square root. The 10 below is a margin.

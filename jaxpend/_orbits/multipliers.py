@@ -87,6 +87,17 @@ def _factors(cycle: ShootingProblem, nodes: Nodes, shot: Shot) -> tuple[Array, S
     return blocks, jnp.where(has_failed, shot.accuracy, finer.accuracy), largest
 
 
+def _many(cycle: ShootingProblem, nodes: Nodes, shot: Shot) -> tuple[Array, Scalar]:
+    """More than two multipliers, and the error that growth within the orbit adds to them."""
+    blocks, accuracy, largest = _factors(cycle, nodes, shot)
+    is_free = shot.velocities is not None
+    # The flow of a free orbit does not contract, and its error enters all that is across it.
+    floor = jnp.minimum(accuracy * largest**2, _MAX_FLOOR) * is_free
+    multipliers = eigenvalues_of_product(blocks, accuracy / _LOST_MARGIN, floor)
+    # No forcing holds the phase of a free orbit, so even growth that is undone again counts.
+    return multipliers, accuracy * jnp.abs(blocks).max() ** 2 * is_free
+
+
 def floquet(cycle: ShootingProblem, nodes: Nodes, shot: Shot) -> Floquet:
     """The monodromy matrix, the Floquet multipliers and their error, from an orbit's segments."""
     count, d, inner = len(nodes), cycle.multiplier_count, jnp.zeros(())
@@ -95,12 +106,7 @@ def floquet(cycle: ShootingProblem, nodes: Nodes, shot: Shot) -> Floquet:
     elif d == 2:
         multipliers = _planar(product(shot.transverse_blocks), shot.sign, shot.log_det)
     else:
-        blocks, accuracy, largest = _factors(cycle, nodes, shot)
-        # The flow of a free orbit does not contract, and its error enters all that is across it.
-        floor = jnp.minimum(accuracy * largest**2, _MAX_FLOOR) * (shot.velocities is not None)
-        multipliers = eigenvalues_of_product(blocks, accuracy / _LOST_MARGIN, floor)
-        # No forcing holds the phase of a free orbit, so even growth that is undone again counts.
-        inner = accuracy * jnp.abs(blocks).max() ** 2 * (shot.velocities is not None)
+        multipliers, inner = _many(cycle, nodes, shot)
     size = jnp.abs(product(shot.scaled_blocks)).max()
     growth = jnp.maximum(count * _largest(shot), jnp.minimum(size, _MAX_GROWTH))
     # A shear carries the error of the state along the orbit, and that changes the shear's effect.
