@@ -15,6 +15,7 @@ PEERS = [
     "jacobian",
     "melnikov",
     "response",
+    "chain",
     "cycles",
     "diagram",
     "cold_start",
