@@ -48,11 +48,15 @@ def suited_to(points: int) -> contextlib.AbstractContextManager:
     return contextlib.nullcontext() if points >= _POINTS_PER_CORE * cores() else on_the_host()
 
 
+def _is_on_an_accelerator(a: PyTree) -> bool:
+    return isinstance(a, jax.Array) and is_concrete(a) and _host() not in a.devices()
+
+
 def fetched(tree: PyTree) -> PyTree:
-    """`tree`, with NumPy's arrays for those on an accelerator, which may be committed to it."""
+    """`tree`, with NumPy's arrays for those on an accelerator, which may be committed to it.
 
-    def fetch(a: PyTree) -> PyTree:
-        is_stored = isinstance(a, jax.Array) and is_concrete(a)
-        return np.asarray(a) if is_stored and _host() not in a.devices() else a
-
-    return jax.tree.map(fetch, tree) if _host() else tree
+    Without any it is the same object, which may hold more than its leaves.
+    """
+    if not _host() or not any(map(_is_on_an_accelerator, jax.tree.leaves(tree))):
+        return tree
+    return jax.tree.map(lambda a: np.asarray(a) if _is_on_an_accelerator(a) else a, tree)

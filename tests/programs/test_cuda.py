@@ -1,16 +1,15 @@
-"""The programs lower for a GPU, without the tricks that only a CPU's compiler honours."""
+"""The programs lower for a GPU without the tricks for a CPU, and serial work stays off it."""
 
 import re
 
 import jax
 import numpy as np
 import pytest
-from cases import CHAIN, third
+from cases import CHAIN, DUFFING, close, third
 from nonsmooth import STICKING
 
 import jaxpend as jp
 from jaxpend._jax import parallel, placement
-from jaxpend._maps import states
 
 CALLS = {
     "strobe": lambda system, x: jp.strobe(system, x, 3),
@@ -72,11 +71,27 @@ def test_one_orbit_is_found_on_the_cpu_even_from_a_state_on_the_gpu():
 
 
 @needs_a_gpu
-def test_a_very_large_batch_goes_to_the_gpu_and_agrees_with_a_small_one(monkeypatch):
-    x, platforms, shard = np.random.default_rng(0).normal(size=(2**20, 2)), [], states.sharded
-    monkeypatch.setattr(
-        states, "sharded", lambda *args: platforms.append(placement.is_cpu()) or shard(*args)
-    )
+def test_a_very_large_batch_agrees_with_a_small_one():
+    x = np.random.default_rng(0).normal(size=(2**20, 2))
     large, small = jp.strobe(SYSTEMS[2], x), jp.strobe(SYSTEMS[2], x[:777])
-    assert platforms == [False, True]
     np.testing.assert_allclose(large[:777], small, atol=1e-11)
+
+
+@pytest.fixture
+def beside_a_gpu(monkeypatch):
+    """All is done as if the CPU were not JAX's default device."""
+    monkeypatch.setattr(placement, "_host", lambda: jax.devices("cpu")[0])
+
+
+def test_only_a_very_large_batch_is_left_to_the_default_device(beside_a_gpu):
+    for points, device in [(2048, jax.devices("cpu")[0]), (2**24, None)]:
+        with placement.suited_to(points):
+            assert jax.default_device.value is device
+            chosen = parallel.in_parallel(lambda _: jax.default_device.value, range(3))
+            assert list(chosen) == [device] * 3
+
+
+@pytest.mark.slow
+def test_a_branch_is_the_same_beside_a_gpu(beside_a_gpu):
+    branch = jp.continue_orbit(jp.find_orbit(DUFFING, [0, 0]), "omega", 0.5)
+    close([point.value for point in branch.bifurcations], [1.3128100851, 1.737971779], 1e-9)

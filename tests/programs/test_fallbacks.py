@@ -10,7 +10,7 @@ import pytest
 from cases import close, third
 
 import jaxpend as jp
-from jaxpend._jax import kernel
+from jaxpend._jax import kernel, placement
 from jaxpend._jax.compile import OPTIONS
 
 WITHOUT_A_NAME = """
@@ -40,7 +40,8 @@ STOPPED = jp.System(lambda t, x, p: jnp.cos(t) - jnp.maximum(x, 0), 2 * np.pi)
     ids=["smooth", "with events and tangents"],
 )
 def test_one_integration_is_compiled_as_one_kernel(function):
-    lowered = jax.jit(function).lower(np.ones(2))
+    with placement.on_the_host():
+        lowered = jax.jit(function).lower(np.ones(2))
     entry = lowered.compile(OPTIONS).as_text().partition("ENTRY")[2]
     assert 'xla_cpu_small_call="true"' in entry
     assert " while(" not in entry

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from cases import close
 
-from jaxpend._jax import parallel
+from jaxpend._jax import parallel, placement
 
 ON_THREE_DEVICES = """
 import sys
@@ -68,7 +68,8 @@ def test_on_one_device_chunks_run_side_by_side_and_keep_their_order(monkeypatch)
         both.wait()
         return item
 
-    assert list(parallel.in_parallel(work, range(20))) == list(range(20))
+    with placement.on_the_host():
+        assert list(parallel.in_parallel(work, range(20))) == list(range(20))
 
 
 def test_only_a_few_chunks_are_computed_ahead_of_their_use(monkeypatch):

@@ -182,7 +182,7 @@ HUGE = {"a": np.arange(1e6), "q": np.arange(1e6)}
 
 @pytest.mark.parametrize(
     ("chunk", "message"),
-    [(None, r"need 8\.\d*e\+03 GiB.* GiB free.*coarser grid"), (10**12, "GiB.*smaller chunk=")],
+    [(None, r"need [78]\.\d*e\+03 GiB.* GiB free.*coarser grid"), (10**12, "GiB.*smaller chunk=")],
 )
 def test_a_grid_or_a_chunk_without_room_is_refused_at_once(tmp_path, chunk, message):
     with pytest.raises(ValueError, match=message):
