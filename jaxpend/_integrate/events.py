@@ -7,7 +7,6 @@ to slide again if it should.
 """
 
 import dataclasses
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._core.status import Status, first_failure
-from .._core.types import Flag, Scalar
+from .._core.types import Scalar
 from .._jax.tracing import while_loop
 from .control import Node
 from .guards import Cause, Guards, Place, beyond, settle
@@ -23,22 +22,17 @@ from .kinks import rests_on_a_kink
 from .modes import Mode, Modes, is_sliding
 from .problem import Problem, Start, Transition, reset
 from .regime import EventState
+from .signature import mark_of_event, mark_of_piece, velocity_jumps
 from .stiction import Tangency, about_to_slide, drift, settle_or_stick
 
 _BRIEF = 1e-9  # In periods. A long run of events this close together is chatter.
 _UNRESOLVED = 1e3  # It is chatter too if the guard moves by less than this many times its error.
 # The longest run that is not chatter: a few events for each switch, and a margin.
 _RUN_PER_SWITCH, _RUN_MARGIN = 4, 16
-_CONTINUOUS = 1e-9  # Two velocities that agree to this differ by rounding, or an event's error.
 _STALLED = 100  # In units of `Place.instant`: a surface this near is reached if the steps stall.
 # Backward in time, a state whose normal speed at a surface is below this fraction of the jump in
 # that speed has reached the end of a sliding segment.
 _TANGENT = 1e-3
-
-
-def _hash(outcomes: Array) -> Array:
-    """A number from 0 to 2 that tells modes apart. Its arbitrary weights avoid coincidences."""
-    return 1 + jnp.sin(jnp.sum(np.sqrt(np.arange(len(outcomes)) + 2.3) * outcomes))
 
 
 class _GuardState(NamedTuple):
@@ -125,9 +119,8 @@ class Events:
         is_on = current.watched & (
             value - is_held * regime.drift <= 2 * noise + window * abs(slope)
         )
-        is_due = (
-            is_on & (slope < -slope_noise) & ~self._stuck_guards(regime.mode) & (current.slack == 0)
-        )
+        rests = self._stuck_guards(regime.mode) | (current.slack > 0)
+        is_due = is_on & (slope < -slope_noise) & ~rests
         # Backward in time, the state must not start on a sliding surface.
         if self.modes.slides.any():
             is_first = (regime.previous < 0) & (node.piece == 0) & (node.s == 0)
@@ -269,28 +262,6 @@ class Events:
             place.piece, s, jnp.append(y, np.zeros(modes.watched)), step, steps, code, regime
         )
 
-    def _velocity_jumps(self, node: Node, mode: Mode) -> Flag:
-        """Whether the field of the new `mode` differs at `node` from that of the old one."""
-        if not (self.problem.has_tangents and self.modes.switches.jumps.any()):
-            return False
-        old, new = map(self._place(node).velocity, (node.regime.mode, mode))
-        return jnp.any(jnp.abs(new - old) > _CONTINUOUS * (jnp.abs(new) + jnp.abs(old)))
-
-    def _change_of_piece(self, node: Node, mode: Mode, fired: Array) -> tuple[Flag, Array]:
-        """Whether the transition to `mode` changes the motion, and a hash of that change.
-
-        A switch may leave the field as it was, as one condition does while another fails. Of
-        several switches on one surface, rounding decides which is due, but not what changes.
-        """
-        modes, before, point = self.modes, node.regime.mode, self._place(node).point
-        old, new = (
-            functools.reduce(jnp.add, (modes.switches.piece(point, row) for row in rows[:2]))
-            for rows in (before, mode)
-        )
-        changes = jnp.any(old != new) | (modes.held(mode) != modes.held(before)) | fired.any()
-        mark = _hash(jnp.append(new + 0.618 * (old != new), fired))  # The weight is arbitrary.
-        return changes | modes.switches.are_simple, mark
-
     def _recorded(
         self, node: Node, current: _GuardState, due: Array, mode: Mode, fired: Array
     ) -> EventState:
@@ -305,14 +276,15 @@ class Events:
         sticks = is_sliding(mode) | (modes.stuck(mode) & ~modes.stuck(regime.mode)).any()
         begins_stuck = sticks & (now < _BRIEF)
         counts = (due & modes.is_logged).any() & ~(is_again & is_sliding(mode)) & ~begins_stuck
-        changes, mark = self._change_of_piece(node, mode, fired)
+        changes, mark = mark_of_event(place := self._place(node), regime.mode, mode, fired)
         counts &= changes
+        jumps = self.problem.has_tangents and velocity_jumps(place, regime.mode, mode)
         log = log._replace(
             last=jnp.where(counts, now, log.last),
             signature=log.signature + counts * (1 + mark),
             turn=jnp.where(counts, jnp.fmin(regime.turn, log.turn), log.turn),
             sticks=log.sticks + sticks,
-            jumps=log.jumps + (counts & (self._velocity_jumps(node, mode) | fired.any() | sticks)),
+            jumps=log.jumps + (counts & (fired.any() | sticks | jumps)),
         )
         since, (value, _, slope, noise, _) = now - regime.previous, current.guards.pick(due)
         is_idle = (since < _BRIEF) | (
@@ -373,13 +345,11 @@ class Events:
         ahead = jnp.where(self.modes.stuck(mode).any() | current.slack.any(), 0, ahead)
         is_logged = current.watched & self.modes.is_logged
         is_aside = is_logged.any(axis=0) & ~(is_logged & (value <= _UNRESOLVED * noise)).any(axis=0)
-        piece = self.modes.switches.piece(
-            self._place(node).point, mode[0] * is_aside[: len(mode[0])]
-        )
+        sides = mark_of_piece(self._place(node), mode[0] * is_aside[: len(mode[0])])
         regime = node.regime._replace(
             offsets=gaps + jnp.stack([-nearest, nearest]),
             held=jnp.array(-1.0),
-            log=log._replace(ahead=ahead, sides=_hash(piece)),
+            log=log._replace(ahead=ahead, sides=sides),
         )
         has_no_derivative = (log.kinked > 0) & (not self.problem.is_one_sided)
         code = jnp.where(has_no_derivative, Status.NO_DERIVATIVE.value, node.code)

@@ -55,12 +55,8 @@ class Modes:
 
         That takes a jump and a further condition, as in a slider that is at its limit of force.
         """
-        return (
-            self.slides
-            & self.switches.is_side
-            & ~self.switches.holds
-            & (not self.switches.are_simple)
-        )
+        switches = self.switches
+        return self.slides & switches.is_side & ~switches.holds & (not switches.are_simple)
 
     @property
     def is_impact(self) -> np.ndarray:

@@ -70,10 +70,8 @@ class EventState(NamedTuple):
     @classmethod
     def first(cls, modes: Modes, outcomes: Array) -> "EventState":
         zero, none, far = jnp.zeros(()), jnp.array(-1.0), jnp.array(np.inf)
-        log, offsets = (
-            Log(-far, far, zero, zero, far, zero, zero, zero),
-            jnp.zeros((2, modes.watched)),
-        )
+        log = Log(*[zero] * len(Log._fields))._replace(last=-far, ahead=far, turn=far)
+        offsets = jnp.zeros((2, modes.watched))
         mode = modes.plain(jnp.nan_to_num(outcomes))
         return cls(
             mode, offsets, none, far, none, zero, none, zero, zero, zero, mode, zero + 1, log

@@ -7,7 +7,6 @@ Unlike there, the Newton steps are damped by default, and it can use multiple sh
 from typing import Unpack
 
 import numpy as np
-from jax import lax
 
 from .._core.checks import prepare
 from .._core.inputs import as_count, as_finite, as_integer, as_real, as_scalar, is_hopeless
@@ -103,15 +102,20 @@ def _solved(cycle: ShootingProblem, start: Start, limit: int) -> Orbit:
     return _diagnosed(_admitted(checked(converge(cycle, start.x, **options)), start.x))
 
 
-def _from(cycle: ShootingProblem, start: Start, limit: int) -> Orbit:
-    """The orbit from `start`. If it is not isolated, what is conserved keeps its value there."""
+def _from(cycle: ShootingProblem, start: Start, limit: int, guess: State) -> Orbit:
+    """The orbit from `start`, with any conserved quantities at their values at the user's `guess`.
+
+    If no orbit has those, as where a slider first slips to another offset, `start` gives them.
+    """
     if (orbit := _solved(cycle, start, limit)).status != Status.SINGULAR:
         return orbit
-    conserved = conserved_along(cycle, np.asarray(orbit.history[-1]), start.first)
-    held = (
-        orbit if conserved is None else _solved(cycle._replace(conserved=conserved), start, limit)
-    )
-    return held if held.status not in (Status.SINGULAR, Status.NOT_CONSERVED) else orbit
+    if (conserved := conserved_along(cycle, np.asarray(orbit.history[-1]), guess)) is None:
+        return orbit
+    for anchor in [guess] + [start.state] * (not np.array_equal(guess, start.state)):
+        held = _solved(cycle._replace(conserved=conserved._replace(anchor=anchor)), start, limit)
+        if held.status not in (Status.SINGULAR, Status.NOT_CONSERVED):
+            return held
+    return orbit
 
 
 def _from_any_start(cycle: ShootingProblem, start: Start, limit: int, may_divide: bool) -> Orbit:
@@ -119,22 +123,22 @@ def _from_any_start(cycle: ShootingProblem, start: Start, limit: int, may_divide
 
     Only known numbers can tell which that is, so under `jit` or `vmap` there are no restarts.
     """
-    is_plain, anchor = is_eager(), start.first
+    is_plain, guess = is_eager(), start.state
     if not (known := (cycle, start.x) if is_plain else primal_of((cycle, start.x))):
-        return _solved(cycle._replace(conserved=conserved_by_equation(cycle, anchor)), start, limit)
+        return _solved(cycle._replace(conserved=conserved_by_equation(cycle, guess)), start, limit)
     with eagerly():
         numbers, first = known[0], start._replace(x=known[1])
-        orbit = _from(numbers, first, limit)
+        orbit = _from(numbers, first, limit, first.state)
         may_restart = start.damped and limit >= MAX_ITERATIONS and orbit.status in _CURABLE
         for other in restarts(numbers, first, may_divide) if may_restart else ():
-            if (found := _from(numbers, other, limit)).converged:
+            if (found := _from(numbers, other, limit, first.state)).converged:
                 orbit, start = found, other
                 break
     if is_plain:
         return orbit
-    if conserved := orbit.cycle.conserved:  # Its values are those of the guess, and vary with it.
-        moved = conserved.anchor + (anchor - lax.stop_gradient(anchor))
-        cycle = cycle._replace(conserved=conserved._replace(anchor=moved))
+    if (conserved := orbit.cycle.conserved) and np.array_equal(conserved.anchor, first.state):
+        conserved = conserved._replace(anchor=guess)  # Their values vary with the guess.
+    cycle = cycle._replace(conserved=conserved)
     traced = _solved(cycle, start, limit)
     return traced if orbit.converged else failed(traced, Status(int(orbit.code)))
 

@@ -38,7 +38,7 @@ class Start(NamedTuple):
     damped: bool
 
     @property
-    def first(self) -> State:
+    def state(self) -> State:
         """The guess for the state at t0."""
         return self.x[0] if self.x.ndim == 2 else self.x
 
@@ -99,7 +99,7 @@ def restarts(cycle: ShootingProblem, failed: Start, may_divide: bool) -> Iterato
     Args:
         may_divide: Whether the number of segments may grow.
     """
-    cycle, x = cycle.on_host(), np.asarray(failed.first)
+    cycle, x = cycle.on_host(), np.asarray(failed.state)
     most = min(MAX_SEGMENTS * int(cycle.m), MAX_UNKNOWNS // len(x))
     if may_divide and most > 1 and (growth := _growth(cycle, x)) > MAX_GROWTH:
         yield failed._replace(segments=segments_for(growth, most))
