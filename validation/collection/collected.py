@@ -35,12 +35,14 @@ class Problem:
     forcing: float | Callable | None = None  # The period of the forcing.
     period: float | None = None  # That of a free cycle.
     peak: float | None = None  # The maximum of x[0].
-    multiplier: complex | None = None  # A published one.
+    multiplier: complex | None = None  # A published one, or one from a return map.
     conservative: bool = False  # Then `period` picks the member of the family.
     smooth: bool = True
     positive: bool = False  # Deep troughs: SciPy must keep relative digits in each coordinate.
     impacts: Sequence[tuple] = ()  # Each is (surface, reset), and the surface falls through 0.
     sticks: tuple[int, str] | None = None  # x[index] may stick at the value of that parameter.
+    differences: bool = True  # Whether those of SciPy's flow give the multipliers at any phase.
+    totals: int = 0  # The linear conserved quantities, each of which has a multiplier 1.
     settles: int = 0  # The periods to wait first, where Newton's method finds another orbit.
     fails: str = ""  # The status, where the problem lies beyond a stated limit.
     follow: Follow | None = None
@@ -118,13 +120,14 @@ class Reference:
         return list(self.pieces(x, t, end))[-1].y[:, -1]
 
     def multipliers(self, x, t, period, size):
-        """By central differences, and without the trivial one of a free cycle."""
+        """By central differences, and without the trivial ones of a free cycle and of totals."""
         ends = [
             [self.flow(x + sign * step, t, t + period) / size for step in np.diag(1e-5 * size)]
             for sign in (1, -1)
         ]
         values = np.linalg.eigvals(np.subtract(*ends) / 2e-5)
-        return values if self.problem.forcing else np.delete(values, np.argmin(abs(values - 1)))
+        trivial = self.problem.totals + (not self.problem.forcing)
+        return values[np.argsort(abs(values - 1))[trivial:]]
 
     def peak(self, x, t, end):
         def of(piece):

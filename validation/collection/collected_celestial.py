@@ -1,4 +1,4 @@
-"""Problems of three bodies. Nothing attracts here, so no value comes from a long run."""
+"""Planets, moons and stars. Nothing attracts here, so no value comes from a long run."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -37,6 +37,16 @@ def sitnikov(t, x, p):
     return [distance * x[1], -distance * x[0] / (x[0] ** 2 + distance**2 / 4) ** 1.5]
 
 
+def galaxy(x, p):
+    """A star's closed loop in Binney and Tremaine's logarithmic potential.
+
+    The period and the start, a circle, are ours. SciPy shot for the peak.
+    """
+    u, w, du, dw = x
+    pull = 1 / (0.14**2 + u**2 + (w / p["q"]) ** 2)
+    return [du, dw, -pull * u, -pull * w / p["q"] ** 2]
+
+
 M = 0.080848933808312  # The synodic month, in sidereal years.
 RADIUS = (1 + 1 / M) ** (-2 / 3)
 PLACE, SPEED = np.array([0.97000436, -0.24308753]), np.array([-0.93240737, -0.86473146])
@@ -68,4 +78,7 @@ PROBLEMS = {
         follow=Follow("frequency", 4, passes={"branch-point": 1 / 0.1951}, rtol=1e-4),
     ),
     "sitnikov": Problem(sitnikov, {"e": 0.2}, [1, 0], 2 * np.pi, peak=0.8727194275),
+    "galaxy": Problem(
+        galaxy, {"q": 0.9}, [0.5, 0, 0, 1], period=np.pi, peak=0.4509584783, conservative=True
+    ),
 }

@@ -55,6 +55,29 @@ def switching_genes(x, p):
     return jnp.where(jnp.roll(x, 1) > p["threshold"], 0, 1) - x
 
 
+def kai_clock(x, p):
+    """The four forms of KaiC (Rust and others, 2007), in µM and hours. Their total is conserved."""
+    u, t, d, s = x
+    free = jnp.maximum(p["KaiA"] - 2 * s, 0)
+    a = free / (0.43 + free)
+    ut = 0.479077 * a * u - (0.21 + 0.0798462 * a) * t
+    td = 0.212923 * a * t - 0.173 * a * d
+    ds = (0.31 - 0.319885 * a) * d - 0.505692 * a * s
+    su = (0.11 - 0.133077 * a) * s - 0.0532308 * a * u
+    return [su - ut, ut - td, td - ds, ds - su]
+
+
+def calcium(x, p):
+    """Release by IP₃ receptors (Li and Rinzel, 1994), in µM and seconds. Our IP₃ and start."""
+    c, h = x
+    ip3, store = p["IP3"], (2 - c) / 0.185
+    opened = (ip3 / (ip3 + 0.13) * c / (c + 0.08234) * h) ** 3
+    return [
+        0.185 * (6 * opened + 0.11) * (store - c) - 0.9 * c**2 / (0.1**2 + c**2),
+        0.2 * (1.049 * (ip3 + 0.13) / (ip3 + 0.9434) * (1 - h) - c * h),
+    ]
+
+
 GOLDEN = (1 + np.sqrt(5)) / 2
 
 PROBLEMS = {
@@ -82,6 +105,7 @@ PROBLEMS = {
         [90, 10, 280, 10, 10, 280, 10, 10],
         period=1299.770281,
         peak=96.27611979,
+        totals=3,
     ),
     "switching_genes": Problem(
         switching_genes,
@@ -91,4 +115,15 @@ PROBLEMS = {
         peak=GOLDEN / 2,
         smooth=False,
     ),
+    "kai_clock": Problem(
+        kai_clock,
+        {"KaiA": 1.3},
+        [1.02, 0.68, 1.36, 0.34],
+        period=20.75063417,
+        peak=2.505777615,
+        totals=1,
+        smooth=False,
+        follow=Follow("KaiA", 1.6),
+    ),
+    "calcium": Problem(calcium, {"IP3": 0.5}, [0, 0], period=11.49198344, peak=0.4445587873),
 }

@@ -53,6 +53,26 @@ def inertial_generator(x, p):
     return [p["m"] * u + y - u * z, -u, p["g"] * (jnp.where(u > 0, u**2, 0) - z)]
 
 
+def speed_drive(t, x, p):
+    """A DC motor under PI control, whose integrator stops at the supply of 24 V. Our values."""
+    speed, i, integral = x
+    error = p["swing"] * jnp.sin(4 * jnp.pi * t) - speed
+    voltage = jnp.clip(0.2 * error + integral, -24, 24)
+    held = (abs(integral) >= 24) & (integral * error > 0)
+    return [
+        (0.1 * i - 1e-4 * speed) / 2e-4,
+        (voltage - 2 * i - 0.1 * speed) / 10e-3,
+        jnp.where(held, 0, 5 * error),
+    ]
+
+
+def varactor(t, x, p):
+    """A series resonator with an abrupt junction (after Linsay, 1981), in reverse. Our values."""
+    charge, i = x
+    v = charge / 80e-12 + (charge / 80e-12) ** 2 / (4 * 0.6)
+    return [i, (3 + p["V"] * jnp.sin(2 * jnp.pi * 2.5e6 * t) - 180 * i - v) / 100e-6]
+
+
 PROBLEMS = {
     "ring": Problem(
         ring,
@@ -97,4 +117,14 @@ PROBLEMS = {
         peak=1.658409424,
         smooth=False,
     ),
+    "speed_drive": Problem(
+        speed_drive,
+        {"swing": 300},
+        [0, 0, 0],
+        0.5,
+        peak=232.7393196,
+        smooth=False,
+        follow=Follow("swing", 150),
+    ),
+    "varactor": Problem(varactor, {"V": 0.5}, [0, 0], 4e-7, peak=2.198398351e-10),
 }

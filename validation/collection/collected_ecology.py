@@ -52,6 +52,22 @@ def day_and_night(t, x, p):
     ]
 
 
+def closed_sea(t, x, p):
+    """Nitrogen in a closed sea (after Franks, Wroblewski and Flierl, 1986), in µmol/l and days.
+
+    The total is conserved. The seasons, the Ivlev constant and the start are ours.
+    """
+    nutrient, plants, grazers = x
+    light = 1 - p["season"] * jnp.cos(2 * jnp.pi * t / 365)
+    uptake = 2 * light * nutrient / (1 + nutrient) * plants
+    grazing = 1.5 * (1 - jnp.exp(-0.3 * plants)) * grazers
+    return [
+        0.1 * plants + 0.2 * grazers + 0.3 * grazing - uptake,
+        uptake - grazing - 0.1 * plants,
+        0.7 * grazing - 0.2 * grazers,
+    ]
+
+
 PROBLEMS = {
     "budworm": Problem(budworm, {"r": 0.3}, [1], 1, peak=0.327617784),
     "seasonal_predator": Problem(
@@ -81,5 +97,8 @@ PROBLEMS = {
     ),
     "day_and_night": Problem(
         day_and_night, {"D": 0.4}, [1, 1, 1], 1, peak=7.473566737, smooth=False, settles=20
+    ),
+    "closed_sea": Problem(
+        closed_sea, {"season": 0.3}, [1.6, 0.3, 0.1], 365, peak=0.458707057, totals=1
     ),
 }

@@ -44,6 +44,14 @@ def second_harmonic(x, p):
     return [p["E"] - a + a * c + b * d, -b + a * d - b * c, -c - (a**2 - b**2) / 2, -d - a * b]
 
 
+def optomechanics(x, p):
+    """A mirror that light sets swinging (after Marquardt, Harris and Girvin, 2006). Our values."""
+    mirror, light = x[0] + 1j * x[1], x[2] + 1j * x[3]
+    swing = -(1j + 0.01) * mirror + 0.1j * abs(light) ** 2
+    shine = (1j * (p["detuning"] + 0.2 * mirror.real) - 0.25) * light + p["drive"]
+    return [swing.real, swing.imag, shine.real, shine.imag]
+
+
 PROBLEMS = {
     "yamada": Problem(
         yamada,
@@ -76,5 +84,13 @@ PROBLEMS = {
         period=2.912076071,
         peak=2.691595988,
         follow=Follow("E", 5, hopf=6),
+    ),
+    "optomechanics": Problem(
+        optomechanics,
+        {"detuning": 1, "drive": 1.5},
+        [0, 0, 0, 0],
+        period=6.305036007,
+        peak=14.44890426,
+        follow=Follow("detuning", 0.5),
     ),
 }

@@ -78,6 +78,23 @@ def clock(x, p):
     return [x[1], -2 * p["h"] * x[1] - x[0]]
 
 
+def worn_valve(x, p):
+    """A tank under PI control, whose valve has play and so hunts. Our values."""
+    level, flow, integral, valve = x
+    rise = flow - 0.5
+    command, rate = -p["gain"] * (level + integral / 5), -p["gain"] * (rise + level / 5)
+    pushed = (abs(command - valve) >= 0.025) & ((command - valve) * rate > 0)
+    return [rise, (valve - flow) / 0.8, level, jnp.where(pushed, rate, 0)]
+
+
+def ball_bearing(t, x, p):
+    """Nine balls with a radial clearance (after Fukata and others, 1985), in SI. Our values."""
+    angles = p["cage"] * t + 2 * np.pi * np.arange(9) / 9
+    normals = jnp.array([jnp.cos(angles), jnp.sin(angles)])
+    force = normals @ (7.055e9 * jnp.maximum(x[:2] @ normals - 20e-6, 0) ** 1.5)
+    return jnp.concatenate([x[2:], (jnp.array([6, 0]) - 200 * x[2:] - force) / 0.6])
+
+
 PROBLEMS = {
     "wake": Problem(
         wake,
@@ -154,5 +171,25 @@ PROBLEMS = {
         peak=0.686731998,
         smooth=False,
         impacts=[(lambda t, x, p: -x[0], lambda t, x, p: [x[0], x[1] + p["kick"]])],
+    ),
+    "worn_valve": Problem(
+        worn_valve,
+        {"gain": 0.5},
+        [0, 0, 0, 0],
+        period=25.05414204,
+        peak=0.06410748778,
+        multiplier=0.0712097051,  # Of SciPy's map between reversals, with each contact as an event.
+        differences=False,  # In contact they would push the valve beyond its play.
+        smooth=False,
+        follow=Follow("gain", 1),
+    ),
+    "ball_bearing": Problem(
+        ball_bearing,
+        {"cage": 600},
+        [0, 0, 0, 0],
+        lambda p: 2 * np.pi / (9 * p["cage"]),
+        peak=2.15818263e-05,
+        smooth=False,
+        follow=Follow("cage", 800),
     ),
 }

@@ -46,6 +46,15 @@ def firing_rate(t, x, p):
     return [1 / jnp.pi + 2 * r * v, v**2 - 5 + 15 * r + current - (jnp.pi * r) ** 2]
 
 
+def half_centre(x, p):
+    """Two cells that inhibit each other and rebound (Wang and Rinzel, 1992). Our start."""
+    v, h = x[:2], x[2:]
+    m, rest = 1 / (1 + jnp.exp(-(v + 65) / 7.8)), 1 / (1 + jnp.exp((v + 81) / 11))
+    synapse = 1 / (1 + jnp.exp(-(v[::-1] - p["threshold"]) / 2))
+    current = 0.3 * m**3 * h * (v - 120) + 0.1 * (v + 60) + 0.3 * synapse * (v + 80)
+    return jnp.concatenate([-current, 3 * (rest - h) / (rest * jnp.exp((v + 162.3) / 17.8))])
+
+
 PROBLEMS = {
     "hindmarsh_rose": Problem(
         hindmarsh_rose, {"I": 2}, [-1.6, -11.8, 0], period=430.7756117, peak=1.782936955
@@ -71,4 +80,7 @@ PROBLEMS = {
         follow=Follow("I", 0.7),
     ),
     "firing_rate": Problem(firing_rate, {"I": 3}, [0, 0], 40, peak=2.770377171),
+    "half_centre": Problem(
+        half_centre, {"threshold": -44}, [-80, -40, 0.5, 0], period=82.67833104, peak=-28.88788799
+    ),
 }

@@ -46,7 +46,7 @@ def check_with_scipy(problem, orbit):
         size = abs(x)
     scipy = Reference(problem, orbit.system.params, size)
     assert max(abs(scipy.flow(x, t, t + period) - x) / size) < problem.rtol
-    if len(x) <= 4 and not problem.conservative:
+    if len(x) <= 4 and problem.differences and not problem.conservative:
         leading = max(abs(scipy.multipliers(x, t, period, size)))
         rel = 1e-4 if problem.smooth else 1e-3  # Differences magnify SciPy's error at a kink.
         assert max(abs(orbit.multipliers)) == pytest.approx(leading, rel=rel, abs=1e-5)
