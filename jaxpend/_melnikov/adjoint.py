@@ -68,7 +68,8 @@ def _flow_jacobian(cycle: ShootingProblem, x: State, periods: Scalar) -> tuple:
     """The Jacobian of the flow from `x` over `periods`, the velocity at the end, and the status."""
 
     def end(x: State, periods: Scalar) -> tuple[Array, Array]:
-        return solve(cycle.system, x, 0.0, periods, cycle.settings)
+        y, code = solve(cycle.system, x, 0.0, periods, cycle.settings)
+        return cycle.projected(y[None])[0], code
 
     (jacobian, velocity), code = jax.jacfwd(end, (0, 1), has_aux=True)(x, periods)
     return jacobian, velocity / cycle.system.period, code
@@ -190,4 +191,6 @@ def adjoint(
 
     code = first_failure((failure != 0, failure), (codes.any(), codes.max()), (True, code))
     z = times(jacobians[count:].swapaxes(1, 2), z[following])
+    if (conserved := cycle.conserved) is not None:  # Only z within their level set has a meaning.
+        z -= z @ conserved.leading.T @ conserved.coefficients(cycle.system)
     return Adjoint(states[count:], z, in_family, _SAFETY * error / distance, code)

@@ -61,6 +61,8 @@ def phase_response(cycle: Orbit, t: Input) -> Array:
 
     Args:
         cycle: What `find_cycle` returns. If it is not hyperbolic, the result is NaN.
+            With conserved quantities, the first coordinate of each makes up for a push to another,
+            and its own entry is 0.
     """
     if not isinstance(cycle, Orbit) or cycle.code.ndim or not is_free(cycle.system):
         raise TypeError(

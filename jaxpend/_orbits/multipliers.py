@@ -87,7 +87,7 @@ def _factors(cycle: ShootingProblem, nodes: Nodes, shot: Shot) -> tuple[Array, S
     return blocks, jnp.where(has_failed, shot.accuracy, finer.accuracy), largest
 
 
-def _many(cycle: ShootingProblem, nodes: Nodes, shot: Shot) -> tuple[Array, Scalar]:
+def _many(cycle: ShootingProblem, nodes: Nodes, shot: Shot) -> tuple[Array, Array]:
     """More than two multipliers, and the error that growth within the orbit adds to them."""
     blocks, accuracy, largest = _factors(cycle, nodes, shot)
     is_free = shot.velocities is not None
@@ -95,7 +95,7 @@ def _many(cycle: ShootingProblem, nodes: Nodes, shot: Shot) -> tuple[Array, Scal
     floor = jnp.minimum(accuracy * largest**2, _MAX_FLOOR) * is_free
     multipliers = eigenvalues_of_product(blocks, accuracy / _LOST_MARGIN, floor)
     # No forcing holds the phase of a free orbit, so even growth that is undone again counts.
-    return multipliers, accuracy * jnp.abs(blocks).max() ** 2 * is_free
+    return multipliers, jnp.abs(blocks).max() ** 2 * accuracy * is_free
 
 
 def floquet(cycle: ShootingProblem, nodes: Nodes, shot: Shot) -> Floquet:

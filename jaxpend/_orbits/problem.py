@@ -58,6 +58,12 @@ class ShootingProblem(NamedTuple):
         shifts = np.arange(count) * (self.m / count) if count > 1 else np.zeros(1)
         return shifts if self.lead is None else shifts + self.lead
 
+    def projected(self, states: Nodes) -> Nodes:
+        """The nearest `states` at which any conserved quantities have their values."""
+        if self.conserved is None:
+            return states
+        return self.conserved.projected(self.system, states, self.scale)
+
     def on_host(self) -> "ShootingProblem":
         """A copy with NumPy arrays, because each eager operation on JAX's costs a compilation."""
         cycle = jax.tree.map(np.asarray, self)

@@ -162,7 +162,7 @@ def solve_gaps(apply: Callable, f: Array, scale: Array) -> Vector:
     return unknowns * Cyclic(blocks).solve(f / rows)
 
 
-def _gaps(cycle: ShootingProblem, nodes: Nodes, ends: Array) -> Vector:
+def _gaps(cycle: ShootingProblem, nodes: Nodes, ends: Nodes) -> Vector:
     targets = jnp.concatenate([nodes[1:], nodes[:1] + 2 * np.pi * cycle.winding])
     return (ends - targets).ravel()
 
@@ -170,10 +170,7 @@ def _gaps(cycle: ShootingProblem, nodes: Nodes, ends: Array) -> Vector:
 def gaps(z: Vector, cycle: ShootingProblem) -> Vector:
     """The shooting residual, without its Jacobian, for the flattened nodes `z`."""
     nodes = z.reshape(-1, len(cycle.winding))
-    ends = ends_of(cycle, nodes)
-    if cycle.conserved is not None:
-        ends = cycle.conserved.projected(cycle.system, ends, cycle.scale)
-    return _gaps(cycle, nodes, ends)
+    return _gaps(cycle, nodes, cycle.projected(ends_of(cycle, nodes)))
 
 
 def _projected(shot: Shot, cycle: ShootingProblem, nodes: Nodes, ends: Nodes) -> Shot:

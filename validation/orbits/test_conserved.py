@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from cases import DUFFING, close
 from closed import EPIDEMIC, EPIDEMIC_ORBIT, START
+from oscillators import MULTIPLIER, PERIOD, VAN_DER_POL
 
 import jaxpend as jp
 
@@ -103,3 +104,18 @@ def test_a_period_doubling_has_its_place_and_its_criticality():
     assert (copied.kind, copied.criticality) == ("period-doubling", plain.criticality)
     assert plain.criticality is not None
     close(jp.switch_branch(copied, 0.3).x @ [1, 0, -1], -0.99, 1e-10)
+
+
+def test_a_cycle_has_its_phase_response_within_the_level_of_its_total():
+    """Van der Pol's oscillator, with a reservoir from which u is drawn."""
+
+    def field(x, p):
+        reservoir, u, v = x
+        return [-v, v, (reservoir + u) * (1 - u * u) * v - u]
+
+    cycle = jp.find_cycle(jp.Autonomous(field), [0, 1, 1])
+    close([cycle.period, *cycle.multipliers], [PERIOD, MULTIPLIER], 1e-10)
+    close(cycle.conserved, [[1, 1, 0]], 1e-12)
+    plain = jp.find_cycle(VAN_DER_POL, cycle.x[1:])
+    close(plain.x, cycle.x[1:], 1e-9)
+    close(jp.phase_response(cycle, 1.0), [0, *jp.phase_response(plain, 1.0)], 1e-8)
