@@ -20,11 +20,10 @@ from .._orbits.find import as_guess, as_iterations
 from .._orbits.orbit import Orbit
 from .member import member_with_period, preserves_volume
 
-_WITHOUT_A_PERIOD = {  # The further remedies for a call that gave none.
-    Status.SINGULAR: "If the system is conservative, give a period= near that of the orbit through "
-    'x, and follow its family by continue_orbit in "frequency".',
-    Status.NO_CYCLE: "If you know its period, give that as period=.",
-}
+_IN_A_FAMILY = (
+    "If the system conserves its energy and nothing else, give a period= near that of the orbit "
+    'through x, and follow its family by continue_orbit in "frequency".'
+)
 
 
 def _isolated_or_member(
@@ -82,8 +81,10 @@ def find_cycle(
         solve = _isolated_or_member if is_eager() and np.isfinite(period) else search_cycle
         orbit = solve(system, x, period, settings, room=room, segments=segments)
     orbit = checked(orbit)
-    if is_eager() and np.isnan(period) and orbit.status in _WITHOUT_A_PERIOD:
-        warn(f"find_cycle failed: {orbit.message}. {_WITHOUT_A_PERIOD[orbit.status]}")
+    if is_eager() and orbit.status == Status.SINGULAR:
+        warn(f"find_cycle failed: {orbit.message}. {_IN_A_FAMILY}")
+    elif is_eager() and orbit.status == Status.NO_CYCLE and np.isnan(period):
+        warn(f"find_cycle failed: {orbit.message}, or give its period.")
     else:
         report("find_cycle", orbit.code)
     return orbit

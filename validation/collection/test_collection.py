@@ -24,6 +24,13 @@ PROBLEMS = (
 )
 
 
+@pytest.fixture(autouse=True)
+def interpreted_only_where_shared(name, monkeypatch):
+    """An interpreter that serves one problem would only be compiled beside its own programs."""
+    if not PROBLEMS[name].smooth or len(PROBLEMS[name].start) > 4:
+        monkeypatch.setenv("JAXPEND_INTERPRETER", "off")
+
+
 def find(problem):
     impacts = [jp.Impact(*impact) for impact in problem.impacts]
     if problem.forcing:
