@@ -14,18 +14,18 @@ import numpy as np
 from ..._continuation.arc import Corner
 from ..._core.system import with_params, wrap
 from ..._numerics.newton import MAX_ITERATIONS
-from ..._orbits.admissible import is_virtual
 from ..._orbits.converge import converge
+from ..._orbits.multipliers import is_stable
 from ..._orbits.orbit import Orbit
 from ..._problems.point import OrbitPoint
 from ..._problems.scaling import sizes_of
+from .identity import is_genuine
 
 _DISTANCES = 1e-3, -1e-3, 1e-5, -1e-5  # From the border, in the parameter's unit on the path.
 # The new orbit lies at that distance to one of these powers; the second is for a square-root map.
 _POWERS = 1.0, 0.5
 _NEAR = 30  # An orbit within so many times the larger of those distances belongs to the border.
 _ITERATIONS = 12  # Within one piece of the map, Newton's method needs few.
-_SAME = 1e-7  # States within this share of their typical sizes, plus their error, are one.
 
 
 def _jumps_across(corner: Corner[OrbitPoint], value: int) -> bool:
@@ -51,23 +51,21 @@ def _beside(corner: Corner[OrbitPoint], value: int, bounds: tuple[float, float])
         guess = x + sign * abs(distance) ** power * critical
         if (orbit := converge(there, guess, budget=_ITERATIONS, **options)).converged:
             offset = np.abs(wrap(cycle.system, np.asarray(orbit.x) - x) / sizes).max()
-            if offset < _NEAR * abs(distance) ** 0.5 and not is_virtual(orbit):
+            if offset < _NEAR * abs(distance) ** 0.5 and is_genuine(orbit):
                 yield orbit
 
 
-def _is_doubled(orbit: Orbit) -> bool:
-    """Whether the orbit is not merely one of half its period, gone round twice."""
-    gap = wrap(
-        orbit.system, np.asarray(orbit.at(orbit.t0 + orbit.period / 2)) - np.asarray(orbit.x)
-    )
-    return bool(
-        np.any(np.abs(gap) > _SAME * np.asarray(orbit.scale) + 10 * np.asarray(orbit.errors))
-    )
-
-
 def born_at(corner: Corner[OrbitPoint], bounds: tuple[float, float], max_m: int) -> Iterator[Orbit]:
-    """Orbits on the other branches that start at a corner. Some may be on the same branch."""
+    """Orbits on the other branches that start at a corner. Some may be on the same branch.
+
+    None is sought unless the orbit is stable on one side. Among unstable orbits, those that
+    grazings beget have grazings of their own, without end.
+    """
+    if not any(
+        is_stable(end.nontrivial, np.asarray(end.uncertainty)) for end in (corner.a, corner.b)
+    ):
+        return
     if 2 * corner.point.cycle.m <= max_m and _jumps_across(corner, -1):
-        yield from itertools.islice(filter(_is_doubled, _beside(corner, -1, bounds)), 1)
+        yield from itertools.islice(_beside(corner, -1, bounds), 1)
     if _jumps_across(corner, 1) and corner.a.tangent[-1] * corner.b.tangent[-1] > 0:
         yield from _beside(corner, 1, bounds)

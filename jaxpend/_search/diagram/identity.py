@@ -5,6 +5,9 @@ import numpy as np
 from ..._branches.branch import Branch
 from ..._continuation.arc import Arc, Corner
 from ..._continuation.point import Rejected
+from ..._core.system import wrap
+from ..._orbits.admissible import is_virtual
+from ..._orbits.orbit import Orbit
 from ..._problems.copies import OrbitCopies
 from ..._problems.point import OrbitPoint
 
@@ -12,12 +15,21 @@ from ..._problems.point import OrbitPoint
 # a fork the state varies as the square root of the parameter, whose tolerance is thus the square.
 _SAME, _SAME_FORK = 1e-7, 1e-3
 _ERROR_MARGIN = 100  # A distance within this factor of an error cannot be told from 0.
+_REPEAT_MARGIN = 10  # An orbit is back at its start within so many times its error.
 _BULGE = 1.1  # A curved arc may reach a little further than the length of its chord.
 
 
 def copies_of(point: OrbitPoint) -> OrbitCopies:
     """The time-shifted copies of the orbit at `point`."""
     return point.path.problem.copies(point)
+
+
+def is_genuine(orbit: Orbit) -> bool:
+    """Whether an orbit has no shorter period, and does not lie behind a wall."""
+    points = np.asarray(orbit.points() if orbit.m > 1 else [orbit.x])
+    radius = _SAME * np.asarray(orbit.scale) + _REPEAT_MARGIN * np.asarray(orbit.errors)
+    repeats = (np.abs(wrap(orbit.system, points[1:] - points[0])) <= radius).all(axis=1).any()
+    return not repeats and not is_virtual(orbit)
 
 
 def _is_on(arc: Arc, copies: OrbitCopies) -> bool:

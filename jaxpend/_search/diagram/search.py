@@ -8,17 +8,17 @@ import numpy as np
 from ..._branches.branch import Branch
 from ..._core.settings import Settings
 from ..._core.status import Status
-from ..._core.system import System, with_params, wrap
+from ..._core.system import System, with_params
 from ..._core.types import Box, Scalar, State, Turns
 from ..._jax.progress import progress_bar
 from ..._maps.states import states_at
 from ..._numerics.newton import MAX_ITERATIONS
-from ..._orbits.admissible import is_virtual
 from ..._orbits.converge import converge
 from ..._orbits.orbit import Orbit
 from ..._orbits.problem import ShootingProblem
 from ..box import strong_saddles
 from .atlas import Atlas
+from .identity import is_genuine
 from .initial_guesses import TRANSIENT_PERIODS, GuessRanking, InitialGuess, KnownPoints, points_on
 from .region import box_around, first_box, seeds_in, zoomed
 
@@ -28,8 +28,6 @@ _TRIAL_STEPS, _MORE_STEPS = 3000, 8
 _TRANSIENT_TOL = 1e-5  # The solver's tolerance while states settle: they only give guesses.
 _TRIAL_TOL = 1e-6  # That of Newton's method, until it has shown that a guess leads to an orbit.
 _ITERATIONS = 28  # A Newton solve that needs more has nearly always failed.
-# States are equal within this share of their typical size, plus this margin on the error estimate.
-_SAME, _ERROR_MARGIN = 1e-7, 10
 _AVOIDED = 0.01  # A guess within this share of a typical size from an orbit would find it again.
 # The budget: one fruitless ranked guess, and one unranked guess, for each so many initial states.
 _SEEDS_PER_RANKED, _SEEDS_PER_UNRANKED = 36, 192
@@ -139,9 +137,7 @@ class Search:
         ranking.avoid(
             KnownPoints(np.full(m, guess.value_index), points, np.tile(_AVOIDED * scale, (m, 1)))
         )
-        radius = _SAME * scale + _ERROR_MARGIN * np.asarray(orbit.errors)
-        repeats = (np.abs(wrap(self.system, points[1:] - points[0])) <= radius).all(axis=1).any()
-        if not repeats and not is_virtual(orbit):
+        if is_genuine(orbit):
             self.atlas.add(orbit)
 
     def _try_guesses(self, ranking: GuessRanking, values: np.ndarray, m: int) -> None:
