@@ -20,7 +20,7 @@ from .jaxprs import CALLS, bind, equations, inner_programs, open_jaxpr, type_of
 
 # The primitives that act alike on both parts of their complex operands.
 _LINEAR = """add add_any cumsum dynamic_slice dynamic_update_slice gather neg reduce_sum scatter
-scatter-add select_n sub"""
+select_n sub"""
 _COMPARISONS = {"clamp", "ge", "gt", "le", "lt", "max", "min"}
 
 
@@ -123,7 +123,7 @@ def _by_parts(eqn: JaxprEqn, args: Sequence) -> list | None:
         a, b = (z if isinstance(z, _Complex) else _Complex(z, jnp.zeros_like(z)) for z in args)
         dot = functools.partial(lax.dot_general, dimension_numbers=params["dimension_numbers"])
         return [_product(a, b, dot)]
-    if name in (*REARRANGEMENTS, *_LINEAR.split()) and name != "scatter-add":
+    if name in (*REARRANGEMENTS, *_LINEAR.split()):
         parts = ([a[k] if isinstance(a, _Complex) else a for a in args] for k in (0, 1))
         return list(map(_Complex, *(_listed(eqn, bind(eqn, *part)) for part in parts)))
     if name == "scatter-add":  # Its rule of addition is typed, and so is made anew.
@@ -177,7 +177,7 @@ def _evaluate(program: Jaxpr | ClosedJaxpr, args: Sequence, has_switches: bool) 
 
 
 def in_real_arithmetic(closed: ClosedJaxpr) -> ClosedJaxpr:
-    """The same function as `closed`, with its complex numbers taken apart where it has any."""
+    """Rewrite the jaxpr `closed` to compute with real and imaginary parts, if any is complex."""
     if not any(map(_has_complex, closed.jaxpr.eqns)):
         return closed
     types = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in map(type_of, closed.jaxpr.invars)]
