@@ -30,10 +30,8 @@ from .._orbits.problem import ShootingProblem
 from .copies import distance_to_shorter_period
 from .scaling import sizes_of
 
-_FEW, _MAX_POWER = (
-    3,
-    8,
-)  # See `profile_of`. At that power, a modulus of 3/4 has a tenth of its weight.
+# See `profile_of`. At that power, a modulus of 3/4 has a tenth of its weight.
+_FEW, _MAX_POWER = 3, 8
 
 
 def split(path: Path, w: Vector) -> tuple[ShootingProblem, Nodes]:
