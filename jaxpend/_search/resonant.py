@@ -30,9 +30,10 @@ from .._jax.parallel import in_batches
 from .._jax.tracing import is_eager
 from .._melnikov import bifurcation
 from .._melnikov.function import MelnikovZeros, find_zeros, sample_loop
+from .._melnikov.level import find_level
 from .._melnikov.period import has_kinks
 from .._melnikov.quadrature import SampledOrbit, calibrated
-from .._melnikov.resonance import check_resonance, find_level
+from .._melnikov.resonance import check_resonance
 from .._numerics.zeros import periodic_zeros
 from .._orbits.orbit import Orbit
 from .._orbits.problem import ShootingProblem
