@@ -20,8 +20,9 @@ from ._core.status import first_failure, nan_where, report
 from ._core.system import System
 from ._core.types import Input, Integer, Matrix, Scalar, State, Vector
 from ._integrate.modes import Mode, modes_of
-from ._integrate.problem import Problem, Start, Transition, entry, reset
+from ._integrate.problem import Problem, Transition, entry, reset
 from ._integrate.solve import solve_with_log
+from ._integrate.start import Start
 from ._maps.crossing import Surface
 from ._maps.poincare import Crossing, aside, cross
 from ._maps.points import for_each_point

@@ -11,7 +11,7 @@ from cases import DUFFING, close
 from jax import lax
 
 import jaxpend as jp
-from jaxpend._integrate.problem import Tangents
+from jaxpend._integrate.tangents import Tangents
 from jaxpend._jax import store
 from jaxpend._orbits.check import checked
 from jaxpend._series import rules, steps

@@ -20,8 +20,10 @@ from .._core.settings import MIN_TOL, Settings
 from .._core.status import Status, first_failure
 from .._core.system import System, value_of, with_params
 from .._core.types import Blocks, Matrix, Multipliers, Nodes, Scalar, State, Vector
-from .._integrate.problem import Derived, Problem, Start
+from .._integrate.derived import Derived
+from .._integrate.problem import Problem
 from .._integrate.solve import solve_with_log
+from .._integrate.start import Start
 from .._jax.programs import program
 from .._orbits.conserved import Conserved
 from .._orbits.problem import ShootingProblem

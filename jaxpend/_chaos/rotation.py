@@ -19,7 +19,7 @@ from .._core.settings import Options, Settings, with_options
 from .._core.status import report
 from .._core.system import System, is_angle
 from .._core.types import Input, Scalar, State
-from .._integrate.problem import Extended
+from .._integrate.derived import Extended
 from .._integrate.solve import solve
 from .._jax.tracing import is_eager, while_loop
 from .._maps.flow import require_room

@@ -23,7 +23,8 @@ from .._jax.parallel import pad
 from .hybrid import HybridStepper
 from .method import Method, choose_method
 from .modes import Modes, modes_of
-from .problem import Problem, Start
+from .problem import Problem
+from .start import Start
 from .stepper import Stepper
 from .taylor import Taylor
 

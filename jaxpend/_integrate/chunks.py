@@ -20,8 +20,9 @@ from .._jax.parallel import pad
 from .batch import integrate
 from .control import Node, across_block
 from .modes import Modes, modes_of
-from .problem import Problem, Rough, Start, entry
+from .problem import Problem, Rough, entry
 from .regime import EventState
+from .start import Start
 from .stepper import Stepper
 
 _HEADER = 5  # The count of numbers before the state in a checkpoint. The first is the status.

@@ -2,7 +2,7 @@
 
 This is the elementary controller h ← 0.9 h · error^(−1/order) (Hairer, Nørsett and Wanner 1993,
 section II.4), but with a purely relative error and with the step shortened to divide evenly what
-remains of the piece. The pieces of time, and the scaled time s, are defined in `problem.py`.
+remains of the piece. The pieces of time, and the scaled time s, are defined in `start.py`.
 """
 
 import functools
@@ -22,7 +22,8 @@ from .._core.types import Coordinates, Integer, Numbers, Scalar
 from .error import Step, relative_error
 from .hidden import has_jumped
 from .modes import hidden_jump
-from .problem import Problem, Start, entry
+from .problem import Problem, entry
+from .start import Start
 
 FIRST_STEP = 1 / 16  # In s, which runs from 0 to 1. It is a mere guess, which the control corrects.
 _MIN_STEP = 5e-16  # A few rounding errors of s. A solution that needs a shorter step has blown up.

@@ -27,7 +27,8 @@ from .control import Controller, Node, choose
 from .error import SHORTEST
 from .generic import Wrapper
 from .modes import Mode, Modes, is_sliding
-from .problem import Problem, Start, entry
+from .problem import Problem, entry
+from .start import Start
 from .taylor import Taylor
 
 # Chebyshev–Lobatto points on [0, 1] for degree 7. No interpolant of Diffrax's has a higher degree.

@@ -20,9 +20,10 @@ from .control import Node
 from .guards import Cause, Guards, Place, beyond, settle
 from .kinks import rests_on_a_kink
 from .modes import Mode, Modes, is_sliding
-from .problem import Problem, Start, Transition, reset
+from .problem import Problem, Transition, reset
 from .regime import EventState
 from .signature import mark_of_event, mark_of_piece, velocity_jumps
+from .start import Start
 from .stiction import Tangency, about_to_slide, drift, settle_or_stick
 
 _BRIEF = 1e-9  # In periods. A long run of events this close together is chatter.

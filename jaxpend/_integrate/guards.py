@@ -14,7 +14,8 @@ from jax import Array, lax
 from .._core.types import Flags, Scalar, State
 from .._jax.rounding import EPS, with_rounding
 from .modes import Mode, Modes
-from .problem import Problem, Start
+from .problem import Problem
+from .start import Start
 
 INSTANT = 2e-14  # In periods. Events closer in time than this are simultaneous.
 _PARALLEL = 1e-9  # Gradients that are proportional to this relative accuracy are parallel.

@@ -11,7 +11,8 @@ from .._jax.rounding import with_rounding
 from .._jax.tracing import seldom
 from .error import Step
 from .modes import Mode
-from .problem import Problem, Start
+from .problem import Problem
+from .start import Start
 
 _MIN_JUMP = 1e-6  # A smaller relative jump is put down to the tolerance of an inner solver.
 _BISECTIONS = 30  # They shrink a smooth change by a factor of 1e9, to well below `_MIN_JUMP`.

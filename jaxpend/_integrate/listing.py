@@ -19,7 +19,8 @@ from .chunks import checkpoint_of, checkpoint_size, restore
 from .control import Node
 from .hybrid import HybridStepper, Leap
 from .modes import Mode, Modes
-from .problem import Problem, Start
+from .problem import Problem
+from .start import Start
 
 _EVENTS_PER_CALL = 64  # The most events that one compiled call returns.
 _NEARBY = 0.01  # Two fields are compared this far from an event, relative to the motion in a piece.

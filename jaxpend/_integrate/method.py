@@ -20,7 +20,8 @@ from .._series.record import Recording, record
 from .._series.series import convolutions
 from .._series.tape import NoSeries
 from .event_location import WithSwitchingFunctions
-from .problem import Problem, Start
+from .problem import Problem
+from .start import Start
 from .taylor import Taylor, TaylorOnCpu, unroll_limit
 
 MAX_TERMS = 600  # Beyond this, compiling the recurrences costs more than they save.

@@ -16,9 +16,11 @@ from .._jax.tangents import is_perturbed, nan_tangent
 from .batch import integrate
 from .control import Node
 from .modes import Modes
-from .problem import Problem, Start, Tangents
+from .problem import Problem
 from .regime import Log
+from .start import Start
 from .stepper import Stepper
+from .tangents import Tangents
 
 
 @dataclasses.dataclass(frozen=True)

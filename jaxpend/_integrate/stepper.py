@@ -15,7 +15,8 @@ from .._jax.libraries import ForwardToKnownEnd
 from .control import FIRST_STEP, Controller, Node, across_block
 from .generic import Generic
 from .method import Method, Rate
-from .problem import Problem, Start
+from .problem import Problem
+from .start import Start
 from .taylor import Taylor
 
 

@@ -21,9 +21,11 @@ from .._core.status import Status, first_failure
 from .._core.types import Forced, Integer, Scalar, State
 from .._integrate.batch import integrate
 from .._integrate.control import Node, choose
+from .._integrate.derived import Extended
 from .._integrate.hybrid import HybridStepper, Leap
 from .._integrate.modes import Modes
-from .._integrate.problem import Extended, Problem, Start
+from .._integrate.problem import Problem
+from .._integrate.start import Start
 from .._integrate.stepper import Stepper
 from .._numerics.hermite import turns
 

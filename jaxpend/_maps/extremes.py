@@ -24,8 +24,9 @@ from .._integrate.batch import integrate
 from .._integrate.control import Node, choose
 from .._integrate.hybrid import HybridStepper
 from .._integrate.modes import Modes
-from .._integrate.problem import Problem, Start, entry, nearest_impact
+from .._integrate.problem import Problem, entry, nearest_impact
 from .._integrate.solve import solve
+from .._integrate.start import Start
 from .._integrate.stepper import Stepper
 from .._jax.tangents import in_forward_mode
 from .._numerics.derivatives import implicit

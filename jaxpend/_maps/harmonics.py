@@ -6,7 +6,7 @@ from jax.tree_util import Partial
 
 from .._core.settings import Settings
 from .._core.types import Forced, Scalar, State, Vector
-from .._integrate.problem import Extended
+from .._integrate.derived import Extended
 from .._integrate.solve import solve
 
 

@@ -20,7 +20,7 @@ from .._core.settings import Settings
 from .._core.system import System, with_params
 from .._core.types import Forced, Integer, Matrix, Params, Scalar, States
 from .._integrate.chunks import OutputChunk, checkpoint_size, run_chunk
-from .._integrate.problem import extra_coordinates
+from .._integrate.derived import extra_coordinates
 from .._jax import interpreting, placement
 from .._jax.compile import cores
 from .._jax.parallel import UNIT, aligned, chunk_size, map_rows, pad, sharded

@@ -20,7 +20,7 @@ from .._core.settings import Options, Settings, with_options
 from .._core.status import Status, first_failure, report
 from .._core.system import wrap
 from .._core.types import Code, Input, Integer, Numbers, Scalar, State, Times, Vector
-from .._integrate.problem import Extended
+from .._integrate.derived import Extended
 from .._integrate.solve import solve
 from .._jax.programs import program
 from .._jax.tracing import is_concrete

@@ -15,7 +15,7 @@ from .._core.settings import Settings
 from .._core.status import Status, first_failure
 from .._core.system import with_params, wrap
 from .._core.types import Code, Scalar, State, Times
-from .._integrate.problem import Derived, Extended
+from .._integrate.derived import Derived, Extended
 from .._integrate.solve import solve
 from .._jax.tracing import is_concrete
 

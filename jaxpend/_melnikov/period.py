@@ -15,8 +15,8 @@ from .._core.settings import Options, Settings, with_options
 from .._core.status import Status, first_failure, report
 from .._core.system import is_angle, wrap
 from .._core.types import Flag, Input, Scalar, State, Vector
+from .._integrate.derived import Extended
 from .._integrate.modes import modes_of
-from .._integrate.problem import Extended
 from .._maps.crossing import find_crossing
 from .._maps.poincare import differentiable_crossing
 from .._maps.points import for_each_point

@@ -19,8 +19,8 @@ from .._core.settings import Settings
 from .._core.status import first_failure
 from .._core.system import with_hidden, with_params
 from .._core.types import Flag, Scalar, State, States, Times
+from .._integrate.derived import Derived
 from .._integrate.modes import switches_of
-from .._integrate.problem import Derived
 from .._integrate.solve import solve
 from .._jax.programs import program
 from .._jax.tracing import branch

@@ -12,8 +12,8 @@ from .._core.perturbed import PerturbedHamiltonian
 from .._core.scales import surroundings
 from .._core.system import is_angle, with_params
 from .._core.types import Scalar, State, States
+from .._integrate.derived import Derived
 from .._integrate.modes import modes_of
-from .._integrate.problem import Derived
 from .._jax.rounding import EPS
 
 # A portrait this many of its sizes from the origin gets an origin of its own. Otherwise the

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from .._core.status import report
 from .._core.types import Integer, Nodes, Numbers, Scalar, State
-from .._integrate.problem import Start
+from .._integrate.start import Start
 from .._jax.interrupt import flag
 from .._jax.packing import Packed
 from .._jax.parallel import pad

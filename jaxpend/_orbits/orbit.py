@@ -28,8 +28,8 @@ from .._core.types import (
     Turns,
     Vector,
 )
-from .._integrate.problem import TIME_ROUNDING
 from .._integrate.solve import solve
+from .._integrate.start import TIME_ROUNDING
 from .._jax import closures
 from .._jax.interrupt import flag, interruptible
 from .._jax.programs import program

@@ -22,7 +22,8 @@ from .._core.perturbed import PerturbedHamiltonian
 from .._core.settings import Settings
 from .._core.status import Status, first_failure
 from .._core.types import Code, Flag, Forced, Nodes, Scalar, State, Vector
-from .._integrate.problem import Extended, OneSided
+from .._integrate.derived import Extended
+from .._integrate.problem import OneSided
 from .._integrate.regime import Log
 from .._integrate.solve import solve_with_log
 from .._jax.rounding import EPS

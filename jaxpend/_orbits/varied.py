@@ -8,7 +8,7 @@ from jax import Array
 from .._core.interpreted import interpretation
 from .._core.system import System, hidden_of, value_of, with_params
 from .._core.types import Scalar, State, Vector
-from .._integrate.problem import Derived
+from .._integrate.derived import Derived
 from .._jax.executables import Linkage
 from .._jax.interpreting import Interpretable
 

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from .._core.types import Nodes, Scalar, State, Vector
+from .._integrate.derived import Derived
 from .._integrate.modes import switches_of
-from .._integrate.problem import Derived
 from .._jax.programs import program
 from .._orbits.problem import ShootingProblem
 from .._orbits.shooting import gaps
