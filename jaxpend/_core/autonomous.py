@@ -5,7 +5,6 @@ parameter: a mere unit of time for a trajectory, and an unknown for a cycle.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,7 @@ from jax import Array
 
 from .impact import Impact
 from .inputs import require_function
-from .system import S, System, as_float, hidden_of, is_angle, with_hidden
+from .system import S, System, as_float, hidden_of, is_angle, original_of, with_hidden
 from .types import Forced, Input, OfParams, OfState, Scalar, State
 
 # Names of hidden parameters. A system has either the period, or the three that `unfolded` sets.
@@ -108,18 +107,11 @@ def unfolded(system: S, frequency: Scalar, centre: State) -> S:
     return with_hidden(system, {name: np.asarray(a, float) for name, a in numbers.items()})
 
 
-def _original(system: Forced) -> System:
-    """The `System` inside any wrappers that hold it as their attribute `system`."""
-    while hasattr(system, "system"):
-        system = system.system
-    return cast(System, system)
-
-
 def is_free(system: Forced) -> bool:
     """Whether `system` is `Autonomous`, or wraps a system that is."""
-    return isinstance(_original(system), Autonomous)
+    return isinstance(original_of(system), Autonomous)
 
 
 def is_unfolded(system: Forced) -> bool:
     """Whether `system` has the unfolding parameter that `unfolded` adds."""
-    return GROWTH in hidden_of(_original(system))
+    return GROWTH in hidden_of(original_of(system))

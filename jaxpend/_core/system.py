@@ -25,6 +25,7 @@ from .types import (
     Dynamics,
     Field,
     Flag,
+    Forced,
     Input,
     Numbers,
     OfParams,
@@ -297,11 +298,16 @@ def is_angle(system: Dynamics, d: int) -> np.ndarray:
     return np.array([index in system.angles for index in range(d)])
 
 
-def turning_together(system: Dynamics) -> Numbers | None:
-    """A mask of the angles in which the field is periodic only jointly, if a check found some."""
+def original_of(system: Dynamics | Forced) -> System:
+    """The `System` inside any wrappers that hold it as their attribute `system`."""
     while hasattr(system, "system"):
         system = system.system
-    return getattr(system, "_numbers", {}).get("together")
+    return cast(System, system)
+
+
+def turning_together(system: Dynamics) -> Numbers | None:
+    """A mask of the angles in which the field is periodic only jointly, if a check found some."""
+    return getattr(original_of(system), "_numbers", {}).get("together")
 
 
 def turns_in(system: Dynamics, x: States) -> States:
