@@ -25,6 +25,12 @@ if TYPE_CHECKING:
     from .path import Path
 
 
+def difference(a: Vector, b: Vector) -> Scalar:
+    """The largest change of an entry: absolute for small ones, and relative for large ones."""
+    xp = library(a)
+    return abs(xp.arcsinh(b) - xp.arcsinh(a)).max()
+
+
 class Problem(Record, Generic[P]):
     """Equations F(z) = 0 with one more unknown than equations. The parameters come last in z.
 
@@ -90,7 +96,7 @@ class Problem(Record, Generic[P]):
     def change(self, a: P, b: P) -> Scalar:
         """How much two solutions differ in what the test functions read; 1 is a lot."""
         xp, k = library(a.tests), [i for i, t in enumerate(self.tests) if t.name != FOLD.name]
-        return xp.max(xp.array([abs(xp.arcsinh(b.tests[i]) - xp.arcsinh(a.tests[i])) for i in k]))
+        return difference(*(xp.array([point.tests[i] for i in k]) for point in (a, b)))
 
     def wanted_scale(self, a: P, b: P, jacobians: tuple[Matrix, Matrix]) -> Vector:
         """The best unit for each unknown at `b`, which the path has reached from `a`."""

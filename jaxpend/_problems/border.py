@@ -19,11 +19,12 @@ from .._continuation.follow import Follower
 from .._continuation.monitors import Monitor
 from .._continuation.path import Path
 from .._continuation.point import Rejected
+from .._continuation.problem import difference
 from .._core.status import Status
 from .._core.types import Flag, Scalar, Vector
 from .._orbits.conservation import conserved_along
 from .pieces import tangent_in_piece
-from .point import OrbitPoint, difference, split
+from .point import OrbitPoint, split
 
 GRAZING, BORDER = "grazing", "border"
 # All lengths are in the units of the path.

@@ -18,7 +18,7 @@ from .._continuation.follow import Follower
 from .._continuation.monitors import Monitor
 from .._continuation.path import Path
 from .._continuation.point import Point
-from .._continuation.problem import Problem
+from .._continuation.problem import Problem, difference
 from .._continuation.units import Range
 from .._core.autonomous import is_free
 from .._core.status import Status, first_failure
@@ -35,7 +35,7 @@ from .copies import OrbitCopies
 from .gaps import Gaps
 from .mesh import MARGIN, needs_segments, with_segments, with_shifted_phase
 from .monitors import Collapse, KeepsPeriod, PredictedVelocity, Runaway
-from .point import OrbitPoint, characteristic_polynomials, difference, profile_of
+from .point import OrbitPoint, characteristic_polynomials, profile_of
 from .scaling import sizes_of, wanted_scale
 
 _RESOLVED = 100  # A coordinate that moves by less than so many error bounds counts as at rest.

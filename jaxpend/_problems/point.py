@@ -22,7 +22,6 @@ from .._core.types import (
     State,
     Vector,
 )
-from .._jax.tracing import library
 from .._orbits.multipliers import margins
 from .._orbits.node_shift import at_t0
 from .._orbits.orbit import Orbit
@@ -175,9 +174,3 @@ def profile_of(multipliers: Multipliers, polynomial: Vector) -> Vector:
     moduli = jnp.abs(multipliers)
     weights = jnp.minimum(moduli, 1) ** min(2 * (count - _FEW), _MAX_POWER)
     return jnp.append(characteristic_polynomials(weights * multipliers)[0], moduli)
-
-
-def difference(a: Vector, b: Vector) -> Scalar:
-    """The largest change of an entry: absolute for small ones, and relative for large ones."""
-    xp = library(a)
-    return abs(xp.arcsinh(b) - xp.arcsinh(a)).max()
