@@ -111,11 +111,12 @@ def with_period_checked(system: S, x: States) -> S:
     if not system._numbers.keys().isdisjoint(["is_periodic", "together"]):
         system = with_numbers(system, is_periodic=None, together=None)
     if is_concrete(system):
-        require_periodic(system, x)
-        return _with_joint_angles(system, _together(system, x, {})[0])
+        return _with_joint_angles(system, require_periodic(system, x)[0])
     with eagerly():
-        if (known := primal_of((system, x))) and not misfits(known[0], known[1], {}).any():
-            return _with_joint_angles(system, _together(known[0], known[1], {})[0])
+        if known := primal_of((system, x)):
+            found, joint = misfits(known[0], known[1], {})
+            if not found.any():
+                return _with_joint_angles(system, joint[0])
     misfit, together = _misfits(lax.stop_gradient(system), {}, probes_near(x), _NEXT[:1])
     together = None if together is None else together[0]
     return with_numbers(system, is_periodic=~misfit.any(), together=together)
@@ -160,33 +161,27 @@ def _repeated(params: Params, count: int) -> Params:
     return {name: np.broadcast_to(a, (count, *np.shape(a))) for name, a in params.items()}
 
 
-def _table(system: System, x: States, values: Mapping[str, Vector], result: int) -> np.ndarray:
-    """One of the results of `_misfit`, in a row for each entry of the parameters' `values`."""
+def misfits(
+    system: System, x: States, values: Mapping[str, Vector]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The defects of periodicity, and a mask of the angles that turn only together.
+
+    Both have a row for each entry of the parameters' `values`. The columns of the first are the
+    period, then each angle, and an entry is zero where the field is periodic.
+    """
     count = len(next(iter(values.values()), np.zeros(1)))
     table = _repeated(system.params, count)
     table |= {k: np.asarray(column, float) for k, column in values.items() if k in table}
-    probes = probes_near(x)
+    probes, d = probes_near(x), x.shape[-1]
 
     def rows(indices: np.ndarray) -> np.ndarray:
         params = {name: a[indices] for name, a in table.items()}
-        return np.asarray(_misfits(system, params, probes, _NEXT)[result])
+        found, together = _misfits(system, params, probes, _NEXT)
+        return np.hstack([found, np.zeros((_BATCH, d)) if together is None else together])
 
     with eagerly():
-        return in_batches(rows, np.arange(count), _BATCH)
-
-
-def misfits(system: System, x: States, values: Mapping[str, Vector]) -> np.ndarray:
-    """The defects of periodicity, in a row for each entry of the parameters' `values`.
-
-    The columns are the period, then each angle. An entry is zero where the field is periodic.
-    """
-    return _table(system, x, values, 0)
-
-
-def _together(system: System, x: States, values: Mapping[str, Vector]) -> np.ndarray:
-    """For each entry of the parameters' `values`, a mask of the angles that turn only together."""
-    is_single = len(system.angles) < 2
-    return np.zeros((1, x.shape[-1]), bool) if is_single else _table(system, x, values, 1)
+        both = in_batches(rows, np.arange(count), _BATCH)
+    return both[:, :-d], both[:, -d:] > 0
 
 
 def require_periodic(
@@ -194,19 +189,22 @@ def require_periodic(
     x: States,
     values: Mapping[str, Vector] | None = None,
     winding: Numbers | None = None,
-) -> None:
+) -> np.ndarray:
     """Raise unless the field has its declared period, and is 2π-periodic in its angles.
 
     The check is at the system's own parameters, or with each entry of `values` in their place.
     A `winding` must be a symmetry of the field there too.
+
+    Returns:
+        For each entry, a mask of the angles that turn only together.
     """
     if isinstance(system, Autonomous) and not system.angles:
-        return
-    found = misfits(system, x, values or {})
+        return np.zeros((1, x.shape[-1]), bool)
+    found, together = misfits(system, x, values or {})
     if not found.any():
         if winding is not None:
-            _require_symmetry(np.asarray(winding), _together(system, x, values or {}))
-        return
+            _require_symmetry(np.asarray(winding), together)
+        return together
     row, column = np.argwhere(found)[0]
     point = {name: np.float64(column[row]) for name, column in (values or {}).items()}
     where = "".join(f" at {name} = {value:.10g}" for name, value in point.items())

@@ -54,5 +54,5 @@ def check_stored(job: Job, grid: Grid, chunks: Iterable[int]) -> None:
     """Check the period on stored chunks, which the version that computed them may not have."""
     for points in map(grid.points, chunks if job.dimensions else ()):
         for d in job.dimensions:
-            if (wrong := misfits(job.system, np.zeros(d), points).any(axis=1)).any():
+            if (wrong := misfits(job.system, np.zeros(d), points)[0].any(axis=1)).any():
                 _check_at(job, points, int(np.argmax(wrong)))
