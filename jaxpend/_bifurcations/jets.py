@@ -89,7 +89,8 @@ def _jet(
     def end(s: Scalar) -> tuple:
         curved = _Curved(system, s, *motion)
         y, code, log = solve_with_log(curved, x, t0, length, settings, shift, _Displaced())
-        y = y if conserved is None else conserved.projected(system, y[None], unit)[0]
+        if conserved is not None:
+            y = conserved.projected(conserved.coefficients(system), y[None], unit)[0]
         if not is_free(system):
             return code, y
         may_slide = log is not None and log.sticks > 0  # Then the field is not the flow.

@@ -16,7 +16,7 @@ from .._core.types import Integer, Nodes, Scalar, State, Turns
 from .._integrate.modes import modes_of
 from .._integrate.solve import solve
 from .._jax.interrupt import flag
-from .conserved import Conserved
+from .conserved import Conserved, while_conserved
 
 
 class ShootingProblem(NamedTuple):
@@ -60,9 +60,10 @@ class ShootingProblem(NamedTuple):
 
     def projected(self, states: Nodes) -> Nodes:
         """The nearest `states` at which any conserved quantities have their values."""
-        if self.conserved is None:
+        if (conserved := self.conserved) is None:
             return states
-        return self.conserved.projected(self.system, states, self.scale)
+        found = conserved.projected(conserved.coefficients(self.system), states, self.scale)
+        return while_conserved(found, conserved, self.system)
 
     def on_host(self) -> "ShootingProblem":
         """A copy with NumPy arrays, because each eager operation on JAX's costs a compilation."""

@@ -30,7 +30,7 @@ from .._jax.rounding import EPS
 from .._numerics.linear import Cyclic, across, times
 from .._numerics.newton import Linearization, Units
 from .._numerics.spectral import cyclic_matrix
-from .conserved import Conserved
+from .conserved import Conserved, Projection
 from .problem import ShootingProblem, each_segment, ends_of
 from .sizes import Sizes
 from .varied import Varied
@@ -39,23 +39,8 @@ _LOST_MARGIN = 10  # A determinant is taken as 0 only if it is this far below it
 # The integrator's tolerance is relative to the distance from the origin. Beyond this many typical
 # sizes it is tightened in proportion, or its error would swamp the motion.
 _MAX_OFFSET = 30
-_LEAK_MARGIN = 1e3  # A conserved quantity changes by less than so many times its estimated error.
 _ROUNDINGS = 10  # A margin on the rounding error of a node.
 _SIZE_FLOOR = 1e-7  # Times |x|. Far from 0, rounding must not make a small motion look singular.
-
-
-class Projection(NamedTuple):
-    """What the projection onto the values of conserved quantities has changed in a `Shot`.
-
-    Attributes:
-        rows: The coefficients of the quantities.
-        blocks: The Jacobians of the segments before the projection.
-        leaks: Whether a quantity changes along a segment, or would along a neighbouring one.
-    """
-
-    rows: Array
-    blocks: Array
-    leaks: Array
 
 
 class Shot(NamedTuple):
@@ -179,26 +164,23 @@ def _projected(shot: Shot, cycle: ShootingProblem, nodes: Nodes, ends: Nodes) ->
     conserved, value, (count, d) = cast(Conserved, cycle.conserved), shot.equations, nodes.shape
     sizes, free = jnp.roll(shot.sizes, -1, axis=0), shot.by_values.shape[1]
 
-    def moved(step: Vector) -> tuple[Array, Array]:
+    def moved(step: Vector) -> tuple[Array, tuple[Array, Array]]:
         """The projected ends, if the nodes and the free parameters are moved by `step`."""
         system, shifted = cycle.system, ends + times(shot.blocks, step[:d])
         if free:
             system = eqx.tree_at(lambda s: s.values, system, system.values + step[d:])
             shifted += (shot.by_values @ step[d:]).reshape(count, d)
-        return (found := conserved.projected(system, shifted, sizes)), found
+        found = conserved.projected(rows := conserved.coefficients(system), shifted, sizes)
+        return found, (found, rows)
 
-    derivative, projected = jax.jacfwd(moved, has_aux=True)(jnp.zeros(d + free))
-    rows, noise = conserved.coefficients(cycle.system), value.noise.reshape(count, d)
-    drift, bend = jnp.abs((ends - nodes) @ rows.T), jnp.abs(rows @ shot.blocks - rows)
-    largest = times(jnp.abs(rows) @ (jnp.abs(shot.blocks) + np.eye(d)), shot.sizes)
-    leaks = jnp.any(drift > _LEAK_MARGIN * (noise @ jnp.abs(rows).T + shot.accuracy * largest))
-    leaks |= jnp.any(times(bend, shot.sizes) > jnp.sqrt(shot.accuracy) * largest)
+    derivative, (projected, rows) = jax.jacfwd(moved, has_aux=True)(jnp.zeros(d + free))
+    noise = value.noise.reshape(count, d)
     return shot._replace(
         equations=value._replace(
             residual=_gaps(cycle, nodes, projected), jacobian=Cyclic(derivative[..., :d])
         ),
         by_values=derivative[..., d:].reshape(count * d, free),
-        projection=Projection(rows, shot.blocks, leaks),
+        projection=Projection.of(rows, shot.blocks, ends - nodes, noise, shot.sizes, shot.accuracy),
     )
 
 

@@ -40,6 +40,18 @@ def test_a_branch_ends_where_the_total_starts_to_leak():
     assert branch.values.max() < 1e-6
 
 
+def test_there_is_no_derivative_in_a_parameter_that_would_start_a_leak():
+    def infected(params):
+        return jp.find_orbit(EPIDEMIC.replace(**params), START).x[1]
+
+    at = {"deaths": 0.0, "season": float(EPIDEMIC.params["season"])}
+    slopes = jax.grad(infected)(at)
+    ends = [infected(at | {"season": at["season"] + h}) for h in (-1e-5, 1e-5)]
+    close(slopes["season"], (ends[1] - ends[0]) / 2e-5, 1e-8)
+    assert np.isnan(slopes["deaths"])
+    np.testing.assert_allclose([*jax.jacfwd(infected)(at).values()], [*slopes.values()], 1e-10)
+
+
 def tanks(t, x, p):
     """A pump moves liquid between two tanks, whose levels are x. The volume is conserved."""
     flux = (x[0] - x[1] + p["head"] * jnp.cos(t)) / 2
