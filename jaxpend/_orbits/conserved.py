@@ -20,9 +20,7 @@ from .._numerics.linear import times
 
 _NEGLIGIBLE = 1e-12  # A term of c · f below this share of the first one is rounding.
 _LEAK_MARGIN = 1e3  # A conserved quantity changes by less than so many times its estimated error.
-_CANCELLED = (
-    1e-8  # The terms of a derivative of c · f cancel if half their digits do.
-)
+_CANCELLED = 1e-8  # The terms of a derivative of c · f cancel if half their digits do.
 
 
 def change(system: Forced, phase: Scalar, x: State) -> Array:
@@ -131,7 +129,7 @@ def _would_leak(conserved: Conserved, system: Forced, chosen: list[bool]) -> Fla
     system_at, values = restrict(lambda system: system, system, chosen)
     numbers, unravel = ravel_pytree(values)
 
-    def both(numbers: Vector) -> tuple[Array, Array]:
+    def both(numbers: Array) -> tuple[Array, Array]:
         moved = system_at(unravel(numbers))
         return conserved.changes(moved), conserved.coefficients(moved).T
 
@@ -160,6 +158,7 @@ def _while_conserved_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]
     dstates = tangents[0] if is_perturbed(tangents[0]) else jnp.zeros_like(states)
     if not any(chosen := list(map(is_perturbed, dots))):
         return states, dstates
-    leaks = _would_leak(*lax.stop_gradient(primals[1:]), chosen)
+    conserved, system = lax.stop_gradient(primals[1:])
+    leaks = _would_leak(conserved, system, chosen)
     moved = jnp.where(leaks, ravel_pytree(list(filter(is_perturbed, dots)))[0], 0)
     return states, dstates + nan_tangent(moved, jnp.ones((*states.shape, 1), bool)).sum(axis=-1)
