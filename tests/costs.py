@@ -2,6 +2,7 @@
 
 import collections
 import re
+import resource
 
 import jax
 import pytest
@@ -10,6 +11,7 @@ _KEPT = re.compile(r"jit\((\w+)_[0-9a-f]{8}\)")  # A program of jaxpend's has it
 _compiled = []  # By this process since the last report, as (name, seconds).
 _files = collections.defaultdict(collections.Counter)
 _programs = collections.defaultdict(list)
+_peaks = [0]  # Of the workers' memory, in kB on Linux.
 
 
 def _listen(event, duration, fun_name="", **_):
@@ -24,6 +26,7 @@ jax.monitoring.register_event_duration_secs_listener(_listen)
 def pytest_runtest_makereport():
     report = yield
     report.compiled, _compiled[:] = list(_compiled), []
+    report.peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return report
 
 
@@ -31,6 +34,7 @@ def pytest_runtest_logreport(report):
     compiled = getattr(report, "compiled", [])
     seconds = sum(duration for _, duration in compiled)
     _files[report.fspath].update(total=report.duration, count=len(compiled), compiling=seconds)
+    _peaks.append(getattr(report, "peak", 0))
     for name, duration in compiled:
         _programs[name].append(duration)
 
@@ -50,3 +54,4 @@ def pytest_terminal_summary(terminalreporter, config):
     for name, durations in sorted(kinds.items(), key=lambda item: -sum(item[1]))[:12]:
         write(f"{'':7} {len(durations):5} {sum(durations):7.1f}  {name}")
     write(f"{again:.0f} s went into programs that another worker compiled too.")
+    write(f"A worker took up to {max(_peaks) / 2**20:.1f} GB.")

@@ -6,6 +6,7 @@ import inspect
 import threading
 from collections.abc import Callable, Hashable
 from typing import Literal, TypeVar, cast
+from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
@@ -31,38 +32,49 @@ EFFORTS: dict[str, dict] = {
     "some": {_LEVEL: 1, **_QUICKER},
     "full": {_LEVEL: 3},
 }
+# A program that is loaded takes up to some 100 MB. Beyond this many, those that were used longest
+# ago leave the memory, and come back from the disk cache when they are called again.
+MAX_LOADED = 128
+
+
+@functools.lru_cache(maxsize=MAX_LOADED)
+def _instance(
+    of: "_Program", tree: PyTreeDef, types: tuple, static: tuple, _: Hashable
+) -> Instance:
+    return Instance(of.function, OPTIONS | EFFORTS[of.effort], tree, types, static)
+
+
+@functools.lru_cache(maxsize=MAX_LOADED)
+def _bound(of: "_Program", tree: PyTreeDef, types: tuple, *rest: Hashable) -> tuple:
+    """The instance for the lifted arguments, and how to get to those and back."""
+    lifting = Lifting.of(tree)
+    lifted = _instance(of, lifting.structure, lifting.described(types, _type_of), *rest)
+    undone = functools.cache(lambda: lifting.undone(lifted.obtain().result))
+    return lifted, lifting._replace(sources=on_device(lifting.sources)), undone
 
 
 class _Program:
-    """The compiled instances of one function, by the structure and the types of its arguments."""
+    """A function that is compiled for each structure and each choice of types of its arguments."""
 
-    def __init__(self, function: Callable, options: dict, interprets: bool) -> None:
+    def __init__(self, function: Callable, effort: Effort, interprets: bool) -> None:
+        self.function, self.effort = function, effort
         self._interprets, self._lock = interprets, threading.RLock()
+        self._accounts: WeakKeyDictionary[Instance, interpreting.Account] = WeakKeyDictionary()
 
-        @functools.lru_cache(maxsize=256)
-        def instance(tree: PyTreeDef, types: tuple, static: tuple, _: Hashable) -> Instance:
-            return Instance(function, options, tree, types, static)
-
-        @functools.lru_cache(maxsize=32)
-        def bound(tree: PyTreeDef, types: tuple, *rest: Hashable) -> tuple:
-            """The instance for the lifted arguments, and how to get to those and back."""
-            lifting = Lifting.of(tree)
-            lifted = instance(lifting.structure, lifting.described(types, _type_of), *rest)
-            undone = functools.cache(lambda: lifting.undone(lifted.obtain().result))
-            return lifted, lifting._replace(sources=on_device(lifting.sources)), undone
-
-        self._instance, self._bound = instance, bound
-        self._account = functools.lru_cache(maxsize=256)(interpreting.Account)
+    def _account(self, instance: Instance) -> interpreting.Account:
+        if instance not in self._accounts:
+            self._accounts[instance] = interpreting.Account(instance)
+        return self._accounts[instance]
 
     def __call__(self, args: tuple, static: tuple) -> PyTree:
         leaves, tree = jax.tree.flatten(args)
         context = static, private.trace_context()
 
         def instance_for(leaves: list, tree: PyTreeDef) -> Instance:
-            return self._instance(tree, tuple(map(_type_of, leaves)), *context)
+            return _instance(self, tree, tuple(map(_type_of, leaves)), *context)
 
         with self._lock:
-            lifted, lifting, undone = self._bound(tree, tuple(map(_type_of, leaves)), *context)
+            lifted, lifting, undone = _bound(self, tree, tuple(map(_type_of, leaves)), *context)
             is_new = self._interprets and not lifted.at_hand and interpreting.is_on()
         for result in self._account(lifted).run(args, instance_for) if is_new else ():
             return result
@@ -83,13 +95,12 @@ def program(effort: Effort, interprets: bool = False, is_batch: bool = False) ->
         is_batch: Whether it runs on the device that its caller has chosen. Outside JAX's
             transformations, any other program runs on the CPU.
     """
-    options = OPTIONS | EFFORTS[effort]
 
     def decorate(function: F) -> F:
         parameters = inspect.signature(function).parameters.values()
         names = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
-        plain = jit_with(function, options, static_argnames=names)
-        direct = _Program(function, options, interprets)
+        plain = jit_with(function, OPTIONS | EFFORTS[effort], static_argnames=names)
+        direct = _Program(function, effort, interprets)
 
         @functools.wraps(function)
         def call(*args: PyTree, **static: Hashable) -> PyTree:

@@ -1,6 +1,8 @@
 """Counts, lengths and names are data, so that they compile nothing."""
 
+import gc
 import inspect
+import weakref
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,7 @@ import pytest
 from cases import CHECKS, DUFFING, compilations, names_of
 
 import jaxpend as jp
-from jaxpend._jax import store
+from jaxpend._jax import programs, store
 
 
 def _branch(name, to):
@@ -64,3 +66,22 @@ def test_the_shared_options_are_keywords_like_any_other(function):
     }
     with pytest.raises(TypeError, match=f"{function.__name__}.*unexpected keyword argument 'rtol'"):
         function(DUFFING, [0, 1], rtol=1e-9)
+
+
+def test_only_the_programs_that_were_used_last_stay_in_memory():
+    @programs.program("none")
+    def doubled(x):
+        return 2 * x
+
+    def loaded():
+        gc.collect()
+        found = (a for a in gc.get_objects() if type(a) is programs.Instance)
+        return [weakref.ref(a) for a in found if a.function is doubled.__wrapped__]
+
+    with store.turned_off():
+        doubled(np.ones(1))
+        (first,) = loaded()
+        for size in range(2, programs.MAX_LOADED + 2):
+            doubled(np.ones(size))
+        assert (len(loaded()), first()) == (programs.MAX_LOADED, None)
+        assert doubled(np.ones(1)) == 2
