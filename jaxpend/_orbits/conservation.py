@@ -120,3 +120,14 @@ def conserved_by_equation(cycle: ShootingProblem, anchor: State) -> Conserved | 
     sizes = jnp.abs(x) + cycle.survey(x, is_thorough=False).typical
     # The samples lie further from zero than `anchor`, as a field may need positive coordinates.
     return Conserved.of(anchor, leading, phases, x + jnp.where(x < 0, -sizes, sizes) * directions)
+
+
+def families_in(cycle: ShootingProblem, x: State) -> str | None:
+    """If the equation conserves a quantity, the reason why a search finds nothing, and a remedy."""
+    if (conserved := conserved_by_equation(cycle, x)) is None:
+        return None
+    return (
+        f"The equation conserves a linear total with x[{np.argmax(conserved.leading[0])}] in it, "
+        "so that each value of that has its own orbits. Eliminate that coordinate, or use "
+        "find_orbit and continue_orbit, which keep the value at the guess."
+    )

@@ -11,7 +11,7 @@ from .._core.checks import prepare
 from .._core.inputs import as_box, as_count, as_scalar
 from .._core.limits import require_memory
 from .._core.settings import Options, Settings, with_options
-from .._core.status import report
+from .._core.status import report, warn
 from .._core.system import System, wrap
 from .._core.types import Input, State
 from .._jax.parallel import map_rows
@@ -21,6 +21,7 @@ from .._maps.states import states_at
 from .._numerics.newton import MAX_ITERATIONS
 from .._orbits.admissible import is_virtual
 from .._orbits.check import checked
+from .._orbits.conservation import families_in
 from .._orbits.converge import converge
 from .._orbits.find import as_winding
 from .._orbits.orbit import Orbit
@@ -222,6 +223,8 @@ def search_orbits(
         report("search_orbits", orbits.code)
     found = _converged(orbits, cycle)
     found += [] if turns.any() else _by_multiple_shooting(cycle, seeds, box, progress)
+    if not found and (reason := families_in(cycle, seeds[0])):
+        warn(f"search_orbits found no isolated orbit. {reason}")
     distinct = [checked(_with_jax_arrays(orbit)) for orbit in _distinct(found, box)]
     report("search_orbits", np.array([orbit.code for orbit in distinct]))
     return [orbit for orbit in distinct if orbit.converged]

@@ -89,6 +89,19 @@ def test_a_batch_keeps_the_total_of_each_guess():
     close(orbits.conserved, np.ones((2, 1, 3)), 1e-12)
 
 
+@pytest.mark.parametrize(
+    "search",
+    [
+        lambda system, box: jp.search_orbits(system, box, guesses=4),
+        lambda system, box: jp.diagram(system, "area", (2, 3), box, values=2, guesses=2).branches,
+    ],
+)
+def test_a_search_says_that_a_total_leaves_no_orbit_isolated(search):
+    system = jp.System(tanks, 2 * np.pi, {"area": 2, "head": 0.4})
+    with pytest.warns(jp.ConvergenceWarning, match=r"conserves a linear total with x\[0\]"):
+        assert search(system, [(0, 1), (0, 1)]) == []
+
+
 def test_the_units_do_not_matter():
     units = np.array([1e20, 1e-9, 3.0])
 

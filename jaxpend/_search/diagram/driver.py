@@ -14,7 +14,7 @@ from ..._core.inputs import as_box, as_count, as_finite, as_parameter, as_scalar
 from ..._core.limits import MAX_SUBHARMONIC, require_memory
 from ..._core.periodicity import require_periodic
 from ..._core.settings import Options, Settings, with_options
-from ..._core.status import Status, warn
+from ..._core.status import warn
 from ..._core.system import System
 from ..._core.types import Input
 from ..._jax.tracing import eagerly, is_concrete
@@ -53,12 +53,13 @@ def _rank(branch: Branch) -> tuple:
     return branch.m, -np.ptp(branch.values), -branch.stable.mean()
 
 
-def _report(result: Diagram, failures: set[Status]) -> None:
+def _report(result: Diagram, search: Search) -> None:
     if not result.branches and not result.shortfalls:
-        causes = "; ".join(status.cause for status in sorted(failures))
+        causes = "; ".join(status.cause for status in sorted(search.failures))
+        advice = search.families_in(result.searched.box)
         warn(
-            f"diagram found no orbit ({causes or 'each had a shorter period'}). Give a box that "
-            "holds the motion, or other periods m."
+            f"diagram found no orbit ({causes or 'each had a shorter period'}). "
+            + (advice or "Give a box that holds the motion, or other periods m.")
         )
     elif first := result.shortfalls[:3]:
         more = "; see its shortfalls for the rest" * (len(result.shortfalls) > 3)
@@ -128,5 +129,5 @@ def diagram(
         between, region, periods, atlas.max_m, each * sum(periods), atlas.all_gaps()
     )
     result = Diagram(parameter, bounds, sorted(atlas.branches, key=_rank), searched)
-    _report(result, search.failures)
+    _report(result, search)
     return result

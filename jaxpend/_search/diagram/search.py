@@ -13,6 +13,7 @@ from ..._core.types import Box, Scalar, State, Turns
 from ..._jax.progress import progress_bar
 from ..._maps.states import states_at
 from ..._numerics.newton import MAX_ITERATIONS
+from ..._orbits.conservation import families_in
 from ..._orbits.converge import converge
 from ..._orbits.orbit import Orbit
 from ..._orbits.problem import ShootingProblem
@@ -176,6 +177,11 @@ class Search:
             yield from strong_saddles(
                 self._cycle(value, 1, no_turns, self._trial_settings), seeds, box
             )
+
+    def families_in(self, box: Box) -> str | None:
+        """Say so if the equation has a conserved quantity, which leaves no orbit isolated."""
+        value, no_turns = self.values[len(self.values) // 2], np.zeros(len(box), np.int64)
+        return families_in(self._cycle(value, 1, no_turns, self.atlas.settings), box.mean(axis=1))
 
     def within(self, box: Box, sizes: tuple[float, ...] = _WHOLE_BOX) -> Box:
         """Search `box` at all parameter values, and return it."""
