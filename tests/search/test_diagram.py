@@ -167,3 +167,11 @@ def test_max_step_holds_on_the_whole_branch():
     (branch,) = jp.diagram(DUFFING, "omega", (0.8, 3), max_step=0.02).branches
     assert np.abs(np.diff(branch.values)).max() <= 0.02
     close(sorted(point.value for point in branch.bifurcations), FOLDS, 1e-9)
+
+
+def test_branches_that_ended_early_list_an_orbit_once_where_they_overlap():
+    with pytest.warns(jp.ConvergenceWarning, match="max_points"):
+        found = jp.diagram(DUFFING, "omega", (2, 3), max_step=0.02, max_points=15)
+    values = np.linspace(2, 3, 21)
+    assert max(sum(len(branch.at(w)) for branch in found.branches) for w in values) > 1
+    assert [len(found.at(w)) for w in values] == [1] * len(values)

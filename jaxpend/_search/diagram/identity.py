@@ -24,12 +24,25 @@ def copies_of(point: OrbitPoint) -> OrbitCopies:
     return point.path.problem.copies(point)
 
 
+def _points(orbit: Orbit) -> np.ndarray:
+    return np.asarray(orbit.points() if orbit.m > 1 else [orbit.x])
+
+
+def _starts_at(orbit: Orbit, states: np.ndarray) -> bool:
+    """Whether the state of an orbit at t0 is one of `states`, within its error."""
+    radius = _SAME * np.asarray(orbit.scale) + _REPEAT_MARGIN * np.asarray(orbit.errors)
+    gaps = wrap(orbit.system, states - np.asarray(orbit.x))
+    return bool((np.abs(gaps) <= radius).all(axis=1).any())
+
+
 def is_genuine(orbit: Orbit) -> bool:
     """Whether an orbit has no shorter period, and does not lie behind a wall."""
-    points = np.asarray(orbit.points() if orbit.m > 1 else [orbit.x])
-    radius = _SAME * np.asarray(orbit.scale) + _REPEAT_MARGIN * np.asarray(orbit.errors)
-    repeats = (np.abs(wrap(orbit.system, points[1:] - points[0])) <= radius).all(axis=1).any()
-    return not repeats and not is_virtual(orbit)
+    return not _starts_at(orbit, _points(orbit)[1:]) and not is_virtual(orbit)
+
+
+def is_same_orbit(a: Orbit, b: Orbit) -> bool:
+    """Whether two orbits of one system differ only by whole forcing periods and turns."""
+    return bool(a.m == b.m) and _starts_at(a, _points(b))
 
 
 def _is_on(arc: Arc, copies: OrbitCopies) -> bool:

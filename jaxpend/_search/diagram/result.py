@@ -16,7 +16,7 @@ from ..._core.inputs import as_scalar
 from ..._core.optional import require_extra
 from ..._core.types import Box
 from ..._orbits.orbit import Orbit
-from .identity import is_same_fork
+from .identity import is_same_fork, is_same_orbit
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -71,7 +71,12 @@ class Diagram:
                 f"The diagram covers {self.parameter} from {lo:.10g} to {hi:.10g}, got {value!r}. "
                 "Make one with wider bounds."
             )
-        orbits = [orbit for branch in self.branches for orbit in branch.at(value)]
+        orbits: list[Orbit] = []
+        for branch in self.branches:
+            new = branch.at(value)
+            if not branch._trail.is_complete:  # Another that ended early may overlap with it.
+                new = [one for one in new if not any(is_same_orbit(one, old) for old in orbits)]
+            orbits += new
         return with_bifurcation_orbits(
             [one for one in self.bifurcations if one._is_at(value)], orbits
         )
