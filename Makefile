@@ -28,10 +28,8 @@ test-jax: $(VENV)/.with-test
 fuzz: $(VENV)/.with-test
 	FUZZ=$(FUZZ) $(BIN)/pytest tests/series/test_fuzz.py tests/interpreter/test_machine.py
 
-# A worker keeps all that it has compiled, so the collection gets workers of its own.
 validate: $(VENV)/.with-test
-	$(PYTEST) --dist load -m slow validation tests --ignore validation/collection
-	$(PYTEST) --dist load validation/collection
+	$(PYTEST) --dist load -m slow validation tests
 
 lint: $(VENV)/.with-test $(VENV)/.with-lint
 	$(BIN)/ruff check .

@@ -15,12 +15,13 @@ import hypothesis
 import pytest
 
 import jaxpend as jp
-from jaxpend._jax import interpreting
+from jaxpend._jax import interpreting, programs, store
 
 pytest_plugins = ["costs"]
 
 gc.set_threshold(100_000)  # Tracing makes millions of objects, and few of them are garbage.
 jp.use_cache()
+store.MAX_BYTES *= 8  # Room for all programs of a run.
 # No core is free to compile a second program, and no clock shall decide which one a test runs.
 interpreting.has_spare_core = lambda: False
 interpreting.patience = lambda cost, spent: 20
@@ -38,6 +39,16 @@ SLOWEST = [
     "search",
     "branches",
 ]
+
+
+@pytest.fixture(autouse=True)
+def schedule(request, monkeypatch):
+    """Obey the marks `compiled` and `unoptimised`, which save time and change only rounding."""
+    marks = {mark.name for mark in request.node.iter_markers()}
+    if marks & {"compiled", "unoptimised"}:
+        monkeypatch.setenv(interpreting.VARIABLE, "off")
+    if "unoptimised" in marks:
+        monkeypatch.setitem(programs.EFFORTS, "some", programs.EFFORTS["none"])
 
 
 def pytest_sessionfinish():

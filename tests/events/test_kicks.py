@@ -74,6 +74,7 @@ def test_a_branch_goes_on_while_the_kick_passes_t0():
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 def test_a_kick_on_a_cut_of_the_orbit_enters_the_multipliers_once():
     rates = np.array([-0.1, -0.2, -0.3])
     harvest = jp.Impact(lambda t, x, p: jnp.sin(t - p["c"]), lambda t, x, p: x / 2 + 1, direction=1)
@@ -100,6 +101,7 @@ def test_a_kick_may_fall_on_a_declared_jump():
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 def test_pulse_vaccination_leaves_a_population_without_infection():
     """The model of Shulgin, Stone and Agur (1998), whose orbit has a closed form."""
 

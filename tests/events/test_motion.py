@@ -40,6 +40,7 @@ def every_switch(t, u, v, p):
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 def test_every_kind_of_switch_has_a_series_and_agrees_with_scipy():
     system = oscillator(every_switch)
     expected = dop853(jax.jit(system.field), [0.33, 1.5], 0, 2 * np.pi, max_step=0.01).y[:, -1]

@@ -16,6 +16,7 @@ TAU = 2 * np.pi
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 def test_a_contact_force_is_zero_out_of_contact():
     def field(t, x, p):
         u, v = x
@@ -28,6 +29,7 @@ def test_a_contact_force_is_zero_out_of_contact():
 
 
 @pytest.mark.parametrize("damping", [1.5, pytest.param(0.25, marks=pytest.mark.slow)])
+@pytest.mark.unoptimised
 def test_a_contact_that_cannot_pull_is_entered_and_left(damping):
     """Hunt and Crossley's law, and Tsuji's."""
 
@@ -43,6 +45,7 @@ def test_a_contact_that_cannot_pull_is_entered_and_left(damping):
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 def test_a_narrow_stribeck_peak_lengthens_the_cycle():
     def field(x, p):
         friction = 9.81 * (0.2 + 0.1 * jnp.exp(-((x[1] / p["s"]) ** 2)))
@@ -53,6 +56,7 @@ def test_a_narrow_stribeck_peak_lengthens_the_cycle():
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 def test_static_friction_holds_until_its_limit():
     def field(x, p):
         u, v = x
@@ -123,6 +127,7 @@ def test_static_friction_is_known_however_it_is_written(is_at_rest):
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 def test_a_hertzian_contact_sets_a_body_at_rest_in_motion():
     def field(t, x, p):
         force = 1e3 * jnp.maximum(x[0] - x[1] - 0.3, 0) ** 1.5
@@ -141,6 +146,7 @@ def test_an_orbit_with_static_friction_has_its_monodromy():
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 def test_a_smooth_function_that_is_written_with_kinks_has_its_slope_on_them():
     def field(t, x, p):
         return (0.75 * x - jax.nn.softplus(x) + jax.nn.softplus(0.0)) * (1 + 0.5 * jnp.cos(t))
@@ -151,6 +157,7 @@ def test_a_smooth_function_that_is_written_with_kinks_has_its_slope_on_them():
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 def test_a_rest_on_a_kink_leaves_no_derivative_but_does_not_stop_newton():
     system = jp.System(lambda t, x, p: -jnp.abs(x) + jnp.maximum(-jnp.sin(t), 0), TAU)
     with pytest.warns(jp.ConvergenceWarning, match="no derivative"):
@@ -168,6 +175,7 @@ SAWS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SAWS)
+@pytest.mark.unoptimised
 def test_the_cut_of_an_angle_is_a_switch(name):
     system = jp.System(lambda t, x, p: 1 + 0.5 * jnp.cos(t) - 0.1 * SAWS[name](x), TAU, angles=[0])
     close(jp.find_orbit(system, [2.40689], winding=1).multipliers, 0.83999, 1e-5)
@@ -176,6 +184,7 @@ def test_the_cut_of_an_angle_is_a_switch(name):
     close(unstable.x, 0.98336, 1e-5)
 
 
+@pytest.mark.unoptimised
 def test_an_argument_that_stays_on_a_step_has_the_value_there():
     def field(t, x, p):
         u = x[0]
@@ -207,6 +216,7 @@ def test_a_spike_that_outruns_the_clock_has_its_saltation():
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 def test_a_pole_under_a_bounded_function_is_a_hidden_jump():
     system = jp.System(lambda t, x, p: 2 + jnp.tanh(1 / x), 1)
     with pytest.warns(jp.ConvergenceWarning, match="no derivative can follow"):

@@ -24,11 +24,13 @@ PROBLEMS = (
 )
 
 
-@pytest.fixture(autouse=True)
-def interpreted_only_where_shared(name, monkeypatch):
+def cases(fails):
     """An interpreter that serves one problem would only be compiled beside its own programs."""
-    if not PROBLEMS[name].smooth or len(PROBLEMS[name].start) > 4:
-        monkeypatch.setenv("JAXPEND_INTERPRETER", "off")
+    return [
+        pytest.param(name, marks=[pytest.mark.unoptimised] * (not p.smooth or len(p.start) > 4))
+        for name, p in PROBLEMS.items()
+        if bool(p.fails) == fails
+    ]
 
 
 def find(problem):
@@ -73,7 +75,7 @@ def check_branch(problem, orbit):
     check_with_scipy(problem, branch.orbits[len(branch.values) // 4 if follow.hopf else -1])
 
 
-@pytest.mark.parametrize("name", [name for name in PROBLEMS if PROBLEMS[name].fails])
+@pytest.mark.parametrize("name", cases(fails=True))
 def test_a_problem_beyond_a_limit_fails_aloud(name):
     with pytest.warns(jp.ConvergenceWarning):
         orbit = find(PROBLEMS[name])
@@ -81,7 +83,7 @@ def test_a_problem_beyond_a_limit_fails_aloud(name):
     assert np.isnan(orbit.x).all()
 
 
-@pytest.mark.parametrize("name", [name for name in PROBLEMS if not PROBLEMS[name].fails])
+@pytest.mark.parametrize("name", cases(fails=False))
 def test_a_problem_has_its_orbit(name):
     problem = PROBLEMS[name]
     orbit = find(problem)

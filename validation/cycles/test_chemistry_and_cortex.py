@@ -2,10 +2,13 @@
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from cases import close
 from scipy.optimize import minimize_scalar
 
 import jaxpend as jp
+
+pytestmark = pytest.mark.compiled
 
 
 def peroxidase(x, p):

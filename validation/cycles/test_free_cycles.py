@@ -177,6 +177,7 @@ def test_rounding_makes_no_fold_and_no_saddle_beside_a_hopf_point(offset, rate):
     assert np.all(branch.stable) and 0 < branch.values[-1] < 1e-3
 
 
+@pytest.mark.unoptimised
 def test_a_cycle_that_joins_those_of_a_centre_has_not_shrunk_to_an_equilibrium():
     """Inside |u| < 1 the field is linear, and at a = 0 all its orbits there are periodic."""
 
@@ -216,6 +217,7 @@ def test_a_branch_keeps_its_direction_when_it_gets_more_segments():
     assert np.all(np.diff(branch.values) < 0)
 
 
+@pytest.mark.unoptimised
 def test_an_integrate_and_fire_neuron_has_its_period_phase_response_and_locking():
     spike = jp.Impact(lambda t, x, p: 1 - x[0], lambda t, x, p: 0 * x)
     neuron = jp.Perturbed(
@@ -239,6 +241,7 @@ def test_an_integrate_and_fire_neuron_has_its_period_phase_response_and_locking(
         close(rise.y[0, -1], 1, 1e-10)
 
 
+@pytest.mark.unoptimised
 def test_a_valve_that_no_longer_strikes_its_seat_ends_at_its_hopf_point():
     """Hős and Champneys (2012). The value is from the eigenvalues of the equilibrium."""
     valve = jp.Autonomous(

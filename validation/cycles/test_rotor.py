@@ -8,6 +8,8 @@ from saved import assert_same_between_the_points, reloaded
 
 import jaxpend as jp
 
+pytestmark = pytest.mark.compiled
+
 
 def cycle_of(system, x=(1, 0)):
     return jp.find_cycle(system.free, x)

@@ -13,6 +13,8 @@ from saved import reloaded
 
 import jaxpend as jp
 
+pytestmark = pytest.mark.compiled
+
 factors = st.floats(-30, 30).map(lambda power: 10.0**power)
 in_any_units = given(st.builds(Units, *[factors] * 5))
 a_few = settings(max_examples=8, phases=[Phase.generate])

@@ -76,6 +76,7 @@ def test_the_parametric_resonance_joins_its_two_doublings(m):
     assert (rest.amplitude.max(), rest.peaks()) == (0, [])
 
 
+@pytest.mark.compiled
 def test_a_branch_leaves_a_fork_near_a_separatrix():
     found = jp.diagram(
         DUFFING.replace(damping=0.05, amplitude=0.1, beta=-0.2), "omega", (0.54, 0.6)
@@ -84,6 +85,7 @@ def test_a_branch_leaves_a_fork_near_a_separatrix():
     assert_distinct(found.at(0.55))
 
 
+@pytest.mark.compiled
 def test_an_undamped_resonance_ends_early_and_leaves_the_picture():
     with pytest.warns(jp.ConvergenceWarning, match="omega = 1 "):
         found = jp.diagram(FRICTION, "omega", (0.7, 1.5))
@@ -92,6 +94,7 @@ def test_an_undamped_resonance_ends_early_and_leaves_the_picture():
     assert jp.plot.diagram(found).get_ylim()[1] < 1e3
 
 
+@pytest.mark.compiled
 def test_the_amplitudes_of_a_ball_near_grazing_take_few_steps():
     """Its simplest orbit is a parabola of height π²/2, whatever the table's stroke."""
     with pytest.warns(jp.ConvergenceWarning, match="max_points"):
@@ -114,6 +117,7 @@ def assert_scipy_closes(orbit):
 
 
 @pytest.mark.parametrize("bounds", [(0.6, 1.4), (0.3, 2)])
+@pytest.mark.compiled
 def test_an_energy_sink_has_an_isola_far_above_its_main_branch(bounds):
     system = jp.System(_with_sink, forcing_period, {"omega": 1})
     found = jp.diagram(system, "omega", bounds, max_m=1)
@@ -122,6 +126,7 @@ def test_an_energy_sink_has_an_isola_far_above_its_main_branch(bounds):
     assert_scipy_closes(highest)
 
 
+@pytest.mark.compiled
 def test_mirror_images_have_the_same_peaks_however_near_their_forks():
     system = jp.System(_with_sink, forcing_period, {"omega": 1})
     fours = [b for b in jp.diagram(system, "omega", (0.7, 1.3), max_m=4).branches if b.m == 4]
@@ -140,6 +145,7 @@ def test_nonlinear_damping_makes_two_isolas_and_one_is_wholly_unstable():
     assert_scipy_closes(middle)
 
 
+@pytest.mark.compiled
 def test_a_bubble_is_found_though_its_field_is_singular_at_the_origin():
     bubble = runpy.run_path(str(Path(__file__).parents[2] / "examples/bubble.py"))["bubble"]
     (branch,) = jp.diagram(bubble, "drive", (0.1, 1.2)).branches

@@ -26,6 +26,7 @@ def assert_whirls(speed, x):
     close((1e5 - 10 * speed**2 + 100j * speed + contact) * z / (3e-3 * speed**2), 1, 1e-9)
 
 
+@pytest.mark.unoptimised
 def test_a_rotor_whirls_from_rest_and_through_both_contacts():
     assert jp.solver_for(ROTOR, np.zeros(4)).name == "Taylor"
     for speed in (90, 100, 200, 300):
@@ -46,6 +47,7 @@ def test_a_rotor_whirls_from_rest_and_through_both_contacts():
         lambda x: jnp.sqrt(x[:2] @ x[:2]),
     ],
 )
+@pytest.mark.unoptimised
 def test_a_radius_has_its_series_within_a_clearance(radius):
     def field(t, x, p):
         overlap = jnp.where(2 * radius(x) - 1 > 0, 1 - 0.5 / radius(x), 0)
@@ -67,6 +69,7 @@ def jenkins(t, x, p):
     return [v, 0.2 * jnp.cos(p["omega"] * t) - 0.02 * v - u - f, jnp.where(slips, 0, 0.5 * v)]
 
 
+@pytest.mark.unoptimised
 def test_a_slider_has_one_branch_through_stick_and_slip(tmp_path):
     system = jp.System(jenkins, forcing_period, {"omega": 0.9})
     start = jp.find_orbit(system, [0, 0, 0])
@@ -96,6 +99,7 @@ def stick_and_slip(speed):
     return 0.004905 / (speed - 1e-4) + (np.pi - np.arctan(0.04905 / (speed - 1e-4))) / 10
 
 
+@pytest.mark.unoptimised
 def test_a_state_at_the_edge_of_a_band_breaks_away_at_once():
     system = jp.Autonomous(karnopp, {"V": 0.01})
     for speed in (0.2, 0.05, 0.01):

@@ -74,6 +74,7 @@ def test_a_branch_ends_where_the_free_motion_fits_into_the_clearance():
     close(branch.values[-1], np.hypot(1, 0.04 / 0.8), 1e-6)
 
 
+@pytest.mark.unoptimised
 def test_a_yield_limit_that_is_left_tangentially_is_no_edge_of_a_continuum():
     """Bilinear hysteresis (Caughey, 1960). The multipliers are from SciPy's events."""
 

@@ -85,6 +85,7 @@ def two_masses(t, x, p):
     return jnp.append(x[2:], pull + jnp.cos(0.8 * t) - p["f"] * jnp.sign(x[2:]))
 
 
+@pytest.mark.unoptimised
 def test_two_contacts_may_switch_at_once_and_either_may_stick_but_not_both():
     system = jp.System(two_masses, 2 * np.pi / 0.8, {"f": [0.3, 0.3]})
     for f, x in (([0.3, 0.3], [2.46, 2.46, 0.78, 0.78]), ([1.3, 0.05], [0.4, 2.46, 0.18, 0.78])):
@@ -95,6 +96,7 @@ def test_two_contacts_may_switch_at_once_and_either_may_stick_but_not_both():
         assert np.isnan(jp.strobe(system.replace(f=[2, 2]), [0.4, 0.3, 0, 1], max_steps=100)).all()
 
 
+@pytest.mark.unoptimised
 def test_a_hertzian_contact_has_its_derivative_with_any_solver():
     def field(t, x, p):
         return [x[1], jnp.cos(t) - x[0] - 0.1 * x[1] - 20 * jnp.maximum(x[0] - 0.5, 0) ** 1.5]
@@ -105,6 +107,7 @@ def test_a_hertzian_contact_has_its_derivative_with_any_solver():
         close(jp.variational.strobe(system, x, solver=solver)[1], expected, 1e-7)
 
 
+@pytest.mark.unoptimised
 def test_a_tank_runs_dry_and_fills_again():
     def field(t, x, p):
         return jnp.maximum(jnp.sin(t), 0) - jnp.sqrt(jnp.maximum(x, 0))

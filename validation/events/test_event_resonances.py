@@ -12,6 +12,7 @@ from scipy.special import ellipk
 import jaxpend as jp
 
 
+@pytest.mark.unoptimised
 def test_the_rocking_block_needs_no_guess_in_any_units():
     def energy(x, p):
         u, v = x[0] / p["L"], x[1] / p["V"]
@@ -54,6 +55,7 @@ def test_melnikovs_method_refuses_a_reset_that_stays_at_zero_eps():
         jp.resonant_orbits(system, 3)
 
 
+@pytest.mark.unoptimised
 def test_a_hamiltonian_with_backlash_has_a_saddle_and_a_sink():
     system = jp.PerturbedHamiltonian(
         lambda x, p: x[1] ** 2 / 2 + jnp.maximum(jnp.abs(x[0] - 3) - 1, 0) ** 2 / 2,

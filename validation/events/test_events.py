@@ -17,6 +17,7 @@ import jaxpend as jp
 
 
 @pytest.mark.parametrize(("case", "d"), [(belt, 2), (damper, 4), (neuron, 1), (gears, 2)])
+@pytest.mark.unoptimised
 def test_an_orbit_agrees_with_scipy_in_any_units(case, d):
     system, modes, mode_of = case()
     points = np.asarray(jp.iterate(system, np.zeros(d), 8, skip=600))

@@ -19,9 +19,14 @@ PRINTS = {
     "mems_beam": "fold                8270703.536",
     "torsion_pendulum": "Orbit(saddle, m=3, t0=0, x=(0, 1.491419697e-06)",
 }
+LONG = "absorber", "bubble", "neuron"
+SCRIPTS = [
+    pytest.param(path, id=path.stem, marks=[pytest.mark.compiled] * (path.stem in LONG))
+    for path in sorted(FOLDER.glob("*.py"))
+]
 
 
-@pytest.mark.parametrize("script", sorted(FOLDER.glob("*.py")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("script", SCRIPTS)
 def test_the_example_prints_its_result_and_draws(script, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(script), run_name="__main__")
