@@ -1,6 +1,11 @@
-"""Check at each point of a grid that the period which a system declares is one of its field."""
+"""Check at each point of a grid that the period which a system declares is one of its field.
 
-from collections.abc import Iterable
+The compiled function of a sweep cannot raise. It only flags the points at which the period misfits,
+in `Notes.suspect`. At such a point it is traced again with known numbers, so that its own check
+raises. The field is probed at and beside the origin, in each of the state's `Job.dimensions`.
+"""
+
+from collections.abc import Iterable, Iterator
 
 import jax
 import numpy as np
@@ -27,7 +32,7 @@ def _check_at(job: Job, points: Points, index: int) -> None:
 
 
 def check_ends(job: Job, axes: Points) -> None:
-    """Check the period before any work, at the first two points and the last."""
+    """Check the period before any work, at the first, the second and the last value of all axes."""
     for index in (0, 1, -1):
         _check_at(job, axes, index)
 
@@ -50,9 +55,12 @@ def check_computed(job: Job, points: Points, rows: Chunk, notes: Notes) -> None:
             require_periodic(job.system, np.zeros(d), {k: v[lost] for k, v in points.items()})
 
 
-def check_stored(job: Job, grid: Grid, chunks: Iterable[int]) -> None:
-    """Check the period on stored chunks, which the version that computed them may not have."""
+def suspects(job: Job, grid: Grid, chunks: Iterable[int]) -> Iterator[Points]:
+    """In each of these chunks, the first point at which the declared period is wrong, if any.
+
+    Whether the function integrates with that period, only computing the point can tell.
+    """
     for points in map(grid.points, chunks if job.dimensions else ()):
         for d in job.dimensions:
             if (wrong := misfits(job.system, np.zeros(d), points)[0].any(axis=1)).any():
-                _check_at(job, points, int(np.argmax(wrong)))
+                yield {name: values[wrong][:1] for name, values in points.items()}

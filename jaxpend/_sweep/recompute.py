@@ -16,7 +16,7 @@ from .agreement import NUDGE, accuracy_of, disagreement
 from .function import Job
 from .grid import Grid, Points, describe, scattered
 from .identity import has_same_software, other_computation
-from .period import check_stored
+from .period import suspects
 from .pointwise import Pointwise
 from .results import FAILED, Chunk, holds_nan
 from .store import Store
@@ -42,7 +42,8 @@ def check_store(store: Store, job: Job | Pointwise, client: "Client | None") -> 
         share = grid.points_per_chunk * len(finished) // _POINTS_PER_CALL
         count = min(max(share, _MIN_CALLS), _MAX_CALLS)
     elif job.calls_back or not has_same_software(store.found):
-        check_stored(job, grid, finished)
+        if points := list(suspects(job, grid, finished)):  # An earlier version did not check these.
+            _runs(job, client, [(_joined(points), job.system)], grid.points_per_chunk)
         count = min(max(grid.points_per_chunk, _MIN_POINTS), _MAX_POINTS)
     else:
         return

@@ -46,11 +46,14 @@ def test_a_negative_period_inside_the_grid_is_refused_and_an_infinite_one_is_not
     assert jp.sweep(lambda s: s.period, pendulum, {"omega": [0, 2, 0, 3]}).value[0] == np.inf
 
 
-def test_a_store_of_an_earlier_version_is_checked_beyond_the_sampled_points(tmp_path, monkeypatch):
+@pytest.mark.parametrize("function", [image, jax.jit(image)], ids=["plain", "under jit"])
+def test_a_store_of_an_earlier_version_is_checked_beyond_the_sampled_points(
+    function, tmp_path, monkeypatch
+):
     with monkeypatch.context() as earlier, pytest.warns(jp.ConvergenceWarning):
         earlier.setattr("jaxpend._sweep.workers.check_computed", lambda *_: None)
         earlier.setattr("jaxpend._sweep.identity.software", lambda: "an earlier one")
-        jp.sweep(image, SYSTEM, GRID, store=tmp_path, chunk=4)
+        jp.sweep(function, SYSTEM, GRID, store=tmp_path, chunk=4)
     monkeypatch.setattr("jaxpend._sweep.recompute._sample", lambda *_: None)
     with pytest.raises(ValueError, match=REFUSAL):
-        jp.sweep(image, SYSTEM, GRID, store=tmp_path)
+        jp.sweep(function, SYSTEM, GRID, store=tmp_path)
