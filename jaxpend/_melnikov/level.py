@@ -1,7 +1,8 @@
 """Find the resonant orbit of a planar Hamiltonian: the energy level c with period T_c = mT/n.
 
-The search steps along a family of orbits until it brackets that period, and then uses the Illinois
-variant of regula falsi (Dowell and Jarratt, 1971), safeguarded by bisection.
+T is the forcing period. The orbits of a family cross the line `family.base + s · family.direction`.
+The search steps along that line until it brackets T_c, and then uses the Illinois variant of regula
+falsi (Dowell and Jarratt, 1971), safeguarded by bisection.
 """
 
 from collections.abc import Callable
@@ -24,19 +25,20 @@ from .rescaled import Rescaled
 
 _MAX_TRIALS = 400  # In each direction; a separatrix is reached to rounding error in about 150.
 _FIRST_STEP = 1e-3  # In typical sizes. A step doubles within the family, and else falls to a third.
-_FARTHEST = 1e20  # The reach in first steps: a degenerate centre has units far below its orbits.
+_FARTHEST = 1e20  # The reach in first steps. Around a degenerate centre the unit is tiny.
 _EDGE = 1e-14  # With no bracket yet, a relative step this short has met the edge of the family.
 _ROUNDING = 2e-16  # About the relative spacing of float64: closer numbers cannot be told apart.
-# Within a family Δ(action) = T ΔH, up to these shares: of T ΔH, for the trapezoidal rule; of the
-# action, for its integration; and of T H, for the rounding of H.
+# Within a family the action ∮ p dq changes by T_c ΔH, up to these shares: of T_c ΔH, for the
+# trapezoidal rule; of the action, for its integration; and of T_c H, for the rounding of H.
 _RULE_ERROR, _ACTION_ERROR, _ENERGY_ERROR = 0.02, 1e-7, 1e-14
 _BULGE = 0.05  # That rule may also err by at most this share of the distance to the target period.
 _MAX_LOG_RATIO = 0.25  # Between periods further apart than this, that rule cannot be trusted.
 # The periods must vary by this many times their noise, or the family may be isochronous, and its
 # level an accident of that noise. The rounding `grain` needs only a thousandth of that margin.
 _TWIST_SAFETY, _GRAIN_DISCOUNT = 1e5, 1e3
-# An extremum of the period may lie beyond three samples by this many times their range: a third
-# for a parabola and 2 for a corner, times a margin. They are then taken again in this many steps.
+# An extremum of the period may lie beyond three samples by this many times their range: as the
+# steps double, a third for a parabola and 2 for a corner, times a margin. They are then taken again
+# in this many steps.
 _PEAK_SAFETY, _PEAK_STEPS = 8, 4
 _MAX_STREAK = 3  # If the same end of a bracket moves this often in a row, the bracket is halved.
 # In messages: periods this close, relatively, are equal, and a coordinate this small is zero.
@@ -79,7 +81,7 @@ class Level(NamedTuple):
 
 
 def _same_family(a: _Orbit, b: _Orbit, target: Scalar, settings: Settings) -> Array:
-    """Whether two orbits are near neighbours in one family, where d(action) = T dH.
+    """Whether two orbits are near neighbours in one family, where d(action) = T_c dH.
 
     Across a separatrix the action jumps. Otherwise it gives the mean period between the two, whose
     departure from a straight line must be small beside their distance from the `target`.
@@ -199,6 +201,7 @@ def _widened(periods: Array, shortest: Array, longest: Array) -> Array:
 def _search(system: Rescaled, family: Family, m: Integer, n: Integer, settings: Settings) -> Level:
     """Search a family for the orbit of period mT/n: first toward greater s, then toward lesser."""
     target = m * system.period / n
+    # The relative difference of two periods that integration and rounding could explain.
     blur = settings.allowance(_TWIST_SAFETY) + _TWIST_SAFETY / _GRAIN_DISCOUNT * system.grain
 
     def measure(s: Array, longest: Array) -> _Orbit:
@@ -236,7 +239,9 @@ def find_level(
     if is_concrete(level) and not level.found:
         message = _failure_message(m, n, near, *jax.device_get((rescaled, family, level)))
         if system.directions.size:
-            message += " That leaves out the impacts: if they act at eps = 0, use search_orbits."
+            message += (
+                " The search leaves out the impacts: if they act at eps = 0, use search_orbits."
+            )
         raise ValueError(message)
     return rescaled, family, level
 
@@ -263,6 +268,12 @@ def _failure_message(
     wanted = f"mT/n = {m * period / n:.4g} (m={m}, n={n}, T={period:.4g})"
     if hi - lo < _SAME_PERIOD * lo:
         return f"Every orbit {where} has the period {lo:.4g}, so that {wanted} singles out none."
+    if lo <= m * period / n <= hi:
+        return (
+            f"The periods {where} run from {lo:.7g} to {hi:.7g}, but they jump across {wanted}, "
+            "or vary too little to single out an orbit. Lower tol, or pass near=, a point of the "
+            "wanted orbit."
+        )
     change = (
         "Raise m or the forcing period" if m * period / n < lo else "Lower m or the forcing period"
     )

@@ -62,6 +62,20 @@ def test_a_resonance_that_does_not_exist_is_refused_with_the_periods_that_do():
 
 
 @pytest.mark.slow
+def test_a_period_that_lies_within_the_noise_is_not_said_to_be_out_of_range():
+    """The period falls from 2π far out to 2π (1 − 1e-5) at the centre."""
+    system = jp.PerturbedHamiltonian(
+        lambda x, p: (x[0] ** 2 + x[1] ** 2) / 2 + 1e-5 * jnp.log1p(x[0] ** 2),
+        lambda t, x, p: [0, jnp.sin(p["omega"] * t)],
+        forcing_period,
+        {"eps": 0.01, "omega": 1 + 5e-6},
+    )
+    with pytest.raises(ValueError, match=r"vary too little.*Lower tol"):
+        jp.resonance(system, 1, tol=1e-7)
+    close(jp.orbit_period(system, jp.resonance(system, 1).x), system.period, 1e-11)
+
+
+@pytest.mark.slow
 def test_a_hamiltonian_that_is_not_separable_and_is_centred_elsewhere():
     """H = I + I², in the action I around (2, −1), turns at the rate 1 + 2I."""
 
