@@ -5,7 +5,11 @@ from types import ModuleType
 
 
 def require_extra(name: str, extra: str = "sweep", package: str | None = None) -> ModuleType:
-    """Import the module `name`, or raise an error that says which extra to install."""
+    """Import the module `name`, or raise an error that says which extra to install.
+
+    Args:
+        package: The name under which the module is installed, if that is another.
+    """
     try:
         return importlib.import_module(name)
     except ImportError as error:

@@ -1,8 +1,8 @@
 """The local error of a step, relative to the size of each coordinate in that step.
 
 No typical size enters, so units cannot matter, and a population keeps its digits in any trough. The
-price is that a coordinate at zero has no size. Where it is a power of t there, or has a kink, it
-looks the same at every scale, and no step would be short enough without the exceptions below.
+price is that a coordinate at zero has no size. Where it is a power of t there, or has a kink, its
+relative error does not fall with the step, and none would be short enough but for the exceptions.
 
 The time s runs from 0 to 1 over a piece, which is a forcing period or a part of one.
 """
@@ -42,7 +42,7 @@ class Step(NamedTuple):
     error: Coordinates
 
     def is_rising(self, a: Array, b: Array) -> Array:
-        """Whether a coordinate that goes from `a` to `b` grows at least as fast as √s."""
+        """Whether a coordinate that goes from `a` to `b` grows as √s at least: y' > y / 2s."""
         return 2 * self.s1 * (jnp.abs(b) - jnp.abs(a)) > (self.s1 - self.s0) * jnp.abs(b)
 
     def is_new(self, a: Array, b: Array) -> Array:
@@ -67,6 +67,7 @@ def relative_error(
     jump_allowance = jnp.where(
         s1 - s0 <= SHORTEST, _JUMP_MARGIN * (s1 - s0) * jnp.maximum(last_speed, 0), 0
     )
+    # A coordinate that has stayed at zero has neither a size nor a speed to go by.
     jump_allowance = jnp.where((s1 - s0 <= SHORTEST) & (size == 0), jnp.inf, jump_allowance)
     allowed = tol * error_scales(size, step.is_new(a, b)) + jump_allowance + UNDERFLOW
     speed = jnp.abs(b - a) / (s1 - s0)
@@ -79,7 +80,8 @@ def relative_error(
 def _in_a_block(step: Step, tol: Array, error_scales: Callable) -> Array:
     """Return the largest ratio of an error to its tolerance, for states that are tuples.
 
-    A field with a Taylor series has no jumps, so the speeds, which are slow to carry, are omitted.
+    Only the Taylor solver steps such a block of points together, and only for a field without
+    jumps. So the speeds, which are slow to carry, are omitted.
     """
     _, s0, s1, y0, y1, errors = step
     sizes = tuple(jnp.abs(a) + jnp.abs(b) for a, b in zip(y0, y1, strict=True))

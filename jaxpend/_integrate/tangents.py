@@ -8,12 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.types import (
-    Coordinates,
-    Matrix,
-    Scalar,
-    Vector,
-)
+from .._core.types import Coordinates, Matrix, Scalar, Vector
 from .._jax.tangents import restrict
 from .modes import Mode
 from .problem import Problem, Transition
@@ -24,9 +19,12 @@ from .start import Start
 class Tangents(Problem):
     """The problem `base` with its variational equations, obtained by `jax.jvp`.
 
-    There is one tangent vector for each entry of the `chosen` leaves of the `Start`. A step of a
-    Taylor or Runge–Kutta solver on this problem is the forward-mode derivative of its step on
-    `base`. The difference is that here the tangents take part in the error control.
+    `chosen` flags the leaves of the `Start` (the state, the times and the parameters) in which to
+    differentiate. Each of their entries gives a column of the Jacobian, and `y` holds the state of
+    `base` and then those columns, one after another.
+
+    A step of a Taylor or Runge–Kutta solver on this problem is the forward-mode derivative of its
+    step on `base`. The difference is that here the tangents take part in the error control.
     """
 
     base: Problem
@@ -50,7 +48,7 @@ class Tangents(Problem):
         return jnp.concatenate([value, jax.vmap(push)([dy, *basis]).ravel()])
 
     def initial(self, start: Start) -> Vector:
-        none = jnp.zeros((self.columns(start), 0))
+        none = jnp.zeros((self.columns(start), 0))  # No state precedes the first.
         return self._lift(lambda _, start: self.base.initial(start), none[0], none, start)
 
     def rate(self, s: Scalar, y: Vector, start: Start, piece: Array, mode: Mode | None) -> Array:
@@ -63,14 +61,15 @@ class Tangents(Problem):
         """Return the state after an event, and the tangents multiplied by the saltation matrix.
 
         A neighbouring solution meets the surface a little later, and so has spent that time in the
-        old mode instead of the new (di Bernardo, Budd, Champneys and Kowalczyk 2008). The matrix is
-        never formed. This method can be differentiated in turn, for higher derivatives.
+        old mode instead of the new (di Bernardo, Budd, Champneys and Kowalczyk 2008). With the
+        reset R, the guard g and the new rate f, a tangent becomes δR + δs (dR/ds − f), where
+        δs = −δg / (dg/ds). The matrix is never formed. This method can be differentiated in turn.
         """
         rows, piece = y.reshape(1 + self.columns(start), -1), event.piece
 
         def both(s: Scalar, y: Vector, start: Start) -> Array:
             guards = start.guards(piece, s, y, event.before)
-            # An index would become a gather for the tangents, and no kernel can have that.
+            # An index would become a gather for the tangents, which XLA cannot put in a kernel.
             guard = jnp.where(np.arange(len(guards)) == event.trigger, guards, 0).sum()
             return jnp.append(self.base.jump(s, y, start, event), guard)
 
@@ -85,10 +84,11 @@ class Tangents(Problem):
     def error_scales(self, sizes: Coordinates, is_new: Coordinates, start: Start) -> Coordinates:
         """Return the sizes for error control, enlarged for tangent entries that rise from zero.
 
-        Far from the diagonal, the entries of a large Jacobian start as high powers of t. While
-        `is_new` flags them, they are measured relative to their column, in the units of the state.
+        An entry of the Jacobian that links two coordinates through k others starts as t^(k + 1),
+        and its relative error does not fall with the step. While `is_new` flags such entries, they
+        are measured relative to their column, in the units of the state.
         """
-        if start.x.size <= 4:  # No entry of so small a Jacobian is far from the diagonal.
+        if start.x.size <= 4:  # These powers stay below the order of any solver of use.
             return sizes
         rows, new = (jnp.asarray(a).reshape(1 + self.columns(start), -1) for a in (sizes, is_new))
         own, tangents = rows[0], rows[1:]

@@ -2,7 +2,7 @@
 
 The first way needs known numbers. It also finds what only some motions conserve, such as the offset
 of a slider that never slips. The second works under JAX's transformations. Neither has the last
-word: `Shot.verdict` refuses an orbit that does not conserve what it was solved for.
+word: an orbit fails with `NOT_CONSERVED` if it does not conserve what it was solved for.
 """
 
 import jax
@@ -24,15 +24,15 @@ from .events import events_of
 from .problem import ShootingProblem
 
 _GOLDEN = 0.618034  # Multiples of this irrational share spread evenly, and avoid every symmetry.
-# A sample lies so many typical sizes beside the trajectory: the first that leaves its switches be.
+# A sample lies so many typical sizes beside the trajectory: the first that changes no switch.
 _OFFSETS = np.array([0.3, 0.03, 0.003, 0])[:, None, None]
 _ROUNDINGS = 100  # A margin: a combination of rates within so many rounding errors is zero.
 _LEADS = 0.01  # A coordinate may lead a quantity if it has this share of the largest term.
 
 
 def _samples(d: int) -> tuple[np.ndarray, np.ndarray]:
-    """The shares of a period at which to sample, and a direction for each, with entries up to 1."""
-    count = 16 + 4 * d
+    """The shares of a period at which to sample, and a direction for each, in [0, 1)^d."""
+    count = 16 + 4 * d  # Many more than coordinates, so that no relation holds by chance.
     return np.arange(1, count + 1) * _GOLDEN % 1, np.random.default_rng(0).random((count, d))
 
 
@@ -50,7 +50,7 @@ def _changes(system: Forced, phases: Vector, states: States) -> tuple[Array, Arr
 
 
 def _sample_times(cycle: ShootingProblem, x: State, shares: Vector) -> np.ndarray:
-    """Times in periods after the first node: all over the orbit, and between any two events."""
+    """Times in periods after the first node: all over the orbit, and between near events."""
     periods = np.array(shares) * cycle.m
     if cycle.has_events:
         t0 = cycle.t0 + cycle.shifts(1)[0] * cycle.system.period
@@ -62,7 +62,7 @@ def _sample_times(cycle: ShootingProblem, x: State, shares: Vector) -> np.ndarra
 
 
 def _leading(null: Matrix) -> list[int]:
-    """For the rows of `null`, the first coordinates that tell them apart."""
+    """A pivot for each row of `null`: the first coordinates that are linearly independent."""
     leading = []
     for _ in null:
         sizes = np.linalg.norm(null, axis=0)
@@ -72,7 +72,10 @@ def _leading(null: Matrix) -> list[int]:
 
 
 def conserved_along(cycle: ShootingProblem, x: State, anchor: State) -> Conserved | None:
-    """What is conserved near the trajectory of the first node `x`, with its values at `anchor`."""
+    """What is conserved near the trajectory of the first node `x`, with its values at `anchor`.
+
+    That is the null space of the sampled rates, each over its rounding error, by the SVD.
+    """
     cycle, (shares, directions) = cycle.on_host(), _samples(d := len(x))
     system, shift, periods = cycle.system, cycle.shifts(1)[0], _sample_times(cycle, x, shares)
     path = states_at(system, x[None], cycle.t0, periods, cycle.settings, shift, may_interpret=True)
@@ -103,9 +106,12 @@ def _field(t: Array, x: State, args: tuple[Vector, Forced]) -> Array:
 
 
 def conserved_by_equation(cycle: ShootingProblem, anchor: State) -> Conserved | None:
-    """What the equation conserves at all states, with its values at `anchor`. It may be traced."""
+    """What the equation conserves at all states, with its values at `anchor`. It may be traced.
+
+    The rates must be linearly dependent as formulas, in which only known scalars count as numbers.
+    """
     system, d = cycle.system, len(anchor)
-    if system.directions.size:
+    if system.directions.size:  # It has impacts, which the formulas of the rates do not show.
         return None
     outcomes = np.zeros(modes.switches.count if (modes := modes_of(system, d)) else 0)
     try:
@@ -122,7 +128,7 @@ def conserved_by_equation(cycle: ShootingProblem, anchor: State) -> Conserved | 
     return Conserved.of(anchor, leading, phases, x + jnp.where(x < 0, -sizes, sizes) * directions)
 
 
-def families_in(cycle: ShootingProblem, x: State) -> str | None:
+def why_not_isolated(cycle: ShootingProblem, x: State) -> str | None:
     """If the equation conserves a quantity, the reason why a search finds nothing, and a remedy."""
     if (conserved := conserved_by_equation(cycle, x)) is None:
         return None

@@ -18,7 +18,7 @@ from .._core.types import Blocks, Flag, Flags, Forced, Matrix, Nodes, Scalar, St
 from .._jax.tangents import is_perturbed, nan_tangent, restrict
 from .._numerics.linear import times
 
-_NEGLIGIBLE = 1e-12  # A term of c · f below this share of the first one is rounding.
+_NEGLIGIBLE = 1e-12  # A term of c · f below this share of the leading term is rounding.
 _LEAK_MARGIN = 1e3  # A conserved quantity changes by less than so many times its estimated error.
 _CANCELLED = 1e-8  # The terms of a derivative of c · f cancel if half their digits do.
 
@@ -72,10 +72,11 @@ class Conserved(NamedTuple):
         weights = -_least_squares(rest, first).T
         terms = jnp.abs(weights) * jnp.abs(rest).max(axis=0)
         is_zero = terms < _NEGLIGIBLE * jnp.abs(first).max(axis=0)[:, None]
+        # A coefficient that is mere rounding becomes 0, but keeps its derivative.
         return (weights - lax.stop_gradient(weights * is_zero)) @ self.others + self.leading
 
     def projected(self, rows: Matrix, states: States, sizes: States) -> Array:
-        """The nearest states with the values of `anchor`. A small coordinate moves but little.
+        """The nearest states with the values of `anchor`, with each coordinate over |x| + size.
 
         Args:
             rows: The `coefficients`.
@@ -112,9 +113,10 @@ class Projection(NamedTuple):
     def of(
         cls, rows: Array, blocks: Blocks, moves: Nodes, noise: Nodes, sizes: Nodes, accuracy: Scalar
     ) -> "Projection":
-        """The record of segments along which the state `moves` so far, to within this `noise`.
+        """Test that C x does not drift along a segment, and that C M = C for its Jacobian M.
 
         Args:
+            moves, noise: The end of each segment less its start, and the error of that.
             sizes, accuracy: The typical sizes at the nodes, and the relative error of `blocks`.
         """
         drift, bend = jnp.abs(moves @ rows.T), jnp.abs(rows @ blocks - rows)
@@ -125,7 +127,10 @@ class Projection(NamedTuple):
 
 
 def _would_leak(conserved: Conserved, system: Forced, chosen: list[bool]) -> Flags:
-    """For each number in the `chosen` leaves of `system`, whether a change ends a conservation."""
+    """For each number in the `chosen` leaves of `system`, whether moving it ends a conservation.
+
+    It does if the derivative of C f in that number does not vanish at the samples.
+    """
     system_at, values = restrict(lambda system: system, system, chosen)
     numbers, unravel = ravel_pytree(values)
 

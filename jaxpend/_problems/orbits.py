@@ -1,6 +1,9 @@
-"""Periodic orbits of a forced system, as a problem for the follower.
+"""Periodic orbits of a forced system, as a problem for pseudo-arclength continuation.
 
-The equations are the gaps of multiple shooting (Keller, 1968), each divided by its typical size.
+The unknowns z are the nodes of multiple shooting (Keller, 1968), flattened, and then the parameters
+that vary. A `guess` and a point's `w` are z / `path.scale`. The equations are the gaps between the
+end of each segment and the next node, each divided by its typical size. `point.py` defines what is
+computed at each solution.
 """
 
 import dataclasses
@@ -44,7 +47,7 @@ _BESIDE = 0.05  # An arbitrary small offset from the orbit, relative to the typi
 
 
 def _forcing(cycle: ShootingProblem, x: State) -> Scalar:
-    """How much the field varies with time near the state `x`, relative to the typical sizes.
+    """How much the field varies with time near the state `x`, in typical sizes per unit of time.
 
     It is also sampled beside `x`, because a parametric forcing vanishes on an orbit at rest.
     """
@@ -55,14 +58,15 @@ def _forcing(cycle: ShootingProblem, x: State) -> Scalar:
 
 
 class PeriodicOrbits(Problem[OrbitPoint]):
-    """The orbits of `cycle`, whose system is `Varied`, as its free parameters change.
+    """The orbits of `cycle`, as the parameters in `cycle.system.values` change.
 
     Attributes:
-        gaps: The form of the equations.
+        gaps: The form of the equations: plain shooting, or the defining system of a bifurcation.
         margin: The nodes shift in phase when an event comes nearer to one than so many periods.
         has_phase: Whether a phase condition is the last equation.
         neutral_multipliers: How many of the nontrivial multipliers are 1 all along the path.
-        max_shear: The largest derivative of a stable orbit's segment that needs no subdivision.
+        max_shear: The largest entry of a segment's scaled Jacobian at which a stable orbit needs no
+            more segments.
     """
 
     cycle: ShootingProblem
@@ -76,7 +80,7 @@ class PeriodicOrbits(Problem[OrbitPoint]):
 
     @staticmethod
     def own_unknowns(system: System) -> dict[str, Range]:
-        """The unknowns between the nodes and the user's free parameters, by name."""
+        """Any further unknowns, such as a period, by name. In z they follow the nodes."""
         return {}
 
     @property
@@ -95,7 +99,7 @@ class PeriodicOrbits(Problem[OrbitPoint]):
 
     @property
     def is_smooth(self) -> bool:
-        return self.cycle.lead is None
+        return self.cycle.lead is None  # Only nodes that must avoid events have a shift in phase.
 
     def shapes(self, size: int) -> dict[str, tuple[int, ...]]:
         return OrbitPoint.shapes(size // len(self.cycle.winding), len(self.cycle.winding))
@@ -117,7 +121,8 @@ class PeriodicOrbits(Problem[OrbitPoint]):
     def describe(self, point: Point, root: Root) -> OrbitPoint:
         (shot, sizes), (cycle, nodes) = root.value.extra, self.split(point.path, root.z)
         spectrum = floquet(cycle, nodes, shot)
-        # A multiple root of a bifurcation's equations says nothing of the multipliers.
+        # Newton's method stops short of a multiple root. That blurs the multipliers only if the
+        # equations are those of an orbit.
         spectrum = spectrum.at_root(root) if self.gaps.is_branch else spectrum
         multipliers = jnp.pad(spectrum.multipliers, (0, nodes.shape[1] - cycle.multiplier_count))
         polynomial, at_one, at_minus_one = characteristic_polynomials(multipliers)
@@ -193,7 +198,7 @@ class PhasedOrbits(PeriodicOrbits):
     """Periodic orbits with one more free parameter, and a phase condition to match.
 
     The condition is orthogonality to the flow at the nodes of the guess, not an integral over the
-    orbit. It serves free cycles, and weakly forced ones whose detuning is left free.
+    orbit. It serves cycles of autonomous systems, and weakly forced ones of unknown detuning.
     """
 
     has_phase: ClassVar[bool] = True

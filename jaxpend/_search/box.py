@@ -21,7 +21,7 @@ from .._maps.states import states_at
 from .._numerics.newton import MAX_ITERATIONS
 from .._orbits.admissible import is_virtual
 from .._orbits.check import checked
-from .._orbits.conservation import families_in
+from .._orbits.conservation import why_not_isolated
 from .._orbits.converge import converge
 from .._orbits.find import as_winding
 from .._orbits.orbit import Orbit
@@ -223,7 +223,7 @@ def search_orbits(
         report("search_orbits", orbits.code)
     found = _converged(orbits, cycle)
     found += [] if turns.any() else _by_multiple_shooting(cycle, seeds, box, progress)
-    if not found and (reason := families_in(cycle, seeds[0])):
+    if not found and (reason := why_not_isolated(cycle, seeds[0])):
         warn(f"search_orbits found no isolated orbit. {reason}")
     distinct = [checked(_with_jax_arrays(orbit)) for orbit in _distinct(found, box)]
     report("search_orbits", np.array([orbit.code for orbit in distinct]))

@@ -56,7 +56,7 @@ def _rank(branch: Branch) -> tuple:
 def _report(result: Diagram, search: Search) -> None:
     if not result.branches and not result.shortfalls:
         causes = "; ".join(status.cause for status in sorted(search.failures))
-        advice = search.families_in(result.searched.box)
+        advice = search.why_not_isolated(result.searched.box)
         warn(
             f"diagram found no orbit ({causes or 'each had a shorter period'}). "
             + (advice or "Give a box that holds the motion, or other periods m.")

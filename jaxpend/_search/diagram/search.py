@@ -13,7 +13,7 @@ from ..._core.types import Box, Scalar, State, Turns
 from ..._jax.progress import progress_bar
 from ..._maps.states import states_at
 from ..._numerics.newton import MAX_ITERATIONS
-from ..._orbits.conservation import families_in
+from ..._orbits.conservation import why_not_isolated
 from ..._orbits.converge import converge
 from ..._orbits.orbit import Orbit
 from ..._orbits.problem import ShootingProblem
@@ -178,10 +178,12 @@ class Search:
                 self._cycle(value, 1, no_turns, self._trial_settings), seeds, box
             )
 
-    def families_in(self, box: Box) -> str | None:
+    def why_not_isolated(self, box: Box) -> str | None:
         """Say so if the equation has a conserved quantity, which leaves no orbit isolated."""
         value, no_turns = self.values[len(self.values) // 2], np.zeros(len(box), np.int64)
-        return families_in(self._cycle(value, 1, no_turns, self.atlas.settings), box.mean(axis=1))
+        return why_not_isolated(
+            self._cycle(value, 1, no_turns, self.atlas.settings), box.mean(axis=1)
+        )
 
     def within(self, box: Box, sizes: tuple[float, ...] = _WHOLE_BOX) -> Box:
         """Search `box` at all parameter values, and return it."""
