@@ -44,7 +44,7 @@ def _instance(
     return Instance(of.function, OPTIONS | EFFORTS[of.effort], tree, types, static)
 
 
-@functools.lru_cache(maxsize=MAX_LOADED)
+@functools.lru_cache(maxsize=32)  # Each entry holds an equation with its constants.
 def _bound(of: "_Program", tree: PyTreeDef, types: tuple, *rest: Hashable) -> tuple:
     """The instance for the lifted arguments, and how to get to those and back."""
     lifting = Lifting.of(tree)
