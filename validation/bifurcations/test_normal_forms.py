@@ -9,8 +9,6 @@ from cases import close
 
 import jaxpend as jp
 
-pytestmark = pytest.mark.compiled
-
 SUPER, SUB = "supercritical", "subcritical"
 DEFAULTS = dict(a=0, b=-0.2, c=0, e=0, g=0.3, k=0.4, l=-1, mu=-0.1, s=0, w=0, h=0, turn=0.5)
 
