@@ -132,7 +132,7 @@ _MESSAGES = {
     "saddle and no torus point: try another guess",
     Status.IMPERFECT: "two branches pass near each other but do not meet, as where a symmetry is "
     "broken: look for a fold",
-    Status.EQUILIBRIUM: "the motion shrinks to an equilibrium, which is no cycle",
+    Status.EQUILIBRIUM: "the motion shrinks to an equilibrium",
     Status.NO_CYCLE: "the trajectory has no near return that leads to a cycle: start nearer to one",
     Status.INFINITE_PERIOD: "the period grows without bound, as toward a homoclinic orbit",
     Status.NOT_CONSERVATIVE: "the system gains or loses energy, so that it has no family of orbits",
