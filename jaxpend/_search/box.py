@@ -115,17 +115,18 @@ def _near_strong_saddles(
     return seeds, growth.max(initial=0)
 
 
+def is_among(orbit: Orbit, states: np.ndarray, share: float = _SAME) -> bool:
+    """Whether an orbit's state at t0 is one of `states`, to its error and a `share` of its size."""
+    radius = share * np.asarray(orbit.scale) + _ERROR_MARGIN * np.asarray(orbit.errors)
+    gaps = wrap(orbit.system, states - np.asarray(orbit.x))
+    return bool((np.abs(gaps) <= radius).all(axis=1).any())
+
+
 class _Found(NamedTuple):
     """A converged orbit and its `points`, one at each forcing period."""
 
     orbit: Orbit
     points: np.ndarray
-
-    def is_among(self, points: np.ndarray) -> bool:
-        """Whether the orbit's initial state equals one of `points`, to within its error."""
-        orbit = self.orbit
-        radius = _SAME * orbit.scale + _ERROR_MARGIN * orbit.errors
-        return bool((np.abs(wrap(orbit.system, points - orbit.x)) <= radius).all(axis=1).any())
 
 
 def _converged(orbits: Orbit, cycle: ShootingProblem) -> list[_Found]:
@@ -157,7 +158,8 @@ def _distinct(found: list[_Found], box: np.ndarray) -> list[Orbit]:
 
     kept: list[_Found] = []
     for one in sorted(found, key=rank):
-        if not any(map(one.is_among, (one.points[1:], *(other.points for other in kept)))):
+        known = one.points[1:], *(other.points for other in kept)
+        if not any(is_among(one.orbit, points) for points in known):
             kept.append(one)
     unit = np.max([one.orbit.scale for one in kept] or [np.ones(1)], axis=0)
     # Coordinates that agree to 8 digits tie, so that their errors do not decide the order.

@@ -19,7 +19,7 @@ from ..._orbits.multipliers import is_stable
 from ..._orbits.orbit import Orbit
 from ..._problems.point import OrbitPoint
 from ..._problems.scaling import sizes_of
-from .identity import is_genuine
+from .identity import is_genuine, stroboscopic_points
 
 _DISTANCES = 1e-3, -1e-3, 1e-5, -1e-5  # From the border, in the parameter's unit on the path.
 # The new orbit lies at that distance to one of these powers; the second is for a square-root map.
@@ -51,7 +51,8 @@ def _beside(corner: Corner[OrbitPoint], value: int, bounds: tuple[float, float])
         guess = x + sign * abs(distance) ** power * critical
         if (orbit := converge(there, guess, budget=_ITERATIONS, **options)).converged:
             offset = np.abs(wrap(cycle.system, np.asarray(orbit.x) - x) / sizes).max()
-            if offset < _NEAR * abs(distance) ** 0.5 and is_genuine(orbit):
+            is_near = offset < _NEAR * abs(distance) ** 0.5
+            if is_near and is_genuine(orbit, stroboscopic_points(orbit)):
                 yield orbit
 
 

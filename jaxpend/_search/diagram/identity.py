@@ -5,17 +5,16 @@ import numpy as np
 from ..._branches.branch import Branch
 from ..._continuation.arc import Arc, Corner
 from ..._continuation.point import Rejected
-from ..._core.system import wrap
 from ..._orbits.admissible import is_virtual
 from ..._orbits.orbit import Orbit
 from ..._problems.copies import OrbitCopies
 from ..._problems.point import OrbitPoint
+from ..box import is_among
 
 # Distances below which two orbits, or two forks, are the same, in the scaled units of a path. Near
 # a fork the state varies as the square root of the parameter, whose tolerance is thus the square.
 _SAME, _SAME_FORK = 1e-7, 1e-3
 _ERROR_MARGIN = 100  # A distance within this factor of an error cannot be told from 0.
-_REPEAT_MARGIN = 10  # An orbit is back at its start within so many times its error.
 _BULGE = 1.1  # A curved arc may reach a little further than the length of its chord.
 
 
@@ -24,25 +23,22 @@ def copies_of(point: OrbitPoint) -> OrbitCopies:
     return point.path.problem.copies(point)
 
 
-def _points(orbit: Orbit) -> np.ndarray:
+def stroboscopic_points(orbit: Orbit) -> np.ndarray:
+    """The state at each forcing period, with no integration for an orbit of one period."""
     return np.asarray(orbit.points() if orbit.m > 1 else [orbit.x])
 
 
-def _starts_at(orbit: Orbit, states: np.ndarray) -> bool:
-    """Whether the state of an orbit at t0 is one of `states`, within its error."""
-    radius = _SAME * np.asarray(orbit.scale) + _REPEAT_MARGIN * np.asarray(orbit.errors)
-    gaps = wrap(orbit.system, states - np.asarray(orbit.x))
-    return bool((np.abs(gaps) <= radius).all(axis=1).any())
+def is_genuine(orbit: Orbit, points: np.ndarray) -> bool:
+    """Whether an orbit with these `stroboscopic_points` has no shorter period, and is not virtual.
 
-
-def is_genuine(orbit: Orbit) -> bool:
-    """Whether an orbit has no shorter period, and does not lie behind a wall."""
-    return not _starts_at(orbit, _points(orbit)[1:]) and not is_virtual(orbit)
+    A virtual orbit lies behind a wall.
+    """
+    return not is_among(orbit, points[1:], _SAME) and not is_virtual(orbit)
 
 
 def is_same_orbit(a: Orbit, b: Orbit) -> bool:
     """Whether two orbits of one system differ only by whole forcing periods and turns."""
-    return bool(a.m == b.m) and _starts_at(a, _points(b))
+    return bool(a.m == b.m) and is_among(a, stroboscopic_points(b), _SAME)
 
 
 def _is_on(arc: Arc, copies: OrbitCopies) -> bool:

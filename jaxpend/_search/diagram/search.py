@@ -19,7 +19,7 @@ from ..._orbits.orbit import Orbit
 from ..._orbits.problem import ShootingProblem
 from ..box import strong_saddles
 from .atlas import Atlas
-from .identity import is_genuine
+from .identity import is_genuine, stroboscopic_points
 from .initial_guesses import TRANSIENT_PERIODS, GuessRanking, InitialGuess, KnownPoints, points_on
 from .region import box_around, first_box, seeds_in, zoomed
 
@@ -134,11 +134,11 @@ class Search:
         if not orbit.converged:
             self.failures.add(orbit.status)
             return
-        points, scale = np.asarray(orbit.points() if m > 1 else [orbit.x]), np.asarray(orbit.scale)
+        points, scale = stroboscopic_points(orbit), np.asarray(orbit.scale)
         ranking.avoid(
             KnownPoints(np.full(m, guess.value_index), points, np.tile(_AVOIDED * scale, (m, 1)))
         )
-        if is_genuine(orbit):
+        if is_genuine(orbit, points):
             self.atlas.add(orbit)
 
     def _try_guesses(self, ranking: GuessRanking, values: np.ndarray, m: int) -> None:
