@@ -67,7 +67,10 @@ class Conserved(NamedTuple):
 
     def coefficients(self, system: Forced) -> Array:
         """The matrix C, with a row for each quantity."""
-        changes = self.changes(system)
+        return self.annulling(self.changes(system))
+
+    def annulling(self, changes: Array) -> Array:
+        """The matrix C that takes these `changes` to zero, by least squares."""
         first, rest = changes @ self.leading.T, changes @ self.others.T
         weights = -_least_squares(rest, first).T
         terms = jnp.abs(weights) * jnp.abs(rest).max(axis=0)
@@ -131,12 +134,12 @@ def _would_leak(conserved: Conserved, system: Forced, chosen: list[bool]) -> Fla
 
     It does if the derivative of C f in that number does not vanish at the samples.
     """
-    system_at, values = restrict(lambda system: system, system, chosen)
+    changes_at, values = restrict(conserved.changes, system, chosen)
     numbers, unravel = ravel_pytree(values)
 
     def both(numbers: Array) -> tuple[Array, Array]:
-        moved = system_at(unravel(numbers))
-        return conserved.changes(moved), conserved.coefficients(moved).T
+        changes = changes_at(unravel(numbers))
+        return changes, conserved.annulling(changes).T
 
     def leaks(direction: Vector, number: Scalar) -> Flag:
         (f, c), (df, dc) = jax.jvp(both, (numbers,), (direction,))
