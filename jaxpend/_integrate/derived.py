@@ -7,14 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.types import (
-    Flag,
-    Forced,
-    Scalar,
-    State,
-    Times,
-    Vector,
-)
+from .._core.types import Flag, Forced, Scalar, State, Times, Vector
 
 
 class Derived(eqx.Module):

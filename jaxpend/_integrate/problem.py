@@ -8,15 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.types import (
-    Coordinates,
-    Forced,
-    Integer,
-    Numbers,
-    Scalar,
-    State,
-    Vector,
-)
+from .._core.types import Coordinates, Forced, Integer, Numbers, Scalar, State, Vector
 from .derived import extra_coordinates
 from .modes import Mode
 from .start import Start

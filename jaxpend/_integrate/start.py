@@ -11,12 +11,7 @@ from typing import NamedTuple, cast
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.types import (
-    Forced,
-    Scalar,
-    State,
-    Vector,
-)
+from .._core.types import Forced, Scalar, State, Vector
 from .._jax.rounding import EPS
 from .derived import extra_coordinates
 from .modes import Mode, Modes, modes_of

@@ -25,7 +25,7 @@ PROBLEMS = (
 
 
 def cases(fails):
-    """An interpreter that serves one problem would only be compiled beside its own programs."""
+    """The problems that should fail, or the others. Those of a rare shape share no interpreter."""
     return [
         pytest.param(name, marks=[pytest.mark.unoptimised] * (not p.smooth or len(p.start) > 4))
         for name, p in PROBLEMS.items()
